@@ -1,0 +1,133 @@
+"""Run a pure function of one row over many rows, in chunks, on every core and device.
+
+Chunks have one of a few widths, so that programs are reused, and memory is bounded by the chunk.
+Rows never interact, so a result does not depend on where or beside what it was computed.
+"""
+
+import os
+from collections import deque
+from collections.abc import Callable, Generator, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from functools import cache, lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdiff.batch import cluster, progress
+
+Program = Callable[[Any, Any, Any], Any]  # (static, shared, row) -> results
+Tree = Any
+
+
+class Take(NamedTuple):
+    """Stands for `source[rows]`, copied a chunk at a time."""
+
+    source: Tree
+    rows: np.ndarray
+
+
+def bucket(length: int) -> int:
+    """The padded length for this many points: 32, 48, 72, 112 and so on."""
+    size = 32
+    while size < length:
+        size = 8 * -(-3 * size // 16)
+    return size
+
+
+def width_for(count: int, light: bool) -> int:
+    """Rows a chunk. Accelerators want many; a CPU wants as many as its caches hold."""
+    if jax.default_backend() != "cpu":
+        return 64 if count <= 64 else 1024 if count <= 4096 else 16384 if light else 4096
+    if count <= 64:
+        return 1 if count == 1 else 8
+    return 32 if not light else 128 if count <= 2048 else 512
+
+
+def run(program: Program, static: Hashable, rows: Tree, shared: Tree = (), *, width: int) -> Tree:
+    """Apply `program` to every row in float64, and return NumPy arrays with a leading row axis."""
+    leaves = jax.tree.leaves(rows, is_leaf=_is_take)
+    count = len(leaves[0].rows if _is_take(leaves[0]) else leaves[0])
+    starts = range(0, count, width)
+
+    def chunk(start: int) -> Tree:
+        # The last chunk repeats its final row, which costs no extra iterations.
+        index = np.minimum(np.arange(start, start + width), count - 1)
+        span = slice(start, start + width) if start + width <= count else index
+
+        def cut(leaf: Any) -> Tree:
+            return take(leaf.source, leaf.rows[span]) if _is_take(leaf) else leaf[span]
+
+        return jax.tree.map(cut, rows, is_leaf=_is_take)
+
+    client = cluster.current()
+    if client is None:
+        parts = _on_threads(lambda start: execute(program, static, shared, chunk(start), start // width), starts)
+    else:
+        parts = cluster.on_workers(client, execute, (program, static, shared), map(chunk, starts), len(starts))
+    merged: list[np.ndarray] = []
+    with closing(parts):
+        for start, part in zip(starts, parts):
+            arrays, structure = jax.tree.flatten(part)
+            merged = merged or [np.empty((count, *array.shape[1:]), array.dtype) for array in arrays]
+            for whole, array in zip(merged, arrays):
+                whole[start : start + width] = array[: count - start]
+            progress.tick()
+    return jax.tree.unflatten(structure, merged)
+
+
+def take(tree: Tree, rows: Any) -> Tree:
+    return jax.tree.map(lambda array: array[rows], tree)
+
+
+def put(tree: Tree, rows: Any, part: Tree) -> None:
+    for whole, array in zip(jax.tree.leaves(tree), jax.tree.leaves(part)):
+        whole[rows] = array
+
+
+def execute(program: Program, static: Hashable, shared: Tree, chunk: Tree, turn: int) -> Tree:
+    """One chunk. Precision is set here because it does not carry over to threads or workers."""
+    devices = jax.local_devices()
+    with jax.enable_x64(True), jax.default_device(devices[turn % len(devices)]):
+        return jax.tree.map(np.asarray, compiled(program, static)(shared, chunk))
+
+
+@lru_cache(maxsize=512)
+def compiled(program: Program, static: Hashable) -> Any:
+    def over_rows(shared: Tree, chunk: Tree) -> Tree:
+        one = partial(program, static, shared)
+        if len(jax.tree.leaves(chunk)[0]) == 1:
+            # Without vmap, branches and loops need not run for rows that are not there.
+            return jax.tree.map(lambda array: array[None], one(take(chunk, 0)))
+        return jax.vmap(one)(chunk)
+
+    over_rows.__name__ = program.__name__
+    return jax.jit(over_rows)
+
+
+def _is_take(node: object) -> bool:
+    return isinstance(node, Take)
+
+
+@cache
+def _threads() -> tuple[ThreadPoolExecutor, int]:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    count = max(cores, jax.local_device_count())
+    return ThreadPoolExecutor(count, "jaxdiff"), count
+
+
+def _on_threads(work: Callable[[int], Tree], starts: range) -> Generator[Tree, None, None]:
+    """Results in order. The caller only waits, so Ctrl-C reaches it even during compilation."""
+    pool, count = _threads()
+    pending: deque[Future] = deque()
+    try:
+        for start in starts:
+            pending.append(pool.submit(work, start))
+            if len(pending) > 4 * count:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()

@@ -1,0 +1,1 @@
+"""Reading tables and time axes. Nothing here imports JAX."""

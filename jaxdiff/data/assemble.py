@@ -1,0 +1,81 @@
+"""From parsed long columns to the padded arrays of `Data`."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff import limits
+from jaxdiff.data.clock import Clock, steps_between
+from jaxdiff.data.container import Covariates, Data, time_text
+from jaxdiff.errors import JaxdiffError
+
+
+def pad(codes: np.ndarray, count: int, times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sort long rows by series and time, into series x points and series x points x columns."""
+    order = np.lexsort((times, codes))
+    lengths = np.bincount(codes, minlength=count)
+    width = max(int(lengths.max()), 1)
+    limits.at_most(count, limits.SERIES, "series", "Select some with --series.")
+    limits.at_most(width, limits.POINTS, "points in one series", "Aggregate it to longer periods.")
+    limits.at_most(count * width, limits.CELLS, "series times the longest length", "Read them in groups.")
+    place = codes[order], np.arange(len(codes)) - (np.cumsum(lengths) - lengths)[codes[order]]
+    padded_times, padded = np.full((count, width), np.nan), np.full((count, width, values.shape[1]), np.nan)
+    padded_times[place], padded[place] = times[order], values[order]
+    return padded_times, padded
+
+
+def assemble(labels: pd.Series, times: np.ndarray, values: np.ndarray, drivers: pd.DataFrame, clock: Clock) -> Data:
+    """Build `Data`. The kind is provisional, and series that cannot be used carry their fault."""
+    codes, names = pd.factorize(labels)
+    count, observed = len(names), ~np.isnan(values).all(axis=1)
+    padded_times, padded = pad(codes[observed], count, times[observed], values[observed])
+    padded = np.ascontiguousarray(padded.transpose(0, 2, 1))
+    covariates = None
+    if drivers.shape[1]:
+        given = drivers.notna().any(axis=1).to_numpy()
+        arrays = pad(codes[given], count, times[given], drivers.to_numpy(float)[given])
+        covariates = Covariates(tuple(map(str, drivers.columns)), *arrays)
+    return Data(
+        names=np.fromiter(names.tolist(), object, count),
+        times=padded_times,
+        values=padded,
+        steps=steps_between(padded_times),
+        launches=np.full(count, np.nan),
+        faults=_faults(padded_times, padded, clock),
+        kind="active",
+        clock=clock,
+        covariates=covariates,
+    )
+
+
+def launch_times(data: Data, launch: object) -> np.ndarray:
+    """One launch for all series, or a mapping from some of their names to theirs."""
+    launches = np.full(len(data), np.nan)
+    if isinstance(launch, Mapping | pd.Series):
+        for name, when in launch.items():
+            launches[data.position(name)] = data.clock.locate(when, "launch")
+    elif launch is not None:
+        try:
+            launches[:] = data.clock.locate(launch, "launch")
+        except JaxdiffError as error:
+            raise JaxdiffError(f"{error} Use 'estimate' to fit it.") from None
+    return launches
+
+
+def _faults(times: np.ndarray, values: np.ndarray, clock: Clock) -> np.ndarray:
+    faults = np.full(len(times), "", object)
+
+    def when(row: int, found: np.ndarray) -> str:
+        return time_text(clock.labels(times[row, [np.argmax(found[row])]])[0])
+
+    infinite = np.isinf(values).any(axis=1)
+    for row in np.flatnonzero(infinite.any(axis=1)):
+        faults[row] = f"The value at {when(row, infinite)} is not finite. Correct it or leave it empty."
+    repeated = np.diff(times, axis=1) == 0
+    for row in np.flatnonzero(repeated.any(axis=1)):
+        faults[row] = (
+            f"The time {when(row, repeated)} is a duplicate. Keep one row a period, or name the column that "
+            "tells series apart with --by (by= in Python)."
+        )
+    return faults

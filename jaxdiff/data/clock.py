@@ -1,0 +1,146 @@
+"""The map between a calendar and the numbers that models see."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff.data.dates import parse_period
+from jaxdiff.data.numbers import is_number
+from jaxdiff.errors import JaxdiffError, unknown
+
+DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 30.436875, "quarter": 91.310625, "year": 365.2425}
+_MONTH_END = 31
+_DAY = np.timedelta64(1, "D")
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Counts `unit`s since 1970 for dates, and leaves numbers as they are.
+
+    `ticks` is "number", "month" or "day". Month ticks fall on `day`, so that months have one length.
+    """
+
+    ticks: str = "number"
+    unit: str | None = None
+    day: int = 1
+
+    @classmethod
+    def of(cls, times: np.ndarray, unit: str | None) -> "Clock":
+        if unit is not None:
+            if str(unit).lower().removesuffix("s") not in DAYS:
+                raise unknown("time unit", unit, DAYS)
+            unit = unit.lower().removesuffix("s")
+        if times.dtype.kind != "M":
+            return cls("number", unit)
+        stamps = pd.DatetimeIndex(np.unique(times))
+        months = np.asarray(stamps.year * 12 + stamps.month)
+        gaps = np.diff(stamps.to_numpy()) / _DAY
+        weekly = len(gaps) > 1 and not (gaps % 7).any() and gaps.min() < 85
+        from_end = stamps.days_in_month - stamps.day
+        # Last business days and fiscal quarter ends wander by a few days, and still mean the month.
+        day = _MONTH_END if from_end.max() <= 6 and from_end.min() <= 1 else int(stamps.day.min())
+        aligned = day == _MONTH_END or stamps.day.max() - day <= 6
+        if aligned and not weekly and np.diff(months).all():
+            spacing = np.gcd.reduce(np.diff(months), initial=0) or 1
+            natural = "year" if spacing % 12 == 0 else "quarter" if spacing % 3 == 0 else "month"
+            return cls("month", unit or natural, day)
+        return cls("day", unit or ("week" if weekly else "hour" if (gaps < 0.9).any() else "day"))
+
+    @property
+    def dated(self) -> bool:
+        return self.ticks != "number"
+
+    @property
+    def _ticks_per_unit(self) -> float:
+        days = DAYS[self.unit or "day"]
+        return days if self.ticks == "day" else round(days / DAYS["month"], 12)
+
+    def numbers(self, times: np.ndarray) -> np.ndarray:
+        """Where observations fall on the numeric axis."""
+        if not self.dated:
+            return times.astype(float)
+        if self.ticks == "month":
+            return times.astype("datetime64[M]").astype(float) / self._ticks_per_unit
+        return (times - np.datetime64(0, "D")) / _DAY / self._ticks_per_unit
+
+    def labels(self, numbers: np.ndarray) -> np.ndarray:
+        """Numbers back in the user's calendar: dates, or whole numbers where they are whole."""
+        numbers = np.asarray(numbers, float)
+        if not self.dated:
+            rounded = np.round(numbers)
+            return rounded.astype(int) if np.all(np.abs(numbers - rounded) < 1e-9) else numbers
+        known = np.abs(numbers * DAYS[self.unit or "day"]) < 8000 * DAYS["year"]
+        ticks = np.round(np.where(known, numbers, 0) * self._ticks_per_unit, 7)
+        if self.ticks == "day":
+            stamps = np.round(ticks * 86400).astype("int64").astype("datetime64[s]")
+        else:
+            whole = np.floor(ticks).astype("int64")
+            before, after = self._tick(whole), self._tick(whole + 1)
+            stamps = before + np.round((ticks - whole) * ((after - before) / _DAY)).astype("int64") * _DAY
+        return np.where(known, stamps.astype("datetime64[us]"), np.datetime64("NaT", "us"))
+
+    def locate(self, when: object, what: str, end: bool = False) -> float:
+        """Where a user's number or date falls. With `end`, "2019" means the last day of 2019."""
+        if not self.dated:
+            try:
+                if np.isfinite(number := float(when)):  # type: ignore[arg-type]
+                    return number
+            except (TypeError, ValueError):
+                pass
+            raise JaxdiffError(f"{what} must be a number, like the data's times, not {when!r}.")
+        whole_year = is_number(when) and len(str(when)) == 4
+        period = parse_period(f"{when}-01" if whole_year else when, day_first=True)
+        if period is None or period != (parse_period(when, day_first=False) or period):
+            raise JaxdiffError(f"{what} must be a date such as 2019-03-31, like the data's times, not {when!r}.")
+        stamp = pd.Timestamp(period.start)
+        if end and period.months:
+            stamp += pd.DateOffset(months=12 if whole_year else period.months, days=-1)
+        moment = np.array([stamp], "datetime64[us]")
+        if self.ticks == "day":
+            return float(self.numbers(moment)[0])
+        month = moment.astype("datetime64[M]").astype("int64")
+        if period.months and not end:
+            return float(month[0] / self._ticks_per_unit)
+        month -= moment < self._tick(month)
+        part = (moment - self._tick(month)) / (self._tick(month + 1) - self._tick(month))
+        return float((month + part)[0] / self._ticks_per_unit)
+
+    def decimal(self, numbers: np.ndarray) -> np.ndarray:
+        """Times for a numeric table: decimal years for dates."""
+        if not self.dated:
+            return numbers
+        into_month = (min(self.day, 30) - 1) / DAYS["year"] if self.ticks == "month" else 0
+        return 1970 + into_month + numbers * DAYS[self.unit or "day"] / DAYS["year"]
+
+    def seasons(self, step: float) -> int:
+        """How many steps make a year, for monthly, quarterly and half-yearly data; otherwise 1."""
+        per_year = DAYS["year"] / (DAYS[self.unit] * step) if self.unit else 1
+        return next((count for count in (2, 4, 12) if abs(per_year - count) < 0.01), 1)
+
+    def _tick(self, months: np.ndarray) -> np.ndarray:
+        first, following = ((months + ahead).astype("datetime64[M]").astype("datetime64[D]") for ahead in (0, 1))
+        return np.minimum(first + (self.day - 1) * _DAY, following - _DAY)
+
+
+def steps_between(times: np.ndarray) -> np.ndarray:
+    """Each row's step: the longest that all its gaps are multiples of, or else its median gap."""
+    gaps = np.diff(times, axis=1)
+    gaps[~(gaps > 0)] = np.nan
+    shortest = np.fmin.reduce(gaps, axis=1, initial=np.inf)
+    steps = np.ones(len(times))
+    pending = np.flatnonzero(np.isfinite(shortest))
+    if len(pending) and len(pending) < len(times):
+        steps[:] = np.median(shortest[pending])  # a lone point borrows the panel's rhythm
+    for parts in range(1, 13):
+        multiples = gaps[pending] / (shortest[pending, None] / parts)
+        whole = np.round(multiples)
+        # Decimal years are often rounded, so near multiples count when the gap itself is the step.
+        fits = ~(np.abs(multiples - whole) > (0.13 if parts == 1 else 1e-6)).any(axis=1)
+        if parts == 1:
+            fits &= ~(np.abs(multiples - whole) > 1e-6).any(axis=1) | ~(whole > 2).any(axis=1)
+        steps[pending[fits]] = np.nansum(gaps[pending[fits]], axis=1) / np.nansum(whole[fits], axis=1)
+        pending = pending[~fits]
+    if len(pending):
+        steps[pending] = np.nanmedian(gaps[pending], axis=1)
+    return steps

@@ -1,0 +1,147 @@
+"""`Data`: one series or many, as padded arrays."""
+
+import html
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff.data.clock import Clock
+from jaxdiff.errors import JaxdiffError, unknown
+
+# Which of a model's outputs each kind of data measures.
+CHANNELS = {
+    "cumulative": ("adopters",),
+    "new": ("adopters",),
+    "active": ("active",),
+    "both": ("adopters", "active"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """Drivers such as price. They have their own times, which may run past the last observation."""
+
+    names: tuple[str, ...]
+    times: np.ndarray  # series x points
+    values: np.ndarray  # series x points x names
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Data:
+    """Observations, as returned by `read`. Rows are left-aligned and padded with NaN."""
+
+    names: np.ndarray  # of objects, so that labels keep their type
+    times: np.ndarray  # series x points, on the clock's numeric axis
+    values: np.ndarray  # series x channels x points
+    steps: np.ndarray
+    launches: np.ndarray  # NaN where the default applies
+    faults: np.ndarray  # why a series cannot be used, or ""
+    kind: str
+    clock: Clock = field(default_factory=Clock)
+    estimate_launch: bool = False
+    covariates: Covariates | None = None
+    label: str = "value"
+    source: str = ""
+    notes: tuple[str, ...] = ()
+    path: Path | None = None  # the file that was read, so that nothing overwrites it
+
+    @property
+    def unit(self) -> str | None:
+        """The time unit that rates refer to, where it is known."""
+        return self.clock.unit
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return CHANNELS[self.kind]
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.isfinite(self.times).sum(axis=1)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A long table: series, time, value. With both kinds, `value` is the active users."""
+        rows, points = np.nonzero(np.isfinite(self.times))
+        columns = {
+            "series": self.names[rows],
+            "time": self.clock.labels(self.times[rows, points]),
+            "value": self.values[rows, -1, points],
+        }
+        if self.kind == "both":
+            columns |= {name: self.values[rows, i, points] for i, name in enumerate(self.channels)}
+        return pd.DataFrame(columns).infer_objects()
+
+    def position(self, name: Hashable) -> int:
+        """The row of a series, by its name or that name as text."""
+        for same in (lambda other: other == name, lambda other: str(other).casefold() == str(name).casefold()):
+            for row, other in enumerate(self.names):
+                if same(other):
+                    return row
+        raise unknown("series", name, self.names)
+
+    def take(self, rows: np.ndarray, until: np.ndarray | None = None) -> "Data":
+        """These rows, each without whatever comes after its time in `until`."""
+        times, values, drivers = self.times[rows], self.values[rows], self.covariates
+        if until is not None:
+            past = times <= until[:, None]
+            times, values = np.where(past, times, np.nan), np.where(past[:, None], values, np.nan)
+        width = max(int(np.isfinite(times).any(axis=0).sum()), 1)
+        if drivers:
+            known = drivers.times[rows]
+            if until is not None:
+                known = np.where(known <= until[:, None], known, np.nan)
+            drivers = Covariates(drivers.names, known, drivers.values[rows])
+        return replace(
+            self,
+            names=self.names[rows],
+            times=times[:, :width],
+            values=values[..., :width],
+            steps=self.steps[rows],
+            launches=self.launches[rows],
+            faults=self.faults[rows],
+            covariates=drivers,
+        )
+
+    def only_adopters(self) -> "Data":
+        """The cumulative half of data that observes both."""
+        return replace(self, kind="cumulative", values=self.values[:, :1], label="adopters")
+
+    def describe(self) -> str:
+        """One line that says what was read."""
+        observed = self.times[np.isfinite(self.times)]
+        first, last = (time_text(label) for label in self.clock.labels(np.array([observed.min(), observed.max()])))
+        kind = "adopters and active users" if self.kind == "both" else self.kind
+        return f"{len(self):,} series, {len(observed):,} values ({kind}), {first} to {last}"
+
+    def __repr__(self) -> str:
+        return "\n".join([f"Data: {self.describe()}", *filter(None, [self.source]), *self.notes])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>{self.to_frame().to_html(max_rows=8, index=False)}"
+
+
+def time_text(label: object) -> str:
+    """A time as a person would write it."""
+    if pd.isna(label):
+        return ""
+    if isinstance(label, np.datetime64 | pd.Timestamp):
+        return pd.Timestamp(label).isoformat(" ", "minutes").removesuffix(" 00:00")
+    return f"{label:.2f}".rstrip("0").rstrip(".")
+
+
+def last_of(array: np.ndarray, lengths: np.ndarray, back: int = 0) -> np.ndarray:
+    """Each padded row's last entry along the final axis, or the one `back` places before it."""
+    index = np.maximum(lengths - 1 - back, 0).reshape((-1,) + (1,) * (array.ndim - 1))
+    return np.take_along_axis(array, index, axis=-1)[..., 0]
+
+
+def refuse_if_all_faulty(names: np.ndarray, faults: np.ndarray) -> None:
+    """In a panel a fault is one series' status. With no series left it is an error."""
+    if (faults != "").all():
+        prefix = "" if len(set(faults)) == 1 == len(faults) else f"No series can be used. {names[0]}: "
+        raise JaxdiffError(prefix + faults[0])

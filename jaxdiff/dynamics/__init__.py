@@ -1,0 +1,1 @@
+"""Solving models and scoring them against observations."""

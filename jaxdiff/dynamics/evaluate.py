@@ -1,0 +1,84 @@
+"""Any function of a model's curves, for many parameter vectors, with the integration error checked."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiff.batch.runner import Take, put, run, width_for
+from jaxdiff.dynamics.spec import Spec
+from jaxdiff.models.base import Array
+
+STEP_LADDER = (32, 128, 512, 2048)
+TOLERANCE = 1e-5
+
+
+class Query(NamedTuple):
+    values: Any  # slots
+    times: Any
+    knots: Any
+    covariates: Any
+    directions: Any = None  # slots x directions along which derivatives are wanted
+
+
+class Answer(NamedTuple):
+    value: Any
+    slopes: Any  # like `value`, with directions as the second axis; None if none were asked for
+    steps: np.ndarray  # the coarsest grid that was accurate; 0 if none was, and then the value is NaN
+
+
+# Returns its result, and a curve by which the integration's accuracy is judged.
+Measure = Callable[[Spec, Array, Query], tuple[Any, Array]]
+
+
+def levels(spec: Spec, values: Array, query: Query) -> tuple[Array, Array]:
+    found = spec.levels(values, query.times, query.knots, query.covariates)
+    return found, found
+
+
+def outputs(spec: Spec, values: Array, query: Query) -> tuple[Any, Array]:
+    found = spec.outputs(values, query.times, query.knots, query.covariates)
+    return found, jnp.concatenate([found["adopters"], found["active"]])
+
+
+def evaluate(
+    measure: Measure, spec: Spec, queries: Query, tolerance: Any = TOLERANCE, width: int | None = None
+) -> Answer:
+    """Refine the grid row by row until halving its step moves the curve by less than `tolerance`."""
+    count = len(queries.values)
+    width = width or width_for(count, not spec.integrates)
+    tolerance = np.broadcast_to(tolerance, count)
+    pending, steps, found = np.arange(count), np.zeros(count, int), None
+    for rung in (rung for rung in STEP_LADDER if rung >= spec.steps):
+        asked = queries if found is None else Take(queries, pending)
+        part, error = run(measured, (measure, spec.on_grid(rung)), asked, width=width)
+        if found is None:
+            found = part
+        else:
+            put(found, pending, part)
+        accurate = error <= tolerance[pending]
+        steps[pending[accurate]], pending = rung, pending[~accurate]
+        if not len(pending) or not spec.integrates:
+            break
+    for array in jax.tree.leaves(found):
+        array[pending] = np.nan
+    return Answer(*found, steps)  # type: ignore[misc]
+
+
+def measured(static: tuple[Measure, Spec], _: Any, query: Query) -> tuple[Any, Array]:
+    measure, spec = static
+    finer = spec.on_grid(2 * spec.steps)
+
+    def at(values: Array) -> tuple[Any, Array]:
+        return measure(finer, values, query)
+
+    if query.directions is None:
+        (value, curve), slopes = at(query.values), None
+    else:
+        value, push, curve = jax.linearize(at, query.values, has_aux=True)
+        slopes = jax.vmap(push, in_axes=1)(query.directions)
+    coarse = measure(spec, query.values, query)[1] if spec.integrates else curve
+    error = jnp.abs(coarse - curve).max() / jnp.maximum(jnp.abs(curve).max(), 1e-300)
+    return (value, slopes), jnp.where(jnp.isfinite(coarse + curve).all(), error, jnp.inf)

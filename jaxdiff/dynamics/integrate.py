@@ -1,0 +1,139 @@
+"""A model's outputs at given times: by formula, on a fixed grid, or adaptively."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiff.errors import JaxdiffError
+from jaxdiff.models.base import Array, Model, Outputs, Params, State
+
+Integrator = Callable[[Model, Params, Array], State]
+
+
+def trace(model: Model, par: Params, times: Array, integrate: Integrator, closed_form: bool = True) -> Outputs:
+    """Each output with time as its last axis."""
+    since = jnp.maximum(times, 0) if model.starts_at_launch else times
+    states = jax.vmap(lambda t: model.closed_form(t, par))(since) if closed_form else None
+    launched = model.starts_at_launch or states is None
+    if states is None:
+        states = integrate(model, par, jnp.maximum(times, 0))
+
+    def observe(t: Array, state: State) -> Outputs:
+        outputs = dict(model.outputs(t, state, par))
+        if "adopters" not in outputs:
+            raise JaxdiffError(f"{type(model).__name__}.outputs must return a dict that holds 'adopters'.")
+        outputs = {"adopters": outputs["adopters"], "active": outputs["adopters"]} | outputs
+        if launched:
+            outputs = {name: jnp.where(t >= 0, value, 0) for name, value in outputs.items()}
+        return outputs
+
+    return jax.vmap(observe, out_axes=-1)(times, states)
+
+
+def on_grid(steps: int) -> Integrator:
+    """Equal steps up to the last time. Every row of a batch then does the same work, which is fast.
+
+    There is no error control here: `evaluate` compares against half the step, and refines.
+    """
+
+    def integrate(model: Model, par: Params, times: Array) -> State:
+        import diffrax
+
+        solver, jumps, start = _solver(), model.jumps(par), _initial(model, par)
+        end = jax.lax.stop_gradient(jnp.where(times.max() > 0, times.max(), 1))
+        grid = jnp.linspace(0, 1, steps + 1) * end
+        if jumps is not None:
+            grid = jnp.sort(jnp.concatenate([grid, jnp.where((jumps > 0) & (jumps < end), jumps, 0)]))
+
+        def advance(carry: tuple[State, State], span: tuple[Array, Array]) -> tuple[Any, Any]:
+            (state, slope), (t0, t1) = carry, span
+            # Staying just inside the step keeps every stage on one side of a jump.
+            margin = 0 if jumps is None else 1e-9 * (t1 - t0)
+            term = diffrax.ODETerm(lambda t, y, _: _field(model, jnp.clip(t, t0 + margin, t1 - margin), y, par))
+            state, _, dense, slope, _ = solver.step(term, t0, t1, state, None, slope, jumps is not None)
+            return (state, slope), dense
+
+        _, dense = jax.lax.scan(advance, (start, _field(model, grid[0], start, par)), (grid[:-1], grid[1:]))
+
+        def at(t: Array) -> State:
+            step = (t / end * steps).astype(int) if jumps is None else (grid <= t).sum() - 1
+            step = jnp.clip(step, 0, len(grid) - 2)
+            piece = jax.tree.map(lambda array: array[step], dense)
+            return solver.interpolation_cls(t0=grid[step], t1=grid[step + 1], **piece).evaluate(t)
+
+        return jax.vmap(at)(times)
+
+    return integrate
+
+
+def adaptive(reversible: bool) -> Integrator:
+    """Diffrax's error-controlled solve. Where it cannot meet its tolerance the result is NaN."""
+
+    def integrate(model: Model, par: Params, times: Array) -> State:
+        import diffrax
+
+        double = times.dtype == jnp.float64
+        controller: Any = diffrax.PIDController(rtol=1e-10 if double else 1e-6, atol=1e-14 if double else 1e-9)
+        if (jumps := model.jumps(par)) is not None:
+            controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
+        order = jnp.argsort(times)
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, _: _field(model, t, y, par)),
+            _solver(),
+            t0=0,
+            t1=times.max(),
+            dt0=jax.lax.stop_gradient(jnp.where(times.max() > 0, times.max(), 1) / 1000),
+            y0=_initial(model, par),
+            saveat=diffrax.SaveAt(ts=times[order]),
+            stepsize_controller=controller,
+            adjoint=diffrax.DirectAdjoint() if reversible else diffrax.ForwardMode(),
+            max_steps=4096 if reversible else 200_000,
+            throw=False,
+        )
+        solved = solution.result == diffrax.RESULTS.successful
+        return jax.tree.map(lambda ys: jnp.where(solved, ys[jnp.argsort(order)], jnp.nan), solution.ys)
+
+    return integrate
+
+
+def _initial(model: Model, par: Params) -> State:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model.initial(par))
+
+
+def _field(model: Model, t: Array, state: State, par: Params) -> State:
+    slopes, leaves = jax.tree.leaves(model.field(t, state, par)), jax.tree.leaves(state)
+    if list(map(jnp.shape, slopes)) != list(map(jnp.shape, leaves)):
+        raise JaxdiffError(f"{type(model).__name__}.field must return one rate for each value that initial returns.")
+    return jax.tree.unflatten(jax.tree.structure(state), [jnp.asarray(slope, float) for slope in slopes])
+
+
+@cache
+def _solver() -> Any:
+    import diffrax
+
+    class UnrolledTsit5(diffrax.Tsit5):
+        """Diffrax's Tsit5 with its loop over stages written out.
+
+        On batches of small systems this is about twice as fast, and differentiates in both modes.
+        """
+
+        def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Any) -> State:
+            return terms.vf(t0, y0, args)
+
+        def step(self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: Any, made_jump: Any) -> Any:
+            tableau, dt = self.tableau, t1 - t0
+
+            def combine(weights: Any, stages: list[State]) -> State:
+                return jax.tree.map(lambda *ks: dt * sum(float(w) * k for w, k in zip(weights, ks)), *stages)
+
+            stages = [solver_state if made_jump is False else terms.vf(t0, y0, args)]
+            for weights, fraction in zip(tableau.a_lower, tableau.c):
+                y1 = jax.tree.map(jnp.add, y0, combine(weights, stages))
+                stages.append(terms.vf(t1 if fraction == 1 else t0 + float(fraction) * dt, y1, args))
+            dense = {"y0": y0, "y1": y1, "k": jax.tree.map(lambda *ks: dt * jnp.stack(ks), *stages)}
+            return y1, combine(tableau.b_error, stages), dense, stages[-1], diffrax.RESULTS.successful
+
+    return UnrolledTsit5()

@@ -1,0 +1,182 @@
+"""From `Data` to the padded targets that a model is scored against."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxdiff import limits
+from jaxdiff.batch.runner import bucket
+from jaxdiff.data.container import Data, last_of, time_text
+from jaxdiff.errors import JaxdiffError, listing, unknown
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Arrays with a row for each series, or for each group of `members` series fitted jointly."""
+
+    origin: np.ndarray  # the earliest launch, on the data's clock; other times count from it
+    entry: np.ndarray  # rows x members
+    first_positive: np.ndarray  # rows x members
+    step: np.ndarray
+    lengths: np.ndarray
+    times: np.ndarray  # rows x (points + 1), padded with the last
+    values: np.ndarray  # rows x channels x points, in the data's own kind; NaN where unobserved
+    levels: np.ndarray
+    target: np.ndarray
+    differenced: np.ndarray
+    faults: np.ndarray
+
+    @property
+    def span(self) -> np.ndarray:
+        return np.maximum(self.times[:, -1], self.step)
+
+
+def observe(data: Data, members: int, on: str | None) -> Observations:
+    if on not in (None, "levels", "increments"):
+        raise unknown("choice of `on`", on, ["levels", "increments"])
+    positive = (data.values > 0).any(axis=1)
+    first = np.where(positive.any(axis=1), data.times[np.arange(len(data)), positive.argmax(axis=1)], np.nan)
+    step = data.steps.reshape(-1, members).min(axis=1)
+    launch = np.where(np.isnan(data.launches), first - np.repeat(step, members), data.launches)
+    faults = _launch_faults(data, members, first, launch)
+    launch = np.nan_to_num(launch)
+
+    # Zeros up to the launch say nothing about the curve, and would only flatter the fit.
+    keep = (data.times > (launch + 1e-9 * data.steps)[:, None]) | (data.times >= first[:, None])
+    times, values = _on_common_grid(data, keep, members, step)
+    lengths = np.isfinite(times).sum(axis=1)
+    entry = launch.reshape(-1, members)
+    origin = entry.min(axis=1)
+    times = np.nan_to_num(times - origin[:, None], nan=-np.inf)
+    times[lengths == 0, 0] = 1
+    times = np.maximum.accumulate(np.column_stack([times[:, 0] - step, times]), axis=1)
+    entry = entry - origin[:, None]
+
+    known = values
+    if members > 1:
+        unborn = times[:, None, 1:] <= np.repeat(entry, len(data.channels), axis=1)[..., None]
+        known = np.where(np.isnan(values) & unborn, 0, values)
+    gaps = np.diff(times, axis=1) / step[:, None]
+    even = ((gaps < 1.5) & ((gaps > 0.8) | (gaps == 0))).all(axis=1)
+    by_default = np.full(len(step), True) if data.kind == "new" else even & (data.kind == "cumulative")
+    differenced = by_default if on is None else np.full(len(step), on == "increments")
+    if data.kind == "new":
+        levels, increments = np.nancumsum(known, axis=-1) + 0 * values, values
+        broken = (np.isnan(known[..., :-1]) & ~np.isnan(values[..., 1:])).any(axis=(1, 2)) & ~differenced
+        faults[broken] = "Sales with gaps have no known running total. Fit them with on='increments'."
+    else:
+        levels = values
+        increments = np.diff(known, axis=-1, prepend=0) + 0 * values if differenced.any() else values
+    return Observations(
+        origin=origin,
+        entry=entry,
+        first_positive=first.reshape(-1, members) - origin[:, None],
+        step=step,
+        lengths=lengths,
+        times=times,
+        values=values,
+        levels=levels,
+        target=np.where(differenced[:, None, None], increments, levels),
+        differenced=differenced,
+        faults=faults,
+    )
+
+
+def covariates_at(data: Data, names: tuple[str, ...], members: int, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Covariates at each row's times on the data's clock, held beyond their ends; and each row's fault."""
+    found, faults = np.ones((*times.shape, len(names))), np.full(len(times), "", object)
+    drivers = data.covariates
+    for column, name in enumerate(names):
+        if drivers is None or name not in drivers.names:
+            raise JaxdiffError(
+                f"The model needs the covariate {name!r}, but the data has {listing(drivers.names) if drivers else 'none'}. "
+                "Read it with covariates=[...] (--covariates)."
+            )
+        for row in range(len(times)):
+            when, values = drivers.times[row * members], drivers.values[row * members, :, drivers.names.index(name)]
+            given = ~np.isnan(when) & ~np.isnan(values)
+            if not given.any() or not (np.isfinite(values[given]) & (values[given] > 0)).all():
+                faults[row] = f"The covariate {name!r} enters by its logarithm, so it needs positive, finite values."
+            else:
+                found[row, :, column] = np.exp(np.interp(times[row], when[given], np.log(values[given])))
+    return found, faults
+
+
+def jitter(levels: np.ndarray) -> float:
+    """A robust guess at the noise in a smooth series, from the second differences of its later half."""
+    levels = levels[~np.isnan(levels)]
+    bends = np.diff(levels[max(min(len(levels) // 2, len(levels) - 8), 0) :], 2)
+    return float(0.6 * np.median(np.abs(bends))) if len(bends) >= 4 else 0.0
+
+
+def falling_totals(data: Data) -> np.ndarray:
+    """For each series, a fault if it is declared cumulative and falls by more than noise."""
+    faults = np.full(len(data), "", object)
+    if data.kind in ("cumulative", "both"):
+        totals = data.values[:, 0]
+        peak = np.fmax.reduce(totals, axis=1)
+        fall = peak - last_of(totals, data.lengths)
+        for row in np.flatnonzero(fall > 0.15 * peak):
+            if fall[row] > 5 * jitter(totals[row]):
+                faults[row] = (
+                    f"The series falls from {peak[row]:.4g} to {peak[row] - fall[row]:.4g}, which a cumulative total "
+                    "cannot. Use kind='active' for current users, or kind='new' for sales in each period."
+                )
+    return faults
+
+
+def first_fault(*faults: np.ndarray) -> np.ndarray:
+    merged = faults[-1]
+    for earlier in reversed(faults[:-1]):
+        merged = np.where(earlier != "", earlier, merged)
+    return merged
+
+
+def _launch_faults(data: Data, members: int, first: np.ndarray, launch: np.ndarray) -> np.ndarray:
+    faults = np.full(len(data), "", object)
+    # A joint model may hold a series that is announced but not yet launched.
+    silent = np.isnan(first) & (np.isnan(launch) | (members == 1))
+    faults[silent] = "The series is all zero or empty, so there is nothing to fit. Check the value column."
+    slack = 1e-9 * data.steps
+    for row in np.flatnonzero(launch > first + (-slack if data.kind == "new" else slack)):
+        when = time_text(data.clock.labels(first[[row]])[0])
+        faults[row] = f"The launch must come before the first positive value, at {when}. Give an earlier one."
+    faults = first_fault(data.faults, faults, falling_totals(data))
+    if members == 1:
+        return faults
+    labelled = np.array([fault and f"{name}: {fault}" for name, fault in zip(data.names, faults)], object)
+    return first_fault(*labelled.reshape(-1, members).T)
+
+
+def _on_common_grid(data: Data, keep: np.ndarray, members: int, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Left-align what is kept. Joint series share one grid, and sales get a point for each missing period."""
+    count, channels = len(step), len(data.channels)
+    gappy = np.zeros(count, bool)
+    if data.kind == "new" and members == 1:
+        gappy = (keep[:, :-1] & (np.diff(data.times, axis=1) > 1.5 * step[:, None])).any(axis=1)
+    grids = {}
+    for row in np.flatnonzero(gappy | (members > 1)):
+        own = slice(row * members, (row + 1) * members)
+        grid = np.unique(data.times[own][keep[own]])
+        periods = np.diff(grid) / step[row]
+        if data.kind == "new" and np.allclose(periods, np.round(periods), atol=0.13):
+            limits.at_most(periods.sum(), limits.POINTS, "periods in one series", "Check the times.")
+            counted = np.concatenate([[0], np.cumsum(np.round(periods))])[: len(grid)]
+            grid = np.interp(np.arange(counted[-1] + 1), counted, grid) if len(grid) else grid
+        grids[row] = grid
+
+    skipped, kept = keep.argmax(axis=1), keep.sum(axis=1)
+    width = bucket(max([kept.max(), *map(len, grids.values())]))
+    times, values = np.full((count, width), np.nan), np.full((count, members * channels, width), np.nan)
+    for skip in np.unique(skipped) if members == 1 else ():
+        rows = np.flatnonzero((skipped == skip) & (kept > 0))
+        length = min(width, data.times.shape[1] - skip)
+        times[rows, :length] = data.times[rows, skip : skip + length]
+        values[rows, :, :length] = data.values[rows, :, skip : skip + length]
+    for row, grid in grids.items():
+        times[row, : len(grid)], values[row] = grid, np.nan
+        for member, series in enumerate(range(row * members, (row + 1) * members)):
+            points = np.searchsorted(grid, data.times[series, keep[series]])
+            values[row, member * channels : (member + 1) * channels][:, points] = data.values[series][:, keep[series]]
+    values[np.isinf(values)] = np.nan
+    return times, values

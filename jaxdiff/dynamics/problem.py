@@ -1,0 +1,171 @@
+"""`Problem`: a model, data and a way of observing, as rows that programs can run on."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxdiff import limits
+from jaxdiff.data.container import Data, refuse_if_all_faulty
+from jaxdiff.dynamics.noise import Noise, noise_named
+from jaxdiff.dynamics.observations import Observations, covariates_at, first_fault, jitter, observe
+from jaxdiff.dynamics.slots import lay_out
+from jaxdiff.dynamics.spec import Row, Spec
+from jaxdiff.errors import listing
+from jaxdiff.models.base import Model, require_model
+from jaxdiff.models.parameters import Size
+
+# Noise-free data would otherwise have an unbounded likelihood.
+_LEAST_DISPERSION = 1e-9
+# With no more points than parameters the residuals say nothing about the noise, so we assume this much.
+_ASSUMED_DISPERSION = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    model: Model
+    data: Data
+    settings: dict[str, Any]  # the keywords that pose it again
+    spec: Spec
+    priors: tuple
+    stated: np.ndarray
+    seen: Observations
+    rows: Row
+    faults: np.ndarray
+
+    @cached_property
+    def usable(self) -> np.ndarray:
+        return np.flatnonzero(self.faults == "")
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """Observations in each row."""
+        return np.count_nonzero(self.rows.weight.reshape(len(self.faults), -1), axis=1)
+
+    @property
+    def degrees_of_freedom(self) -> np.ndarray:
+        if not self.spec.noise.has_dispersion:
+            return np.full(len(self.faults), 1e9)
+        return np.maximum(self.counts - len(self.spec.free), 1)
+
+    def checked(self) -> "Problem":
+        refuse_if_all_faulty(self.data.names, self.faults)
+        return self
+
+
+def pose(
+    model: Model,
+    data: Data,
+    *,
+    on: str | None = None,
+    noise: str = "normal",
+    default_priors: bool = False,
+    members: int | None = None,
+    skip_first: np.ndarray | bool = False,
+) -> Problem:
+    """Pose the problem. A joint model takes the data's series in groups of `members`, by default all.
+
+    `skip_first` leaves out a row's first increment, where the level before it is unknown.
+    """
+    members = (members or len(data)) if require_model(model).joint else 1
+    limits.at_most(members, limits.JOINT_SERIES, "series in one joint model", "Pick fewer with --series.")
+    model = model.for_data(data.take(np.arange(members)))
+    family, seen = noise_named(noise), observe(data, members, on)
+    count = len(seen.origin)
+
+    observed = ~np.isnan(seen.target)
+    observed[seen.differenced & skip_first, :, 0] = False
+    scale = _largest(seen.target)[..., None]
+    tops = _largest(seen.levels).reshape(count, members, -1).max(axis=-1)
+    layout = lay_out(model, data, seen, tops, default_priors)
+    spec = Spec(model.structure(), layout.slots, members, data.channels, family)
+    covariates, unreadable = covariates_at(data, model.covariates or (), members, seen.times + seen.origin[:, None])
+    counts = observed.sum(axis=(1, 2))
+    rows = Row(
+        times=seen.times,
+        covariates=covariates,
+        target=np.where(observed, seen.target, scale),
+        weight=observed.astype(float),
+        scale=scale,
+        differenced=seen.differenced.astype(float),
+        opening=np.full(count, float(data.kind == "new")),
+        step=seen.step,
+        floor=np.where(counts > len(spec.free), _LEAST_DISPERSION, _ASSUMED_DISPERSION),
+        **layout.arrays,
+    )
+    needed = 1 if default_priors else int((~layout.stated).sum()) + 1
+    faults = first_fault(
+        seen.faults,
+        unreadable,
+        _too_short(counts, needed, model),
+        _unlaunched(spec, data, observed, layout.stated),
+        _outside_support(family, rows),
+        _ceiling_too_low(spec, rows, seen),
+    )
+    settings = {"on": on, "noise": family.name, "default_priors": default_priors, "skip_first": skip_first}
+    return Problem(model, data, settings, spec, layout.priors, layout.stated, seen, rows, faults)
+
+
+def fixed_ceiling(spec: Spec, rows: Row) -> tuple[str, np.ndarray] | None:
+    """The names and total of the sizes that bound the data, if the user fixed all of them."""
+    sizes = {name for name, each in spec.model.parameters.items() if isinstance(each, Size) and each.ceiling}
+    slots = [i for i, slot in enumerate(spec.slots) if slot.name in sizes]
+    # Gross additions count people again when they rejoin, so the market does not bound them.
+    bounded = spec.model.diffusing == "adopters" or spec.channels == ("active",)
+    if not slots or not bounded or set(slots) & set(spec.free):
+        return None
+    return listing(sorted(sizes)), rows.offset[:, slots].sum(axis=1)
+
+
+def _largest(values: np.ndarray) -> np.ndarray:
+    """Each channel's largest magnitude. An empty channel takes its neighbours', or else one."""
+    largest = np.fmax(np.fmax.reduce(values, axis=-1), -np.fmin.reduce(values, axis=-1))
+    others = np.fmax.reduce(largest, axis=-1, keepdims=True)
+    return np.where(largest > 0, largest, np.where(others > 0, others, 1))
+
+
+def _too_short(counts: np.ndarray, needed: int, model: Model) -> np.ndarray:
+    faults = np.full(len(counts), "", object)
+    for count in np.unique(counts[counts < needed]):
+        faults[counts == count] = (
+            f"The series is too short: {model.name} needs at least {needed} points from launch, and it has "
+            f"{count}. Add data, fix a parameter or give it a prior, or use sample()."
+        )
+    return faults
+
+
+def _unlaunched(spec: Spec, data: Data, observed: np.ndarray, stated: np.ndarray) -> np.ndarray:
+    """A series with no data can only be forecast if its size is given."""
+    faults = np.full(len(observed), "", object)
+    for slot in (spec.slots[i] for i, given in zip(spec.free, stated) if not given):
+        if slot.member is not None and isinstance(spec.model.parameters.get(slot.name), Size):
+            empty = ~observed.reshape(len(observed), spec.members, -1)[:, slot.member].any(axis=-1)
+            name = data.names[slot.member]
+            faults[empty] = f"{name} has no data yet. Give it a size or a prior: {slot.name}={{{name!r}: ...}}."
+    return faults
+
+
+def _outside_support(noise: Noise, rows: Row) -> np.ndarray:
+    faults = np.full(len(rows.target), "", object)
+    if noise.positive:
+        least = rows.target.min(axis=(1, 2))
+        faults[(least < 0) | ((least == 0) & (not noise.counts))] = (
+            f"{noise.name} noise needs {'non-negative' if noise.counts else 'positive'} values on the scale "
+            "fitted. Use normal or student-t noise, or another choice of `on`."
+        )
+    return faults
+
+
+def _ceiling_too_low(spec: Spec, rows: Row, seen: Observations) -> np.ndarray:
+    faults = np.full(len(rows.target), "", object)
+    if fixed := fixed_ceiling(spec, rows):
+        names, ceiling = fixed
+        top = np.fmax.reduce(seen.levels, axis=(1, 2))
+        for row in np.flatnonzero(top > 1.05 * ceiling):
+            if top[row] > ceiling[row] + 5 * max(map(jitter, seen.levels[row])):
+                faults[row] = (
+                    f"{names} is fixed at {ceiling[row]:,.6g}, below the largest observation, {top[row]:,.6g}. "
+                    "Raise it, check its units, or leave it free."
+                )
+    return faults

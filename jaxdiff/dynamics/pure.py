@@ -1,0 +1,99 @@
+"""Pure functions for use under your own `jit`, `grad`, `vmap` or NumPyro model, at your precision."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxdiff.data.container import CHANNELS
+from jaxdiff.data.kinds import check_kind
+from jaxdiff.dynamics.integrate import adaptive, trace
+from jaxdiff.dynamics.likelihood import on_fitted_scale
+from jaxdiff.dynamics.noise import noise_named
+from jaxdiff.errors import JaxdiffError, listing, unknown
+from jaxdiff.models.base import Array, Context, Model, Outputs, Params, require_model, require_parameters
+
+
+def solve(
+    model: Model,
+    params: Mapping[str, Any],
+    times: ArrayLike,
+    *,
+    covariates: Mapping[str, ArrayLike] | None = None,
+    closed_form: bool = True,
+) -> Outputs:
+    """The model's outputs at these model times, differentiable in forward and reverse mode.
+
+    A joint model takes a sequence for each per-series parameter, and optionally for "entry"; its outputs
+    are series x times. `covariates` hold a value for each time. A solve that fails gives NaN.
+    """
+    times = jnp.atleast_1d(jnp.asarray(times, float))
+    model = with_covariates(require_model(model), covariates)
+    return trace(model, bind(model, params, times, covariates), times, adaptive(reversible=True), closed_form)
+
+
+def log_likelihood(
+    model: Model,
+    params: Mapping[str, Any],
+    times: ArrayLike,
+    values: ArrayLike,
+    *,
+    kind: str = "cumulative",
+    on: str = "levels",
+    noise: str = "normal",
+    dispersion: ArrayLike | None = None,
+    covariates: Mapping[str, ArrayLike] | None = None,
+) -> Array:
+    """The log-likelihood of `values` at increasing model times.
+
+    "new" values cover the time since the previous one, or since launch. `dispersion` is the noise's
+    scale, in the data's units or, for lognormal and negative-binomial noise, as a fraction; by default it
+    takes its most likely value.
+    """
+    if on not in ("levels", "increments"):
+        raise unknown("choice of `on`", on, ["levels", "increments"])
+    kind, family, target = check_kind(kind), noise_named(noise), jnp.asarray(values, float)
+    times = jnp.concatenate([jnp.zeros(1), jnp.asarray(times, float)])
+    padded = {name: jnp.pad(jnp.asarray(path, float), (1, 0), "edge") for name, path in (covariates or {}).items()}
+    levels = solve(model, params, times, covariates=padded)[CHANNELS[kind][0]]
+    mean = on_fitted_scale(levels, float(on == "increments"), float(kind == "new"))
+    if mean.shape != target.shape:
+        raise JaxdiffError(f"values must have the shape {mean.shape}, one for each time, not {target.shape}.")
+    if kind == "new" and on == "levels":
+        target = jnp.cumsum(target, axis=-1)
+    elif kind != "new" and on == "increments":
+        target = jnp.diff(target, axis=-1, prepend=0)
+    one = jnp.ones(())
+    if dispersion is None:
+        dispersion = family.dispersion(target, mean, one, jnp.ones_like(target), 1e-15 * one)
+    return family.log_density(target, mean, one, jnp.asarray(dispersion)).sum()
+
+
+def with_covariates(model: Model, covariates: Any) -> Model:
+    """Fill in a model's covariates from those given, and check that none is missing."""
+    given = () if covariates is None else tuple(covariates.keys())
+    if model.covariates is None:
+        model = model.replace(covariates=given)
+    if missing := [name for name in model.covariates or () if name not in given]:
+        raise JaxdiffError(f"{model.name} needs values of {listing(missing)}. Pass them as covariates={{...}}.")
+    return model
+
+
+def bind(model: Model, params: Mapping[str, Any], times: Array, covariates: Mapping[str, Any] | None) -> Params:
+    values = {name: jnp.asarray(value, float) for name, value in require_parameters(model, params).items()}
+    values["entry"] = jnp.asarray(params.get("entry", 0.0), float)
+    several = [name for name in values if name == "entry" or model.parameters[name].per_series]
+    members = max(model.least_series, *(values[name].size for name in several))
+    for name, value in values.items():
+        if value.shape not in ((), (members,) if model.joint and name in several else ()):
+            raise JaxdiffError(f"{name} must be one number{f', or {members}' if name in several else ''}.")
+    values |= {name: jnp.broadcast_to(values[name], members) for name in several}
+    paths = [jnp.asarray((covariates or {})[name], float) for name in model.covariates or ()]
+    if any(path.shape != times.shape for path in paths):
+        raise JaxdiffError(f"Each covariate needs {len(times)} values, one for each time.")
+    order = jnp.argsort(times)
+    table = jnp.stack(paths, axis=1)[order] if paths else jnp.ones((len(times), 0))
+    knots = jnp.concatenate([jnp.zeros(1), jnp.maximum(times[order], 0)])
+    context = Context(values.pop("entry"), knots, jnp.concatenate([table[:1], table]))
+    return Params(**values, context=context)

@@ -1,0 +1,133 @@
+"""What a compiled program is specialised on (`Spec`), and what it is given for each row (`Row`).
+
+All of a row's parameters sit in one vector of slots, in the data's units. The free ones are moved on a
+working scale `z` of order one, with `value = offset + unit * link(z)`.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiff.dynamics.integrate import on_grid, trace
+from jaxdiff.dynamics.noise import Noise, Normal
+from jaxdiff.models.base import Array, Context, Model, Outputs, Params
+
+Z_LIMIT = 60.0
+
+
+class Slot(NamedTuple):
+    name: str
+    member: int | None = None  # which series of a joint model, or None for all
+    link: str = "fixed"  # or "log", "logit", "identity"
+    prior: int | None = None  # its place among the NumPyro distributions
+    proportional: bool = False  # whether outputs scale with it, so that a start can be solved for
+
+
+class Row(NamedTuple):
+    """One series, or one group of a joint model. Times count from the row's origin."""
+
+    times: Any  # points + 1; the first opens the first period
+    covariates: Any  # (points + 1) x covariates
+    target: Any  # channels x points, on the scale fitted
+    weight: Any  # channels x points; zero where nothing was observed
+    scale: Any  # channels x 1
+    differenced: Any  # 1 to fit increments, 0 to fit levels
+    opening: Any  # 1 if the level at the first time lies outside the data, as for sales
+    step: Any
+    floor: Any  # the least dispersion allowed
+    offset: Any  # slots
+    unit: Any  # slots
+    centre: Any  # free slots: the middle of the starts, and of a normal prior on z
+    spread: Any
+    precision: Any  # of that prior; zero for none
+
+
+@dataclass(frozen=True)
+class Spec:
+    model: Model
+    slots: tuple[Slot, ...]
+    members: int = 1
+    channels: tuple[str, ...] = ("active",)
+    noise: Noise = Normal()
+    steps: int = 32
+
+    @cached_property
+    def free(self) -> list[int]:
+        return [i for i, slot in enumerate(self.slots) if slot.link != "fixed"]
+
+    @cached_property
+    def integrates(self) -> bool:
+        """Whether the field has to be integrated, for want of a formula."""
+        if type(self.model).closed_form is Model.closed_form:
+            return True
+        def formula(values: Array) -> Any:
+            count = len(self.model.covariates or ())
+            return self.model.closed_form(values[0], self.params(values, jnp.zeros(2), jnp.ones((2, count)))[0])
+
+        return jax.eval_shape(formula, np.ones(len(self.slots), np.float32)) is None
+
+    def on_grid(self, steps: int) -> "Spec":
+        return replace(self, steps=int(steps)) if self.integrates else self
+
+    def positions(self, name: str) -> list[int]:
+        """The slot that holds this parameter for each series."""
+        found = [i for i, slot in enumerate(self.slots) if slot.name == name]
+        return found if len(found) == self.members else found * self.members
+
+    def constrain(self, z: Any, offset: Any, unit: Any, xp: Any = jnp) -> Any:
+        """Every slot's value. Works on any leading axes, with NumPy or JAX."""
+        values = [offset[..., i] + xp.zeros(z.shape[:-1]) for i in range(len(self.slots))]
+        for j, i in enumerate(self.free):
+            link, own = self.slots[i].link, z[..., j]
+            linked = xp.exp(own) if link == "log" else 1 / (1 + xp.exp(-own)) if link == "logit" else own
+            values[i] = offset[..., i] + unit[..., i] * linked
+        return xp.stack(values, axis=-1)
+
+    def unconstrain(self, values: np.ndarray, offset: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        scaled = (values - offset) / unit
+        z = np.empty((*scaled.shape[:-1], len(self.free)))
+        for j, i in enumerate(self.free):
+            z[..., j] = to_working(self.slots[i].link, scaled[..., i])
+        return z
+
+    def slope(self, z: Any, unit: Any, xp: Any = jnp) -> Any:
+        """The derivative of each free value with respect to its z."""
+        slopes = []
+        for j, i in enumerate(self.free):
+            link, own = self.slots[i].link, z[..., j]
+            bend = xp.exp(own) if link == "log" else 0.25 / xp.cosh(own / 2) ** 2 if link == "logit" else 1 + 0 * own
+            slopes.append(unit[..., i] * bend)
+        return xp.stack(slopes, axis=-1) if slopes else z
+
+    def params(self, values: Array, knots: Array, covariates: Array) -> tuple[Params, Array]:
+        """What the model's methods receive, and where model time is zero."""
+        named = {}
+        for name, parameter in self.model.parameters.items():
+            own = [values[i] for i in self.positions(name)]
+            named[name] = jnp.stack(own) if parameter.per_series else own[0]
+        entry = jnp.stack([values[i] for i in self.positions("launch")])
+        zero = entry.min() if self.members > 1 else entry[0]
+        return Params(**named, context=Context(entry - zero, knots - zero, covariates)), zero
+
+    def outputs(self, values: Array, times: Array, knots: Array, covariates: Array) -> Outputs:
+        """Each output as series x times."""
+        par, zero = self.params(values, knots, covariates)
+        traced = trace(self.model, par, times - zero, on_grid(self.steps))
+        return {name: curve.reshape(-1, len(times)) for name, curve in traced.items()}
+
+    def levels(self, values: Array, times: Array, knots: Array, covariates: Array) -> Array:
+        """The observed outputs as channels x times, series by series."""
+        outputs = self.outputs(values, times, knots, covariates)
+        return jnp.stack([outputs[name] for name in self.channels], axis=1).reshape(-1, len(times))
+
+
+def to_working(link: str, scaled: np.ndarray) -> np.ndarray:
+    if link == "identity":
+        return scaled
+    least = np.exp(-Z_LIMIT)
+    log = np.log(np.maximum(scaled, least))
+    return log if link == "log" else log - np.log(np.maximum(1 - scaled, least))

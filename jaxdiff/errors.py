@@ -1,0 +1,40 @@
+"""The exception and the warning that jaxdiff raises."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+
+class JaxdiffError(ValueError):
+    """Bad input. The message names the cause and the remedy."""
+
+
+class JaxdiffWarning(UserWarning):
+    """A result was returned, but it comes with a caveat."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the caller's own line however deep in the package we are."""
+    package, level, frame = str(Path(__file__).parent), 1, inspect.currentframe()
+    while frame and frame.f_code.co_filename.startswith(package):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, JaxdiffWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Join names as a sentence would: "a, b and c"."""
+    names = [str(item) for item in items]
+    if len(names) > most:
+        return f"{', '.join(names[:most])} and {len(names) - most} more"
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def unknown(what: str, name: object, known: Iterable[object]) -> JaxdiffError:
+    """The error for a name that is not among the choices."""
+    choices = [str(choice) for choice in known]
+    close = difflib.get_close_matches(str(name), choices[:5000], n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    offer = f"The choices are {listing(choices, 30)}." if choices else "There are none to choose from."
+    return JaxdiffError(f"Unknown {what} {name!r}.{hint} {offer}")

@@ -1,0 +1,1 @@
+"""Ways to learn parameters from data."""

@@ -1,0 +1,121 @@
+"""One jitted, vmapped loop that drives any Optax optimiser over rows."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxdiff.batch.runner import Take, put, run
+from jaxdiff.dynamics.likelihood import Expansion, expand
+from jaxdiff.dynamics.linalg import cholesky, solve_lower
+from jaxdiff.dynamics.spec import Z_LIMIT, Row, Spec
+from jaxdiff.estimation.gauss_newton import gauss_newton
+from jaxdiff.models.base import Array
+
+# A vmapped loop waits for its slowest row, so finished rows are retired between rounds of this many steps.
+_ROUNDS = (10, 30, 120, 240, 400)
+_FIRST_ORDER_ROUNDS = (4000, 4000)
+# In log-likelihood units. What is left to gain at 1e-8 is about 0.0001 standard errors.
+TOLERANCE = 1e-8
+_NEGLIGIBLE = 1e-3
+
+
+class Optimum(NamedTuple):
+    z: Any
+    loss: Any
+    curvature: Any
+    dispersion: Any
+    loglik: Any
+    converged: Any
+
+
+class _Loop(NamedTuple):
+    count: Array
+    trial: Array
+    optimiser_state: Any
+    best: Optimum
+    remaining: Array  # the fall in loss that a full Newton step from the best point promises
+    idle: Array  # steps since the loss last fell
+
+
+def minimise(
+    spec: Spec,
+    priors: tuple,
+    rows: Take,
+    starts: np.ndarray,
+    width: int,
+    optimiser: Any = None,
+    tolerance: float = TOLERANCE,
+    targets: np.ndarray | None = None,
+) -> Optimum:
+    """Descend from each start. `targets` replaces the rows' own, as for bootstrap replicates."""
+    source = rows.source if targets is None else rows.source._replace(target=None)
+
+    def one_round(chosen: np.ndarray, z: np.ndarray, budget: int) -> Optimum:
+        own = None if targets is None else targets if len(chosen) == len(targets) else targets[chosen]
+        inputs = Take(source, rows.rows[chosen]), own, z
+        return run(descend, (spec, optimiser), inputs, (priors, budget, tolerance), width=width)
+
+    first, *later = _ROUNDS if optimiser is None else _FIRST_ORDER_ROUNDS
+    found = one_round(np.arange(len(starts)), starts, first)
+    for budget in later:
+        pending = np.flatnonzero(~found.converged & np.isfinite(found.loss))
+        if not len(pending):
+            break
+        part = one_round(pending, found.z[pending], budget)
+        if budget >= 100:  # creeping along a ridge that has no end is as converged as it gets
+            part.converged[found.loss[pending] - part.loss < _NEGLIGIBLE] |= optimiser is None
+        put(found, pending, part)
+    return found
+
+
+def descend(static: tuple[Spec, Any], shared: tuple, inputs: tuple[Row, Array | None, Array]) -> Optimum:
+    (spec, custom), (priors, budget, tolerance), (row, target, start) = static, shared, inputs
+    row = row if target is None else row._replace(target=target)
+    optimiser = gauss_newton() if custom is None else optax.with_extra_args_support(custom)
+    patience = 14 if custom is None else 300
+
+    def look(z: Array) -> Expansion:
+        return expand(spec, priors, row, z)
+
+    def step(loop: _Loop) -> _Loop:
+        here = look(loop.trial)
+        better = (here.loss < loop.best.loss) & jnp.isfinite(here.curvature.sum())
+        ridge = (1e-6 + 1e-14 * jnp.trace(here.curvature)) * jnp.eye(len(start))
+        remaining = jnp.sum(solve_lower(cholesky(here.curvature + ridge), here.gradient) ** 2) / 2
+        seen = Optimum(loop.trial, here.loss, here.curvature, here.dispersion, here.loglik, None)
+        updates, optimiser_state = optimiser.update(
+            here.gradient,
+            loop.optimiser_state,
+            loop.trial,
+            value=here.loss,
+            grad=here.gradient,
+            curvature=here.curvature,
+            value_fn=lambda z, **_: look(z).loss,
+        )
+        return _Loop(
+            count=loop.count + 1,
+            trial=jnp.clip(loop.trial + updates, -Z_LIMIT, Z_LIMIT),
+            optimiser_state=optimiser_state,
+            best=jax.tree.map(lambda new, old: jnp.where(better, new, old), seen, loop.best),
+            remaining=jnp.where(better, remaining, loop.remaining),
+            idle=jnp.where(better & (here.loss < loop.best.loss - tolerance), 0, loop.idle + 1),
+        )
+
+    def unfinished(loop: _Loop) -> Array:
+        return (loop.count < budget) & ~(loop.remaining < tolerance) & (loop.idle < patience)
+
+    far, zero = jnp.full((), jnp.inf), jnp.zeros((), int)
+    unseen = Optimum(start, far, jnp.eye(len(start)), far, -far, None)
+    loop = jax.lax.while_loop(unfinished, step, _Loop(zero, start, optimiser.init(start), unseen, far, zero))
+    # Gauss-Newton only idles where no step goes down. Other optimisers may idle anywhere.
+    near = (loop.remaining < 0.02) | (spec.noise.has_dispersion & (loop.best.dispersion < 1e-4))
+    settled = loop.idle >= patience if custom is None else near
+    return loop.best._replace(converged=((loop.remaining < tolerance) | settled) & jnp.isfinite(loop.best.loss))
+
+
+def evaluate_only(spec: Spec, priors: tuple, rows: Take, z: np.ndarray, width: int) -> Optimum:
+    """The loss and curvature at z, from the program that is already compiled."""
+    return run(descend, (spec, None), (rows, None, z), (priors, 1, TOLERANCE), width=width)

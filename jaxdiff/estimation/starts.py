@@ -1,0 +1,65 @@
+"""Starting values: screen an even spread of shapes, solving for the size of each."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtri
+
+from jaxdiff.batch.runner import Take, run, width_for
+from jaxdiff.dynamics.likelihood import expected, log_prior
+from jaxdiff.dynamics.problem import Problem
+from jaxdiff.dynamics.spec import Row, Spec
+from jaxdiff.models.base import Array
+
+
+def effort(spec: Spec) -> tuple[int, int, int]:
+    """How many shapes to screen, how many to refine, and how many more to refine where that fits badly."""
+    free = len(spec.free)
+    return (16, 1, 5) if free <= 3 else (64, 3, 5) if free == 4 else (256, 8, 8) if free == 5 else (768, 24, 16)
+
+
+def ranked_starts(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int) -> np.ndarray:
+    """Rows x starts x free parameters, the most promising first."""
+    screened, first, more = effort(spec)
+    proportional = np.array([spec.slots[i].proportional for i in spec.free])
+    # With a single size, which is solved for, the design need not vary it.
+    varied = ~proportional if proportional.sum() == 1 else np.ones(len(proportional), bool)
+    design = np.zeros((screened, len(varied)))
+    design[:, varied] = _even_normals(screened, varied.sum(), seed)
+    width = width_for(len(chosen), not spec.integrates)
+    losses, shifts = run(screen, spec, Take(problem.rows, chosen), (problem.priors, design), width=width)
+    best = np.argsort(losses, axis=1, kind="stable")[:, : first + more]
+    shapes = problem.rows.centre[chosen, None] + problem.rows.spread[chosen, None] * design[best]
+    return shapes + np.take_along_axis(shifts, best, axis=1)[..., None] * proportional
+
+
+def screen(spec: Spec, shared: tuple[Any, Array], row: Row) -> tuple[Array, Array]:
+    priors, design = shared
+    proportional = np.array([spec.slots[i].proportional for i in spec.free], float)
+    root = jnp.sqrt(row.weight) / row.scale
+    target = root * row.target
+    total, count = jnp.sum(target**2), row.weight.sum()
+
+    def score(point: Array) -> tuple[Array, Array]:
+        z = row.centre + row.spread * point
+        mean = root * expected(spec, row, spec.constrain(z, row.offset, row.unit))
+        overlap, norm = jnp.sum(mean * target), jnp.sum(mean**2)
+        factor = jnp.clip(overlap / norm, 1e-3, 1e6) if proportional.any() else jnp.ones(())
+        variance = jnp.maximum((total - 2 * factor * overlap + factor**2 * norm) / count, row.floor**2)
+        shift = jnp.log(factor)
+        loss = count / 2 * jnp.log(variance) - log_prior(spec, priors, row, z + shift * proportional)
+        return jnp.where(jnp.isfinite(loss), loss, jnp.inf), jnp.nan_to_num(shift)
+
+    return jax.lax.map(score, design)
+
+
+def _even_normals(count: int, dimensions: int, seed: int) -> np.ndarray:
+    """A low-discrepancy sequence from the generalised golden ratio, as normal scores."""
+    ratio = 2.0
+    for _ in range(40):
+        ratio = (1 + ratio) ** (1 / (dimensions + 1))
+    offset = 0.5 if seed == 0 else np.random.default_rng(seed).random(dimensions)
+    uniform = (offset + np.arange(count)[:, None] * ratio ** -np.arange(1.0, dimensions + 1)) % 1
+    return ndtri(0.01 + 0.98 * uniform)

@@ -1,0 +1,1 @@
+"""Baselines, backtests and the automatic forecast."""

@@ -1,0 +1,219 @@
+"""`Model`: parameters and a pure vector field."""
+
+import copy
+import inspect
+import math
+import numbers
+from collections.abc import Hashable, Mapping
+from types import SimpleNamespace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxdiff.data.container import Data
+from jaxdiff.errors import JaxdiffError, listing, unknown
+from jaxdiff.models.parameters import Between, Parameter
+
+Array = jax.Array
+State = Any  # an array, or any pytree of arrays
+Outputs = dict[str, Array]
+ESTIMATE = "estimate"
+
+
+class Context(NamedTuple):
+    """What a model may know besides its parameters. Times are model times."""
+
+    entry: Any  # each series' launch
+    knots: Any  # when the covariates were observed; the first opens the first observed period
+    covariates: Any  # knots x covariates
+
+
+class Params(SimpleNamespace):
+    """Parameter values by attribute or by key, and `context`."""
+
+    def __getitem__(self, name: str) -> Array:
+        return getattr(self, name)
+
+
+class Model:
+    """Subclass this with `parameters`, `initial`, `field` and `outputs` to get every estimator.
+
+    A keyword fixes a parameter (a number), gives it a prior (`Between` or a NumPyro distribution), or
+    frees one that is fixed by default ("estimate"). A mapping gives each series its own.
+    A subclass with options stores each under its argument's name, and then calls `super().__init__`.
+    """
+
+    parameters: Mapping[str, Parameter] = {}
+    joint: ClassVar[bool] = False  # whether the data's series are fitted together
+    least_series: ClassVar[int] = 1
+    shared: tuple[str, ...] = ()  # per-series parameters that are tied to one value
+    covariates: tuple[str, ...] | None = ()  # the data's columns that the field reads
+    diffusing: ClassVar[str] = "adopters"  # the output that milestones describe
+    starts_at_launch: ClassVar[bool] = True  # false if the closed form also holds before time zero
+    remedy: ClassVar[str] = ""  # what else would identify the parameters
+
+    def __init_subclass__(cls) -> None:
+        # A new field with its parent's formula would silently give the parent's curve.
+        if {"field", "initial"} & vars(cls).keys() and "closed_form" not in vars(cls):
+            cls.closed_form = Model.closed_form  # type: ignore[method-assign]
+
+    def __init__(self, **settings: Any) -> None:
+        for name, parameter in self.parameters.items():
+            if not isinstance(parameter, Parameter) or name in ("context", "launch"):
+                raise JaxdiffError(
+                    f"Declare {name!r} as a Size, Rate, Share or other parameter kind, under a name other than "
+                    "'context' and 'launch'."
+                )
+        for name in [*settings, *self.shared]:
+            if name not in self.parameters:
+                raise unknown(f"{type(self).__name__} parameter", name, self.parameters)
+        self.settings = {
+            name: checked_setting(name, self.parameters[name], setting)
+            for name, setting in settings.items()
+            if setting is not None
+        }
+
+    def initial(self, par: Params) -> State:
+        """The state at launch."""
+        return 0.0
+
+    def field(self, t: Array, state: State, par: Params) -> State:
+        """The state's rate of change."""
+        raise JaxdiffError(f"{type(self).__name__} needs a method field(self, t, state, par).")
+
+    def outputs(self, t: Array, state: State, par: Params) -> Outputs:
+        """`adopters`, `active` where users leave, and anything else worth seeing."""
+        return {"adopters": par.m * state}
+
+    def closed_form(self, t: Array, par: Params) -> State | None:
+        """The state at a time after launch, if there is a formula for it."""
+        return None
+
+    def jumps(self, par: Params) -> Array | None:
+        """The times at which the field is discontinuous, so that the solver can step onto them."""
+        return None
+
+    def derived(self, par: Params) -> Outputs:
+        """Quantities that follow from the parameters, such as R0."""
+        return {}
+
+    def for_data(self, data: Data) -> Self:
+        """This model, with any options that it leaves to the data filled in."""
+        return self
+
+    def relabel(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Put interchangeable parameters in their standard order."""
+        return values
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The constructor's arguments, other than parameter settings."""
+        arguments = inspect.signature(type(self).__init__).parameters
+        return {name: getattr(self, name) for name in arguments if name != "settings" and hasattr(self, name)}
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some options or parameter settings changed."""
+        return type(self)(**self.options | self.settings | changes)
+
+    def structure(self) -> Self:
+        """A copy without settings. Equal structures share compiled programs."""
+        bare = copy.copy(self)
+        bare.settings = {}
+        return bare
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and _frozen(vars(other)) == _frozen(vars(self))
+
+    def __hash__(self) -> int:
+        return hash((type(self), _frozen(vars(self))))
+
+    def __repr__(self) -> str:
+        arguments = inspect.signature(type(self).__init__).parameters
+        shown = {name: value for name, value in self.options.items() if value != arguments[name].default}
+        parts = [f"{name}={_short(value)}" for name, value in (shown | self.settings).items()]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+    @property
+    def name(self) -> str:
+        """How tables and messages refer to the model."""
+        return repr(self).removesuffix("()")
+
+
+def is_distribution(setting: object) -> bool:
+    return hasattr(setting, "log_prob") and hasattr(setting, "support")
+
+
+def checked_setting(name: str, parameter: Parameter, setting: Any) -> Any:
+    """Validate a fixed value or prior, or a collection of them, and return it in plain types."""
+    if isinstance(setting, Mapping | pd.Series):
+        return {key: checked_setting(name, parameter, each) for key, each in setting.items()}
+    if isinstance(setting, np.ndarray | jax.Array):
+        setting = setting.tolist()
+    if isinstance(setting, list | tuple) and parameter.per_series:
+        return [checked_setting(name, parameter, each) for each in setting]
+    if setting is None or setting == ESTIMATE or is_distribution(setting):
+        return setting
+    low, high = parameter.bounds
+    if isinstance(setting, Between):
+        allowed = low < setting.lo and setting.hi < high
+    elif isinstance(setting, numbers.Real) and not isinstance(setting, bool):
+        setting = float(setting)
+        allowed = low <= setting <= high and math.isfinite(setting)
+    else:
+        raise JaxdiffError(
+            f"{name} must be a number, Between(lo, hi), a NumPyro distribution or 'estimate', not {setting!r}."
+        )
+    if not allowed:
+        raise JaxdiffError(f"{name} must be finite and lie between {low:g} and {high:g}, not {_short(setting)}.")
+    return setting
+
+
+def require_model(model: object) -> Model:
+    if not isinstance(model, Model):
+        hint = f"{model.__name__}()" if isinstance(model, type) else "jd.Bass()"
+        raise JaxdiffError(f"Expected a model such as {hint}, not {model!r}.")
+    return model
+
+
+def require_parameters(model: Model, given: Mapping[str, Any]) -> dict[str, Any]:
+    """A value for every parameter, from `given`, the model's fixed values, or their defaults."""
+    for name in given:
+        if name not in model.parameters and name not in ("launch", "entry"):
+            raise unknown(f"{type(model).__name__} parameter", name, model.parameters)
+    values = {name: each.default for name, each in model.parameters.items()} | model.settings | dict(given)
+    missing = [
+        name
+        for name in model.parameters
+        if values[name] is None or isinstance(values[name], str | Between) or is_distribution(values[name])
+    ]
+    if missing:
+        raise JaxdiffError(f"{model.name} needs a value for {listing(missing)}. Add it to the parameters.")
+    return {name: values[name] for name in model.parameters}
+
+
+def entered(t: Array, par: Params) -> Array:
+    """One for each series that has been launched by time t, and zero for the others."""
+    return jnp.where(t >= par.context.entry, 1.0, 0.0)
+
+
+def _frozen(value: Any) -> Hashable:
+    if isinstance(value, Mapping):
+        return tuple((key, _frozen(each)) for key, each in value.items())
+    if isinstance(value, np.ndarray | jax.Array):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return tuple(map(_frozen, value))
+    return value if isinstance(value, Hashable) else id(value)
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, Between):
+        return f"Between({value.lo:g}, {value.hi:g})"
+    if is_distribution(value):
+        return f"{type(value).__name__}(...)"
+    if isinstance(value, dict) and len(value) > 3:
+        return "{...}"
+    return f"{value:g}" if isinstance(value, float) else repr(value)

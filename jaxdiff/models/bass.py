@@ -1,0 +1,73 @@
+"""Bass and its Gamma/Shifted Gompertz relatives (Bemmaor and Zheng 2018).
+
+In all three the hazard of adopting runs from p at launch to p + q.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiff.models.base import Array, Model, Outputs, Params
+from jaxdiff.models.parameters import IMITATION, INNOVATION, MARKET, Shape
+
+
+def bass_share(t: Array, p: Array, q: Array) -> Array:
+    """The share that has adopted by time t, which is zero before launch."""
+    decay = jnp.exp(-(p + q) * jnp.maximum(t, 0))
+    return p * (1 - decay) / (p + q * decay)
+
+
+def bass_rate(share: Array, p: Array, q: Array) -> Array:
+    return (p + q * share) * (1 - share)
+
+
+class Bass(Model):
+    """Innovators adopt on their own, and imitators follow those who have."""
+
+    parameters = {"m": MARKET, "p": INNOVATION, "q": IMITATION}
+
+    def field(self, t: Array, state: Array, par: Params) -> Array:
+        return bass_rate(state, par.p, par.q)
+
+    def closed_form(self, t: Array, par: Params) -> Array:
+        return bass_share(t, par.p, par.q)
+
+    def outputs(self, t: Array, state: Array, par: Params) -> Outputs:
+        # The integral of p (1 - F) dt, taken over F.
+        ratio = jnp.maximum(par.q / par.p, 1e-30)
+        innovators = jnp.log1p(ratio * state) / ratio
+        shares = {"adopters": state, "innovators": innovators, "imitators": state - innovators}
+        return {name: par.m * share for name, share in shares.items()}
+
+
+class GammaShiftedGompertz(Model):
+    """Bass with a free skew: alpha is 1 for Bass, and below 0.5 a chasm can open."""
+
+    parameters = {**Bass.parameters, "alpha": Shape("likeness of adopters: small values skew the peak late")}
+
+    def field(self, t: Array, state: Array, par: Params) -> Array:
+        speed, log_odds = par.p + par.q, self._log_odds(t, par)
+        fresh = jnp.exp(-speed * t - par.alpha * jax.nn.softplus(log_odds))
+        return speed * (fresh + par.alpha * jax.nn.sigmoid(log_odds) * state)
+
+    def closed_form(self, t: Array, par: Params) -> Array:
+        return -jnp.expm1(-(par.p + par.q) * t) * jnp.exp(-par.alpha * jax.nn.softplus(self._log_odds(t, par)))
+
+    def _log_odds(self, t: Array, par: Params) -> Array:
+        """The log of beta E, since beta itself overflows in real fits."""
+        power = jnp.log1p(par.q / par.p) / par.alpha
+        return power + jnp.log(-jnp.expm1(-power)) - (par.p + par.q) * t
+
+
+class ShiftedGompertz(Model):
+    """An early peak and a long tail: the limit of `GammaShiftedGompertz` for large alpha."""
+
+    parameters = Bass.parameters
+
+    def field(self, t: Array, state: Array, par: Params) -> Array:
+        speed, lag = par.p + par.q, jnp.log1p(par.q / par.p)
+        decay = jnp.exp(-speed * t)
+        return speed * decay * (jnp.exp(-lag * decay) + lag * state)
+
+    def closed_form(self, t: Array, par: Params) -> Array:
+        decay = jnp.exp(-(par.p + par.q) * t)
+        return (1 - decay) * jnp.exp(-decay * jnp.log1p(par.q / par.p))

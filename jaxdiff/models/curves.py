@@ -1,0 +1,77 @@
+"""Plain S-curves, with no story about who adopts or why."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiff.models.base import Array, Model, Outputs, Params
+from jaxdiff.models.parameters import MARKET, Duration, Moment, Rate, Shape
+
+
+class _LogShareCurve(Model):
+    """A curve with a tail before launch. Its state is the log of the share, which cannot underflow."""
+
+    parameters = {
+        "m": MARKET,
+        "rate": Rate("steepness", typical=6.0),
+        "midpoint": Moment("time of fastest growth, from launch"),
+    }
+    starts_at_launch = False
+
+    def initial(self, par: Params) -> Array:
+        return self.closed_form(jnp.zeros(()), par)
+
+    def outputs(self, t: Array, state: Array, par: Params) -> Outputs:
+        return {"adopters": par.m * jnp.exp(state)}
+
+
+class Logistic(_LogShareCurve):
+    """The symmetric S-curve. Fisher-Pry substitution is `Logistic(m=1)`."""
+
+    def field(self, t: Array, state: Array, par: Params) -> Array:
+        return -par.rate * jnp.expm1(state)
+
+    def closed_form(self, t: Array, par: Params) -> Array:
+        return jax.nn.log_sigmoid(par.rate * (t - par.midpoint))
+
+
+class Gompertz(_LogShareCurve):
+    """An S-curve that peaks at 37% of its ceiling and then slows gently."""
+
+    def field(self, t: Array, state: Array, par: Params) -> Array:
+        return -par.rate * state
+
+    def closed_form(self, t: Array, par: Params) -> Array:
+        return -jnp.exp(jnp.minimum(-par.rate * (t - par.midpoint), 60))
+
+
+class Richards(_LogShareCurve):
+    """An S-curve of free asymmetry: logistic at shape 1, and Gompertz as the shape nears 0."""
+
+    parameters = {**_LogShareCurve.parameters, "shape": Shape("asymmetry: larger values peak later")}
+
+    def field(self, t: Array, state: Array, par: Params) -> Array:
+        return -par.rate * jnp.expm1(par.shape * state) / par.shape
+
+    def closed_form(self, t: Array, par: Params) -> Array:
+        return -jax.nn.softplus(jnp.log(par.shape) - par.rate * (t - par.midpoint)) / par.shape
+
+
+class Weibull(Model):
+    """Adoption whose hazard is a power of the time since launch."""
+
+    parameters = {
+        "m": MARKET,
+        "scale": Duration("time by which 63% have adopted"),
+        "shape": Shape("power of time: above 1 the curve is S-shaped", typical=2.0, spread=0.75),
+    }
+
+    def field(self, t: Array, state: Array, par: Params) -> Array:
+        return par.shape * self._exposure(t, par) / jnp.where(t > 0, t, 1) * (1 - state)
+
+    def closed_form(self, t: Array, par: Params) -> Array:
+        return -jnp.expm1(-self._exposure(t, par))
+
+    def _exposure(self, t: Array, par: Params) -> Array:
+        # The inner `where` keeps the derivative finite at launch.
+        power = par.shape * jnp.log(jnp.where(t > 0, t, 1) / par.scale)
+        return jnp.where(t > 0, jnp.exp(jnp.minimum(power, 60)), 0)

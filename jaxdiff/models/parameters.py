@@ -1,0 +1,124 @@
+"""What a parameter is. Its constraint, scaling, starting values and default prior follow from that.
+
+`typical` is given against the data: sizes in multiples of the largest level observed, and times in
+multiples of the observed span from launch. `spread` is a standard deviation on the `link` scale.
+"""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
+
+from jaxdiff.errors import JaxdiffError
+
+
+@dataclass(frozen=True)
+class Parameter:
+    meaning: str = ""
+    _: KW_ONLY
+    typical: float = 1.0
+    spread: float = 1.0
+    default: float | None = None  # fixed at this unless the user sets it
+    below: float | None = None  # an upper bound, in the data's units
+    per_series: bool = False  # in a joint model, one value for each series
+
+    link: ClassVar[str] = "log"
+    time_power: ClassVar[int] = 0
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return (0.0 if self.link == "log" else -math.inf, math.inf if self.below is None else self.below)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Size(Parameter):
+    """A number of people or units. `ceiling=False` marks one that does not bound the data."""
+
+    typical: float = 2.0
+    spread: float = 1.25
+    ceiling: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rate(Parameter):
+    """Events per unit of time."""
+
+    typical: float = 4.0
+    spread: float = 1.25
+    time_power = -1
+
+
+@dataclass(frozen=True, kw_only=True)
+class SignedRate(Rate):
+    """A rate that may be negative."""
+
+    typical: float = 0.0
+    spread: float = 4.0
+    link = "identity"
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogRate(Parameter):
+    """The logarithm of a rate."""
+
+    typical: float = 0.0
+    spread: float = 2.0
+    link = "identity"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Duration(Parameter):
+    """A length of time."""
+
+    time_power = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Moment(Duration):
+    """A point in model time, which is zero at launch."""
+
+    typical: float = 0.6
+    spread: float = 0.5
+    link = "identity"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Share(Parameter):
+    """A fraction between 0 and 1."""
+
+    typical: float = 0.2
+    spread: float = 1.5
+    below: float | None = 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shape(Parameter):
+    """A positive number without units."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Effect(Parameter):
+    """A number of either sign, without units."""
+
+    typical: float = 0.0
+    link = "identity"
+
+
+@dataclass(frozen=True)
+class Between:
+    """A prior that puts 90% of its belief between `lo` and `hi`, in the data's units."""
+
+    lo: float
+    hi: float
+
+    def __post_init__(self) -> None:
+        try:
+            ordered = -math.inf < self.lo < self.hi < math.inf
+        except TypeError:
+            ordered = False
+        if not ordered:
+            raise JaxdiffError(f"Between needs two finite numbers, the lower first, not {self.lo!r} and {self.hi!r}.")
+
+
+MARKET = Size("market size")
+INNOVATION = Rate("innovation: adoption regardless of others", typical=0.05, spread=2.0)
+IMITATION = Rate("imitation: adoption by word of mouth")

@@ -1,0 +1,123 @@
+"""Services that lose customers, alone or to rivals (Libai, Muller and Peres 2009)."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiff.data.columns import as_list
+from jaxdiff.data.container import Data
+from jaxdiff.errors import unknown
+from jaxdiff.models.base import ESTIMATE, Array, Model, Outputs, Params, entered
+from jaxdiff.models.parameters import IMITATION, INNOVATION, MARKET, Rate, Size
+
+_DISADOPTION = Rate("share of customers who give up the service each period", typical=0.7, below=1.0)
+
+
+class Services(Model):
+    """Customers leave at rate delta and may rejoin, so `adopters` counts gross additions."""
+
+    parameters = {"m": MARKET, "p": INNOVATION, "q": IMITATION, "delta": _DISADOPTION}
+    diffusing = "active"
+    remedy = "observe gross additions as well as active users"
+
+    def initial(self, par: Params) -> tuple[float, float]:
+        return 0.0, 0.0
+
+    def field(self, t: Array, state: tuple[Array, Array], par: Params) -> tuple[Array, Array]:
+        active, _ = state
+        joining = (par.p + par.q * (1 - par.delta) * active) * (1 - active)
+        return joining - par.delta * active, par.delta * active
+
+    def closed_form(self, t: Array, par: Params) -> tuple[Array, Array]:
+        p_bar, q_bar, talk = self._as_bass(par)
+        grown = -jnp.expm1(-(p_bar + q_bar) * t)
+        spread = p_bar + q_bar * jnp.exp(-(p_bar + q_bar) * t)
+        # Two spellings of one logarithm, each accurate where the other cancels.
+        shrink = q_bar * grown / (p_bar + q_bar)
+        log_spread = jnp.where(shrink < 0.5, jnp.log1p(-jnp.minimum(shrink, 0.5)), jnp.log(spread / (p_bar + q_bar)))
+        return par.p * grown / spread, par.delta * (q_bar * t + log_spread) / talk
+
+    def outputs(self, t: Array, state: tuple[Array, Array], par: Params) -> Outputs:
+        active, left = state
+        return {"adopters": par.m * (active + left), "active": par.m * active, "disadoption": par.m * left}
+
+    def derived(self, par: Params) -> Outputs:
+        p_bar, q_bar, talk = self._as_bass(par)
+        return {"m_bar": par.m * q_bar / talk, "p_bar": p_bar, "q_bar": q_bar}
+
+    def _as_bass(self, par: Params) -> tuple[Array, Array, Array]:
+        """The p and q of the Bass curve that active users follow, and the effective word of mouth."""
+        talk = jnp.maximum(par.q * (1 - par.delta), 1e-12 * par.p)
+        net = talk - par.p - par.delta
+        larger = (jnp.sqrt(net**2 + 4 * talk * par.p) + jnp.abs(net)) / 2
+        smaller = talk * par.p / larger
+        return jnp.where(net > 0, smaller, larger), jnp.where(net > 0, larger, smaller), talk
+
+
+class Competition(Model):
+    """Firms that share a market and lose customers to each other, fitted jointly.
+
+    `shared` names the parameters that all firms have in common. `churn` sends a firm's switchers to its
+    rivals in "equal" parts or by their "size".
+    """
+
+    parameters = {
+        "m": MARKET,
+        "p": replace(INNOVATION, per_series=True),
+        "q": replace(IMITATION, per_series=True),
+        "delta": replace(_DISADOPTION, per_series=True),
+        "c": Rate("rate at which customers switch to a rival", typical=0.7, per_series=True),
+        "initial": Size("customers at entry", typical=0.3, ceiling=False, default=0.0, per_series=True),
+    }
+    joint = True
+    diffusing = "active"
+    remedy = "share parameters between firms, or observe gross additions too"
+
+    def __init__(self, shared: Sequence[str] = ("delta",), churn: str = "equal", **settings: Any) -> None:
+        if churn not in ("equal", "size"):
+            raise unknown("churn rule", churn, ["equal", "size"])
+        self.shared = tuple(as_list(shared))
+        self.churn = churn
+        super().__init__(**settings)
+
+    def for_data(self, data: Data) -> Self:
+        """Estimate the starting base of firms whose first value is too large for one period's growth."""
+        if "initial" in self.settings or "active" not in data.channels or data.estimate_launch:
+            return self
+        under_way = []
+        for levels, launch in zip(data.values[:, -1], data.launches):
+            early = levels[levels > 0][:4]
+            under_way.append(np.isnan(launch) and len(early) > 1 and early[0] > 2 * np.median(np.abs(np.diff(early))))
+        return self.replace(initial=[ESTIMATE if each else 0.0 for each in under_way]) if any(under_way) else self
+
+    def initial(self, par: Params) -> Array:
+        return jnp.zeros((4, len(par.p))).at[0].set(par.initial / par.m)
+
+    def field(self, t: Array, state: Array, par: Params) -> Array:
+        present = entered(t, par)
+        active = state[0] * present
+        joining = present * (par.p + par.q * (1 - par.delta) * active) * (1 - active.sum())
+        # A trace of pull lets a firm with no customers yet take switchers when it is the only rival.
+        pull = present if self.churn == "equal" else active + 1e-9 * present
+        has_rivals = present.sum() > 1
+        leaving, switching = par.delta * active, jnp.where(has_rivals, par.c * active, 0)
+        rivals = 1 - jnp.eye(len(active))
+        per_pull = switching / jnp.where(has_rivals, (rivals * pull[None]).sum(1), 1)
+        arriving = pull * (rivals * per_pull[None]).sum(1)
+        return jnp.stack([joining + arriving - leaving - switching, leaving, switching, arriving])
+
+    def outputs(self, t: Array, state: Array, par: Params) -> Outputs:
+        active, left, switched_out, switched_in = par.m * state * entered(t, par)[None]
+        return {
+            "adopters": active + left + switched_out,
+            "active": active,
+            "disadoption": left,
+            "switched_out": switched_out,
+            "switched_in": switched_in,
+        }
+
+    def jumps(self, par: Params) -> Array:
+        return par.context.entry

@@ -1,0 +1,106 @@
+"""Products that follow one another: generations, and an entrant against an incumbent."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxdiff.data.columns import as_list
+from jaxdiff.errors import JaxdiffError
+from jaxdiff.models.base import Array, Model, Outputs, Params, entered
+from jaxdiff.models.bass import bass_rate, bass_share
+from jaxdiff.models.parameters import IMITATION, INNOVATION, MARKET, Parameter, SignedRate, Size
+
+
+class NortonBass(Model):
+    """Each generation adds its own market and takes over its predecessors' users, fitted jointly.
+
+    Generations are ordered by launch. `shared=("p", "q")` gives them all one speed.
+    """
+
+    parameters = {
+        "m": Size("market that this generation adds", typical=1.0, per_series=True),
+        "p": replace(INNOVATION, typical=0.3, spread=1.5, per_series=True),
+        "q": replace(IMITATION, typical=10.0, spread=1.0, per_series=True),
+    }
+    joint = True
+    remedy = "share p and q between generations"
+
+    def __init__(self, shared: Sequence[str] = (), **settings: Any) -> None:
+        self.shared = tuple(as_list(shared))
+        super().__init__(**settings)
+
+    def initial(self, par: Params) -> Array:
+        return jnp.zeros_like(par.m)
+
+    def field(self, t: Array, state: Array, par: Params) -> Array:
+        return entered(t, par) * bass_rate(state, par.p, par.q)
+
+    def closed_form(self, t: Array, par: Params) -> Array:
+        return bass_share(t - par.context.entry, par.p, par.q)
+
+    def outputs(self, t: Array, state: Array, par: Params) -> Outputs:
+        order = jnp.argsort(par.context.entry)
+        shares, reached = state[order], [jnp.zeros(())]
+        for share, market in zip(shares, par.m[order]):
+            reached.append(share * (market + reached[-1]))
+        adopters = jnp.stack(reached[1:])
+        active = adopters * (1 - jnp.append(shares[1:], 0))
+        return {"adopters": adopters[jnp.argsort(order)], "active": active[jnp.argsort(order)]}
+
+    def jumps(self, par: Params) -> Array:
+        return par.context.entry
+
+
+class Rivalry(Model):
+    """Two products in one market, each helped or hurt by talk of the other (UCRCD), fitted jointly.
+
+    Product 1 is the first to launch. With `monopoly=True` its time alone has its own m0, p0 and q0.
+    """
+
+    joint = True
+    least_series = 2
+    remedy = "fix d and g at 0"
+
+    def __init__(self, monopoly: bool = False, **settings: Any) -> None:
+        self.monopoly = monopoly
+        parameters: dict[str, Parameter] = {
+            "m": replace(MARKET, meaning="market size for both"),
+            "p1": replace(INNOVATION, meaning="innovation for product 1"),
+            "q1": SignedRate("word of mouth for product 1 from users of product 2", typical=1.0),
+            "d": SignedRate("extra word of mouth for product 1 from its own users", typical=2.0),
+            "p2": replace(INNOVATION, meaning="innovation for product 2"),
+            "q2": SignedRate("word of mouth for product 2 from its own users", typical=4.0),
+            "g": SignedRate("shortfall in word of mouth for product 2 from users of product 1", typical=3.0),
+        }
+        if monopoly:
+            parameters |= {
+                "m0": replace(MARKET, meaning="market size before the entrant", ceiling=False),
+                "p0": replace(INNOVATION, meaning="innovation before the entrant"),
+                "q0": replace(IMITATION, meaning="imitation before the entrant"),
+            }
+        self.parameters = parameters
+        super().__init__(**settings)
+
+    def initial(self, par: Params) -> tuple[float, float]:
+        if len(par.context.entry) != 2:
+            raise JaxdiffError(f"Rivalry needs two series, not {len(par.context.entry)}. Pick two with --series.")
+        return 0.0, 0.0
+
+    def field(self, t: Array, state: tuple[Array, Array], par: Params) -> tuple[Array, Array]:
+        first, second = state
+        room, contested = 1 - first - second, t >= par.context.entry.max()
+        gain_first = (par.p1 + (par.q1 + par.d) * first + par.q1 * second) * room
+        gain_second = (par.p2 + (par.q2 - par.g) * first + par.q2 * second) * room
+        if self.monopoly:
+            alone = par.m0 / par.m * bass_rate(first * par.m / par.m0, par.p0, par.q0)
+            gain_first = jnp.where(contested, gain_first, alone)
+        return gain_first, jnp.where(contested, gain_second, 0)
+
+    def outputs(self, t: Array, state: tuple[Array, Array], par: Params) -> Outputs:
+        in_order, entry = par.m * jnp.stack(state), par.context.entry
+        return {"adopters": jnp.where(entry[0] <= entry[1], in_order, in_order[::-1])}
+
+    def jumps(self, par: Params) -> Array:
+        return par.context.entry.max(keepdims=True)

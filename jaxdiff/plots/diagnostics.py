@@ -1,0 +1,81 @@
+"""Figures for judging a model."""
+
+from collections.abc import Hashable
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff.data.container import Data
+from jaxdiff.errors import JaxdiffError
+from jaxdiff.plots.canvas import BLUE, GREY, INK, PALETTE, grid, legend, literal, rows_of, time_grid
+
+
+def residuals(data: Data, names: list[Hashable], fitted: pd.DataFrame, model: str) -> Any:
+    figure, panels = time_grid(data, names, f"Residuals of {model}", "observed minus fitted")
+    for panel, name in zip(panels, names):
+        own = rows_of(fitted, name)
+        panel.axhline(0, color=GREY, linewidth=1)
+        panel.vlines(own.time, 0, own.residual, color=BLUE, linewidth=1)
+        panel.plot(own.time, own.residual, "o", color=BLUE, markersize=3.5)
+    return figure
+
+
+def hazards(data: Data, names: list[Hashable], curves: pd.DataFrame, ceilings: pd.Series, output: str, model: str) -> Any:
+    """The chance of adopting per unit of time, among those who eventually will."""
+    figure, panels = grid(names, f"Hazard of {model}", "share adopted", f"hazard per {data.unit or 'unit of time'}")
+    history = data.to_frame()
+    for panel, name in zip(panels, names):
+        own, past = rows_of(curves, name), rows_of(history, name)
+        drawn = [(own.time, own[output], {"color": BLUE, "label": "model"})]
+        if output in data.channels or own.active.equals(own.adopters):
+            levels = past.value.cumsum() if data.kind == "new" else past.get(output, past.value)
+            drawn.append((past.time, levels, {"color": INK, "marker": "o", "markersize": 3.5, "linestyle": "", "label": "observed"}))
+        for times, levels, style in drawn:
+            share = levels.to_numpy() / ceilings[name]
+            share = np.where(share < 0.99, share, np.nan)
+            hazard = -np.diff(np.log1p(-share)) / np.diff(data.clock.numbers(times.to_numpy()))
+            panel.plot((share[1:] + share[:-1]) / 2, hazard, **style)
+        panel.set(xlim=(0, 1), ylim=(0, None))
+    return legend(figure)
+
+
+def growth_span_map(points: pd.DataFrame | None = None, start: float = 0.05, end: float = 0.95) -> Any:
+    """The time from share `start` to share `end` over word of mouth and personal choice.
+
+    `points` is the `params` of a Bass or one-group NetworkGrowth fit; each row is marked on the map.
+    """
+    if not 0 <= start < end < 1:
+        raise JaxdiffError("The shares must satisfy 0 <= start < end < 1.")
+    marks = pd.DataFrame({"a": [], "c2": []}) if points is None else points.rename(columns={"q": "a", "p": "c2"})
+    if not {"a", "c2"} <= set(marks):
+        raise JaxdiffError("points needs the columns a and c2, or q and p.")
+    marks = marks[(marks.a > 0) & (marks.c2 > 0)]
+
+    def axis(values: pd.Series, usual: tuple[float, float]) -> np.ndarray:
+        return np.geomspace(*((values.min() / 5, values.max() * 5) if len(values) else usual), 150)
+
+    a, c2 = np.meshgrid(axis(marks.a, (0.01, 2)), axis(marks.c2, (1e-4, 0.3)))
+    span = np.log((1 - start) * (end * a + c2) / ((1 - end) * (start * a + c2))) / (a + c2)
+    figure, (panel,) = grid([""], f"Time from {start:.0%} to {end:.0%} adoption", "word of mouth (a)", "personal choice (c2)")
+    panel.set(xscale="log", yscale="log")
+    panel.grid(False)
+    panel.pcolormesh(a, c2, np.log(span), cmap="Blues", alpha=0.5, rasterized=True, linewidth=0)
+    steps = [digit * 10.0**power for power in range(-6, 9) for digit in (1, 2, 5)]
+    panel.clabel(panel.contour(a, c2, span, steps, colors=BLUE, linewidths=0.8), fmt="%g", fontsize=8)
+    panel.plot(marks.a, marks.c2, "o", color=INK, markersize=4)
+    for name, mark in marks.head(20).iterrows():
+        panel.annotate(literal(name, 30), (mark.a, mark.c2), xytext=(5, 3), textcoords="offset points", fontsize=8)
+    return figure
+
+
+def error_by_horizon(scores: pd.DataFrame, score: str) -> Any:
+    from matplotlib.ticker import MaxNLocator
+
+    figure, (panel,) = grid([""], "Backtest error by horizon", "steps ahead", score)
+    for (model, rows), colour in zip(scores.groupby("model", sort=False), cycle(PALETTE)):
+        panel.plot(rows.step, rows[score], "o-", color=colour, markersize=3.5, label=literal(model, 40))
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    panel.set_ylim(bottom=min(0, scores[score].min()))
+    return legend(figure)

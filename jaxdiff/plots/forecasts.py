@@ -1,0 +1,73 @@
+"""Data with fitted curves and forecast fans."""
+
+from collections.abc import Hashable
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff.data.container import Data
+from jaxdiff.plots.canvas import BLUE, INK, PALETTE, legend, literal, rows_of, time_grid
+
+_MEASURED = {"cumulative": "adopters", "new": "new", "active": "active", "both": "active"}
+
+
+def fans(data: Data, names: list[Hashable], future: pd.DataFrame | None, curves: pd.DataFrame | None, heading: str) -> Any:
+    figure, panels = time_grid(data, names, heading, data.label)
+    history, measured = data.to_frame(), _MEASURED[data.kind]
+    for panel, name in zip(panels, names):
+        past = rows_of(history, name)
+        _points(panel, past.time, past.value, INK, "observed", joined=curves is None)
+        if data.kind == "both":
+            _points(panel, past.time, past.adopters, PALETTE[2], "observed adopters")
+        if curves is not None:
+            own = rows_of(curves, name)
+            fitted = own if future is None else own[own.time < rows_of(future, name).time.min()]
+            if "inactive" in own and data.kind != "new":
+                others = {"adopters": "total adopters", "active": "active", "inactive": "inactive"}
+                for (output, label), colour in zip(others.items(), (PALETTE[2], PALETTE[4], PALETTE[1])):
+                    if output != measured:
+                        panel.plot(own.time, own[output], color=colour, linewidth=1.2, label=label)
+            panel.plot(fitted.time, fitted[measured], color=BLUE, label="fit")
+            past = fitted.assign(value=fitted[measured])
+        if future is not None:
+            _fan(panel, past.tail(1), rows_of(future, name))
+        if not (past.value < 0).any():
+            panel.set_ylim(bottom=0)
+    return legend(figure)
+
+
+def components(data: Data, names: list[Hashable], curves: pd.DataFrame, heading: str, joint: bool) -> Any:
+    """A joint model's series on one panel, or each series' outputs on its own."""
+    figure, panels = time_grid(data, [data.label] if joint else names, heading, data.label)
+    history, measured = data.to_frame(), _MEASURED[data.kind]
+    for i, (name, colour) in enumerate(zip(names, cycle(PALETTE))):
+        past, own = rows_of(history, name), rows_of(curves, name)
+        if joint:
+            _points(panels[0], past.time, past.value, colour, "")
+            panels[0].plot(own.time, own[measured], color=colour, label=literal(name, 30))
+            continue
+        if data.kind != "new":
+            _points(panels[i], past.time, past.value, INK, "observed")
+        outputs = own.drop(columns=["series", "time", "new", *(["active"] * own.active.equals(own.adopters))])
+        for output, shade in zip(outputs.drop(columns="remaining", errors="ignore"), cycle(PALETTE)):
+            panels[i].plot(own.time, own[output], color=shade, label=literal(output.replace("_", " ")))
+    return legend(figure)
+
+
+def _points(panel: Any, times: pd.Series, values: pd.Series, colour: str, label: str, joined: bool = False) -> None:
+    size = 3.5 if len(times) < 60 else 2
+    panel.plot(times, values, "o-" if joined else "o", color=colour, markersize=size, linewidth=0.7, label=label, zorder=3)
+
+
+def _fan(panel: Any, last: pd.DataFrame, future: pd.DataFrame) -> None:
+    def from_last(column: str, start: str = "value") -> np.ndarray:
+        return np.concatenate([last[start].to_numpy(), future[column].to_numpy()])
+
+    times = from_last("time", "time")
+    levels = [column[3:] for column in future if column.startswith("lo_")]
+    for level, opacity in zip(levels, np.linspace(0.24, 0.12, len(levels))):
+        bounds = from_last(f"lo_{level}"), from_last(f"hi_{level}")
+        panel.fill_between(times, *bounds, color=BLUE, alpha=opacity, linewidth=0, label=f"{level}% interval")
+    panel.plot(times, from_last("forecast"), "--", color=BLUE, label="forecast")

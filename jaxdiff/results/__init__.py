@@ -1,0 +1,1 @@
+"""What estimators return, and everything computed from it."""

@@ -1,0 +1,53 @@
+"""A fit's curves over the past and future, and how they differ between scenarios."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff.data.container import Data
+from jaxdiff.dynamics import evaluate
+from jaxdiff.results.predictive import Outlook, outlooks
+from jaxdiff.results.scenario import Scenario
+from jaxdiff.results.spread import Belief, quantiles, tails
+
+_CURVE_DRAWS = 200
+
+
+def curves(belief: Belief, rows: np.ndarray, horizon: int, scenario: Scenario | None) -> pd.DataFrame:
+    """Every output at each step from the first period to the horizon. `new` is the step's gain in adopters."""
+    problem, seen = belief.problem, belief.problem.seen
+    members = problem.spec.members
+    past = np.round((seen.times[rows, -1] - seen.times[rows, 0]) / seen.step[rows]).astype(int)
+    counted = np.minimum(np.arange(past.max() + horizon + 1), (past + horizon)[:, None])
+    times = seen.times[rows, -1:] + (counted - past[:, None]) * seen.step[rows, None]
+    if not horizon:
+        scenario = dict.fromkeys(problem.model.covariates or (), "hold")
+    axes = Outlook(belief, rows, max(horizon, 1), scenario).axes(times)
+    found = belief.propagate(partial(evaluate.evaluate, evaluate.outputs, problem.spec), rows, axes, _CURVE_DRAWS).point
+
+    row, member, point = np.nonzero(np.repeat((np.diff(counted, axis=1) > 0)[:, None], members, axis=1))
+    names = ["adopters", "active", *sorted(found.keys() - {"adopters", "active"})]
+    columns = {
+        "series": problem.data.names[rows[row] * members + member],
+        "time": problem.data.clock.labels(times[row, point + 1] + seen.origin[rows[row]]),
+        "new": np.diff(found["adopters"], axis=-1)[row, member, point],
+        **{name: found[name][row, member, point + 1] for name in names},
+    }
+    return pd.DataFrame(columns).infer_objects()
+
+
+def differences(belief: Belief, horizon: int, scenarios: Mapping[str, Scenario], level: float) -> dict[str, pd.DataFrame]:
+    """Each scenario's curve less the first's. Both use the same parameters, so much of their uncertainty cancels."""
+    data: Data = belief.problem.data
+    own = slice(len(data.channels) - 1, None, len(data.channels))
+    base, found = next(iter(scenarios.values())), {}
+    for name, scenario in scenarios.items():
+        parts = []
+        for first, other in zip(*(outlooks(belief, horizon, each, simulated=True) for each in (base, scenario))):
+            point = other.curve(other.levels.point) - first.curve(first.levels.point)
+            lo, hi = quantiles(other.curve(other.level_draws) - first.curve(first.level_draws), tails([level]))
+            parts.append(np.column_stack([array[:, own].ravel() for array in (point, lo, hi)]))
+        found[name] = pd.DataFrame(np.concatenate(parts), columns=["difference", "difference_lo", "difference_hi"])
+    return found

@@ -1,0 +1,137 @@
+"""What can be trusted about an estimate: its covariance, its status and the message that explains it."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiff.batch.runner import Take, run, width_for
+from jaxdiff.data.container import last_of
+from jaxdiff.dynamics.likelihood import pointwise
+from jaxdiff.dynamics.problem import Problem, fixed_ceiling
+from jaxdiff.dynamics.spec import Row, Spec
+from jaxdiff.errors import listing
+from jaxdiff.models.base import Array
+from jaxdiff.models.parameters import Size
+
+# Standard errors on the working scale beyond which a parameter is weakly identified:
+# a 95% interval spanning a factor of 2.7 for a size, and of 50 for anything else.
+_LOOSE_SIZE = 0.25
+_LOOSE = 1.0
+_SINGULAR = 1e10
+
+
+def covariance_root(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A root of the inverse curvature, and which parameters it cannot separate however small the noise."""
+    size = curvature.shape[-1]
+    own = np.sqrt(np.diagonal(curvature, axis1=1, axis2=2) + 1e-8)
+    correlation = (curvature + 1e-8 * np.eye(size)) / own[:, :, None] / own[:, None] + 1e-13 * size * np.eye(size)
+    strengths, axes = np.linalg.eigh(np.nan_to_num(correlation))
+    root = axes / np.sqrt(np.maximum(strengths, 1e-13))[:, None]
+    return root / own[:, :, None], (root**2).sum(axis=-1) > _SINGULAR
+
+
+def diagnose(
+    problem: Problem, deviation: np.ndarray, fitted: np.ndarray, converged: np.ndarray, integrated: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Status and message of each usable row. `deviation` is each free parameter's, on the working scale."""
+    spec = problem.spec
+    kinds = [spec.model.parameters.get(spec.slots[i].name) for i in spec.free]
+    ceilings = np.array([isinstance(kind, Size) and kind.ceiling for kind in kinds], bool)
+    limit = np.array([kind.spread if kind and kind.link == "identity" else _LOOSE for kind in kinds])
+    early = _still_accelerating(problem, fitted) & ceilings.any()
+    weak = ~(deviation <= np.where(ceilings, _LOOSE_SIZE, limit)) | (early[:, None] & ceilings)
+    hints = _hints(problem, fitted)
+    findings = np.column_stack([~integrated, ~converged, early, weak, *hints.values()])
+
+    # Rows with the same findings share a message, so thousands of series need only a few.
+    keys = np.packbits(findings, axis=1)
+    _, examples, kind_of = np.unique(keys.view(f"S{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True)
+    status, message = np.empty(len(examples), object), np.empty(len(examples), object)
+    for i, row in enumerate(examples):
+        status[i], text = _verdict(problem, integrated[row], converged[row], early[row], weak[row])
+        message[i] = " ".join(filter(None, [text, *(hint for hint, applies in hints.items() if applies[row])]))
+    return status[kind_of], message[kind_of]
+
+
+def residual_correlation(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """The correlation of errors one step apart, allowing for the part that fitting removes."""
+    if problem.spec.noise.counts:
+        return np.zeros(len(rows))
+    own, count = problem.rows, problem.counts[rows]
+    residual = problem.spec.noise.residual(own.target[rows], fitted, own.scale[rows]) * (own.weight[rows] > 0)
+    lagged, total = (np.einsum("rct,rct->r", residual[..., 1:], other) for other in (residual[..., :-1], residual[..., 1:]))
+    between_points = np.clip(lagged / np.maximum(total, 1e-300) + len(problem.spec.free) / count, 0, 0.95)
+    steps_apart = (own.times[rows, -1] - own.times[rows, 0]) / own.step[rows] / problem.seen.lengths[rows]
+    return between_points ** (1 / steps_apart)
+
+
+def score_curve(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The most likely dispersion around a given curve, and the log-likelihood there."""
+    return run(_score, problem.spec, (Take(problem.rows, rows), fitted), width=width_for(len(rows), True))
+
+
+def _score(spec: Spec, _: Any, inputs: tuple[Row, Array]) -> tuple[Array, Array]:
+    row, mean = inputs
+    mean = jnp.maximum(mean, 1e-30 * row.scale) if spec.noise.positive else mean
+    dispersion = spec.noise.dispersion(row.target, mean, row.scale, row.weight, row.floor)
+    return dispersion, pointwise(spec, row, mean, dispersion).sum()
+
+
+def slot_label(problem: Problem, index: int) -> str:
+    slot = problem.spec.slots[index]
+    return slot.name if slot.member is None or problem.spec.members == 1 else f"{slot.name}[{problem.data.names[slot.member]}]"
+
+
+def _verdict(problem: Problem, integrated: bool, converged: bool, early: bool, weak: np.ndarray) -> tuple[str, str]:
+    if not integrated:
+        return "not_converged", (
+            "The model could not be solved accurately at the best parameters found: its equations are stiff or "
+            "undefined there. Bound the rates with priors, or check the vector field."
+        )
+    names = [slot_label(problem, i) for i, loose in zip(problem.spec.free, weak) if loose]
+    remedies = ["Fix one of them" if len(names) > 1 else "Fix it", "give a prior", problem.model.remedy or "add data"]
+    advice = f"{', '.join(remedies[:-1])}, or {remedies[-1]}."
+    text = f"{listing(names)} {'are not separately' if len(names) > 1 else 'is weakly'} identified by these data. {advice}"
+    if early:
+        sizes = listing(name for name, each in problem.model.parameters.items() if isinstance(each, Size) and each.ceiling)
+        cause = f"Growth has not yet slowed, so the ceiling is not identified: {sizes} is weakly identified."
+        text = f"{cause} {text if len(names) > 1 else advice}"
+    if not converged:
+        stopped = "The optimiser was still moving when it stopped. Try default_priors=True or a simpler model."
+        return "not_converged", f"{stopped} {text}" if names else stopped
+    return ("weakly_identified", text) if names else ("ok", "")
+
+
+def _still_accelerating(problem: Problem, fitted: np.ndarray) -> np.ndarray:
+    """Whether the fitted curve is at its steepest at the end, so that a ceiling rests on its shape alone."""
+    usable, seen = problem.usable, problem.seen
+    total = fitted.reshape(len(usable), problem.spec.members, -1, fitted.shape[-1])[:, :, 0].sum(axis=1)
+    gaps, differenced = np.diff(seen.times[usable], axis=1)[:, 1:], seen.differenced[usable, None]
+    growth = (total[:, 1:] - ~differenced * total[:, :-1]) / np.where(gaps > 0, gaps, np.inf)
+    return growth.argmax(axis=1) >= seen.lengths[usable] - 2
+
+
+def _hints(problem: Problem, fitted: np.ndarray) -> dict[str, np.ndarray]:
+    """Advice that leaves the status alone, and the rows that each applies to."""
+    usable, seen, spec, data = problem.usable, problem.seen, problem.spec, problem.data
+    hints = {}
+    if data.kind == "cumulative" and spec.members == 1 and not data.estimate_launch and spec.model.starts_at_launch:
+        opening = seen.levels[usable, 0, :4]
+        sudden = opening[:, 0] > 4 * np.abs(np.diff(opening, axis=1)).max(axis=1)
+        text = "The series seems to begin in mid-life; give its launch, or use launch='estimate'."
+        hints[text] = sudden & np.isnan(data.launches[usable])
+    if fixed := fixed_ceiling(spec, problem.rows):
+        text = f"{fixed[0]} is fixed below the largest observation."
+        hints[text] = (np.fmax.reduce(seen.levels, axis=(1, 2)) > fixed[1])[usable]
+    if not spec.noise.has_dispersion:
+        pearson = problem.rows.weight[usable] * (problem.rows.target[usable] - fitted) ** 2 / np.maximum(fitted, 1)
+        text = "The counts vary far more than Poisson allows, so errors are too small; use negative-binomial noise."
+        hints[text] = pearson.sum(axis=(1, 2)) > 3 * problem.counts[usable]
+    if data.kind == "active" and spec.members == 1:
+        values, lengths = seen.values[usable, 0], seen.lengths[usable]
+        fell = last_of(values, lengths) < 0.7 * np.fmax.reduce(values, axis=1)
+        held = last_of(fitted[:, 0], lengths) >= 0.99 * fitted[:, 0].max(axis=1)
+        text = "The data fall from a peak and the fitted curve does not; try Rejection(3)."
+        hints[text] = fell & held & ~seen.differenced[usable]
+    return hints

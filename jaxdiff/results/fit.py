@@ -1,0 +1,218 @@
+"""`Fit`: what every estimator returns."""
+
+import html
+import os
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff import limits
+from jaxdiff.data.container import Data
+from jaxdiff.errors import JaxdiffError, listing, unknown, warn
+from jaxdiff.models.base import Model
+from jaxdiff.plots import diagnostics, forecasts
+from jaxdiff.plots.canvas import chosen_series
+from jaxdiff.results import curves, inference_data, predictive, storage, tables
+from jaxdiff.results.forecast import Forecast
+from jaxdiff.results.scenario import Scenario
+from jaxdiff.results.spread import Belief, Levels, checked_levels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Series = Hashable | Sequence[Hashable] | None
+
+
+class Fit:
+    """A model fitted to one series or many, with asymptotic, bootstrap or posterior uncertainty."""
+
+    def __init__(self, belief: Belief) -> None:
+        self._belief = belief
+
+    @property
+    def model(self) -> Model:
+        return self._belief.problem.model
+
+    @property
+    def data(self) -> Data:
+        return self._belief.problem.data
+
+    @property
+    def method(self) -> str:
+        """Where the uncertainty comes from: "wald", "bootstrap", "bayes" or "prior"."""
+        return self._belief.method
+
+    @cached_property
+    def params(self) -> pd.DataFrame:
+        """A row a series and a column a parameter, in the data's units."""
+        problem = self._belief.problem
+        values = tables.by_series(problem, self._belief.estimate.values)
+        return pd.DataFrame(values, tables.series_index(problem), tables.parameter_names(problem))
+
+    @cached_property
+    def stats(self) -> pd.DataFrame:
+        """Each series' goodness of fit on the scale fitted, its status, and a message that explains it."""
+        return tables.stats(self._belief)
+
+    @property
+    def status(self) -> pd.Series:
+        """Each series' "ok", "weakly_identified", "not_converged" or "unusable"."""
+        return self.stats.status
+
+    @cached_property
+    def fitted(self) -> pd.DataFrame:
+        """Observed and fitted values and residuals, on the scale fitted."""
+        return tables.fitted(self._belief)
+
+    @cached_property
+    def draws(self) -> pd.DataFrame:
+        """Parameter draws, indexed by series and draw. A failed bootstrap replicate is NaN."""
+        problem, draws = self._belief.problem, self._belief.draws
+        if draws is None:
+            raise JaxdiffError("This fit has asymptotic errors and no draws. Use bootstrap() or sample().")
+        values = tables.by_series(problem, draws.values)
+        index = pd.MultiIndex.from_product([self.params.index, range(values.shape[1])], names=["series", "draw"])
+        return pd.DataFrame(values.reshape(len(index), -1), index, self.params.columns)
+
+    def summary(self, level: float = 95) -> pd.DataFrame:
+        """Each parameter's estimate, standard error and interval; after `sample`, also R-hat and ESS."""
+        return tables.summary(self._belief, checked_levels(level)[0])
+
+    def milestones(self, level: float = 95) -> pd.DataFrame:
+        """The peak, chasm, growth span and other milestones, with intervals and calendar dates."""
+        return tables.milestones(self._solved(), checked_levels(level)[0])
+
+    def derived(self, level: float = 95) -> pd.DataFrame:
+        """The model's derived quantities, such as R0, with intervals."""
+        return tables.derived(self._solved(), checked_levels(level)[0])
+
+    def curves(self, horizon: int = 0, *, covariates: Scenario | None = None) -> pd.DataFrame:
+        """All the model's outputs at each step of the data and `horizon` steps beyond."""
+        horizon = limits.count(horizon, "horizon", limits.HORIZON, least=0)
+        slabs = self._solved().slabs(200, 8 * (self._belief.problem.rows.target[0].size + horizon))
+        return pd.concat([curves.curves(self._belief, rows, horizon, covariates) for rows in slabs], ignore_index=True)
+
+    def forecast(
+        self, horizon: int, level: Levels = (80, 95), *, covariates: Scenario | None = None, output: str | None = None
+    ) -> Forecast:
+        """The fitted curve `horizon` steps ahead, with intervals for the observations.
+
+        Args:
+            covariates: Each covariate's future: "hold", a change such as "-10%/year", or values.
+            output: For data that observes both, "active" (the default) or "adopters".
+        """
+        levels, belief = checked_levels(level), self._solved()
+        if output not in (None, *self.data.channels):
+            raise unknown("observed output", output, self.data.channels)
+        channel = self.data.channels.index(output) if output else -1
+        bands = predictive.predict(belief, horizon, levels, covariates, channel)
+        notes = [f"Assumed {name}: {path}." for name, path in (covariates or {}).items()]
+        if left_out := list(self.data.names[np.isnan(bands.times[:, 0])]):
+            notes.append(f"No forecast for {listing(left_out)}; `status` says why.")
+            warn(notes[-1])
+        data = self.data.only_adopters() if channel == 0 and self.data.kind == "both" else self.data
+        return Forecast(data, self.model.name, self.stats[["status", "message"]], bands, levels, notes=tuple(notes))
+
+    def scenarios(self, scenarios: Mapping[str, Scenario], horizon: int, level: float = 95) -> pd.DataFrame:
+        """Forecasts under each named scenario, and each one's difference from the first, with intervals."""
+        if not scenarios or not all(isinstance(each, Mapping) for each in scenarios.values()):
+            raise JaxdiffError("Name each scenario: {'flat': {'price': 'hold'}, 'cut': {'price': '-10%/year'}}.")
+        differences = curves.differences(self._solved(), horizon, scenarios, checked_levels(level)[0])
+        frames = {
+            name: self.forecast(horizon, level, covariates=scenario).to_frame().join(differences[name])
+            for name, scenario in scenarios.items()
+        }
+        return pd.concat(frames, names=["scenario"]).reset_index(level=0).reset_index(drop=True)
+
+    def probability(self, target: float, by: Any, *, cumulative: bool = False, covariates: Scenario | None = None) -> pd.Series:
+        """Each series' chance of reaching `target` by a time or date. `cumulative` counts total adopters."""
+        if cumulative and "adopters" not in self.data.channels:
+            raise JaxdiffError("cumulative=True needs data on sales or adopters; these data count active users.")
+        if not isinstance(target, int | float | np.number) or np.isnan(target):
+            raise JaxdiffError(f"target must be a number in the data's units, not {target!r}.")
+        when = self.data.clock.locate(by, "by", end=True)
+        chance = predictive.chance_of_reaching(self._solved(), float(target), when, cumulative, covariates)
+        return pd.Series(chance, self.params.index, name="probability")
+
+    def plot(
+        self, horizon: int | None = None, *, kind: str = "fit", series: Series = None, covariates: Scenario | None = None
+    ) -> "Figure":
+        """Draw the named series, or the first twelve.
+
+        Args:
+            horizon: Steps to forecast; by default a quarter of the data's length.
+            kind: "fit" (data, curves and forecast), "components" (firms, groups or other outputs),
+                "hazard" (against the share adopted) or "residuals".
+        """
+        belief, members = self._solved(), self._belief.problem.spec.members
+        solved = self.data.names.reshape(-1, members)[belief.solved].ravel()
+        names = chosen_series(self.data, series, solved)
+        rows = np.unique([self.data.position(name) // members for name in names])
+        if kind == "residuals":
+            return diagnostics.residuals(self.data, names, self.fitted, self.model.name)
+        if horizon is None:
+            seen = belief.problem.seen
+            horizon = 0 if self.model.covariates and not covariates else int(np.median(seen.span[rows] / seen.step[rows]) / 4) + 1
+        drawn = curves.curves(belief, rows, limits.count(horizon, "horizon", limits.HORIZON, least=0), covariates)
+        if kind == "components":
+            return forecasts.components(self.data, names, drawn, self.model.name, self.model.joint)
+        if kind == "hazard":
+            ceilings = self.milestones().estimate.xs("ceiling", level=1)
+            return diagnostics.hazards(self.data, names, drawn, ceilings, self.model.diffusing, self.model.name)
+        if kind != "fit":
+            raise unknown("kind of plot", kind, ["fit", "components", "hazard", "residuals"])
+        future = self.forecast(horizon, covariates=covariates).to_frame() if horizon else None
+        return forecasts.fans(self.data, names, future, drawn, self.model.name)
+
+    def to_arviz(self) -> Any:
+        """The draws and each observation's log-likelihood, for ArviZ's diagnostics and LOO."""
+        return inference_data.to_arviz(self._solved())
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the fit, with its data, draws and settings, to one file that `load` reads."""
+        storage.save(self._belief, path)
+
+    def _solved(self) -> Belief:
+        if not len(self._belief.solved):
+            raise JaxdiffError(f"No series has a usable fit. {self.stats.message.iloc[0]}")
+        return self._belief
+
+    def _headlines(self) -> list[str]:
+        counts = ", ".join(f"{count} {status}" for status, count in self.status.value_counts().items())
+        messages = self.stats.message[self.stats.message != ""].drop_duplicates()[:3]
+        named = len(self.data) > 1 and not self.model.joint
+        lines = [f"{name}: {message}" if named else message for name, message in messages.items()]
+        return [f"{self.model.name} ({self.method}) on {self.data.describe()}", f"Status: {counts}", *lines]
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._headlines(), self.params.to_string(max_rows=12, float_format="{:,.6g}".format)])
+
+    def _repr_html_(self) -> str:
+        table = self.summary() if len(self.data) == 1 else self.params.join(self.stats[["r2", "status"]])
+        lines = "".join(f"<p>{html.escape(line)}</p>" for line in self._headlines())
+        return lines + table.to_html(max_rows=16, float_format="{:,.5g}".format)
+
+
+def load(path: str | os.PathLike, model: Model | type[Model] | None = None) -> Fit:
+    """Read a saved fit. If the model is your own, pass its class or an instance as `model`."""
+    return Fit(storage.load(path, model))
+
+
+def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
+    """Several models' fits to the same data, side by side, best BIC first within each series."""
+    named = dict(fits) if isinstance(fits, Mapping) else {fit.model.name: fit for fit in fits}
+    if len(named) < max(len(fits), 1):
+        raise JaxdiffError("Pass fits of different models, or a dict that gives each fit its own name.")
+    first, *others = (fit._belief.problem for fit in named.values())
+    if any(not np.array_equal(first.seen.target[first.rows.weight > 0], other.seen.target[other.rows.weight > 0]) for other in others):
+        raise JaxdiffError("Likelihoods compare only on the same data and scale. Refit with one `data` and one `on`.")
+    table = pd.concat(
+        {name: fit.stats.drop(columns="message").assign(parameters=len(fit._belief.problem.spec.free)) for name, fit in named.items()},
+        names=["model"],
+    ).swaplevel()
+    table["delta_bic"] = table.bic - table.bic.groupby(level="series").transform("min")
+    order = np.lexsort((table.bic, np.tile(np.arange(len(first.data)), len(named))))
+    return table.iloc[order][["parameters", "n", "sse", "rmse", "r2", "mape", "loglik", "aic", "bic", "delta_bic", "status"]]

@@ -1,0 +1,68 @@
+"""`Forecast`: future values with intervals, and how they came about."""
+
+import html
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff.data.container import Data
+from jaxdiff.plots import forecasts
+from jaxdiff.plots.canvas import chosen_series
+from jaxdiff.results.predictive import Bands
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """What `forecast` and `Fit.forecast` return.
+
+    Attributes:
+        data: The observations that it continues.
+        method: The model's name, or "automatic".
+        status: A row a series, with `status` and `message`. Unusable series have no forecast rows.
+        models: For an automatic forecast, each model's weight and backtest error.
+        outlook: For an automatic forecast, each series' ceiling and peak, and a verdict in words.
+    """
+
+    data: Data
+    method: str
+    status: pd.DataFrame
+    _bands: Bands
+    _levels: tuple[float, ...]
+    models: pd.DataFrame | None = None
+    outlook: pd.DataFrame | None = None
+    notes: tuple[str, ...] = ()
+
+    def to_frame(self) -> pd.DataFrame:
+        """Future rows only: series, time, forecast, and lo and hi at each level."""
+        rows, steps = np.nonzero(~np.isnan(self._bands.times))
+        columns = {"series": self.data.names[rows], "time": self.data.clock.labels(self._bands.times[rows, steps])}
+        return pd.DataFrame(columns | band_columns(self._bands, self._levels, rows, steps)).infer_objects()
+
+    def plot(self, series: Hashable | Sequence[Hashable] | None = None) -> "Figure":
+        """The data and the forecast's fan, for the named series or the first twelve."""
+        frame = self.to_frame()
+        names = chosen_series(self.data, series, frame.series)
+        return forecasts.fans(self.data, names, frame, None, f"Forecast: {self.method}")
+
+    def __repr__(self) -> str:
+        table = self.to_frame().to_string(index=False, max_rows=24, float_format="{:,.6g}".format)
+        return "\n".join([*self._headlines(), table])
+
+    def _repr_html_(self) -> str:
+        lines = "".join(f"<p>{html.escape(line)}</p>" for line in self._headlines())
+        return lines + self.to_frame().to_html(index=False, max_rows=16, float_format="{:,.6g}".format)
+
+    def _headlines(self) -> list[str]:
+        verdicts = [] if self.outlook is None or len(self.data) > 1 else list(self.outlook.verdict)
+        return [f"Forecast ({self.method}) of {self.data.describe()}", *verdicts, *self.notes]
+
+
+def band_columns(bands: Bands, levels: tuple[float, ...], rows: np.ndarray, steps: np.ndarray) -> dict[str, np.ndarray]:
+    names = [f"{side}_{level:g}" for level in levels for side in ("lo", "hi")]
+    return {"forecast": bands.point[rows, steps], **dict(zip(names, bands.bounds[:, rows, steps]))}

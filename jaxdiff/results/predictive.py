@@ -1,0 +1,223 @@
+"""Future observations: the model's curve, with parameter uncertainty and observation noise."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdiff import limits
+from jaxdiff.batch.runner import bucket
+from jaxdiff.data.container import last_of
+from jaxdiff.dynamics import evaluate
+from jaxdiff.dynamics.evaluate import Query
+from jaxdiff.dynamics.likelihood import on_fitted_scale
+from jaxdiff.results.diagnostics import residual_correlation
+from jaxdiff.results.scenario import Scenario, future_covariates
+from jaxdiff.results.spread import Belief, Spread, quantiles, t_quantile, tails
+
+PATHS = 2000
+_PAST = 3  # the opening time and the last two observations precede the future
+
+
+class Bands(NamedTuple):
+    """Forecasts as series x steps; `bounds` has each level's lower and upper bound as its first axis."""
+
+    times: np.ndarray
+    point: np.ndarray
+    bounds: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """Some rows' future. Arrays are rows x draws x channels x steps, with ones where an axis is not needed."""
+
+    belief: Belief
+    rows: np.ndarray
+    horizon: int
+    scenario: Scenario | None = None
+
+    @cached_property
+    def future(self) -> np.ndarray:
+        seen = self.belief.problem.seen
+        return seen.times[self.rows, -1:] + seen.step[self.rows, None] * np.arange(1, self.horizon + 1)
+
+    def axes(self, times: np.ndarray) -> Query:
+        """A query for these times, with the covariates' past and future."""
+        problem, rows = self.belief.problem, self.rows
+        times = np.pad(times, ((0, 0), (0, bucket(times.shape[1]) - times.shape[1])), "edge")
+        knots, covariates = problem.rows.times[rows], problem.rows.covariates[rows]
+        ahead = future_covariates(problem, rows, self.future, self.scenario)
+        if not covariates.shape[-1]:
+            return Query(None, times, knots[:, :2], covariates[:, :2])
+        return Query(None, times, np.hstack([knots, self.future]), np.hstack([covariates, ahead]))
+
+    @cached_property
+    def levels(self) -> Spread:
+        seen = self.belief.problem.seen
+        own, lengths = seen.times[self.rows], seen.lengths[self.rows] + 1
+        axes = self.axes(np.column_stack([own[:, 0], last_of(own, lengths, 1), own[:, -1], self.future]))
+        compute = partial(evaluate.evaluate, evaluate.levels, self.belief.problem.spec)
+        spread = self.belief.propagate(compute, self.rows, axes, PATHS)
+        return spread.pick(lambda levels: levels[..., : _PAST + self.horizon])
+
+    def curve(self, levels: np.ndarray) -> np.ndarray:
+        """The model's own curve, in the data's kind."""
+        new = self.belief.problem.data.kind == "new"
+        return np.diff(levels[..., _PAST - 1 :], axis=-1) if new else levels[..., _PAST:]
+
+    def bounds(self, levels: tuple[float, ...]) -> np.ndarray:
+        if self.belief.draws is not None:
+            return quantiles(self.paths, tails(levels))
+        problem, point = self.belief.problem, self.levels.point[:, None]
+        centre = self._in_data_kind(self._expected(point, self._correlation))
+        nudged = self._in_data_kind(self._expected(point + 1e-6 * self.levels.slopes, self._correlation))
+        variance = (((nudged - centre) / 1e-6) ** 2).sum(axis=1, keepdims=True) + self._noise_variance()
+        centre, deviation = centre[:, 0], np.sqrt(variance[:, 0])
+        found = np.empty((2 * len(levels), *centre.shape))
+        for i, level in enumerate(levels):
+            reach = t_quantile(problem.degrees_of_freedom[self.rows], level)[:, None, None] * deviation
+            if problem.spec.noise.name == "lognormal":
+                factor = np.exp(np.minimum(reach / np.maximum(centre, 1e-300), 50))
+                found[2 * i], found[2 * i + 1] = centre / factor, centre * factor
+            else:
+                found[2 * i], found[2 * i + 1] = centre - reach, centre + reach
+        return found
+
+    @cached_property
+    def level_draws(self) -> np.ndarray:
+        """Draws of the curve; for an asymptotic fit, from the t distribution that its slopes describe."""
+        if self.levels.draws is not None:
+            return self.levels.draws
+        rng = np.random.default_rng([self.belief.seed, 1, self.rows[0]])
+        freedom = self.belief.problem.degrees_of_freedom[self.rows, None, None]
+        shape = (len(self.rows), PATHS, self.levels.slopes.shape[1])
+        steps = rng.standard_normal(shape) * np.sqrt(freedom / rng.chisquare(freedom, (*shape[:2], 1)))
+        return self.levels.point[:, None] + np.einsum("rdk,rkct->rdct", steps, self.levels.slopes)
+
+    @cached_property
+    def paths(self) -> np.ndarray:
+        """Simulated observations, in the data's kind."""
+        belief, noise = self.belief, self.belief.problem.spec.noise
+        rng, scale = np.random.default_rng([belief.seed, 2, self.rows[0]]), self._scale
+        if belief.draws is None:
+            dispersion, correlation = belief.estimate.dispersion[self.rows, None, None, None], self._correlation
+        else:
+            chosen = belief.thinned(self.rows, PATHS)
+            dispersion, correlation = (part[chosen][..., None, None] for part in belief.draws[1:3])
+        mean = self._expected(self.level_draws, correlation)
+        if noise.counts:
+            return self._in_data_kind(noise.draw(rng, mean, scale, dispersion))
+        errors = noise.innovations(rng, mean.shape) * dispersion * np.sqrt(1 - correlation**2)
+        for step in range(1, self.horizon):
+            errors[..., step] += correlation[..., 0] * errors[..., step - 1]
+        return self._in_data_kind(noise.perturb(mean, errors, scale))
+
+    @cached_property
+    def _scale(self) -> np.ndarray:
+        return self.belief.problem.rows.scale[self.rows, None]
+
+    @cached_property
+    def _differenced(self) -> np.ndarray:
+        return self.belief.problem.seen.differenced[self.rows, None, None, None]
+
+    @cached_property
+    def _correlation(self) -> np.ndarray:
+        found = residual_correlation(self.belief.problem, self.rows, self.belief.estimate.fitted[self.rows])
+        return found[:, None, None, None]
+
+    def _last(self, observed: np.ndarray) -> np.ndarray:
+        return last_of(observed[self.rows], self.belief.problem.seen.lengths[self.rows])[:, None, :, None]
+
+    def _mean(self, levels: np.ndarray) -> np.ndarray:
+        """On the scale fitted, at the last observation and then at each future step."""
+        return on_fitted_scale(levels, self._differenced, float(self.belief.problem.data.kind == "new"))[..., 1:]
+
+    def _expected(self, levels: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+        """On the scale fitted, with the part of the last error that persists."""
+        problem, mean = self.belief.problem, self._mean(levels)
+        if problem.spec.noise.counts:
+            return mean[..., 1:]
+        residual = np.nan_to_num(problem.spec.noise.residual(self._last(problem.seen.target), mean[..., :1], self._scale))
+        return problem.spec.noise.perturb(mean[..., 1:], residual * correlation ** _steps(self.horizon), self._scale)
+
+    @cached_property
+    def _last_level(self) -> np.ndarray:
+        observed = self._last(self.belief.problem.seen.levels)
+        return np.where(np.isnan(observed), self.levels.point[:, None, :, _PAST - 1 : _PAST], observed)
+
+    def _in_data_kind(self, fitted_scale: np.ndarray) -> np.ndarray:
+        if self.belief.problem.data.kind == "new":
+            last = np.broadcast_to(self._last_level, (*fitted_scale.shape[:-1], 1))
+            return np.where(self._differenced, fitted_scale, np.diff(fitted_scale, axis=-1, prepend=last))
+        return np.where(self._differenced, self._last_level + np.cumsum(fitted_scale, axis=-1), fitted_scale)
+
+    def _noise_variance(self) -> np.ndarray:
+        """The variance of `paths` about their mean, for known parameters."""
+        problem, rho = self.belief.problem, self._correlation[..., 0]
+        mean = np.maximum(self._mean(self.levels.point[:, None])[..., 1:], 0)
+        dispersion = self.belief.estimate.dispersion[self.rows, None, None, None]
+        fresh = (problem.spec.noise.deviation(mean, self._scale, dispersion) + 0 * mean) ** 2 * (1 - rho[..., None] ** 2)
+        new, differenced, variance = problem.data.kind == "new", self._differenced[..., 0], np.empty_like(mean)
+        error = total = overlap = np.zeros(mean.shape[:-1])
+        for step in range(self.horizon):
+            change = (1 - rho) ** 2 * error + fresh[..., step]
+            error = rho**2 * error + fresh[..., step]
+            total, overlap = total + 2 * rho * overlap + error, rho * overlap + error
+            variance[..., step] = np.where(differenced, error, change) if new else np.where(differenced, total, error)
+        return variance
+
+
+def outlooks(belief: Belief, horizon: int, scenario: Scenario | None, simulated: bool = False) -> Iterator[Outlook]:
+    channels, horizon = belief.problem.rows.target.shape[1], limits.count(horizon, "horizon", limits.HORIZON)
+    limits.at_most(len(belief.problem.data) * horizon, limits.CELLS, "forecasts", "Shorten the horizon.")
+    size = channels * bucket(horizon + _PAST) * (PATHS if simulated and belief.draws is None else 1)
+    return (Outlook(belief, rows, horizon, scenario) for rows in belief.slabs(PATHS, size))
+
+
+def predict(belief: Belief, horizon: int, levels: tuple[float, ...], scenario: Scenario | None, channel: int = -1) -> Bands:
+    """Forecasts of every series, NaN for those without an estimate."""
+    problem, slabs = belief.problem, outlooks(belief, horizon, scenario)
+    shape = (len(problem.faults), problem.spec.members, horizon)
+    times, point, bounds = np.full(shape, np.nan), np.full(shape, np.nan), np.full((2 * len(levels), *shape), np.nan)
+
+    def own(array: np.ndarray) -> np.ndarray:
+        return array.reshape(*array.shape[:-2], problem.spec.members, len(problem.data.channels), horizon)[..., channel, :]
+
+    for outlook in slabs:
+        rows = outlook.rows
+        times[rows] = (outlook.future + problem.seen.origin[rows, None])[:, None]
+        point[rows] = own(outlook.curve(outlook.levels.point))
+        if levels:
+            bounds[:, rows] = own(outlook.bounds(levels))
+    series = (len(problem.data), horizon)
+    bands = Bands(times.reshape(series), point.reshape(series), bounds.reshape(2 * len(levels), *series))
+    # Observations continue from the last one, which the curve may miss; the interval then spans both.
+    floor = np.where((problem.data.values < 0).any(axis=(1, 2)), -np.inf, np.fmin(bands.point.min(axis=1), 0))[:, None]
+    bands.bounds[::2] = np.clip(bands.bounds[::2], floor, bands.point)
+    bands.bounds[1::2] = np.maximum(bands.bounds[1::2], bands.point)
+    return bands
+
+
+def chance_of_reaching(belief: Belief, target: float, by: float, cumulative: bool, scenario: Scenario | None) -> np.ndarray:
+    """For each series, the share of paths at or above `target` at some time up to `by`."""
+    problem, seen = belief.problem, belief.problem.seen
+    periods = (by - seen.origin - seen.times[:, -1]) / seen.step
+    horizon = max(int(np.floor(periods[belief.solved].max() + 1e-6)), 1)
+    summed, each = cumulative and problem.data.kind == "new", len(problem.data.channels)
+    own = slice(0 if cumulative else each - 1, None, each)
+    history = (seen.levels if summed else seen.values)[:, own]
+    already = ((history >= target) & (seen.times[:, None, 1:] + seen.origin[:, None, None] <= by + 1e-9)).any(axis=-1)
+    chance = np.full(already.shape, np.nan)
+    for outlook in outlooks(belief, horizon, scenario, simulated=True):
+        rows, paths = outlook.rows, outlook.paths[:, :, own]
+        if summed:
+            paths = np.nansum(seen.values[rows], axis=-1)[:, None, :, None] + np.cumsum(paths, axis=-1)
+        in_time = _steps(horizon) <= periods[rows, None, None, None] + 1e-6
+        chance[rows] = np.maximum(((paths >= target) & in_time).any(axis=-1).mean(axis=1), already[rows])
+    return chance.ravel()
+
+
+def _steps(horizon: int) -> Any:
+    return np.arange(1, horizon + 1)

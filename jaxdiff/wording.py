@@ -1,0 +1,16 @@
+"""Numbers for people to read."""
+
+import math
+
+
+def number(value: float, digits: int = 4) -> str:
+    """A number to `digits` significant figures, with M and bn in place of long runs of zeros."""
+    if math.isnan(value):
+        return ""
+    if math.isinf(value) or abs(value) >= 1e15 or 0 < abs(value) < 1e-4:
+        return f"{value:.{min(digits, 3)}g}"
+    value = float(f"{value:.{digits}g}")
+    for size, suffix in ((1e12, "tn"), (1e9, "bn"), (1e6, "M")):
+        if abs(value) >= size:
+            return f"{value / size:g}{suffix}"
+    return f"{value + 0.0:,.{max(digits, 7)}g}"

@@ -5,6 +5,15 @@ from .dynamics.pure import log_likelihood as log_likelihood
 from .dynamics.pure import solve as solve
 from .errors import JaxdiffError as JaxdiffError
 from .errors import JaxdiffWarning as JaxdiffWarning
+from .estimation.bootstrap import bootstrap as bootstrap
+from .estimation.numpyro_model import numpyro_model as numpyro_model
+from .estimation.prelaunch import analogy as analogy
+from .estimation.prelaunch import prelaunch as prelaunch
+from .estimation.profile import profile as profile
+from .estimation.recovery import recovery as recovery
+from .estimation.regressions import bass_regression as bass_regression
+from .estimation.regressions import cloglog_regression as cloglog_regression
+from .estimation.sampling import sample as sample
 from .estimation.fitting import fit as fit
 from .estimation.gauss_newton import gauss_newton as gauss_newton
 from .models.base import Model as Model

@@ -8,7 +8,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Generator, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -19,6 +19,11 @@ from jaxdiff.batch import cluster, progress
 
 Program = Callable[[Any, Any, Any], Any]  # (static, shared, row) -> results
 Tree = Any
+_CPU_OPTIONS: list[dict[str, Any]] = [
+    {"xla_cpu_use_fusion_emitters": False},
+    {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"},
+    {"xla_cpu_parallel_codegen_split_count": 1},
+]
 
 
 class Take(NamedTuple):
@@ -103,7 +108,18 @@ def compiled(program: Program, static: Hashable) -> Any:
         return jax.vmap(one)(chunk)
 
     over_rows.__name__ = program.__name__
-    return jax.jit(over_rows)
+    return jax.jit(over_rows, compiler_options=_compiler_options())
+
+
+@cache
+def _compiler_options() -> dict[str, Any]:
+    """Those of our CPU options that this version of XLA knows. They halve compile time at the same speed."""
+    options: dict[str, Any] = {}
+    for option in _CPU_OPTIONS if jax.default_backend() == "cpu" else ():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda x: x, compiler_options=option).lower(0).compile()
+            options |= option
+    return options
 
 
 def _is_take(node: object) -> bool:

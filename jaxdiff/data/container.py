@@ -114,6 +114,8 @@ class Data:
     def describe(self) -> str:
         """One line that says what was read."""
         observed = self.times[np.isfinite(self.times)]
+        if not len(observed):
+            return "no observations yet"
         first, last = (time_text(label) for label in self.clock.labels(np.array([observed.min(), observed.max()])))
         kind = "adopters and active users" if self.kind == "both" else self.kind
         return f"{len(self):,} series, {len(observed):,} values ({kind}), {first} to {last}"

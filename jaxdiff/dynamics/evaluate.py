@@ -11,7 +11,7 @@ from jaxdiff.batch.runner import Take, put, run, width_for
 from jaxdiff.dynamics.spec import Spec
 from jaxdiff.models.base import Array
 
-STEP_LADDER = (32, 128, 512, 2048)
+STEP_LADDER = (16, 32, 128, 512, 2048)
 TOLERANCE = 1e-5
 
 

@@ -1,12 +1,12 @@
 """A model's outputs at given times: by formula, on a fixed grid, or adaptively."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxdiff.dynamics.solver import tsit5
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Array, Model, Outputs, Params, State
 
@@ -42,26 +42,28 @@ def on_grid(steps: int) -> Integrator:
     def integrate(model: Model, par: Params, times: Array) -> State:
         import diffrax
 
-        solver, jumps, start = _solver(), model.jumps(par), _initial(model, par)
+        solver, jumps, start = tsit5(), model.jumps(par), _initial(model, par)
         end = jax.lax.stop_gradient(jnp.where(times.max() > 0, times.max(), 1))
         grid = jnp.linspace(0, 1, steps + 1) * end
         if jumps is not None:
             grid = jnp.sort(jnp.concatenate([grid, jnp.where((jumps > 0) & (jumps < end), jumps, 0)]))
 
+        field = jax.jit(lambda t, state: _field(model, t, state, par))  # traced once, not once a stage
+
         def advance(carry: tuple[State, State], span: tuple[Array, Array]) -> tuple[Any, Any]:
             (state, slope), (t0, t1) = carry, span
             # Staying just inside the step keeps every stage on one side of a jump.
-            margin = 0 if jumps is None else 1e-9 * (t1 - t0)
-            term = diffrax.ODETerm(lambda t, y, _: _field(model, jnp.clip(t, t0 + margin, t1 - margin), y, par))
+            margin = 1e-9 * (t1 - t0)
+            term = diffrax.ODETerm(lambda t, y, _: field(t if jumps is None else jnp.clip(t, t0 + margin, t1 - margin), y))
             state, _, dense, slope, _ = solver.step(term, t0, t1, state, None, slope, jumps is not None)
             return (state, slope), dense
 
-        _, dense = jax.lax.scan(advance, (start, _field(model, grid[0], start, par)), (grid[:-1], grid[1:]))
+        _, dense = jax.lax.scan(advance, (start, field(grid[0], start)), (grid[:-1], grid[1:]))
 
         def at(t: Array) -> State:
             step = (t / end * steps).astype(int) if jumps is None else (grid <= t).sum() - 1
             step = jnp.clip(step, 0, len(grid) - 2)
-            piece = jax.tree.map(lambda array: array[step], dense)
+            piece = jax.tree.map(lambda array: array.at[step].get(mode="promise_in_bounds", wrap_negative_indices=False), dense)
             return solver.interpolation_cls(t0=grid[step], t1=grid[step + 1], **piece).evaluate(t)
 
         return jax.vmap(at)(times)
@@ -82,7 +84,7 @@ def adaptive(reversible: bool) -> Integrator:
         order = jnp.argsort(times)
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(lambda t, y, _: _field(model, t, y, par)),
-            _solver(),
+            tsit5(),
             t0=0,
             t1=times.max(),
             dt0=jax.lax.stop_gradient(jnp.where(times.max() > 0, times.max(), 1) / 1000),
@@ -108,32 +110,3 @@ def _field(model: Model, t: Array, state: State, par: Params) -> State:
     if list(map(jnp.shape, slopes)) != list(map(jnp.shape, leaves)):
         raise JaxdiffError(f"{type(model).__name__}.field must return one rate for each value that initial returns.")
     return jax.tree.unflatten(jax.tree.structure(state), [jnp.asarray(slope, float) for slope in slopes])
-
-
-@cache
-def _solver() -> Any:
-    import diffrax
-
-    class UnrolledTsit5(diffrax.Tsit5):
-        """Diffrax's Tsit5 with its loop over stages written out.
-
-        On batches of small systems this is about twice as fast, and differentiates in both modes.
-        """
-
-        def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Any) -> State:
-            return terms.vf(t0, y0, args)
-
-        def step(self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: Any, made_jump: Any) -> Any:
-            tableau, dt = self.tableau, t1 - t0
-
-            def combine(weights: Any, stages: list[State]) -> State:
-                return jax.tree.map(lambda *ks: dt * sum(float(w) * k for w, k in zip(weights, ks)), *stages)
-
-            stages = [solver_state if made_jump is False else terms.vf(t0, y0, args)]
-            for weights, fraction in zip(tableau.a_lower, tableau.c):
-                y1 = jax.tree.map(jnp.add, y0, combine(weights, stages))
-                stages.append(terms.vf(t1 if fraction == 1 else t0 + float(fraction) * dt, y1, args))
-            dense = {"y0": y0, "y1": y1, "k": jax.tree.map(lambda *ks: dt * jnp.stack(ks), *stages)}
-            return y1, combine(tableau.b_error, stages), dense, stages[-1], diffrax.RESULTS.successful
-
-    return UnrolledTsit5()

@@ -1,6 +1,6 @@
 """One row's likelihood and prior, and their Gauss-Newton expansion."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -32,17 +32,27 @@ def expected(spec: Spec, row: Row, values: Array) -> Array:
     return jnp.maximum(mean, 1e-30 * row.scale) if spec.noise.positive else mean
 
 
+def lags(times: Any, observed: Any, step: Any, xp: Any = np) -> Any:
+    """Steps since each channel's previous error. Without one, count from launch, when there was no error."""
+    follows = xp.pad(observed[:, :-1], ((0, 0), (1, 0)))
+    return xp.maximum(xp.where(follows, xp.diff(times)[None], times[None, 1:]) / step, 1)
+
+
+def persistence(correlation: Any, lags: Any, xp: Any = np) -> tuple[Any, Any]:
+    """How much of an error remains after `lags` steps, and how far fresh error has grown beyond one step's."""
+    kept = correlation * xp.exp((lags - 1) * xp.log(correlation**2 + 1e-30) / 2)
+    return kept, xp.sqrt((1 - kept**2) / (1 - correlation**2))
+
+
 def pointwise(spec: Spec, row: Row, mean: Array, dispersion: Array, correlation: Array | None = None) -> Array:
     """Each observation's weighted log density, given the one before it if errors are correlated."""
     noise = spec.noise
     if correlation is None or not isinstance(noise, Normal):
         return row.weight * noise.log_density(row.target, mean, row.scale, dispersion)
     residual = noise.residual(row.target, mean, row.scale, jnp)
-    follows = jnp.pad(row.weight[:, :-1] > 0, ((0, 0), (1, 0))) & (row.weight > 0)
-    lag = jnp.where(follows, jnp.diff(row.times)[None] / row.step, 1)
-    memory = jnp.where(follows, jnp.exp(lag * jnp.log(correlation)), 0)
-    deviation = dispersion * jnp.sqrt(1 - memory**2)
-    standard = (residual - memory * jnp.pad(residual[:, :-1], ((0, 0), (1, 0)))) / deviation
+    kept, growth = persistence(correlation, lags(row.times, row.weight > 0, row.step, jnp), jnp)
+    deviation = dispersion * growth
+    standard = (residual - kept * jnp.pad((residual * (row.weight > 0))[:, :-1], ((0, 0), (1, 0)))) / deviation
     return row.weight * (noise.log_standard(standard) - jnp.log(deviation) - noise.log_stretch(row.target, row.scale))
 
 
@@ -57,24 +67,37 @@ def log_prior(spec: Spec, priors: Sequence[Any], row: Row, z: Array) -> Array:
     return total
 
 
-def expand(spec: Spec, priors: Sequence[Any], row: Row, z: Array) -> Expansion:
-    noise, count = spec.noise, len(z)
-    mean, push = jax.linearize(lambda z: expected(spec, row, spec.constrain(z, row.offset, row.unit)), z)
-    dispersion = noise.dispersion(row.target, mean, row.scale, row.weight, row.floor)
-    root, working = noise.scoring(row.target, mean, row.scale, dispersion)
-    # One matrix product gives both the information and the score.
-    columns = jnp.concatenate([jax.vmap(push)(jnp.eye(count)) * root[None], working[None]])
-    columns = (columns * jnp.sqrt(row.weight)[None]).reshape(count + 1, -1)
-    products = columns @ columns.T
+def expander(spec: Spec, priors: Sequence[Any], row: Row) -> Callable[[Array], Expansion]:
+    """The expansion as a function of z. What does not depend on z is computed once, outside any loop."""
+    noise, count, one = spec.noise, len(spec.free), jnp.ones(())
+    root_weight, observations = jnp.sqrt(row.weight), row.weight.sum()
+    if isinstance(noise, Normal):
+        constant = jnp.sum(row.weight * (noise.log_standard(0 * one) - noise.log_stretch(row.target, row.scale)))
 
     def penalty(z: Array) -> Array:
         return -log_prior(spec, priors, row, z)
 
-    pull, stiffness = row.precision * (z - row.centre), row.precision
-    if priors:
-        # Priors are independent, so one product with ones gives the Hessian's diagonal.
-        pull, bend = jax.jvp(jax.grad(penalty), (z,), (jnp.ones(count),))
-        stiffness = jnp.maximum(bend, 0)
-    loglik = pointwise(spec, row, mean, dispersion).sum()
-    curvature = products[:count, :count] + jnp.diag(stiffness)
-    return Expansion(penalty(z) - loglik, pull - products[count, :count], curvature, dispersion, loglik)
+    def expand(z: Array) -> Expansion:
+        mean, push = jax.linearize(lambda z: expected(spec, row, spec.constrain(z, row.offset, row.unit)), z)
+        dispersion = one if noise.least_squares else noise.dispersion(row.target, mean, row.scale, row.weight, row.floor)
+        root, working = noise.scoring(row.target, mean, row.scale, dispersion)
+        # One matrix product gives the information, the score and the sum of squares.
+        jacobian = jax.vmap(push)(np.eye(count)) * (root * root_weight)[None]
+        columns = jnp.concatenate([jacobian.reshape(count, -1), (working * root_weight).reshape(1, -1)])
+        products = columns @ columns.T
+        if noise.least_squares:
+            variance = jnp.maximum(products[count, count] / observations, row.floor**2)
+            products, dispersion = products / variance, jnp.sqrt(variance)
+            loglik = constant - (observations * jnp.log(variance) + products[count, count]) / 2
+        else:
+            loglik = pointwise(spec, row, mean, dispersion).sum()
+
+        pull, stiffness = row.precision * (z - row.centre), row.precision
+        if priors:
+            # Priors are independent, so one product with ones gives the Hessian's diagonal.
+            pull, bend = jax.jvp(jax.grad(penalty), (z,), (jnp.ones(count),))
+            stiffness = jnp.maximum(bend, 0)
+        curvature = products[:count, :count] + np.eye(count) * stiffness[None]
+        return Expansion(penalty(z) - loglik, pull - products[count, :count], curvature, dispersion, loglik)
+
+    return expand

@@ -22,6 +22,7 @@ class Noise:
     name: ClassVar[str]
     has_dispersion: ClassVar[bool] = True
     counts: ClassVar[bool] = False
+    least_squares: ClassVar[bool] = False  # whether the sum of squared residuals gives the likelihood
     positive: ClassVar[bool] = False  # whether the mean must be positive
 
     def log_density(self, y: Array, mean: Array, scale: Array, dispersion: Array) -> Array:
@@ -63,6 +64,7 @@ class Noise:
 
 class Normal(Noise):
     name = "normal"
+    least_squares = True
 
     def log_density(self, y: Array, mean: Array, scale: Array, dispersion: Array) -> Array:
         standard = self.residual(y, mean, scale, jnp) * (1 / dispersion)
@@ -108,6 +110,7 @@ class StudentT(Normal):
     """Four degrees of freedom, the usual choice for resisting outliers in short series."""
 
     name = "student-t"
+    least_squares = False
 
     def log_standard(self, standard: Array) -> Array:
         return -2.5 * jnp.log1p(standard**2 / 4) + np.log(3 / 8).item()

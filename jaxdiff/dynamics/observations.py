@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxdiff import limits
 from jaxdiff.batch.runner import bucket
+from jaxdiff.data.clock import DAYS
 from jaxdiff.data.container import Data, last_of, time_text
 from jaxdiff.errors import JaxdiffError, listing, unknown
 
@@ -23,12 +24,10 @@ class Observations:
     values: np.ndarray  # rows x channels x points, in the data's own kind; NaN where unobserved
     levels: np.ndarray
     target: np.ndarray
+    unborn: np.ndarray  # where a series of a joint model is not yet launched
     differenced: np.ndarray
+    span: np.ndarray  # from launch to the last observation; a decade where there is none
     faults: np.ndarray
-
-    @property
-    def span(self) -> np.ndarray:
-        return np.maximum(self.times[:, -1], self.step)
 
 
 def observe(data: Data, members: int, on: str | None) -> Observations:
@@ -43,18 +42,21 @@ def observe(data: Data, members: int, on: str | None) -> Observations:
 
     # Zeros up to the launch say nothing about the curve, and would only flatter the fit.
     keep = (data.times > (launch + 1e-9 * data.steps)[:, None]) | (data.times >= first[:, None])
+    if members > 1:
+        # Beside a rival that is already selling, a zero does say something: that this one is not.
+        keep |= data.times > np.repeat(launch.reshape(-1, members).min(axis=1), members)[:, None]
     times, values = _on_common_grid(data, keep, members, step)
     lengths = np.isfinite(times).sum(axis=1)
     entry = launch.reshape(-1, members)
     origin = entry.min(axis=1)
     times = np.nan_to_num(times - origin[:, None], nan=-np.inf)
-    times[lengths == 0, 0] = 1
+    times[lengths == 0, 0] = 0
     times = np.maximum.accumulate(np.column_stack([times[:, 0] - step, times]), axis=1)
     entry = entry - origin[:, None]
 
-    known = values
+    known, unborn = values, np.zeros(values.shape, bool)
     if members > 1:
-        unborn = times[:, None, 1:] <= np.repeat(entry, len(data.channels), axis=1)[..., None]
+        unborn = (times[:, None, 1:] <= np.repeat(entry, len(data.channels), axis=1)[..., None]) & ~(values > 0)
         known = np.where(np.isnan(values) & unborn, 0, values)
     gaps = np.diff(times, axis=1) / step[:, None]
     even = ((gaps < 1.5) & ((gaps > 0.8) | (gaps == 0))).all(axis=1)
@@ -77,7 +79,9 @@ def observe(data: Data, members: int, on: str | None) -> Observations:
         values=values,
         levels=levels,
         target=np.where(differenced[:, None, None], increments, levels),
+        unborn=unborn,
         differenced=differenced,
+        span=np.where(lengths > 0, np.maximum(times[:, -1], step), 10 * DAYS["year"] / DAYS[data.unit or "year"]),
         faults=faults,
     )
 

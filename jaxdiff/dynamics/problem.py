@@ -12,7 +12,7 @@ from jaxdiff.dynamics.noise import Noise, noise_named
 from jaxdiff.dynamics.observations import Observations, covariates_at, first_fault, jitter, observe
 from jaxdiff.dynamics.slots import lay_out
 from jaxdiff.dynamics.spec import Row, Spec
-from jaxdiff.errors import listing
+from jaxdiff.errors import JaxdiffError, listing
 from jaxdiff.models.base import Model, require_model
 from jaxdiff.models.parameters import Size
 
@@ -53,6 +53,12 @@ class Problem:
         refuse_if_all_faulty(self.data.names, self.faults)
         return self
 
+    def refuse_faults(self) -> None:
+        """Raise if any row cannot be used."""
+        for name, fault in zip(self.data.names, self.faults):
+            if fault:
+                raise JaxdiffError(f"{name}: {fault}")
+
 
 def pose(
     model: Model,
@@ -63,10 +69,12 @@ def pose(
     default_priors: bool = False,
     members: int | None = None,
     skip_first: np.ndarray | bool = False,
+    unobserved: bool = False,
 ) -> Problem:
     """Pose the problem. A joint model takes the data's series in groups of `members`, by default all.
 
     `skip_first` leaves out a row's first increment, where the level before it is unknown.
+    `unobserved` accepts a series with no data at all.
     """
     members = (members or len(data)) if require_model(model).joint else 1
     limits.at_most(members, limits.JOINT_SERIES, "series in one joint model", "Pick fewer with --series.")
@@ -74,8 +82,9 @@ def pose(
     family, seen = noise_named(noise), observe(data, members, on)
     count = len(seen.origin)
 
-    observed = ~np.isnan(seen.target)
-    observed[seen.differenced & skip_first, :, 0] = False
+    seen.target[seen.differenced & skip_first, :, 0] = np.nan
+    # With a known launch, zeros before it are matched exactly and would only shrink the noise estimate.
+    observed = ~np.isnan(seen.target) & (data.estimate_launch | ~seen.unborn)
     scale = _largest(seen.target)[..., None]
     tops = _largest(seen.levels).reshape(count, members, -1).max(axis=-1)
     layout = lay_out(model, data, seen, tops, default_priors)
@@ -99,23 +108,24 @@ def pose(
         seen.faults,
         unreadable,
         _too_short(counts, needed, model),
-        _unlaunched(spec, data, observed, layout.stated),
+        _unlaunched(spec, data, observed & ~seen.unborn, layout.stated),
         _outside_support(family, rows),
         _ceiling_too_low(spec, rows, seen),
     )
-    settings = {"on": on, "noise": family.name, "default_priors": default_priors, "skip_first": skip_first}
+    settings: dict[str, Any] = {"on": on, "noise": family.name, "default_priors": default_priors, "skip_first": skip_first}
+    settings["unobserved"] = unobserved
+    if unobserved:
+        faults[:] = ""
     return Problem(model, data, settings, spec, layout.priors, layout.stated, seen, rows, faults)
 
 
 def fixed_ceiling(spec: Spec, rows: Row) -> tuple[str, np.ndarray] | None:
     """The names and total of the sizes that bound the data, if the user fixed all of them."""
-    sizes = {name for name, each in spec.model.parameters.items() if isinstance(each, Size) and each.ceiling}
-    slots = [i for i, slot in enumerate(spec.slots) if slot.name in sizes]
     # Gross additions count people again when they rejoin, so the market does not bound them.
     bounded = spec.model.diffusing == "adopters" or spec.channels == ("active",)
-    if not slots or not bounded or set(slots) & set(spec.free):
+    if not spec.ceilings or not bounded or set(spec.ceilings) & set(spec.free):
         return None
-    return listing(sorted(sizes)), rows.offset[:, slots].sum(axis=1)
+    return listing({spec.slots[i].name: None for i in spec.ceilings}), rows.offset[:, spec.ceilings].sum(axis=1)
 
 
 def _largest(values: np.ndarray) -> np.ndarray:

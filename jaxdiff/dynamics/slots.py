@@ -14,7 +14,6 @@ from jaxdiff.errors import JaxdiffError, listing, unknown
 from jaxdiff.models.base import ESTIMATE, Model, is_distribution
 from jaxdiff.models.parameters import Between, Duration, LogRate, Parameter, Size
 
-Z_90 = 1.6448536269514722
 LAUNCH = Duration("when model time is zero", typical=0.15, spread=1.25, per_series=True)
 
 
@@ -131,12 +130,12 @@ def _column(slot: Slot, parameter: Parameter, setting: Any, reference: np.ndarra
         typical = (shift + parameter.typical * reference - column.offset) / column.unit
         centre = to_working(link, np.minimum(typical, 0.5) if link == "logit" else typical)
         return column._replace(centre=centre, spread=parameter.spread)
-    lo, hi = (setting.lo, setting.hi) if isinstance(setting, Between) else _bulk(slot.name, setting, low, high)
-    column = column._replace(centre=(working(lo) + working(hi)) / 2, spread=abs(working(hi) - working(lo)) / (2 * Z_90))
+    centre, spread = (setting if isinstance(setting, Between) else _bulk(slot.name, setting, low, high)).on_scale(working)
+    column = column._replace(centre=centre, spread=spread)
     return column._replace(believed=True) if isinstance(setting, Between) else column._replace(distribution=setting)
 
 
-def _bulk(name: str, distribution: Any, low: float, high: float) -> tuple[float, float]:
+def _bulk(name: str, distribution: Any, low: float, high: float) -> Between:
     """The central 90% of a prior within the parameter's range, which is where starts are placed."""
     if distribution.shape() != () or distribution.support.is_discrete:
         raise JaxdiffError(f"The prior of {name} must be a continuous distribution over a single number.")
@@ -145,5 +144,4 @@ def _bulk(name: str, distribution: Any, low: float, high: float) -> tuple[float,
     draws = draws[(draws > low) & (draws < high)]
     if len(draws) < 20:
         raise JaxdiffError(f"The prior of {name} has almost no mass in the parameter's range. Move it there.")
-    lo, hi = np.quantile(draws, [0.05, 0.95])
-    return lo, hi
+    return Between(*np.quantile(draws, [0.05, 0.95]))

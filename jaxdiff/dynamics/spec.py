@@ -15,6 +15,7 @@ import numpy as np
 from jaxdiff.dynamics.integrate import on_grid, trace
 from jaxdiff.dynamics.noise import Noise, Normal
 from jaxdiff.models.base import Array, Context, Model, Outputs, Params
+from jaxdiff.models.parameters import Size
 
 Z_LIMIT = 60.0
 
@@ -58,6 +59,12 @@ class Spec:
     @cached_property
     def free(self) -> list[int]:
         return [i for i, slot in enumerate(self.slots) if slot.link != "fixed"]
+
+    @cached_property
+    def ceilings(self) -> list[int]:
+        """The slots of the sizes that together bound the data."""
+        kinds = [self.model.parameters.get(slot.name) for slot in self.slots]
+        return [i for i, kind in enumerate(kinds) if isinstance(kind, Size) and kind.ceiling]
 
     @cached_property
     def integrates(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 from jaxdiff.batch.runner import Take, put, run
-from jaxdiff.dynamics.likelihood import Expansion, expand
+from jaxdiff.dynamics.likelihood import expander
 from jaxdiff.dynamics.linalg import cholesky, solve_lower
 from jaxdiff.dynamics.spec import Z_LIMIT, Row, Spec
 from jaxdiff.estimation.gauss_newton import gauss_newton
@@ -76,9 +76,7 @@ def descend(static: tuple[Spec, Any], shared: tuple, inputs: tuple[Row, Array | 
     row = row if target is None else row._replace(target=target)
     optimiser = gauss_newton() if custom is None else optax.with_extra_args_support(custom)
     patience = 14 if custom is None else 300
-
-    def look(z: Array) -> Expansion:
-        return expand(spec, priors, row, z)
+    look = expander(spec, priors, row)
 
     def step(loop: _Loop) -> _Loop:
         here = look(loop.trial)

@@ -140,7 +140,7 @@ def relabelled(problem: Problem, values: np.ndarray) -> np.ndarray:
 def _refined_mode(problem: Problem, chosen: np.ndarray, optimiser: Any, seed: int, width: int) -> Mode:
     """Search on a coarse grid, and again on finer ones for the rows whose answer turns out to need it."""
     mode, pending = None, np.arange(len(chosen))
-    for steps in STEP_LADDER:
+    for steps in STEP_LADDER[1:]:
         spec, own = problem.spec.on_grid(steps), chosen[pending]
         if mode is None or not np.isfinite(mode.optimum.loss[pending]).all():
             found = _search(problem, spec, own, optimiser, seed, width)

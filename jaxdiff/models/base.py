@@ -214,6 +214,6 @@ def _short(value: Any) -> str:
         return f"Between({value.lo:g}, {value.hi:g})"
     if is_distribution(value):
         return f"{type(value).__name__}(...)"
-    if isinstance(value, dict) and len(value) > 3:
-        return "{...}"
+    if isinstance(value, dict | list) and len(value) > 2:
+        return "{...}" if isinstance(value, dict) else "[...]"
     return f"{value:g}" if isinstance(value, float) else repr(value)

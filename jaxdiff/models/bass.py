@@ -38,6 +38,10 @@ class Bass(Model):
         shares = {"adopters": state, "innovators": innovators, "imitators": state - innovators}
         return {name: par.m * share for name, share in shares.items()}
 
+    def derived(self, par: Params) -> Outputs:
+        """The coefficients of the adoption rate as a + bY + cY², where Y is the adopters so far."""
+        return {"a": par.p * par.m, "b": par.q - par.p, "c": -par.q / par.m}
+
 
 class GammaShiftedGompertz(Model):
     """Bass with a free skew: alpha is 1 for Bass, and below 0.5 a chasm can open."""

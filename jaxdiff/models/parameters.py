@@ -5,8 +5,10 @@ multiples of the observed span from launch. `spread` is a standard deviation on 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar
+from statistics import NormalDist
+from typing import Any, ClassVar
 
 from jaxdiff.errors import JaxdiffError
 
@@ -117,6 +119,11 @@ class Between:
             ordered = False
         if not ordered:
             raise JaxdiffError(f"Between needs two finite numbers, the lower first, not {self.lo!r} and {self.hi!r}.")
+
+    def on_scale(self, link: Callable[[float], Any]) -> tuple[Any, Any]:
+        """The mean and deviation of the normal distribution that has this range on the scale of `link`."""
+        lo, hi = link(self.lo), link(self.hi)
+        return (lo + hi) / 2, abs(hi - lo) / (2 * NormalDist().inv_cdf(0.95))
 
 
 MARKET = Size("market size")

@@ -74,7 +74,7 @@ class Competition(Model):
     }
     joint = True
     diffusing = "active"
-    remedy = "share parameters between firms, or observe gross additions too"
+    remedy = "share more parameters between firms"
 
     def __init__(self, shared: Sequence[str] = ("delta",), churn: str = "equal", **settings: Any) -> None:
         if churn not in ("equal", "size"):

@@ -57,14 +57,16 @@ class Rivalry(Model):
     """Two products in one market, each helped or hurt by talk of the other (UCRCD), fitted jointly.
 
     Product 1 is the first to launch. With `monopoly=True` its time alone has its own m0, p0 and q0.
+    `floor` stops a product's sales at zero where the printed equations would turn them negative.
     """
 
     joint = True
     least_series = 2
     remedy = "fix d and g at 0"
 
-    def __init__(self, monopoly: bool = False, **settings: Any) -> None:
+    def __init__(self, monopoly: bool = False, floor: bool = True, **settings: Any) -> None:
         self.monopoly = monopoly
+        self.floor = floor
         parameters: dict[str, Parameter] = {
             "m": replace(MARKET, meaning="market size for both"),
             "p1": replace(INNOVATION, meaning="innovation for product 1"),
@@ -93,6 +95,8 @@ class Rivalry(Model):
         room, contested = 1 - first - second, t >= par.context.entry.max()
         gain_first = (par.p1 + (par.q1 + par.d) * first + par.q1 * second) * room
         gain_second = (par.p2 + (par.q2 - par.g) * first + par.q2 * second) * room
+        if self.floor:
+            gain_first, gain_second = jnp.maximum(gain_first, 0), jnp.maximum(gain_second, 0)
         if self.monopoly:
             alone = par.m0 / par.m * bass_rate(first * par.m / par.m0, par.p0, par.q0)
             gain_first = jnp.where(contested, gain_first, alone)

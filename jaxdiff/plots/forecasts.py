@@ -33,8 +33,7 @@ def fans(data: Data, names: list[Hashable], future: pd.DataFrame | None, curves:
             past = fitted.assign(value=fitted[measured])
         if future is not None:
             _fan(panel, past.tail(1), rows_of(future, name))
-        if not (past.value < 0).any():
-            panel.set_ylim(bottom=0)
+        _frame(panel, rows_of(history, name), None if future is None else rows_of(future, name))
     return legend(figure)
 
 
@@ -54,6 +53,12 @@ def components(data: Data, names: list[Hashable], curves: pd.DataFrame, heading:
         for output, shade in zip(outputs.drop(columns="remaining", errors="ignore"), cycle(PALETTE)):
             panels[i].plot(own.time, own[output], color=shade, label=literal(output.replace("_", " ")))
     return legend(figure)
+
+
+def _frame(panel: Any, past: pd.DataFrame, future: pd.DataFrame | None) -> None:
+    """Start at zero, and never let an unobserved curve or a wild bound flatten the data."""
+    subject = pd.concat([past.value, past.get("adopters"), None if future is None else future.forecast])
+    panel.set_ylim(None if subject.min() < 0 else 0, min(panel.get_ylim()[1], (3 if len(past) else 8) * subject.max()))
 
 
 def _points(panel: Any, times: pd.Series, values: pd.Series, colour: str, label: str, joined: bool = False) -> None:

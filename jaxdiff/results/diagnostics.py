@@ -12,7 +12,6 @@ from jaxdiff.dynamics.problem import Problem, fixed_ceiling
 from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.errors import listing
 from jaxdiff.models.base import Array
-from jaxdiff.models.parameters import Size
 
 # Standard errors on the working scale beyond which a parameter is weakly identified:
 # a 95% interval spanning a factor of 2.7 for a size, and of 50 for anything else.
@@ -37,7 +36,7 @@ def diagnose(
     """Status and message of each usable row. `deviation` is each free parameter's, on the working scale."""
     spec = problem.spec
     kinds = [spec.model.parameters.get(spec.slots[i].name) for i in spec.free]
-    ceilings = np.array([isinstance(kind, Size) and kind.ceiling for kind in kinds], bool)
+    ceilings = np.isin(spec.free, spec.ceilings)
     limit = np.array([kind.spread if kind and kind.link == "identity" else _LOOSE for kind in kinds])
     early = _still_accelerating(problem, fitted) & ceilings.any()
     weak = ~(deviation <= np.where(ceilings, _LOOSE_SIZE, limit)) | (early[:, None] & ceilings)
@@ -94,7 +93,7 @@ def _verdict(problem: Problem, integrated: bool, converged: bool, early: bool, w
     advice = f"{', '.join(remedies[:-1])}, or {remedies[-1]}."
     text = f"{listing(names)} {'are not separately' if len(names) > 1 else 'is weakly'} identified by these data. {advice}"
     if early:
-        sizes = listing(name for name, each in problem.model.parameters.items() if isinstance(each, Size) and each.ceiling)
+        sizes = listing({problem.spec.slots[i].name: None for i in problem.spec.ceilings})
         cause = f"Growth has not yet slowed, so the ceiling is not identified: {sizes} is weakly identified."
         text = f"{cause} {text if len(names) > 1 else advice}"
     if not converged:
@@ -128,10 +127,10 @@ def _hints(problem: Problem, fitted: np.ndarray) -> dict[str, np.ndarray]:
         pearson = problem.rows.weight[usable] * (problem.rows.target[usable] - fitted) ** 2 / np.maximum(fitted, 1)
         text = "The counts vary far more than Poisson allows, so errors are too small; use negative-binomial noise."
         hints[text] = pearson.sum(axis=(1, 2)) > 3 * problem.counts[usable]
-    if data.kind == "active" and spec.members == 1:
-        values, lengths = seen.values[usable, 0], seen.lengths[usable]
-        fell = last_of(values, lengths) < 0.7 * np.fmax.reduce(values, axis=1)
-        held = last_of(fitted[:, 0], lengths) >= 0.99 * fitted[:, 0].max(axis=1)
-        text = "The data fall from a peak and the fitted curve does not; try Rejection(3)."
-        hints[text] = fell & held & ~seen.differenced[usable]
+    if data.kind == "active":
+        values, lengths = seen.values[usable], seen.lengths[usable]
+        fell = last_of(values, lengths) < 0.7 * np.fmax.reduce(values, axis=-1)
+        held = last_of(fitted, lengths) >= 0.99 * fitted.max(axis=-1)
+        text = "The data fall from a peak and the fitted curve does not. Use a model in which users leave, or kind='new' for sales."
+        hints[text] = (fell & held).any(axis=1) & ~seen.differenced[usable]
     return hints

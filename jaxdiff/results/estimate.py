@@ -22,7 +22,7 @@ class Draws(NamedTuple):
     """Bootstrap replicates, or posterior draws chain after chain. A failed replicate is NaN."""
 
     values: np.ndarray  # draws x slots
-    dispersion: np.ndarray  # draws
+    dispersion: np.ndarray  # draws; of the fresh part of each error
     correlation: np.ndarray  # draws; of errors one step apart
     r_hat: Any = None  # slots
     ess: Any = None  # slots

@@ -42,7 +42,7 @@ class Fit:
 
     @property
     def method(self) -> str:
-        """Where the uncertainty comes from: "wald", "bootstrap", "bayes" or "prior"."""
+        """Where the uncertainty comes from: "wald", "regression", "bootstrap", "bayes" or "prior"."""
         return self._belief.method
 
     @cached_property

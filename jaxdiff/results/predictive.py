@@ -102,14 +102,15 @@ class Outlook:
         belief, noise = self.belief, self.belief.problem.spec.noise
         rng, scale = np.random.default_rng([belief.seed, 2, self.rows[0]]), self._scale
         if belief.draws is None:
-            dispersion, correlation = belief.estimate.dispersion[self.rows, None, None, None], self._correlation
+            correlation = self._correlation
+            dispersion = belief.estimate.dispersion[self.rows, None, None, None] * np.sqrt(1 - correlation**2)
         else:
             chosen = belief.thinned(self.rows, PATHS)
             dispersion, correlation = (part[chosen][..., None, None] for part in belief.draws[1:3])
         mean = self._expected(self.level_draws, correlation)
         if noise.counts:
             return self._in_data_kind(noise.draw(rng, mean, scale, dispersion))
-        errors = noise.innovations(rng, mean.shape) * dispersion * np.sqrt(1 - correlation**2)
+        errors = noise.innovations(rng, mean.shape) * dispersion
         for step in range(1, self.horizon):
             errors[..., step] += correlation[..., 0] * errors[..., step - 1]
         return self._in_data_kind(noise.perturb(mean, errors, scale))

@@ -59,6 +59,13 @@ class Belief:
         """The rows that have an estimate."""
         return np.flatnonzero((self.problem.faults == "") & (self.estimate.steps > 0))
 
+    def on_working_scale(self, rows: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+        """The free parameters' z, and its asymptotic standard error."""
+        spec, own = self.problem.spec, self.problem.rows
+        z = spec.unconstrain(self.estimate.values[rows], own.offset[rows], own.unit[rows])
+        error = np.linalg.norm(self.estimate.factor[rows][:, spec.free], axis=-1)
+        return z, error / np.abs(spec.slope(z, own.unit[rows], np))
+
     def slabs(self, most: int, size: int) -> Iterator[np.ndarray]:
         """The solved rows, in groups small enough to hold `size` values for each of `most` draws."""
         solved, each = self.solved, len(self.problem.spec.free) + 1 if self.draws is None else most
@@ -108,6 +115,12 @@ def quantiles(draws: np.ndarray, probabilities: Sequence[float]) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # where it exists in none, NaN is the answer
         return (np.nanquantile if np.isnan(draws).any() else np.quantile)(draws, probabilities, axis=1)
+
+
+def robust_deviation(draws: np.ndarray) -> np.ndarray:
+    """Half the width of the central 68%, which for a normal distribution is its standard deviation."""
+    lo, hi = quantiles(draws, tails([68.27]))
+    return (hi - lo) / 2
 
 
 def t_quantile(degrees_of_freedom: np.ndarray, level: float) -> np.ndarray:

@@ -112,7 +112,7 @@ def _rebuild(document: dict[str, Any], arrays: dict[str, np.ndarray], own: Model
     padding = problem.rows.target.shape[-1] - stored["fitted"].shape[-1]
     stored["fitted"] = np.pad(stored["fitted"], ((0, 0), (0, 0), (0, padding)), "edge")
     estimate = Estimate(**stored, **{name: np.array(document[name], object) for name in _TEXTS})
-    draws = Draws(**group("draws/")) if document["method"] != "wald" else None
+    draws = Draws(**group("draws/")) if document["method"] not in ("wald", "regression") else None
     if estimate.values.shape != problem.rows.offset.shape or any(len(array) != len(problem.faults) for array in estimate):
         raise ValueError("its arrays do not match its data")
     return Belief(problem, estimate, draws, document["method"], document["seed"], document["chains"])

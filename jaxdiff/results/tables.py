@@ -14,7 +14,7 @@ from jaxdiff.dynamics.landmarks import MILESTONES, MOMENTS, find_landmarks
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.spec import Spec
 from jaxdiff.models.base import Array
-from jaxdiff.results.spread import Belief, quantiles, t_quantile, tails
+from jaxdiff.results.spread import Belief, quantiles, robust_deviation, t_quantile, tails
 
 _MILESTONE_DRAWS = 400
 # On the working scale. An interval that reaches further than this has no useful end.
@@ -44,8 +44,8 @@ def by_series(problem: Problem, slots: np.ndarray, as_values: bool = True) -> np
 def stats(belief: Belief) -> pd.DataFrame:
     problem, estimate = belief.problem, belief.estimate
     members, count = problem.spec.members, len(problem.data)
-    observed = (problem.rows.weight > 0).reshape(count, -1)
-    target = problem.rows.target.reshape(count, -1) * observed
+    observed = ~np.isnan(problem.seen.target).reshape(count, -1)
+    target = np.where(observed, problem.seen.target.reshape(count, -1), 0)
     error = (target - estimate.fitted.reshape(count, -1)) * observed
     n, sse = observed.sum(axis=1), np.einsum("st,st->s", error, error)
     centred = (target - (target.sum(axis=1) / np.maximum(n, 1))[:, None]) * observed
@@ -83,10 +83,10 @@ def summary(belief: Belief, level: float) -> pd.DataFrame:
     problem, values, draws = belief.problem, belief.estimate.values, belief.draws
     if draws is None:
         error = np.sqrt((belief.estimate.factor**2).sum(axis=-1))
-        lo, hi = _asymptotic_interval(problem, values, error, level)
+        lo, hi = _asymptotic_interval(belief, level)
     else:
-        error = np.full(values.shape, np.nan)
-        error[belief.solved] = np.nanstd(draws.values[belief.solved], axis=1)
+        # A few replicates with no finite ceiling would swamp a standard deviation.
+        error = robust_deviation(draws.values) if belief.method == "bootstrap" else draws.values.std(axis=1)
         error[:, [slot.link == "fixed" for slot in problem.spec.slots]] *= 0
         lo, hi = quantiles(draws.values, tails([level]))
     columns = {"estimate": by_series(problem, values), "se": by_series(problem, error, False)}
@@ -167,11 +167,11 @@ def _quantities(belief: Belief, compute: Any, level: float, most: int) -> tuple[
     return names, {name: table.reshape(len(problem.data), len(names)) for name, table in (columns or empty).items()}
 
 
-def _asymptotic_interval(problem: Problem, values: np.ndarray, error: np.ndarray, level: float) -> list[np.ndarray]:
+def _asymptotic_interval(belief: Belief, level: float) -> list[np.ndarray]:
     """Symmetric on the working scale, so that it stays within each parameter's range."""
-    spec, rows = problem.spec, problem.rows
-    z = spec.unconstrain(values, rows.offset, rows.unit)
-    reach = t_quantile(problem.degrees_of_freedom, level)[:, None] * error[:, spec.free] / np.abs(spec.slope(z, rows.unit, np))
+    spec, rows, values = belief.problem.spec, belief.problem.rows, belief.estimate.values
+    z, error = belief.on_working_scale(slice(None))
+    reach = t_quantile(belief.problem.degrees_of_freedom, level)[:, None] * error
     reach[reach > _ENDLESS] = np.inf
     ends = [spec.constrain(z + side * reach, rows.offset, rows.unit, np) + 0 * values for side in (-1, 1)]
     return [np.minimum(*ends), np.maximum(*ends)]

@@ -1,0 +1,155 @@
+"""`bootstrap`: refit on replicates of the data, all in one batch."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdiff import limits
+from jaxdiff.batch import cluster, progress
+from jaxdiff.batch.runner import Take, width_for
+from jaxdiff.dynamics import evaluate
+from jaxdiff.dynamics.evaluate import STEP_LADDER, Query
+from jaxdiff.dynamics.likelihood import lags, on_fitted_scale
+from jaxdiff.errors import JaxdiffError, unknown, warn
+from jaxdiff.estimation.descent import minimise
+from jaxdiff.estimation.fitting import grid_tolerance, relabelled
+from jaxdiff.estimation.resampling import SCHEMES, Residuals
+from jaxdiff.results.diagnostics import residual_correlation
+from jaxdiff.results.estimate import Draws
+from jaxdiff.results.fit import Fit
+from jaxdiff.results.spread import Belief
+
+# In log-likelihood: a replicate stops within about 0.004 standard errors of its optimum.
+_TOLERANCE = 1e-5
+_VALUES_AT_ONCE = 2_000_000
+
+
+class _Piece(NamedTuple):
+    """Some replicates of one row."""
+
+    row: int
+    span: slice
+    steps: int
+    targets: np.ndarray
+
+
+def bootstrap(fit: Fit, replicates: int = 1000, *, scheme: str | None = None, seed: int = 0, client: Any = None) -> Fit:
+    """The same fit, with bootstrap draws in place of asymptotic errors.
+
+    Args:
+        scheme: "autoregressive", "residual", "wild", "block" or "parametric". The default is
+            autoregressive, which allows for correlated and unequal errors, or parametric for counts.
+        client: A Dask client to run on.
+    """
+    if not isinstance(fit, Fit) or fit.method not in ("wald", "bootstrap"):
+        raise JaxdiffError("bootstrap needs the result of fit(), as in bootstrap(fit(model, data), 1000).")
+    belief = fit._solved()
+    problem, noise = belief.problem, belief.problem.spec.noise
+    replicates, seed = limits.count(replicates, "replicates", limits.REPLICATES, least=2), limits.seed(seed)
+    shape = (len(problem.faults), replicates)
+    limits.at_most(np.prod(shape) * len(problem.spec.slots), limits.RESULT_VALUES, "values in all replicates", "Ask for fewer.")
+    scheme = {None: "parametric" if noise.counts else "autoregressive", "moving-block": "block"}.get(scheme, scheme)
+    if scheme not in (*SCHEMES, "parametric"):
+        raise unknown("bootstrap scheme", scheme, [*SCHEMES, "parametric"])
+    if noise.counts and scheme != "parametric":
+        raise JaxdiffError("Resampled residuals would not be counts. Use scheme='parametric' with this noise.")
+    if not problem.spec.free or (problem.counts[belief.solved] <= len(problem.spec.free)).all():
+        raise JaxdiffError("The bootstrap needs a free parameter, and more points than parameters. Use sample().")
+
+    draws = Draws(np.full((*shape, len(problem.spec.slots)), np.nan), np.full(shape, np.nan), np.full(shape, np.nan))
+    with cluster.using(client), progress.bar("Bootstrapping", len(belief.solved) * replicates) as advance:
+        width = width_for(len(belief.solved) * replicates, not problem.spec.integrates)
+        for pieces in _batches(_pieces(belief, scheme, seed, draws)):
+            _refit(belief, pieces, draws, width)
+            advance(sum(len(piece.targets) for piece in pieces))
+    return Fit(replace(belief, estimate=belief.estimate._replace(message=_with_failures(belief, draws)), draws=draws, method="bootstrap", seed=seed))
+
+
+def _pieces(belief: Belief, scheme: str, seed: int, draws: Draws) -> Iterator[_Piece]:
+    """Replicate targets, row by row. Each replicate's noise level and correlation go into `draws`."""
+    problem, estimate, replicates = belief.problem, belief.estimate, draws.values.shape[1]
+    noise, at_once = problem.spec.noise, max(_VALUES_AT_ONCE // problem.rows.target[0].size, 1)
+    for row, steps, own in _residuals(belief):
+        rng, length = np.random.default_rng([seed, row]), own.values.shape[1]
+        mean, scale = estimate.fitted[row, :, :length], problem.rows.scale[row]
+        for start in range(0, replicates, at_once):
+            count = min(at_once, replicates - start)
+            targets = np.empty((count, *problem.rows.target.shape[1:]))
+            targets[..., length:] = scale
+            if scheme == "parametric":
+                errors = own.with_usual_noise(rng, np.empty((count, 0)))
+                dispersion = estimate.dispersion[row] * errors.fresh[:, None, None] / np.sqrt(1 - own.correlation**2)
+                targets[..., :length] = noise.draw(rng, np.broadcast_to(mean, (count, *mean.shape)), scale, dispersion)
+            else:
+                errors = SCHEMES[scheme](own, rng, count)
+                targets[..., :length] = noise.perturb(mean, errors.residuals, scale)
+            channels, points = np.nonzero(~own.observed)
+            targets[:, channels, points] = scale[channels, 0]
+            span = slice(start, start + count)
+            draws.dispersion[row, span], draws.correlation[row, span] = estimate.dispersion[row] * errors.fresh, errors.correlation
+            yield _Piece(row, span, steps, targets)
+
+
+def _residuals(belief: Belief) -> Iterator[tuple[int, int, Residuals]]:
+    problem, estimate, noise = belief.problem, belief.estimate, belief.problem.spec.noise
+    rows = problem.rows
+    for chosen in belief.slabs(len(problem.spec.free) + 1, rows.target[0].size):
+        query = Query(estimate.values[chosen], rows.times[chosen], rows.times[chosen], rows.covariates[chosen], estimate.factor[chosen])
+        tolerance = grid_tolerance(problem, chosen, estimate.dispersion[chosen])
+        answer = evaluate.evaluate(evaluate.levels, problem.spec.on_grid(STEP_LADDER[0]), query, tolerance)
+        correlations = residual_correlation(problem, chosen, estimate.fitted[chosen])
+        for row, slopes, steps, correlation in zip(chosen, answer.slopes, answer.steps, correlations):
+            if problem.counts[row] <= len(problem.spec.free):
+                continue
+            own = slice(problem.seen.lengths[row])
+            mean, observed = estimate.fitted[row, :, own], rows.weight[row, :, own] > 0
+            values = noise.residual(rows.target[row, :, own], mean, rows.scale[row]) * observed
+            slopes = on_fitted_scale(slopes, rows.differenced[row], rows.opening[row])[..., own]
+            slopes = slopes / np.maximum(noise.deviation(mean, rows.scale[row], 1.0), 1e-300)
+            apart = lags(rows.times[row], rows.weight[row] > 0, rows.step[row])[:, own]
+            yield row, steps or STEP_LADDER[-1], Residuals(values, observed, slopes, apart, correlation, problem.seen.differenced[row])
+
+
+def _batches(pieces: Iterator[_Piece]) -> Iterator[list[_Piece]]:
+    """Gather pieces that share an integration grid into batches of bounded size."""
+    waiting: dict[int, list[_Piece]] = {}
+    sizes: dict[int, int] = {}
+    for piece in pieces:
+        waiting.setdefault(piece.steps, []).append(piece)
+        sizes[piece.steps] = sizes.get(piece.steps, 0) + piece.targets.size
+        if sizes[piece.steps] >= _VALUES_AT_ONCE / 2:
+            del sizes[piece.steps]
+            yield waiting.pop(piece.steps)
+    yield from waiting.values()
+
+
+def _refit(belief: Belief, pieces: list[_Piece], draws: Draws, width: int) -> None:
+    problem, spec = belief.problem, belief.problem.spec.on_grid(pieces[0].steps)
+    sizes, own = [len(piece.targets) for piece in pieces], np.array([piece.row for piece in pieces])
+    rows = np.repeat(own, sizes)
+    targets = pieces[0].targets if len(pieces) == 1 else np.concatenate([piece.targets for piece in pieces])
+    starts = np.repeat(_starts(belief, own), sizes, axis=0)
+    found = minimise(spec, problem.priors, Take(problem.rows, rows), starts, width, None, _TOLERANCE, targets)
+    values = relabelled(problem, spec.constrain(found.z, problem.rows.offset[rows], problem.rows.unit[rows], np))
+    values[~found.converged] = np.nan
+    for piece, part in zip(pieces, np.split(values, np.cumsum(sizes))):
+        draws.values[piece.row, piece.span] = part
+
+
+def _starts(belief: Belief, rows: np.ndarray) -> np.ndarray:
+    """The estimate, except that a parameter stuck at zero is lifted to where a replicate can move it."""
+    own = belief.problem.rows
+    z, error = belief.on_working_scale(rows)
+    return np.where(error > 100, np.maximum(z, own.centre[rows] - 4 * own.spread[rows]), z)
+
+
+def _with_failures(belief: Belief, draws: Draws) -> np.ndarray:
+    failed, message = np.isnan(draws.values[..., 0]).sum(axis=1), belief.estimate.message.copy()
+    total = draws.values.shape[1]
+    for row in belief.solved[failed[belief.solved] > 0]:
+        message[row] = f"{message[row]} {failed[row]} of {total} bootstrap replicates failed and are left out.".strip()
+    if (failed[belief.solved] > 0.05 * total).any():
+        warn("Over 5% of some series' bootstrap replicates failed, so their intervals may mislead. See `stats`.")
+    return message

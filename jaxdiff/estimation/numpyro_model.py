@@ -1,0 +1,68 @@
+"""The posterior that `sample` draws from, as a NumPyro model to build on."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiff.batch.runner import take
+from jaxdiff.data.container import Data
+from jaxdiff.data.reading import Source
+from jaxdiff.dynamics.likelihood import log_prior
+from jaxdiff.estimation import density
+from jaxdiff.estimation.pooling import population_of
+from jaxdiff.estimation.sampling import pose_for_sampling
+from jaxdiff.models.base import Array, Model
+from jaxdiff.models.parameters import Between
+from jaxdiff.results.diagnostics import slot_label
+
+
+def numpyro_model(
+    model: Model,
+    data: Data | Source,
+    *,
+    on: str | None = None,
+    noise: str = "normal",
+    pool: bool = False,
+    autocorrelated: bool | None = None,
+    noise_prior: Between | None = None,
+    steps: int = 128,
+) -> Callable[[], dict[str, Array]]:
+    """A NumPyro model without arguments, which returns each free parameter with a value for each series.
+
+    Its sample sites are "z" (the parameters on their working scale), "dispersion", "correlation" and, if
+    pooled, "population_mean" and "population_deviation". Each parameter is also a deterministic site.
+    A model without a formula is integrated in `steps` equal steps, with no error check.
+    """
+    import numpyro
+    import numpyro.distributions as dist
+
+    problem = pose_for_sampling(model, data, on, noise, pool)
+    problem.refuse_faults()
+    prior, population = density.noise_prior(problem, noise_prior, autocorrelated), population_of(problem)
+    form = density.Form(problem.spec.on_grid(steps), bool(prior.correlated.any()))
+    spec, count = form.spec, len(problem.usable)
+
+    def adoption() -> dict[str, Array]:
+        rows = jax.tree.map(jnp.asarray, take(problem.rows, problem.usable))
+        if pool:
+            mean = numpyro.sample("population_mean", dist.Normal(population.mean_centre, population.mean_spread).to_event())
+            deviation = numpyro.sample("population_deviation", dist.HalfNormal(population.deviation_scale).to_event())
+            rows = population.applied(rows, mean, deviation)
+        normal = rows.precision > 0
+        proposal = dist.Normal(rows.centre, jnp.where(normal, jnp.where(normal, rows.precision, 1) ** -0.5, rows.spread))
+        z = numpyro.sample("z", proposal.to_event())
+        if problem.priors:
+            # Where the user gave a distribution, it replaces the normal above.
+            stated = jax.vmap(lambda row, own: log_prior(spec, problem.priors, row._replace(precision=0 * own), own))(rows, z)
+            numpyro.factor("stated_priors", stated.sum() - jnp.where(normal, 0, proposal.log_prob(z)).sum())
+        dispersion = correlation = jnp.zeros(count)
+        if spec.noise.has_dispersion:
+            dispersion = numpyro.sample("dispersion", dist.LogNormal(prior.centre, prior.spread).to_event())
+        if form.correlated:
+            correlation = prior.correlated * numpyro.sample("correlation", dist.Uniform(-1, 1).expand([count]).to_event())
+        numpyro.factor("y", jax.vmap(lambda *own: density.log_likelihood(form, *own))(rows, z, dispersion, correlation))
+        values = spec.constrain(z, rows.offset, rows.unit)
+        return {slot_label(problem, i): numpyro.deterministic(slot_label(problem, i), values[:, i]) for i in spec.free}
+
+    return adoption

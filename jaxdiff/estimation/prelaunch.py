@@ -1,0 +1,122 @@
+"""Forecasts before there is any data: from priors alone, or by analogy with earlier products."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.special import expit, stdtrit
+
+from jaxdiff import limits
+from jaxdiff.data.clock import DAYS, Clock
+from jaxdiff.data.container import Data
+from jaxdiff.data.dates import parse_period
+from jaxdiff.data.kinds import check_kind
+from jaxdiff.dynamics.problem import Problem, pose
+from jaxdiff.dynamics.spec import to_working
+from jaxdiff.errors import JaxdiffError, listing
+from jaxdiff.models.base import Model
+from jaxdiff.models.parameters import Between, LogRate, Parameter, Size
+from jaxdiff.results.estimate import Draws, Estimate
+from jaxdiff.results.fit import Fit
+from jaxdiff.results.spread import Belief
+
+
+def analogy(fit: Fit, *, unit: str | None = None, **settings: Any) -> Model:
+    """The fitted model, with priors for a new product that resembles the fit's series.
+
+    Sizes do not carry over: give them as keywords, such as `m=Between(2e6, 9e6)`. Pass the result to
+    `prelaunch`, and to `sample` once the first points arrive. `unit` converts to another time unit.
+    """
+    if not isinstance(fit, Fit) or fit.model.joint:
+        raise JaxdiffError("analogy needs a fit of one model to separate series.")
+    stretch = 1.0
+    if unit is not None:
+        if fit.data.unit is None:
+            raise JaxdiffError("To convert to another time unit, read the earlier products with unit=...")
+        stretch = DAYS[fit.data.unit] / DAYS[Clock.of(np.zeros(1), unit).unit or ""]
+    summary = fit.summary(68.27).loc[fit.status.index[fit.status.isin(["ok", "weakly_identified"])]]
+    priors: dict[str, Any] = {}
+    for name, parameter in fit.model.parameters.items():
+        if isinstance(parameter, Size):
+            priors[name] = None
+        elif name in fit.params and name not in settings:
+            table = summary.xs(name, level=1)[["estimate", "lo", "hi"]] * stretch**parameter.time_power
+            table -= np.log(stretch) * isinstance(parameter, LogRate)
+            priors[name] = _like(name, parameter, table)
+    return fit.model.replace(**priors | settings)
+
+
+def prelaunch(
+    model: Model, *, launch: Any = 0, unit: str = "year", kind: str = "cumulative", draws: int = 4000, seed: int = 0
+) -> Fit:
+    """A fit to no data: draws from the priors, with `forecast`, `milestones` and `probability` as usual.
+
+    Sizes need a value or a prior. Forecasts step by one `unit` from `launch`, a number or a date.
+    """
+    if model.joint or model.covariates:
+        raise JaxdiffError("prelaunch takes a model of one series without covariates.")
+    unsized = [name for name, each in model.parameters.items() if isinstance(each, Size) and each.default is None]
+    if unsized := [name for name in unsized if model.settings.get(name, "estimate") == "estimate"]:
+        raise JaxdiffError(f"Nothing tells how large the market is. Give {listing(unsized)} a value or Between(lo, hi).")
+    problem = pose(model, _no_data(launch, unit, check_kind(kind)), default_priors=True, unobserved=True).checked()
+    draws, seed = limits.count(draws, "draws", limits.DRAWS, least=20), limits.seed(seed)
+    values, none = _prior_draws(problem, draws, seed), np.zeros((1, draws))
+    estimate = Estimate(
+        values=np.median(values, axis=1),
+        factor=np.zeros((1, values.shape[-1], 0)),
+        dispersion=np.zeros(1),
+        fitted=np.zeros_like(problem.rows.target),
+        loglik=np.zeros(1),
+        steps=np.array([problem.spec.steps]),
+        status=np.array(["weakly_identified"], object),
+        message=np.array(["There is no data yet, so everything rests on the priors."], object),
+    )
+    return Fit(Belief(problem, estimate, Draws(values, none, none), "prior", seed))
+
+
+def _like(name: str, parameter: Parameter, table: pd.DataFrame) -> Between | float:
+    """The range in which one more series would fall, on the parameter's working scale."""
+    if (table.lo == table.hi).all() and table.estimate.nunique() == 1:
+        return float(table.estimate.iloc[0])
+    link, top = "logit" if parameter.below else parameter.link, parameter.below or 1
+    centre, lo, hi = to_working(link, table.to_numpy() / top).T
+    usual = parameter.spread * (np.abs(np.median(centre)) if link == "identity" and parameter.time_power else 1)
+    known = hi - lo < 2 * usual
+    if not known.any():
+        raise JaxdiffError(f"None of the earlier series pins down {name}. Give it a prior of your own.")
+    # One imagined series at half the default spread keeps a few analogues from looking unanimous.
+    count, within = known.sum(), np.mean(((hi - lo)[known] / 2) ** 2)
+    between = (count * centre[known].var() + (usual / 2) ** 2) / count
+    reach = stdtrit(count + 3, 0.95) * np.sqrt(between * (1 + 1 / count) + within / count)
+    ends = centre[known].mean() + reach * np.array([-1, 1])
+    return Between(*(top * {"log": np.exp, "logit": expit, "identity": np.asarray}[link](ends)).tolist())
+
+
+def _no_data(launch: Any, unit: str, kind: str) -> Data:
+    period, clock = parse_period(launch, True), Clock.of(np.zeros(1), unit)
+    if period is not None:
+        clock = Clock("month", clock.unit, period.start.day) if DAYS[clock.unit or ""] > 7 else Clock("day", clock.unit)
+    return Data(
+        names=np.array(["new product"], object),
+        times=np.full((1, 1), np.nan),
+        values=np.full((1, 1, 1), np.nan),
+        steps=np.ones(1),
+        launches=np.array([clock.locate(launch, "launch")]),
+        faults=np.array([""], object),
+        kind=kind,
+        clock=clock,
+    )
+
+
+def _prior_draws(problem: Problem, draws: int, seed: int) -> np.ndarray:
+    rows, spec, rng = problem.rows, problem.spec, np.random.default_rng(seed)
+    z = rows.centre + rows.spread * rng.standard_normal((draws, len(spec.free)))
+    values = spec.constrain(z, rows.offset, rows.unit, np)
+    for i, slot in enumerate(spec.slots):
+        if slot.prior is not None:
+            with jax.enable_x64(True):
+                own = np.asarray(problem.priors[slot.prior].sample(jax.random.key(rng.integers(2**31)), (20 * draws,)))
+            low, high = problem.model.parameters[slot.name].bounds
+            values[:, i] = np.resize(own[(own > low) & (own < high)], draws)
+    return values[None]

@@ -1,0 +1,120 @@
+"""Recovery studies: simulate, add noise, refit, and compare with the truth."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff import limits
+from jaxdiff.data.container import CHANNELS, Data
+from jaxdiff.data.kinds import check_kind
+from jaxdiff.data.clock import steps_between
+from jaxdiff.dynamics import evaluate
+from jaxdiff.dynamics.evaluate import Query
+from jaxdiff.dynamics.problem import pose
+from jaxdiff.errors import JaxdiffError
+from jaxdiff.estimation.fitting import fit_problem
+from jaxdiff.models.base import Model, require_model
+from jaxdiff.results import tables
+from jaxdiff.results.simulation import spec_at
+
+Case = Mapping[str, Any]
+
+
+def recovery(
+    model: Model,
+    grid: Mapping[str, Sequence[Any]] | Sequence[Case],
+    times: Any,
+    *,
+    noise: Sequence[float] = (0.02,),
+    relative: bool = False,
+    replicates: int = 1,
+    kind: str = "active",
+    fit_model: Model | None = None,
+    truth: Callable[[Case], Case] | None = None,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Simulate every case at every noise level, refit all in one batch, and report on each parameter.
+
+    Args:
+        grid: The values of each parameter, crossed factorially, or a list of cases.
+        noise: Standard deviations: shares of the market size, or of each value if `relative`.
+        kind: What is observed. Noise is added to it and it is fitted as it stands.
+        fit_model: The model to fit, if not the one simulated.
+        truth: From a case to the true values of the fitted model's parameters, where their names differ.
+
+    Returns:
+        By noise level and parameter: `runs`, `failed`, the median `estimate`, the mean and median `bias` in
+        percent of the truth, and the percentage of 95% intervals that `rejected` the truth.
+    """
+    if isinstance(grid, Mapping):
+        grid = [dict(zip(grid, values)) for values in itertools.product(*map(np.atleast_1d, grid.values()))]
+    times, levels, kind = np.asarray(times, float), np.atleast_1d(np.asarray(noise, float)), check_kind(kind)
+    if not grid or not (levels >= 0).all() or times.ndim != 1 or not (np.diff(times, prepend=0) > 0).all():
+        raise JaxdiffError("recovery needs at least one case, noise levels of 0 or more, and increasing positive times.")
+    runs = len(levels) * len(grid) * limits.count(replicates, "replicates", limits.SERIES)
+    limits.at_most(runs, limits.SERIES, "runs", "Use a smaller grid.")
+    curves, market, entry = _simulated(require_model(model), list(grid), times, kind)
+    case = np.tile(np.arange(len(grid)), runs // len(grid))
+    level = np.repeat(levels, runs // len(levels))
+    errors = level[:, None, None] * np.random.default_rng(limits.seed(seed)).standard_normal((runs, *curves.shape[1:]))
+    values = curves[case] * np.exp(errors) if relative else curves[case] + errors * market[case, None, None]
+
+    members, fitted_model = curves.shape[1], fit_model or model
+    all_times = np.tile(times, (runs * members, 1))
+    data = Data(
+        names=np.tile(np.arange(1, members + 1), runs).astype(object),
+        times=all_times,
+        values=np.where(all_times > entry[case].reshape(-1, 1), values.reshape(-1, len(times)), 0)[:, None],
+        steps=steps_between(all_times),
+        launches=entry[case].ravel(),
+        faults=np.full(runs * members, "", object),
+        kind=kind,
+    )
+    # The likelihood matches the noise that was added, so a calibrated estimator rejects 5% of the time.
+    family = "lognormal" if relative else "normal"
+    problem = pose(fitted_model, data, on="increments" if kind == "new" else "levels", noise=family, members=members).checked()
+    scale = np.broadcast_to(problem.rows.scale.max(axis=1, keepdims=True), problem.rows.scale.shape).copy()
+    belief = fit_problem(replace(problem, rows=problem.rows._replace(scale=scale)), seed=seed)
+
+    names = tables.parameter_names(problem)
+    table = tables.summary(belief, 95).reset_index()
+    known = [{**model.settings, **each, **(truth(each) if truth else {})} for each in grid]
+    true = np.array([[np.broadcast_to(each.get(name, np.nan), members) for name in names] for each in known], float)
+    table["truth"] = true[case].transpose(0, 2, 1).ravel()
+    table["noise"] = np.repeat(level, members * len(names))
+    table["failed"] = np.repeat(np.isin(belief.estimate.status, ["not_converged", "unusable"]), len(table) // len(problem.faults))
+    free = {(slot.name, (slot.member or 0) + 1) for slot in (problem.spec.slots[i] for i in problem.spec.free)}
+    return _report(table[[key in free for key in zip(table.parameter, table.series)]])
+
+
+def _simulated(model: Model, cases: list[Case], times: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each case's curves, market size and entry times."""
+    spec, values = spec_at(model, cases)
+    at = np.tile(np.append(0, times), (len(cases), 1))
+    query = Query(values, at, at, np.ones((*at.shape, len(model.covariates or ()))))
+    curves = evaluate.evaluate(evaluate.levels, replace(spec, channels=CHANNELS[kind]), query, 1e-7).value
+    if not np.isfinite(curves).all():
+        raise JaxdiffError(f"{model.name} has no finite solution for some case. Check the grid.")
+    market = values[:, spec.ceilings].sum(axis=1) if spec.ceilings else curves.max(axis=(1, 2))
+    return np.diff(curves) if kind == "new" else curves[..., 1:], market, values[:, spec.positions("launch")]
+
+
+def _report(table: pd.DataFrame) -> pd.DataFrame:
+    judged = ~table.failed & table.truth.notna()
+    table = table.assign(
+        estimate=table.estimate.mask(table.failed),
+        error=(100 * (table.estimate - table.truth) / table.truth.abs().replace(0, np.nan)).where(judged),
+        rejected=(100.0 * ~table.truth.between(table.lo, table.hi)).where(judged),
+    )
+    return table.groupby(["noise", "parameter"], sort=False).agg(
+        runs=("failed", "size"),
+        failed=("failed", "sum"),
+        estimate=("estimate", "median"),
+        bias=("error", "mean"),
+        median_bias=("error", "median"),
+        rejected=("rejected", "mean"),
+    )

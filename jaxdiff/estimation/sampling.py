@@ -1,0 +1,205 @@
+"""`sample`: the posterior of any model, series by series or pooled."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdiff import limits
+from jaxdiff.batch import cluster, progress
+from jaxdiff.batch.runner import put, take, width_for
+from jaxdiff.data.container import Data
+from jaxdiff.data.reading import Source, as_data
+from jaxdiff.dynamics.evaluate import STEP_LADDER
+from jaxdiff.dynamics.problem import Problem, pose
+from jaxdiff.errors import JaxdiffError, warn
+from jaxdiff.estimation import density, pooling
+from jaxdiff.estimation.convergence import Health, complaint, health
+from jaxdiff.estimation.density import Form, NoisePrior
+from jaxdiff.estimation.fitting import Mode, find_mode, fitted_at, grid_tolerance, relabelled
+from jaxdiff.estimation.nuts import Effort, Targets, Whitening, run_chains
+from jaxdiff.models.base import Model
+from jaxdiff.models.parameters import Between
+from jaxdiff.results import diagnostics
+from jaxdiff.results.estimate import Draws, Estimate, scattered
+from jaxdiff.results.fit import Fit
+from jaxdiff.results.spread import Belief, quantiles, robust_deviation
+
+# Series whose chains mix badly are run again with smaller steps and longer, thinned chains.
+_ATTEMPTS = (Effort(0.85, 1), Effort(0.95, 3), Effort(0.98, 6))
+_CHECKED_DRAWS = 100
+_SERIES_AT_ONCE = 512
+
+
+class _Posterior(NamedTuple):
+    """Arrays over usable rows."""
+
+    values: np.ndarray  # chains x draws x slots
+    noise: np.ndarray  # chains x draws x (dispersion, correlation)
+    diverging: np.ndarray
+    health: Health
+    fitted: np.ndarray
+    steps: np.ndarray  # the grid that nine draws in ten are accurate on
+
+
+def sample(
+    model: Model,
+    data: Data | Source,
+    *,
+    on: str | None = None,
+    noise: str = "normal",
+    pool: bool = False,
+    draws: int = 1000,
+    chains: int = 4,
+    seed: int = 0,
+    autocorrelated: bool | None = None,
+    noise_prior: Between | None = None,
+    client: Any = None,
+) -> Fit:
+    """Draw from the posterior with NUTS. Parameters without a prior get a weak default one.
+
+    Args:
+        on, noise: As for `fit`.
+        pool: Treat the series as a population, so that young ones borrow from mature ones.
+        draws: Draws a chain, after warm-up.
+        autocorrelated: Whether errors persist from one point to the next. By default they may on
+            levels, and do not on increments.
+        noise_prior: A range for the noise's scale, in the data's units, or as a fraction for lognormal
+            and negative-binomial noise.
+        client: A Dask client to run on.
+    """
+    problem = pose_for_sampling(model, data, on, noise, pool)
+    draws, chains = limits.count(draws, "draws", limits.DRAWS, least=20), limits.count(chains, "chains", limits.CHAINS)
+    size = len(problem.faults) * chains * draws * len(problem.spec.slots)
+    limits.at_most(size, limits.RESULT_VALUES, "values in all draws", "Ask for fewer draws or series.")
+    prior, seed = density.noise_prior(problem, noise_prior, autocorrelated), limits.seed(seed)
+    with cluster.using(client), progress.bar("Sampling", 1 if pool else len(problem.usable)) as advance:
+        run = _Run(problem, prior, chains, draws, np.random.default_rng(seed), advance)
+        mode = find_mode(problem, seed=seed)
+        posterior = run.pooled(mode, seed) if pool else run.separate(mode)
+        return Fit(_belief(problem, posterior, seed))
+
+
+def pose_for_sampling(model: Model, data: Data | Source, on: str | None, noise: str, pool: bool) -> Problem:
+    problem = pose(model, as_data(data), on=on, noise=noise, default_priors=True).checked()
+    if pool and model.joint:
+        raise JaxdiffError(f"{model.name} already fits its series together. Use its `shared` option, not pool=True.")
+    if not problem.spec.free:
+        raise JaxdiffError("Every parameter is fixed, so there is nothing to sample. Free one, or use fit().")
+    return problem
+
+
+class _Run(NamedTuple):
+    problem: Problem
+    prior: NoisePrior
+    chains: int
+    draws: int
+    rng: np.random.Generator
+    advance: Callable[[float], object]
+
+    def form(self, steps: int) -> Form:
+        return Form(self.problem.spec.on_grid(steps), bool(self.prior.correlated.any()))
+
+    def whitening(self, mode: Mode) -> Whitening:
+        problem, found = self.problem, mode.optimum
+        # A flat prior has no curvature, but its range still bounds the posterior.
+        bounded = found.curvature + 0.25 * np.eye(found.z.shape[1]) / problem.rows.spread[problem.usable, None] ** 2
+        correlation = diagnostics.residual_correlation(problem, problem.usable, np.nan_to_num(mode.fitted))
+        dispersion = np.where(np.isfinite(found.dispersion), found.dispersion, 0.1)
+        root = diagnostics.covariance_root(bounded)[0]
+        return density.laplace(self.form(0), problem, self.prior, found.z, root, dispersion, correlation)
+
+    def separate(self, mode: Mode) -> _Posterior:
+        problem, count = self.problem, len(self.problem.usable)
+        data, whitening = (take(problem.rows, problem.usable), self.prior), self.whitening(mode)
+        width = _chain_width(count * self.chains, not problem.spec.integrates)
+        posterior, steps, pending = None, np.full(count, problem.spec.steps), np.arange(count)
+        for effort in _ATTEMPTS:
+            groups = [pending[steps[pending] == grid] for grid in np.unique(steps[pending])]
+            for chosen in (part for group in groups for part in np.array_split(group, -(-len(group) // _SERIES_AT_ONCE))):
+                targets = Targets(density.series_density, self.form(steps[chosen[0]]), problem.priors, take(data, chosen))
+                found = run_chains(targets, take(whitening, chosen), self.rng, self.chains, self.draws, effort, width, self.advance)
+                part = self.assess(chosen, found.recorded, found.diverging)
+                if posterior is None:
+                    posterior = jax.tree.map(lambda array: np.empty((count, *array.shape[1:]), array.dtype), part)
+                put((posterior, whitening), chosen, (part, found.whitening))
+            assert posterior is not None
+            pending = np.flatnonzero(posterior.health.worth_retrying(self.chains * self.draws) | (posterior.steps > steps))
+            steps = np.maximum(steps, posterior.steps)
+        return posterior  # type: ignore[return-value]
+
+    def pooled(self, mode: Mode, seed: int) -> _Posterior:
+        problem, population = self.problem, pooling.population_of(self.problem)
+        rows, everyone = take(problem.rows, problem.usable), np.arange(len(problem.usable))
+        mode, guide, mean, deviation = pooling.empirical_bayes(problem, population, mode, seed)
+        whitening = pooling.pooled_whitening(self.whitening(mode), population.applied(rows, mean, deviation, np), guide, mean, deviation)
+        steps, shared = problem.spec.steps, (problem.priors, rows, self.prior, population, guide)
+        for effort in _ATTEMPTS:
+            targets = Targets(pooling.pooled_density, self.form(steps), shared, np.zeros(1))
+            found = run_chains(targets, whitening, self.rng, self.chains, self.draws, effort, 1, self.advance)
+            diverging = np.repeat(found.diverging, len(everyone), axis=0)
+            posterior = self.assess(everyone, np.moveaxis(found.recorded[0], 2, 0), diverging)
+            if posterior.steps.max() <= steps and not posterior.health.worth_retrying(self.chains * self.draws).any():
+                break
+            whitening, steps = found.whitening, max(steps, posterior.steps.max())
+        return posterior
+
+    def assess(self, chosen: np.ndarray, recorded: np.ndarray, diverging: np.ndarray) -> _Posterior:
+        problem, spec = self.problem, self.problem.spec
+        rows = problem.usable[chosen]
+        offset, unit = (array[rows, None, None] for array in (problem.rows.offset, problem.rows.unit))
+        values, noise = relabelled(problem, spec.constrain(recorded[..., :-2], offset, unit, np)), recorded[..., -2:]
+        watched = np.concatenate([values[..., spec.free], noise[..., : int(spec.noise.has_dispersion)]], axis=-1)
+
+        flat = values.reshape(len(rows), -1, values.shape[-1])
+        some = flat[:, np.linspace(0, flat.shape[1] - 1, _CHECKED_DRAWS).astype(int)].reshape(-1, flat.shape[-1])
+        tolerance = 20 * grid_tolerance(problem, rows, np.median(noise[..., 0], axis=(1, 2)))
+        curves, steps = fitted_at(problem, np.repeat(rows, _CHECKED_DRAWS), some, np.repeat(tolerance, _CHECKED_DRAWS))
+        steps = np.sort(np.where(steps, steps, STEP_LADDER[-1]).reshape(len(rows), -1))[:, _CHECKED_DRAWS * 9 // 10]
+        fitted = quantiles(curves.reshape(len(rows), _CHECKED_DRAWS, *curves.shape[1:]), [0.5])[0]
+        return _Posterior(values, noise, diverging, health(watched, diverging), fitted, steps)
+
+
+def _chain_width(chains: int, light: bool) -> int:
+    """Chains in one chunk all wait for the longest trajectory, so a CPU takes few at a time."""
+    if jax.default_backend() != "cpu":
+        return width_for(chains, light)
+    return 1 if chains <= 8 else 8
+
+
+def _belief(problem: Problem, posterior: _Posterior, seed: int) -> Belief:
+    spec, usable, found = problem.spec, problem.usable, posterior.health
+    values, noise, diverging = (array.reshape(len(usable), -1, *array.shape[3:]) for array in posterior[:3])
+    z = spec.unconstrain(values, problem.rows.offset[usable, None], problem.rows.unit[usable, None])
+    integrated = np.isfinite(posterior.fitted).all(axis=(1, 2))
+    status, message = diagnostics.diagnose(problem, robust_deviation(z), posterior.fitted, np.full(len(usable), True), integrated)
+
+    names = [*(diagnostics.slot_label(problem, i) for i in spec.free), "the noise"]
+    complaints = {row: text for row in range(len(usable)) if (text := complaint(found, row, names))}
+    for row, text in complaints.items():
+        message[row] = f"{text} {message[row]}".strip()
+        if found.r_hat[row].max() > 1.05 or found.divergent[row] > 0.05:
+            status[row] = "not_converged"
+    if complaints:
+        row, text = next(iter(complaints.items()))
+        where = f" for {len(complaints)} series, such as {problem.data.names[usable[row]]}" if len(usable) > 1 else ""
+        warn(f"Sampling is unreliable{where}. {text}")
+
+    def by_slot(figures: np.ndarray) -> np.ndarray:
+        table = np.full((len(usable), len(spec.slots)), np.nan)
+        table[:, spec.free] = figures[:, : len(spec.free)]
+        return table
+
+    estimate = Estimate(
+        values=np.median(values, axis=1),
+        factor=np.zeros((len(usable), len(spec.slots), 0)),
+        dispersion=np.median(noise[..., 0], axis=1),
+        fitted=posterior.fitted,
+        loglik=diagnostics.score_curve(problem, usable, posterior.fitted)[1],
+        steps=posterior.steps * integrated,
+        status=status,
+        message=message,
+    )
+    draws = Draws(values, noise[..., 0], noise[..., 1], by_slot(found.r_hat), by_slot(found.ess), diverging)
+    return Belief(problem, scattered(estimate, problem), scattered(draws, problem), "bayes", seed, posterior.values.shape[1])

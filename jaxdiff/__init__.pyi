@@ -6,6 +6,8 @@ from .dynamics.pure import solve as solve
 from .errors import JaxdiffError as JaxdiffError
 from .errors import JaxdiffWarning as JaxdiffWarning
 from .estimation.bootstrap import bootstrap as bootstrap
+from .estimation.fitting import fit as fit
+from .estimation.gauss_newton import gauss_newton as gauss_newton
 from .estimation.numpyro_model import numpyro_model as numpyro_model
 from .estimation.prelaunch import analogy as analogy
 from .estimation.prelaunch import prelaunch as prelaunch
@@ -14,8 +16,6 @@ from .estimation.recovery import recovery as recovery
 from .estimation.regressions import bass_regression as bass_regression
 from .estimation.regressions import cloglog_regression as cloglog_regression
 from .estimation.sampling import sample as sample
-from .estimation.fitting import fit as fit
-from .estimation.gauss_newton import gauss_newton as gauss_newton
 from .models.base import Model as Model
 from .models.bass import Bass as Bass
 from .models.bass import GammaShiftedGompertz as GammaShiftedGompertz

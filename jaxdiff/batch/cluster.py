@@ -31,7 +31,9 @@ def using(client: Any) -> Iterator[None]:
         _CLIENT.reset(token)
 
 
-def on_workers(client: Any, execute: Callable, job: tuple, chunks: Iterator[Any], count: int) -> Generator[Any, None, None]:
+def on_workers(
+    client: Any, execute: Callable, job: tuple, chunks: Iterator[Any], count: int
+) -> Generator[Any, None, None]:
     """Results in order. Each task carries its own input, so a lost worker's share is simply rerun."""
     import cloudpickle
 
@@ -41,7 +43,9 @@ def on_workers(client: Any, execute: Callable, job: tuple, chunks: Iterator[Any]
         try:
             client.wait_for_workers(1, timeout=30)
         except TimeoutError:
-            raise JaxdiffError("The Dask cluster has no workers. Start some with `dask worker ADDRESS`.") from None
+            raise JaxdiffError(
+                "The Dask cluster has no workers. Start some with `dask worker ADDRESS`."
+            ) from None
     threads = max(threads, 1)
     size = min(max(count // (4 * threads), 1), _MOST_CHUNKS_A_TASK)
     pending: deque[Any] = deque()

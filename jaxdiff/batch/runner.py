@@ -68,9 +68,13 @@ def run(program: Program, static: Hashable, rows: Tree, shared: Tree = (), *, wi
 
     client = cluster.current()
     if client is None:
-        parts = _on_threads(lambda start: execute(program, static, shared, chunk(start), start // width), starts)
+        parts = _on_threads(
+            lambda start: execute(program, static, shared, chunk(start), start // width), starts
+        )
     else:
-        parts = cluster.on_workers(client, execute, (program, static, shared), map(chunk, starts), len(starts))
+        parts = cluster.on_workers(
+            client, execute, (program, static, shared), map(chunk, starts), len(starts)
+        )
     merged: list[np.ndarray] = []
     with closing(parts):
         for start, part in zip(starts, parts):

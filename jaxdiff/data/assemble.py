@@ -11,7 +11,9 @@ from jaxdiff.data.container import Covariates, Data, time_text
 from jaxdiff.errors import JaxdiffError
 
 
-def pad(codes: np.ndarray, count: int, times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def pad(
+    codes: np.ndarray, count: int, times: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Sort long rows by series and time, into series x points and series x points x columns."""
     order = np.lexsort((times, codes))
     lengths = np.bincount(codes, minlength=count)
@@ -25,7 +27,9 @@ def pad(codes: np.ndarray, count: int, times: np.ndarray, values: np.ndarray) ->
     return padded_times, padded
 
 
-def assemble(labels: pd.Series, times: np.ndarray, values: np.ndarray, drivers: pd.DataFrame, clock: Clock) -> Data:
+def assemble(
+    labels: pd.Series, times: np.ndarray, values: np.ndarray, drivers: pd.DataFrame, clock: Clock
+) -> Data:
     """Build `Data`. The kind is provisional, and series that cannot be used carry their fault."""
     codes, names = pd.factorize(labels)
     count, observed = len(names), ~np.isnan(values).all(axis=1)

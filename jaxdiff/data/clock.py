@@ -92,7 +92,9 @@ class Clock:
         whole_year = is_number(when) and len(str(when)) == 4
         period = parse_period(f"{when}-01" if whole_year else when, day_first=True)
         if period is None or period != (parse_period(when, day_first=False) or period):
-            raise JaxdiffError(f"{what} must be a date such as 2019-03-31, like the data's times, not {when!r}.")
+            raise JaxdiffError(
+                f"{what} must be a date such as 2019-03-31, like the data's times, not {when!r}."
+            )
         stamp = pd.Timestamp(period.start)
         if end and period.months:
             stamp += pd.DateOffset(months=12 if whole_year else period.months, days=-1)
@@ -119,7 +121,9 @@ class Clock:
         return next((count for count in (2, 4, 12) if abs(per_year - count) < 0.01), 1)
 
     def _tick(self, months: np.ndarray) -> np.ndarray:
-        first, following = ((months + ahead).astype("datetime64[M]").astype("datetime64[D]") for ahead in (0, 1))
+        first, following = (
+            (months + ahead).astype("datetime64[M]").astype("datetime64[D]") for ahead in (0, 1)
+        )
         return np.minimum(first + (self.day - 1) * _DAY, following - _DAY)
 
 

@@ -15,8 +15,28 @@ TIME_WORDS |= {"datum", "jahr", "monat", "fecha", "año", "année"}
 _SERIES_WORDS = {"series", "country", "geo", "entity", "market", "region", "product", "brand", "name", "id"}
 _SERIES_WORDS |= {"firm", "company", "operator", "service", "technology", "store", "code", "generation"}
 _MEASURE_WORDS = {"users", "sales", "units", "revenue", "price", "cost", "subscribers", "customers", "value"}
-_MEASURE_WORDS |= {"adopters", "adoptions", "active", "new", "cumulative", "total", "count", "downloads", "spend"}
-_MEASURE_WORDS |= {"advertising", "profit", "share", "growth", "churn", "signups", "visits", "population", "amount"}
+_MEASURE_WORDS |= {
+    "adopters",
+    "adoptions",
+    "active",
+    "new",
+    "cumulative",
+    "total",
+    "count",
+    "downloads",
+    "spend",
+}
+_MEASURE_WORDS |= {
+    "advertising",
+    "profit",
+    "share",
+    "growth",
+    "churn",
+    "signups",
+    "visits",
+    "population",
+    "amount",
+}
 _SAMPLE = 200
 
 
@@ -59,7 +79,9 @@ def guess_time(frame: pd.DataFrame, held: dict[Hashable, str]) -> Hashable | Non
     """The best of the columns in `held`, by content and then by header."""
     numeric = [name for name, content in held.items() if content == "number"]
     dated = [name for name, content in held.items() if content == "date"]
-    titled = [name for name in dated + numeric if words(name) & TIME_WORDS and not words(name) & _MEASURE_WORDS]
+    titled = [
+        name for name in dated + numeric if words(name) & TIME_WORDS and not words(name) & _MEASURE_WORDS
+    ]
     if titled or dated:
         return max(titled or dated, key=lambda name: (name in dated, frame[name].nunique()))
     numbers = {name: pd.to_numeric(frame[name], errors="coerce") for name in numeric}
@@ -74,7 +96,9 @@ def guess_time(frame: pd.DataFrame, held: dict[Hashable, str]) -> Hashable | Non
 def guess_series(frame: pd.DataFrame, held: dict[Hashable, str], time: Hashable) -> list[Hashable]:
     """The fewest label columns that leave each series with one row a period."""
     titled = [name for name in held if words(name) & _SERIES_WORDS and not words(name) & _MEASURE_WORDS]
-    labels = [name for name, content in held.items() if content == "text" or (name in titled and content != "empty")]
+    labels = [
+        name for name, content in held.items() if content == "text" or (name in titled and content != "empty")
+    ]
     varying = [name for name in labels if frame[name].nunique() > 1]
     chosen: list[Hashable] = []
     repeats = frame.duplicated([time]).sum()

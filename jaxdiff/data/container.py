@@ -78,7 +78,10 @@ class Data:
 
     def position(self, name: Hashable) -> int:
         """The row of a series, by its name or that name as text."""
-        for same in (lambda other: other == name, lambda other: str(other).casefold() == str(name).casefold()):
+        for same in (
+            lambda other: other == name,
+            lambda other: str(other).casefold() == str(name).casefold(),
+        ):
             for row, other in enumerate(self.names):
                 if same(other):
                     return row
@@ -116,7 +119,9 @@ class Data:
         observed = self.times[np.isfinite(self.times)]
         if not len(observed):
             return "no observations yet"
-        first, last = (time_text(label) for label in self.clock.labels(np.array([observed.min(), observed.max()])))
+        first, last = (
+            time_text(label) for label in self.clock.labels(np.array([observed.min(), observed.max()]))
+        )
         kind = "adopters and active users" if self.kind == "both" else self.kind
         return f"{len(self):,} series, {len(observed):,} values ({kind}), {first} to {last}"
 

@@ -95,7 +95,9 @@ def parse_period(cell: object, day_first: bool | None) -> Period | None:
         if "week" in number:
             return Period(dt.datetime.fromisocalendar(year, number["week"], 1), 0)
         clock = (hour, number.get("minute", 0), number.get("second", 0))
-        return Period(dt.datetime(year, month, number.get("day", 1), *clock), 0 if "day" in number else length)
+        return Period(
+            dt.datetime(year, month, number.get("day", 1), *clock), 0 if "day" in number else length
+        )
     except ValueError:
         return None
 
@@ -111,7 +113,9 @@ def parse_times(cells: pd.Series, dates: str | None, style: NumberStyle, notes: 
     if pd.api.types.is_numeric_dtype(cells):
         return _dates_in_disguise(cells.to_numpy(float), str(cells.name), notes)
     codes, distinct = pd.factorize(cells.astype(object))
-    labels = _relabelled([cell if isinstance(cell, dt.date | pd.Period) else _clean(cell) for cell in distinct])
+    labels = _relabelled(
+        [cell if isinstance(cell, dt.date | pd.Period) else _clean(cell) for cell in distinct]
+    )
     lines = cells.index[np.unique(codes, return_index=True)[1]]
     numeric = [isinstance(label, str) and is_number(label) for label in labels]
     if all(numeric):

@@ -45,7 +45,11 @@ def open_file(path: Path, encoding: str | None, notes: list[str]) -> pd.DataFram
     except OSError as error:
         raise JaxdiffError(f"Cannot read {str(path)!r}: {error.strerror}. Check the path.") from None
     limits.at_most(len(content), limits.FILE_BYTES, "bytes in one file", _SMALLER)
-    for signature, reader in ((b"PAR1", _parquet), (b"PK\x03\x04", _workbook), (b"\xd0\xcf\x11\xe0", _old_workbook)):
+    for signature, reader in (
+        (b"PAR1", _parquet),
+        (b"PK\x03\x04", _workbook),
+        (b"\xd0\xcf\x11\xe0", _old_workbook),
+    ):
         if content.startswith(signature):
             try:
                 return reader(content)
@@ -103,10 +107,14 @@ def _delimited(text: str) -> Sheet:
         limits.at_most(text.count(delimiter), limits.CELLS, "cells", _SMALLER)
         if delimiter == " ":
             text = re.sub(r"(?m)^ +", "", text)
-        reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=False)
+        reader = csv.reader(
+            io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=False
+        )
         rows = _kept((reader.line_num, row) for row in reader if not (declared and reader.line_num == 1))
     except csv.Error as error:
-        raise JaxdiffError(f"The file is not valid CSV ({error}). Look for an unclosed quotation mark.") from None
+        raise JaxdiffError(
+            f"The file is not valid CSV ({error}). Look for an unclosed quotation mark."
+        ) from None
     for line, row in rows.items() if '"' in text else ():
         if any(len(re.findall(rf"\n.*\d{re.escape(delimiter)}", cell)) for cell in row if "\n" in cell):
             raise JaxdiffError(f"An unclosed quotation mark swallows rows before line {line}. Remove it.")
@@ -151,7 +159,10 @@ def _workbook(content: bytes) -> dict[str, Sheet]:
         sheet.reset_dimensions()  # the recorded size is often wrong
         for line, row in enumerate(sheet.iter_rows(), 1):
             limits.at_most(line, limits.ROWS, "rows", _SMALLER)
-            yield line, [_as_shown(cell.value, cell.number_format) if cell.value else cell.value for cell in row]
+            yield (
+                line,
+                [_as_shown(cell.value, cell.number_format) if cell.value else cell.value for cell in row],
+            )
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which do not affect values
@@ -162,7 +173,9 @@ def _workbook(content: bytes) -> dict[str, Sheet]:
 def _old_workbook(content: bytes) -> dict[str, Sheet]:
     import xlrd
 
-    book = xlrd.open_workbook(file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO())
+    book = xlrd.open_workbook(
+        file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO()
+    )
 
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_DATE:

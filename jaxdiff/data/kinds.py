@@ -12,7 +12,10 @@ _CLUES = (
     ("active", {"active", "mau", "dau", "wau"}),
     ("new", {"new", "additions", "adds"}),
     ("cumulative", {"adopters"}),
-    ("new", {"sales", "sold", "units", "shipments", "adoptions", "downloads", "signups", "installs", "purchases"}),
+    (
+        "new",
+        {"sales", "sold", "units", "shipments", "adoptions", "downloads", "signups", "installs", "purchases"},
+    ),
     ("active", {"users", "subscribers", "subscriptions", "customers", "members", "players", "households"}),
     ("active", {"penetration", "people", "share", "pct", "percent", "percentage", "%"}),
 )

@@ -147,7 +147,9 @@ def _marked_decimal(numbers: list[str]) -> str | None:
     return max(votes, key=votes.__getitem__)
 
 
-def _likelier_decimal(mark: str, as_decimal: np.ndarray, as_group: np.ndarray, style: NumberStyle) -> str | None:
+def _likelier_decimal(
+    mark: str, as_decimal: np.ndarray, as_group: np.ndarray, style: NumberStyle
+) -> str | None:
     """Settle 1,234 by its neighbours: after 950 it is a thousand and more."""
 
     def roughness(values: np.ndarray) -> float:

@@ -77,7 +77,9 @@ def read(
     both = isinstance(value, Mapping)
     if isinstance(value, Mapping):
         if set(value) != {"adopters", "active"} or kind is not None:
-            raise JaxdiffError("To observe both, pass value={'adopters': column, 'active': column} and no kind.")
+            raise JaxdiffError(
+                "To observe both, pass value={'adopters': column, 'active': column} and no kind."
+            )
         value = [value["adopters"], value["active"]]
     notes: list[str] = []
     table, usual = _open(source, sheet, encoding, notes)
@@ -90,7 +92,9 @@ def read(
     keep = _selected(labels, numbers, clock, as_list(series), start, end)
     values = np.where(keep[:, None], values, np.nan)
     if np.isnan(values).all():
-        raise JaxdiffError("There are no values to read. Check the value column, and --series, --start and --end.")
+        raise JaxdiffError(
+            "There are no values to read. Check the value column, and --series, --start and --end."
+        )
     data = assemble(labels[keep], numbers[keep], values[keep], drivers[keep], clock)
     refuse_if_all_faulty(data.names, data.faults)
 
@@ -109,7 +113,9 @@ def as_data(source: Data | Source) -> Data:
     return source if isinstance(source, Data) else read(source)
 
 
-def _open(source: Source, sheet: str | int | None, encoding: str | None, notes: list[str]) -> tuple[Table, str | None]:
+def _open(
+    source: Source, sheet: str | int | None, encoding: str | None, notes: list[str]
+) -> tuple[Table, str | None]:
     """The source's table, and the decimal mark that is usual for its form."""
     if isinstance(source, str | os.PathLike):
         opened = open_file(Path(source).expanduser(), encoding, notes)
@@ -164,7 +170,9 @@ def _assign_roles(
     time = None if time is None else named(frame, time)
     taken = [*as_list(time), *values, *by, *covariates]
     if len(set(taken)) < len(taken):
-        raise JaxdiffError("A column is given two roles. Name different ones for time, value, by and covariates.")
+        raise JaxdiffError(
+            "A column is given two roles. Name different ones for time, value, by and covariates."
+        )
     held = columns.contents(frame.drop(columns=taken))
     guessed = []
     if time is None:
@@ -186,7 +194,9 @@ def _assign_roles(
         guessed.append(f"series from {listing(map(repr, by))}")
     if not values:
         values = columns.guess_values(frame, {name: held[name] for name in held if name not in by}, bool(by))
-        guessed.append(f"{'values' if len(values) == 1 else 'a series each'} from {listing(map(repr, values), 5)}")
+        guessed.append(
+            f"{'values' if len(values) == 1 else 'a series each'} from {listing(map(repr, values), 5)}"
+        )
     if guessed:
         notes.append(f"Took {'; '.join(guessed)}.")
     return frame, Roles(time, values, by, covariates)
@@ -198,7 +208,9 @@ def _parse(
     """Long columns: series label, time, observed channels and covariates."""
     if len(roles.values) > 1 and not all(pd.api.types.is_numeric_dtype(frame[name]) for name in roles.values):
         # Together, so that one column's 1.5 settles another's 1.234.
-        stacked = pd.concat([frame[name].astype(object) for name in roles.values]).rename(listing(roles.values, 3))
+        stacked = pd.concat([frame[name].astype(object) for name in roles.values]).rename(
+            listing(roles.values, 3)
+        )
         values = parse_numbers(stacked, style, notes).reshape(len(roles.values), -1).T
     else:
         values = np.column_stack([parse_numbers(frame[name], style, notes) for name in roles.values])
@@ -237,7 +249,9 @@ def _filled(labels: pd.Series, notes: list[str]) -> pd.Series:
     return labels.mask(blank).ffill()
 
 
-def _selected(labels: pd.Series, times: np.ndarray, clock: Clock, series: list, start: Any, end: Any) -> np.ndarray:
+def _selected(
+    labels: pd.Series, times: np.ndarray, clock: Clock, series: list, start: Any, end: Any
+) -> np.ndarray:
     keep = np.ones(len(times), bool)
     if series:
         names = labels.unique().tolist()

@@ -117,7 +117,9 @@ def _periods_down(lines: list[int], rows: list[list[Any]], found: list[list[int]
     def labelled(at: int) -> int:
         return sum(i < len(rows[at]) and rows[at][i] != "" for i in used)
 
-    candidates = [at for at in range(first - 1, max(first - 3, -1), -1) if len(rows[at]) > min(max(numeric), key + 1)]
+    candidates = [
+        at for at in range(first - 1, max(first - 3, -1), -1) if len(rows[at]) > min(max(numeric), key + 1)
+    ]
     if len(used) == 1 and first:
         candidates = [first - 1]
     at = max(candidates, key=labelled, default=None)

@@ -13,7 +13,9 @@ from jaxdiff.models.base import Array, Model, Outputs, Params, State
 Integrator = Callable[[Model, Params, Array], State]
 
 
-def trace(model: Model, par: Params, times: Array, integrate: Integrator, closed_form: bool = True) -> Outputs:
+def trace(
+    model: Model, par: Params, times: Array, integrate: Integrator, closed_form: bool = True
+) -> Outputs:
     """Each output with time as its last axis."""
     since = jnp.maximum(times, 0) if model.starts_at_launch else times
     states = jax.vmap(lambda t: model.closed_form(t, par))(since) if closed_form else None
@@ -54,7 +56,9 @@ def on_grid(steps: int) -> Integrator:
             (state, slope), (t0, t1) = carry, span
             # Staying just inside the step keeps every stage on one side of a jump.
             margin = 1e-9 * (t1 - t0)
-            term = diffrax.ODETerm(lambda t, y, _: field(t if jumps is None else jnp.clip(t, t0 + margin, t1 - margin), y))
+            term = diffrax.ODETerm(
+                lambda t, y, _: field(t if jumps is None else jnp.clip(t, t0 + margin, t1 - margin), y)
+            )
             state, _, dense, slope, _ = solver.step(term, t0, t1, state, None, slope, jumps is not None)
             return (state, slope), dense
 
@@ -63,7 +67,9 @@ def on_grid(steps: int) -> Integrator:
         def at(t: Array) -> State:
             step = (t / end * steps).astype(int) if jumps is None else (grid <= t).sum() - 1
             step = jnp.clip(step, 0, len(grid) - 2)
-            piece = jax.tree.map(lambda array: array.at[step].get(mode="promise_in_bounds", wrap_negative_indices=False), dense)
+            piece = jax.tree.map(
+                lambda array: array.at[step].get(mode="promise_in_bounds", wrap_negative_indices=False), dense
+            )
             return solver.interpolation_cls(t0=grid[step], t1=grid[step + 1], **piece).evaluate(t)
 
         return jax.vmap(at)(times)
@@ -78,7 +84,9 @@ def adaptive(reversible: bool) -> Integrator:
         import diffrax
 
         double = times.dtype == jnp.float64
-        controller: Any = diffrax.PIDController(rtol=1e-10 if double else 1e-6, atol=1e-14 if double else 1e-9)
+        controller: Any = diffrax.PIDController(
+            rtol=1e-10 if double else 1e-6, atol=1e-14 if double else 1e-9
+        )
         if (jumps := model.jumps(par)) is not None:
             controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
         order = jnp.argsort(times)
@@ -108,5 +116,7 @@ def _initial(model: Model, par: Params) -> State:
 def _field(model: Model, t: Array, state: State, par: Params) -> State:
     slopes, leaves = jax.tree.leaves(model.field(t, state, par)), jax.tree.leaves(state)
     if list(map(jnp.shape, slopes)) != list(map(jnp.shape, leaves)):
-        raise JaxdiffError(f"{type(model).__name__}.field must return one rate for each value that initial returns.")
+        raise JaxdiffError(
+            f"{type(model).__name__}.field must return one rate for each value that initial returns."
+        )
     return jax.tree.unflatten(jax.tree.structure(state), [jnp.asarray(slope, float) for slope in slopes])

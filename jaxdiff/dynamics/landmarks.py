@@ -69,7 +69,10 @@ def _read_off(times: Array, level: Array, rate: Array, active: Array) -> dict[st
         """Quadratic interpolation at a fractional index."""
         index = jnp.clip(jnp.round(place).astype(int), 1, _POINTS - 2)
         before, middle, after = curve[index - 1], curve[index], curve[index + 1]
-        return middle + (place - index) * ((after - before) + (place - index) * (after - 2 * middle + before)) / 2
+        return (
+            middle
+            + (place - index) * ((after - before) + (place - index) * (after - 2 * middle + before)) / 2
+        )
 
     def reaches(goal: float) -> Array:
         after = jnp.argmax(share >= goal)
@@ -88,8 +91,15 @@ def _read_off(times: Array, level: Array, rate: Array, active: Array) -> dict[st
 
     settles = ~unsettled & (total > 1e-3 * top)
     return {
-        **only(~unsettled, peak_time=jnp.where(peaks, at(times, peak), 0), peak_rate=at(rate, peak), ceiling=total),
-        **only(settles, peak_share=at(share, peak), t95=reaches(0.95), growth_span=reaches(0.95) - reaches(0.05)),
+        **only(
+            ~unsettled,
+            peak_time=jnp.where(peaks, at(times, peak), 0),
+            peak_rate=at(rate, peak),
+            ceiling=total,
+        ),
+        **only(
+            settles, peak_share=at(share, peak), t95=reaches(0.95), growth_span=reaches(0.95) - reaches(0.05)
+        ),
         **only(settles & (total > 0.99 * top), gini=jnp.trapezoid(share * (1 - share), times)),
         **only(~unsettled & splits, chasm_time=at(times, chasm)),
         **only(settles & chills, hazard_min_share=at(share, chill)),

@@ -28,7 +28,9 @@ def on_fitted_scale(levels: Any, differenced: Any, opening: Any) -> Any:
 
 
 def expected(spec: Spec, row: Row, values: Array) -> Array:
-    mean = on_fitted_scale(spec.levels(values, row.times, row.times, row.covariates), row.differenced, row.opening)
+    mean = on_fitted_scale(
+        spec.levels(values, row.times, row.times, row.covariates), row.differenced, row.opening
+    )
     return jnp.maximum(mean, 1e-30 * row.scale) if spec.noise.positive else mean
 
 
@@ -44,7 +46,9 @@ def persistence(correlation: Any, lags: Any, xp: Any = np) -> tuple[Any, Any]:
     return kept, xp.sqrt((1 - kept**2) / (1 - correlation**2))
 
 
-def pointwise(spec: Spec, row: Row, mean: Array, dispersion: Array, correlation: Array | None = None) -> Array:
+def pointwise(
+    spec: Spec, row: Row, mean: Array, dispersion: Array, correlation: Array | None = None
+) -> Array:
     """Each observation's weighted log density, given the one before it if errors are correlated."""
     noise = spec.noise
     if correlation is None or not isinstance(noise, Normal):
@@ -52,8 +56,12 @@ def pointwise(spec: Spec, row: Row, mean: Array, dispersion: Array, correlation:
     residual = noise.residual(row.target, mean, row.scale, jnp)
     kept, growth = persistence(correlation, lags(row.times, row.weight > 0, row.step, jnp), jnp)
     deviation = dispersion * growth
-    standard = (residual - kept * jnp.pad((residual * (row.weight > 0))[:, :-1], ((0, 0), (1, 0)))) / deviation
-    return row.weight * (noise.log_standard(standard) - jnp.log(deviation) - noise.log_stretch(row.target, row.scale))
+    standard = (
+        residual - kept * jnp.pad((residual * (row.weight > 0))[:, :-1], ((0, 0), (1, 0)))
+    ) / deviation
+    return row.weight * (
+        noise.log_standard(standard) - jnp.log(deviation) - noise.log_stretch(row.target, row.scale)
+    )
 
 
 def log_prior(spec: Spec, priors: Sequence[Any], row: Row, z: Array) -> Array:
@@ -72,14 +80,20 @@ def expander(spec: Spec, priors: Sequence[Any], row: Row) -> Callable[[Array], E
     noise, count, one = spec.noise, len(spec.free), jnp.ones(())
     root_weight, observations = jnp.sqrt(row.weight), row.weight.sum()
     if isinstance(noise, Normal):
-        constant = jnp.sum(row.weight * (noise.log_standard(0 * one) - noise.log_stretch(row.target, row.scale)))
+        constant = jnp.sum(
+            row.weight * (noise.log_standard(0 * one) - noise.log_stretch(row.target, row.scale))
+        )
 
     def penalty(z: Array) -> Array:
         return -log_prior(spec, priors, row, z)
 
     def expand(z: Array) -> Expansion:
         mean, push = jax.linearize(lambda z: expected(spec, row, spec.constrain(z, row.offset, row.unit)), z)
-        dispersion = one if noise.least_squares else noise.dispersion(row.target, mean, row.scale, row.weight, row.floor)
+        dispersion = (
+            one
+            if noise.least_squares
+            else noise.dispersion(row.target, mean, row.scale, row.weight, row.floor)
+        )
         root, working = noise.scoring(row.target, mean, row.scale, dispersion)
         # One matrix product gives the information, the score and the sum of squares.
         jacobian = jax.vmap(push)(np.eye(count)) * (root * root_weight)[None]

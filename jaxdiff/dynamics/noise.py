@@ -52,7 +52,9 @@ class Noise:
     def innovations(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         return rng.standard_normal(shape)
 
-    def draw(self, rng: np.random.Generator, mean: np.ndarray, scale: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, mean: np.ndarray, scale: np.ndarray, dispersion: np.ndarray
+    ) -> np.ndarray:
         return self.perturb(mean, dispersion * self.innovations(rng, mean.shape), scale)
 
     def __eq__(self, other: object) -> bool:
@@ -122,7 +124,9 @@ class StudentT(Normal):
             trust = weight / (4 + squares / variance)
             return jnp.maximum(jnp.sum(trust * squares) / trust.sum(), floor**2)
 
-        return jnp.sqrt(jax.lax.fori_loop(0, 30, improve, super().dispersion(y, mean, scale, weight, floor) ** 2))
+        return jnp.sqrt(
+            jax.lax.fori_loop(0, 30, improve, super().dispersion(y, mean, scale, weight, floor) ** 2)
+        )
 
     def deviation(self, mean: Any, scale: Any, dispersion: Any) -> Any:
         return scale * dispersion * 2**0.5
@@ -149,7 +153,9 @@ class Poisson(Noise):
     def deviation(self, mean: Any, scale: Any, dispersion: Any) -> Any:
         return abs(mean + (dispersion * mean) ** 2) ** 0.5
 
-    def draw(self, rng: np.random.Generator, mean: np.ndarray, scale: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, mean: np.ndarray, scale: np.ndarray, dispersion: np.ndarray
+    ) -> np.ndarray:
         return rng.poisson(np.clip(np.nan_to_num(mean), 0, 1e18)) + 0 * mean
 
 
@@ -172,7 +178,9 @@ class NegativeBinomial(Poisson):
 
         return jnp.exp(jax.lax.fori_loop(0, 30, bisect, jnp.full((), -3.0)))
 
-    def draw(self, rng: np.random.Generator, mean: np.ndarray, scale: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, mean: np.ndarray, scale: np.ndarray, dispersion: np.ndarray
+    ) -> np.ndarray:
         size = np.broadcast_to(np.maximum(dispersion, 1e-4) ** -2, mean.shape)
         return super().draw(rng, mean * rng.gamma(size, 1 / size), scale, dispersion)
 

@@ -56,7 +56,9 @@ def observe(data: Data, members: int, on: str | None) -> Observations:
 
     known, unborn = values, np.zeros(values.shape, bool)
     if members > 1:
-        unborn = (times[:, None, 1:] <= np.repeat(entry, len(data.channels), axis=1)[..., None]) & ~(values > 0)
+        unborn = (times[:, None, 1:] <= np.repeat(entry, len(data.channels), axis=1)[..., None]) & ~(
+            values > 0
+        )
         known = np.where(np.isnan(values) & unborn, 0, values)
     gaps = np.diff(times, axis=1) / step[:, None]
     even = ((gaps < 1.5) & ((gaps > 0.8) | (gaps == 0))).all(axis=1)
@@ -81,12 +83,16 @@ def observe(data: Data, members: int, on: str | None) -> Observations:
         target=np.where(differenced[:, None, None], increments, levels),
         unborn=unborn,
         differenced=differenced,
-        span=np.where(lengths > 0, np.maximum(times[:, -1], step), 10 * DAYS["year"] / DAYS[data.unit or "year"]),
+        span=np.where(
+            lengths > 0, np.maximum(times[:, -1], step), 10 * DAYS["year"] / DAYS[data.unit or "year"]
+        ),
         faults=faults,
     )
 
 
-def covariates_at(data: Data, names: tuple[str, ...], members: int, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def covariates_at(
+    data: Data, names: tuple[str, ...], members: int, times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Covariates at each row's times on the data's clock, held beyond their ends; and each row's fault."""
     found, faults = np.ones((*times.shape, len(names))), np.full(len(times), "", object)
     drivers = data.covariates
@@ -97,10 +103,15 @@ def covariates_at(data: Data, names: tuple[str, ...], members: int, times: np.nd
                 "Read it with covariates=[...] (--covariates)."
             )
         for row in range(len(times)):
-            when, values = drivers.times[row * members], drivers.values[row * members, :, drivers.names.index(name)]
+            when, values = (
+                drivers.times[row * members],
+                drivers.values[row * members, :, drivers.names.index(name)],
+            )
             given = ~np.isnan(when) & ~np.isnan(values)
             if not given.any() or not (np.isfinite(values[given]) & (values[given] > 0)).all():
-                faults[row] = f"The covariate {name!r} enters by its logarithm, so it needs positive, finite values."
+                faults[row] = (
+                    f"The covariate {name!r} enters by its logarithm, so it needs positive, finite values."
+                )
             else:
                 found[row, :, column] = np.exp(np.interp(times[row], when[given], np.log(values[given])))
     return found, faults
@@ -152,7 +163,9 @@ def _launch_faults(data: Data, members: int, first: np.ndarray, launch: np.ndarr
     return first_fault(*labelled.reshape(-1, members).T)
 
 
-def _on_common_grid(data: Data, keep: np.ndarray, members: int, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _on_common_grid(
+    data: Data, keep: np.ndarray, members: int, step: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Left-align what is kept. Joint series share one grid, and sales get a point for each missing period."""
     count, channels = len(step), len(data.channels)
     gappy = np.zeros(count, bool)
@@ -181,6 +194,8 @@ def _on_common_grid(data: Data, keep: np.ndarray, members: int, step: np.ndarray
         times[row, : len(grid)], values[row] = grid, np.nan
         for member, series in enumerate(range(row * members, (row + 1) * members)):
             points = np.searchsorted(grid, data.times[series, keep[series]])
-            values[row, member * channels : (member + 1) * channels][:, points] = data.values[series][:, keep[series]]
+            values[row, member * channels : (member + 1) * channels][:, points] = data.values[series][
+                :, keep[series]
+            ]
     values[np.isinf(values)] = np.nan
     return times, values

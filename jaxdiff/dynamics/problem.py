@@ -89,7 +89,9 @@ def pose(
     tops = _largest(seen.levels).reshape(count, members, -1).max(axis=-1)
     layout = lay_out(model, data, seen, tops, default_priors)
     spec = Spec(model.structure(), layout.slots, members, data.channels, family)
-    covariates, unreadable = covariates_at(data, model.covariates or (), members, seen.times + seen.origin[:, None])
+    covariates, unreadable = covariates_at(
+        data, model.covariates or (), members, seen.times + seen.origin[:, None]
+    )
     counts = observed.sum(axis=(1, 2))
     rows = Row(
         times=seen.times,
@@ -112,7 +114,12 @@ def pose(
         _outside_support(family, rows),
         _ceiling_too_low(spec, rows, seen),
     )
-    settings: dict[str, Any] = {"on": on, "noise": family.name, "default_priors": default_priors, "skip_first": skip_first}
+    settings: dict[str, Any] = {
+        "on": on,
+        "noise": family.name,
+        "default_priors": default_priors,
+        "skip_first": skip_first,
+    }
     settings["unobserved"] = unobserved
     if unobserved:
         faults[:] = ""
@@ -125,7 +132,9 @@ def fixed_ceiling(spec: Spec, rows: Row) -> tuple[str, np.ndarray] | None:
     bounded = spec.model.diffusing == "adopters" or spec.channels == ("active",)
     if not spec.ceilings or not bounded or set(spec.ceilings) & set(spec.free):
         return None
-    return listing({spec.slots[i].name: None for i in spec.ceilings}), rows.offset[:, spec.ceilings].sum(axis=1)
+    return listing({spec.slots[i].name: None for i in spec.ceilings}), rows.offset[:, spec.ceilings].sum(
+        axis=1
+    )
 
 
 def _largest(values: np.ndarray) -> np.ndarray:
@@ -152,7 +161,9 @@ def _unlaunched(spec: Spec, data: Data, observed: np.ndarray, stated: np.ndarray
         if slot.member is not None and isinstance(spec.model.parameters.get(slot.name), Size):
             empty = ~observed.reshape(len(observed), spec.members, -1)[:, slot.member].any(axis=-1)
             name = data.names[slot.member]
-            faults[empty] = f"{name} has no data yet. Give it a size or a prior: {slot.name}={{{name!r}: ...}}."
+            faults[empty] = (
+                f"{name} has no data yet. Give it a size or a prior: {slot.name}={{{name!r}: ...}}."
+            )
     return faults
 
 

@@ -55,7 +55,9 @@ def log_likelihood(
         raise unknown("choice of `on`", on, ["levels", "increments"])
     kind, family, target = check_kind(kind), noise_named(noise), jnp.asarray(values, float)
     times = jnp.concatenate([jnp.zeros(1), jnp.asarray(times, float)])
-    padded = {name: jnp.pad(jnp.asarray(path, float), (1, 0), "edge") for name, path in (covariates or {}).items()}
+    padded = {
+        name: jnp.pad(jnp.asarray(path, float), (1, 0), "edge") for name, path in (covariates or {}).items()
+    }
     levels = solve(model, params, times, covariates=padded)[CHANNELS[kind][0]]
     mean = on_fitted_scale(levels, float(on == "increments"), float(kind == "new"))
     if mean.shape != target.shape:
@@ -76,11 +78,15 @@ def with_covariates(model: Model, covariates: Any) -> Model:
     if model.covariates is None:
         model = model.replace(covariates=given)
     if missing := [name for name in model.covariates or () if name not in given]:
-        raise JaxdiffError(f"{model.name} needs values of {listing(missing)}. Pass them as covariates={{...}}.")
+        raise JaxdiffError(
+            f"{model.name} needs values of {listing(missing)}. Pass them as covariates={{...}}."
+        )
     return model
 
 
-def bind(model: Model, params: Mapping[str, Any], times: Array, covariates: Mapping[str, Any] | None) -> Params:
+def bind(
+    model: Model, params: Mapping[str, Any], times: Array, covariates: Mapping[str, Any] | None
+) -> Params:
     values = {name: jnp.asarray(value, float) for name, value in require_parameters(model, params).items()}
     values["entry"] = jnp.asarray(params.get("entry", 0.0), float)
     several = [name for name in values if name == "entry" or model.parameters[name].per_series]

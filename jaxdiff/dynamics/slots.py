@@ -50,7 +50,9 @@ def lay_out(model: Model, data: Data, seen: Observations, tops: np.ndarray, defa
         if data.estimate_launch:
             # Counted back from the first positive value, which it must precede.
             first = np.where(np.isnan(first), seen.entry[:, member], first)
-            columns.append(Column(slot._replace(link="log"), first, -seen.span, np.log(LAUNCH.typical), LAUNCH.spread))
+            columns.append(
+                Column(slot._replace(link="log"), first, -seen.span, np.log(LAUNCH.typical), LAUNCH.spread)
+            )
         else:
             columns.append(Column(slot, seen.entry[:, member]))
 
@@ -59,7 +61,9 @@ def lay_out(model: Model, data: Data, seen: Observations, tops: np.ndarray, defa
     scalable = all(column.slot.link == "log" and column.distribution is None for column in ceilings)
     slots, priors = [], []
     for column in columns:
-        slot = column.slot._replace(proportional=scalable and column.slot.name in sizes and column.slot.link == "log")
+        slot = column.slot._replace(
+            proportional=scalable and column.slot.name in sizes and column.slot.link == "log"
+        )
         if column.distribution is not None:
             slot = slot._replace(prior=len(priors))
             priors.append(column.distribution)
@@ -74,7 +78,9 @@ def lay_out(model: Model, data: Data, seen: Observations, tops: np.ndarray, defa
 
     arrays = {name: table(columns, name) for name in ("offset", "unit")}
     arrays |= {name: table(free, name) for name in ("centre", "spread")}
-    normal = np.array([column.believed or (default_priors and column.distribution is None) for column in free])
+    normal = np.array(
+        [column.believed or (default_priors and column.distribution is None) for column in free]
+    )
     arrays["precision"] = normal / arrays["spread"] ** 2
     stated = np.array([column.believed or column.distribution is not None for column in free], bool)
     return Layout(tuple(slots), tuple(priors), stated, arrays)
@@ -92,8 +98,12 @@ def _settings(model: Model, name: str, data: Data, members: int) -> Iterator[tup
         by_name = {str(key): each for key, each in setting.items()}
         if not model.joint:
             values = [by_name.get(str(series)) for series in data.names]
-            if unset := {series: None for series, value in zip(data.names, values) if not isinstance(value, float)}:
-                raise JaxdiffError(f"{name} is given series by series, so it needs a number for {listing(unset)}.")
+            if unset := {
+                series: None for series, value in zip(data.names, values) if not isinstance(value, float)
+            }:
+                raise JaxdiffError(
+                    f"{name} is given series by series, so it needs a number for {listing(unset)}."
+                )
             yield None, np.array(values)
             return
         for key in by_name.keys() - set(map(str, data.names)):
@@ -101,7 +111,9 @@ def _settings(model: Model, name: str, data: Data, members: int) -> Iterator[tup
         setting = [by_name.get(str(series)) for series in data.names[:members]]
     if isinstance(setting, list):
         if not parameter.per_series or len(setting) != members:
-            raise JaxdiffError(f"{name} takes one setting, or one for each of the {members} series if they differ in it.")
+            raise JaxdiffError(
+                f"{name} takes one setting, or one for each of the {members} series if they differ in it."
+            )
         yield from enumerate(map(resolved, setting))
     elif parameter.per_series and name not in model.shared:
         yield from ((member, resolved(setting)) for member in range(members))
@@ -109,7 +121,9 @@ def _settings(model: Model, name: str, data: Data, members: int) -> Iterator[tup
         yield None, resolved(setting)
 
 
-def _column(slot: Slot, parameter: Parameter, setting: Any, reference: np.ndarray, span: np.ndarray) -> Column:
+def _column(
+    slot: Slot, parameter: Parameter, setting: Any, reference: np.ndarray, span: np.ndarray
+) -> Column:
     if isinstance(setting, float | int | np.ndarray):
         return Column(slot, setting)
     low, high = parameter.bounds
@@ -120,7 +134,9 @@ def _column(slot: Slot, parameter: Parameter, setting: Any, reference: np.ndarra
     if np.isfinite(low):
         link, offset, unit = ("logit", low, high - low) if np.isfinite(high) else ("log", low, reference)
     else:
-        link, offset, unit = ("log", high, -reference) if np.isfinite(high) else ("identity", shift, reference)
+        link, offset, unit = (
+            ("log", high, -reference) if np.isfinite(high) else ("identity", shift, reference)
+        )
     column = Column(slot._replace(link=link), offset, unit)  # type: ignore[arg-type]
 
     def working(value: Any) -> np.ndarray:
@@ -130,9 +146,15 @@ def _column(slot: Slot, parameter: Parameter, setting: Any, reference: np.ndarra
         typical = (shift + parameter.typical * reference - column.offset) / column.unit
         centre = to_working(link, np.minimum(typical, 0.5) if link == "logit" else typical)
         return column._replace(centre=centre, spread=parameter.spread)
-    centre, spread = (setting if isinstance(setting, Between) else _bulk(slot.name, setting, low, high)).on_scale(working)
+    centre, spread = (
+        setting if isinstance(setting, Between) else _bulk(slot.name, setting, low, high)
+    ).on_scale(working)
     column = column._replace(centre=centre, spread=spread)
-    return column._replace(believed=True) if isinstance(setting, Between) else column._replace(distribution=setting)
+    return (
+        column._replace(believed=True)
+        if isinstance(setting, Between)
+        else column._replace(distribution=setting)
+    )
 
 
 def _bulk(name: str, distribution: Any, low: float, high: float) -> Between:

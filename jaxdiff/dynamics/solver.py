@@ -14,7 +14,17 @@ import numpy as np
 from jaxdiff.models.base import Array, State
 
 # The stages' weights in Tsitouras's interpolant, at the middle of a step.
-_HALFWAY = np.array([0.107412352300969, 0.01135625, 0.395609030560453, -0.344752143525936, 1.31618536495816, -1.01706085429365, 0.03125])
+_HALFWAY = np.array(
+    [
+        0.107412352300969,
+        0.01135625,
+        0.395609030560453,
+        -0.344752143525936,
+        1.31618536495816,
+        -1.01706085429365,
+        0.03125,
+    ]
+)
 
 
 @cache
@@ -51,19 +61,29 @@ def tsit5() -> Any:
         def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Any) -> State:
             return terms.vf(t0, y0, args)
 
-        def step(self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: Any, made_jump: Any) -> Any:
+        def step(
+            self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: Any, made_jump: Any
+        ) -> Any:
             stages, dt = [solver_state if made_jump is False else terms.vf(t0, y0, args)], t1 - t0
 
             def combine(weights: np.ndarray) -> State:
                 def leaf(*slopes: Array) -> Array:
-                    return dt * reduce(jax.lax.add, [float(w) * slope for w, slope in zip(weights, slopes) if w])
+                    return dt * reduce(
+                        jax.lax.add, [float(w) * slope for w, slope in zip(weights, slopes) if w]
+                    )
 
                 return jax.tree.map(leaf, *stages)
 
             for weights, fraction in zip(tableau.a_lower, tableau.c):
                 y1 = jax.tree.map(jax.lax.add, y0, combine(weights))
                 stages.append(terms.vf(t1 if fraction == 1 else t0 + float(fraction) * dt, y1, args))
-            dense = {"y0": y0, "y1": y1, "k0": combine(first), "k1": combine(last), "bump": combine(bump_weights)}
+            dense = {
+                "y0": y0,
+                "y1": y1,
+                "k0": combine(first),
+                "k1": combine(last),
+                "bump": combine(bump_weights),
+            }
             return y1, combine(tableau.b_error), dense, stages[-1], diffrax.RESULTS.successful
 
     return UnrolledTsit5()

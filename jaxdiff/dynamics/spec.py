@@ -71,9 +71,12 @@ class Spec:
         """Whether the field has to be integrated, for want of a formula."""
         if type(self.model).closed_form is Model.closed_form:
             return True
+
         def formula(values: Array) -> Any:
             count = len(self.model.covariates or ())
-            return self.model.closed_form(values[0], self.params(values, jnp.zeros(2), jnp.ones((2, count)))[0])
+            return self.model.closed_form(
+                values[0], self.params(values, jnp.zeros(2), jnp.ones((2, count)))[0]
+            )
 
         return jax.eval_shape(formula, np.ones(len(self.slots), np.float32)) is None
 
@@ -106,7 +109,13 @@ class Spec:
         slopes = []
         for j, i in enumerate(self.free):
             link, own = self.slots[i].link, z[..., j]
-            bend = xp.exp(own) if link == "log" else 0.25 / xp.cosh(own / 2) ** 2 if link == "logit" else 1 + 0 * own
+            bend = (
+                xp.exp(own)
+                if link == "log"
+                else 0.25 / xp.cosh(own / 2) ** 2
+                if link == "logit"
+                else 1 + 0 * own
+            )
             slopes.append(unit[..., i] * bend)
         return xp.stack(slopes, axis=-1) if slopes else z
 

@@ -35,7 +35,9 @@ class _Piece(NamedTuple):
     targets: np.ndarray
 
 
-def bootstrap(fit: Fit, replicates: int = 1000, *, scheme: str | None = None, seed: int = 0, client: Any = None) -> Fit:
+def bootstrap(
+    fit: Fit, replicates: int = 1000, *, scheme: str | None = None, seed: int = 0, client: Any = None
+) -> Fit:
     """The same fit, with bootstrap draws in place of asymptotic errors.
 
     Args:
@@ -49,22 +51,43 @@ def bootstrap(fit: Fit, replicates: int = 1000, *, scheme: str | None = None, se
     problem, noise = belief.problem, belief.problem.spec.noise
     replicates, seed = limits.count(replicates, "replicates", limits.REPLICATES, least=2), limits.seed(seed)
     shape = (len(problem.faults), replicates)
-    limits.at_most(np.prod(shape) * len(problem.spec.slots), limits.RESULT_VALUES, "values in all replicates", "Ask for fewer.")
-    scheme = {None: "parametric" if noise.counts else "autoregressive", "moving-block": "block"}.get(scheme, scheme)
+    limits.at_most(
+        np.prod(shape) * len(problem.spec.slots),
+        limits.RESULT_VALUES,
+        "values in all replicates",
+        "Ask for fewer.",
+    )
+    scheme = {None: "parametric" if noise.counts else "autoregressive", "moving-block": "block"}.get(
+        scheme, scheme
+    )
     if scheme not in (*SCHEMES, "parametric"):
         raise unknown("bootstrap scheme", scheme, [*SCHEMES, "parametric"])
     if noise.counts and scheme != "parametric":
-        raise JaxdiffError("Resampled residuals would not be counts. Use scheme='parametric' with this noise.")
+        raise JaxdiffError(
+            "Resampled residuals would not be counts. Use scheme='parametric' with this noise."
+        )
     if not problem.spec.free or (problem.counts[belief.solved] <= len(problem.spec.free)).all():
-        raise JaxdiffError("The bootstrap needs a free parameter, and more points than parameters. Use sample().")
+        raise JaxdiffError(
+            "The bootstrap needs a free parameter, and more points than parameters. Use sample()."
+        )
 
-    draws = Draws(np.full((*shape, len(problem.spec.slots)), np.nan), np.full(shape, np.nan), np.full(shape, np.nan))
+    draws = Draws(
+        np.full((*shape, len(problem.spec.slots)), np.nan), np.full(shape, np.nan), np.full(shape, np.nan)
+    )
     with cluster.using(client), progress.bar("Bootstrapping", len(belief.solved) * replicates) as advance:
         width = width_for(len(belief.solved) * replicates, not problem.spec.integrates)
         for pieces in _batches(_pieces(belief, scheme, seed, draws)):
             _refit(belief, pieces, draws, width)
             advance(sum(len(piece.targets) for piece in pieces))
-    return Fit(replace(belief, estimate=belief.estimate._replace(message=_with_failures(belief, draws)), draws=draws, method="bootstrap", seed=seed))
+    return Fit(
+        replace(
+            belief,
+            estimate=belief.estimate._replace(message=_with_failures(belief, draws)),
+            draws=draws,
+            method="bootstrap",
+            seed=seed,
+        )
+    )
 
 
 def _pieces(belief: Belief, scheme: str, seed: int, draws: Draws) -> Iterator[_Piece]:
@@ -80,15 +103,22 @@ def _pieces(belief: Belief, scheme: str, seed: int, draws: Draws) -> Iterator[_P
             targets[..., length:] = scale
             if scheme == "parametric":
                 errors = own.with_usual_noise(rng, np.empty((count, 0)))
-                dispersion = estimate.dispersion[row] * errors.fresh[:, None, None] / np.sqrt(1 - own.correlation**2)
-                targets[..., :length] = noise.draw(rng, np.broadcast_to(mean, (count, *mean.shape)), scale, dispersion)
+                dispersion = (
+                    estimate.dispersion[row] * errors.fresh[:, None, None] / np.sqrt(1 - own.correlation**2)
+                )
+                targets[..., :length] = noise.draw(
+                    rng, np.broadcast_to(mean, (count, *mean.shape)), scale, dispersion
+                )
             else:
                 errors = SCHEMES[scheme](own, rng, count)
                 targets[..., :length] = noise.perturb(mean, errors.residuals, scale)
             channels, points = np.nonzero(~own.observed)
             targets[:, channels, points] = scale[channels, 0]
             span = slice(start, start + count)
-            draws.dispersion[row, span], draws.correlation[row, span] = estimate.dispersion[row] * errors.fresh, errors.correlation
+            draws.dispersion[row, span], draws.correlation[row, span] = (
+                estimate.dispersion[row] * errors.fresh,
+                errors.correlation,
+            )
             yield _Piece(row, span, steps, targets)
 
 
@@ -96,7 +126,13 @@ def _residuals(belief: Belief) -> Iterator[tuple[int, int, Residuals]]:
     problem, estimate, noise = belief.problem, belief.estimate, belief.problem.spec.noise
     rows = problem.rows
     for chosen in belief.slabs(len(problem.spec.free) + 1, rows.target[0].size):
-        query = Query(estimate.values[chosen], rows.times[chosen], rows.times[chosen], rows.covariates[chosen], estimate.factor[chosen])
+        query = Query(
+            estimate.values[chosen],
+            rows.times[chosen],
+            rows.times[chosen],
+            rows.covariates[chosen],
+            estimate.factor[chosen],
+        )
         tolerance = grid_tolerance(problem, chosen, estimate.dispersion[chosen])
         answer = evaluate.evaluate(evaluate.levels, problem.spec.on_grid(STEP_LADDER[0]), query, tolerance)
         correlations = residual_correlation(problem, chosen, estimate.fitted[chosen])
@@ -109,7 +145,11 @@ def _residuals(belief: Belief) -> Iterator[tuple[int, int, Residuals]]:
             slopes = on_fitted_scale(slopes, rows.differenced[row], rows.opening[row])[..., own]
             slopes = slopes / np.maximum(noise.deviation(mean, rows.scale[row], 1.0), 1e-300)
             apart = lags(rows.times[row], rows.weight[row] > 0, rows.step[row])[:, own]
-            yield row, steps or STEP_LADDER[-1], Residuals(values, observed, slopes, apart, correlation, problem.seen.differenced[row])
+            yield (
+                row,
+                steps or STEP_LADDER[-1],
+                Residuals(values, observed, slopes, apart, correlation, problem.seen.differenced[row]),
+            )
 
 
 def _batches(pieces: Iterator[_Piece]) -> Iterator[list[_Piece]]:
@@ -132,7 +172,9 @@ def _refit(belief: Belief, pieces: list[_Piece], draws: Draws, width: int) -> No
     targets = pieces[0].targets if len(pieces) == 1 else np.concatenate([piece.targets for piece in pieces])
     starts = np.repeat(_starts(belief, own), sizes, axis=0)
     found = minimise(spec, problem.priors, Take(problem.rows, rows), starts, width, None, _TOLERANCE, targets)
-    values = relabelled(problem, spec.constrain(found.z, problem.rows.offset[rows], problem.rows.unit[rows], np))
+    values = relabelled(
+        problem, spec.constrain(found.z, problem.rows.offset[rows], problem.rows.unit[rows], np)
+    )
     values[~found.converged] = np.nan
     for piece, part in zip(pieces, np.split(values, np.cumsum(sizes))):
         draws.values[piece.row, piece.span] = part
@@ -149,7 +191,11 @@ def _with_failures(belief: Belief, draws: Draws) -> np.ndarray:
     failed, message = np.isnan(draws.values[..., 0]).sum(axis=1), belief.estimate.message.copy()
     total = draws.values.shape[1]
     for row in belief.solved[failed[belief.solved] > 0]:
-        message[row] = f"{message[row]} {failed[row]} of {total} bootstrap replicates failed and are left out.".strip()
+        message[row] = (
+            f"{message[row]} {failed[row]} of {total} bootstrap replicates failed and are left out.".strip()
+        )
     if (failed[belief.solved] > 0.05 * total).any():
-        warn("Over 5% of some series' bootstrap replicates failed, so their intervals may mislead. See `stats`.")
+        warn(
+            "Over 5% of some series' bootstrap replicates failed, so their intervals may mislead. See `stats`."
+        )
     return message

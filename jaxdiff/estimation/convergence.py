@@ -32,7 +32,9 @@ def health(values: np.ndarray, diverging: np.ndarray) -> Health:
         scores = np.empty_like(flat)
         # Ties are broken in draw order, so a chain that is stuck looks like one that drifts.
         order = flat.argsort(axis=1, kind="stable")
-        np.put_along_axis(scores, order, ndtri((np.arange(1, flat.shape[1] + 1) - 0.375) / (flat.shape[1] + 0.25))[None], 1)
+        np.put_along_axis(
+            scores, order, ndtri((np.arange(1, flat.shape[1] + 1) - 0.375) / (flat.shape[1] + 0.25))[None], 1
+        )
         return scores.T.reshape(halves.shape)
 
     bulk, folded = normal_scores(halves), normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
@@ -52,5 +54,11 @@ def complaint(found: Health, row: int, names: list[str]) -> str:
     if ess.min() <= 400:
         sentences.append(f"There are only {ess.min():.0f} effective draws of {names[ess.argmin()]}.")
     if found.divergent[row] >= 0.01:
-        sentences.append(f"{found.divergent[row]:.1%} of draws diverged: the posterior bends too sharply to explore fully.")
-    return " ".join([*sentences, "Use more draws, tighter priors or fewer free parameters."]) if sentences else ""
+        sentences.append(
+            f"{found.divergent[row]:.1%} of draws diverged: the posterior bends too sharply to explore fully."
+        )
+    return (
+        " ".join([*sentences, "Use more draws, tighter priors or fewer free parameters."])
+        if sentences
+        else ""
+    )

@@ -35,8 +35,12 @@ def noise_prior(problem: Problem, stated: Between | None, autocorrelated: bool |
     """The priors of the usable rows."""
     noise, usable = problem.spec.noise, problem.usable
     if autocorrelated and noise.counts:
-        raise JaxdiffError("Counts cannot have autocorrelated noise. Use normal, lognormal or student-t noise.")
-    correlated = ~problem.seen.differenced[usable] & (not noise.counts) if autocorrelated is None else autocorrelated
+        raise JaxdiffError(
+            "Counts cannot have autocorrelated noise. Use normal, lognormal or student-t noise."
+        )
+    correlated = (
+        ~problem.seen.differenced[usable] & (not noise.counts) if autocorrelated is None else autocorrelated
+    )
     centre, spread = _USUAL_NOISE
     if stated is not None:
         if not isinstance(stated, Between) or stated.lo <= 0:
@@ -50,7 +54,9 @@ def noise_prior(problem: Problem, stated: Between | None, autocorrelated: bool |
 def noise_values(form: Form, prior: NoisePrior, position: Array) -> tuple[Array, Array]:
     """The dispersion, which is that of the fresh part of each error, and the correlation."""
     dispersion = jnp.exp(position[len(form.spec.free)]) if form.spec.noise.has_dispersion else jnp.zeros(())
-    return dispersion, prior.correlated * jnp.tanh(position[-1]) * (1 - 1e-9) if form.correlated else jnp.zeros(())
+    return dispersion, prior.correlated * jnp.tanh(position[-1]) * (
+        1 - 1e-9
+    ) if form.correlated else jnp.zeros(())
 
 
 def log_likelihood(form: Form, row: Row, z: Array, dispersion: Array, correlation: Array) -> Array:
@@ -58,7 +64,9 @@ def log_likelihood(form: Form, row: Row, z: Array, dispersion: Array, correlatio
     return pointwise(form.spec, row, mean, dispersion, correlation if form.correlated else None).sum()
 
 
-def series_density(form: Form, priors: tuple, data: tuple[Row, NoisePrior], position: Array) -> tuple[Array, Array]:
+def series_density(
+    form: Form, priors: tuple, data: tuple[Row, NoisePrior], position: Array
+) -> tuple[Array, Array]:
     """The log density, and z followed by the dispersion and the correlation."""
     (row, prior), position = data, position.ravel()
     z = position[: len(form.spec.free)]
@@ -72,7 +80,13 @@ def series_density(form: Form, priors: tuple, data: tuple[Row, NoisePrior], posi
 
 
 def laplace(
-    form: Form, problem: Problem, prior: NoisePrior, z: np.ndarray, root: np.ndarray, dispersion: np.ndarray, correlation: np.ndarray
+    form: Form,
+    problem: Problem,
+    prior: NoisePrior,
+    z: np.ndarray,
+    root: np.ndarray,
+    dispersion: np.ndarray,
+    correlation: np.ndarray,
 ) -> Whitening:
     """A first whitening for each usable row, from its mode and the root of the covariance there."""
     counts, centres, widths = problem.counts[problem.usable], [], []

@@ -111,7 +111,9 @@ def descend(static: tuple[Spec, Any], shared: tuple, inputs: tuple[Row, Array | 
     # Gauss-Newton only idles where no step goes down. Other optimisers may idle anywhere.
     near = (loop.remaining < 0.02) | (spec.noise.has_dispersion & (loop.best.dispersion < 1e-4))
     settled = loop.idle >= patience if custom is None else near
-    return loop.best._replace(converged=((loop.remaining < tolerance) | settled) & jnp.isfinite(loop.best.loss))
+    return loop.best._replace(
+        converged=((loop.remaining < tolerance) | settled) & jnp.isfinite(loop.best.loss)
+    )
 
 
 def evaluate_only(spec: Spec, priors: tuple, rows: Take, z: np.ndarray, width: int) -> Optimum:

@@ -59,7 +59,9 @@ def fit(
         client: A Dask client to run on.
     """
     if optimizer is not None and not hasattr(optimizer, "update"):
-        raise JaxdiffError(f"optimizer must be an Optax optimiser such as optax.adam(0.05), not {optimizer!r}.")
+        raise JaxdiffError(
+            f"optimizer must be an Optax optimiser such as optax.adam(0.05), not {optimizer!r}."
+        )
     problem = pose(model, as_data(data), on=on, noise=noise, default_priors=default_priors).checked()
     with cluster.using(client):
         return Fit(fit_problem(problem, optimizer, limits.seed(seed)))
@@ -106,14 +108,22 @@ def find_mode(problem: Problem, optimiser: Any = None, seed: int = 0) -> Mode:
     if len(parts) == 1:
         return parts[0]
     optimum = Optimum(*map(np.concatenate, zip(*(part.optimum for part in parts))))
-    return Mode(optimum, np.concatenate([part.fitted for part in parts]), np.concatenate([part.steps for part in parts]))
+    return Mode(
+        optimum,
+        np.concatenate([part.fitted for part in parts]),
+        np.concatenate([part.steps for part in parts]),
+    )
 
 
-def fitted_at(problem: Problem, chosen: np.ndarray, values: np.ndarray, tolerance: Any = evaluate.TOLERANCE) -> tuple[np.ndarray, np.ndarray]:
+def fitted_at(
+    problem: Problem, chosen: np.ndarray, values: np.ndarray, tolerance: Any = evaluate.TOLERANCE
+) -> tuple[np.ndarray, np.ndarray]:
     """The model's curve on the scale fitted, and the coarsest grid that gives it within `tolerance`."""
     rows = problem.rows
     times = rows.times[chosen]
-    answer = evaluate.evaluate(evaluate.levels, problem.spec, Query(values, times, times, rows.covariates[chosen]), tolerance)
+    answer = evaluate.evaluate(
+        evaluate.levels, problem.spec, Query(values, times, times, rows.covariates[chosen]), tolerance
+    )
     flags = (flag[chosen, None, None] for flag in (rows.differenced, rows.opening))
     return on_fitted_scale(answer.value, *flags), answer.steps
 
@@ -145,12 +155,16 @@ def _refined_mode(problem: Problem, chosen: np.ndarray, optimiser: Any, seed: in
         if mode is None or not np.isfinite(mode.optimum.loss[pending]).all():
             found = _search(problem, spec, own, optimiser, seed, width)
         else:
-            found = minimise(spec, problem.priors, Take(problem.rows, own), mode.optimum.z[pending], width, optimiser)
+            found = minimise(
+                spec, problem.priors, Take(problem.rows, own), mode.optimum.z[pending], width, optimiser
+            )
         offset, unit = problem.rows.offset[own], problem.rows.unit[own]
         raw = spec.constrain(found.z, offset, unit, np)
         values = relabelled(problem, raw)
         if values is not raw:
-            again = evaluate_only(spec, problem.priors, Take(problem.rows, own), spec.unconstrain(values, offset, unit), width)
+            again = evaluate_only(
+                spec, problem.priors, Take(problem.rows, own), spec.unconstrain(values, offset, unit), width
+            )
             found = again._replace(converged=found.converged)
         part = Mode(found, *fitted_at(problem, own, values, grid_tolerance(problem, own, found.dispersion)))
         if mode is None:
@@ -164,7 +178,9 @@ def _refined_mode(problem: Problem, chosen: np.ndarray, optimiser: Any, seed: in
     return mode
 
 
-def _search(problem: Problem, spec: Spec, chosen: np.ndarray, optimiser: Any, seed: int, width: int) -> Optimum:
+def _search(
+    problem: Problem, spec: Spec, chosen: np.ndarray, optimiser: Any, seed: int, width: int
+) -> Optimum:
     starts, first = ranked_starts(problem, spec, chosen, seed), effort(spec)[1]
 
     def best_of(rows: np.ndarray, starts: np.ndarray) -> Optimum:
@@ -204,4 +220,6 @@ def _as_given(problem: Problem) -> Mode:
     fitted, steps = fitted_at(problem, usable, problem.rows.offset[usable], 1e-7)
     dispersion, loglik = diagnostics.score_curve(problem, usable, fitted)
     nothing = np.zeros((len(usable), 0))
-    return Mode(Optimum(nothing, -loglik, nothing[..., None][:, :, :0], dispersion, loglik, steps > 0), fitted, steps)
+    return Mode(
+        Optimum(nothing, -loglik, nothing[..., None][:, :, :0], dispersion, loglik, steps > 0), fitted, steps
+    )

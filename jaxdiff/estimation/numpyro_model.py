@@ -46,23 +46,38 @@ def numpyro_model(
     def adoption() -> dict[str, Array]:
         rows = jax.tree.map(jnp.asarray, take(problem.rows, problem.usable))
         if pool:
-            mean = numpyro.sample("population_mean", dist.Normal(population.mean_centre, population.mean_spread).to_event())
-            deviation = numpyro.sample("population_deviation", dist.HalfNormal(population.deviation_scale).to_event())
+            mean = numpyro.sample(
+                "population_mean", dist.Normal(population.mean_centre, population.mean_spread).to_event()
+            )
+            deviation = numpyro.sample(
+                "population_deviation", dist.HalfNormal(population.deviation_scale).to_event()
+            )
             rows = population.applied(rows, mean, deviation)
         normal = rows.precision > 0
-        proposal = dist.Normal(rows.centre, jnp.where(normal, jnp.where(normal, rows.precision, 1) ** -0.5, rows.spread))
+        proposal = dist.Normal(
+            rows.centre, jnp.where(normal, jnp.where(normal, rows.precision, 1) ** -0.5, rows.spread)
+        )
         z = numpyro.sample("z", proposal.to_event())
         if problem.priors:
             # Where the user gave a distribution, it replaces the normal above.
-            stated = jax.vmap(lambda row, own: log_prior(spec, problem.priors, row._replace(precision=0 * own), own))(rows, z)
+            stated = jax.vmap(
+                lambda row, own: log_prior(spec, problem.priors, row._replace(precision=0 * own), own)
+            )(rows, z)
             numpyro.factor("stated_priors", stated.sum() - jnp.where(normal, 0, proposal.log_prob(z)).sum())
         dispersion = correlation = jnp.zeros(count)
         if spec.noise.has_dispersion:
             dispersion = numpyro.sample("dispersion", dist.LogNormal(prior.centre, prior.spread).to_event())
         if form.correlated:
-            correlation = prior.correlated * numpyro.sample("correlation", dist.Uniform(-1, 1).expand([count]).to_event())
-        numpyro.factor("y", jax.vmap(lambda *own: density.log_likelihood(form, *own))(rows, z, dispersion, correlation))
+            correlation = prior.correlated * numpyro.sample(
+                "correlation", dist.Uniform(-1, 1).expand([count]).to_event()
+            )
+        numpyro.factor(
+            "y", jax.vmap(lambda *own: density.log_likelihood(form, *own))(rows, z, dispersion, correlation)
+        )
         values = spec.constrain(z, rows.offset, rows.unit)
-        return {slot_label(problem, i): numpyro.deterministic(slot_label(problem, i), values[:, i]) for i in spec.free}
+        return {
+            slot_label(problem, i): numpyro.deterministic(slot_label(problem, i), values[:, i])
+            for i in spec.free
+        }
 
     return adoption

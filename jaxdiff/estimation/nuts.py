@@ -53,7 +53,13 @@ class _Segment(NamedTuple):
 
 
 def run_chains(
-    targets: Targets, whitening: Whitening, rng: np.random.Generator, chains: int, draws: int, effort: Effort, width: int,
+    targets: Targets,
+    whitening: Whitening,
+    rng: np.random.Generator,
+    chains: int,
+    draws: int,
+    effort: Effort,
+    width: int,
     advance: Callable[[float], object],
 ) -> Chains:
     count = len(whitening.centre)
@@ -64,14 +70,18 @@ def run_chains(
 
     def segment(length: int, thinning: int, adapting: bool) -> _Segment:
         nonlocal position, step_size
-        whitened = np.linalg.solve(whitening.factor[owner], (position - whitening.centre[owner])[..., None])[..., 0]
+        whitened = np.linalg.solve(whitening.factor[owner], (position - whitening.centre[owner])[..., None])[
+            ..., 0
+        ]
         seeds = rng.integers(2**32, size=(len(owner), 2), dtype=np.uint32)
         rows = Take(targets.data, owner), Take(whitening, owner), whitened, step_size, seeds
         shared = targets.shared, length, thinning, adapting, effort.acceptance
         found = run(_segment, (targets.density, targets.static), rows, shared, width=width)
         position, step_size = found.positions[:, length - 1], found.step_size
         advance(count * length / (sum(_WARM_UP) + draws))
-        by_target = [array[:, :length].reshape(count, chains, length, *array.shape[2:]) for array in found[:3]]
+        by_target = [
+            array[:, :length].reshape(count, chains, length, *array.shape[2:]) for array in found[:3]
+        ]
         return _Segment(*by_target, step_size)  # type: ignore[call-arg]
 
     for stage, length in enumerate(_WARM_UP, 1):
@@ -80,7 +90,9 @@ def run_chains(
             whitening = _learn(warm.positions[:, :, length // 4 :], whitening)
     # Chains of one target share a step size: a chain that adapted in an easy corner would diverge elsewhere.
     step_size = np.exp(np.log(step_size).reshape(count, chains).mean(axis=1))[owner]
-    parts = [segment(min(_SEGMENT, draws - done), effort.thinning, False) for done in range(0, draws, _SEGMENT)]
+    parts = [
+        segment(min(_SEGMENT, draws - done), effort.thinning, False) for done in range(0, draws, _SEGMENT)
+    ]
     recorded, diverging = (np.concatenate([part[i] for part in parts], axis=2) for i in (1, 2))
     return Chains(recorded, diverging, _learn(parts[0].positions, whitening))
 
@@ -123,9 +135,19 @@ def _segment(static: tuple[Density, Any], shared: tuple, row: tuple) -> _Segment
         size = jnp.where(adapting & (i > 0), jnp.exp(tuning[0]), step_size)
         state = transition(state._replace(adapt_state=state.adapt_state._replace(step_size=size)))
         tuning = tune(acceptance - state.accept_prob, tuning)
-        return state, tuning, whitened.at[i // thinning].set(state.z), diverging.at[i // thinning].set(state.diverging)
+        return (
+            state,
+            tuning,
+            whitened.at[i // thinning].set(state.z),
+            diverging.at[i // thinning].set(state.diverging),
+        )
 
-    carry = state, start_tuning(jnp.log(2 * step_size)), jnp.zeros((_SEGMENT, start.size)), jnp.zeros(_SEGMENT, bool)
+    carry = (
+        state,
+        start_tuning(jnp.log(2 * step_size)),
+        jnp.zeros((_SEGMENT, start.size)),
+        jnp.zeros(_SEGMENT, bool),
+    )
     _, tuning, whitened, diverging = jax.lax.fori_loop(0, length * thinning, iterate, carry)
     positions = jax.vmap(locate)(whitened)
     recorded = jax.vmap(lambda position: density(own, common, data, position)[1])(positions)

@@ -81,7 +81,9 @@ def pooled_density(form: Form, shared: tuple, _: Any, position: Array) -> tuple[
     return total - jnp.sum(position[:2, free:] ** 2) / 2, recorded
 
 
-def empirical_bayes(problem: Problem, population: Population, mode: Mode, seed: int) -> tuple[Mode, Guide, np.ndarray, np.ndarray]:
+def empirical_bayes(
+    problem: Problem, population: Population, mode: Mode, seed: int
+) -> tuple[Mode, Guide, np.ndarray, np.ndarray]:
     """Alternate between the series' modes and the population, to find where sampling should start."""
 
     def variances(mode: Mode) -> np.ndarray:
@@ -91,15 +93,23 @@ def empirical_bayes(problem: Problem, population: Population, mode: Mode, seed: 
     for _ in range(3):
         common = population.shift + population.stretch * mode.optimum.z
         mean = common.mean(axis=0)
-        deviation = np.sqrt(common.var(axis=0) + (population.stretch**2 * variances(mode)).mean(axis=0) + 0.01)
-        rows = problem.rows._replace(centre=problem.rows.centre.copy(), precision=problem.rows.precision.copy())
-        own = population.applied(rows._replace(centre=rows.centre[usable], precision=rows.precision[usable]), mean, deviation, np)
+        deviation = np.sqrt(
+            common.var(axis=0) + (population.stretch**2 * variances(mode)).mean(axis=0) + 0.01
+        )
+        rows = problem.rows._replace(
+            centre=problem.rows.centre.copy(), precision=problem.rows.precision.copy()
+        )
+        own = population.applied(
+            rows._replace(centre=rows.centre[usable], precision=rows.precision[usable]), mean, deviation, np
+        )
         rows.centre[usable], rows.precision[usable] = own.centre, own.precision
         mode = find_mode(replace(problem, rows=rows), seed=seed)
     return mode, guide, mean, deviation
 
 
-def pooled_whitening(separate: Whitening, rows: Row, guide: Guide, mean: np.ndarray, deviation: np.ndarray) -> Whitening:
+def pooled_whitening(
+    separate: Whitening, rows: Row, guide: Guide, mean: np.ndarray, deviation: np.ndarray
+) -> Whitening:
     """Turn the series' whitenings into one for the whole position. `rows` have the population as prior."""
     centre, factor, free = separate.centre[:, 0].copy(), separate.factor[:, 0].copy(), len(mean)
     middle, spread = guide.conditional(rows, np)
@@ -108,6 +118,6 @@ def pooled_whitening(separate: Whitening, rows: Row, guide: Guide, mean: np.ndar
     top, widths = np.zeros((2, centre.shape[1])), np.ones((2, centre.shape[1]))
     top[:, :free] = mean, np.log(deviation)
     widths[:, :free] = deviation / np.sqrt(len(centre)), np.full(free, 1 / np.sqrt(2 * len(centre)))
-    return Whitening(np.vstack([top, centre])[None], np.vstack([widths[:, None] * np.eye(top.shape[1]), factor])[None])
-
-
+    return Whitening(
+        np.vstack([top, centre])[None], np.vstack([widths[:, None] * np.eye(top.shape[1]), factor])[None]
+    )

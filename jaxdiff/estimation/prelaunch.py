@@ -48,7 +48,13 @@ def analogy(fit: Fit, *, unit: str | None = None, **settings: Any) -> Model:
 
 
 def prelaunch(
-    model: Model, *, launch: Any = 0, unit: str = "year", kind: str = "cumulative", draws: int = 4000, seed: int = 0
+    model: Model,
+    *,
+    launch: Any = 0,
+    unit: str = "year",
+    kind: str = "cumulative",
+    draws: int = 4000,
+    seed: int = 0,
 ) -> Fit:
     """A fit to no data: draws from the priors, with `forecast`, `milestones` and `probability` as usual.
 
@@ -56,10 +62,16 @@ def prelaunch(
     """
     if model.joint or model.covariates:
         raise JaxdiffError("prelaunch takes a model of one series without covariates.")
-    unsized = [name for name, each in model.parameters.items() if isinstance(each, Size) and each.default is None]
+    unsized = [
+        name for name, each in model.parameters.items() if isinstance(each, Size) and each.default is None
+    ]
     if unsized := [name for name in unsized if model.settings.get(name, "estimate") == "estimate"]:
-        raise JaxdiffError(f"Nothing tells how large the market is. Give {listing(unsized)} a value or Between(lo, hi).")
-    problem = pose(model, _no_data(launch, unit, check_kind(kind)), default_priors=True, unobserved=True).checked()
+        raise JaxdiffError(
+            f"Nothing tells how large the market is. Give {listing(unsized)} a value or Between(lo, hi)."
+        )
+    problem = pose(
+        model, _no_data(launch, unit, check_kind(kind)), default_priors=True, unobserved=True
+    ).checked()
     draws, seed = limits.count(draws, "draws", limits.DRAWS, least=20), limits.seed(seed)
     values, none = _prior_draws(problem, draws, seed), np.zeros((1, draws))
     estimate = Estimate(
@@ -81,7 +93,9 @@ def _like(name: str, parameter: Parameter, table: pd.DataFrame) -> Between | flo
         return float(table.estimate.iloc[0])
     link, top = "logit" if parameter.below else parameter.link, parameter.below or 1
     centre, lo, hi = to_working(link, table.to_numpy() / top).T
-    usual = parameter.spread * (np.abs(np.median(centre)) if link == "identity" and parameter.time_power else 1)
+    usual = parameter.spread * (
+        np.abs(np.median(centre)) if link == "identity" and parameter.time_power else 1
+    )
     known = hi - lo < 2 * usual
     if not known.any():
         raise JaxdiffError(f"None of the earlier series pins down {name}. Give it a prior of your own.")
@@ -96,7 +110,11 @@ def _like(name: str, parameter: Parameter, table: pd.DataFrame) -> Between | flo
 def _no_data(launch: Any, unit: str, kind: str) -> Data:
     period, clock = parse_period(launch, True), Clock.of(np.zeros(1), unit)
     if period is not None:
-        clock = Clock("month", clock.unit, period.start.day) if DAYS[clock.unit or ""] > 7 else Clock("day", clock.unit)
+        clock = (
+            Clock("month", clock.unit, period.start.day)
+            if DAYS[clock.unit or ""] > 7
+            else Clock("day", clock.unit)
+        )
     return Data(
         names=np.array(["new product"], object),
         times=np.full((1, 1), np.nan),
@@ -116,7 +134,9 @@ def _prior_draws(problem: Problem, draws: int, seed: int) -> np.ndarray:
     for i, slot in enumerate(spec.slots):
         if slot.prior is not None:
             with jax.enable_x64(True):
-                own = np.asarray(problem.priors[slot.prior].sample(jax.random.key(rng.integers(2**31)), (20 * draws,)))
+                own = np.asarray(
+                    problem.priors[slot.prior].sample(jax.random.key(rng.integers(2**31)), (20 * draws,))
+                )
             low, high = problem.model.parameters[slot.name].bounds
             values[:, i] = np.resize(own[(own > low) & (own < high)], draws)
     return values[None]

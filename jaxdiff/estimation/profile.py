@@ -27,9 +27,15 @@ def profile(fit: Fit, parameter: str, values: Any = None, level: float = 95) -> 
     if parameter not in single:
         raise unknown("free parameter", parameter, single)
     slot, bounds = single[parameter], problem.model.parameters[parameter].bounds
-    grid = _around_estimate(belief, slot) if values is None else np.tile(np.unique(np.asarray(values, float)), (len(rows), 1))
+    grid = (
+        _around_estimate(belief, slot)
+        if values is None
+        else np.tile(np.unique(np.asarray(values, float)), (len(rows), 1))
+    )
     if not grid.size or not ((grid >= bounds[0]) & (grid <= bounds[1]) & np.isfinite(grid)).all():
-        raise JaxdiffError(f"The values of {parameter} must be finite and lie between {bounds[0]:g} and {bounds[1]:g}.")
+        raise JaxdiffError(
+            f"The values of {parameter} must be finite and lie between {bounds[0]:g} and {bounds[1]:g}."
+        )
 
     # The estimate is refitted too, so that priors on the other parameters count alike in every loss.
     held = np.column_stack([belief.estimate.values[rows, slot], grid])
@@ -58,7 +64,11 @@ def profile(fit: Fit, parameter: str, values: Any = None, level: float = 95) -> 
 
 def _around_estimate(belief: Belief, slot: int) -> np.ndarray:
     spec, rows = belief.problem.spec, belief.solved
-    offset, unit, free = belief.problem.rows.offset[rows], belief.problem.rows.unit[rows], spec.free.index(slot)
+    offset, unit, free = (
+        belief.problem.rows.offset[rows],
+        belief.problem.rows.unit[rows],
+        spec.free.index(slot),
+    )
     z, errors = belief.on_working_scale(rows)
     error = errors[:, free]
     # A parameter that has run off to zero or infinity is profiled over its plausible range instead.
@@ -69,7 +79,9 @@ def _around_estimate(belief: Belief, slot: int) -> np.ndarray:
     return np.sort(spec.constrain(spread, offset[:, None], unit[:, None], np)[..., slot])
 
 
-def _interval(values: np.ndarray, deviance: np.ndarray, cutoff: float, bounds: tuple[float, float]) -> list[float]:
+def _interval(
+    values: np.ndarray, deviance: np.ndarray, cutoff: float, bounds: tuple[float, float]
+) -> list[float]:
     inside, root = np.flatnonzero(deviance <= cutoff), np.sqrt(deviance)
     if not len(inside):
         return [np.nan, np.nan]

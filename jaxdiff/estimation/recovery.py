@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff import limits
+from jaxdiff.data.clock import steps_between
 from jaxdiff.data.container import CHANNELS, Data
 from jaxdiff.data.kinds import check_kind
-from jaxdiff.data.clock import steps_between
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import Query
 from jaxdiff.dynamics.problem import pose
@@ -54,13 +54,17 @@ def recovery(
         grid = [dict(zip(grid, values)) for values in itertools.product(*map(np.atleast_1d, grid.values()))]
     times, levels, kind = np.asarray(times, float), np.atleast_1d(np.asarray(noise, float)), check_kind(kind)
     if not grid or not (levels >= 0).all() or times.ndim != 1 or not (np.diff(times, prepend=0) > 0).all():
-        raise JaxdiffError("recovery needs at least one case, noise levels of 0 or more, and increasing positive times.")
+        raise JaxdiffError(
+            "recovery needs at least one case, noise levels of 0 or more, and increasing positive times."
+        )
     runs = len(levels) * len(grid) * limits.count(replicates, "replicates", limits.SERIES)
     limits.at_most(runs, limits.SERIES, "runs", "Use a smaller grid.")
     curves, market, entry = _simulated(require_model(model), list(grid), times, kind)
     case = np.tile(np.arange(len(grid)), runs // len(grid))
     level = np.repeat(levels, runs // len(levels))
-    errors = level[:, None, None] * np.random.default_rng(limits.seed(seed)).standard_normal((runs, *curves.shape[1:]))
+    errors = level[:, None, None] * np.random.default_rng(limits.seed(seed)).standard_normal(
+        (runs, *curves.shape[1:])
+    )
     values = curves[case] * np.exp(errors) if relative else curves[case] + errors * market[case, None, None]
 
     members, fitted_model = curves.shape[1], fit_model or model
@@ -76,22 +80,32 @@ def recovery(
     )
     # The likelihood matches the noise that was added, so a calibrated estimator rejects 5% of the time.
     family = "lognormal" if relative else "normal"
-    problem = pose(fitted_model, data, on="increments" if kind == "new" else "levels", noise=family, members=members).checked()
+    problem = pose(
+        fitted_model, data, on="increments" if kind == "new" else "levels", noise=family, members=members
+    ).checked()
     scale = np.broadcast_to(problem.rows.scale.max(axis=1, keepdims=True), problem.rows.scale.shape).copy()
     belief = fit_problem(replace(problem, rows=problem.rows._replace(scale=scale)), seed=seed)
 
     names = tables.parameter_names(problem)
     table = tables.summary(belief, 95).reset_index()
     known = [{**model.settings, **each, **(truth(each) if truth else {})} for each in grid]
-    true = np.array([[np.broadcast_to(each.get(name, np.nan), members) for name in names] for each in known], float)
+    true = np.array(
+        [[np.broadcast_to(each.get(name, np.nan), members) for name in names] for each in known], float
+    )
     table["truth"] = true[case].transpose(0, 2, 1).ravel()
     table["noise"] = np.repeat(level, members * len(names))
-    table["failed"] = np.repeat(np.isin(belief.estimate.status, ["not_converged", "unusable"]), len(table) // len(problem.faults))
-    free = {(slot.name, (slot.member or 0) + 1) for slot in (problem.spec.slots[i] for i in problem.spec.free)}
+    table["failed"] = np.repeat(
+        np.isin(belief.estimate.status, ["not_converged", "unusable"]), len(table) // len(problem.faults)
+    )
+    free = {
+        (slot.name, (slot.member or 0) + 1) for slot in (problem.spec.slots[i] for i in problem.spec.free)
+    }
     return _report(table[[key in free for key in zip(table.parameter, table.series)]])
 
 
-def _simulated(model: Model, cases: list[Case], times: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _simulated(
+    model: Model, cases: list[Case], times: np.ndarray, kind: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each case's curves, market size and entry times."""
     spec, values = spec_at(model, cases)
     at = np.tile(np.append(0, times), (len(cases), 1))

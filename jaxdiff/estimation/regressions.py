@@ -72,8 +72,12 @@ def cloglog_regression(
     sold = periods.before + periods.adoptions
     for row in np.flatnonzero(((market < sold * (1 - 1e-12)) & periods.used).any(axis=1) & (faults == "")):
         point = np.argmax((sold[row] - market[row]) * periods.used[row])
-        faults[row] = f"m is {market[row, point]:,.0f}, below the {sold[row, point]:,.0f} already sold. Raise it."
-    faults[((periods.adoptions < 0) & periods.used).any(axis=1)] = "Adoptions are counts here and cannot be negative."
+        faults[row] = (
+            f"m is {market[row, point]:,.0f}, below the {sold[row, point]:,.0f} already sold. Raise it."
+        )
+    faults[((periods.adoptions < 0) & periods.used).any(axis=1)] = (
+        "Adoptions are counts here and cannot be negative."
+    )
     problem = replace(problem, faults=first_fault(problem.faults, faults)).checked()
     used = periods.used & (problem.faults == "")[:, None]
     share, last = np.where(used, periods.before / market, 0.5), problem.seen.lengths
@@ -84,20 +88,27 @@ def cloglog_regression(
         fixed = {"i0": expit(logit(reached) - found.coefficients[:, 0] * problem.seen.times[:, -1])}
     else:
         design = np.stack([np.ones_like(share), share], axis=-1)
-        found, fixed = _cloglog(periods.adoptions, market - periods.before, design, np.log(periods.length), used), {}
+        found, fixed = (
+            _cloglog(periods.adoptions, market - periods.before, design, np.log(periods.length), used),
+            {},
+        )
     return _with_fixed(problem, found, fixed | {"m": last_of(market, last)})
 
 
 def _periods(model: Model, data: Data, skip_first: bool) -> tuple[Problem, _Periods]:
     if data.kind not in ("cumulative", "new") or data.estimate_launch:
-        raise JaxdiffError("The regressions need sales or cumulative adopters with a known launch. Use fit() otherwise.")
+        raise JaxdiffError(
+            "The regressions need sales or cumulative adopters with a known launch. Use fit() otherwise."
+        )
     problem = pose(model, data, on="increments", skip_first=skip_first)
     problem = replace(problem, faults=first_fault(problem.faults, pose(model, data, on="levels").faults))
     used, lengths = problem.rows.weight[:, 0] > 0, np.diff(problem.seen.times, axis=1)
     if data.kind == "cumulative":
         lengths[:, 0] = problem.seen.times[:, 1]
     adoptions, levels = (np.nan_to_num(array[:, 0]) for array in (problem.seen.target, problem.seen.levels))
-    return problem, _Periods(adoptions, levels - adoptions, np.where(lengths > 0, lengths, 1), used & (lengths > 0))
+    return problem, _Periods(
+        adoptions, levels - adoptions, np.where(lengths > 0, lengths, 1), used & (lengths > 0)
+    )
 
 
 def _bass(data: Data, skip_first: bool) -> tuple[Problem, _Regression]:
@@ -111,8 +122,12 @@ def _bass(data: Data, skip_first: bool) -> tuple[Problem, _Regression]:
     deviation = np.sqrt(((pace - fitted) ** 2).sum(axis=1) / problem.degrees_of_freedom)
 
     faults = np.full(len(a), "", object)
-    faults[(a <= 0) | ~(c < 0)] = "The regression implies a negative p, so it is no Bass curve. Use fit(Bass(), data)."
-    faults[~(c < 0)] = "Sales have not begun to slow (c is not negative), so the regression has no market size m. Use sample()."
+    faults[(a <= 0) | ~(c < 0)] = (
+        "The regression implies a negative p, so it is no Bass curve. Use fit(Bass(), data)."
+    )
+    faults[~(c < 0)] = (
+        "Sales have not begun to slow (c is not negative), so the regression has no market size m. Use sample()."
+    )
     a, c = np.where(faults == "", a, 1), np.where(faults == "", c, -1)
     speed = np.sqrt(b**2 - 4 * a * c)
     m = (b + speed) / (-2 * c)
@@ -120,7 +135,9 @@ def _bass(data: Data, skip_first: bool) -> tuple[Problem, _Regression]:
     dp = (np.eye(3)[0] - (a / m)[:, None] * dm) / m[:, None]
     jacobian = np.stack([dm * size, dp, dp + np.eye(3)[1]], axis=1)
     root = jacobian @ np.linalg.qr(inverse.swapaxes(1, 2), "r").swapaxes(1, 2) * deviation[:, None, None]
-    found = _Regression(np.column_stack([m * size[:, 0], a / m, -m * c]), root, fitted * size * periods.length)
+    found = _Regression(
+        np.column_stack([m * size[:, 0], a / m, -m * c]), root, fitted * size * periods.length
+    )
     return replace(problem, faults=first_fault(problem.faults, faults)), found
 
 
@@ -137,13 +154,17 @@ def _market(problem: Problem, m: Any, skip_first: bool) -> tuple[np.ndarray, np.
     if path.ndim == 1 and (problem.seen.lengths == len(path)).all():
         path = np.pad(path, (0, times.shape[1] - len(path)), "edge")
     elif path.ndim == 1:
-        raise JaxdiffError(f"m needs one value for each of the {problem.seen.lengths.max()} periods from launch.")
+        raise JaxdiffError(
+            f"m needs one value for each of the {problem.seen.lengths.max()} periods from launch."
+        )
     if not (np.isfinite(path) & (path > 0)).all():
         raise JaxdiffError("m must be a positive number, one for each period, or a function of time.")
     return path + 0 * times, faults
 
 
-def _cloglog(cases: np.ndarray, trials: np.ndarray, design: np.ndarray, offset: np.ndarray, used: np.ndarray) -> _Regression:
+def _cloglog(
+    cases: np.ndarray, trials: np.ndarray, design: np.ndarray, offset: np.ndarray, used: np.ndarray
+) -> _Regression:
     """Iteratively reweighted least squares. Errors are scaled by Pearson's dispersion."""
     used = used & (trials > 0)
     cases, trials = np.where(used, cases, 0.5), np.where(used, trials, 1)
@@ -155,18 +176,24 @@ def _cloglog(cases: np.ndarray, trials: np.ndarray, design: np.ndarray, offset: 
         chance, slope = -np.expm1(-hazard), hazard * np.exp(-hazard)
         root_weight = used * slope * np.sqrt(trials / (chance * np.exp(-hazard)))
         inverse = np.linalg.pinv(design * root_weight[..., None])
-        coefficients = np.einsum("skt,st->sk", inverse, root_weight * (predictor - offset + (observed - chance) / slope))
+        coefficients = np.einsum(
+            "skt,st->sk", inverse, root_weight * (predictor - offset + (observed - chance) / slope)
+        )
         previous, predictor = predictor, np.einsum("stk,sk->st", design, coefficients) + offset
         if (converged := (np.abs(predictor - previous) * used).max(axis=1) < 1e-10).all():
             break
-    pearson = ((root_weight * (observed - chance) / slope) ** 2).sum(axis=1) / np.maximum(used.sum(axis=1) - design.shape[-1], 1)
+    pearson = ((root_weight * (observed - chance) / slope) ** 2).sum(axis=1) / np.maximum(
+        used.sum(axis=1) - design.shape[-1], 1
+    )
     ways = gammaln(trials + 1) - gammaln(cases + 1) - gammaln(np.maximum(trials - cases, 0) + 1)
     loglik = (used * (ways + xlogy(cases, chance) - (trials - cases) * hazard)).sum(axis=1)
     root = np.linalg.qr(inverse.swapaxes(1, 2), "r").swapaxes(1, 2) * np.sqrt(pearson)[:, None, None]
     return _Regression(coefficients, root, used * trials * chance, loglik, converged)
 
 
-def _transmission(cases: np.ndarray, trials: np.ndarray, share: np.ndarray, length: np.ndarray, used: np.ndarray) -> _Regression:
+def _transmission(
+    cases: np.ndarray, trials: np.ndarray, share: np.ndarray, length: np.ndarray, used: np.ndarray
+) -> _Regression:
     offset = np.log(length * np.where(share > 0, share, 1))
     found = _cloglog(cases, trials, np.ones((*share.shape, 1)), offset, used & (share > 0))
     beta = np.exp(found.coefficients)
@@ -176,25 +203,44 @@ def _transmission(cases: np.ndarray, trials: np.ndarray, share: np.ndarray, leng
 def _trial(table: pd.DataFrame) -> Fit:
     if missing := [name for name in _TRIAL_COLUMNS if name not in table]:
         raise JaxdiffError(f"A transmission trial also needs the column {listing(missing)}.")
-    susceptible, infectious, cases, length = table[_TRIAL_COLUMNS].apply(pd.to_numeric, errors="coerce").to_numpy(float).T
+    susceptible, infectious, cases, length = (
+        table[_TRIAL_COLUMNS].apply(pd.to_numeric, errors="coerce").to_numpy(float).T
+    )
     total = table["total"].to_numpy(float) if "total" in table else susceptible + infectious
-    valid = (cases >= 0) & (cases <= susceptible) & (length > 0) & (total >= susceptible + infectious) & (total > 0)
+    valid = (
+        (cases >= 0)
+        & (cases <= susceptible)
+        & (length > 0)
+        & (total >= susceptible + infectious)
+        & (total > 0)
+    )
     if not (valid & ((infectious > 0) | ((infectious == 0) & (cases == 0)))).all():
-        raise JaxdiffError("Each row needs dt > 0, cases between 0 and susceptible, and someone infectious if there are cases.")
+        raise JaxdiffError(
+            "Each row needs dt > 0, cases between 0 and susceptible, and someone infectious if there are cases."
+        )
     # Rows may come from separate pens, so they are numbered and not laid end to end in time.
     data = read(pd.Series(cases, np.arange(1, len(cases) + 1), name="cases"), kind="new", launch=0)
     problem = pose(SI(m=1e300, i0=0.5), data, on="increments").checked()
     width = problem.rows.target.shape[-1]
-    padded = [np.pad(array, (0, width - len(array)), "edge")[None] for array in (cases, susceptible, infectious / total, length)]
+    padded = [
+        np.pad(array, (0, width - len(array)), "edge")[None]
+        for array in (cases, susceptible, infectious / total, length)
+    ]
     found = _transmission(*padded, problem.rows.weight[:, 0] > 0)  # type: ignore[call-arg]
-    return _with_fixed(problem, found, {"m": np.array([max(total.max(), cases.sum())]), "i0": (infectious / total)[:1]})
+    return _with_fixed(
+        problem, found, {"m": np.array([max(total.max(), cases.sum())]), "i0": (infectious / total)[:1]}
+    )
 
 
 def _with_fixed(problem: Problem, found: _Regression, fixed: dict[str, np.ndarray]) -> Fit:
     """The fit, once the placeholders in its model are replaced by each series' values."""
     usable = problem.faults == ""
-    settings = {name: dict(zip(problem.data.names, np.where(usable, values, 1.0))) for name, values in fixed.items()}
-    model = problem.model.replace(**{name: own if len(own) > 1 else [*own.values()][0] for name, own in settings.items()})
+    settings = {
+        name: dict(zip(problem.data.names, np.where(usable, values, 1.0))) for name, values in fixed.items()
+    }
+    model = problem.model.replace(
+        **{name: own if len(own) > 1 else [*own.values()][0] for name, own in settings.items()}
+    )
     posed = replace(pose(model, problem.data, **problem.settings), faults=problem.faults)
     return _as_fit(posed, found, posed.spec.free)
 
@@ -207,11 +253,15 @@ def _as_fit(problem: Problem, found: _Regression, slots: list[int]) -> Fit:
     factor = np.zeros((*values.shape, len(slots)))
     values[:, slots], factor[:, slots] = found.coefficients[usable], found.root[usable]
     z = spec.unconstrain(values, problem.rows.offset[usable], problem.rows.unit[usable])
-    deviation = np.linalg.norm(factor[:, slots], axis=-1) / np.abs(spec.slope(z, problem.rows.unit[usable], np))
+    deviation = np.linalg.norm(factor[:, slots], axis=-1) / np.abs(
+        spec.slope(z, problem.rows.unit[usable], np)
+    )
     converged = np.broadcast_to(found.converged, len(problem.faults))[usable]
     status, message = diagnostics.diagnose(problem, deviation, fitted, converged, np.full(len(usable), True))
     dispersion, loglik = diagnostics.score_curve(problem, usable, fitted)
     loglik = loglik if found.loglik is None else found.loglik[usable]
     dispersion *= np.sqrt(problem.counts / problem.degrees_of_freedom)[usable]
-    estimate = Estimate(values, factor, dispersion, fitted, loglik, np.full(len(usable), spec.steps), status, message)
+    estimate = Estimate(
+        values, factor, dispersion, fitted, loglik, np.full(len(usable), spec.steps), status, message
+    )
     return Fit(Belief(problem, scattered(estimate, problem), method="regression"))

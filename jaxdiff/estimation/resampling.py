@@ -58,7 +58,9 @@ class Residuals:
     def recursion(self) -> tuple[np.ndarray, np.ndarray]:
         """For each correlation, the weights of the previous error and of the innovation in each error."""
         kept, growth = persistence(_CORRELATIONS[:, None, None], self.lags)
-        return kept * np.pad(self.observed[:, :-1], ((0, 0), (1, 0))) * self.observed, np.where(self.observed, growth, 1)
+        return kept * np.pad(self.observed[:, :-1], ((0, 0), (1, 0))) * self.observed, np.where(
+            self.observed, growth, 1
+        )
 
     @cached_property
     def evidence(self) -> _Evidence:
@@ -74,13 +76,17 @@ class Residuals:
         log += 2 * self.differenced * np.log1p(-(_CORRELATIONS**2))
         probability = np.exp(log - log.max())
         best = orthogonal[log.argmax()]
-        innovations = (best[:, -1] / np.sqrt(np.maximum(1 - (best[:, :-1] ** 2).sum(axis=1), 0.05))).reshape(self.values.shape)
+        innovations = (best[:, -1] / np.sqrt(np.maximum(1 - (best[:, :-1] ** 2).sum(axis=1), 0.05))).reshape(
+            self.values.shape
+        )
         innovations *= self.observed / np.sqrt(np.mean(innovations[self.observed] ** 2) + 1e-300)
         return _Evidence(probability / probability.sum(), pivots[:, -1] ** 2, innovations)
 
     def with_usual_noise(self, rng: np.random.Generator, residuals: np.ndarray) -> Errors:
         spread = np.sqrt(self.freedom / rng.chisquare(self.freedom, len(residuals)))
-        return Errors(residuals, spread * np.sqrt(1 - self.correlation**2), np.full(len(spread), self.correlation))
+        return Errors(
+            residuals, spread * np.sqrt(1 - self.correlation**2), np.full(len(spread), self.correlation)
+        )
 
 
 def autoregressive(own: Residuals, rng: np.random.Generator, count: int) -> Errors:

@@ -70,7 +70,10 @@ def sample(
         client: A Dask client to run on.
     """
     problem = pose_for_sampling(model, data, on, noise, pool)
-    draws, chains = limits.count(draws, "draws", limits.DRAWS, least=20), limits.count(chains, "chains", limits.CHAINS)
+    draws, chains = (
+        limits.count(draws, "draws", limits.DRAWS, least=20),
+        limits.count(chains, "chains", limits.CHAINS),
+    )
     size = len(problem.faults) * chains * draws * len(problem.spec.slots)
     limits.at_most(size, limits.RESULT_VALUES, "values in all draws", "Ask for fewer draws or series.")
     prior, seed = density.noise_prior(problem, noise_prior, autocorrelated), limits.seed(seed)
@@ -84,7 +87,9 @@ def sample(
 def pose_for_sampling(model: Model, data: Data | Source, on: str | None, noise: str, pool: bool) -> Problem:
     problem = pose(model, as_data(data), on=on, noise=noise, default_priors=True).checked()
     if pool and model.joint:
-        raise JaxdiffError(f"{model.name} already fits its series together. Use its `shared` option, not pool=True.")
+        raise JaxdiffError(
+            f"{model.name} already fits its series together. Use its `shared` option, not pool=True."
+        )
     if not problem.spec.free:
         raise JaxdiffError("Every parameter is fixed, so there is nothing to sample. Free one, or use fit().")
     return problem
@@ -104,7 +109,9 @@ class _Run(NamedTuple):
     def whitening(self, mode: Mode) -> Whitening:
         problem, found = self.problem, mode.optimum
         # A flat prior has no curvature, but its range still bounds the posterior.
-        bounded = found.curvature + 0.25 * np.eye(found.z.shape[1]) / problem.rows.spread[problem.usable, None] ** 2
+        bounded = (
+            found.curvature + 0.25 * np.eye(found.z.shape[1]) / problem.rows.spread[problem.usable, None] ** 2
+        )
         correlation = diagnostics.residual_correlation(problem, problem.usable, np.nan_to_num(mode.fitted))
         dispersion = np.where(np.isfinite(found.dispersion), found.dispersion, 0.1)
         root = diagnostics.covariance_root(bounded)[0]
@@ -117,15 +124,32 @@ class _Run(NamedTuple):
         posterior, steps, pending = None, np.full(count, problem.spec.steps), np.arange(count)
         for effort in _ATTEMPTS:
             groups = [pending[steps[pending] == grid] for grid in np.unique(steps[pending])]
-            for chosen in (part for group in groups for part in np.array_split(group, -(-len(group) // _SERIES_AT_ONCE))):
-                targets = Targets(density.series_density, self.form(steps[chosen[0]]), problem.priors, take(data, chosen))
-                found = run_chains(targets, take(whitening, chosen), self.rng, self.chains, self.draws, effort, width, self.advance)
+            for chosen in (
+                part for group in groups for part in np.array_split(group, -(-len(group) // _SERIES_AT_ONCE))
+            ):
+                targets = Targets(
+                    density.series_density, self.form(steps[chosen[0]]), problem.priors, take(data, chosen)
+                )
+                found = run_chains(
+                    targets,
+                    take(whitening, chosen),
+                    self.rng,
+                    self.chains,
+                    self.draws,
+                    effort,
+                    width,
+                    self.advance,
+                )
                 part = self.assess(chosen, found.recorded, found.diverging)
                 if posterior is None:
-                    posterior = jax.tree.map(lambda array: np.empty((count, *array.shape[1:]), array.dtype), part)
+                    posterior = jax.tree.map(
+                        lambda array: np.empty((count, *array.shape[1:]), array.dtype), part
+                    )
                 put((posterior, whitening), chosen, (part, found.whitening))
             assert posterior is not None
-            pending = np.flatnonzero(posterior.health.worth_retrying(self.chains * self.draws) | (posterior.steps > steps))
+            pending = np.flatnonzero(
+                posterior.health.worth_retrying(self.chains * self.draws) | (posterior.steps > steps)
+            )
             steps = np.maximum(steps, posterior.steps)
         return posterior  # type: ignore[return-value]
 
@@ -133,14 +157,19 @@ class _Run(NamedTuple):
         problem, population = self.problem, pooling.population_of(self.problem)
         rows, everyone = take(problem.rows, problem.usable), np.arange(len(problem.usable))
         mode, guide, mean, deviation = pooling.empirical_bayes(problem, population, mode, seed)
-        whitening = pooling.pooled_whitening(self.whitening(mode), population.applied(rows, mean, deviation, np), guide, mean, deviation)
+        whitening = pooling.pooled_whitening(
+            self.whitening(mode), population.applied(rows, mean, deviation, np), guide, mean, deviation
+        )
         steps, shared = problem.spec.steps, (problem.priors, rows, self.prior, population, guide)
         for effort in _ATTEMPTS:
             targets = Targets(pooling.pooled_density, self.form(steps), shared, np.zeros(1))
             found = run_chains(targets, whitening, self.rng, self.chains, self.draws, effort, 1, self.advance)
             diverging = np.repeat(found.diverging, len(everyone), axis=0)
             posterior = self.assess(everyone, np.moveaxis(found.recorded[0], 2, 0), diverging)
-            if posterior.steps.max() <= steps and not posterior.health.worth_retrying(self.chains * self.draws).any():
+            if (
+                posterior.steps.max() <= steps
+                and not posterior.health.worth_retrying(self.chains * self.draws).any()
+            ):
                 break
             whitening, steps = found.whitening, max(steps, posterior.steps.max())
         return posterior
@@ -149,14 +178,25 @@ class _Run(NamedTuple):
         problem, spec = self.problem, self.problem.spec
         rows = problem.usable[chosen]
         offset, unit = (array[rows, None, None] for array in (problem.rows.offset, problem.rows.unit))
-        values, noise = relabelled(problem, spec.constrain(recorded[..., :-2], offset, unit, np)), recorded[..., -2:]
-        watched = np.concatenate([values[..., spec.free], noise[..., : int(spec.noise.has_dispersion)]], axis=-1)
+        values, noise = (
+            relabelled(problem, spec.constrain(recorded[..., :-2], offset, unit, np)),
+            recorded[..., -2:],
+        )
+        watched = np.concatenate(
+            [values[..., spec.free], noise[..., : int(spec.noise.has_dispersion)]], axis=-1
+        )
 
         flat = values.reshape(len(rows), -1, values.shape[-1])
-        some = flat[:, np.linspace(0, flat.shape[1] - 1, _CHECKED_DRAWS).astype(int)].reshape(-1, flat.shape[-1])
+        some = flat[:, np.linspace(0, flat.shape[1] - 1, _CHECKED_DRAWS).astype(int)].reshape(
+            -1, flat.shape[-1]
+        )
         tolerance = 20 * grid_tolerance(problem, rows, np.median(noise[..., 0], axis=(1, 2)))
-        curves, steps = fitted_at(problem, np.repeat(rows, _CHECKED_DRAWS), some, np.repeat(tolerance, _CHECKED_DRAWS))
-        steps = np.sort(np.where(steps, steps, STEP_LADDER[-1]).reshape(len(rows), -1))[:, _CHECKED_DRAWS * 9 // 10]
+        curves, steps = fitted_at(
+            problem, np.repeat(rows, _CHECKED_DRAWS), some, np.repeat(tolerance, _CHECKED_DRAWS)
+        )
+        steps = np.sort(np.where(steps, steps, STEP_LADDER[-1]).reshape(len(rows), -1))[
+            :, _CHECKED_DRAWS * 9 // 10
+        ]
         fitted = quantiles(curves.reshape(len(rows), _CHECKED_DRAWS, *curves.shape[1:]), [0.5])[0]
         return _Posterior(values, noise, diverging, health(watched, diverging), fitted, steps)
 
@@ -173,7 +213,9 @@ def _belief(problem: Problem, posterior: _Posterior, seed: int) -> Belief:
     values, noise, diverging = (array.reshape(len(usable), -1, *array.shape[3:]) for array in posterior[:3])
     z = spec.unconstrain(values, problem.rows.offset[usable, None], problem.rows.unit[usable, None])
     integrated = np.isfinite(posterior.fitted).all(axis=(1, 2))
-    status, message = diagnostics.diagnose(problem, robust_deviation(z), posterior.fitted, np.full(len(usable), True), integrated)
+    status, message = diagnostics.diagnose(
+        problem, robust_deviation(z), posterior.fitted, np.full(len(usable), True), integrated
+    )
 
     names = [*(diagnostics.slot_label(problem, i) for i in spec.free), "the noise"]
     complaints = {row: text for row in range(len(usable)) if (text := complaint(found, row, names))}
@@ -183,7 +225,11 @@ def _belief(problem: Problem, posterior: _Posterior, seed: int) -> Belief:
             status[row] = "not_converged"
     if complaints:
         row, text = next(iter(complaints.items()))
-        where = f" for {len(complaints)} series, such as {problem.data.names[usable[row]]}" if len(usable) > 1 else ""
+        where = (
+            f" for {len(complaints)} series, such as {problem.data.names[usable[row]]}"
+            if len(usable) > 1
+            else ""
+        )
         warn(f"Sampling is unreliable{where}. {text}")
 
     def by_slot(figures: np.ndarray) -> np.ndarray:
@@ -202,4 +248,11 @@ def _belief(problem: Problem, posterior: _Posterior, seed: int) -> Belief:
         message=message,
     )
     draws = Draws(values, noise[..., 0], noise[..., 1], by_slot(found.r_hat), by_slot(found.ess), diverging)
-    return Belief(problem, scattered(estimate, problem), scattered(draws, problem), "bayes", seed, posterior.values.shape[1])
+    return Belief(
+        problem,
+        scattered(estimate, problem),
+        scattered(draws, problem),
+        "bayes",
+        seed,
+        posterior.values.shape[1],
+    )

@@ -17,7 +17,9 @@ from jaxdiff.models.base import Array
 def effort(spec: Spec) -> tuple[int, int, int]:
     """How many shapes to screen, how many to refine, and how many more to refine where that fits badly."""
     free = len(spec.free)
-    return (16, 1, 5) if free <= 3 else (64, 3, 5) if free == 4 else (256, 8, 8) if free == 5 else (768, 24, 16)
+    return (
+        (16, 1, 5) if free <= 3 else (64, 3, 5) if free == 4 else (256, 8, 8) if free == 5 else (768, 24, 16)
+    )
 
 
 def ranked_starts(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int) -> np.ndarray:

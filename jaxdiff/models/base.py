@@ -167,7 +167,9 @@ def checked_setting(name: str, parameter: Parameter, setting: Any) -> Any:
             f"{name} must be a number, Between(lo, hi), a NumPyro distribution or 'estimate', not {setting!r}."
         )
     if not allowed:
-        raise JaxdiffError(f"{name} must be finite and lie between {low:g} and {high:g}, not {_short(setting)}.")
+        raise JaxdiffError(
+            f"{name} must be finite and lie between {low:g} and {high:g}, not {_short(setting)}."
+        )
     return setting
 
 

@@ -54,7 +54,9 @@ class GammaShiftedGompertz(Model):
         return speed * (fresh + par.alpha * jax.nn.sigmoid(log_odds) * state)
 
     def closed_form(self, t: Array, par: Params) -> Array:
-        return -jnp.expm1(-(par.p + par.q) * t) * jnp.exp(-par.alpha * jax.nn.softplus(self._log_odds(t, par)))
+        return -jnp.expm1(-(par.p + par.q) * t) * jnp.exp(
+            -par.alpha * jax.nn.softplus(self._log_odds(t, par))
+        )
 
     def _log_odds(self, t: Array, par: Params) -> Array:
         """The log of beta E, since beta itself overflows in real fits."""

@@ -13,7 +13,17 @@ from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.models.base import Array, Model, Outputs, Params
 from jaxdiff.models.bass import Bass, bass_rate, bass_share
-from jaxdiff.models.parameters import IMITATION, INNOVATION, MARKET, Duration, Effect, Moment, Parameter, Shape, SignedRate
+from jaxdiff.models.parameters import (
+    IMITATION,
+    INNOVATION,
+    MARKET,
+    Duration,
+    Effect,
+    Moment,
+    Parameter,
+    Shape,
+    SignedRate,
+)
 
 
 class GeneralizedBass(Model):
@@ -42,15 +52,21 @@ class GeneralizedBass(Model):
         drivers = self.covariates or tuple(name[2:] for name in settings if name.startswith("b_"))
         parameters: dict[str, Parameter] = dict(Bass.parameters)
         for name in drivers:
-            parameters[f"b_{name}"] = replace(_ELASTICITY, meaning=f"time gained as the log of {name} rises by one")
+            parameters[f"b_{name}"] = replace(
+                _ELASTICITY, meaning=f"time gained as the log of {name} rises by one"
+            )
         for i, shape in enumerate(self.shocks, 1):
             if shape not in _SHOCK_ENDINGS:
                 raise unknown("shock", shape, _SHOCK_ENDINGS)
-            parameters[f"shock{i}_start"] = Moment(f"start of shock {i}, from launch", typical=0.5, spread=0.25)
+            parameters[f"shock{i}_start"] = Moment(
+                f"start of shock {i}, from launch", typical=0.5, spread=0.25
+            )
             parameters[f"shock{i}_size"] = Effect(f"relative change of pace as shock {i} starts")
             parameters[f"shock{i}_{_SHOCK_ENDINGS[shape][0]}"] = _SHOCK_ENDINGS[shape][1]
         for i in range(2, self.seasons + 1):
-            parameters[f"season{i}"] = Shape(f"pace in period {i} of the cycle, against the first", spread=0.5)
+            parameters[f"season{i}"] = Shape(
+                f"pace in period {i} of the cycle, against the first", spread=0.5
+            )
         self.parameters = parameters
         super().__init__(**settings)
 
@@ -58,7 +74,9 @@ class GeneralizedBass(Model):
         step = float(data.steps.min())
         seasons = data.clock.seasons(step) if self.seasons is True else self.seasons
         if self.seasons is True and seasons == 1:
-            raise JaxdiffError("seasons=True needs monthly or quarterly data. Give the number of periods a cycle.")
+            raise JaxdiffError(
+                "seasons=True needs monthly or quarterly data. Give the number of periods a cycle."
+            )
         available = data.covariates.names if data.covariates else ()
         covariates = available if self.covariates is None else self.covariates
         cycle = self.cycle or (seasons * step if seasons > 1 else None)
@@ -108,16 +126,25 @@ class GeneralizedBass(Model):
     def _slopes(self, par: Params) -> Array:
         """What covariates add to the pace between knots, across which their logs are linear."""
         logs, gaps = jnp.log(par.context.covariates), jnp.diff(par.context.knots)
-        pushed = sum((par[f"b_{name}"] * jnp.diff(logs[:, i]) for i, name in enumerate(self.covariates or ())), 0 * gaps)
+        pushed = sum(
+            (par[f"b_{name}"] * jnp.diff(logs[:, i]) for i, name in enumerate(self.covariates or ())),
+            0 * gaps,
+        )
         return pushed / jnp.where(gaps > 0, gaps, 1)
 
     def _shocks(self, par: Params) -> list[tuple[Array, Array, Array, Array]]:
         """Each shock's start, end, size and growth rate."""
         found = []
         for i, shape in enumerate(self.shocks, 1):
-            start, size, ending = (par[f"shock{i}_{part}"] for part in ("start", "size", _SHOCK_ENDINGS[shape][0]))
+            start, size, ending = (
+                par[f"shock{i}_{part}"] for part in ("start", "size", _SHOCK_ENDINGS[shape][0])
+            )
             forever, flat = jnp.full((), jnp.inf), jnp.zeros(())
-            found.append((start, forever, size, ending) if shape == "exponential" else (start, start + ending, size, flat))
+            found.append(
+                (start, forever, size, ending)
+                if shape == "exponential"
+                else (start, start + ending, size, flat)
+            )
         return found
 
     def _seasonal_time(self, begin: Array, length: Array, growth: Array, par: Params) -> Array:
@@ -135,7 +162,9 @@ class GeneralizedBass(Model):
 
         whole = jnp.floor(length / cycle) * cycle
         repeats = _grown(growth, whole) / _grown(growth, jnp.asarray(cycle))
-        return repeats * within(jnp.full_like(length, cycle)) + jnp.exp(growth * whole) * within(length - whole)
+        return repeats * within(jnp.full_like(length, cycle)) + jnp.exp(growth * whole) * within(
+            length - whole
+        )
 
 
 def _grown(growth: Array, length: Array) -> Array:
@@ -148,7 +177,10 @@ def _grown(growth: Array, length: Array) -> Array:
 # A covariate moves the model's clock, so its coefficient is a time of either sign.
 _ELASTICITY = Moment(typical=0.0, spread=0.15)
 _SHOCK_ENDINGS: dict[str, tuple[str, Parameter]] = {
-    "exponential": ("rate", SignedRate("growth of the shock: negative if it fades", typical=-5.0, spread=5.0)),
+    "exponential": (
+        "rate",
+        SignedRate("growth of the shock: negative if it fades", typical=-5.0, spread=5.0),
+    ),
     "rectangular": ("length", Duration("how long the shock lasts", typical=0.15, spread=0.75)),
 }
 

@@ -71,7 +71,9 @@ class NetworkGrowth(Model):
         for label, rate, size in zip(self._labels, rates, sizes):
             found |= {f"micro_word_of_mouth{label}": rate, f"macro_word_of_mouth{label}": rate / size}
         if self.groups == 1:
-            found["s_shaped"] = jnp.where(par.x0 <= par.N * (par.a - par.c2) / (2 * par.a * (1 + par.d)), 1.0, 0.0)
+            found["s_shaped"] = jnp.where(
+                par.x0 <= par.N * (par.a - par.c2) / (2 * par.a * (1 + par.d)), 1.0, 0.0
+            )
         return found
 
     def relabel(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -80,7 +82,9 @@ class NetworkGrowth(Model):
             return values  # the user has told the groups apart
         order = np.argsort([values[name] for name in names[0]], axis=0)
         for row in names:
-            values = values | dict(zip(row, np.take_along_axis(np.stack([values[name] for name in row]), order, 0)))
+            values = values | dict(
+                zip(row, np.take_along_axis(np.stack([values[name] for name in row]), order, 0))
+            )
         return values
 
     def _root_and_ceiling(self, par: Params) -> tuple[Array, Array]:

@@ -118,7 +118,9 @@ class Between:
         except TypeError:
             ordered = False
         if not ordered:
-            raise JaxdiffError(f"Between needs two finite numbers, the lower first, not {self.lo!r} and {self.hi!r}.")
+            raise JaxdiffError(
+                f"Between needs two finite numbers, the lower first, not {self.lo!r} and {self.hi!r}."
+            )
 
     def on_scale(self, link: Callable[[float], Any]) -> tuple[Any, Any]:
         """The mean and deviation of the normal distribution that has this range on the scale of `link`."""

@@ -37,7 +37,9 @@ class Services(Model):
         spread = p_bar + q_bar * jnp.exp(-(p_bar + q_bar) * t)
         # Two spellings of one logarithm, each accurate where the other cancels.
         shrink = q_bar * grown / (p_bar + q_bar)
-        log_spread = jnp.where(shrink < 0.5, jnp.log1p(-jnp.minimum(shrink, 0.5)), jnp.log(spread / (p_bar + q_bar)))
+        log_spread = jnp.where(
+            shrink < 0.5, jnp.log1p(-jnp.minimum(shrink, 0.5)), jnp.log(spread / (p_bar + q_bar))
+        )
         return par.p * grown / spread, par.delta * (q_bar * t + log_spread) / talk
 
     def outputs(self, t: Array, state: tuple[Array, Array], par: Params) -> Outputs:
@@ -90,8 +92,14 @@ class Competition(Model):
         under_way = []
         for levels, launch in zip(data.values[:, -1], data.launches):
             early = levels[levels > 0][:4]
-            under_way.append(np.isnan(launch) and len(early) > 1 and early[0] > 2 * np.median(np.abs(np.diff(early))))
-        return self.replace(initial=[ESTIMATE if each else 0.0 for each in under_way]) if any(under_way) else self
+            under_way.append(
+                np.isnan(launch) and len(early) > 1 and early[0] > 2 * np.median(np.abs(np.diff(early)))
+            )
+        return (
+            self.replace(initial=[ESTIMATE if each else 0.0 for each in under_way])
+            if any(under_way)
+            else self
+        )
 
     def initial(self, par: Params) -> Array:
         return jnp.zeros((4, len(par.p))).at[0].set(par.initial / par.m)

@@ -87,7 +87,9 @@ class Rivalry(Model):
 
     def initial(self, par: Params) -> tuple[float, float]:
         if len(par.context.entry) != 2:
-            raise JaxdiffError(f"Rivalry needs two series, not {len(par.context.entry)}. Pick two with --series.")
+            raise JaxdiffError(
+                f"Rivalry needs two series, not {len(par.context.entry)}. Pick two with --series."
+            )
         return 0.0, 0.0
 
     def field(self, t: Array, state: tuple[Array, Array], par: Params) -> tuple[Array, Array]:

@@ -76,8 +76,17 @@ def time_grid(data: Data, names: list[Hashable], heading: str, y_label: str) -> 
 
 def legend(figure: Any) -> Any:
     """One legend below all panels."""
-    entries = {label: handle for panel in figure.axes for handle, label in zip(*panel.get_legend_handles_labels())}
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 4), frameon=False, fontsize=9)
+    entries = {
+        label: handle for panel in figure.axes for handle, label in zip(*panel.get_legend_handles_labels())
+    }
+    figure.legend(
+        entries.values(),
+        entries,
+        loc="outside lower center",
+        ncols=min(len(entries), 4),
+        frameon=False,
+        fontsize=9,
+    )
     return figure
 
 

@@ -22,16 +22,26 @@ def residuals(data: Data, names: list[Hashable], fitted: pd.DataFrame, model: st
     return figure
 
 
-def hazards(data: Data, names: list[Hashable], curves: pd.DataFrame, ceilings: pd.Series, output: str, model: str) -> Any:
+def hazards(
+    data: Data, names: list[Hashable], curves: pd.DataFrame, ceilings: pd.Series, output: str, model: str
+) -> Any:
     """The chance of adopting per unit of time, among those who eventually will."""
-    figure, panels = grid(names, f"Hazard of {model}", "share adopted", f"hazard per {data.unit or 'unit of time'}")
+    figure, panels = grid(
+        names, f"Hazard of {model}", "share adopted", f"hazard per {data.unit or 'unit of time'}"
+    )
     history = data.to_frame()
     for panel, name in zip(panels, names):
         own, past = rows_of(curves, name), rows_of(history, name)
         drawn = [(own.time, own[output], {"color": BLUE, "label": "model"})]
         if output in data.channels or own.active.equals(own.adopters):
             levels = past.value.cumsum() if data.kind == "new" else past.get(output, past.value)
-            drawn.append((past.time, levels, {"color": INK, "marker": "o", "markersize": 3.5, "linestyle": "", "label": "observed"}))
+            drawn.append(
+                (
+                    past.time,
+                    levels,
+                    {"color": INK, "marker": "o", "markersize": 3.5, "linestyle": "", "label": "observed"},
+                )
+            )
         for times, levels, style in drawn:
             share = levels.to_numpy() / ceilings[name]
             share = np.where(share < 0.99, share, np.nan)
@@ -48,7 +58,9 @@ def growth_span_map(points: pd.DataFrame | None = None, start: float = 0.05, end
     """
     if not 0 <= start < end < 1:
         raise JaxdiffError("The shares must satisfy 0 <= start < end < 1.")
-    marks = pd.DataFrame({"a": [], "c2": []}) if points is None else points.rename(columns={"q": "a", "p": "c2"})
+    marks = (
+        pd.DataFrame({"a": [], "c2": []}) if points is None else points.rename(columns={"q": "a", "p": "c2"})
+    )
     if not {"a", "c2"} <= set(marks):
         raise JaxdiffError("points needs the columns a and c2, or q and p.")
     marks = marks[(marks.a > 0) & (marks.c2 > 0)]
@@ -58,7 +70,9 @@ def growth_span_map(points: pd.DataFrame | None = None, start: float = 0.05, end
 
     a, c2 = np.meshgrid(axis(marks.a, (0.01, 2)), axis(marks.c2, (1e-4, 0.3)))
     span = np.log((1 - start) * (end * a + c2) / ((1 - end) * (start * a + c2))) / (a + c2)
-    figure, (panel,) = grid([""], f"Time from {start:.0%} to {end:.0%} adoption", "word of mouth (a)", "personal choice (c2)")
+    figure, (panel,) = grid(
+        [""], f"Time from {start:.0%} to {end:.0%} adoption", "word of mouth (a)", "personal choice (c2)"
+    )
     panel.set(xscale="log", yscale="log")
     panel.grid(False)
     panel.pcolormesh(a, c2, np.log(span), cmap="Blues", alpha=0.5, rasterized=True, linewidth=0)
@@ -66,7 +80,9 @@ def growth_span_map(points: pd.DataFrame | None = None, start: float = 0.05, end
     panel.clabel(panel.contour(a, c2, span, steps, colors=BLUE, linewidths=0.8), fmt="%g", fontsize=8)
     panel.plot(marks.a, marks.c2, "o", color=INK, markersize=4)
     for name, mark in marks.head(20).iterrows():
-        panel.annotate(literal(name, 30), (mark.a, mark.c2), xytext=(5, 3), textcoords="offset points", fontsize=8)
+        panel.annotate(
+            literal(name, 30), (mark.a, mark.c2), xytext=(5, 3), textcoords="offset points", fontsize=8
+        )
     return figure
 
 

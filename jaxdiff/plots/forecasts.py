@@ -13,7 +13,9 @@ from jaxdiff.plots.canvas import BLUE, INK, PALETTE, legend, literal, rows_of, t
 _MEASURED = {"cumulative": "adopters", "new": "new", "active": "active", "both": "active"}
 
 
-def fans(data: Data, names: list[Hashable], future: pd.DataFrame | None, curves: pd.DataFrame | None, heading: str) -> Any:
+def fans(
+    data: Data, names: list[Hashable], future: pd.DataFrame | None, curves: pd.DataFrame | None, heading: str
+) -> Any:
     figure, panels = time_grid(data, names, heading, data.label)
     history, measured = data.to_frame(), _MEASURED[data.kind]
     for panel, name in zip(panels, names):
@@ -58,12 +60,25 @@ def components(data: Data, names: list[Hashable], curves: pd.DataFrame, heading:
 def _frame(panel: Any, past: pd.DataFrame, future: pd.DataFrame | None) -> None:
     """Start at zero, and never let an unobserved curve or a wild bound flatten the data."""
     subject = pd.concat([past.value, past.get("adopters"), None if future is None else future.forecast])
-    panel.set_ylim(None if subject.min() < 0 else 0, min(panel.get_ylim()[1], (3 if len(past) else 8) * subject.max()))
+    panel.set_ylim(
+        None if subject.min() < 0 else 0, min(panel.get_ylim()[1], (3 if len(past) else 8) * subject.max())
+    )
 
 
-def _points(panel: Any, times: pd.Series, values: pd.Series, colour: str, label: str, joined: bool = False) -> None:
+def _points(
+    panel: Any, times: pd.Series, values: pd.Series, colour: str, label: str, joined: bool = False
+) -> None:
     size = 3.5 if len(times) < 60 else 2
-    panel.plot(times, values, "o-" if joined else "o", color=colour, markersize=size, linewidth=0.7, label=label, zorder=3)
+    panel.plot(
+        times,
+        values,
+        "o-" if joined else "o",
+        color=colour,
+        markersize=size,
+        linewidth=0.7,
+        label=label,
+        zorder=3,
+    )
 
 
 def _fan(panel: Any, last: pd.DataFrame, future: pd.DataFrame) -> None:

@@ -25,7 +25,9 @@ def curves(belief: Belief, rows: np.ndarray, horizon: int, scenario: Scenario | 
     if not horizon:
         scenario = dict.fromkeys(problem.model.covariates or (), "hold")
     axes = Outlook(belief, rows, max(horizon, 1), scenario).axes(times)
-    found = belief.propagate(partial(evaluate.evaluate, evaluate.outputs, problem.spec), rows, axes, _CURVE_DRAWS).point
+    found = belief.propagate(
+        partial(evaluate.evaluate, evaluate.outputs, problem.spec), rows, axes, _CURVE_DRAWS
+    ).point
 
     row, member, point = np.nonzero(np.repeat((np.diff(counted, axis=1) > 0)[:, None], members, axis=1))
     names = ["adopters", "active", *sorted(found.keys() - {"adopters", "active"})]
@@ -38,16 +40,24 @@ def curves(belief: Belief, rows: np.ndarray, horizon: int, scenario: Scenario | 
     return pd.DataFrame(columns).infer_objects()
 
 
-def differences(belief: Belief, horizon: int, scenarios: Mapping[str, Scenario], level: float) -> dict[str, pd.DataFrame]:
+def differences(
+    belief: Belief, horizon: int, scenarios: Mapping[str, Scenario], level: float
+) -> dict[str, pd.DataFrame]:
     """Each scenario's curve less the first's. Both use the same parameters, so much of their uncertainty cancels."""
     data: Data = belief.problem.data
     own = slice(len(data.channels) - 1, None, len(data.channels))
     base, found = next(iter(scenarios.values())), {}
     for name, scenario in scenarios.items():
         parts = []
-        for first, other in zip(*(outlooks(belief, horizon, each, simulated=True) for each in (base, scenario))):
+        for first, other in zip(
+            *(outlooks(belief, horizon, each, simulated=True) for each in (base, scenario))
+        ):
             point = other.curve(other.levels.point) - first.curve(first.levels.point)
-            lo, hi = quantiles(other.curve(other.level_draws) - first.curve(first.level_draws), tails([level]))
+            lo, hi = quantiles(
+                other.curve(other.level_draws) - first.curve(first.level_draws), tails([level])
+            )
             parts.append(np.column_stack([array[:, own].ravel() for array in (point, lo, hi)]))
-        found[name] = pd.DataFrame(np.concatenate(parts), columns=["difference", "difference_lo", "difference_hi"])
+        found[name] = pd.DataFrame(
+            np.concatenate(parts), columns=["difference", "difference_lo", "difference_hi"]
+        )
     return found

@@ -24,7 +24,9 @@ def covariance_root(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A root of the inverse curvature, and which parameters it cannot separate however small the noise."""
     size = curvature.shape[-1]
     own = np.sqrt(np.diagonal(curvature, axis1=1, axis2=2) + 1e-8)
-    correlation = (curvature + 1e-8 * np.eye(size)) / own[:, :, None] / own[:, None] + 1e-13 * size * np.eye(size)
+    correlation = (curvature + 1e-8 * np.eye(size)) / own[:, :, None] / own[:, None] + 1e-13 * size * np.eye(
+        size
+    )
     strengths, axes = np.linalg.eigh(np.nan_to_num(correlation))
     root = axes / np.sqrt(np.maximum(strengths, 1e-13))[:, None]
     return root / own[:, :, None], (root**2).sum(axis=-1) > _SINGULAR
@@ -45,11 +47,15 @@ def diagnose(
 
     # Rows with the same findings share a message, so thousands of series need only a few.
     keys = np.packbits(findings, axis=1)
-    _, examples, kind_of = np.unique(keys.view(f"S{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True)
+    _, examples, kind_of = np.unique(
+        keys.view(f"S{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True
+    )
     status, message = np.empty(len(examples), object), np.empty(len(examples), object)
     for i, row in enumerate(examples):
         status[i], text = _verdict(problem, integrated[row], converged[row], early[row], weak[row])
-        message[i] = " ".join(filter(None, [text, *(hint for hint, applies in hints.items() if applies[row])]))
+        message[i] = " ".join(
+            filter(None, [text, *(hint for hint, applies in hints.items() if applies[row])])
+        )
     return status[kind_of], message[kind_of]
 
 
@@ -59,7 +65,9 @@ def residual_correlation(problem: Problem, rows: np.ndarray, fitted: np.ndarray)
         return np.zeros(len(rows))
     own, count = problem.rows, problem.counts[rows]
     residual = problem.spec.noise.residual(own.target[rows], fitted, own.scale[rows]) * (own.weight[rows] > 0)
-    lagged, total = (np.einsum("rct,rct->r", residual[..., 1:], other) for other in (residual[..., :-1], residual[..., 1:]))
+    lagged, total = (
+        np.einsum("rct,rct->r", residual[..., 1:], other) for other in (residual[..., :-1], residual[..., 1:])
+    )
     between_points = np.clip(lagged / np.maximum(total, 1e-300) + len(problem.spec.free) / count, 0, 0.95)
     steps_apart = (own.times[rows, -1] - own.times[rows, 0]) / own.step[rows] / problem.seen.lengths[rows]
     return between_points ** (1 / steps_apart)
@@ -79,17 +87,27 @@ def _score(spec: Spec, _: Any, inputs: tuple[Row, Array]) -> tuple[Array, Array]
 
 def slot_label(problem: Problem, index: int) -> str:
     slot = problem.spec.slots[index]
-    return slot.name if slot.member is None or problem.spec.members == 1 else f"{slot.name}[{problem.data.names[slot.member]}]"
+    return (
+        slot.name
+        if slot.member is None or problem.spec.members == 1
+        else f"{slot.name}[{problem.data.names[slot.member]}]"
+    )
 
 
-def _verdict(problem: Problem, integrated: bool, converged: bool, early: bool, weak: np.ndarray) -> tuple[str, str]:
+def _verdict(
+    problem: Problem, integrated: bool, converged: bool, early: bool, weak: np.ndarray
+) -> tuple[str, str]:
     if not integrated:
         return "not_converged", (
             "The model could not be solved accurately at the best parameters found: its equations are stiff or "
             "undefined there. Bound the rates with priors, or check the vector field."
         )
     names = [slot_label(problem, i) for i, loose in zip(problem.spec.free, weak) if loose]
-    remedies = ["Fix one of them" if len(names) > 1 else "Fix it", "give a prior", problem.model.remedy or "add data"]
+    remedies = [
+        "Fix one of them" if len(names) > 1 else "Fix it",
+        "give a prior",
+        problem.model.remedy or "add data",
+    ]
     advice = f"{', '.join(remedies[:-1])}, or {remedies[-1]}."
     text = f"{listing(names)} {'are not separately' if len(names) > 1 else 'is weakly'} identified by these data. {advice}"
     if early:
@@ -97,7 +115,9 @@ def _verdict(problem: Problem, integrated: bool, converged: bool, early: bool, w
         cause = f"Growth has not yet slowed, so the ceiling is not identified: {sizes} is weakly identified."
         text = f"{cause} {text if len(names) > 1 else advice}"
     if not converged:
-        stopped = "The optimiser was still moving when it stopped. Try default_priors=True or a simpler model."
+        stopped = (
+            "The optimiser was still moving when it stopped. Try default_priors=True or a simpler model."
+        )
         return "not_converged", f"{stopped} {text}" if names else stopped
     return ("weakly_identified", text) if names else ("ok", "")
 
@@ -115,7 +135,12 @@ def _hints(problem: Problem, fitted: np.ndarray) -> dict[str, np.ndarray]:
     """Advice that leaves the status alone, and the rows that each applies to."""
     usable, seen, spec, data = problem.usable, problem.seen, problem.spec, problem.data
     hints = {}
-    if data.kind == "cumulative" and spec.members == 1 and not data.estimate_launch and spec.model.starts_at_launch:
+    if (
+        data.kind == "cumulative"
+        and spec.members == 1
+        and not data.estimate_launch
+        and spec.model.starts_at_launch
+    ):
         opening = seen.levels[usable, 0, :4]
         sudden = opening[:, 0] > 4 * np.abs(np.diff(opening, axis=1)).max(axis=1)
         text = "The series seems to begin in mid-life; give its launch, or use launch='estimate'."
@@ -124,7 +149,9 @@ def _hints(problem: Problem, fitted: np.ndarray) -> dict[str, np.ndarray]:
         text = f"{fixed[0]} is fixed below the largest observation."
         hints[text] = (np.fmax.reduce(seen.levels, axis=(1, 2)) > fixed[1])[usable]
     if not spec.noise.has_dispersion:
-        pearson = problem.rows.weight[usable] * (problem.rows.target[usable] - fitted) ** 2 / np.maximum(fitted, 1)
+        pearson = (
+            problem.rows.weight[usable] * (problem.rows.target[usable] - fitted) ** 2 / np.maximum(fitted, 1)
+        )
         text = "The counts vary far more than Poisson allows, so errors are too small; use negative-binomial noise."
         hints[text] = pearson.sum(axis=(1, 2)) > 3 * problem.counts[usable]
     if data.kind == "active":

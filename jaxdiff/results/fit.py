@@ -74,7 +74,9 @@ class Fit:
         if draws is None:
             raise JaxdiffError("This fit has asymptotic errors and no draws. Use bootstrap() or sample().")
         values = tables.by_series(problem, draws.values)
-        index = pd.MultiIndex.from_product([self.params.index, range(values.shape[1])], names=["series", "draw"])
+        index = pd.MultiIndex.from_product(
+            [self.params.index, range(values.shape[1])], names=["series", "draw"]
+        )
         return pd.DataFrame(values.reshape(len(index), -1), index, self.params.columns)
 
     def summary(self, level: float = 95) -> pd.DataFrame:
@@ -93,10 +95,17 @@ class Fit:
         """All the model's outputs at each step of the data and `horizon` steps beyond."""
         horizon = limits.count(horizon, "horizon", limits.HORIZON, least=0)
         slabs = self._solved().slabs(200, 8 * (self._belief.problem.rows.target[0].size + horizon))
-        return pd.concat([curves.curves(self._belief, rows, horizon, covariates) for rows in slabs], ignore_index=True)
+        return pd.concat(
+            [curves.curves(self._belief, rows, horizon, covariates) for rows in slabs], ignore_index=True
+        )
 
     def forecast(
-        self, horizon: int, level: Levels = (80, 95), *, covariates: Scenario | None = None, output: str | None = None
+        self,
+        horizon: int,
+        level: Levels = (80, 95),
+        *,
+        covariates: Scenario | None = None,
+        output: str | None = None,
     ) -> Forecast:
         """The fitted curve `horizon` steps ahead, with intervals for the observations.
 
@@ -114,12 +123,16 @@ class Fit:
             notes.append(f"No forecast for {listing(left_out)}; `status` says why.")
             warn(notes[-1])
         data = self.data.only_adopters() if channel == 0 and self.data.kind == "both" else self.data
-        return Forecast(data, self.model.name, self.stats[["status", "message"]], bands, levels, notes=tuple(notes))
+        return Forecast(
+            data, self.model.name, self.stats[["status", "message"]], bands, levels, notes=tuple(notes)
+        )
 
     def scenarios(self, scenarios: Mapping[str, Scenario], horizon: int, level: float = 95) -> pd.DataFrame:
         """Forecasts under each named scenario, and each one's difference from the first, with intervals."""
         if not scenarios or not all(isinstance(each, Mapping) for each in scenarios.values()):
-            raise JaxdiffError("Name each scenario: {'flat': {'price': 'hold'}, 'cut': {'price': '-10%/year'}}.")
+            raise JaxdiffError(
+                "Name each scenario: {'flat': {'price': 'hold'}, 'cut': {'price': '-10%/year'}}."
+            )
         differences = curves.differences(self._solved(), horizon, scenarios, checked_levels(level)[0])
         frames = {
             name: self.forecast(horizon, level, covariates=scenario).to_frame().join(differences[name])
@@ -127,10 +140,14 @@ class Fit:
         }
         return pd.concat(frames, names=["scenario"]).reset_index(level=0).reset_index(drop=True)
 
-    def probability(self, target: float, by: Any, *, cumulative: bool = False, covariates: Scenario | None = None) -> pd.Series:
+    def probability(
+        self, target: float, by: Any, *, cumulative: bool = False, covariates: Scenario | None = None
+    ) -> pd.Series:
         """Each series' chance of reaching `target` by a time or date. `cumulative` counts total adopters."""
         if cumulative and "adopters" not in self.data.channels:
-            raise JaxdiffError("cumulative=True needs data on sales or adopters; these data count active users.")
+            raise JaxdiffError(
+                "cumulative=True needs data on sales or adopters; these data count active users."
+            )
         if not isinstance(target, int | float | np.number) or np.isnan(target):
             raise JaxdiffError(f"target must be a number in the data's units, not {target!r}.")
         when = self.data.clock.locate(by, "by", end=True)
@@ -138,7 +155,12 @@ class Fit:
         return pd.Series(chance, self.params.index, name="probability")
 
     def plot(
-        self, horizon: int | None = None, *, kind: str = "fit", series: Series = None, covariates: Scenario | None = None
+        self,
+        horizon: int | None = None,
+        *,
+        kind: str = "fit",
+        series: Series = None,
+        covariates: Scenario | None = None,
     ) -> "Figure":
         """Draw the named series, or the first twelve.
 
@@ -155,13 +177,21 @@ class Fit:
             return diagnostics.residuals(self.data, names, self.fitted, self.model.name)
         if horizon is None:
             seen = belief.problem.seen
-            horizon = 0 if self.model.covariates and not covariates else int(np.median(seen.span[rows] / seen.step[rows]) / 4) + 1
-        drawn = curves.curves(belief, rows, limits.count(horizon, "horizon", limits.HORIZON, least=0), covariates)
+            horizon = (
+                0
+                if self.model.covariates and not covariates
+                else int(np.median(seen.span[rows] / seen.step[rows]) / 4) + 1
+            )
+        drawn = curves.curves(
+            belief, rows, limits.count(horizon, "horizon", limits.HORIZON, least=0), covariates
+        )
         if kind == "components":
             return forecasts.components(self.data, names, drawn, self.model.name, self.model.joint)
         if kind == "hazard":
             ceilings = self.milestones().estimate.xs("ceiling", level=1)
-            return diagnostics.hazards(self.data, names, drawn, ceilings, self.model.diffusing, self.model.name)
+            return diagnostics.hazards(
+                self.data, names, drawn, ceilings, self.model.diffusing, self.model.name
+            )
         if kind != "fit":
             raise unknown("kind of plot", kind, ["fit", "components", "hazard", "residuals"])
         future = self.forecast(horizon, covariates=covariates).to_frame() if horizon else None
@@ -188,7 +218,9 @@ class Fit:
         return [f"{self.model.name} ({self.method}) on {self.data.describe()}", f"Status: {counts}", *lines]
 
     def __repr__(self) -> str:
-        return "\n".join([*self._headlines(), self.params.to_string(max_rows=12, float_format="{:,.6g}".format)])
+        return "\n".join(
+            [*self._headlines(), self.params.to_string(max_rows=12, float_format="{:,.6g}".format)]
+        )
 
     def _repr_html_(self) -> str:
         table = self.summary() if len(self.data) == 1 else self.params.join(self.stats[["r2", "status"]])
@@ -207,12 +239,22 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
     if len(named) < max(len(fits), 1):
         raise JaxdiffError("Pass fits of different models, or a dict that gives each fit its own name.")
     first, *others = (fit._belief.problem for fit in named.values())
-    if any(not np.array_equal(first.seen.target[first.rows.weight > 0], other.seen.target[other.rows.weight > 0]) for other in others):
-        raise JaxdiffError("Likelihoods compare only on the same data and scale. Refit with one `data` and one `on`.")
+    if any(
+        not np.array_equal(first.seen.target[first.rows.weight > 0], other.seen.target[other.rows.weight > 0])
+        for other in others
+    ):
+        raise JaxdiffError(
+            "Likelihoods compare only on the same data and scale. Refit with one `data` and one `on`."
+        )
     table = pd.concat(
-        {name: fit.stats.drop(columns="message").assign(parameters=len(fit._belief.problem.spec.free)) for name, fit in named.items()},
+        {
+            name: fit.stats.drop(columns="message").assign(parameters=len(fit._belief.problem.spec.free))
+            for name, fit in named.items()
+        },
         names=["model"],
     ).swaplevel()
     table["delta_bic"] = table.bic - table.bic.groupby(level="series").transform("min")
     order = np.lexsort((table.bic, np.tile(np.arange(len(first.data)), len(named))))
-    return table.iloc[order][["parameters", "n", "sse", "rmse", "r2", "mape", "loglik", "aic", "bic", "delta_bic", "status"]]
+    return table.iloc[order][
+        ["parameters", "n", "sse", "rmse", "r2", "mape", "loglik", "aic", "bic", "delta_bic", "status"]
+    ]

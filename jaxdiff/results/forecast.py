@@ -41,7 +41,10 @@ class Forecast:
     def to_frame(self) -> pd.DataFrame:
         """Future rows only: series, time, forecast, and lo and hi at each level."""
         rows, steps = np.nonzero(~np.isnan(self._bands.times))
-        columns = {"series": self.data.names[rows], "time": self.data.clock.labels(self._bands.times[rows, steps])}
+        columns = {
+            "series": self.data.names[rows],
+            "time": self.data.clock.labels(self._bands.times[rows, steps]),
+        }
         return pd.DataFrame(columns | band_columns(self._bands, self._levels, rows, steps)).infer_objects()
 
     def plot(self, series: Hashable | Sequence[Hashable] | None = None) -> "Figure":
@@ -63,6 +66,8 @@ class Forecast:
         return [f"Forecast ({self.method}) of {self.data.describe()}", *verdicts, *self.notes]
 
 
-def band_columns(bands: Bands, levels: tuple[float, ...], rows: np.ndarray, steps: np.ndarray) -> dict[str, np.ndarray]:
+def band_columns(
+    bands: Bands, levels: tuple[float, ...], rows: np.ndarray, steps: np.ndarray
+) -> dict[str, np.ndarray]:
     names = [f"{side}_{level:g}" for level in levels for side in ("lo", "hi")]
     return {"forecast": bands.point[rows, steps], **dict(zip(names, bands.bounds[:, rows, steps]))}

@@ -44,7 +44,11 @@ def to_arviz(belief: Belief) -> Any:
         "coords": {"series": [str(name) for name in problem.data.names[series]]},
         "dims": {name: ["series"] for name in posterior} | {"y": ["observation"]},
     }
-    return arviz.from_dict(**groups, **layout) if arviz.__version__.startswith("0.") else arviz.from_dict(groups, **layout)
+    return (
+        arviz.from_dict(**groups, **layout)
+        if arviz.__version__.startswith("0.")
+        else arviz.from_dict(groups, **layout)
+    )
 
 
 def _log_likelihood(belief: Belief, rows: np.ndarray) -> np.ndarray:

@@ -33,7 +33,9 @@ def decode(stored: dict[str, Any], own: Model | type[Model] | None) -> Model:
     if isinstance(own, Model) and not stored["built_in"]:
         options = own.options | {key: value for key, value in options.items() if value is not _UNSAVED}
     if any(value is _UNSAVED for value in options.values()):
-        raise JaxdiffError(f"{name} has options that cannot be saved. Pass an instance: load(path, model={name}(...)).")
+        raise JaxdiffError(
+            f"{name} has options that cannot be saved. Pass an instance: load(path, model={name}(...))."
+        )
     return cls(**options, **settings)
 
 
@@ -58,12 +60,22 @@ def _encode(value: Any) -> Any:
 
 def _encode_numpyro(value: Any) -> dict[str, Any]:
     cls = type(value)
-    wanted = [name for name in inspect.signature(cls.__init__).parameters if name not in ("self", "validate_args", "domain")]
-    if not cls.__module__.startswith("numpyro.distributions") or not all(hasattr(value, name) for name in wanted):
-        raise JaxdiffError(f"A {cls.__name__} prior cannot be saved. Use Between or one of NumPyro's standard distributions.")
+    wanted = [
+        name
+        for name in inspect.signature(cls.__init__).parameters
+        if name not in ("self", "validate_args", "domain")
+    ]
+    if not cls.__module__.startswith("numpyro.distributions") or not all(
+        hasattr(value, name) for name in wanted
+    ):
+        raise JaxdiffError(
+            f"A {cls.__name__} prior cannot be saved. Use Between or one of NumPyro's standard distributions."
+        )
     arguments = {name: _encode(getattr(value, name)) for name in wanted}
     if any(isinstance(each, dict) and "unsaved" in each for each in arguments.values()):
-        raise JaxdiffError(f"A {cls.__name__} prior cannot be saved. Use Between or one of NumPyro's standard distributions.")
+        raise JaxdiffError(
+            f"A {cls.__name__} prior cannot be saved. Use Between or one of NumPyro's standard distributions."
+        )
     return {"numpyro": cls.__name__, "arguments": arguments}
 
 
@@ -80,8 +92,13 @@ def _decode(value: Any) -> Any:
         return _UNSAVED
     from numpyro import distributions
 
-    cls = getattr(distributions, value["numpyro"], None) or getattr(distributions.transforms, value["numpyro"])
-    if not (isinstance(cls, type) and issubclass(cls, distributions.Distribution | distributions.transforms.Transform)):
+    cls = getattr(distributions, value["numpyro"], None) or getattr(
+        distributions.transforms, value["numpyro"]
+    )
+    if not (
+        isinstance(cls, type)
+        and issubclass(cls, distributions.Distribution | distributions.transforms.Transform)
+    ):
         raise ValueError(f"{value['numpyro']} is not a distribution")
     with jax.enable_x64(True):
         return cls(**{name: _decode(each) for name, each in value["arguments"].items()})

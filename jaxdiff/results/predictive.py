@@ -133,15 +133,21 @@ class Outlook:
 
     def _mean(self, levels: np.ndarray) -> np.ndarray:
         """On the scale fitted, at the last observation and then at each future step."""
-        return on_fitted_scale(levels, self._differenced, float(self.belief.problem.data.kind == "new"))[..., 1:]
+        return on_fitted_scale(levels, self._differenced, float(self.belief.problem.data.kind == "new"))[
+            ..., 1:
+        ]
 
     def _expected(self, levels: np.ndarray, correlation: np.ndarray) -> np.ndarray:
         """On the scale fitted, with the part of the last error that persists."""
         problem, mean = self.belief.problem, self._mean(levels)
         if problem.spec.noise.counts:
             return mean[..., 1:]
-        residual = np.nan_to_num(problem.spec.noise.residual(self._last(problem.seen.target), mean[..., :1], self._scale))
-        return problem.spec.noise.perturb(mean[..., 1:], residual * correlation ** _steps(self.horizon), self._scale)
+        residual = np.nan_to_num(
+            problem.spec.noise.residual(self._last(problem.seen.target), mean[..., :1], self._scale)
+        )
+        return problem.spec.noise.perturb(
+            mean[..., 1:], residual * correlation ** _steps(self.horizon), self._scale
+        )
 
     @cached_property
     def _last_level(self) -> np.ndarray:
@@ -159,32 +165,50 @@ class Outlook:
         problem, rho = self.belief.problem, self._correlation[..., 0]
         mean = np.maximum(self._mean(self.levels.point[:, None])[..., 1:], 0)
         dispersion = self.belief.estimate.dispersion[self.rows, None, None, None]
-        fresh = (problem.spec.noise.deviation(mean, self._scale, dispersion) + 0 * mean) ** 2 * (1 - rho[..., None] ** 2)
-        new, differenced, variance = problem.data.kind == "new", self._differenced[..., 0], np.empty_like(mean)
+        fresh = (problem.spec.noise.deviation(mean, self._scale, dispersion) + 0 * mean) ** 2 * (
+            1 - rho[..., None] ** 2
+        )
+        new, differenced, variance = (
+            problem.data.kind == "new",
+            self._differenced[..., 0],
+            np.empty_like(mean),
+        )
         error = total = overlap = np.zeros(mean.shape[:-1])
         for step in range(self.horizon):
             change = (1 - rho) ** 2 * error + fresh[..., step]
             error = rho**2 * error + fresh[..., step]
             total, overlap = total + 2 * rho * overlap + error, rho * overlap + error
-            variance[..., step] = np.where(differenced, error, change) if new else np.where(differenced, total, error)
+            variance[..., step] = (
+                np.where(differenced, error, change) if new else np.where(differenced, total, error)
+            )
         return variance
 
 
-def outlooks(belief: Belief, horizon: int, scenario: Scenario | None, simulated: bool = False) -> Iterator[Outlook]:
+def outlooks(
+    belief: Belief, horizon: int, scenario: Scenario | None, simulated: bool = False
+) -> Iterator[Outlook]:
     channels, horizon = belief.problem.rows.target.shape[1], limits.count(horizon, "horizon", limits.HORIZON)
     limits.at_most(len(belief.problem.data) * horizon, limits.CELLS, "forecasts", "Shorten the horizon.")
     size = channels * bucket(horizon + _PAST) * (PATHS if simulated and belief.draws is None else 1)
     return (Outlook(belief, rows, horizon, scenario) for rows in belief.slabs(PATHS, size))
 
 
-def predict(belief: Belief, horizon: int, levels: tuple[float, ...], scenario: Scenario | None, channel: int = -1) -> Bands:
+def predict(
+    belief: Belief, horizon: int, levels: tuple[float, ...], scenario: Scenario | None, channel: int = -1
+) -> Bands:
     """Forecasts of every series, NaN for those without an estimate."""
     problem, slabs = belief.problem, outlooks(belief, horizon, scenario)
     shape = (len(problem.faults), problem.spec.members, horizon)
-    times, point, bounds = np.full(shape, np.nan), np.full(shape, np.nan), np.full((2 * len(levels), *shape), np.nan)
+    times, point, bounds = (
+        np.full(shape, np.nan),
+        np.full(shape, np.nan),
+        np.full((2 * len(levels), *shape), np.nan),
+    )
 
     def own(array: np.ndarray) -> np.ndarray:
-        return array.reshape(*array.shape[:-2], problem.spec.members, len(problem.data.channels), horizon)[..., channel, :]
+        return array.reshape(*array.shape[:-2], problem.spec.members, len(problem.data.channels), horizon)[
+            ..., channel, :
+        ]
 
     for outlook in slabs:
         rows = outlook.rows
@@ -195,13 +219,17 @@ def predict(belief: Belief, horizon: int, levels: tuple[float, ...], scenario: S
     series = (len(problem.data), horizon)
     bands = Bands(times.reshape(series), point.reshape(series), bounds.reshape(2 * len(levels), *series))
     # Observations continue from the last one, which the curve may miss; the interval then spans both.
-    floor = np.where((problem.data.values < 0).any(axis=(1, 2)), -np.inf, np.fmin(bands.point.min(axis=1), 0))[:, None]
+    floor = np.where(
+        (problem.data.values < 0).any(axis=(1, 2)), -np.inf, np.fmin(bands.point.min(axis=1), 0)
+    )[:, None]
     bands.bounds[::2] = np.clip(bands.bounds[::2], floor, bands.point)
     bands.bounds[1::2] = np.maximum(bands.bounds[1::2], bands.point)
     return bands
 
 
-def chance_of_reaching(belief: Belief, target: float, by: float, cumulative: bool, scenario: Scenario | None) -> np.ndarray:
+def chance_of_reaching(
+    belief: Belief, target: float, by: float, cumulative: bool, scenario: Scenario | None
+) -> np.ndarray:
     """For each series, the share of paths at or above `target` at some time up to `by`."""
     problem, seen = belief.problem, belief.problem.seen
     periods = (by - seen.origin - seen.times[:, -1]) / seen.step
@@ -209,7 +237,9 @@ def chance_of_reaching(belief: Belief, target: float, by: float, cumulative: boo
     summed, each = cumulative and problem.data.kind == "new", len(problem.data.channels)
     own = slice(0 if cumulative else each - 1, None, each)
     history = (seen.levels if summed else seen.values)[:, own]
-    already = ((history >= target) & (seen.times[:, None, 1:] + seen.origin[:, None, None] <= by + 1e-9)).any(axis=-1)
+    already = ((history >= target) & (seen.times[:, None, 1:] + seen.origin[:, None, None] <= by + 1e-9)).any(
+        axis=-1
+    )
     chance = np.full(already.shape, np.nan)
     for outlook in outlooks(belief, horizon, scenario, simulated=True):
         rows, paths = outlook.rows, outlook.paths[:, :, own]

@@ -16,7 +16,9 @@ Scenario = Mapping[str, Any]
 _CHANGE = re.compile(rf"\s*([-+]?\d+\.?\d*)\s*%\s*(?:(?:/|per |a )\s*({'|'.join(DAYS)}|step))?\s*")
 
 
-def future_covariates(problem: Problem, rows: np.ndarray, future: np.ndarray, scenario: Scenario | None) -> np.ndarray:
+def future_covariates(
+    problem: Problem, rows: np.ndarray, future: np.ndarray, scenario: Scenario | None
+) -> np.ndarray:
     """Rows x steps x covariates. What the scenario leaves out must be in the data's own future rows."""
     names, scenario = problem.model.covariates or (), scenario or {}
     for name in scenario:
@@ -26,7 +28,9 @@ def future_covariates(problem: Problem, rows: np.ndarray, future: np.ndarray, sc
     for column, name in enumerate(names):
         if name in scenario:
             last = problem.rows.covariates[rows, -1, column, None]
-            found[..., column] = _assumed(problem, name, scenario[name], last, future - problem.seen.times[rows, -1:])
+            found[..., column] = _assumed(
+                problem, name, scenario[name], last, future - problem.seen.times[rows, -1:]
+            )
         else:
             found[..., column] = _recorded(problem, name, rows, future + problem.seen.origin[rows, None])
     return found

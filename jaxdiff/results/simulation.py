@@ -17,7 +17,15 @@ from jaxdiff.dynamics.landmarks import MILESTONES, find_landmarks
 from jaxdiff.dynamics.pure import bind, with_covariates
 from jaxdiff.dynamics.spec import Slot, Spec
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.models.base import Array, Model, Outputs, Params, checked_setting, require_model, require_parameters
+from jaxdiff.models.base import (
+    Array,
+    Model,
+    Outputs,
+    Params,
+    checked_setting,
+    require_model,
+    require_parameters,
+)
 
 
 def simulate(
@@ -45,14 +53,21 @@ def simulate(
     limits.at_most(len(at), limits.ROWS, "times", "Use fewer.")
     if at.min() < 0 and not (model.starts_at_launch or closed_form):
         raise JaxdiffError("The field is integrated from time zero. Use closed_form=True for earlier times.")
-    paths = {name: np.asarray(covariates[name], float) for name in model.covariates or () if covariates is not None}
+    paths = {
+        name: np.asarray(covariates[name], float) for name in model.covariates or () if covariates is not None
+    }
     if any(path.shape != at.shape or not (path > 0).all() for path in paths.values()):
         raise JaxdiffError(f"Each covariate needs {len(at)} positive values, one for each time.")
     padded = jax.tree.map(lambda array: np.pad(array, (0, bucket(len(at)) - len(at)), "edge"), (at, paths))
     row = jax.tree.map(lambda array: array[None], (_checked(model, params), *padded))
-    found = {name: curve[0, ..., : len(at)] for name, curve in run(_simulate, (model.structure(), closed_form), row, width=1).items()}
+    found = {
+        name: curve[0, ..., : len(at)]
+        for name, curve in run(_simulate, (model.structure(), closed_form), row, width=1).items()
+    }
     if not all(np.isfinite(curve).all() for curve in found.values()):
-        raise JaxdiffError(f"{model.name} has no finite solution at these parameters and times. Check their values.")
+        raise JaxdiffError(
+            f"{model.name} has no finite solution at these parameters and times. Check their values."
+        )
     names = ["adopters", "active", *sorted(found.keys() - {"adopters", "active"})]
     columns = {name: found[name].reshape(-1, len(at)).sum(axis=0) for name in names}
     if model.joint:
@@ -67,8 +82,16 @@ def milestones(model: Model, params: Mapping[str, Any]) -> pd.Series | pd.DataFr
     """
     model = require_model(model)
     spec, values = spec_at(model, [params])
-    rates = [value for slot, value in zip(spec.slots, values[0]) if slot.name != "launch" and model.parameters[slot.name].time_power == -1]
-    lengths = [value for slot, value in zip(spec.slots, values[0]) if slot.name == "launch" or model.parameters[slot.name].time_power == 1]
+    rates = [
+        value
+        for slot, value in zip(spec.slots, values[0])
+        if slot.name != "launch" and model.parameters[slot.name].time_power == -1
+    ]
+    lengths = [
+        value
+        for slot, value in zip(spec.slots, values[0])
+        if slot.name == "launch" or model.parameters[slot.name].time_power == 1
+    ]
     # Start short: the search only ever lengthens its horizon.
     horizon = max(4 / max(np.abs(rates).sum(), 1e-300) if rates else 0, 2 * np.abs(lengths).max()) or 1.0
     covariates = np.ones((1, 2, len(model.covariates or ())))
@@ -86,7 +109,9 @@ def eigenvalues(model: Model, params: Mapping[str, Any], state: Any, time: float
         point = jnp.asarray(state, float).ravel()
         if point.shape != start.shape:
             raise JaxdiffError(f"The state of {model.name} has {len(start)} numbers, not {len(point)}.")
-        jacobian = jax.jacfwd(lambda flat: ravel_pytree(model.field(jnp.asarray(time), unravel(flat), par))[0])(point)
+        jacobian = jax.jacfwd(
+            lambda flat: ravel_pytree(model.field(jnp.asarray(time), unravel(flat), par))[0]
+        )(point)
     return np.sort(np.linalg.eigvals(np.asarray(jacobian)))
 
 
@@ -94,11 +119,20 @@ def spec_at(model: Model, cases: list[Mapping[str, Any]]) -> tuple[Spec, np.ndar
     """A specification whose slots are all given, and each case's values for them."""
     checked = [_checked(model, case) for case in cases]
     with jax.enable_x64(True):
-        members = len(bind(model, checked[0], jnp.ones(1), dict.fromkeys(model.covariates or (), [1.0])).context.entry)
+        members = len(
+            bind(model, checked[0], jnp.ones(1), dict.fromkeys(model.covariates or (), [1.0])).context.entry
+        )
     several = [name for name, each in model.parameters.items() if each.per_series] + ["launch"]
-    slots = [Slot(name, i) for name in [*model.parameters, "launch"] for i in (range(members) if name in several else [None])]
+    slots = [
+        Slot(name, i)
+        for name in [*model.parameters, "launch"]
+        for i in (range(members) if name in several else [None])
+    ]
     values = [
-        [np.broadcast_to(case["entry" if slot.name == "launch" else slot.name], members)[slot.member or 0] for slot in slots]
+        [
+            np.broadcast_to(case["entry" if slot.name == "launch" else slot.name], members)[slot.member or 0]
+            for slot in slots
+        ]
         for case in checked
     ]
     return Spec(model.structure(), tuple(slots), members), np.array(values)
@@ -109,9 +143,14 @@ def _checked(model: Model, params: Mapping[str, Any]) -> dict[str, np.ndarray]:
         raise JaxdiffError(f"params must be a dict from name to value, not {type(params).__name__}.")
     given = require_parameters(model, dict(params.items()))
     values = {name: checked_setting(name, model.parameters[name], value) for name, value in given.items()}
-    return {name: np.asarray(value, float) for name, value in (values | {"entry": params.get("entry", 0.0)}).items()}
+    return {
+        name: np.asarray(value, float)
+        for name, value in (values | {"entry": params.get("entry", 0.0)}).items()
+    }
 
 
 def _simulate(static: tuple[Model, bool], _: Any, row: tuple[dict, Array, dict]) -> Outputs:
     (model, closed_form), (params, times, covariates) = static, row
-    return trace(model, bind(model, params, times, covariates), times, adaptive(reversible=False), closed_form)
+    return trace(
+        model, bind(model, params, times, covariates), times, adaptive(reversible=False), closed_form
+    )

@@ -82,7 +82,9 @@ class Belief:
                 chosen[i] = good[np.linspace(0, len(good) - 1, count).round().astype(int)]
         return rows[:, None], chosen
 
-    def propagate(self, compute: Callable[[Query], Answer], rows: np.ndarray, axes: Query, most: int) -> Spread:
+    def propagate(
+        self, compute: Callable[[Query], Answer], rows: np.ndarray, axes: Query, most: int
+    ) -> Spread:
         """Apply `compute` to these rows, on the times, knots and covariates of `axes`."""
         at_estimate = axes._replace(values=self.estimate.values[rows])
         if self.draws is None:
@@ -101,7 +103,9 @@ class Belief:
 def checked_levels(level: Levels) -> tuple[float, ...]:
     levels = tuple(level) if isinstance(level, Sequence | np.ndarray) else (level,)
     if not all(isinstance(each, numbers.Real) and 1 <= float(each) < 100 for each in levels):
-        raise JaxdiffError(f"level is a percentage from 1 to below 100, such as 80 or (80, 95), not {level!r}.")
+        raise JaxdiffError(
+            f"level is a percentage from 1 to below 100, such as 80 or (80, 95), not {level!r}."
+        )
     return tuple(sorted(set(map(float, levels))))
 
 

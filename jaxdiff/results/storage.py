@@ -30,8 +30,15 @@ _TEXTS = ("status", "message")
 
 def save(belief: Belief, path: str | os.PathLike) -> None:
     problem, data = belief.problem, belief.problem.data
-    if data.path and Path(path).expanduser().exists() and data.path.exists() and data.path.samefile(Path(path).expanduser()):
-        raise JaxdiffError(f"{str(path)!r} is the file that the data came from. Save the fit under another name.")
+    if (
+        data.path
+        and Path(path).expanduser().exists()
+        and data.path.exists()
+        and data.path.samefile(Path(path).expanduser())
+    ):
+        raise JaxdiffError(
+            f"{str(path)!r} is the file that the data came from. Save the fit under another name."
+        )
     document = {
         "format": FORMAT,
         "model": model_spec.encode(problem.model),
@@ -52,11 +59,18 @@ def save(belief: Belief, path: str | os.PathLike) -> None:
     arrays = {f"data/{name}": getattr(data, name) for name in _DATA_ARRAYS}
     if data.covariates:
         arrays |= {"covariates/times": data.covariates.times, "covariates/values": data.covariates.values}
-    arrays |= {f"estimate/{name}": array for name, array in belief.estimate._asdict().items() if name not in _TEXTS}
+    arrays |= {
+        f"estimate/{name}": array for name, array in belief.estimate._asdict().items() if name not in _TEXTS
+    }
     arrays["estimate/fitted"] = belief.estimate.fitted[..., : max(problem.seen.lengths.max(), 1)]
     if belief.draws is not None:
-        arrays |= {f"draws/{name}": array for name, array in belief.draws._asdict().items() if array is not None}
-    with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        arrays |= {
+            f"draws/{name}": array for name, array in belief.draws._asdict().items() if array is not None
+        }
+    with (
+        replacing(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
         archive.writestr(_DOCUMENT, json.dumps(document, indent=1))
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -67,21 +81,40 @@ def load(path: str | os.PathLike, model: Model | type[Model] | None) -> Belief:
     try:
         with zipfile.ZipFile(Path(path).expanduser()) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
-            limits.at_most(unpacked, 24 * limits.RESULT_VALUES, "bytes in a saved fit", "It is not one that jaxdiff wrote.")
+            limits.at_most(
+                unpacked,
+                24 * limits.RESULT_VALUES,
+                "bytes in a saved fit",
+                "It is not one that jaxdiff wrote.",
+            )
             document = json.loads(archive.read(_DOCUMENT))
             if document["format"] > FORMAT:
                 raise JaxdiffError(
                     f"{str(path)!r} has format {document['format']}, which is newer than this jaxdiff reads "
                     f"({FORMAT}). Upgrade jaxdiff."
                 )
-            arrays = {name[:-4]: _array(archive, name) for name in archive.namelist() if name.endswith(".npy")}
+            arrays = {
+                name[:-4]: _array(archive, name) for name in archive.namelist() if name.endswith(".npy")
+            }
         return _rebuild(document, arrays, model)
     except JaxdiffError:
         raise
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise JaxdiffError(f"Cannot read {str(path)!r}: {error.strerror}. Check the path.") from None
-    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
-        raise JaxdiffError(f"{str(path)!r} is damaged or is not a saved fit ({error}). Restore it or fit again.") from None
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        OSError,
+        EOFError,
+        LookupError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        RuntimeError,
+    ) as error:
+        raise JaxdiffError(
+            f"{str(path)!r} is damaged or is not a saved fit ({error}). Restore it or fit again."
+        ) from None
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
@@ -94,7 +127,9 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     return np.frombuffer(content, dtype).reshape(shape, order="F" if fortran else "C").copy()
 
 
-def _rebuild(document: dict[str, Any], arrays: dict[str, np.ndarray], own: Model | type[Model] | None) -> Belief:
+def _rebuild(
+    document: dict[str, Any], arrays: dict[str, np.ndarray], own: Model | type[Model] | None
+) -> Belief:
     def group(prefix: str) -> dict[str, Any]:
         return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
@@ -106,13 +141,17 @@ def _rebuild(document: dict[str, Any], arrays: dict[str, np.ndarray], own: Model
     model = model_spec.decode(document["model"], own)
     problem = pose(model, Data(**fields, **group("data/")), **document["settings"])
     if [[slot.name, slot.member] for slot in problem.spec.slots] != document["slots"]:
-        raise JaxdiffError(f"{model.name} does not have the parameters that this fit was saved with. Pass the same model.")
+        raise JaxdiffError(
+            f"{model.name} does not have the parameters that this fit was saved with. Pass the same model."
+        )
 
     stored = group("estimate/")
     padding = problem.rows.target.shape[-1] - stored["fitted"].shape[-1]
     stored["fitted"] = np.pad(stored["fitted"], ((0, 0), (0, 0), (0, padding)), "edge")
     estimate = Estimate(**stored, **{name: np.array(document[name], object) for name in _TEXTS})
     draws = Draws(**group("draws/")) if document["method"] not in ("wald", "regression") else None
-    if estimate.values.shape != problem.rows.offset.shape or any(len(array) != len(problem.faults) for array in estimate):
+    if estimate.values.shape != problem.rows.offset.shape or any(
+        len(array) != len(problem.faults) for array in estimate
+    ):
         raise ValueError("its arrays do not match its data")
     return Belief(problem, estimate, draws, document["method"], document["seed"], document["chains"])

@@ -28,7 +28,9 @@ def series_index(problem: Problem) -> pd.Index:
 def parameter_names(problem: Problem) -> list[str]:
     """Parameters worth showing: not the launch unless it was fitted, nor options left at their default."""
     model = problem.model
-    names = [name for name, each in model.parameters.items() if each.default is None or name in model.settings]
+    names = [
+        name for name, each in model.parameters.items() if each.default is None or name in model.settings
+    ]
     return names + ["launch"] * problem.data.estimate_launch
 
 
@@ -51,7 +53,9 @@ def stats(belief: Belief) -> pd.DataFrame:
     centred = (target - (target.sum(axis=1) / np.maximum(n, 1))[:, None]) * observed
     nonzero = target != 0
     relative = np.abs(np.divide(error, target, out=np.zeros_like(error), where=nonzero)).sum(axis=1)
-    extent = target.max(axis=1, where=observed, initial=-np.inf) - target.min(axis=1, where=observed, initial=np.inf)
+    extent = target.max(axis=1, where=observed, initial=-np.inf) - target.min(
+        axis=1, where=observed, initial=np.inf
+    )
     free = len(problem.spec.free) + problem.spec.noise.has_dispersion
 
     def ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
@@ -76,7 +80,9 @@ def stats(belief: Belief) -> pd.DataFrame:
         "mape": 100 * ratio(relative, nonzero.sum(axis=1)),
         "nrmse": ratio(rmse, extent),
     }
-    return pd.DataFrame(own | {name: np.repeat(column, members) for name, column in whole.items()}, series_index(problem))
+    return pd.DataFrame(
+        own | {name: np.repeat(column, members) for name, column in whole.items()}, series_index(problem)
+    )
 
 
 def summary(belief: Belief, level: float) -> pd.DataFrame:
@@ -94,7 +100,10 @@ def summary(belief: Belief, level: float) -> pd.DataFrame:
         columns["se"][:, -1] *= np.diff(problem.data.clock.decimal(np.arange(2.0)))
     columns |= {"lo": by_series(problem, lo), "hi": by_series(problem, hi)}
     if draws is not None and draws.r_hat is not None:
-        columns |= {"r_hat": by_series(problem, draws.r_hat, False), "ess": by_series(problem, draws.ess, False)}
+        columns |= {
+            "r_hat": by_series(problem, draws.r_hat, False),
+            "ess": by_series(problem, draws.ess, False),
+        }
     return _long(problem, "parameter", parameter_names(problem), columns)
 
 
@@ -109,16 +118,23 @@ def derived(belief: Belief, level: float) -> pd.DataFrame:
 def milestones(belief: Belief, level: float) -> pd.DataFrame:
     problem = belief.problem
     names, columns = _quantities(belief, partial(find_landmarks, problem.spec), level, _MILESTONE_DRAWS)
-    shown = {column: table[:, [names.index(name) for name in MILESTONES]] for column, table in columns.items()}
+    shown = {
+        column: table[:, [names.index(name) for name in MILESTONES]] for column, table in columns.items()
+    }
     for name in ("lo", "hi"):
         for i, milestone in enumerate(MILESTONES):
             if milestone not in MOMENTS or problem.model.starts_at_launch:
-                shown[name][:, i] = np.clip(shown[name][:, i], 0, 1 if milestone.endswith("share") else np.inf)
+                shown[name][:, i] = np.clip(
+                    shown[name][:, i], 0, 1 if milestone.endswith("share") else np.inf
+                )
     origin = np.repeat(problem.seen.origin, problem.spec.members)
     for source, column in (("estimate", "date"), ("lo", "date_lo"), ("hi", "date_hi")):
         when = np.full(shown[source].shape, np.nan)
         for name in MOMENTS:
-            when[:, MILESTONES.index(name)] = origin + np.maximum(columns[source][:, names.index(f"{name}_on_clock")], -np.inf if problem.data.estimate_launch or not problem.model.starts_at_launch else 0)
+            when[:, MILESTONES.index(name)] = origin + np.maximum(
+                columns[source][:, names.index(f"{name}_on_clock")],
+                -np.inf if problem.data.estimate_launch or not problem.model.starts_at_launch else 0,
+            )
         shown[column] = problem.data.clock.labels(when)
     return _long(problem, "milestone", list(MILESTONES), shown)
 
@@ -128,7 +144,10 @@ def fitted(belief: Belief) -> pd.DataFrame:
     problem = belief.problem
     rows, channels, points = np.nonzero((problem.rows.weight > 0) & (problem.faults == "")[:, None, None])
     each = len(problem.data.channels)
-    observed, curve = problem.rows.target[rows, channels, points], belief.estimate.fitted[rows, channels, points]
+    observed, curve = (
+        problem.rows.target[rows, channels, points],
+        belief.estimate.fitted[rows, channels, points],
+    )
     columns = {
         "series": problem.data.names[rows * problem.spec.members + channels // each],
         "time": problem.data.clock.labels(problem.seen.times[rows, points + 1] + problem.seen.origin[rows]),
@@ -145,7 +164,9 @@ def _derived(spec: Spec, values: Array, query: Query) -> tuple[dict[str, Array],
     return {name: jnp.broadcast_to(value, spec.members) for name, value in found.items()}, jnp.zeros(1)
 
 
-def _quantities(belief: Belief, compute: Any, level: float, most: int) -> tuple[list[str], dict[str, np.ndarray]]:
+def _quantities(
+    belief: Belief, compute: Any, level: float, most: int
+) -> tuple[list[str], dict[str, np.ndarray]]:
     """Named quantities as series x names: estimates, bounds and, over draws, the chance that each exists."""
     problem, names = belief.problem, []
     axes = Query(None, 4 * problem.seen.span, problem.rows.times, problem.rows.covariates)
@@ -164,7 +185,9 @@ def _quantities(belief: Belief, compute: Any, level: float, most: int) -> tuple[
         for name, part in parts.items():
             columns.setdefault(name, np.full((len(problem.faults), *part.shape[1:]), np.nan))[rows] = part
     empty = dict.fromkeys(["estimate", "lo", "hi"], np.zeros(0))
-    return names, {name: table.reshape(len(problem.data), len(names)) for name, table in (columns or empty).items()}
+    return names, {
+        name: table.reshape(len(problem.data), len(names)) for name, table in (columns or empty).items()
+    }
 
 
 def _asymptotic_interval(belief: Belief, level: float) -> list[np.ndarray]:
@@ -177,7 +200,9 @@ def _asymptotic_interval(belief: Belief, level: float) -> list[np.ndarray]:
     return [np.minimum(*ends), np.maximum(*ends)]
 
 
-def _long(problem: Problem, level_name: str, names: list[str], columns: dict[str, np.ndarray]) -> pd.DataFrame:
+def _long(
+    problem: Problem, level_name: str, names: list[str], columns: dict[str, np.ndarray]
+) -> pd.DataFrame:
     series = series_index(problem)
     codes = np.divmod(np.arange(len(series) * len(names)), max(len(names), 1))
     index = pd.MultiIndex([series, names], codes, names=["series", level_name], verify_integrity=False)

@@ -16,6 +16,14 @@ from .estimation.recovery import recovery as recovery
 from .estimation.regressions import bass_regression as bass_regression
 from .estimation.regressions import cloglog_regression as cloglog_regression
 from .estimation.sampling import sample as sample
+from .forecasting.automatic.forecast import Automatic as Automatic
+from .forecasting.automatic.forecast import forecast as forecast
+from .forecasting.backtest import backtest as backtest
+from .forecasting.baselines import DampedTrend as DampedTrend
+from .forecasting.baselines import LastValue as LastValue
+from .forecasting.baselines import LinearTrend as LinearTrend
+from .forecasting.baselines import SeasonalDrift as SeasonalDrift
+from .forecasting.scores import Backtest as Backtest
 from .models.base import Model as Model
 from .models.bass import Bass as Bass
 from .models.bass import GammaShiftedGompertz as GammaShiftedGompertz

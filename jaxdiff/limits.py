@@ -31,5 +31,11 @@ def count(value: object, name: str, limit: int, least: int = 1) -> int:
     return int(value)
 
 
+def horizon(value: object, series: int) -> int:
+    steps = count(value, "horizon", HORIZON)
+    at_most(series * steps, CELLS, "forecasts", "Shorten the horizon.")
+    return steps
+
+
 def seed(value: object) -> int:
     return count(value, "seed", 2**63 - 1, least=0)

@@ -61,6 +61,22 @@ class Data:
     def lengths(self) -> np.ndarray:
         return np.isfinite(self.times).sum(axis=1)
 
+    @property
+    def index(self) -> pd.Index:
+        return pd.Index(self.names, name="series", tupleize_cols=False).infer_objects()
+
+    @property
+    def first_positive(self) -> np.ndarray:
+        """The index of each series' first positive value, or its length if it has none."""
+        positive = self.values[:, -1] > 0
+        return np.where(positive.any(axis=1), positive.argmax(axis=1), self.lengths)
+
+    @property
+    def seasons(self) -> np.ndarray:
+        """Each series' steps a year, where these are 2, 4 or 12, and otherwise 1."""
+        steps, place = np.unique(self.steps, return_inverse=True)
+        return np.array([self.clock.seasons(step) for step in steps])[place]
+
     def __len__(self) -> int:
         return len(self.names)
 
@@ -113,6 +129,16 @@ class Data:
     def only_adopters(self) -> "Data":
         """The cumulative half of data that observes both."""
         return replace(self, kind="cumulative", values=self.values[:, :1], label="adopters")
+
+    def only_active(self) -> "Data":
+        """The other half, without the times at which only adopters were observed."""
+        missing = np.isnan(self.values[:, -1])
+        order = np.argsort(missing, axis=1, kind="stable")
+        times, values = (
+            np.take_along_axis(each, order, 1)
+            for each in (np.where(missing, np.nan, self.times), self.values[:, -1])
+        )
+        return replace(self, kind="active", times=times, values=values[:, None])
 
     def describe(self) -> str:
         """One line that says what was read."""

@@ -10,6 +10,8 @@ from jaxdiff.data.clock import DAYS
 from jaxdiff.data.container import Data, last_of, time_text
 from jaxdiff.errors import JaxdiffError, listing, unknown
 
+ALL_ZERO = "The series is all zero or empty, so there is nothing to fit. Check the value column."
+
 
 @dataclass(frozen=True)
 class Observations:
@@ -151,7 +153,7 @@ def _launch_faults(data: Data, members: int, first: np.ndarray, launch: np.ndarr
     faults = np.full(len(data), "", object)
     # A joint model may hold a series that is announced but not yet launched.
     silent = np.isnan(first) & (np.isnan(launch) | (members == 1))
-    faults[silent] = "The series is all zero or empty, so there is nothing to fit. Check the value column."
+    faults[silent] = ALL_ZERO
     slack = 1e-9 * data.steps
     for row in np.flatnonzero(launch > first + (-slack if data.kind == "new" else slack)):
         when = time_text(data.clock.labels(first[[row]])[0])

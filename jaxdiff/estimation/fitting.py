@@ -17,7 +17,7 @@ from jaxdiff.dynamics.spec import Spec
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.estimation.descent import Optimum, evaluate_only, minimise
 from jaxdiff.estimation.starts import effort, ranked_starts
-from jaxdiff.models.base import Model
+from jaxdiff.models.base import Model, Rule
 from jaxdiff.results import diagnostics
 from jaxdiff.results.estimate import Estimate, scattered
 from jaxdiff.results.fit import Fit
@@ -37,7 +37,7 @@ class Mode(NamedTuple):
 
 
 def fit(
-    model: Model,
+    model: Model | Rule,
     data: Data | Source,
     *,
     on: str | None = None,
@@ -58,6 +58,8 @@ def fit(
         seed: Shifts the spread of starting values.
         client: A Dask client to run on.
     """
+    if isinstance(model, Rule):
+        return model._fit(as_data(data))
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise JaxdiffError(
             f"optimizer must be an Optax optimiser such as optax.adam(0.05), not {optimizer!r}."
@@ -91,6 +93,23 @@ def fit_problem(problem: Problem, optimiser: Any = None, seed: int = 0) -> Belie
         message=message,
     )
     return Belief(problem, scattered(estimate, problem), seed=seed)
+
+
+def point_estimates(problem: Problem, uncertain: bool) -> Belief:
+    """`fit_problem`, skipping the covariance and the diagnosis unless intervals are wanted."""
+    if uncertain:
+        return fit_problem(problem)
+    mode, rows, usable = find_mode(problem), problem.rows, problem.usable
+    values = problem.spec.constrain(mode.optimum.z, rows.offset[usable], rows.unit[usable], np)
+    status, message = (
+        np.full(len(usable), "ok", object),
+        np.where(mode.steps > 0, "", diagnostics.UNSOLVABLE).astype(object),
+    )
+    factor, found = np.zeros((*values.shape, 0)), mode.optimum
+    estimate = Estimate(
+        values, factor, found.dispersion, mode.fitted, found.loglik, mode.steps, status, message
+    )
+    return Belief(problem, scattered(estimate, problem))
 
 
 def find_mode(problem: Problem, optimiser: Any = None, seed: int = 0) -> Mode:

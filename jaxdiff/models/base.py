@@ -142,6 +142,17 @@ class Model:
         return repr(self).removesuffix("()")
 
 
+class Rule:
+    """A forecast with no parameters to learn, such as a naive trend. `fit` leaves the work to it."""
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__ if self == type(self)() else repr(self)
+
+    def _fit(self, data: Data) -> Any:
+        raise NotImplementedError
+
+
 def is_distribution(setting: object) -> bool:
     return hasattr(setting, "log_prob") and hasattr(setting, "support")
 
@@ -174,6 +185,8 @@ def checked_setting(name: str, parameter: Parameter, setting: Any) -> Any:
 
 
 def require_model(model: object) -> Model:
+    if isinstance(model, Rule):
+        raise JaxdiffError(f"{model.name} has no parameters or equation. Use it with fit() or backtest().")
     if not isinstance(model, Model):
         hint = f"{model.__name__}()" if isinstance(model, type) else "jd.Bass()"
         raise JaxdiffError(f"Expected a model such as {hint}, not {model!r}.")

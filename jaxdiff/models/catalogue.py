@@ -1,7 +1,7 @@
 """The built-in models, by class name and by command-line name."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -40,10 +40,11 @@ CATALOGUE: dict[str, Callable[..., Model]] = {
 CLASSES: dict[str, type[Model]] = {cls.__name__: cls for cls in (type(make()) for make in CATALOGUE.values())}
 
 
-def model_named(name: str, **settings: Any) -> Model:
+def model_named(name: str, also: Sequence[str] = (), **settings: Any) -> Model:
+    """`also` are other names that the caller accepts, for the message about an unknown one."""
     key = name.strip().lower().replace("_", "-")
     if groups := re.fullmatch(r"network-(\d+)", key):
         return NetworkGrowth(int(groups[1]), **settings)
     if key not in CATALOGUE:
-        raise unknown("model", name, CATALOGUE)
+        raise unknown("model", name, [*CATALOGUE, *also])
     return CATALOGUE[key](**settings)

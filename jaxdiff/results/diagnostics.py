@@ -18,6 +18,10 @@ from jaxdiff.models.base import Array
 _LOOSE_SIZE = 0.25
 _LOOSE = 1.0
 _SINGULAR = 1e10
+UNSOLVABLE = (
+    "The model could not be solved accurately at the best parameters found: its equations are stiff or "
+    "undefined there. Bound the rates with priors, or check the vector field."
+)
 
 
 def covariance_root(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -98,10 +102,7 @@ def _verdict(
     problem: Problem, integrated: bool, converged: bool, early: bool, weak: np.ndarray
 ) -> tuple[str, str]:
     if not integrated:
-        return "not_converged", (
-            "The model could not be solved accurately at the best parameters found: its equations are stiff or "
-            "undefined there. Bound the rates with priors, or check the vector field."
-        )
+        return "not_converged", UNSOLVABLE
     names = [slot_label(problem, i) for i, loose in zip(problem.spec.free, weak) if loose]
     remedies = [
         "Fix one of them" if len(names) > 1 else "Fix it",

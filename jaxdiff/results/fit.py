@@ -11,12 +11,12 @@ import pandas as pd
 
 from jaxdiff import limits
 from jaxdiff.data.container import Data
-from jaxdiff.errors import JaxdiffError, listing, unknown, warn
+from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.models.base import Model
 from jaxdiff.plots import diagnostics, forecasts
 from jaxdiff.plots.canvas import chosen_series
 from jaxdiff.results import curves, inference_data, predictive, storage, tables
-from jaxdiff.results.forecast import Forecast
+from jaxdiff.results.forecast import Forecast, assembled
 from jaxdiff.results.scenario import Scenario
 from jaxdiff.results.spread import Belief, Levels, checked_levels
 
@@ -50,7 +50,7 @@ class Fit:
         """A row a series and a column a parameter, in the data's units."""
         problem = self._belief.problem
         values = tables.by_series(problem, self._belief.estimate.values)
-        return pd.DataFrame(values, tables.series_index(problem), tables.parameter_names(problem))
+        return pd.DataFrame(values, problem.data.index, tables.parameter_names(problem))
 
     @cached_property
     def stats(self) -> pd.DataFrame:
@@ -119,13 +119,8 @@ class Fit:
         channel = self.data.channels.index(output) if output else -1
         bands = predictive.predict(belief, horizon, levels, covariates, channel)
         notes = [f"Assumed {name}: {path}." for name, path in (covariates or {}).items()]
-        if left_out := list(self.data.names[np.isnan(bands.times[:, 0])]):
-            notes.append(f"No forecast for {listing(left_out)}; `status` says why.")
-            warn(notes[-1])
         data = self.data.only_adopters() if channel == 0 and self.data.kind == "both" else self.data
-        return Forecast(
-            data, self.model.name, self.stats[["status", "message"]], bands, levels, notes=tuple(notes)
-        )
+        return assembled(data, self.model.name, self.stats[["status", "message"]], bands, levels, notes)
 
     def scenarios(self, scenarios: Mapping[str, Scenario], horizon: int, level: float = 95) -> pd.DataFrame:
         """Forecasts under each named scenario, and each one's difference from the first, with intervals."""

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.data.container import Data
+from jaxdiff.errors import listing, warn
 from jaxdiff.plots import forecasts
 from jaxdiff.plots.canvas import chosen_series
 from jaxdiff.results.predictive import Bands
@@ -45,7 +46,9 @@ class Forecast:
             "series": self.data.names[rows],
             "time": self.data.clock.labels(self._bands.times[rows, steps]),
         }
-        return pd.DataFrame(columns | band_columns(self._bands, self._levels, rows, steps)).infer_objects()
+        columns["forecast"] = self._bands.point[rows, steps]
+        columns |= dict(zip(band_names(self._levels), self._bands.bounds[:, rows, steps]))
+        return pd.DataFrame(columns).infer_objects()
 
     def plot(self, series: Hashable | Sequence[Hashable] | None = None) -> "Figure":
         """The data and the forecast's fan, for the named series or the first twelve."""
@@ -66,8 +69,21 @@ class Forecast:
         return [f"Forecast ({self.method}) of {self.data.describe()}", *verdicts, *self.notes]
 
 
-def band_columns(
-    bands: Bands, levels: tuple[float, ...], rows: np.ndarray, steps: np.ndarray
-) -> dict[str, np.ndarray]:
-    names = [f"{side}_{level:g}" for level in levels for side in ("lo", "hi")]
-    return {"forecast": bands.point[rows, steps], **dict(zip(names, bands.bounds[:, rows, steps]))}
+def band_names(levels: tuple[float, ...]) -> list[str]:
+    return [f"{side}_{level:g}" for level in levels for side in ("lo", "hi")]
+
+
+def assembled(
+    data: Data,
+    method: str,
+    status: pd.DataFrame,
+    bands: Bands,
+    levels: tuple[float, ...],
+    notes: list[str],
+    **tables: pd.DataFrame,
+) -> Forecast:
+    """A forecast, with a warning about the series that it leaves out."""
+    if left_out := list(data.names[np.isnan(bands.times[:, 0])]):
+        notes = [*notes, f"No forecast for {listing(left_out)}; `status` says why."]
+        warn(notes[-1])
+    return Forecast(data, method, status, bands, levels, notes=tuple(notes), **tables)

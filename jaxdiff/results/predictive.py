@@ -28,6 +28,15 @@ class Bands(NamedTuple):
     point: np.ndarray
     bounds: np.ndarray
 
+    @classmethod
+    def blank(cls, count: int, horizon: int, levels: tuple[float, ...]) -> "Bands":
+        return cls(*(np.full((*lead, count, horizon), np.nan) for lead in ((), (), (2 * len(levels),))))
+
+    def filled(self, rows: np.ndarray, part: "Bands | None") -> "Bands":
+        for whole, array in zip(self, part or ()):
+            whole[..., rows, :] = array
+        return self
+
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
@@ -187,8 +196,7 @@ class Outlook:
 def outlooks(
     belief: Belief, horizon: int, scenario: Scenario | None, simulated: bool = False
 ) -> Iterator[Outlook]:
-    channels, horizon = belief.problem.rows.target.shape[1], limits.count(horizon, "horizon", limits.HORIZON)
-    limits.at_most(len(belief.problem.data) * horizon, limits.CELLS, "forecasts", "Shorten the horizon.")
+    channels, horizon = belief.problem.rows.target.shape[1], limits.horizon(horizon, len(belief.problem.data))
     size = channels * bucket(horizon + _PAST) * (PATHS if simulated and belief.draws is None else 1)
     return (Outlook(belief, rows, horizon, scenario) for rows in belief.slabs(PATHS, size))
 

@@ -21,10 +21,6 @@ _MILESTONE_DRAWS = 400
 _ENDLESS = 20.0
 
 
-def series_index(problem: Problem) -> pd.Index:
-    return pd.Index(problem.data.names, name="series", tupleize_cols=False).infer_objects()
-
-
 def parameter_names(problem: Problem) -> list[str]:
     """Parameters worth showing: not the launch unless it was fitted, nor options left at their default."""
     model = problem.model
@@ -81,7 +77,7 @@ def stats(belief: Belief) -> pd.DataFrame:
         "nrmse": ratio(rmse, extent),
     }
     return pd.DataFrame(
-        own | {name: np.repeat(column, members) for name, column in whole.items()}, series_index(problem)
+        own | {name: np.repeat(column, members) for name, column in whole.items()}, problem.data.index
     )
 
 
@@ -203,7 +199,7 @@ def _asymptotic_interval(belief: Belief, level: float) -> list[np.ndarray]:
 def _long(
     problem: Problem, level_name: str, names: list[str], columns: dict[str, np.ndarray]
 ) -> pd.DataFrame:
-    series = series_index(problem)
+    series = problem.data.index
     codes = np.divmod(np.arange(len(series) * len(names)), max(len(names), 1))
     index = pd.MultiIndex([series, names], codes, names=["series", level_name], verify_integrity=False)
     return pd.DataFrame({name: table.ravel() for name, table in columns.items()}, index)

@@ -1,0 +1,196 @@
+"""`backtest`: forecast from every past origin, with all windows of all series in one batch a model."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxdiff import limits
+from jaxdiff.batch import cluster, progress
+from jaxdiff.data.container import Data, refuse_if_all_faulty
+from jaxdiff.data.reading import Source, as_data
+from jaxdiff.dynamics.problem import pose
+from jaxdiff.errors import JaxdiffError, listing, warn
+from jaxdiff.estimation.fitting import point_estimates
+from jaxdiff.forecasting.automatic.forecast import Automatic, forecast, usual_horizon
+from jaxdiff.forecasting.baselines import BASELINES, Baseline
+from jaxdiff.forecasting.scores import Backtest
+from jaxdiff.forecasting.windows import Projection, Windows, slid
+from jaxdiff.models.base import Model, require_model
+from jaxdiff.models.catalogue import model_named
+from jaxdiff.results.predictive import Bands, predict
+from jaxdiff.results.spread import Levels, checked_levels
+
+Entry = Model | Baseline | Automatic
+_VALUES_AT_ONCE = 2_000_000
+
+
+def backtest(
+    models: Sequence[Entry | str] | Mapping[str, Entry | str] | Entry | str,
+    data: Data | Source,
+    *,
+    horizon: int | None = None,
+    min_train: int | None = None,
+    step: int = 1,
+    window: int | None = None,
+    level: Levels = (80, 95),
+    on: str | None = None,
+    noise: str = "normal",
+    default_priors: bool = False,
+    client: Any = None,
+) -> Backtest:
+    """Refit at each past origin on what was known then, and compare the forecasts with what happened.
+
+    Args:
+        models: Models, baselines, `Automatic()` or their command-line names; a list, or a dict by name.
+        horizon: Steps to forecast from each origin.
+        min_train: Points before the first origin, from the first positive value. The default is
+            `window`, or else half the usual length and at least six.
+        step: Points from one origin to the next.
+        window: Train on only this many of the latest points. By default the window expands.
+        level: The intervals to score. An empty tuple skips them, which is faster.
+        on, noise, default_priors: As for `fit`.
+        client: A Dask client to run on.
+    """
+    data, entries, levels = as_data(data), _named(models), checked_levels(level)
+    refuse_if_all_faulty(data.names, data.faults)
+    windows = _windows(data, min_train, step, window)
+    horizon = limits.horizon(usual_horizon(data) if horizon is None else horizon, len(windows.rows))
+    settings = {"on": on, "noise": noise, "default_priors": default_priors}
+    found = {}
+    with cluster.using(client), progress.bar("Backtesting", len(entries)) as advance:
+        for name, entry in entries.items():
+            if isinstance(entry, Model):
+                found[name] = _project_model(entry, windows, horizon, levels, settings)
+            else:
+                found[name] = entry._project(windows, horizon, levels)
+            _report_failures(name, found[name].faults)
+            advance(1)
+    return Backtest(windows, found, levels)
+
+
+def entry_named(name: str, **settings: Any) -> Entry:
+    """A model, a baseline or the automatic forecast, by its command-line name."""
+    others: dict[str, Any] = {"auto": Automatic, "automatic": Automatic, **BASELINES}
+    key = name.strip().lower().replace("_", "-")
+    if key not in others:
+        return model_named(name, also=["auto", *BASELINES], **settings)
+    try:
+        return others[key](**settings)
+    except TypeError:
+        raise JaxdiffError(f"{name} has no setting {listing(settings)}. Leave it out.") from None
+
+
+def _named(models: Any) -> dict[str, Entry]:
+    def resolved(entry: Any) -> Entry:
+        entry = Automatic() if entry is forecast else entry_named(entry) if isinstance(entry, str) else entry
+        return entry if isinstance(entry, Baseline | Automatic) else require_model(entry)
+
+    if not isinstance(models, Mapping | list | tuple):
+        models = [models]
+    if isinstance(models, Mapping):
+        named = {name: resolved(entry) for name, entry in models.items()}
+    else:
+        named = {entry.name: entry for entry in map(resolved, models)}
+    if len(named) < max(len(models), 1):
+        raise JaxdiffError("Pass one or more different models, or a dict that gives each its own name.")
+    return named
+
+
+def _windows(data: Data, min_train: int | None, step: int, window: int | None) -> Windows:
+    first, step = data.first_positive, limits.count(step, "step", limits.POINTS)
+    lives = (data.lengths - first) * (data.faults == "")
+    size = None if window is None else limits.count(window, "window", limits.POINTS, least=3)
+    if min_train is None:
+        min_train = size or max(int(np.median(lives)) // 2, 6)
+    if limits.count(min_train, "min_train", limits.POINTS) >= lives.max():
+        raise JaxdiffError(
+            f"The longest series has {lives.max()} points from its first positive value, so training on "
+            f"{min_train} leaves nothing to forecast. Lower min_train (--min-train), or add data."
+        )
+    held = np.arange(data.times.shape[1]) + 1 - first[:, None]
+    rows, points = np.nonzero(
+        (held >= min_train) & (held < lives[:, None]) & ((held - min_train) % step == 0)
+    )
+    limits.at_most(
+        len(rows) * data.times.shape[1], 10 * limits.CELLS, "points in all windows", "Raise `step`."
+    )
+    return Windows(data, rows, points, size)
+
+
+def _project_model(
+    model: Model, windows: Windows, horizon: int, levels: tuple[float, ...], settings: dict
+) -> Projection:
+    source, count = windows.source, len(windows.rows)
+    found = Projection(Bands.blank(count, horizon, levels), np.full(count, "", object))
+    batches = _joint_batches(windows) if model.joint else _separate_batches(windows, horizon)
+    for served, place, data, members in batches:
+        data, cut = slid(data, windows.size)
+        problem = pose(
+            model,
+            data,
+            members=members,
+            skip_first=cut.reshape(-1, members).any(axis=1) & (source.kind != "new"),
+            **settings,
+        )
+        faults = problem.faults
+        if len(problem.usable):
+            belief = point_estimates(problem, uncertain=bool(levels))
+            # A covariate's future was not known at the cut-off either.
+            bands = predict(belief, horizon, levels, dict.fromkeys(problem.model.covariates or (), "hold"))
+            found.bands.filled(
+                served, bands if members == 1 else Bands(*(array[..., place, :] for array in bands))
+            )
+            faults = np.where(belief.estimate.steps > 0, "", belief.estimate.message)
+        found.faults[served] = np.repeat(faults, members)[place]
+    return found
+
+
+Batch = tuple[
+    np.ndarray, np.ndarray, Data, int
+]  # the windows served, their places in the data, and its group size
+
+
+def _separate_batches(windows: Windows, horizon: int) -> Iterator[Batch]:
+    count = len(windows.rows)
+    for served in np.array_split(
+        np.arange(count), -(-count * (windows.source.times.shape[1] + horizon) // _VALUES_AT_ONCE)
+    ):
+        yield (
+            served,
+            np.arange(len(served)),
+            windows.source.take(windows.rows[served], windows.cutoffs[served]),
+            1,
+        )
+
+
+def _joint_batches(windows: Windows) -> Iterator[Batch]:
+    """At each cut-off a joint model sees the series launched by then. Equal line-ups share a batch."""
+    source = windows.source
+    cutoffs, group = np.unique(windows.cutoffs, return_inverse=True)
+    entered = np.append(source.times, np.full((len(source), 1), np.inf), axis=1)[
+        np.arange(len(source)), source.first_positive
+    ]
+    line_ups, kind_of = np.unique(entered <= cutoffs[:, None], axis=0, return_inverse=True)
+    for kind, present in enumerate(line_ups):
+        members, own = np.flatnonzero(present), np.flatnonzero(kind_of == kind)
+        served = np.flatnonzero(kind_of[group] == kind)
+        place = np.searchsorted(own, group[served]) * len(members) + np.searchsorted(
+            members, windows.rows[served]
+        )
+        yield (
+            served,
+            place,
+            source.take(np.tile(members, len(own)), np.repeat(cutoffs[own], len(members))),
+            len(members),
+        )
+
+
+def _report_failures(name: str, faults: np.ndarray) -> None:
+    failed = faults[faults != ""]
+    if len(failed) == len(faults):
+        raise JaxdiffError(f"{name} could not forecast from any origin. {failed[-1]}")
+    if len(failed):
+        warn(
+            f"{name} could not forecast from {len(failed):,} of {len(faults):,} origins, which are not scored. {failed[0]}"
+        )

@@ -1,4 +1,4 @@
-"""Numbers for people to read."""
+"""Numbers and text for people to read."""
 
 import math
 
@@ -14,3 +14,8 @@ def number(value: float, digits: int = 4) -> str:
         if abs(value) >= size:
             return f"{value / size:g}{suffix}"
     return f"{value + 0.0:,.{max(digits, 7)}g}"
+
+
+def printable(text: object) -> str:
+    """Users' text without the control characters that a terminal would act on."""
+    return "".join(char if char.isprintable() else " " for char in str(text))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxdiff import limits
 from jaxdiff.data.clock import Clock, steps_between
-from jaxdiff.data.container import Covariates, Data, time_text
+from jaxdiff.data.container import Covariates, Data
 from jaxdiff.errors import JaxdiffError
 
 
@@ -71,7 +71,7 @@ def _faults(times: np.ndarray, values: np.ndarray, clock: Clock) -> np.ndarray:
     faults = np.full(len(times), "", object)
 
     def when(row: int, found: np.ndarray) -> str:
-        return time_text(clock.labels(times[row, [np.argmax(found[row])]])[0])
+        return clock.text_at(times[row, np.argmax(found[row])])
 
     infinite = np.isinf(values).any(axis=1)
     for row in np.flatnonzero(infinite.any(axis=1)):

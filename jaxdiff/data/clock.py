@@ -80,6 +80,21 @@ class Clock:
             stamps = before + np.round((ticks - whole) * ((after - before) / _DAY)).astype("int64") * _DAY
         return np.where(known, stamps.astype("datetime64[us]"), np.datetime64("NaT", "us"))
 
+    def text(self, label: object) -> str:
+        """One of `labels` as a person would write it."""
+        if pd.isna(label):
+            return ""
+        if not self.dated:
+            return f"{label:.2f}".rstrip("0").rstrip(".")
+        stamp = pd.Timestamp(label)
+        if self.ticks == "day":
+            return stamp.isoformat(" ", "minutes").removesuffix(" 00:00")
+        whole_year = self.unit == "year" and (stamp.is_year_start or stamp.is_year_end)
+        return str(stamp.year) if whole_year else f"{stamp.month_name()[:3]} {stamp.year}"
+
+    def text_at(self, number: float) -> str:
+        return self.text(self.labels(np.array([number]))[0])
+
     def locate(self, when: object, what: str, end: bool = False) -> float:
         """Where a user's number or date falls. With `end`, "2019" means the last day of 2019."""
         if not self.dated:

@@ -145,9 +145,7 @@ class Data:
         observed = self.times[np.isfinite(self.times)]
         if not len(observed):
             return "no observations yet"
-        first, last = (
-            time_text(label) for label in self.clock.labels(np.array([observed.min(), observed.max()]))
-        )
+        first, last = map(self.clock.text_at, (observed.min(), observed.max()))
         kind = "adopters and active users" if self.kind == "both" else self.kind
         return f"{len(self):,} series, {len(observed):,} values ({kind}), {first} to {last}"
 
@@ -156,15 +154,6 @@ class Data:
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>{self.to_frame().to_html(max_rows=8, index=False)}"
-
-
-def time_text(label: object) -> str:
-    """A time as a person would write it."""
-    if pd.isna(label):
-        return ""
-    if isinstance(label, np.datetime64 | pd.Timestamp):
-        return pd.Timestamp(label).isoformat(" ", "minutes").removesuffix(" 00:00")
-    return f"{label:.2f}".rstrip("0").rstrip(".")
 
 
 def last_of(array: np.ndarray, lengths: np.ndarray, back: int = 0) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxdiff import limits
 from jaxdiff.batch.runner import bucket
 from jaxdiff.data.clock import DAYS
-from jaxdiff.data.container import Data, last_of, time_text
+from jaxdiff.data.container import Data, last_of
 from jaxdiff.errors import JaxdiffError, listing, unknown
 
 ALL_ZERO = "The series is all zero or empty, so there is nothing to fit. Check the value column."
@@ -156,7 +156,7 @@ def _launch_faults(data: Data, members: int, first: np.ndarray, launch: np.ndarr
     faults[silent] = ALL_ZERO
     slack = 1e-9 * data.steps
     for row in np.flatnonzero(launch > first + (-slack if data.kind == "new" else slack)):
-        when = time_text(data.clock.labels(first[[row]])[0])
+        when = data.clock.text_at(first[row])
         faults[row] = f"The launch must come before the first positive value, at {when}. Give an earlier one."
     faults = first_fault(data.faults, faults, falling_totals(data))
     if members == 1:

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxdiff.data.columns import as_list
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.wording import number
+from jaxdiff.wording import number, printable
 
 INK, BLUE, GREY = "#22262b", "#1f62b0", "#8a9099"
 PALETTE = (BLUE, "#d9711a", "#27885b", "#b23a6b", "#7558b5", "#8c6d31", "#1b9aaa", GREY)
@@ -18,7 +18,7 @@ _MOST_PANELS = 12
 
 def literal(text: object, longest: int = 70) -> str:
     """Users' text, kept from being typeset as mathematics or hidden from a legend."""
-    shown = "".join(char if char.isprintable() else " " for char in str(text))
+    shown = printable(text)
     shown = shown if len(shown) <= longest else shown[: longest - 1] + "…"
     return (" " if shown.startswith("_") else "") + shown.replace("$", r"\$")
 

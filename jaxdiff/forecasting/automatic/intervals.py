@@ -10,7 +10,7 @@ from jaxdiff.forecasting.automatic.record import Paths, Record
 def usual_errors(record: Record, forecasts: np.ndarray) -> np.ndarray:
     """Each origin's recent error a pace. Half its recent movement stands in for one more error."""
     errors, count = past_errors(record, forecasts[..., None])
-    return (errors[:, 0] * count + 0.5 * record.activity) / (count + 1) + 1e-3
+    return (errors[:, 0] * count + 0.5 * record.activity) / (count + 1) + 0.004
 
 
 def scales(usual: np.ndarray, weights: np.ndarray, paths: Paths) -> np.ndarray:
@@ -22,7 +22,7 @@ def scales(usual: np.ndarray, weights: np.ndarray, paths: Paths) -> np.ndarray:
 def multiples(levels: tuple[float, ...]) -> np.ndarray:
     """How many scales each interval reaches when nothing else is known. Real errors have log-logistic tails."""
     share = np.array(levels) / 100
-    return 0.7 * (share / (1 - share)) ** 0.55
+    return 0.8 * (share / (1 - share)) ** 0.5
 
 
 def calibrated_multiples(levels: tuple[float, ...], misses: np.ndarray, taught: Lessons) -> np.ndarray:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.container import Data, last_of, time_text
+from jaxdiff.data.clock import Clock
+from jaxdiff.data.container import Data, last_of
 from jaxdiff.forecasting.automatic.record import Record
 from jaxdiff.results.predictive import Bands
 from jaxdiff.wording import number
@@ -59,7 +60,9 @@ def outlook(data: Data, record: Record, origins: np.ndarray, bands: Bands) -> pd
         data.index,
     )
     highest = np.nanmax(values, axis=1)
-    return table.assign(verdict=[_verdict(row, top) for row, top in zip(table.itertuples(), highest)])
+    return table.assign(
+        verdict=[_verdict(row, top, data.clock) for row, top in zip(table.itertuples(), highest)]
+    )
 
 
 def _crest(data: Data, times: np.ndarray, curve: np.ndarray) -> _Crest:
@@ -94,7 +97,7 @@ def _crest(data: Data, times: np.ndarray, curve: np.ndarray) -> _Crest:
     )
 
 
-def _verdict(row: tuple, highest: float) -> str:
+def _verdict(row: tuple, highest: float, clock: Clock) -> str:
     _, stage, ceiling, ceiling_lo, ceiling_hi, peak_of, peak, peak_lo, peak_hi = row
     sales = peak_of == "sales"
     if stage == "growing":
@@ -102,8 +105,8 @@ def _verdict(row: tuple, highest: float) -> str:
             "Sales have not yet clearly fallen from a peak" if sales else "Growth has not yet clearly slowed"
         )
         return f"{cause}, so the data cannot tell the ceiling or the peak yet."
-    when = time_text(peak) + (
-        "" if peak_lo == peak_hi else f" (plausibly {time_text(peak_lo)} to {time_text(peak_hi)})"
+    when = clock.text(peak) + (
+        "" if peak_lo == peak_hi else f" (plausibly {clock.text(peak_lo)} to {clock.text(peak_hi)})"
     )
     if stage == "declining":
         return f"It is past its peak, which was around {when}. The highest value was {number(highest)}."

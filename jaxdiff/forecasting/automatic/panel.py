@@ -9,7 +9,8 @@ from jaxdiff.forecasting.automatic.history import LEARNT_LEADS
 from jaxdiff.forecasting.automatic.record import Paths, Record
 
 _MOST_ORIGINS = 2500
-_RIDGE = 30.0
+_LEAST_NEAR = 100  # a panel with few series at a time has to look further back to find this many origins
+_RIDGE = 20.0
 _HALF_TRUSTED = 10  # the number of series at which half the correction is applied
 
 
@@ -34,6 +35,8 @@ def lessons(record: Record, now: float, known_by: float) -> Lessons:
     origins = origins[:: max(-(-len(origins) // _MOST_ORIGINS), 1)]
     known = record.known[origins]
     apart = np.abs(known - now) / record.pace[origins, None]
+    if len(origins):
+        apart /= max(np.sort(apart[:, 0])[:_LEAST_NEAR][-1] / 2, 1)
     # Markets change, so the latest errors count most; the slow tail serves panels with few series at a time.
     weights = np.where(known <= known_by, 0.6**apart + 0.1 * 0.95**apart, 0)
     return Lessons(origins, weights / np.sqrt(np.arange(1, LEARNT_LEADS + 1)))

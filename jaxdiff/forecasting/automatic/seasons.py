@@ -22,10 +22,12 @@ def log_factors(values: np.ndarray, period: int) -> np.ndarray:
     factors = np.cumsum(usual - usual.mean(axis=1, keepdims=True), axis=1)
 
     # James-Stein: the pattern's variance, against what the scatter between years alone would give it.
+    # Most series have no seasons, so a pattern must first stand out from chance.
     chance = (weights**2).sum(axis=1).mean(axis=1)
     scatter = np.nansum(weights * (excess - usual[:, None]) ** 2, axis=1).mean(axis=1)
     noise = scatter * chance / np.maximum(1 - chance, 1e-9)
-    kept = np.clip(1 - noise / np.maximum(usual.var(axis=1), 1e-300), 0, 1)
+    strength = usual.var(axis=1) / np.maximum(noise, 1e-300)
+    kept = np.where(strength > 1 + 2.5 * np.sqrt(2 / (period - 1)), 1 - 1 / np.maximum(strength, 1), 0)
     kept *= (~np.isnan(changes)).sum(axis=1) >= 2 * period - 1
     return kept[:, None] * (factors - factors.mean(axis=1, keepdims=True))
 

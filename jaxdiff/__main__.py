@@ -1,0 +1,3 @@
+from jaxdiff.cli.main import run
+
+run()

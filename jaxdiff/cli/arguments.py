@@ -1,0 +1,139 @@
+"""The commands and their flags. Nothing heavy is imported here, so that `--help` is quick."""
+
+import argparse
+
+from jaxdiff import __version__
+
+_EXAMPLES = """examples:
+  jaxdiff forecast facebook
+  jaxdiff forecast users.xlsx --kind active --horizon 12 --out report
+  jaxdiff fit televisions --model bass --set q=0.2..0.6 --uncertainty bayes
+  jaxdiff backtest seven_innovations --models auto,bass,damped-trend"""
+
+
+def parser() -> argparse.ArgumentParser:
+    main = argparse.ArgumentParser(
+        prog="jaxdiff",
+        description="Forecast how a product, service or technology spreads, and how its users leave.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    main.add_argument("--version", action="version", version=f"jaxdiff {__version__}")
+    commands = main.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        made = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
+        made.add_argument(
+            "--format", choices=["table", "csv", "json"], default="table", help="of standard output"
+        )
+        return made
+
+    forecast = command("forecast", "forecast a file, with intervals, ceiling and peak")
+    forecast.add_argument("--model", metavar="NAME", help="use this model in place of the automatic blend")
+    forecast.add_argument("--no-seasons", action="store_true", help="do not allow for a yearly pattern")
+    fit = command("fit", "estimate one model's parameters")
+    fit.add_argument("--model", metavar="NAME", required=True, help="see `jaxdiff models`")
+    for each in (forecast, fit):
+        _estimation(each)
+
+    backtest = command("backtest", "score models on forecasts from past origins")
+    backtest.add_argument(
+        "--models", metavar="A,B", default="auto,bass,damped-trend", help="default: %(default)s"
+    )
+    backtest.add_argument("--min-train", type=int, metavar="N", help="points before the first origin")
+    backtest.add_argument("--step", type=int, default=1, metavar="N", help="points between origins")
+    backtest.add_argument("--window", type=int, metavar="N", help="train on only the last N points")
+    backtest.add_argument("--scores-by", choices=["step", "series", "cutoff"], help="break the scores down")
+    for each in (forecast, fit, backtest):
+        _common(each)
+        _reading(each)
+
+    simulate = command("simulate", "draw a model's curves at given parameters")
+    simulate.add_argument("--model", metavar="NAME", required=True, help="see `jaxdiff models`")
+    simulate.add_argument(
+        "--times", default="0..20", help="FIRST..LAST[:STEP] or a list (default: %(default)s)"
+    )
+    for each in (forecast, fit, backtest, simulate):
+        each.add_argument(
+            "--set",
+            action="extend",
+            nargs="+",
+            default=[],
+            metavar="NAME=VALUE",
+            help="fix a parameter (m=100), give it a 90%% prior range (q=0.2..0.6), or set a model's option",
+        )
+        each.add_argument(
+            "--no-cache", action="store_true", help="do not keep compiled programs between runs"
+        )
+    command("models", "list the models")
+    command("datasets", "list the bundled data sets")
+    return main
+
+
+def _common(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("source", metavar="SOURCE", help="a CSV, TSV, Excel or Parquet file, or a bundled data set")
+    add(
+        "--horizon",
+        type=int,
+        metavar="N",
+        help="steps to forecast (default: 5 years, 8 quarters, or else 12)",
+    )
+    add(
+        "--level",
+        type=float,
+        nargs="+",
+        default=[80, 95],
+        metavar="PERCENT",
+        help="intervals (default: 80 95)",
+    )
+    add("--out", metavar="DIR", help="write the tables and, for a forecast or fit, the report and saved fit")
+    add("--plot", metavar="FILE", help="write a chart: PNG, SVG or PDF")
+    add("--on", choices=["levels", "increments"], help="what a model is fitted to")
+    add("--noise", help="normal (default), lognormal, student-t, poisson or negative-binomial")
+    add("--default-priors", action="store_true", help="put weak priors on a model's parameters")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
+
+
+def _estimation(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("uncertainty").add_argument
+    add("--uncertainty", choices=["wald", "bootstrap", "bayes"], help="for a model (default: wald)")
+    add("--draws", "--replicates", type=int, default=1000, metavar="N", help="replicates, or draws a chain")
+    add(
+        "--pool",
+        action=argparse.BooleanOptionalAction,
+        help="learn across series (automatic: yes; bayes: no)",
+    )
+    add("--seed", type=int, default=0, metavar="N")
+    add(
+        "--future",
+        action="append",
+        default=[],
+        metavar="NAME=PATH",
+        help="a covariate: hold, -10%%/year or values",
+    )
+
+
+def _reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group(
+        "reading", "Whatever is not given is inferred and reported."
+    ).add_argument
+    add("--kind", help="cumulative (a running total), new (each period's sales) or active (current users)")
+    add("--time", metavar="COLUMN", help="the column of numbers or dates")
+    add(
+        "--value",
+        action="append",
+        metavar="COLUMN",
+        help="repeat for several; or adopters=COLUMN and active=COLUMN",
+    )
+    add("--by", action="append", metavar="COLUMN", help="the column that names the series")
+    add("--covariates", action="append", metavar="A,B", help="columns of drivers, such as price")
+    add("--launch", action="append", metavar="WHEN", help="a time, SERIES=TIME, or 'estimate'")
+    add("--unit", help="the time unit of rates, from hour to year")
+    add("--series", action="append", metavar="NAME", help="keep only this series; repeat for more")
+    add("--start", metavar="WHEN", help="keep nothing earlier")
+    add("--end", metavar="WHEN", help="keep nothing later")
+    add("--sheet", help="a workbook's sheet, by name or by position from 1")
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--dates", choices=["day-first", "month-first"])
+    add("--encoding", help="the text encoding, such as cp1252")

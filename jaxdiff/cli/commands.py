@@ -1,0 +1,219 @@
+"""What each command does."""
+
+import inspect
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxdiff import datasets
+from jaxdiff.batch import cluster
+from jaxdiff.cli import inputs
+from jaxdiff.cli.terminal import remark, show
+from jaxdiff.data.container import Data
+from jaxdiff.errors import JaxdiffError, listing
+from jaxdiff.estimation.bootstrap import bootstrap
+from jaxdiff.estimation.fitting import fit
+from jaxdiff.estimation.sampling import sample
+from jaxdiff.forecasting.automatic.forecast import Automatic, forecast, usual_horizon
+from jaxdiff.forecasting.backtest import backtest, entry_named
+from jaxdiff.forecasting.baselines import BASELINES
+from jaxdiff.models.base import Model
+from jaxdiff.models.catalogue import CATALOGUE, model_named
+from jaxdiff.report import folder, sentences
+from jaxdiff.report.findings import Findings
+from jaxdiff.results.fit import Fit, load
+from jaxdiff.results.simulation import simulate
+
+_FOR_MODELS = ("uncertainty", "on", "noise", "default_priors", "future")
+
+
+def run_forecast(options: Namespace) -> None:
+    saved = _saved_fit(options)
+    data = saved.data if saved else _read(options)
+    entry = (
+        saved.model if saved else entry_named(options.model or "auto", **inputs.settings_from(options.set))
+    )
+    if not isinstance(entry, Model) and (given := [name for name in _FOR_MODELS if getattr(options, name)]):
+        raise JaxdiffError(
+            f"--{given[0].replace('_', '-')} applies to a fitted model. Name one with --model."
+        )
+    with inputs.client_at(options.scheduler) as client, cluster.using(client):
+        if isinstance(entry, Automatic):
+            pool, seasons = entry.pool and options.pool is not False, entry.seasons and not options.no_seasons
+            findings = Findings(forecast(data, options.horizon, options.level, pool, seasons=seasons))
+        else:
+            findings = _from_fit(saved or _estimate(entry, data, options), options)
+        remark(*(note for note in findings.forecast.notes if not note.startswith("No forecast")))
+        show(options.format, findings.table, _forecast_summary(findings), data.clock)
+        _write(options, findings, findings.forecast.plot)
+
+
+def run_fit(options: Namespace) -> None:
+    model = entry_named(options.model, **inputs.settings_from(options.set))
+    if not isinstance(model, Model):
+        raise JaxdiffError(
+            f"{options.model} has no parameters to fit. Use it with `jaxdiff forecast --model`."
+        )
+    data = _read(options)
+    with inputs.client_at(options.scheduler) as client, cluster.using(client):
+        fitted = _estimate(model, data, options)
+        table, stats = fitted.summary(max(options.level)).reset_index(), fitted.stats
+        scenario = inputs.scenario_from(options.future)
+        findings = _from_fit(fitted, options) if options.out else None
+        remark(*sentences.cautions(stats, 5))
+        show(options.format, table.join(stats[["r2", "status"]], on="series"), _fit_summary(fitted, table))
+        _write(options, findings, lambda: fitted.plot(options.horizon, covariates=scenario or None))
+
+
+def run_backtest(options: Namespace) -> None:
+    names, settings = options.models.split(","), inputs.settings_from(options.set)
+    entries, unused = {}, set(settings)
+    for name in names:
+        # Each setting goes to the models that have such a parameter or option.
+        bare = entry_named(name)
+        known = {*bare.parameters, *bare.options} if isinstance(bare, Model) else set(vars(bare))
+        own = {key: value for key, value in settings.items() if key in known or len(names) == 1}
+        entries[name.strip()], unused = entry_named(name, **own), unused - set(own)
+    if unused:
+        raise JaxdiffError(
+            f"None of the models has the setting {listing(unused)}. `jaxdiff models` lists them."
+        )
+    data = _read(options)
+    keywords = {name: getattr(options, name) for name in ("horizon", "min_train", "step", "window", "level")}
+    with inputs.client_at(options.scheduler) as client:
+        result = backtest(
+            entries,
+            data,
+            **keywords,
+            **_observation(options),
+            default_priors=options.default_priors,
+            client=client,
+        )
+    table = result.scores(options.scores_by) if options.scores_by else result.leaderboard().reset_index()
+    brief = table.drop(columns=[name for name in table if name.startswith(("interval", "rmse"))])
+    show(
+        options.format,
+        table,
+        ["Errors and coverage are in percent; mdape is the median absolute error.", brief],
+    )
+    if options.out:
+        tables = {
+            "scores": result.scores(),
+            "scores_by_step": result.scores("step"),
+            "backtest": result.forecasts,
+        }
+        folder.write_tables(options.out, tables)
+        remark(f"Wrote the tables to {options.out}")
+    _write(options, None, result.plot)
+
+
+def run_simulate(options: Namespace) -> None:
+    settings = inputs.settings_from(options.set)
+    params = {"entry": settings.pop("entry")} if "entry" in settings else {}
+    table = simulate(model_named(options.model, **settings), params, inputs.times_from(options.times))
+    show(options.format, table, [table])
+
+
+def run_models(options: Namespace) -> None:
+    rows = []
+    for name, make in {"auto": Automatic, **CATALOGUE, **BASELINES}.items():
+        made = make()
+        purpose = (inspect.getdoc(made) or "").split(". ")[0].splitlines()[0].rstrip(".").replace("`", "")
+        rows.append((name, " ".join(getattr(made, "parameters", ())), purpose))
+    table = pd.DataFrame(rows, columns=["model", "parameters", "description"])
+    show(options.format, table, [table])
+
+
+def run_datasets(options: Namespace) -> None:
+    sets = {name: datasets.load(name) for name in datasets.names()}
+    rows = [(name, data.kind, len(data), data.unit, data.source) for name, data in sets.items()]
+    table = pd.DataFrame(rows, columns=["name", "kind", "series", "unit", "source"])
+    show(options.format, table, (f"{name}: {data.describe()}. {data.source}" for name, data in sets.items()))
+
+
+COMMANDS = {
+    "forecast": run_forecast,
+    "fit": run_fit,
+    "backtest": run_backtest,
+    "simulate": run_simulate,
+    "models": run_models,
+    "datasets": run_datasets,
+}
+
+
+def _read(options: Namespace) -> Data:
+    data = inputs.data_from(options)
+    folder.check_targets(options.out, options.plot, data.path)
+    remark(f"Read {data.describe()}.", *(note for note in data.notes if "never fall" not in note))
+    return data
+
+
+def _saved_fit(options: Namespace) -> Fit | None:
+    path = Path(options.source).expanduser()
+    if path.suffix != folder.FIT_SUFFIX:
+        return None
+    if options.model or options.set or options.uncertainty or options.series or options.start or options.end:
+        raise JaxdiffError(
+            "A saved fit keeps its own model and data. To change them, start from the data file."
+        )
+    folder.check_targets(options.out, options.plot, path)
+    return load(path)
+
+
+def _observation(options: Namespace) -> dict[str, Any]:
+    return {"on": options.on, "noise": options.noise or "normal"}
+
+
+def _estimate(model: Any, data: Data, options: Namespace) -> Fit:
+    keywords = _observation(options) | {"seed": options.seed}
+    if options.uncertainty == "bayes":
+        return sample(model, data, pool=bool(options.pool), draws=options.draws, **keywords)
+    if options.pool:
+        raise JaxdiffError("A model pools its series through the posterior. Add --uncertainty bayes.")
+    fitted = fit(model, data, default_priors=options.default_priors, **keywords)
+    return (
+        bootstrap(fitted, options.draws, seed=options.seed) if options.uncertainty == "bootstrap" else fitted
+    )
+
+
+def _from_fit(fitted: Fit, options: Namespace) -> Findings:
+    horizon = usual_horizon(fitted.data) if options.horizon is None else options.horizon
+    if not isinstance(fitted, Fit):
+        return Findings(fitted.forecast(horizon, options.level), rule=fitted.model)
+    return Findings(
+        fitted.forecast(horizon, options.level, covariates=inputs.scenario_from(options.future)), fitted
+    )
+
+
+def _forecast_summary(findings: Findings) -> Iterator[str | pd.DataFrame]:
+    data, result = findings.forecast.data, findings.forecast
+    remark(*sentences.cautions(result.status, 5))
+    yield from findings.answer
+    yield findings.table.drop(columns="series") if len(data) == 1 else findings.overview
+    if result.models is not None:
+        if len(data) == 1:
+            weights = result.models.weight.dropna().droplevel(0).sort_values(ascending=False)
+            yield f"Blended from {listing(f'{name} ({weight:.0%})' for name, weight in weights.items())}."
+        yield sentences.track(findings.track)
+
+
+def _fit_summary(fitted: Fit, table: pd.DataFrame) -> Iterator[str | pd.DataFrame]:
+    yield f"{fitted.model.name}, with {fitted.method} uncertainty."
+    if len(fitted.data) == 1:
+        yield sentences.with_meanings(table, fitted.model).drop(columns="series")
+        yield fitted.stats[["n", "sse", "rmse", "r2", "mape", "bic", "status"]].reset_index(drop=True)
+    else:
+        yield fitted.params.join(fitted.stats[["r2", "status"]])
+
+
+def _write(options: Namespace, findings: Findings | None, chart: Callable[[], Any]) -> None:
+    if options.out and findings:
+        remark(
+            f"Wrote {folder.write_report(options.out, findings, Path(options.source).name)}, with the tables beside it."
+        )
+    if options.plot:
+        folder.write_chart(options.plot, chart)
+        remark(f"Wrote {options.plot}")

@@ -1,0 +1,56 @@
+"""The `jaxdiff` command: exit codes, warnings and interruption."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+from jaxdiff.cli import cache
+from jaxdiff.cli.arguments import parser
+from jaxdiff.errors import JaxdiffError, JaxdiffWarning
+from jaxdiff.wording import printable
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command. Bad input gives status 2."""
+    options = parser().parse_args(arguments)
+    # Loaded only now, because it brings in JAX and pandas.
+    commands = importlib.import_module("jaxdiff.cli.commands")
+    folder = None if getattr(options, "no_cache", True) else cache.enable()
+    shown: set[str] = set()
+
+    def show(message: Warning | str, category: type[Warning], *_: object) -> None:
+        if cache.handles(str(message), folder) or str(message) in shown:
+            return
+        shown.add(str(message))
+        print(
+            printable(f"{'Warning' if category is JaxdiffWarning else category.__name__}: {message}"),
+            file=sys.stderr,
+        )
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", JaxdiffWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        try:
+            commands.COMMANDS[options.command](options)
+        except JaxdiffError as error:
+            print(printable(f"Error: {error}"), file=sys.stderr)
+            return 2
+    return 0
+
+
+def run() -> NoReturn:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        status = main()
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr, flush=True)
+        os._exit(130)  # an ordinary exit would wait for whatever the worker threads are compiling
+    except BrokenPipeError:
+        os._exit(141)
+    sys.exit(status)

@@ -1,0 +1,54 @@
+"""What the commands print: tables for people or programs on standard output, remarks on standard error."""
+
+import sys
+import textwrap
+from collections.abc import Iterable
+
+import pandas as pd
+
+from jaxdiff.data.clock import Clock
+from jaxdiff.report.tables import as_csv, as_text, flat
+from jaxdiff.wording import printable
+
+_MOST_ROWS = 30
+_NUMBERS = Clock()
+
+
+def remark(*lines: str) -> None:
+    for line in filter(None, lines):
+        print(printable(line), file=sys.stderr)
+
+
+def show(
+    form: str, table: pd.DataFrame, summary: Iterable[str | pd.DataFrame], clock: Clock = _NUMBERS
+) -> None:
+    """The whole `table` for programs, or the short `summary` for people."""
+    if form == "csv":
+        sys.stdout.write(as_csv(table))
+    elif form == "json":
+        print(flat(table).to_json(orient="records", date_format="iso", double_precision=15, indent=1))
+    else:
+        print(
+            "\n\n".join(
+                _paragraph(part) if isinstance(part, str) else _aligned(part, clock)
+                for part in summary
+                if len(part)
+            )
+        )
+
+
+def _paragraph(text: str) -> str:
+    return textwrap.fill(printable(text), 100, break_on_hyphens=False)
+
+
+def _aligned(table: pd.DataFrame, clock: Clock) -> str:
+    shown = flat(table).head(_MOST_ROWS)
+    columns = []
+    for name, cells in as_text(shown, clock).items():
+        texts = [printable(str(text)) for text in (name, *cells)]
+        pad = str.rjust if pd.api.types.is_numeric_dtype(shown[name]) else str.ljust
+        columns.append([pad(text, max(map(len, texts))) for text in texts])
+    lines = ["  ".join(row).rstrip() for row in zip(*columns)]
+    if len(table) > _MOST_ROWS:
+        lines.append(f"... and {len(table) - _MOST_ROWS:,} more rows; --format csv gives them all.")
+    return "\n".join(lines)

@@ -1,0 +1,163 @@
+"""Everything that is said about a forecast. Each part is worked out only if it is asked for."""
+
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff.errors import JaxdiffError, JaxdiffWarning, listing
+from jaxdiff.estimation.fitting import fit
+from jaxdiff.forecasting.automatic.track import AUTOMATIC, NAIVE
+from jaxdiff.forecasting.backtest import backtest
+from jaxdiff.forecasting.baselines import DampedTrend
+from jaxdiff.models.base import Model
+from jaxdiff.models.bass import Bass
+from jaxdiff.models.curves import Gompertz
+from jaxdiff.models.rejection import Rejection
+from jaxdiff.report import sentences
+from jaxdiff.results.fit import Fit
+from jaxdiff.results.forecast import Forecast
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    forecast: Forecast
+    source_fit: Fit | None = None  # the fit that made the forecast, if one did
+    rule: Any = None  # or the baseline that did
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        return self.forecast.to_frame()
+
+    @cached_property
+    def history(self) -> pd.DataFrame:
+        return self.forecast.data.to_frame().dropna(subset="value")
+
+    @cached_property
+    def ends(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Each forecast series' last observation, and its last forecast."""
+        last, end = (
+            table.drop_duplicates("series", keep="last").set_index("series")
+            for table in (self.history, self.table)
+        )
+        return last.reindex(end.index), end
+
+    @cached_property
+    def answer(self) -> list[str]:
+        last, end = self.ends
+        if len(self.forecast.data) == 1:
+            return self.about(end.index[0])
+        change = (end.forecast / last.value.where(last.value > 0) - 1).dropna()
+        when = self.forecast.data.clock.text(end.time.mode().iloc[-1])
+        lines = [f"Of {len(end):,} series, {(end.forecast > last.value).sum():,} are forecast to rise."]
+        if len(change):
+            lines[0] += (
+                f" By the end of the forecast ({when} for most) the median change is {change.median():+.0%}."
+            )
+        if "stage" in self.outlook:
+            words = {
+                "growing": "still gathering pace or holding it",
+                "slowing": "slowing",
+                "declining": "past the peak",
+            }
+            counts = self.outlook.stage.value_counts()
+            lines.append(
+                f"By stage: {listing(f'{count:,} {words[stage]}' for stage, count in counts.items())}."
+            )
+        return lines
+
+    def about(self, name: Any) -> list[str]:
+        """The answer for one series."""
+        (last, end), data = self.ends, self.forecast.data
+        subject = str(name) if len(data) > 1 else sentences.measure(data.label)
+        latest, final = (table.loc[[name]].astype(object).iloc[0] for table in (last, end))
+        subject = subject[:1].upper() + subject[1:]
+        opening = sentences.headline(subject, latest, final, data.clock) if pd.notna(latest.value) else ""
+        return [line for line in (opening, self.outlook.verdict.get(name, "")) if line]
+
+    @cached_property
+    def overview(self) -> pd.DataFrame:
+        last, end = self.ends
+        table = end.iloc[:, :4].assign(latest=last.value)[["latest", *end.columns[:4]]]
+        return table.join(
+            self.outlook[[name for name in ("stage", "ceiling", "peak") if name in self.outlook]]
+        )
+
+    @cached_property
+    def outlook(self) -> pd.DataFrame:
+        """Each series' ceiling and peak, with a verdict."""
+        if self.forecast.outlook is not None:
+            return self.forecast.outlook
+        if self.source_fit is None:
+            return pd.DataFrame({"verdict": ""}, self.ends[1].index)
+        found = self.source_fit.milestones()
+        ceiling, growth, crest = (
+            found.xs(name, level=1) for name in ("ceiling", "peak_time", "active_peak_time")
+        )
+        falls = crest.estimate.notna() & (self.forecast.data.kind in ("active", "both"))
+        peak = crest.where(falls, growth, axis=0)
+        table = pd.DataFrame(
+            {
+                **{
+                    f"ceiling{end}": ceiling[name]
+                    for end, name in (("", "estimate"), ("_lo", "lo"), ("_hi", "hi"))
+                },
+                "peak_of": np.where(falls, "active users", "growth"),
+                **{f"peak{end}": peak[f"date{end}"] for end in ("", "_lo", "_hi")},
+            }
+        )
+        rows = zip(table.iterrows(), self.source_fit.status)
+        clock = self.forecast.data.clock
+        return table.assign(
+            verdict=[sentences.model_verdict(row, status, clock) for (_, row), status in rows]
+        )
+
+    @cached_property
+    def track(self) -> pd.DataFrame:
+        """Each series' median percentage error on its past: `ours` and the `naive` trend's."""
+        if self.forecast.models is not None:
+            errors = self.forecast.models.mdape
+            return pd.DataFrame({"ours": errors.xs(AUTOMATIC, level=1), "naive": errors.xs(NAIVE, level=1)})
+        data, entry, settings = self.forecast.data, self.rule, {}
+        if self.source_fit is not None:
+            entry, posed = self.source_fit.model, self.source_fit._belief.problem.settings
+            settings = {name: posed[name] for name in ("on", "noise", "default_priors")}
+        horizon, step = (
+            min(len(self.table) // len(self.ends[1]), 24),
+            max(int(np.median(data.lengths)) // 16, 1),
+        )
+        with suppress(JaxdiffError), warnings.catch_warnings(action="ignore", category=JaxdiffWarning):
+            tested = backtest(
+                {"ours": entry, "naive": DampedTrend()},
+                data,
+                horizon=horizon,
+                step=step,
+                level=(),
+                **settings,
+            )
+            return (
+                tested.scores("series")
+                .pivot(index="series", columns="model", values="mdape")
+                .reindex(columns=["ours", "naive"])
+            )
+        return pd.DataFrame({"ours": [], "naive": []})
+
+    @cached_property
+    def fit(self) -> Fit:
+        """The fit behind the forecast, or else the curve that describes the history best by BIC."""
+        if self.source_fit is not None:
+            return self.source_fit
+        data = self.forecast.data
+        candidates: list[Model] = [Bass(), Gompertz()]
+        if data.kind == "both" or (
+            "stage" in self.outlook and (self.outlook.stage == "declining").mean() > 0.5
+        ):
+            candidates.append(Rejection(3))
+        return min(
+            (fit(model, data, default_priors=True) for model in candidates),
+            key=lambda each: each.stats.bic.sum(),
+        )

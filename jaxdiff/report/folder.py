@@ -1,0 +1,79 @@
+"""Writing results to files, each one atomically and never over the input."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxdiff.atomic import replacing
+from jaxdiff.errors import JaxdiffError
+from jaxdiff.report import page, sentences
+from jaxdiff.report.findings import Findings
+from jaxdiff.report.tables import as_csv
+
+FIT_SUFFIX = ".jaxdiff"
+_REPORT, _FIT = "report.html", f"fit{FIT_SUFFIX}"
+_TABLES = ("forecast", "outlook", "backtest", "parameters", "stats", "models", "scores", "scores_by_step")
+_CHARTS = (".png", ".svg", ".pdf")
+
+
+def check_targets(out: str | None, chart: str | None, source: Path | None) -> None:
+    """Refuse before any work is done."""
+    targets = [] if chart is None else [Path(chart).expanduser()]
+    if targets and targets[0].suffix.lower() not in _CHARTS:
+        raise JaxdiffError(f"--plot needs a file name that ends in .png, .svg or .pdf, not {chart!r}.")
+    if out is not None:
+        folder = Path(out).expanduser()
+        if folder.exists() and not folder.is_dir():
+            raise JaxdiffError(f"--out needs a folder, and {out!r} is a file. Choose another name.")
+        targets += [folder / name for name in (_REPORT, _FIT, *(f"{table}.csv" for table in _TABLES))]
+    for target in targets:
+        if source is not None and source.exists() and target.exists() and target.samefile(source):
+            raise JaxdiffError(f"Writing {str(target)!r} would overwrite the input. Choose another place.")
+
+
+def write_report(out: str, findings: Findings, title: str) -> Path:
+    fit, html = findings.fit, page.render(findings, title)
+    tables = {
+        "forecast": findings.table,
+        "outlook": findings.outlook,
+        "backtest": findings.track.rename(columns={"ours": "mdape", "naive": "naive_mdape"}),
+        "parameters": sentences.with_meanings(fit.summary().reset_index(), fit.model),
+        "stats": fit.stats,
+        "models": findings.forecast.models,
+    }
+    folder = write_tables(out, {name: table for name, table in tables.items() if table is not None})
+    fit.save(folder / _FIT)
+    with replacing(folder / _REPORT) as file:
+        file.write(html.encode())
+    return folder / _REPORT
+
+
+def write_tables(out: str, tables: Mapping[str, pd.DataFrame]) -> Path:
+    folder = _made(Path(out))
+    for name, table in tables.items():
+        with replacing(folder / f"{name}.csv") as file:
+            text = as_csv(table)
+            # Excel reads a file without a byte-order mark in the local code page.
+            file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+    return folder
+
+
+def write_chart(path: str, draw: Callable[[], Any]) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    figure = draw()
+    with replacing(_made(Path(path).parent) / Path(path).name) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=120)
+
+
+def _made(folder: Path) -> Path:
+    try:
+        folder.expanduser().mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise JaxdiffError(
+            f"Cannot make the folder {str(folder)!r}: {error.strerror}. Choose another place."
+        ) from None
+    return folder.expanduser()

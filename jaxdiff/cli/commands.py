@@ -98,6 +98,7 @@ def run_backtest(options: Namespace) -> None:
         options.format,
         table,
         ["Errors and coverage are in percent; mdape is the median absolute error.", brief],
+        data.clock,
     )
     if options.out:
         tables = {

@@ -30,8 +30,10 @@ def past_errors(record: Record, forecasts: np.ndarray) -> tuple[np.ndarray, np.n
 def member_weights(record: Record) -> np.ndarray:
     """Origins x members: equal at first, and as evidence gathers, the inverse cube of the error."""
     errors, evidence = past_errors(record, record.trial.members)
-    relative = (errors + 1e-9) / (errors + 1e-9).mean(axis=1, keepdims=True)
+    relative = (errors + 1e-9) / (errors + 1e-9)[:, :-1].mean(axis=1, keepdims=True)
     weights = (relative + 0.05) ** (-3 * evidence / (evidence + 4))[:, None]
+    # The other members share one estimate of the seasons, and its errors, so together they count as one.
+    weights[:, -1] *= record.seasonal * (weights.shape[1] - 1)
     return weights / weights.sum(axis=1, keepdims=True)
 
 

@@ -84,7 +84,7 @@ def forecast(
     notes = []
     if ensemble.pooled:
         notes.append(f"Learnt from all {len(own):,} series together.")
-    if (seasonal := own.names[np.ptp(paths.season, axis=1) > 0.01]).size:
+    if (seasonal := own.names[paths.season.any(axis=1) | record.seasonal[wanted]]).size:
         notes.append("Allowed for seasons" + (f" in {listing(seasonal, 5)}." if len(data) > 1 else "."))
     if data.covariates:
         notes.append(f"Did not use {listing(data.covariates.names)}; GeneralizedBass does.")

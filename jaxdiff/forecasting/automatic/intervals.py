@@ -16,13 +16,14 @@ def usual_errors(record: Record, forecasts: np.ndarray) -> np.ndarray:
 def scales(usual: np.ndarray, weights: np.ndarray, paths: Paths) -> np.ndarray:
     """The size that errors should have, from the series' own and from how far the members disagree."""
     disagreement = blended(np.abs(paths.members - blended(paths.members, weights)[..., None]), weights)
-    return 0.7 * usual[:, None] * np.maximum(paths.leads, 1) ** 0.7 + 0.4 * disagreement
+    scale = 0.7 * usual[:, None] * np.maximum(paths.leads, 1) ** 0.7 + 0.3 * disagreement
+    return scale / (1 + scale / 1.5)  # very large errors do not recur in proportion
 
 
 def multiples(levels: tuple[float, ...]) -> np.ndarray:
     """How many scales each interval reaches when nothing else is known. Real errors have log-logistic tails."""
     share = np.array(levels) / 100
-    return 0.8 * (share / (1 - share)) ** 0.5
+    return 0.9 * (share / (1 - share)) ** 0.5
 
 
 def calibrated_multiples(levels: tuple[float, ...], misses: np.ndarray, taught: Lessons) -> np.ndarray:

@@ -10,7 +10,7 @@ from jaxdiff.data.container import Data
 from jaxdiff.forecasting.automatic import curves, seasons, trends
 from jaxdiff.forecasting.automatic.history import DEPTH, LEARNT_LEADS, fading_mean, histories, outcomes
 
-MEMBERS = (*trends.NAMES, *curves.NAMES)
+MEMBERS = (*trends.NAMES, *curves.NAMES, "year on year")
 LEAST_POINTS = 3
 _PAST_ORIGINS = 40
 _VALUES_AT_ONCE = 2_000_000
@@ -38,6 +38,7 @@ class Record(NamedTuple):
     lift: np.ndarray
     growth: np.ndarray  # the recent change of the log, a pace
     activity: np.ndarray  # the same, regardless of sign
+    seasonal: np.ndarray  # whether the last member, year on year, takes part
     room: np.ndarray  # origins x curves x 3
     trial: Paths  # at the next observations
     actual: np.ndarray  # origins x leads, on the scale of `trial.members`
@@ -87,18 +88,26 @@ def _slab(
     leads = ahead / past.pace[:, None]
 
     season, cumulative = np.zeros_like(leads), data.kind == "cumulative"
+    yearly = np.full_like(leads, np.nan)
     for pace in np.unique(past.pace) if seasonal else ():
         if 1 < (period := data.clock.seasons(pace)) <= past.values.shape[1] / 2:
             own = past.pace == pace
+            if not cumulative:
+                yearly[own] = seasons.year_on_year(past.values[own], period, leads[own])
             past.values[own], factors = seasons.adjusted(past.values[own], period, cumulative)
             gain = 1 - past.values[own, -2] / past.values[own, -1] if cumulative else None
             season[own] = seasons.seasonal_effect(factors, leads[own], gain)
 
     tempo = trends.tempo_of(past.values)
+    # Sales are taken to have seasons unless their errors say otherwise; users must show them first.
+    patterned = (season != 0).any(axis=1) | (~np.isnan(yearly[:, -1]) & (data.kind == "new"))
+    tempo = tempo._replace(slowness=np.maximum(tempo.slowness, np.where(patterned, 2, 1)))
     if cumulative:
         tempo = tempo._replace(level=past.values[:, -1])
     fitted = [curves.continued(recipe, past, tempo, leads, data.kind == "new") for recipe in curves.RECIPES]
     members = np.dstack([trends.trends(past.values, tempo, leads), *(each.ratio for each in fitted)])
+    yearly = np.log(yearly / tempo.level[:, None]) - season
+    members = np.dstack([members, np.where(np.isnan(yearly), members.mean(axis=-1), yearly)])
     paths, changes = Paths(leads, members, season), np.diff(np.log(past.values))
     ratio = np.maximum((outcome + past.lift[:, None]) / tempo.level[:, None], _LEAST_RATIO)
     record = Record(
@@ -111,6 +120,7 @@ def _slab(
         lift=past.lift,
         growth=fading_mean(changes, tempo.fade(0.5)),
         activity=fading_mean(np.abs(changes), 0.6),
+        seasonal=patterned & ~np.isnan(yearly[:, -1]),
         room=np.stack([each.room for each in fitted], axis=1),
         trial=Paths(*(array[:, :LEARNT_LEADS].copy() for array in paths)),
         actual=np.log(ratio) - season[:, :LEARNT_LEADS],

@@ -3,7 +3,9 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-_MEMORY = 0.7  # a year; launches and holidays move, so old seasons count for less
+from jaxdiff.forecasting.automatic.history import fading_mean
+
+_MEMORY = 0.6  # a year; launches and holidays move, so old seasons count for less
 
 
 def log_factors(values: np.ndarray, period: int) -> np.ndarray:
@@ -17,6 +19,9 @@ def log_factors(values: np.ndarray, period: int) -> np.ndarray:
     excess = (changes - np.take_along_axis(yearly, centred, axis=1)).reshape(len(values), -1, period)
 
     weights = _MEMORY ** np.arange(excess.shape[1])[::-1, None] * ~np.isnan(excess)
+    # A product's first, small years say little about its seasons.
+    size = np.pad(values[:, 1:], ((0, 0), (excess[0].size - values.shape[1] + 1, 0))).reshape(excess.shape)
+    weights = weights * np.nan_to_num(size).mean(axis=2, keepdims=True)
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
     usual = np.nansum(weights * excess, axis=1)
     factors = np.cumsum(usual - usual.mean(axis=1, keepdims=True), axis=1)
@@ -27,7 +32,7 @@ def log_factors(values: np.ndarray, period: int) -> np.ndarray:
     scatter = np.nansum(weights * (excess - usual[:, None]) ** 2, axis=1).mean(axis=1)
     noise = scatter * chance / np.maximum(1 - chance, 1e-9)
     strength = usual.var(axis=1) / np.maximum(noise, 1e-300)
-    kept = np.where(strength > 1 + 2.5 * np.sqrt(2 / (period - 1)), 1 - 1 / np.maximum(strength, 1), 0)
+    kept = np.where(strength > 1 + 2 * np.sqrt(2 / (period - 1)), 1 - 1 / np.maximum(strength, 1), 0)
     kept *= (~np.isnan(changes)).sum(axis=1) >= 2 * period - 1
     return kept[:, None] * (factors - factors.mean(axis=1, keepdims=True))
 
@@ -51,6 +56,15 @@ def adjusted(values: np.ndarray, period: int, cumulative: bool) -> tuple[np.ndar
     since = np.nancumsum((gains / past[:, 1:])[:, ::-1], axis=1)[:, ::-1]
     total = values[:, -1:] - np.pad(since, ((0, 0), (0, 1)))
     return np.maximum(total, values / 2), factors
+
+
+def year_on_year(values: np.ndarray, period: int, leads: np.ndarray) -> np.ndarray:
+    """The same season's last value, plus the recent yearly change once a year."""
+    change = fading_mean(values[:, period:] - values[:, :-period], 0.95 ** (4 / period))[:, None]
+    last_year, years = factors_at(values[:, -period:], leads), np.ceil(np.round(leads) / period)
+    # Decline is in proportion to what is left, so it never reaches zero.
+    shrink = np.minimum(change, 0) / np.nanmean(values[:, -period:], axis=1, keepdims=True)
+    return (last_year + years * np.maximum(change, 0)) * np.exp(years * np.maximum(shrink, -2))
 
 
 def seasonal_effect(factors: np.ndarray, leads: np.ndarray, gain: np.ndarray | None) -> np.ndarray:

@@ -34,4 +34,5 @@ def track_record(data: Data, ensemble: Ensemble, last: np.ndarray) -> pd.DataFra
         "mdape": medians.to_numpy().ravel(),
         "n": np.repeat(np.bincount(record.series[origins], minlength=len(data)), len(names)),
     }
-    return pd.DataFrame(columns, pd.MultiIndex.from_product([data.index, names], names=["series", "model"]))
+    table = pd.DataFrame(columns, pd.MultiIndex.from_product([data.index, names], names=["series", "model"]))
+    return table[table.weight != 0]

@@ -9,21 +9,25 @@ from collections import deque
 from collections.abc import Callable, Generator, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache, partial, wraps
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxdiff.batch import cluster, progress
+from jaxdiff.batch.kernel import as_one_kernel
 
 Program = Callable[[Any, Any, Any], Any]  # (static, shared, row) -> results
 Tree = Any
-_CPU_OPTIONS: list[dict[str, Any]] = [
-    {"xla_cpu_use_fusion_emitters": False},
-    {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"},
-    {"xla_cpu_parallel_codegen_split_count": 1},
-]
+# These halve compile time, at the same speed.
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+_KERNEL_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}  # a kernel cannot call out to that library
+_STEPWISE: set[Program] = set()
 
 
 class Take(NamedTuple):
@@ -104,26 +108,39 @@ def execute(program: Program, static: Hashable, shared: Tree, chunk: Tree, turn:
 
 @lru_cache(maxsize=512)
 def compiled(program: Program, static: Hashable) -> Any:
+    in_turn = program in _STEPWISE and jax.default_backend() == "cpu"
+
     def over_rows(shared: Tree, chunk: Tree) -> Tree:
         one = partial(program, static, shared)
         if len(jax.tree.leaves(chunk)[0]) == 1:
             # Without vmap, branches and loops need not run for rows that are not there.
             return jax.tree.map(lambda array: array[None], one(take(chunk, 0)))
-        return jax.vmap(one)(chunk)
+        return jax.lax.map(one, chunk) if in_turn else jax.vmap(one)(chunk)
 
     over_rows.__name__ = program.__name__
-    return jax.jit(over_rows, compiler_options=_compiler_options())
+    if in_turn:
+        return jax.jit(
+            wraps(over_rows)(partial(as_one_kernel, over_rows)),
+            compiler_options=_known(**_CPU_OPTIONS, **_KERNEL_OPTIONS),
+        )
+    return jax.jit(over_rows, compiler_options=_known(**_CPU_OPTIONS))
+
+
+def stepwise(program: Program) -> Program:
+    """Mark a program whose rows take unequal numbers of tiny steps. A CPU runs those one after another."""
+    _STEPWISE.add(program)
+    return program
 
 
 @cache
-def _compiler_options() -> dict[str, Any]:
-    """Those of our CPU options that this version of XLA knows. They halve compile time at the same speed."""
-    options: dict[str, Any] = {}
-    for option in _CPU_OPTIONS if jax.default_backend() == "cpu" else ():
+def _known(**options: Any) -> dict[str, Any]:
+    """Those of these CPU options that this version of XLA knows."""
+    known = {}
+    for name, value in options.items() if jax.default_backend() == "cpu" else ():
         with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda x: x, compiler_options=option).lower(0).compile()
-            options |= option
-    return options
+            jax.jit(lambda x: x, compiler_options={name: value}).lower(0).compile()
+            known[name] = value
+    return known
 
 
 def _is_take(node: object) -> bool:

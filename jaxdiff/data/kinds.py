@@ -41,7 +41,7 @@ def infer_kind(texts: list[str], values: np.ndarray, notes: list[str]) -> str:
         if kind == "new" and "total" in found and never_falls:
             raise JaxdiffError(f"{text!r} could be a running total or each period's total. {_CHOICES}")
         if kind:
-            notes.append(f"Took the values as {kind}, from {text[:60]!r} (--kind overrides).")
+            notes.append(f"Took the values as {kind}, from {text.splitlines()[0][:60]!r} (--kind overrides).")
             return kind
     if not never_falls:
         raise JaxdiffError(f"Neither the header nor the shape says what the values count. {_CHOICES}")

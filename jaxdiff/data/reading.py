@@ -1,6 +1,7 @@
 """`read`: from a file, DataFrame or Series to `Data`."""
 
 import os
+import textwrap
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -282,4 +283,6 @@ def _label(frame: pd.DataFrame, roles: Roles, both: bool, title: str) -> str:
     for name in frame.columns:
         if columns.words(name) & {"indicator", "measure", "metric"} and frame[name].nunique() == 1:
             return str(frame[name].iloc[0])
-    return title[:80] if header.isdigit() and title else "value"
+    return (
+        textwrap.shorten(title.split("\n")[0], 80, placeholder="…") if header.isdigit() and title else "value"
+    )

@@ -174,4 +174,4 @@ def _distinct(names: list[str]) -> list[str]:
 
 
 def _title(rows: list[list[Any]]) -> str:
-    return " ".join(str(cell) for row in rows for cell in row if cell != "")
+    return "\n".join(str(cell) for row in rows for cell in row if cell != "")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxdiff.dynamics.solver import tsit5
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.models.base import Array, Model, Outputs, Params, State
+from jaxdiff.models.base import Array, Model, Outputs, Params, State, ranks
 
 Integrator = Callable[[Model, Params, Array], State]
 
@@ -48,7 +48,7 @@ def on_grid(steps: int) -> Integrator:
         end = jax.lax.stop_gradient(jnp.where(times.max() > 0, times.max(), 1))
         grid = jnp.linspace(0, 1, steps + 1) * end
         if jumps is not None:
-            grid = jnp.sort(jnp.concatenate([grid, jnp.where((jumps > 0) & (jumps < end), jumps, 0)]))
+            grid = _merged(grid, jnp.where((jumps > 0) & (jumps < end), jumps, 0))
 
         field = jax.jit(lambda t, state: _field(model, t, state, par))  # traced once, not once a stage
 
@@ -107,6 +107,14 @@ def adaptive(reversible: bool) -> Integrator:
         return jax.tree.map(lambda ys: jnp.where(solved, ys[jnp.argsort(order)], jnp.nan), solution.ys)
 
     return integrate
+
+
+def _merged(grid: Array, extra: Array) -> Array:
+    before = extra[None] < grid[:, None]
+    places = jnp.concatenate(
+        [jnp.arange(len(grid)) + before.sum(axis=1), ranks(extra) + (~before).sum(axis=0)]
+    )
+    return jnp.zeros(len(places)).at[places].set(jnp.concatenate([grid, extra]), unique_indices=True)
 
 
 def _initial(model: Model, par: Params) -> State:

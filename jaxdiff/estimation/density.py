@@ -10,9 +10,11 @@ from jaxdiff.dynamics.likelihood import expected, log_prior, pointwise
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.errors import JaxdiffError
+from jaxdiff.estimation.fitting import Mode, fitted_at
 from jaxdiff.estimation.nuts import Whitening
 from jaxdiff.models.base import Array
 from jaxdiff.models.parameters import Between
+from jaxdiff.results.diagnostics import covariance_root
 
 # Noise is expected near 5% of the largest value, within a factor of about 27 either way.
 _USUAL_NOISE = (np.log(0.05), 2.0)
@@ -29,6 +31,11 @@ class NoisePrior(NamedTuple):
 class Form(NamedTuple):
     spec: Spec
     correlated: bool  # whether any row has correlated errors
+    sizes: tuple[int, ...] = ()  # the free parameters that together only scale the curve
+
+    @property
+    def scaling(self) -> np.ndarray:
+        return np.isin(np.arange(len(self.spec.free)), self.sizes).astype(float)
 
 
 def noise_prior(problem: Problem, stated: Between | None, autocorrelated: bool | None) -> NoisePrior:
@@ -51,6 +58,29 @@ def noise_prior(problem: Problem, stated: Between | None, autocorrelated: bool |
     return NoisePrior(*(np.full(len(usable), value, float) for value in (centre, spread, correlated)))
 
 
+def scaling_sizes(problem: Problem) -> tuple[int, ...]:
+    """The sizes, if scaling them scales the curve exactly. A model is free to use them in other ways."""
+    spec, own = problem.spec, problem.rows
+    sizes = tuple(j for j, i in enumerate(spec.free) if spec.slots[i].proportional)
+    chosen = np.resize(problem.usable, max(len(problem.usable), 8))
+    z = own.centre[chosen] + own.spread[chosen] * np.random.default_rng(0).uniform(
+        -0.5, 0.5, own.centre[chosen].shape
+    )
+    small, large = (
+        fitted_at(
+            problem,
+            chosen,
+            spec.constrain(
+                z + side * Form(spec, False, sizes).scaling, own.offset[chosen], own.unit[chosen], np
+            ),
+        )[0]
+        * np.exp(-side)
+        for side in (-5, 5)
+    )
+    gaps = np.abs(small - large) / own.scale[chosen]
+    return sizes if np.isfinite(gaps).any() and not (gaps > 1e-9).any() else ()
+
+
 def noise_values(form: Form, prior: NoisePrior, position: Array) -> tuple[Array, Array]:
     """The dispersion, which is that of the fresh part of each error, and the correlation."""
     dispersion = jnp.exp(position[len(form.spec.free)]) if form.spec.noise.has_dispersion else jnp.zeros(())
@@ -59,9 +89,39 @@ def noise_values(form: Form, prior: NoisePrior, position: Array) -> tuple[Array,
     ) if form.correlated else jnp.zeros(())
 
 
-def log_likelihood(form: Form, row: Row, z: Array, dispersion: Array, correlation: Array) -> Array:
-    mean = expected(form.spec, row, form.spec.constrain(z, row.offset, row.unit))
+def log_likelihood(form: Form, row: Row, mean: Array, dispersion: Array, correlation: Array) -> Array:
     return pointwise(form.spec, row, mean, dispersion, correlation if form.correlated else None).sum()
+
+
+def located(form: Form, row: Row, position: Array) -> tuple[Array, Array]:
+    """The z at a position, and its curve.
+
+    The data fix the curve's height far better than its ceiling, which trades off against the shape along a
+    bent ridge. So the first size's place holds the height, and other sizes count from the first. This only
+    shears the space, so densities keep their value.
+    """
+    z = position.at[form.sizes[0]].set(0) if form.sizes else position
+    mean = expected(form.spec, row, form.spec.constrain(z, row.offset, row.unit))
+    if not form.sizes:
+        return z, mean
+    shift = position[form.sizes[0]] - _log_height(row, mean, jnp)
+    return z + shift * form.scaling, mean * jnp.exp(shift)
+
+
+def _log_height(row: Row, mean: Any, xp: Any) -> Any:
+    return xp.log((row.weight * (mean / row.scale) ** 2).sum(axis=(-2, -1))) / 2
+
+
+def as_positions(form: Form, rows: Row, mode: Mode, curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's mode in the coordinates of `located`, and a root of the covariance there."""
+    z, root = mode.optimum.z.copy(), covariance_root(curvature)[0]
+    if form.sizes:
+        first, pull = form.sizes[0], curvature @ form.scaling
+        height = np.einsum("rj,rjk->rk", pull / (pull @ form.scaling)[:, None], root)
+        z -= z[:, [first]] * form.scaling
+        root -= root[:, [first]] * form.scaling[:, None]
+        z[:, first], root[:, first] = np.nan_to_num(_log_height(rows, mode.fitted, np)), height
+    return z, root
 
 
 def series_density(
@@ -69,9 +129,9 @@ def series_density(
 ) -> tuple[Array, Array]:
     """The log density, and z followed by the dispersion and the correlation."""
     (row, prior), position = data, position.ravel()
-    z = position[: len(form.spec.free)]
+    z, mean = located(form, row, position[: len(form.spec.free)])
     dispersion, correlation = noise_values(form, prior, position)
-    total = log_prior(form.spec, priors, row, z) + log_likelihood(form, row, z, dispersion, correlation)
+    total = log_prior(form.spec, priors, row, z) + log_likelihood(form, row, mean, dispersion, correlation)
     if form.spec.noise.has_dispersion:
         total -= ((position[len(z)] - prior.centre) / prior.spread) ** 2 / 2
     if form.correlated:

@@ -1,6 +1,7 @@
 """The posterior that `sample` draws from, as a NumPyro model to build on."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jaxdiff.batch.runner import take
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source
-from jaxdiff.dynamics.likelihood import log_prior
+from jaxdiff.dynamics.likelihood import expected, log_prior
 from jaxdiff.estimation import density
 from jaxdiff.estimation.pooling import population_of
 from jaxdiff.estimation.sampling import pose_for_sampling
@@ -71,10 +72,11 @@ def numpyro_model(
             correlation = prior.correlated * numpyro.sample(
                 "correlation", dist.Uniform(-1, 1).expand([count]).to_event()
             )
-        numpyro.factor(
-            "y", jax.vmap(lambda *own: density.log_likelihood(form, *own))(rows, z, dispersion, correlation)
-        )
         values = spec.constrain(z, rows.offset, rows.unit)
+        curves = jax.vmap(partial(expected, spec))(rows, values)
+        numpyro.factor(
+            "y", jax.vmap(partial(density.log_likelihood, form))(rows, curves, dispersion, correlation)
+        )
         return {
             slot_label(problem, i): numpyro.deterministic(slot_label(problem, i), values[:, i])
             for i in spec.free

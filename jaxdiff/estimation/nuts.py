@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiff.batch.runner import Take, run
+from jaxdiff.batch.runner import Take, run, stepwise
 from jaxdiff.models.base import Array
 
 # (static, shared, data, position) -> (log density, what to record). Positions are blocks x size.
@@ -36,6 +36,7 @@ class Targets(NamedTuple):
 
 class Effort(NamedTuple):
     acceptance: float
+    caution: float  # scales the tuned step: a rare wall barely shows in the mean acceptance
     thinning: int
 
 
@@ -89,7 +90,7 @@ def run_chains(
         if stage < len(_WARM_UP):
             whitening = _learn(warm.positions[:, :, length // 4 :], whitening)
     # Chains of one target share a step size: a chain that adapted in an easy corner would diverge elsewhere.
-    step_size = np.exp(np.log(step_size).reshape(count, chains).mean(axis=1))[owner]
+    step_size = effort.caution * np.exp(np.log(step_size).reshape(count, chains).mean(axis=1))[owner]
     parts = [
         segment(min(_SEGMENT, draws - done), effort.thinning, False) for done in range(0, draws, _SEGMENT)
     ]
@@ -108,6 +109,7 @@ def _learn(positions: np.ndarray, old: Whitening) -> Whitening:
     return Whitening(flat.mean(axis=1), old.factor @ np.linalg.cholesky(blended))
 
 
+@stepwise
 def _segment(static: tuple[Density, Any], shared: tuple, row: tuple) -> _Segment:
     from numpyro.infer.hmc import hmc
     from numpyro.infer.hmc_util import dual_averaging

@@ -42,6 +42,12 @@ class Guide(NamedTuple):
     z: Any
     variance: Any
 
+    def pinned(self, sizes: list[int], separate: Whitening) -> "Guide":
+        """Sizes are sampled as the curve's height, which a series' own data settle."""
+        z, variance = self.z.copy(), self.variance.copy()
+        z[:, sizes], variance[:, sizes] = separate.centre[:, 0, sizes], 1e-6
+        return Guide(z, variance)
+
     def conditional(self, rows: Row, xp: Any = jnp) -> tuple[Any, Any]:
         """Roughly z's mean and deviation given the population.
 

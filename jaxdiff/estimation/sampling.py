@@ -27,7 +27,7 @@ from jaxdiff.results.fit import Fit
 from jaxdiff.results.spread import Belief, quantiles, robust_deviation
 
 # Series whose chains mix badly are run again with smaller steps and longer, thinned chains.
-_ATTEMPTS = (Effort(0.85, 1), Effort(0.95, 3), Effort(0.98, 6))
+_ATTEMPTS = (Effort(0.85, 1.0, 1), Effort(0.95, 0.3, 2), Effort(0.98, 0.2, 4))
 _CHECKED_DRAWS = 100
 _SERIES_AT_ONCE = 512
 
@@ -78,7 +78,15 @@ def sample(
     limits.at_most(size, limits.RESULT_VALUES, "values in all draws", "Ask for fewer draws or series.")
     prior, seed = density.noise_prior(problem, noise_prior, autocorrelated), limits.seed(seed)
     with cluster.using(client), progress.bar("Sampling", 1 if pool else len(problem.usable)) as advance:
-        run = _Run(problem, prior, chains, draws, np.random.default_rng(seed), advance)
+        run = _Run(
+            problem,
+            prior,
+            density.scaling_sizes(problem),
+            chains,
+            draws,
+            np.random.default_rng(seed),
+            advance,
+        )
         mode = find_mode(problem, seed=seed)
         posterior = run.pooled(mode, seed) if pool else run.separate(mode)
         return Fit(_belief(problem, posterior, seed))
@@ -98,13 +106,14 @@ def pose_for_sampling(model: Model, data: Data | Source, on: str | None, noise: 
 class _Run(NamedTuple):
     problem: Problem
     prior: NoisePrior
+    sizes: tuple[int, ...]
     chains: int
     draws: int
     rng: np.random.Generator
     advance: Callable[[float], object]
 
     def form(self, steps: int) -> Form:
-        return Form(self.problem.spec.on_grid(steps), bool(self.prior.correlated.any()))
+        return Form(self.problem.spec.on_grid(steps), bool(self.prior.correlated.any()), self.sizes)
 
     def whitening(self, mode: Mode) -> Whitening:
         problem, found = self.problem, mode.optimum
@@ -114,8 +123,8 @@ class _Run(NamedTuple):
         )
         correlation = diagnostics.residual_correlation(problem, problem.usable, np.nan_to_num(mode.fitted))
         dispersion = np.where(np.isfinite(found.dispersion), found.dispersion, 0.1)
-        root = diagnostics.covariance_root(bounded)[0]
-        return density.laplace(self.form(0), problem, self.prior, found.z, root, dispersion, correlation)
+        z, root = density.as_positions(self.form(0), take(problem.rows, problem.usable), mode, bounded)
+        return density.laplace(self.form(0), problem, self.prior, z, root, dispersion, correlation)
 
     def separate(self, mode: Mode) -> _Posterior:
         problem, count = self.problem, len(self.problem.usable)
@@ -157,8 +166,10 @@ class _Run(NamedTuple):
         problem, population = self.problem, pooling.population_of(self.problem)
         rows, everyone = take(problem.rows, problem.usable), np.arange(len(problem.usable))
         mode, guide, mean, deviation = pooling.empirical_bayes(problem, population, mode, seed)
+        separate = self.whitening(mode)
+        guide = guide.pinned(list(self.sizes), separate)
         whitening = pooling.pooled_whitening(
-            self.whitening(mode), population.applied(rows, mean, deviation, np), guide, mean, deviation
+            separate, population.applied(rows, mean, deviation, np), guide, mean, deviation
         )
         steps, shared = problem.spec.steps, (problem.priors, rows, self.prior, population, guide)
         for effort in _ATTEMPTS:
@@ -202,10 +213,8 @@ class _Run(NamedTuple):
 
 
 def _chain_width(chains: int, light: bool) -> int:
-    """Chains in one chunk all wait for the longest trajectory, so a CPU takes few at a time."""
-    if jax.default_backend() != "cpu":
-        return width_for(chains, light)
-    return 1 if chains <= 8 else 8
+    """A CPU runs chains one at a time, so that one program serves any number of them."""
+    return 1 if jax.default_backend() == "cpu" else width_for(chains, light)
 
 
 def _belief(problem: Problem, posterior: _Posterior, seed: int) -> Belief:

@@ -214,6 +214,12 @@ def entered(t: Array, par: Params) -> Array:
     return jnp.where(t >= par.context.entry, 1.0, 0.0)
 
 
+def ranks(values: Array) -> Array:
+    """Each value's place in ascending order. For a few values; a sort would keep the sampler from compiling whole."""
+    first = np.tri(len(values), k=-1, dtype=bool)
+    return ((values[None] < values[:, None]) | ((values[None] == values[:, None]) & first)).sum(axis=1)
+
+
 def _frozen(value: Any) -> Hashable:
     if isinstance(value, Mapping):
         return tuple((key, _frozen(each)) for key, each in value.items())

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxdiff.data.columns import as_list
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.models.base import Array, Model, Outputs, Params, entered
+from jaxdiff.models.base import Array, Model, Outputs, Params, entered, ranks
 from jaxdiff.models.bass import bass_rate, bass_share
 from jaxdiff.models.parameters import IMITATION, INNOVATION, MARKET, Parameter, SignedRate, Size
 
@@ -41,13 +41,14 @@ class NortonBass(Model):
         return bass_share(t - par.context.entry, par.p, par.q)
 
     def outputs(self, t: Array, state: Array, par: Params) -> Outputs:
-        order = jnp.argsort(par.context.entry)
+        place = ranks(par.context.entry)
+        order = jnp.zeros_like(place).at[place].set(jnp.arange(len(place)))
         shares, reached = state[order], [jnp.zeros(())]
         for share, market in zip(shares, par.m[order]):
             reached.append(share * (market + reached[-1]))
         adopters = jnp.stack(reached[1:])
         active = adopters * (1 - jnp.append(shares[1:], 0))
-        return {"adopters": adopters[jnp.argsort(order)], "active": active[jnp.argsort(order)]}
+        return {"adopters": adopters[place], "active": active[place]}
 
     def jumps(self, par: Params) -> Array:
         return par.context.entry

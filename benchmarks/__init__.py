@@ -1,0 +1,1 @@
+"""Studies of speed, accuracy and calibration. Run each with `python -m benchmarks.NAME`."""

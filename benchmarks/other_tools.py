@@ -1,0 +1,84 @@
+"""Against pymc-marketing and innovate, which run in an environment of their own."""
+
+import json
+import os
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import numpyro.distributions as dist
+
+import jaxdiff as jd
+from benchmarks import scipy_peer
+from benchmarks.measuring import Result, bass_sales, warm
+from benchmarks.throughput import panel
+
+PEERS = Path(os.environ.get("PEERS", ".venv-peers")) / "bin" / "python"
+
+
+def in_peers(script: str, values: np.ndarray) -> dict:
+    if not PEERS.exists():
+        raise SystemExit(f"There is no {PEERS}. `make benchmark` builds it.")
+    with tempfile.TemporaryDirectory() as empty:
+        found = subprocess.run(
+            [PEERS, Path(__file__).with_name(script)],
+            input=json.dumps(values.tolist()),
+            env=os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={empty}", "NUMBA_CACHE_DIR": empty},
+            stdout=subprocess.PIPE,
+            text=True,
+            check=True,
+        )
+    return json.loads(found.stdout.splitlines()[-1])
+
+
+def posterior() -> Iterator[Result]:
+    """Poisson counts with the same priors. Effective draws are the bulk ESS of the worst parameter."""
+    rate = 1e5 * np.diff(scipy_peer.bass(np.arange(68.0), 0.005, 0.06))
+    counts = np.random.default_rng(0).poisson(rate)
+    model, data = (
+        jd.Bass(m=dist.LogNormal(11.5, 1), p=dist.LogNormal(-5, 1), q=dist.LogNormal(-2.5, 1)),
+        panel(counts[None], "new"),
+    )
+    seeds = iter(range(100))
+    ours = warm(lambda: jd.sample(model, data, noise="poisson", seed=next(seeds)).summary(), 9)
+    peer, ess = in_peers("pymc_peer.py", counts), ours.value.ess.min()
+    gap = np.abs((ours.value.estimate - peer["medians"]) / ours.value.se).max()
+    detail = (
+        f"{ess:,.0f} in {ours.seconds:.3f} s against {peer['ess']:,.0f} in {peer['warm']:.2f} s; "
+        f"medians within {gap:.2f} sd"
+    )
+    ratio = ess / ours.seconds / (peer["ess"] / peer["warm"])
+    yield Result(
+        "Bass posterior, effective draws a second",
+        ratio,
+        "x pymc-marketing",
+        ">= 25",
+        detail,
+        ours.compile_seconds,
+    )
+    cold = ours.seconds + ours.compile_seconds
+    yield Result(
+        "The same from a cold start",
+        peer["cold"] / cold,
+        "x sooner",
+        ">= 1",
+        f"{cold:.1f} s against {peer['cold']:.1f} s",
+    )
+
+
+def innovate() -> Iterator[Result]:
+    totals = bass_sales(100).cumsum(axis=1)
+    data = panel(totals, "cumulative")
+    ours, peer = warm(lambda: jd.fit(jd.Bass(), data, on="levels")), in_peers("innovate_peer.py", totals)
+    as_low = (ours.value.stats.sse <= np.array(peer["sse"]) * (1 + 1e-6)).mean()
+    detail = f"{ours.seconds:.3f} s against {peer['seconds']:.1f} s; SSE as low on {as_low:.0%}"
+    yield Result(
+        "100 Bass series on levels",
+        peer["seconds"] / ours.seconds,
+        "x innovate",
+        "",
+        detail,
+        ours.compile_seconds,
+    )

@@ -1,0 +1,26 @@
+"""Memory and time as the work grows."""
+
+from collections.abc import Iterator
+
+import jaxdiff as jd
+from benchmarks.measuring import Result, bass_sales, once, peak_megabytes, warm
+from benchmarks.throughput import panel
+
+
+def million_replicates() -> Iterator[Result]:
+    fit = jd.fit(jd.Bass(), panel(bass_sales(1), "new"))
+    _, seconds = once(lambda: jd.bootstrap(fit, 1_000_000))
+    yield Result("A million bootstrap refits", peak_megabytes() / 1e3, "GB", "<= 2", f"{seconds:.1f} s")
+
+
+def tenfold() -> Iterator[Result]:
+    tasks = {
+        "fit": (3000, lambda data: jd.fit(jd.Bass(), data)),
+        "backtest": (300, lambda data: jd.backtest([jd.Bass()], data, horizon=5, min_train=15).scores()),
+        "forecast": (300, lambda data: jd.forecast(data, 5)),
+    }
+    for name, (count, task) in tasks.items():
+        few, many = (panel(bass_sales(size, 30).cumsum(axis=1), "cumulative") for size in (count, 10 * count))
+        small, large = (warm(lambda task=task, data=data: task(data), 3).seconds for data in (few, many))
+        detail = f"{small:.2f} s for {count:,} series of 30 points, {large:.2f} s for {10 * count:,}"
+        yield Result(f"Ten times the series: {name}", large / small, "x the time", "<= 12", detail)

@@ -1,0 +1,59 @@
+"""The same fits as a practised SciPy user writes them: formulas in NumPy, log parameters, scaled data."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.integrate import odeint
+from scipy.optimize import leastsq
+
+Share = Callable[..., np.ndarray]
+
+
+def bass(t: np.ndarray, p: float, q: float) -> np.ndarray:
+    decay = np.exp(-(p + q) * t)
+    return (1 - decay) / (1 + q / p * decay)
+
+
+def shifted_gompertz(t: np.ndarray, p: float, q: float) -> np.ndarray:
+    decay = np.exp(-(p + q) * t)
+    return (1 - decay) * (1 + q / p) ** -decay
+
+
+def gamma_shifted_gompertz(t: np.ndarray, p: float, q: float, alpha: float = 0.5) -> np.ndarray:
+    decay = np.exp(-(p + q) * t)
+    return (1 - decay) / (1 + ((1 + q / p) ** (1 / alpha) - 1) * decay) ** alpha
+
+
+def fit_increments(
+    share: Share, sales: np.ndarray, start: np.ndarray | None = None, extra: int = 0
+) -> tuple[np.ndarray, float]:
+    """The parameters, m first, and the sum of squares."""
+    t, total = np.arange(len(sales) + 1.0), sales.sum()
+    target = sales / total
+
+    def residuals(logs: np.ndarray) -> np.ndarray:
+        m, *shape = np.exp(logs)
+        curve = share(t, *shape)
+        return m * (curve[1:] - curve[:-1]) - target
+
+    if start is None:
+        start = np.array([1.5 * total, 0.2 / len(sales), 3 / len(sales), *[1.0] * extra])
+    shift = np.log(total) * (np.arange(len(start)) == 0)
+    logs = leastsq(residuals, np.log(start) - shift)[0]
+    error = residuals(logs)
+    return np.exp(logs + shift), float(error @ error) * total**2
+
+
+def active_users(t: np.ndarray, m: float, p: float, q: float, w: float, v: float) -> np.ndarray:
+    """Rejection, variant 3."""
+
+    def field(state: np.ndarray, _: float) -> tuple[float, float]:
+        adopted, left = state
+        return max(p + q * adopted - w * left, 0) * (1 - adopted), v * (adopted - left)
+
+    adopted, left = odeint(field, (0, 0), np.append(0, t))[1:].T
+    return m * (adopted - left)
+
+
+def fit_rejection(t: np.ndarray, active: np.ndarray, start: np.ndarray) -> np.ndarray:
+    return np.exp(leastsq(lambda logs: active_users(t, *np.exp(logs)) - active, np.log(start))[0])

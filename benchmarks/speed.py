@@ -1,0 +1,61 @@
+"""Every speed and memory figure beside its goal: `python -m benchmarks.speed [CASE ...]`.
+
+Each case has a process of its own, so that it compiles from nothing and its peak memory is its own.
+"""
+
+import multiprocessing
+import operator
+import os
+import platform
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import jax
+
+from benchmarks import other_tools, scale, throughput, waiting
+from benchmarks.measuring import Result, peak_megabytes
+
+CASES = {
+    case.__name__: case
+    for case in (
+        throughput.bass_bootstrap,
+        throughput.bass_panel,
+        throughput.rejection_bootstrap,
+        throughput.backtest,
+        other_tools.posterior,
+        other_tools.innovate,
+        waiting.start_up,
+        scale.million_replicates,
+        scale.tenfold,
+    )
+}
+
+
+def measure(name: str) -> list[str]:
+    warnings.simplefilter("ignore")
+    return [row(result) for result in CASES[name]()]
+
+
+def row(result: Result) -> str:
+    verdict = ""
+    if result.goal:
+        sign, bound = result.goal.split()
+        met = {">=": operator.ge, "<=": operator.le}[sign](result.figure, float(bound))
+        verdict = f"{result.goal}: {'met' if met else 'missed'}"
+    costs = (
+        ""
+        if result.compile_seconds is None
+        else f"{result.compile_seconds:.1f} s, {peak_megabytes():,.0f} MB"
+    )
+    return f"| {result.work} | {float(f'{result.figure:.3g}'):g} {result.unit} | {verdict} | {costs} | {result.detail} |"
+
+
+if __name__ == "__main__":
+    print(
+        f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}, JAX {jax.__version__}\n"
+    )
+    print("| Work | Measured | Goal | Compilation, peak memory | Detail |\n|---|---|---|---|---|", flush=True)
+    for name in sys.argv[1:] or CASES:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            print("\n".join(process.submit(measure, name).result()), flush=True)

@@ -9,24 +9,23 @@ from collections import deque
 from collections.abc import Callable, Generator, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
-from functools import cache, lru_cache, partial, wraps
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxdiff.batch import cluster, progress
-from jaxdiff.batch.kernel import as_one_kernel
+from jaxdiff.batch import cluster, kernel, progress
 
 Program = Callable[[Any, Any, Any], Any]  # (static, shared, row) -> results
 Tree = Any
-# These halve compile time, at the same speed.
+# These halve compile time, and use the widest vectors that the processor has.
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
+    "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
-_KERNEL_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}  # a kernel cannot call out to that library
 _STEPWISE: set[Program] = set()
 
 
@@ -51,14 +50,20 @@ def width_for(count: int, light: bool) -> int:
         return 64 if count <= 64 else 1024 if count <= 4096 else 16384 if light else 4096
     if count <= 64:
         return 1 if count == 1 else 8
-    return 32 if not light else 128 if count <= 2048 else 512
+    return 32 if not light else 128 if count <= 2048 else 1024
 
 
 def run(program: Program, static: Hashable, rows: Tree, shared: Tree = (), *, width: int) -> Tree:
     """Apply `program` to every row in float64, and return NumPy arrays with a leading row axis."""
     leaves = jax.tree.leaves(rows, is_leaf=_is_take)
     count = len(leaves[0].rows if _is_take(leaves[0]) else leaves[0])
-    starts = range(0, count, width)
+    # A kernel skips a chunk's padding, so a few slow rows can still be spread over the cores.
+    fill = (
+        min(width, -(-count // (2 * _threads()[1])))
+        if program in _STEPWISE and width <= 8 * count and jax.default_backend() == "cpu"
+        else width
+    )
+    starts = range(0, count, fill)
 
     def chunk(start: int) -> Tree:
         # The last chunk repeats its final row, which costs no extra iterations.
@@ -66,14 +71,18 @@ def run(program: Program, static: Hashable, rows: Tree, shared: Tree = (), *, wi
         span = slice(start, start + width) if start + width <= count else index
 
         def cut(leaf: Any) -> Tree:
-            return take(leaf.source, leaf.rows[span]) if _is_take(leaf) else leaf[span]
+            if not _is_take(leaf):
+                return leaf[span]
+            own = leaf.rows[span]
+            # A run of rows needs no copy.
+            return take(leaf.source, slice(own[0], own[-1] + 1) if (np.diff(own) == 1).all() else own)
 
-        return jax.tree.map(cut, rows, is_leaf=_is_take)
+        return jax.tree.map(cut, rows, is_leaf=_is_take), min(fill, count - start)
 
     client = cluster.current()
     if client is None:
         parts = _on_threads(
-            lambda start: execute(program, static, shared, chunk(start), start // width), starts
+            lambda start: execute(program, static, shared, chunk(start), start // fill), starts
         )
     else:
         parts = cluster.on_workers(
@@ -85,7 +94,7 @@ def run(program: Program, static: Hashable, rows: Tree, shared: Tree = (), *, wi
             arrays, structure = jax.tree.flatten(part)
             merged = merged or [np.empty((count, *array.shape[1:]), array.dtype) for array in arrays]
             for whole, array in zip(merged, arrays):
-                whole[start : start + width] = array[: count - start]
+                whole[start : start + fill] = array[: min(fill, count - start)]
             progress.tick()
     return jax.tree.unflatten(structure, merged)
 
@@ -103,27 +112,24 @@ def execute(program: Program, static: Hashable, shared: Tree, chunk: Tree, turn:
     """One chunk. Precision is set here because it does not carry over to threads or workers."""
     devices = jax.local_devices()
     with jax.enable_x64(True), jax.default_device(devices[turn % len(devices)]):
-        return jax.tree.map(np.asarray, compiled(program, static)(shared, chunk))
+        return jax.tree.map(np.asarray, compiled(program, static)(shared, *chunk)[0])
 
 
 @lru_cache(maxsize=512)
 def compiled(program: Program, static: Hashable) -> Any:
-    in_turn = program in _STEPWISE and jax.default_backend() == "cpu"
+    whole = program in _STEPWISE and jax.default_backend() == "cpu"
 
-    def over_rows(shared: Tree, chunk: Tree) -> Tree:
-        one = partial(program, static, shared)
+    def over_rows(shared: Tree, chunk: Tree, count: jax.Array) -> Tree:
+        one = partial(program, static)
+        if whole and (found := kernel.in_turn(one, shared, chunk, count)) is not None:
+            return found
         if len(jax.tree.leaves(chunk)[0]) == 1:
             # Without vmap, branches and loops need not run for rows that are not there.
-            return jax.tree.map(lambda array: array[None], one(take(chunk, 0)))
-        return jax.lax.map(one, chunk) if in_turn else jax.vmap(one)(chunk)
+            return jax.tree.map(lambda array: array[None], one(shared, take(chunk, 0))), None
+        return jax.vmap(one, in_axes=(None, 0))(shared, chunk), None
 
     over_rows.__name__ = program.__name__
-    if in_turn:
-        return jax.jit(
-            wraps(over_rows)(partial(as_one_kernel, over_rows)),
-            compiler_options=_known(**_CPU_OPTIONS, **_KERNEL_OPTIONS),
-        )
-    return jax.jit(over_rows, compiler_options=_known(**_CPU_OPTIONS))
+    return jax.jit(over_rows, compiler_options=_known(**_CPU_OPTIONS | (kernel.OPTIONS if whole else {})))
 
 
 def stepwise(program: Program) -> Program:

@@ -22,8 +22,11 @@ class Expansion(NamedTuple):
 
 def on_fitted_scale(levels: Any, differenced: Any, opening: Any) -> Any:
     """From levels at all of a row's times to what its targets measure. Works with NumPy or JAX."""
-    later = (np.arange(levels.shape[-1] - 1) > 0).reshape((1,) * (levels.ndim - 1) + (-1,))
-    stepwise = differenced * later
+    if isinstance(levels, np.ndarray):  # the same, in fewer passes over what may be a large array
+        found = levels[..., 1:] - opening * levels[..., :1]
+        np.subtract(levels[..., 2:], levels[..., 1:-1], out=found[..., 1:], where=differenced > 0)
+        return found
+    stepwise = differenced * (np.arange(levels.shape[-1] - 1) > 0).reshape((1,) * (levels.ndim - 1) + (-1,))
     return levels[..., 1:] - stepwise * levels[..., :-1] - (1 - stepwise) * opening * levels[..., :1]
 
 
@@ -95,14 +98,15 @@ def expander(spec: Spec, priors: Sequence[Any], row: Row) -> Callable[[Array], E
             else noise.dispersion(row.target, mean, row.scale, row.weight, row.floor)
         )
         root, working = noise.scoring(row.target, mean, row.scale, dispersion)
-        # One matrix product gives the information, the score and the sum of squares.
-        jacobian = jax.vmap(push)(np.eye(count)) * (root * root_weight)[None]
-        columns = jnp.concatenate([jacobian.reshape(count, -1), (working * root_weight).reshape(1, -1)])
-        products = columns @ columns.T
+        jacobian = (jax.vmap(push)(np.eye(count)) * (root * root_weight)[None]).reshape(count, -1)
+        residual = (working * root_weight).ravel()
+        # Matrix-vector products, because a CPU kernel vectorises those and not a small matrix product.
+        information = jnp.stack([jacobian @ own for own in jacobian]) if count <= 7 else jacobian @ jacobian.T
+        score, squares = jacobian @ residual, residual @ residual
         if noise.least_squares:
-            variance = jnp.maximum(products[count, count] / observations, row.floor**2)
-            products, dispersion = products / variance, jnp.sqrt(variance)
-            loglik = constant - (observations * jnp.log(variance) + products[count, count]) / 2
+            variance = jnp.maximum(squares / observations, row.floor**2)
+            information, score, dispersion = information / variance, score / variance, jnp.sqrt(variance)
+            loglik = constant - (observations * jnp.log(variance) + squares / variance) / 2
         else:
             loglik = pointwise(spec, row, mean, dispersion).sum()
 
@@ -111,7 +115,7 @@ def expander(spec: Spec, priors: Sequence[Any], row: Row) -> Callable[[Array], E
             # Priors are independent, so one product with ones gives the Hessian's diagonal.
             pull, bend = jax.jvp(jax.grad(penalty), (z,), (jnp.ones(count),))
             stiffness = jnp.maximum(bend, 0)
-        curvature = products[:count, :count] + np.eye(count) * stiffness[None]
-        return Expansion(penalty(z) - loglik, pull - products[count, :count], curvature, dispersion, loglik)
+        curvature = information + np.eye(count) * stiffness[None]
+        return Expansion(penalty(z) - loglik, pull - score, curvature, dispersion, loglik)
 
     return expand

@@ -43,6 +43,16 @@ class Problem:
         """Observations in each row."""
         return np.count_nonzero(self.rows.weight.reshape(len(self.faults), -1), axis=1)
 
+    @cached_property
+    def power(self) -> np.ndarray:
+        """Each row's weighted sum of squared targets, in units of its scale."""
+        own = self.rows
+        return (
+            (np.einsum("rct,rct,rct->rc", own.target, own.target, own.weight) / own.scale[..., 0] ** 2)
+            .sum(axis=1)
+            .clip(1e-300)
+        )
+
     @property
     def degrees_of_freedom(self) -> np.ndarray:
         if not self.spec.noise.has_dispersion:

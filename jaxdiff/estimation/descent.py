@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxdiff.batch.runner import Take, put, run
+from jaxdiff.batch.runner import Take, put, run, stepwise
 from jaxdiff.dynamics.likelihood import expander
 from jaxdiff.dynamics.linalg import cholesky, solve_lower
 from jaxdiff.dynamics.spec import Z_LIMIT, Row, Spec
@@ -15,7 +15,7 @@ from jaxdiff.estimation.gauss_newton import gauss_newton
 from jaxdiff.models.base import Array
 
 # A vmapped loop waits for its slowest row, so finished rows are retired between rounds of this many steps.
-_ROUNDS = (10, 30, 120, 240, 400)
+_ROUNDS = (30, 120, 240, 400)
 _FIRST_ORDER_ROUNDS = (4000, 4000)
 # In log-likelihood units. What is left to gain at 1e-8 is about 0.0001 standard errors.
 TOLERANCE = 1e-8
@@ -71,6 +71,7 @@ def minimise(
     return found
 
 
+@stepwise
 def descend(static: tuple[Spec, Any], shared: tuple, inputs: tuple[Row, Array | None, Array]) -> Optimum:
     (spec, custom), (priors, budget, tolerance), (row, target, start) = static, shared, inputs
     row = row if target is None else row._replace(target=target)

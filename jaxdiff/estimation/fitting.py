@@ -6,25 +6,23 @@ import numpy as np
 
 from jaxdiff import limits
 from jaxdiff.batch import cluster, progress
-from jaxdiff.batch.runner import Take, put, take, width_for
+from jaxdiff.batch.runner import Take, put, width_for
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source, as_data
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import STEP_LADDER, Query
 from jaxdiff.dynamics.likelihood import on_fitted_scale
 from jaxdiff.dynamics.problem import Problem, pose
-from jaxdiff.dynamics.spec import Spec
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.estimation.descent import Optimum, evaluate_only, minimise
-from jaxdiff.estimation.starts import effort, ranked_starts
+from jaxdiff.estimation.search import search, search_windows
+from jaxdiff.estimation.starts import effort
 from jaxdiff.models.base import Model, Rule
 from jaxdiff.results import diagnostics
 from jaxdiff.results.estimate import Estimate, scattered
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.spread import Belief
 
-# A fit that leaves this share of the targets' sum of squares unexplained may be a local optimum.
-_POOR_FIT = 0.04
 _ROWS_AT_ONCE = 50_000
 
 
@@ -70,8 +68,11 @@ def fit(
 
 
 def fit_problem(problem: Problem, optimiser: Any = None, seed: int = 0) -> Belief:
-    mode, usable = find_mode(problem, optimiser, seed), problem.usable
-    spec, found = problem.spec, mode.optimum
+    return belief_at(problem, find_mode(problem, optimiser, seed), seed)
+
+
+def belief_at(problem: Problem, mode: Mode, seed: int = 0) -> Belief:
+    spec, usable, found = problem.spec, problem.usable, mode.optimum
     offset, unit = problem.rows.offset[usable], problem.rows.unit[usable]
     # Residuals understate the noise by the degrees of freedom that the fit used up.
     inflation = np.sqrt(problem.counts / problem.degrees_of_freedom)[usable]
@@ -95,24 +96,32 @@ def fit_problem(problem: Problem, optimiser: Any = None, seed: int = 0) -> Belie
     return Belief(problem, scattered(estimate, problem), seed=seed)
 
 
-def point_estimates(problem: Problem, uncertain: bool) -> Belief:
-    """`fit_problem`, skipping the covariance and the diagnosis unless intervals are wanted."""
+def fit_windows(problem: Problem, uncertain: bool) -> Belief:
+    """Fit successive windows of each series, without the covariance and diagnosis unless they are wanted."""
+    # A curve with many parameters has many optima, and every window needs its own search.
+    mode = find_mode(problem, windows=problem.spec.members == 1 and len(problem.spec.free) <= 4)
     if uncertain:
-        return fit_problem(problem)
-    mode, rows, usable = find_mode(problem), problem.rows, problem.usable
-    values = problem.spec.constrain(mode.optimum.z, rows.offset[usable], rows.unit[usable], np)
+        return belief_at(problem, mode)
+    rows, usable, found = problem.rows, problem.usable, mode.optimum
+    values = problem.spec.constrain(found.z, rows.offset[usable], rows.unit[usable], np)
     status, message = (
-        np.full(len(usable), "ok", object),
-        np.where(mode.steps > 0, "", diagnostics.UNSOLVABLE).astype(object),
+        np.array(texts, object)[1 * (mode.steps > 0)]
+        for texts in (["not_converged", "ok"], [diagnostics.UNSOLVABLE, ""])
     )
-    factor, found = np.zeros((*values.shape, 0)), mode.optimum
     estimate = Estimate(
-        values, factor, found.dispersion, mode.fitted, found.loglik, mode.steps, status, message
+        values,
+        np.zeros((*values.shape, 0)),
+        found.dispersion,
+        mode.fitted,
+        found.loglik,
+        mode.steps,
+        status,
+        message,
     )
     return Belief(problem, scattered(estimate, problem))
 
 
-def find_mode(problem: Problem, optimiser: Any = None, seed: int = 0) -> Mode:
+def find_mode(problem: Problem, optimiser: Any = None, seed: int = 0, windows: bool = False) -> Mode:
     """The mode of each usable row."""
     usable = problem.usable
     if not problem.spec.free:
@@ -122,7 +131,9 @@ def find_mode(problem: Problem, optimiser: Any = None, seed: int = 0) -> Mode:
     with progress.bar("Fitting", len(usable)) as advance:
         at_once = _ROWS_AT_ONCE // effort(problem.spec)[1]
         for start in range(0, len(usable), at_once):
-            parts.append(_refined_mode(problem, usable[start : start + at_once], optimiser, seed, width))
+            parts.append(
+                _refined_mode(problem, usable[start : start + at_once], optimiser, seed, width, windows)
+            )
             advance(at_once)
     if len(parts) == 1:
         return parts[0]
@@ -166,13 +177,17 @@ def relabelled(problem: Problem, values: np.ndarray) -> np.ndarray:
     return ordered
 
 
-def _refined_mode(problem: Problem, chosen: np.ndarray, optimiser: Any, seed: int, width: int) -> Mode:
+def _refined_mode(
+    problem: Problem, chosen: np.ndarray, optimiser: Any, seed: int, width: int, windows: bool
+) -> Mode:
     """Search on a coarse grid, and again on finer ones for the rows whose answer turns out to need it."""
     mode, pending = None, np.arange(len(chosen))
     for steps in STEP_LADDER[1:]:
         spec, own = problem.spec.on_grid(steps), chosen[pending]
-        if mode is None or not np.isfinite(mode.optimum.loss[pending]).all():
-            found = _search(problem, spec, own, optimiser, seed, width)
+        if mode is None and windows:
+            found = search_windows(problem, spec, own, seed, width)
+        elif mode is None or not np.isfinite(mode.optimum.loss[pending]).all():
+            found = search(problem, spec, own, optimiser, seed, width)
         else:
             found = minimise(
                 spec, problem.priors, Take(problem.rows, own), mode.optimum.z[pending], width, optimiser
@@ -195,42 +210,6 @@ def _refined_mode(problem: Problem, chosen: np.ndarray, optimiser: Any, seed: in
             break
     assert mode is not None
     return mode
-
-
-def _search(
-    problem: Problem, spec: Spec, chosen: np.ndarray, optimiser: Any, seed: int, width: int
-) -> Optimum:
-    starts, first = ranked_starts(problem, spec, chosen, seed), effort(spec)[1]
-
-    def best_of(rows: np.ndarray, starts: np.ndarray) -> Optimum:
-        each = starts.shape[1]
-        inputs = Take(problem.rows, np.repeat(rows, each))
-        found = minimise(spec, problem.priors, inputs, starts.reshape(len(rows) * each, -1), width, optimiser)
-        merit = _merit(found).reshape(-1, each)
-        return found if each == 1 else take(found, np.arange(len(rows)) * each + merit.argmin(axis=1))
-
-    found = best_of(chosen, starts[:, :first])
-    doubtful = np.flatnonzero(~found.converged | _fits_badly(problem, chosen, found))
-    if len(doubtful):
-        rival = best_of(chosen[doubtful], starts[doubtful, first:])
-        wins = _merit(rival) < _merit(found)[doubtful] - 1e-6
-        put(found, doubtful[wins], take(rival, wins))
-    return found
-
-
-def _merit(found: Optimum) -> np.ndarray:
-    """Lower is better. Between equals, prefer the one known to have converged."""
-    return found.loss - 1e-4 * found.converged
-
-
-def _fits_badly(problem: Problem, chosen: np.ndarray, found: Optimum) -> np.ndarray:
-    """Large residuals, or a parameter that has drifted to where it no longer matters."""
-    rows = problem.rows
-    if problem.spec.noise.name != "normal":
-        return np.ones(len(chosen), bool)
-    power = np.einsum("rct,rct,rct->rc", rows.target, rows.target, rows.weight) / rows.scale[..., 0] ** 2
-    unexplained = found.dispersion**2 * (problem.counts / power.sum(axis=1).clip(1e-300))[chosen]
-    return (unexplained > _POOR_FIT) | (np.diagonal(found.curvature, axis1=1, axis2=2) < 0.1).any(axis=1)
 
 
 def _as_given(problem: Problem) -> Mode:

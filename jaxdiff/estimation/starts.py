@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
-from jaxdiff.batch.runner import Take, run, width_for
+from jaxdiff.batch.runner import Take, run, stepwise
 from jaxdiff.dynamics.likelihood import expected, log_prior
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.spec import Row, Spec
@@ -22,7 +22,7 @@ def effort(spec: Spec) -> tuple[int, int, int]:
     )
 
 
-def ranked_starts(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int) -> np.ndarray:
+def ranked_starts(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int, width: int) -> np.ndarray:
     """Rows x starts x free parameters, the most promising first."""
     screened, first, more = effort(spec)
     proportional = np.array([spec.slots[i].proportional for i in spec.free])
@@ -30,13 +30,13 @@ def ranked_starts(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int) -
     varied = ~proportional if proportional.sum() == 1 else np.ones(len(proportional), bool)
     design = np.zeros((screened, len(varied)))
     design[:, varied] = _even_normals(screened, varied.sum(), seed)
-    width = width_for(len(chosen), not spec.integrates)
     losses, shifts = run(screen, spec, Take(problem.rows, chosen), (problem.priors, design), width=width)
     best = np.argsort(losses, axis=1, kind="stable")[:, : first + more]
     shapes = problem.rows.centre[chosen, None] + problem.rows.spread[chosen, None] * design[best]
     return shapes + np.take_along_axis(shifts, best, axis=1)[..., None] * proportional
 
 
+@stepwise
 def screen(spec: Spec, shared: tuple[Any, Array], row: Row) -> tuple[Array, Array]:
     priors, design = shared
     proportional = np.array([spec.slots[i].proportional for i in spec.free], float)
@@ -47,7 +47,7 @@ def screen(spec: Spec, shared: tuple[Any, Array], row: Row) -> tuple[Array, Arra
     def score(point: Array) -> tuple[Array, Array]:
         z = row.centre + row.spread * point
         mean = root * expected(spec, row, spec.constrain(z, row.offset, row.unit))
-        overlap, norm = jnp.sum(mean * target), jnp.sum(mean**2)
+        overlap, norm = jnp.vdot(mean, target), jnp.vdot(mean, mean)
         factor = jnp.clip(overlap / norm, 1e-3, 1e6) if proportional.any() else jnp.ones(())
         variance = jnp.maximum((total - 2 * factor * overlap + factor**2 * norm) / count, row.floor**2)
         shift = jnp.log(factor)

@@ -11,7 +11,7 @@ from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.data.reading import Source, as_data
 from jaxdiff.dynamics.problem import pose
 from jaxdiff.errors import JaxdiffError, listing, warn
-from jaxdiff.estimation.fitting import point_estimates
+from jaxdiff.estimation.fitting import fit_windows
 from jaxdiff.forecasting.automatic.forecast import Automatic, forecast, usual_horizon
 from jaxdiff.forecasting.baselines import BASELINES, Baseline
 from jaxdiff.forecasting.scores import Backtest
@@ -135,7 +135,7 @@ def _project_model(
         )
         faults = problem.faults
         if len(problem.usable):
-            belief = point_estimates(problem, uncertain=bool(levels))
+            belief = fit_windows(problem, uncertain=bool(levels))
             # A covariate's future was not known at the cut-off either.
             bands = predict(belief, horizon, levels, dict.fromkeys(problem.model.covariates or (), "hold"))
             found.bands.filled(

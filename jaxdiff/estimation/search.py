@@ -1,0 +1,77 @@
+"""The search for each row's best optimum: from the likeliest starts, and from more where that fits badly."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdiff.batch.runner import Take, put, take
+from jaxdiff.dynamics.problem import Problem
+from jaxdiff.dynamics.spec import Spec
+from jaxdiff.estimation.descent import Optimum, minimise
+from jaxdiff.estimation.starts import effort, ranked_starts
+
+# A fit that leaves this share of the targets' sum of squares unexplained may be a local optimum.
+_POOR_FIT = 0.04
+_FOLLOWERS = 9
+
+
+def search_windows(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int, width: int) -> Optimum:
+    """`search`, for rows that are successive windows of each series. Most start from an earlier one's optimum."""
+    names, rows, place = problem.data.names[chosen], problem.rows, np.arange(len(chosen))
+    first = np.maximum.accumulate(np.where(np.append(True, names[1:] != names[:-1]), place, 0))
+    leads = (place - first) % _FOLLOWERS == 0
+    found = take(search(problem, spec, chosen[leads], None, seed, width), np.cumsum(leads) - 1)
+    leader = chosen[np.maximum.accumulate(np.where(leads, place, 0))]
+    # A leader on a ridge would strand its followers there.
+    following = np.flatnonzero(~leads & ~_doubtful(problem, leader, found))
+    settled = leads.copy()
+    if len(following):
+        own, ahead = chosen[following], leader[following]
+        values = spec.constrain(found.z[following], rows.offset[ahead], rows.unit[ahead], np)
+        part = minimise(
+            spec,
+            problem.priors,
+            Take(rows, own),
+            spec.unconstrain(values, rows.offset[own], rows.unit[own]),
+            width,
+        )
+        put(found, following, part)
+        settled[following] = ~_doubtful(problem, own, part)
+    if not settled.all():
+        put(found, ~settled, search(problem, spec, chosen[~settled], None, seed, width))
+    return found
+
+
+def search(
+    problem: Problem, spec: Spec, chosen: np.ndarray, optimiser: Any, seed: int, width: int
+) -> Optimum:
+    starts, first = ranked_starts(problem, spec, chosen, seed, width), effort(spec)[1]
+
+    def best_of(rows: np.ndarray, starts: np.ndarray) -> Optimum:
+        each = starts.shape[1]
+        inputs = Take(problem.rows, np.repeat(rows, each))
+        found = minimise(spec, problem.priors, inputs, starts.reshape(len(rows) * each, -1), width, optimiser)
+        merit = _merit(found).reshape(-1, each)
+        return found if each == 1 else take(found, np.arange(len(rows)) * each + merit.argmin(axis=1))
+
+    found = best_of(chosen, starts[:, :first])
+    doubtful = np.flatnonzero(_doubtful(problem, chosen, found))
+    if len(doubtful):
+        rival = best_of(chosen[doubtful], starts[doubtful, first:])
+        wins = _merit(rival) < _merit(found)[doubtful] - 1e-6
+        put(found, doubtful[wins], take(rival, wins))
+    return found
+
+
+def _merit(found: Optimum) -> np.ndarray:
+    """Lower is better. Between equals, prefer the one known to have converged."""
+    return found.loss - 1e-4 * found.converged
+
+
+def _doubtful(problem: Problem, chosen: np.ndarray, found: Optimum) -> np.ndarray:
+    """No convergence, large residuals, or a parameter that has drifted to where it no longer matters."""
+    if problem.spec.noise.name != "normal":
+        return np.ones(len(chosen), bool)
+    unexplained = found.dispersion**2 * (problem.counts / problem.power)[chosen]
+    flat = (np.diagonal(found.curvature, axis1=1, axis2=2) < 0.1).any(axis=1)
+    return ~found.converged | (unexplained > _POOR_FIT) | flat

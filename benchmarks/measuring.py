@@ -1,15 +1,19 @@
 """Timing, simulated inputs and the rows of the results table."""
 
+import os
 import resource
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from benchmarks import scipy_peer
+
+DATA = Path(os.environ.get("JAXDIFF_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
 class Result(NamedTuple):
@@ -58,3 +62,12 @@ def bass_sales(count: int, points: int = 67, seed: int = 0) -> np.ndarray:
 def long_table(values: np.ndarray) -> pd.DataFrame:
     series, points = np.indices(values.shape).reshape(2, -1)
     return pd.DataFrame({"series": series, "time": points + 1, "value": values.ravel()})
+
+
+def markdown(table: pd.DataFrame) -> str:
+    flat = table.reset_index()
+    rows = [
+        [f"{cell:,g}" if isinstance(cell, int | float) else cell for cell in row]
+        for row in flat.to_numpy().tolist()
+    ]
+    return "\n".join(f"| {' | '.join(row)} |" for row in [list(flat), ["---"] * flat.shape[1], *rows])

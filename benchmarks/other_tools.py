@@ -45,19 +45,24 @@ def posterior() -> Iterator[Result]:
     ours = warm(lambda: jd.sample(model, data, noise="poisson", seed=next(seeds)).summary(), 9)
     peer, ess = in_peers("pymc_peer.py", counts), ours.value.ess.min()
     gap = np.abs((ours.value.estimate - peer["medians"]) / ours.value.se).max()
-    detail = (
-        f"{ess:,.0f} in {ours.seconds:.3f} s against {peer['ess']:,.0f} in {peer['warm']:.2f} s; "
-        f"medians within {gap:.2f} sd"
-    )
-    ratio = ess / ours.seconds / (peer["ess"] / peer["warm"])
-    yield Result(
-        "Bass posterior, effective draws a second",
-        ratio,
-        "x pymc-marketing",
-        ">= 25",
-        detail,
-        ours.compile_seconds,
-    )
+    for route, work in (
+        ("pymc", "pymc-marketing, `pm.sample` with nutpie"),
+        ("nutpie", "nutpie alone, on the model compiled beforehand"),
+    ):
+        seconds, draws = peer[route]
+        detail = (
+            f"{ess:,.0f} in {ours.seconds:.3f} s against {draws:,.0f} in {seconds:.2f} s; medians within "
+            f"{gap:.2f} sd"
+        )
+        ratio = ess / ours.seconds / (draws / seconds)
+        yield Result(
+            f"Effective draws a second of Bass, against {work}",
+            ratio,
+            "x",
+            ">= 25",
+            detail,
+            ours.compile_seconds,
+        )
     cold = ours.seconds + ours.compile_seconds
     yield Result(
         "The same from a cold start",
@@ -69,13 +74,13 @@ def posterior() -> Iterator[Result]:
 
 
 def innovate() -> Iterator[Result]:
-    totals = bass_sales(100).cumsum(axis=1)
+    totals = bass_sales(1).cumsum(axis=1)
     data = panel(totals, "cumulative")
     ours, peer = warm(lambda: jd.fit(jd.Bass(), data, on="levels")), in_peers("innovate_peer.py", totals)
-    as_low = (ours.value.stats.sse <= np.array(peer["sse"]) * (1 + 1e-6)).mean()
-    detail = f"{ours.seconds:.3f} s against {peer['seconds']:.1f} s; SSE as low on {as_low:.0%}"
+    excess = ours.value.stats.sse.sum() / sum(peer["sse"])
+    detail = f"{ours.seconds:.3f} s against {peer['seconds']:.1f} s; SSE {excess:.3f} of its"
     yield Result(
-        "100 Bass series on levels",
+        "One Bass series on levels",
         peer["seconds"] / ours.seconds,
         "x innovate",
         "",

@@ -4,10 +4,13 @@ import json
 import statistics
 import sys
 import time
+from collections.abc import Callable
+from typing import Any
 
 import arviz as az
 import numpy as np
 import nutpie
+import pymc as pm
 from pymc_extras.prior import Prior
 from pymc_marketing.bass.model import create_bass_model
 
@@ -20,20 +23,27 @@ priors = {
     "q": Prior("LogNormal", mu=-2.5, sigma=1),
     "likelihood": Prior("Poisson"),
 }
-start = time.perf_counter()
-compiled = nutpie.compile_pymc_model(
-    create_bass_model(t, counts, priors, {"T": t}), var_names=["m", "p", "q"]
-)
-compiling, runs = time.perf_counter() - start, []
-for seed in range(6):
-    start = time.perf_counter()
-    trace = nutpie.sample(compiled, draws=1000, chains=4, seed=seed, progress_bar=False)
-    runs.append(time.perf_counter() - start)
-draws = [trace.posterior[name].to_numpy() for name in "mpq"]
-found = {
-    "cold": compiling + runs[0],
-    "warm": statistics.median(runs[1:]),
-    "ess": min(float(az.ess(each)) for each in draws),
-    "medians": [float(np.median(each)) for each in draws],
-}
-print(json.dumps(found))
+model = create_bass_model(t, counts, priors, {"T": t})
+
+
+def through_pymc(seed: int) -> Any:
+    options = {"progressbar": False, "compute_convergence_checks": False, "var_names": ["m", "p", "q"]}
+    return pm.sample(1000, chains=4, nuts_sampler="nutpie", model=model, random_seed=seed, **options)
+
+
+def timed(sampler: Callable[[int], Any]) -> tuple[float, tuple[float, float], list[float]]:
+    """The first run's seconds, the later runs' seconds and effective draws, and the posterior medians."""
+    runs = []
+    for seed in range(4):
+        start = time.perf_counter()
+        trace = sampler(seed)
+        runs.append(time.perf_counter() - start)
+    draws = [trace.posterior[name].to_numpy() for name in "mpq"]
+    ess = min(float(az.ess(each)) for each in draws)
+    return runs[0], (statistics.median(runs[1:]), ess), [float(np.median(each)) for each in draws]
+
+
+cold, whole, medians = timed(through_pymc)
+compiled = nutpie.compile_pymc_model(model, var_names=["m", "p", "q"])
+alone = timed(lambda seed: nutpie.sample(compiled, draws=1000, chains=4, seed=seed, progress_bar=False))[1]
+print(json.dumps({"cold": cold, "pymc": whole, "nutpie": alone, "medians": medians}))

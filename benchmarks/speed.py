@@ -48,13 +48,13 @@ def row(result: Result) -> str:
         if result.compile_seconds is None
         else f"{result.compile_seconds:.1f} s, {peak_megabytes():,.0f} MB"
     )
-    return f"| {result.work} | {float(f'{result.figure:.3g}'):g} {result.unit} | {verdict} | {costs} | {result.detail} |"
+    figure = float(f"{result.figure:.3g}")
+    return f"| {result.work} | {figure:g} {result.unit} | {verdict} | {costs} | {result.detail} |"
 
 
 if __name__ == "__main__":
-    print(
-        f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}, JAX {jax.__version__}\n"
-    )
+    print(f"{os.cpu_count()} {platform.machine()} cores,", end=" ")
+    print(f"Python {platform.python_version()}, JAX {jax.__version__}\n")
     print("| Work | Measured | Goal | Compilation, peak memory | Detail |\n|---|---|---|---|---|", flush=True)
     for name in sys.argv[1:] or CASES:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:

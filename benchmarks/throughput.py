@@ -23,7 +23,8 @@ def same_spread(ours: jd.Fit, peers: np.ndarray) -> str:
     widths = [
         np.diff(np.quantile(draws, [0.05, 0.95], axis=0), axis=0) for draws in (ours.draws.to_numpy(), peers)
     ]
-    return f"interval widths within {np.abs(widths[0] / widths[1] - 1).max():.0%}, {ours.stats.failed.sum()} failed"
+    gap = np.abs(widths[0] / widths[1] - 1).max()
+    return f"interval widths within {gap:.0%}, {ours.stats.failed.sum()} failed"
 
 
 def resampled(fit: jd.Fit, count: int) -> np.ndarray:

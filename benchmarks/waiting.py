@@ -24,7 +24,7 @@ def start_up() -> Iterator[Result]:
         for work, arguments, goal in (
             ("`jaxdiff forecast facebook`, the first time ever", ("forecast", "facebook"), 12),
             ("`jaxdiff forecast facebook`, afterwards", ("forecast", "facebook"), 3),
-            ("Then another series of similar length", ("forecast", "facebook_thesis", "--start", "20"), 3),
+            ("Then another series of similar length", ("forecast", "facebook_thesis"), 3),
             ("`jaxdiff --help`", ("--help",), 0.5),
         ):
             taken = seconds("-m", "jaxdiff", *arguments, cache=cache)

@@ -31,6 +31,12 @@ def count(value: object, name: str, limit: int, least: int = 1) -> int:
     return int(value)
 
 
+def flag(value: object, name: str) -> bool:
+    if value not in (True, False):
+        raise JaxdiffError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def horizon(value: object, series: int) -> int:
     steps = count(value, "horizon", HORIZON)
     at_most(series * steps, CELLS, "forecasts", "Shorten the horizon.")

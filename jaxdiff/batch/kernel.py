@@ -35,8 +35,8 @@ def in_turn(
 
     def loop(count: jax.Array, filled: list[jax.Array]) -> tuple[Any, jax.Array]:
         given = iter(filled)
-        shared, chunk = structure.unflatten(
-            next(given) if leaf.size else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves
+        shared, chunk = jax.tree.unflatten(
+            structure, [next(given) if leaf.size else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
         )
 
         def step(i: jax.Array, results: Any) -> Any:

@@ -49,7 +49,7 @@ def width_for(count: int, light: bool) -> int:
     if jax.default_backend() != "cpu":
         return 64 if count <= 64 else 1024 if count <= 4096 else 16384 if light else 4096
     if count <= 64:
-        return 1 if count == 1 else 8
+        return 8 if light or count > 1 else 1
     return 32 if not light else 128 if count <= 2048 else 1024
 
 
@@ -60,7 +60,7 @@ def run(program: Program, static: Hashable, rows: Tree, shared: Tree = (), *, wi
     # A kernel skips a chunk's padding, so a few slow rows can still be spread over the cores.
     fill = (
         min(width, -(-count // (2 * _threads()[1])))
-        if program in _STEPWISE and width <= 8 * count and jax.default_backend() == "cpu"
+        if program in _STEPWISE and jax.default_backend() == "cpu"
         else width
     )
     starts = range(0, count, fill)

@@ -120,8 +120,8 @@ def run_simulate(options: Namespace) -> None:
 
 def run_models(options: Namespace) -> None:
     rows = []
-    for name, make in {"auto": Automatic, **CATALOGUE, **BASELINES}.items():
-        made = make()
+    for name in ["auto", *CATALOGUE, *BASELINES]:
+        made = entry_named(name)
         purpose = (inspect.getdoc(made) or "").split(". ")[0].splitlines()[0].rstrip(".").replace("`", "")
         rows.append((name, " ".join(getattr(made, "parameters", ())), purpose))
     table = pd.DataFrame(rows, columns=["model", "parameters", "description"])
@@ -212,9 +212,8 @@ def _fit_summary(fitted: Fit, table: pd.DataFrame) -> Iterator[str | pd.DataFram
 
 def _write(options: Namespace, findings: Findings | None, chart: Callable[[], Any]) -> None:
     if options.out and findings:
-        remark(
-            f"Wrote {folder.write_report(options.out, findings, Path(options.source).name)}, with the tables beside it."
-        )
+        report = folder.write_report(options.out, findings, Path(options.source).name)
+        remark(f"Wrote {report}, with the tables beside it.")
     if options.plot:
         folder.write_chart(options.plot, chart)
         remark(f"Wrote {options.plot}")

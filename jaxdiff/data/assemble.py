@@ -70,7 +70,7 @@ def launch_times(data: Data, launch: object) -> np.ndarray:
 def _faults(times: np.ndarray, values: np.ndarray, clock: Clock) -> np.ndarray:
     faults = np.full(len(times), "", object)
 
-    def when(row: int, found: np.ndarray) -> str:
+    def when(row: np.integer, found: np.ndarray) -> str:
         return clock.text_at(times[row, np.argmax(found[row])])
 
     infinite = np.isinf(values).any(axis=1)

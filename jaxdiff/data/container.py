@@ -66,6 +66,11 @@ class Data:
         return pd.Index(self.names, name="series", tupleize_cols=False).infer_objects()
 
     @property
+    def positive(self) -> np.ndarray:
+        """Series x points: whether any observed output is above zero."""
+        return np.asarray((self.values > 0).any(axis=1))
+
+    @property
     def first_positive(self) -> np.ndarray:
         """The index of each series' first positive value, or its length if it has none."""
         positive = self.values[:, -1] > 0

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from jaxdiff.data.numbers import NumberStyle, is_missing, parse_numbers, plain
 from jaxdiff.data.tables import Table, find_table, periods_start, stack_periods
 from jaxdiff.errors import JaxdiffError, listing, unknown
 
-Source = str | os.PathLike | pd.DataFrame | pd.Series
+Source: TypeAlias = str | os.PathLike | pd.DataFrame | pd.Series
 
 
 @dataclass(frozen=True)
@@ -243,8 +243,8 @@ def _filled(labels: pd.Series, notes: list[str]) -> pd.Series:
         return labels
     if blank[0] or labels[~blank].duplicated().any():
         raise JaxdiffError(
-            f"Row {labels.index[blank][0]} has no name in column {labels.name!r}. Fill it in. (pandas reads the "
-            "name NA as missing; pass the file's path instead, or use keep_default_na=False.)"
+            f"Row {labels.index[blank][0]} has no name in column {labels.name!r}. Fill it in. (pandas "
+            "reads the name NA as missing; pass the file's path instead, or use keep_default_na=False.)"
         )
     notes.append(f"Filled the blanks in {labels.name!r} with the name above them.")
     return labels.mask(blank).ffill()

@@ -13,7 +13,8 @@ __all__ = ["load", "names"]
 _SETS: dict[str, tuple[dict[str, Any], str]] = {
     "facebook": (
         {"kind": "active", "launch": "2004-02"},
-        "Facebook's active users in millions: its announcements, as listed by the Associated Press (May 2013).",
+        "Facebook's active users in millions: its announcements, as listed by the Associated Press (May "
+        "2013).",
     ),
     "facebook_thesis": (
         {"kind": "active", "launch": 0},
@@ -36,8 +37,8 @@ _SETS: dict[str, tuple[dict[str, Any], str]] = {
     ),
     "ice_bucket": (
         {"kind": "cumulative"},
-        "Ice Bucket Challenge donations in million USD: ALS Association figures in news reports. Two dates are "
-        "inferred, and the last value was given as 'over 100'.",
+        "Ice Bucket Challenge donations in million USD: ALS Association figures in news reports. Two "
+        "dates are inferred, and the last value was given as 'over 100'.",
     ),
 }
 

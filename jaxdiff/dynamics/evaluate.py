@@ -64,7 +64,8 @@ def evaluate(
             break
     for array in jax.tree.leaves(found):
         array[pending] = np.nan
-    return Answer(*found, steps)  # type: ignore[misc]
+    assert found is not None
+    return Answer(found[0], found[1], steps)
 
 
 def measured(static: tuple[Measure, Spec], _: Any, query: Query) -> tuple[Any, Array]:

@@ -121,7 +121,7 @@ def _initial(model: Model, par: Params) -> State:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model.initial(par))
 
 
-def _field(model: Model, t: Array, state: State, par: Params) -> State:
+def _field(model: Model, t: Any, state: State, par: Params) -> State:
     slopes, leaves = jax.tree.leaves(model.field(t, state, par)), jax.tree.leaves(state)
     if list(map(jnp.shape, slopes)) != list(map(jnp.shape, leaves)):
         raise JaxdiffError(

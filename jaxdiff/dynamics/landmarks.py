@@ -121,7 +121,9 @@ def _valley(curve: Array, least_depth: Array, allowed: Array) -> tuple[Array, Ar
     flat = jax.lax.stop_gradient(curve)
 
     def running_top(reverse: bool) -> Array:
-        return jax.lax.scan(lambda top, x: (jnp.maximum(top, x),) * 2, -jnp.inf, flat, reverse=reverse)[1]
+        return jax.lax.scan(
+            lambda top, x: (jnp.maximum(top, x),) * 2, jnp.full((), -jnp.inf), flat, reverse=reverse
+        )[1]
 
     depth = jnp.minimum(running_top(False), running_top(True)) - flat
     return _turning_point(-curve, depth, allowed & (depth > least_depth))

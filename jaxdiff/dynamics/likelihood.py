@@ -44,7 +44,7 @@ def lags(times: Any, observed: Any, step: Any, xp: Any = np) -> Any:
 
 
 def persistence(correlation: Any, lags: Any, xp: Any = np) -> tuple[Any, Any]:
-    """How much of an error remains after `lags` steps, and how far fresh error has grown beyond one step's."""
+    """How much of an error remains after `lags` steps, and the fresh error against one step's."""
     kept = correlation * xp.exp((lags - 1) * xp.log(correlation**2 + 1e-30) / 2)
     return kept, xp.sqrt((1 - kept**2) / (1 - correlation**2))
 

@@ -1,44 +1,34 @@
-"""Positive definite systems, unrolled where they are small: LAPACK's cost per call would dominate."""
+"""Small positive definite systems in plain operations. A call to LAPACK would cost more than the solve."""
 
+import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 
 from jaxdiff.models.base import Array
 
-_UNROLL_UP_TO = 7
 
-
-def cholesky(matrix: Array) -> Array | list[list[Array]]:
+def cholesky(matrix: Array) -> Array:
+    """The transpose of the lower factor."""
     size = len(matrix)
-    if size > _UNROLL_UP_TO:
-        return jnp.linalg.cholesky(matrix)
-    lower: list[list[Array]] = [[] for _ in range(size)]
-    for i in range(size):
-        for j in range(i + 1):
-            rest = matrix[i, j] - sum(lower[i][k] * lower[j][k] for k in range(j))
-            lower[i].append(jnp.sqrt(rest) if i == j else rest / lower[j][j])
-    return lower
+
+    def add_row(i: Array, upper: Array) -> Array:
+        rest = matrix[i] - (upper[:, i, None] * upper).sum(axis=0)
+        return upper.at[i].set(jnp.where(jnp.arange(size) >= i, rest / jnp.sqrt(rest[i]), 0))
+
+    return jax.lax.fori_loop(0, size, add_row, jnp.zeros_like(matrix))
 
 
-def solve_lower(lower: Array | list[list[Array]], vector: Array) -> Array:
-    if not isinstance(lower, list):
-        return jax.scipy.linalg.solve_triangular(lower, vector, lower=True)
-    solved: list[Array] = []
-    for i, row in enumerate(lower):
-        solved.append((vector[i] - sum(entry * known for entry, known in zip(row, solved))) / row[i])
-    return jnp.stack(solved)
+def solve_lower(upper: Array, vector: Array) -> Array:
+    """Solve with the lower factor."""
+    return _substitute(upper.T, vector, 0, 1)
 
 
-def solve_upper(lower: Array | list[list[Array]], vector: Array) -> Array:
-    """Solve with the factor's transpose."""
-    if not isinstance(lower, list):
-        return jax.scipy.linalg.solve_triangular(lower, vector, lower=True, trans=1)
-    solved: dict[int, Array] = {}
-    for i in reversed(range(len(lower))):
-        solved[i] = (vector[i] - sum(lower[k][i] * known for k, known in solved.items())) / lower[i][i]
-    return jnp.stack([solved[i] for i in range(len(lower))])
+def solve_upper(upper: Array, vector: Array) -> Array:
+    return _substitute(upper, vector, len(vector) - 1, -1)
 
 
-def log_determinant(lower: Array | list[list[Array]]) -> Array:
-    """Of the factor, which is half that of the matrix."""
-    return jnp.log(jnp.stack([row[i] for i, row in enumerate(lower)])).sum()
+def _substitute(triangle: Array, vector: Array, first: int, direction: int) -> Array:
+    def solve_next(step: Array, known: Array) -> Array:
+        i = first + direction * step
+        return known.at[i].set((vector[i] - (triangle[i] * known).sum()) / triangle[i, i])
+
+    return jax.lax.fori_loop(0, len(vector), solve_next, jnp.zeros_like(vector))

@@ -35,7 +35,7 @@ class Observations:
 def observe(data: Data, members: int, on: str | None) -> Observations:
     if on not in (None, "levels", "increments"):
         raise unknown("choice of `on`", on, ["levels", "increments"])
-    positive = (data.values > 0).any(axis=1)
+    positive = data.positive
     first = np.where(positive.any(axis=1), data.times[np.arange(len(data)), positive.argmax(axis=1)], np.nan)
     step = data.steps.reshape(-1, members).min(axis=1)
     launch = np.where(np.isnan(data.launches), first - np.repeat(step, members), data.launches)
@@ -100,8 +100,9 @@ def covariates_at(
     drivers = data.covariates
     for column, name in enumerate(names):
         if drivers is None or name not in drivers.names:
+            held = listing(drivers.names) if drivers else "none"
             raise JaxdiffError(
-                f"The model needs the covariate {name!r}, but the data has {listing(drivers.names) if drivers else 'none'}. "
+                f"The model needs the covariate {name!r}, but the data has {held}. "
                 "Read it with covariates=[...] (--covariates)."
             )
         for row in range(len(times)):
@@ -136,8 +137,9 @@ def falling_totals(data: Data) -> np.ndarray:
         for row in np.flatnonzero(fall > 0.15 * peak):
             if fall[row] > 5 * jitter(totals[row]):
                 faults[row] = (
-                    f"The series falls from {peak[row]:.4g} to {peak[row] - fall[row]:.4g}, which a cumulative total "
-                    "cannot. Use kind='active' for current users, or kind='new' for sales in each period."
+                    f"The series falls from {peak[row]:.4g} to {peak[row] - fall[row]:.4g}, which a "
+                    "cumulative total cannot. Use kind='active' for current users, or kind='new' for "
+                    "sales in each period."
                 )
     return faults
 

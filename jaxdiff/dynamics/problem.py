@@ -78,7 +78,7 @@ def pose(
     noise: str = "normal",
     default_priors: bool = False,
     members: int | None = None,
-    skip_first: np.ndarray | bool = False,
+    skip_first: np.ndarray | np.bool_ | bool = False,
     unobserved: bool = False,
 ) -> Problem:
     """Pose the problem. A joint model takes the data's series in groups of `members`, by default all.
@@ -196,7 +196,7 @@ def _ceiling_too_low(spec: Spec, rows: Row, seen: Observations) -> np.ndarray:
         for row in np.flatnonzero(top > 1.05 * ceiling):
             if top[row] > ceiling[row] + 5 * max(map(jitter, seen.levels[row])):
                 faults[row] = (
-                    f"{names} is fixed at {ceiling[row]:,.6g}, below the largest observation, {top[row]:,.6g}. "
-                    "Raise it, check its units, or leave it free."
+                    f"{names} is fixed at {ceiling[row]:,.6g}, below the largest observation, "
+                    f"{top[row]:,.6g}. Raise it, check its units, or leave it free."
                 )
     return faults

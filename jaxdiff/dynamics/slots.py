@@ -59,7 +59,8 @@ def lay_out(model: Model, data: Data, seen: Observations, tops: np.ndarray, defa
     sizes = {name: each for name, each in model.parameters.items() if isinstance(each, Size)}
     ceilings = [column for column in columns if column.slot.name in sizes and sizes[column.slot.name].ceiling]
     scalable = all(column.slot.link == "log" and column.distribution is None for column in ceilings)
-    slots, priors = [], []
+    slots: list[Slot] = []
+    priors: list[Any] = []
     for column in columns:
         slot = column.slot._replace(
             proportional=scalable and column.slot.name in sizes and column.slot.link == "log"

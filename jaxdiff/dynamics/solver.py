@@ -36,8 +36,8 @@ def tsit5() -> Any:
     bump_weights = _HALFWAY - tableau.b_sol / 2 - (first - last) / 8
 
     class Quartic(diffrax.AbstractLocalInterpolation):
-        t0: Any
-        t1: Any
+        t0: Any  # type: ignore[misc]
+        t1: Any  # type: ignore[misc]
         y0: State
         y1: State
         k0: State
@@ -56,7 +56,7 @@ def tsit5() -> Any:
             return jax.tree.map(between, self.y0, self.y1, self.k0, self.k1, self.bump)
 
     class UnrolledTsit5(diffrax.Tsit5):
-        interpolation_cls: ClassVar = Quartic
+        interpolation_cls: ClassVar[Any] = Quartic
 
         def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Any) -> State:
             return terms.vf(t0, y0, args)

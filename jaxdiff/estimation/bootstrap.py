@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxdiff import limits
 from jaxdiff.batch import cluster, progress
-from jaxdiff.batch.runner import Take, width_for
+from jaxdiff.batch.runner import Take
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import STEP_LADDER, Query
 from jaxdiff.dynamics.likelihood import lags, on_fitted_scale
 from jaxdiff.errors import JaxdiffError, unknown, warn
 from jaxdiff.estimation.descent import minimise
-from jaxdiff.estimation.fitting import grid_tolerance, relabelled
+from jaxdiff.estimation.fitting import grid_tolerance, relabelled, width_of
 from jaxdiff.estimation.resampling import SCHEMES, Residuals
 from jaxdiff.results.diagnostics import residual_correlation
 from jaxdiff.results.estimate import Draws
@@ -52,7 +52,7 @@ def bootstrap(
     replicates, seed = limits.count(replicates, "replicates", limits.REPLICATES, least=2), limits.seed(seed)
     shape = (len(problem.faults), replicates)
     limits.at_most(
-        np.prod(shape) * len(problem.spec.slots),
+        shape[0] * replicates * len(problem.spec.slots),
         limits.RESULT_VALUES,
         "values in all replicates",
         "Ask for fewer.",
@@ -75,7 +75,7 @@ def bootstrap(
         np.full((*shape, len(problem.spec.slots)), np.nan), np.full(shape, np.nan), np.full(shape, np.nan)
     )
     with cluster.using(client), progress.bar("Bootstrapping", len(belief.solved) * replicates) as advance:
-        width = width_for(len(belief.solved) * replicates, not problem.spec.integrates)
+        width = width_of(problem, len(belief.solved) * replicates)
         for pieces in _batches(_pieces(belief, scheme, seed, draws)):
             _refit(belief, pieces, draws, width)
             advance(sum(len(piece.targets) for piece in pieces))
@@ -196,6 +196,7 @@ def _with_failures(belief: Belief, draws: Draws) -> np.ndarray:
         )
     if (failed[belief.solved] > 0.05 * total).any():
         warn(
-            "Over 5% of some series' bootstrap replicates failed, so their intervals may mislead. See `stats`."
+            "Over 5% of some series' bootstrap replicates failed, so their intervals may mislead. See "
+            "`stats`."
         )
     return message

@@ -21,7 +21,10 @@ class Health(NamedTuple):
 
 
 def health(values: np.ndarray, diverging: np.ndarray) -> Health:
-    """Rank-normalised split R-hat and bulk effective size (Vehtari et al. 2021), of rows x chains x draws x quantities."""
+    """Rank-normalised split R-hat and bulk effective size (Vehtari et al. 2021).
+
+    `values` are rows x chains x draws x quantities.
+    """
     from numpyro.diagnostics import effective_sample_size, gelman_rubin
 
     rows, chains, draws, count = values.shape
@@ -47,9 +50,10 @@ def complaint(found: Health, row: int, names: list[str]) -> str:
     """What is wrong with one row's chains, or an empty string."""
     r_hat, ess, sentences = found.r_hat[row], found.ess[row], []
     if r_hat.max() >= 1.01:
+        disputed = listing((name for name, r in zip(names, r_hat) if r >= 1.01), 4)
         sentences.append(
-            f"The chains disagree about {listing((name for name, r in zip(names, r_hat) if r >= 1.01), 4)} (R-hat "
-            f"{r_hat.max():.3f}): the posterior has several modes or a long ridge, or there are too few draws."
+            f"The chains disagree about {disputed} (R-hat {r_hat.max():.3f}): "
+            "the posterior has several modes or a long ridge, or there are too few draws."
         )
     if ess.min() <= 400:
         sentences.append(f"There are only {ess.min():.0f} effective draws of {names[ess.argmin()]}.")

@@ -1,4 +1,4 @@
-"""One jitted, vmapped loop that drives any Optax optimiser over rows."""
+"""One jitted, batched loop that drives any Optax optimiser over rows."""
 
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from jaxdiff.dynamics.spec import Z_LIMIT, Row, Spec
 from jaxdiff.estimation.gauss_newton import gauss_newton
 from jaxdiff.models.base import Array
 
-# A vmapped loop waits for its slowest row, so finished rows are retired between rounds of this many steps.
+# An accelerator waits for a batch's slowest row, so finished rows retire after each of these rounds.
 _ROUNDS = (30, 120, 240, 400)
 _FIRST_ORDER_ROUNDS = (4000, 4000)
 # In log-likelihood units. What is left to gain at 1e-8 is about 0.0001 standard errors.
@@ -32,7 +32,7 @@ class Optimum(NamedTuple):
 
 
 class _Loop(NamedTuple):
-    count: Array
+    taken: Array
     trial: Array
     optimiser_state: Any
     best: Optimum
@@ -92,10 +92,10 @@ def descend(static: tuple[Spec, Any], shared: tuple, inputs: tuple[Row, Array | 
             value=here.loss,
             grad=here.gradient,
             curvature=here.curvature,
-            value_fn=lambda z, **_: look(z).loss,
+            value_fn=lambda z, curvature=None: look(z).loss,
         )
         return _Loop(
-            count=loop.count + 1,
+            taken=loop.taken + 1,
             trial=jnp.clip(loop.trial + updates, -Z_LIMIT, Z_LIMIT),
             optimiser_state=optimiser_state,
             best=jax.tree.map(lambda new, old: jnp.where(better, new, old), seen, loop.best),
@@ -104,7 +104,7 @@ def descend(static: tuple[Spec, Any], shared: tuple, inputs: tuple[Row, Array | 
         )
 
     def unfinished(loop: _Loop) -> Array:
-        return (loop.count < budget) & ~(loop.remaining < tolerance) & (loop.idle < patience)
+        return (loop.taken < budget) & ~(loop.remaining < tolerance) & (loop.idle < patience)
 
     far, zero = jnp.full((), jnp.inf), jnp.zeros((), int)
     unseen = Optimum(start, far, jnp.eye(len(start)), far, -far, None)

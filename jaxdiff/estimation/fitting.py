@@ -126,7 +126,7 @@ def find_mode(problem: Problem, optimiser: Any = None, seed: int = 0, windows: b
     usable = problem.usable
     if not problem.spec.free:
         return _as_given(problem)
-    width = width_for(len(usable) * effort(problem.spec)[1], not problem.spec.integrates)
+    width = width_of(problem, len(usable) * effort(problem.spec)[1])
     parts = []
     with progress.bar("Fitting", len(usable)) as advance:
         at_once = _ROWS_AT_ONCE // effort(problem.spec)[1]
@@ -143,6 +143,11 @@ def find_mode(problem: Problem, optimiser: Any = None, seed: int = 0, windows: b
         np.concatenate([part.fitted for part in parts]),
         np.concatenate([part.steps for part in parts]),
     )
+
+
+def width_of(problem: Problem, descents: int) -> int:
+    """A CPU skips a chunk's padding, so all small batches can share one program."""
+    return max(width_for(descents, not problem.spec.integrates), 32)
 
 
 def fitted_at(

@@ -1,6 +1,5 @@
 """The classic one-step regressions of each period's adoptions on the adopters so far."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -126,7 +125,8 @@ def _bass(data: Data, skip_first: bool) -> tuple[Problem, _Regression]:
         "The regression implies a negative p, so it is no Bass curve. Use fit(Bass(), data)."
     )
     faults[~(c < 0)] = (
-        "Sales have not begun to slow (c is not negative), so the regression has no market size m. Use sample()."
+        "Sales have not begun to slow (c is not negative), so the regression has no market size m. Use "
+        "sample()."
     )
     a, c = np.where(faults == "", a, 1), np.where(faults == "", c, -1)
     speed = np.sqrt(b**2 - 4 * a * c)
@@ -134,7 +134,7 @@ def _bass(data: Data, skip_first: bool) -> tuple[Problem, _Regression]:
     dm = np.column_stack([m**0, m, m**2]) / speed[:, None]
     dp = (np.eye(3)[0] - (a / m)[:, None] * dm) / m[:, None]
     jacobian = np.stack([dm * size, dp, dp + np.eye(3)[1]], axis=1)
-    root = jacobian @ np.linalg.qr(inverse.swapaxes(1, 2), "r").swapaxes(1, 2) * deviation[:, None, None]
+    root = jacobian @ _square_root(inverse) * deviation[:, None, None]
     found = _Regression(
         np.column_stack([m * size[:, 0], a / m, -m * c]), root, fitted * size * periods.length
     )
@@ -148,7 +148,7 @@ def _market(problem: Problem, m: Any, skip_first: bool) -> tuple[np.ndarray, np.
         bass, found = _bass(problem.data, skip_first)
         return found.coefficients[:, :1] + 0 * times, bass.faults.copy()
     try:
-        path = np.asarray(np.vectorize(m)(times) if isinstance(m, Callable) else m, float)  # type: ignore[arg-type]
+        path = np.asarray(np.vectorize(m)(times) if callable(m) else m, np.float64)
     except (TypeError, ValueError):
         path = np.array(np.nan)
     if path.ndim == 1 and (problem.seen.lengths == len(path)).all():
@@ -187,8 +187,13 @@ def _cloglog(
     )
     ways = gammaln(trials + 1) - gammaln(cases + 1) - gammaln(np.maximum(trials - cases, 0) + 1)
     loglik = (used * (ways + xlogy(cases, chance) - (trials - cases) * hazard)).sum(axis=1)
-    root = np.linalg.qr(inverse.swapaxes(1, 2), "r").swapaxes(1, 2) * np.sqrt(pearson)[:, None, None]
+    root = _square_root(inverse) * np.sqrt(pearson)[:, None, None]
     return _Regression(coefficients, root, used * trials * chance, loglik, converged)
+
+
+def _square_root(wide: np.ndarray) -> np.ndarray:
+    """Square matrices that have the same product with their transposes."""
+    return np.linalg.qr(wide.swapaxes(1, 2)).R.swapaxes(1, 2)
 
 
 def _transmission(
@@ -216,7 +221,8 @@ def _trial(table: pd.DataFrame) -> Fit:
     )
     if not (valid & ((infectious > 0) | ((infectious == 0) & (cases == 0)))).all():
         raise JaxdiffError(
-            "Each row needs dt > 0, cases between 0 and susceptible, and someone infectious if there are cases."
+            "Each row needs dt > 0, cases between 0 and susceptible, and someone infectious if there are "
+            "cases."
         )
     # Rows may come from separate pens, so they are numbered and not laid end to end in time.
     data = read(pd.Series(cases, np.arange(1, len(cases) + 1), name="cases"), kind="new", launch=0)

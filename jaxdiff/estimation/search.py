@@ -16,7 +16,7 @@ _FOLLOWERS = 9
 
 
 def search_windows(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int, width: int) -> Optimum:
-    """`search`, for rows that are successive windows of each series. Most start from an earlier one's optimum."""
+    """`search`, for successive windows of each series. Most start from an earlier one's optimum."""
     names, rows, place = problem.data.names[chosen], problem.rows, np.arange(len(chosen))
     first = np.maximum.accumulate(np.where(np.append(True, names[1:] != names[:-1]), place, 0))
     leads = (place - first) % _FOLLOWERS == 0

@@ -192,5 +192,6 @@ def _report_failures(name: str, faults: np.ndarray) -> None:
         raise JaxdiffError(f"{name} could not forecast from any origin. {failed[-1]}")
     if len(failed):
         warn(
-            f"{name} could not forecast from {len(failed):,} of {len(faults):,} origins, which are not scored. {failed[0]}"
+            f"{name} could not forecast from {len(failed):,} of {len(faults):,} origins, which are not "
+            f"scored. {failed[0]}"
         )

@@ -111,7 +111,7 @@ class DampedTrend(Baseline):
 
 @dataclass(frozen=True)
 class SeasonalDrift(Baseline):
-    """The same season's last value, plus the mean yearly change once a year. `period` is the steps in a year."""
+    """The same season's last value, plus the mean yearly change once a year. A year is `period` steps."""
 
     period: int | None = None
 

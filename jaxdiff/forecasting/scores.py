@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.data.columns import as_list
-from jaxdiff.errors import unknown
+from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.forecasting.windows import Projection, Windows
 from jaxdiff.plots.diagnostics import error_by_horizon
 from jaxdiff.results.forecast import band_names
@@ -22,10 +22,12 @@ class Backtest:
 
     def __init__(self, windows: Windows, found: dict[str, Projection], levels: tuple[float, ...]) -> None:
         self._windows, self._found, self._levels = windows, found, levels
+        if not len(self._cases[0]):
+            raise JaxdiffError("No observation falls within the horizon of any origin. Lengthen the horizon.")
 
     @cached_property
     def forecasts(self) -> pd.DataFrame:
-        """Every forecast that met an observation: model, series, cutoff, time, step, actual, forecast, bounds."""
+        """Forecasts that met an observation: model, series, cutoff, time, step, actual, forecast, bounds."""
         windows, source = self._windows, self._windows.source
         window, point, lead = self._cases
         rows = windows.rows[window]

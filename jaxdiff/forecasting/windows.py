@@ -40,7 +40,7 @@ def slid(data: Data, size: int | None) -> tuple[Data, np.ndarray]:
     dropped = np.maximum(data.lengths - (size or data.times.shape[1]), 0)
     if not dropped.any():
         return data, dropped > 0
-    positive = (data.values > 0).any(axis=1)
+    positive = data.positive
     first = data.times[np.arange(len(data)), positive.argmax(axis=1)]
     cut = positive.any(axis=1) & (positive.argmax(axis=1) < dropped)
     kept = dropped[:, None] + np.arange(size or 0)

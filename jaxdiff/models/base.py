@@ -64,8 +64,8 @@ class Model:
         for name, parameter in self.parameters.items():
             if not isinstance(parameter, Parameter) or name in ("context", "launch"):
                 raise JaxdiffError(
-                    f"Declare {name!r} as a Size, Rate, Share or other parameter kind, under a name other than "
-                    "'context' and 'launch'."
+                    f"Declare {name!r} as a Size, Rate, Share or other parameter kind, under a name other "
+                    "than 'context' and 'launch'."
                 )
         for name in [*settings, *self.shared]:
             if name not in self.parameters:
@@ -175,7 +175,8 @@ def checked_setting(name: str, parameter: Parameter, setting: Any) -> Any:
         allowed = low <= setting <= high and math.isfinite(setting)
     else:
         raise JaxdiffError(
-            f"{name} must be a number, Between(lo, hi), a NumPyro distribution or 'estimate', not {setting!r}."
+            f"{name} must be a number, Between(lo, hi), a NumPyro distribution or 'estimate', not "
+            f"{setting!r}."
         )
     if not allowed:
         raise JaxdiffError(
@@ -215,7 +216,7 @@ def entered(t: Array, par: Params) -> Array:
 
 
 def ranks(values: Array) -> Array:
-    """Each value's place in ascending order. For a few values; a sort would keep the sampler from compiling whole."""
+    """Each of a few values' place in ascending order. A CPU kernel cannot hold a sort."""
     first = np.tri(len(values), k=-1, dtype=bool)
     return ((values[None] < values[:, None]) | ((values[None] == values[:, None]) & first)).sum(axis=1)
 

@@ -24,10 +24,10 @@ CATALOGUE: dict[str, Callable[..., Model]] = {
     "gompertz": Gompertz,
     "richards": Richards,
     "weibull": Weibull,
-    **{f"rejection-{variant}": partial(Rejection, variant) for variant in (1, 2, 3, 4)},
+    **{f"rejection-{variant}": partial(Rejection, variant=variant) for variant in (1, 2, 3, 4)},
     "services": Services,
     "competition": Competition,
-    **{f"network-{groups}": partial(NetworkGrowth, groups) for groups in (1, 2)},
+    **{f"network-{groups}": partial(NetworkGrowth, groups=groups) for groups in (1, 2)},
     "si": SI,
     "sis": SIS,
     "sir": SIR,
@@ -44,7 +44,7 @@ def model_named(name: str, also: Sequence[str] = (), **settings: Any) -> Model:
     """`also` are other names that the caller accepts, for the message about an unknown one."""
     key = name.strip().lower().replace("_", "-")
     if groups := re.fullmatch(r"network-(\d+)", key):
-        return NetworkGrowth(int(groups[1]), **settings)
+        return NetworkGrowth(**{"groups": int(groups[1])} | settings)
     if key not in CATALOGUE:
         raise unknown("model", name, [*CATALOGUE, *also])
     return CATALOGUE[key](**settings)

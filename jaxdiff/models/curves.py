@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxdiff.models.base import Array, Model, Outputs, Params
+from jaxdiff.models.base import Array, Model, Outputs, Params, State
 from jaxdiff.models.parameters import MARKET, Duration, Moment, Rate, Shape
 
 
@@ -17,7 +17,7 @@ class _LogShareCurve(Model):
     }
     starts_at_launch = False
 
-    def initial(self, par: Params) -> Array:
+    def initial(self, par: Params) -> State:
         return self.closed_form(jnp.zeros(()), par)
 
     def outputs(self, t: Array, state: Array, par: Params) -> Outputs:

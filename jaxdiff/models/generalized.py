@@ -46,6 +46,8 @@ class GeneralizedBass(Model):
     ) -> None:
         self.shocks = tuple(as_list(shocks))
         self.seasons = seasons if seasons is True else limits.count(seasons or 1, "seasons", 60)
+        if cycle is not None and not (isinstance(cycle, int | float) and 0 < cycle < np.inf):
+            raise JaxdiffError(f"cycle must be a positive length of time, not {cycle!r}.")
         self.cycle = cycle
         self.covariates = None if covariates is None else tuple(as_list(covariates))
         # Until the data is known, a setting is the only sign that a covariate is wanted.

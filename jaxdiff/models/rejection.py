@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxdiff import limits
 from jaxdiff.errors import unknown
 from jaxdiff.models.base import Array, Model, Outputs, Params
 from jaxdiff.models.bass import Bass
@@ -23,10 +24,10 @@ class Rejection(Model):
     remedy = "observe adopters and active users together"
 
     def __init__(self, variant: int, floor: bool = True, **settings: Any) -> None:
-        if variant not in _LEAVING:
+        if variant not in list(_LEAVING):
             raise unknown("Rejection variant", variant, _LEAVING)
         self.variant = variant
-        self.floor = floor
+        self.floor = limits.flag(floor, "floor")
         self.parameters = {
             **Bass.parameters,
             "w": Rate("negative word of mouth from those who left", spread=1.5),

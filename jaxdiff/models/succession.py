@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxdiff import limits
 from jaxdiff.data.columns import as_list
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Array, Model, Outputs, Params, entered, ranks
@@ -16,7 +17,7 @@ from jaxdiff.models.parameters import IMITATION, INNOVATION, MARKET, Parameter, 
 class NortonBass(Model):
     """Each generation adds its own market and takes over its predecessors' users, fitted jointly.
 
-    Generations are ordered by launch. `shared=("p", "q")` gives them all one speed.
+    Generations are ordered by launch. They share p and q unless `shared` names fewer.
     """
 
     parameters = {
@@ -25,9 +26,8 @@ class NortonBass(Model):
         "q": replace(IMITATION, typical=10.0, spread=1.0, per_series=True),
     }
     joint = True
-    remedy = "share p and q between generations"
 
-    def __init__(self, shared: Sequence[str] = (), **settings: Any) -> None:
+    def __init__(self, shared: Sequence[str] = ("p", "q"), **settings: Any) -> None:
         self.shared = tuple(as_list(shared))
         super().__init__(**settings)
 
@@ -66,8 +66,8 @@ class Rivalry(Model):
     remedy = "fix d and g at 0"
 
     def __init__(self, monopoly: bool = False, floor: bool = True, **settings: Any) -> None:
-        self.monopoly = monopoly
-        self.floor = floor
+        self.monopoly = limits.flag(monopoly, "monopoly")
+        self.floor = limits.flag(floor, "floor")
         parameters: dict[str, Parameter] = {
             "m": replace(MARKET, meaning="market size for both"),
             "p1": replace(INNOVATION, meaning="innovation for product 1"),

@@ -32,7 +32,7 @@ def hazards(
     history = data.to_frame()
     for panel, name in zip(panels, names):
         own, past = rows_of(curves, name), rows_of(history, name)
-        drawn = [(own.time, own[output], {"color": BLUE, "label": "model"})]
+        drawn: list[tuple] = [(own.time, own[output], {"color": BLUE, "label": "model"})]
         if output in data.channels or own.active.equals(own.adopters):
             levels = past.value.cumsum() if data.kind == "new" else past.get(output, past.value)
             drawn.append(
@@ -66,7 +66,8 @@ def growth_span_map(points: pd.DataFrame | None = None, start: float = 0.05, end
     marks = marks[(marks.a > 0) & (marks.c2 > 0)]
 
     def axis(values: pd.Series, usual: tuple[float, float]) -> np.ndarray:
-        return np.geomspace(*((values.min() / 5, values.max() * 5) if len(values) else usual), 150)
+        least, most = (values.min() / 5, values.max() * 5) if len(values) else usual
+        return np.geomspace(least, most, 150)
 
     a, c2 = np.meshgrid(axis(marks.a, (0.01, 2)), axis(marks.c2, (1e-4, 0.3)))
     span = np.log((1 - start) * (end * a + c2) / ((1 - end) * (start * a + c2))) / (a + c2)

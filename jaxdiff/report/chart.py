@@ -23,10 +23,10 @@ def fan(clock: Clock, past: pd.DataFrame, future: pd.DataFrame) -> dict[str, Any
         min(subject.min(), 0), top if top > 0 else 1
     )
 
-    def x(when: np.ndarray) -> np.ndarray:
+    def x(when: Any) -> np.ndarray:
         return _LEFT + (_RIGHT - _LEFT) * (when - times[0]) / max(times[-1] - times[0], 1e-12)
 
-    def y(value: np.ndarray) -> np.ndarray:
+    def y(value: Any) -> np.ndarray:
         return np.clip(_BOTTOM - (_BOTTOM - _TOP) * (value - heights[0]) / np.ptp(heights), _TOP, _BOTTOM)
 
     def points(when: np.ndarray, value: np.ndarray) -> str:
@@ -34,6 +34,10 @@ def fan(clock: Clock, past: pd.DataFrame, future: pd.DataFrame) -> dict[str, Any
 
     def onward(column: str) -> tuple[np.ndarray, np.ndarray]:
         return np.append(before[-1:], after), np.append(values[-1:], future[column])
+
+    def band(level: str) -> str:
+        when, upper = onward(f"hi_{level}")
+        return f"{points(*onward(f'lo_{level}'))} {points(when[::-1], upper[::-1])}"
 
     if clock.dated:
         first, last = (pd.Timestamp(each).to_pydatetime() for each in clock.labels(times[[0, -1]]))
@@ -49,10 +53,7 @@ def fan(clock: Clock, past: pd.DataFrame, future: pd.DataFrame) -> dict[str, Any
         "observed": points(before, values),
         "dotted": len(values) <= 80,
         "forecast": points(*onward("forecast")),
-        "bands": {
-            level: f"{points(*onward(f'lo_{level}'))} {points(*(part[::-1] for part in onward(f'hi_{level}')))}"
-            for level in levels
-        },
+        "bands": {level: band(level) for level in levels},
         "across": [
             (round(float(x(when)), 1), text) for text, when in marks.items() if times[0] <= when <= times[-1]
         ],

@@ -16,7 +16,7 @@ _CURVE_DRAWS = 200
 
 
 def curves(belief: Belief, rows: np.ndarray, horizon: int, scenario: Scenario | None) -> pd.DataFrame:
-    """Every output at each step from the first period to the horizon. `new` is the step's gain in adopters."""
+    """Every output at each step up to the horizon. `new` is the step's gain in adopters."""
     problem, seen = belief.problem, belief.problem.seen
     members = problem.spec.members
     past = np.round((seen.times[rows, -1] - seen.times[rows, 0]) / seen.step[rows]).astype(int)
@@ -43,7 +43,7 @@ def curves(belief: Belief, rows: np.ndarray, horizon: int, scenario: Scenario | 
 def differences(
     belief: Belief, horizon: int, scenarios: Mapping[str, Scenario], level: float
 ) -> dict[str, pd.DataFrame]:
-    """Each scenario's curve less the first's. Both use the same parameters, so much of their uncertainty cancels."""
+    """Each scenario's curve less the first's. They share parameters, so much uncertainty cancels."""
     data: Data = belief.problem.data
     own = slice(len(data.channels) - 1, None, len(data.channels))
     base, found = next(iter(scenarios.values())), {}

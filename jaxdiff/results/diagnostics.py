@@ -110,7 +110,8 @@ def _verdict(
         problem.model.remedy or "add data",
     ]
     advice = f"{', '.join(remedies[:-1])}, or {remedies[-1]}."
-    text = f"{listing(names)} {'are not separately' if len(names) > 1 else 'is weakly'} identified by these data. {advice}"
+    finding = "are not separately" if len(names) > 1 else "is weakly"
+    text = f"{listing(names)} {finding} identified by these data. {advice}"
     if early:
         sizes = listing({problem.spec.slots[i].name: None for i in problem.spec.ceilings})
         cause = f"Growth has not yet slowed, so the ceiling is not identified: {sizes} is weakly identified."
@@ -153,12 +154,18 @@ def _hints(problem: Problem, fitted: np.ndarray) -> dict[str, np.ndarray]:
         pearson = (
             problem.rows.weight[usable] * (problem.rows.target[usable] - fitted) ** 2 / np.maximum(fitted, 1)
         )
-        text = "The counts vary far more than Poisson allows, so errors are too small; use negative-binomial noise."
+        text = (
+            "The counts vary far more than Poisson allows, so errors are too small; use "
+            "negative-binomial noise."
+        )
         hints[text] = pearson.sum(axis=(1, 2)) > 3 * problem.counts[usable]
     if data.kind == "active":
         values, lengths = seen.values[usable], seen.lengths[usable]
         fell = last_of(values, lengths) < 0.7 * np.fmax.reduce(values, axis=-1)
         held = last_of(fitted, lengths) >= 0.99 * fitted.max(axis=-1)
-        text = "The data fall from a peak and the fitted curve does not. Use a model in which users leave, or kind='new' for sales."
+        text = (
+            "The data fall from a peak and the fitted curve does not. Use a model in which users leave, "
+            "or kind='new' for sales."
+        )
         hints[text] = (fell & held).any(axis=1) & ~seen.differenced[usable]
     return hints

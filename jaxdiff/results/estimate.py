@@ -39,7 +39,8 @@ def scattered(arrays: Arrays, problem: Problem) -> Arrays:
         if array is None or len(problem.usable) == len(problem.faults):
             return array
         blank = {"f": np.nan, "O": "unusable"}.get(array.dtype.kind, 0)
-        whole = np.full((len(problem.faults), *array.shape[1:]), blank, array.dtype)
+        shape = (len(problem.faults), *array.shape[1:])
+        whole = np.full(shape, blank, array.dtype)
         if name == "message":
             whole[:] = problem.faults
         whole[problem.usable] = array

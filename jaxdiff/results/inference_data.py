@@ -34,13 +34,13 @@ def to_arviz(belief: Belief) -> Any:
         if np.ptp(array[rows]) > 0:
             posterior[name] = by_chain(np.repeat(array[rows], members, axis=0))
     observed = problem.rows.weight[rows] > 0
-    groups = {
+    groups: dict[str, Any] = {
         "posterior": posterior,
         "log_likelihood": {"y": by_chain(np.moveaxis(_log_likelihood(belief, rows), 1, -1)[observed])},
         "sample_stats": {"diverging": by_chain(draws.diverging[rows]).any(axis=-1)},
         "observed_data": {"y": problem.rows.target[rows][observed]},
     }
-    layout = {
+    layout: dict[str, Any] = {
         "coords": {"series": [str(name) for name in problem.data.names[series]]},
         "dims": {name: ["series"] for name in posterior} | {"y": ["observation"]},
     }

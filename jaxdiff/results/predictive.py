@@ -40,7 +40,7 @@ class Bands(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
-    """Some rows' future. Arrays are rows x draws x channels x steps, with ones where an axis is not needed."""
+    """Some rows' future. Arrays are rows x draws x channels x steps, with ones for unused axes."""
 
     belief: Belief
     rows: np.ndarray

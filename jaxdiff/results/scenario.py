@@ -41,7 +41,7 @@ def _assumed(problem: Problem, name: str, assumption: Any, last: np.ndarray, ahe
         return last
     if isinstance(assumption, str) and (change := _CHANGE.fullmatch(assumption)) and float(change[1]) > -100:
         if change[2] in (None, "step"):
-            period = ahead[:, :1]
+            period: np.ndarray | float = ahead[:, :1]
         elif problem.data.unit is None:
             raise JaxdiffError(f"A change per {change[2]} needs the data's time unit. Read it with unit=...")
         else:
@@ -67,6 +67,7 @@ def _recorded(problem: Problem, name: str, rows: np.ndarray, times: np.ndarray) 
     if (np.fmax.reduce(np.where(given, drivers.times, -np.inf), axis=1) < times[:, -1] - 1e-9).any():
         raise JaxdiffError(
             f"The forecast needs future values of {name!r}. State an assumption, such as "
-            f"covariates={{{name!r}: 'hold'}} or '-10%/year' (--future {name}=hold), or add rows that hold only them."
+            f"covariates={{{name!r}: 'hold'}} or '-10%/year' (--future {name}=hold), or add rows that "
+            "hold only them."
         )
     return covariates_at(data, (name,), 1, times)[0][..., 0]

@@ -24,7 +24,7 @@ from jaxdiff.results.spread import Levels, checked_levels
 
 @dataclass(frozen=True)
 class Automatic:
-    """The automatic forecast: a blend of trends and curves. For `backtest`; the options are those of `forecast`."""
+    """The automatic forecast: a blend of trends and curves. It stands for `forecast` in `backtest`."""
 
     pool: bool = True
     seasons: bool = True

@@ -21,7 +21,7 @@ def scales(usual: np.ndarray, weights: np.ndarray, paths: Paths) -> np.ndarray:
 
 
 def multiples(levels: tuple[float, ...]) -> np.ndarray:
-    """How many scales each interval reaches when nothing else is known. Real errors have log-logistic tails."""
+    """How many scales each interval reaches by default. Real errors are close to log-logistic."""
     share = np.array(levels) / 100
     return 0.9 * (share / (1 - share)) ** 0.5
 

@@ -16,7 +16,7 @@ _LEAST_FALL = 0.1
 
 
 class _Crest(NamedTuple):
-    """Where a smoothed curve was highest, the times that noise leaves open, and whether it has fallen since."""
+    """Where a smoothed curve was highest, the times that noise leaves open, and if it has since fallen."""
 
     when: np.ndarray  # series x (estimate, lo, hi)
     passed: np.ndarray
@@ -66,7 +66,7 @@ def outlook(data: Data, record: Record, origins: np.ndarray, bands: Bands) -> pd
 
 
 def _crest(data: Data, times: np.ndarray, curve: np.ndarray) -> _Crest:
-    """Smooth over a year, or a seventh of the series, so that a season or a blip is not taken for the peak."""
+    """Smooth over a year, or a seventh of the series, so that no season or blip passes for the peak."""
     seasons = data.seasons
     lengths = np.isfinite(times).sum(axis=1)
     span = np.maximum(seasons * (lengths >= 3 * seasons), np.maximum(lengths // 7, 1))[:, None]
@@ -83,7 +83,7 @@ def _crest(data: Data, times: np.ndarray, curve: np.ndarray) -> _Crest:
         np.nansum(bends, axis=1) / np.maximum(np.isfinite(bends).sum(axis=1), 1) / (2 * np.sqrt(span[:, 0]))
     )
     top = smooth.max(axis=1)
-    near = smooth >= (top - np.maximum(2 * noise, 0.02 * np.abs(top)))[:, None]
+    near = smooth >= (top - np.maximum(2 * noise, 0.05 * np.abs(top)))[:, None]
     places = np.column_stack(
         [smooth.argmax(axis=1), near.argmax(axis=1), len(index) - 1 - near[:, ::-1].argmax(axis=1)]
     )
@@ -114,4 +114,5 @@ def _verdict(row: tuple, highest: float, clock: Clock) -> str:
     if np.isnan(ceiling):
         return f"{slowed} The data cannot tell the ceiling yet."
     what = "Total sales should level off" if sales else "It should level off"
-    return f"{slowed} {what} near {number(ceiling, 3)} (95% interval {number(ceiling_lo, 3)} to {number(ceiling_hi, 3)})."
+    span = f"{number(ceiling_lo, 3)} to {number(ceiling_hi, 3)}"
+    return f"{slowed} {what} near {number(ceiling, 3)} (95% interval {span})."

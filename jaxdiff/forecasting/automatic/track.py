@@ -14,7 +14,7 @@ _LEADS = 5
 
 
 def track_record(data: Data, ensemble: Ensemble, last: np.ndarray) -> pd.DataFrame:
-    """By series and model: `weight`, and the median percentage error of `n` forecasts one to five points ahead."""
+    """By series and model: `weight`, and the median percentage error of `n` forecasts of the next points."""
     record = ensemble.record
     ahead = record.trial.leads * (record.pace / data.steps[record.series])[:, None]
     naive = DampedTrend()._paths(data, record.series, record.point, ahead)

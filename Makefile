@@ -1,0 +1,49 @@
+PYTHON ?= python3
+# pymc-marketing needs Python 3.12 or later.
+PEER_PYTHON ?= $(lastword $(PYTHON) $(sort $(wildcard $(HOME)/.pyenv/versions/3.1[23].*/bin/python)))
+BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --dist loadgroup
+
+.PHONY: demo test test-slow lint benchmark studies notebooks
+
+demo: .venv/product
+	$(BIN)/jaxdiff forecast facebook --horizon 24 --plot demo/facebook.png --out demo
+
+test: .venv/dev
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/dev
+	$(PYTEST) -m slow
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: .venv/product .venv-peers/ready
+	$(BIN)/python -m benchmarks.speed
+
+studies: .venv/product
+	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.coverage
+	$(BIN)/python -m benchmarks.recovery
+
+notebooks: .venv/dev
+	$(BIN)/python notebooks/refresh.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/product: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ .venv/product
+
+# innovate imports the last three without declaring them.
+.venv-peers/ready:
+	$(PEER_PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install --quiet pymc-marketing nutpie innovate blackjax jaxopt diffrax
+	touch $@

@@ -1,0 +1,47 @@
+import os
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+from hypothesis import settings
+
+matplotlib.use("agg")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=150, database=None)
+settings.load_profile("seeded")
+
+# Workers, subprocesses and the slow tests share compiled programs.
+CACHE = Path(__file__).parents[1] / ".pytest_cache" / "jaxdiff"
+os.environ["JAXDIFF_CACHE"] = str(CACHE)
+jax.config.update("jax_compilation_cache_dir", str(CACHE / "programs"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_programs():
+    """Each compiled program maps memory, and a process may hold only so many mappings."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and len(maps.read_text().splitlines()) > 25_000:
+        jax.clear_caches()
+
+
+@pytest.fixture(scope="session")
+def compilations():
+    """A list that grows by one with each program compiled or loaded from the cache."""
+    seen = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, _, **__: seen.append(event) if event.endswith("backend_compile_duration") else None
+    )
+    jax.jit(lambda x: x + 1)(1.0)
+    assert seen
+    return seen

@@ -1,0 +1,70 @@
+from contextlib import suppress
+from datetime import date
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxdiff import JaxdiffError
+from jaxdiff.data.dates import parse_period, parse_times
+from jaxdiff.data.numbers import NumberStyle, parse_numbers
+
+DAYS = st.dates(date(1971, 1, 1), date(2029, 12, 31))
+
+
+def numbers(cells, decimal=None):
+    return parse_numbers(pd.Series(cells, dtype=object, name="users"), NumberStyle(decimal, None), [])
+
+
+@given(
+    st.lists(st.integers(-(10**12), 10**12), min_size=1, max_size=6),
+    st.sampled_from([(",", "."), (".", ","), (" ", ","), ("'", "."), ("", ","), ("\xa0", ".")]),
+    st.sampled_from(["{}", "${}", "{} €", "{}%", " {} ", "USD {}"]),
+)
+def test_any_written_number_reads_back(cents, marks, wrapping):
+    cells = [
+        wrapping.format(f"{each / 100:,.2f}".translate(dict(zip(map(ord, ",."), marks)))) for each in cents
+    ]
+    np.testing.assert_allclose(numbers(cells), np.array(cents) / 100, rtol=1e-14)
+
+
+@given(st.integers(1, 999), st.sampled_from([("k", 1e3), ("M", 1e6), (" million", 1e6), ("bn", 1e9)]))
+def test_suffixes(tenths, suffix):
+    assert numbers([f"{tenths / 10}{suffix[0]}"])[0] == pytest.approx(tenths / 10 * suffix[1])
+
+
+@given(st.lists(st.text("0123456789.,-+e %$kMQ/'():", max_size=12), min_size=1, max_size=4))
+def test_any_text_is_read_or_refused_clearly(cells):
+    with suppress(JaxdiffError):
+        assert len(numbers(cells)) == len(cells)
+    with suppress(JaxdiffError):
+        assert len(parse_times(pd.Series(cells, dtype=object, name="time"), None, NumberStyle(), [])) == len(
+            cells
+        )
+
+
+@given(DAYS, st.sampled_from(["%Y-%m-%d", "%d/%m/%Y", "%d.%m.%Y", "%d %b %Y", "%B %d, %Y", "%Y/%m/%d"]))
+def test_days_read_back(day, form):
+    assert pd.Timestamp(parse_period(day.strftime(form), day_first=True).start) == pd.Timestamp(day)
+
+
+@given(
+    DAYS,
+    st.sampled_from(["%Y-%m", "%m-%Y", "%b %Y", "%B %Y", "%m/%Y", "%YM%m"]),
+    st.sampled_from([str.upper, str.lower]),
+)
+def test_months_read_back(day, form, case):
+    assert pd.Timestamp(parse_period(case(day.strftime(form)), None).start) == pd.Timestamp(
+        day.replace(day=1)
+    )
+
+
+@given(DAYS, st.sampled_from(["%YQ{}", "%Y-Q{}", "Q{} %Y", "Q{} '%y", "%Y q{}"]))
+def test_quarters_read_back(day, form):
+    quarter = pd.Period(day, "Q")
+    assert (
+        pd.Timestamp(parse_period(day.strftime(form.format(quarter.quarter)), None).start)
+        == quarter.start_time
+    )

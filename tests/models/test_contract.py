@@ -1,0 +1,120 @@
+"""What every model must do, a user's own included."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxdiff as jd
+from jaxdiff.models.catalogue import CATALOGUE
+from tests.models.cases import CASES, TIMES
+
+# One model's tests share compiled programs, so they stay on one worker.
+every_model = pytest.mark.parametrize(
+    "case", [pytest.param(case, id=name, marks=pytest.mark.xdist_group(name)) for name, case in CASES.items()]
+)
+
+
+def estimates(fit, case):
+    return np.concatenate(
+        [fit.params[name].to_numpy()[: np.size(value)] for name, value in case.truth.items()]
+    )
+
+
+def test_the_whole_catalogue_is_covered():
+    assert set(CATALOGUE) <= set(CASES)
+
+
+@every_model
+def test_closed_form_equals_the_integrated_field(case):
+    fast, integrated = (
+        jd.simulate(case.model, case.params, TIMES, closed_form=flag, covariates=case.covariates)
+        for flag in (True, False)
+    )
+    np.testing.assert_allclose(fast, integrated, rtol=1e-6, atol=1e-7)
+    assert (fast.active <= fast.adopters + 1e-9).all() and fast.active.max() > 10
+
+
+@every_model
+def test_gradients_agree_with_finite_differences(case):
+    with jax.enable_x64(True):
+        start, unravel = jax.flatten_util.ravel_pytree(
+            {name: jnp.asarray(value) for name, value in case.truth.items()}
+        )
+
+        def total(flat):
+            return jd.solve(case.model, case.params | unravel(flat), TIMES, covariates=case.covariates)[
+                "active"
+            ].sum()
+
+        gradient = np.asarray(jax.jit(jax.jacfwd(total))(start))
+        nudges = np.diag(1e-5 * np.abs(start))
+        points = [
+            [
+                {name: np.asarray(value) for name, value in unravel(start + side * nudge).items()}
+                for side in (1, -1)
+            ]
+            for nudge in nudges
+        ]
+    differences = [case.frame(**up).active.sum() - case.frame(**down).active.sum() for up, down in points]
+    np.testing.assert_allclose(gradient, differences / (2 * nudges.diagonal()), rtol=2e-4, atol=1e-4)
+
+
+@every_model
+def test_parameters_are_recovered_from_the_models_own_curve(case):
+    fit = jd.fit(case.model, case.read(case.frame()))
+    np.testing.assert_allclose(estimates(fit, case), np.hstack(list(case.truth.values())), rtol=2e-3)
+    assert fit.status.isin(["ok", "weakly_identified"]).all()
+
+
+def noisy(case, seed):
+    frame = case.frame()
+    wobble = 1 + 0.002 * np.random.default_rng(seed).standard_normal((len(frame), 2))
+    frame[["adopters", "active"]] *= wobble
+    return frame
+
+
+@every_model
+def test_units_and_origin_do_not_matter_and_nothing_recompiles(case, compilations):
+    frame = noisy(case, 0)
+    plain = jd.fit(case.model, case.read(frame))
+    moved = frame.assign(time=frame.time + 1997, adopters=frame.adopters * 1e9, active=frame.active * 1e9)
+    sizes = {name: value * 1e9 for name, value in case.model.settings.items() if name == "m"}
+    before = len(compilations)
+    other = jd.fit(case.model.replace(**sizes), case.read(moved, 1997))
+    assert len(compilations) == before
+    np.testing.assert_allclose(other.fitted.fitted / 1e9, plain.fitted.fitted, rtol=1e-4, atol=1e-5)
+    for name in case.truth:
+        unit = 1e9 if isinstance(case.model.parameters[name], jd.Size) else 1
+        np.testing.assert_allclose(other.params[name] / unit, plain.params[name], rtol=2e-3)
+
+
+@every_model
+def test_a_batch_equals_its_rows_alone(case):
+    if case.model.joint:
+        # A joint model's rows are groups of series, such as a backtest's windows.
+        data = case.read(noisy(case, 0))
+        batch = jd.backtest(case.model, data, horizon=1, min_train=18, level=()).forecasts.query(
+            "cutoff == 29"
+        )
+        alone = jd.fit(case.model, case.read(noisy(case, 0).query("time <= 29"))).forecast(1, ()).to_frame()
+        np.testing.assert_allclose(batch.forecast, alone.forecast, rtol=1e-5)
+        return
+    frames = [noisy(case, seed).assign(series=seed)[: 30 - 3 * seed] for seed in range(2)]
+    together = jd.fit(case.model, case.read(pd.concat(frames)))
+    alone = pd.concat(jd.fit(case.model, case.read(frame)).params for frame in frames)
+    np.testing.assert_allclose(together.params, alone, rtol=1e-6)
+
+
+@pytest.mark.slow
+@every_model
+def test_every_estimator_and_storage_accept_the_model(case, tmp_path):
+    data, future = case.read(noisy(case, 0)), dict.fromkeys(case.covariates or (), "hold")
+    fit = jd.bootstrap(jd.fit(case.model, data), 40)
+    truth = np.hstack(list(case.truth.values()))
+    assert fit.stats.failed.max() <= 2 and (np.abs(estimates(fit, case) / truth - 1) < 0.5).all()
+    fit.save(tmp_path / "fit")
+    loaded = jd.load(tmp_path / "fit", model=type(case.model))
+    pd.testing.assert_frame_equal(*(each.forecast(3, covariates=future).to_frame() for each in (fit, loaded)))
+    assert jd.backtest(case.model, data, horizon=2, min_train=24, level=()).scores().mdape[0] < 5

@@ -13,6 +13,7 @@ from jaxdiff.estimation.starts import effort, ranked_starts
 # A fit that leaves this share of the targets' sum of squares unexplained may be a local optimum.
 _POOR_FIT = 0.04
 _FOLLOWERS = 9
+_HOPS = 48
 
 
 def search_windows(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int, width: int) -> Optimum:
@@ -55,11 +56,21 @@ def search(
         return found if each == 1 else take(found, np.arange(len(rows)) * each + merit.argmin(axis=1))
 
     found = best_of(chosen, starts[:, :first])
-    doubtful = np.flatnonzero(_doubtful(problem, chosen, found))
-    if len(doubtful):
-        rival = best_of(chosen[doubtful], starts[doubtful, first:])
-        wins = _merit(rival) < _merit(found)[doubtful] - 1e-6
-        put(found, doubtful[wins], take(rival, wins))
+
+    def challenge(own: np.ndarray, starts: np.ndarray) -> None:
+        rival = best_of(chosen[own], starts)
+        wins = _merit(rival) < _merit(found)[own] - 1e-6
+        put(found, own[wins], take(rival, wins))
+
+    if len(doubtful := np.flatnonzero(_doubtful(problem, chosen, found))):
+        challenge(doubtful, starts[doubtful, first:])
+    # With many parameters, such as a shock's, an optimum is often right in some and wrong in others.
+    # Where a formula makes it cheap, keep some and draw the rest again.
+    rng, rows = np.random.default_rng(seed), problem.rows
+    for _ in range(2 if len(spec.free) > 5 and not spec.integrates else 0):
+        shape = (_HOPS, len(spec.free))
+        drawn = rows.centre[chosen, None] + rows.spread[chosen, None] * rng.standard_normal(shape)
+        challenge(np.arange(len(chosen)), np.where(rng.random(shape) < 0.35, drawn, found.z[:, None]))
     return found
 
 

@@ -35,7 +35,7 @@ Arrays = TypeVar("Arrays", Estimate, Draws)
 def scattered(arrays: Arrays, problem: Problem) -> Arrays:
     """From a row for each usable series to a row for every series."""
 
-    def widen(name: str, array: np.ndarray | None) -> np.ndarray | None:
+    def widen(name: str, array: Any) -> Any:
         if array is None or len(problem.usable) == len(problem.faults):
             return array
         blank = {"f": np.nan, "O": "unusable"}.get(array.dtype.kind, 0)

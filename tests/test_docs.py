@@ -1,0 +1,60 @@
+"""The README, docs and notebooks run, link to what exists, and name the whole interface."""
+
+import re
+import shlex
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxdiff as jd
+from jaxdiff.cli.main import main
+from notebooks.refresh import executed
+from tests.helpers import ROOT, bass, noisy_totals
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+FIRST_READ = ("README", "getting-started")
+
+
+@pytest.fixture
+def readers_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    years = np.arange(2001, 2021)
+    users = pd.DataFrame(noisy_totals(3), pd.Index(["Kenya", "Ghana", "Peru"], name="country"), pd.Index(years, name="year"))
+    users.stack().rename("users").to_csv("users.csv")
+    price = 10 * np.exp(0.1 * np.sin(years))
+    sales = np.diff(bass(years - 2000 - 2 * np.log(price / price[0])), prepend=0) + 0.1 * np.cos(3 * years)
+    pd.DataFrame({"year": years, "sales": sales, "price": price}).to_csv("sales.csv", index=False)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, id=page.stem, marks=() if page.stem in FIRST_READ else pytest.mark.slow) for page in PAGES if re.search("```(python|sh)", page.read_text())],
+)
+def test_examples_run(page, readers_files):
+    names = {"__name__": "example"}
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        else:
+            assert [main(shlex.split(line)[1:]) for line in code.splitlines()] == [0] * len(code.splitlines())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower(), anchor
+
+
+def test_the_reference_names_the_whole_interface():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    assert [name for name in jd.__all__ if not re.search(rf"`{name}[`(.]", text)] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run_and_show_their_figures(path):
+    assert "image/png" in path.read_text()
+    assert any("image/png" in output.get("data", {}) for cell in executed(path).cells for output in cell.get("outputs", ()))

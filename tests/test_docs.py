@@ -20,7 +20,9 @@ FIRST_READ = ("README", "getting-started")
 def readers_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     years = np.arange(2001, 2021)
-    users = pd.DataFrame(noisy_totals(3), pd.Index(["Kenya", "Ghana", "Peru"], name="country"), pd.Index(years, name="year"))
+    users = pd.DataFrame(
+        noisy_totals(3), pd.Index(["Kenya", "Ghana", "Peru"], name="country"), pd.Index(years, name="year")
+    )
     users.stack().rename("users").to_csv("users.csv")
     price = 10 * np.exp(0.1 * np.sin(years))
     sales = np.diff(bass(years - 2000 - 2 * np.log(price / price[0])), prepend=0) + 0.1 * np.cos(3 * years)
@@ -29,7 +31,11 @@ def readers_files(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(page, id=page.stem, marks=() if page.stem in FIRST_READ else pytest.mark.slow) for page in PAGES if re.search("```(python|sh)", page.read_text())],
+    [
+        pytest.param(page, id=page.stem, marks=() if page.stem in FIRST_READ else pytest.mark.slow)
+        for page in PAGES
+        if re.search("```(python|sh)", page.read_text())
+    ],
 )
 def test_examples_run(page, readers_files):
     names = {"__name__": "example"}
@@ -57,4 +63,8 @@ def test_the_reference_names_the_whole_interface():
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run_and_show_their_figures(path):
     assert "image/png" in path.read_text()
-    assert any("image/png" in output.get("data", {}) for cell in executed(path).cells for output in cell.get("outputs", ()))
+    assert any(
+        "image/png" in output.get("data", {})
+        for cell in executed(path).cells
+        for output in cell.get("outputs", ())
+    )

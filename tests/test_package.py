@@ -8,30 +8,65 @@ import pytest
 
 from tests.helpers import ROOT
 
-FLOORS = {"cli": 5, "report": 5, "__main__": 5, "forecasting": 4, "estimation": 3, "results": 2, "dynamics": 1, "plots": 1}
+FLOORS = {
+    "cli": 5,
+    "report": 5,
+    "__main__": 5,
+    "forecasting": 4,
+    "estimation": 3,
+    "results": 2,
+    "dynamics": 1,
+    "plots": 1,
+}
 
 
 def test_imports_point_down_with_no_cycles_and_none_hidden():
-    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("jaxdiff/**/*.py")}
+    modules = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("jaxdiff/**/*.py")
+    }
     graph = {}
     for module, path in modules.items():
         tree = ast.parse(path.read_text())
-        own = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxdiff")]
+        own = [
+            node
+            for node in ast.walk(tree)
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxdiff")
+        ]
         assert all(node in tree.body for node in own), module
-        graph[module] = {name for node in own for alias in node.names for name in (node.module, f"{node.module}.{alias.name}")} & set(modules)
-        assert all(FLOORS.get(other.split(".")[1], 0) <= FLOORS.get(module.split(".")[1], 0) for other in graph[module]), module
+        graph[module] = {
+            name
+            for node in own
+            for alias in node.names
+            for name in (node.module, f"{node.module}.{alias.name}")
+        } & set(modules)
+        assert all(
+            FLOORS.get(other.split(".")[1], 0) <= FLOORS.get(module.split(".")[1], 0)
+            for other in graph[module]
+        ), module
     graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_importing_changes_no_setting():
-    script = "import jax; before = dict(jax.config.values); from jaxdiff import *; assert dict(jax.config.values) == before"
+    script = (
+        "import jax; before = dict(jax.config.values); from jaxdiff import *; assert "
+        "dict(jax.config.values) == before"
+    )
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
 @pytest.mark.slow
 def test_the_wheel_works_outside_the_checkout(tmp_path):
-    subprocess.run([sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, ROOT], check=True, capture_output=True)
+    subprocess.run(
+        [sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, ROOT],
+        check=True,
+        capture_output=True,
+    )
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path)
-    script = "import jaxdiff.cli.main as cli; print(cli.__file__); cli.main(['forecast', 'facebook', '--out', 'out'])"
-    found = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, capture_output=True, text=True)
+    script = (
+        "import jaxdiff.cli.main as cli; print(cli.__file__); cli.main(['forecast', 'facebook', '--out', "
+        "'out'])"
+    )
+    found = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, check=True, capture_output=True, text=True
+    )
     assert found.stdout.startswith(str(tmp_path)) and (tmp_path / "out" / "report.html").exists()

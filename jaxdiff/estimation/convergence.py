@@ -17,7 +17,7 @@ class Health(NamedTuple):
         """Short runs are noisier, and retrying cannot give them more draws, so they are held to less."""
         slack = max(1, 4000 / draws)
         poor = (self.r_hat.max(axis=1) > 1 + 0.008 * slack) | (self.ess.min(axis=1) < 500 / slack)
-        return poor | (self.divergent > 0.008)
+        return poor | (self.divergent > 0.008 * slack**0.5)
 
 
 def health(values: np.ndarray, diverging: np.ndarray) -> Health:

@@ -1,0 +1,33 @@
+"""The studies behind the docs' tables still come out as the docs say."""
+
+import pytest
+
+import jaxdiff as jd
+from benchmarks import accuracy, coverage, recovery
+from tests.helpers import reference
+
+pytestmark = pytest.mark.slow
+
+
+def test_intervals_cover_after_the_peak():
+    table = coverage.study("Bass, after the peak")[["covers m", "covers the future"]]
+    assert ((table >= 85) & (table <= 95)).all(axis=None)
+
+
+def test_before_the_peak_nuts_covers_and_the_fit_warns():
+    table = coverage.study("Bass, before the peak").droplevel("case")
+    assert (table.loc["NUTS"] >= 85).all() and (table["says m is weak"] >= 95).all()
+
+
+@pytest.mark.parametrize("name", ["Mobile phones", "Broadband", "US technologies", "Online services"])
+def test_the_automatic_forecast_beats_its_rivals_with_honest_intervals(name):
+    path, horizon = accuracy.FILES[name]
+    found = accuracy.score(jd.read(reference(path, ""), kind="active"), horizon)
+    assert found["against trend"] < 0.95 and found["alone against trend"] < 1 and found["against Bass"] < 0.7
+    assert 72 <= found["80% covers"] <= 88 and 90 <= found["95% covers"] <= 99
+
+
+@pytest.mark.parametrize("name", recovery.STUDIES)
+def test_recovery_is_calibrated(name):
+    table = recovery.study(name)
+    assert 3 < table.ours.mean() < 7 and table["failed fits"].max() <= 3

@@ -1,5 +1,6 @@
 """Run the notebooks and store their figures: `make notebooks`, or name the ones to run."""
 
+import os
 import sys
 from pathlib import Path
 
@@ -11,6 +12,7 @@ FOLDER = Path(__file__).parent
 
 def executed(path):
     notebook = nbformat.read(path, 4)
+    os.environ.pop("MPLBACKEND", None)  # the kernel would inherit it, and draw nothing inline
     NotebookClient(
         notebook, timeout=900, record_timing=False, resources={"metadata": {"path": FOLDER}}
     ).execute()

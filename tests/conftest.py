@@ -14,8 +14,12 @@ settings.load_profile("seeded")
 # Workers, subprocesses and the slow tests share compiled programs.
 CACHE = Path(__file__).parents[1] / ".pytest_cache" / "jaxdiff"
 os.environ["JAXDIFF_CACHE"] = str(CACHE)
-jax.config.update("jax_compilation_cache_dir", str(CACHE / "programs"))
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+for name, value in {
+    "jax_compilation_cache_dir": str(CACHE / "programs"),
+    "jax_persistent_cache_min_compile_time_secs": 0,
+}.items():
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)
 
 
 @pytest.fixture(autouse=True)

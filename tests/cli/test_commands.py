@@ -168,7 +168,7 @@ def test_the_cache_is_used_mended_and_optional(tmp_path):
         line = ["simulate", "--model", "bass", "--set", "m=1", "p=0.1", "q=0.3"]
         found = subprocess.run(
             [*COMMAND, *line, *flags],
-            env=os.environ | {"JAXDIFF_CACHE": str(cache)},
+            env={"PATH": os.environ["PATH"], "JAXDIFF_CACHE": str(cache)},
             capture_output=True,
             check=True,
         )

@@ -10,6 +10,7 @@ from jaxdiff.data.numbers import is_number
 from jaxdiff.errors import JaxdiffError, unknown
 
 DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 30.436875, "quarter": 91.310625, "year": 365.2425}
+ROUNDING = 0.13  # how much of a step a gap may be off where times, such as decimal years, were rounded
 _MONTH_END = 31
 _DAY = np.timedelta64(1, "D")
 
@@ -155,7 +156,7 @@ def steps_between(times: np.ndarray) -> np.ndarray:
         multiples = gaps[pending] / (shortest[pending, None] / parts)
         whole = np.round(multiples)
         # Decimal years are often rounded, so near multiples count when the gap itself is the step.
-        fits = ~(np.abs(multiples - whole) > (0.13 if parts == 1 else 1e-6)).any(axis=1)
+        fits = ~(np.abs(multiples - whole) > (ROUNDING if parts == 1 else 1e-6)).any(axis=1)
         if parts == 1:
             fits &= ~(np.abs(multiples - whole) > 1e-6).any(axis=1) | ~(whole > 2).any(axis=1)
         steps[pending[fits]] = np.nansum(gaps[pending[fits]], axis=1) / np.nansum(whole[fits], axis=1)

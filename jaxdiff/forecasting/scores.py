@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxdiff.data.clock import ROUNDING
 from jaxdiff.data.columns import as_list
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.forecasting.windows import Projection, Windows
@@ -90,20 +91,18 @@ class Backtest:
         """The window, the observation and the lead in steps of everything that was forecast."""
         windows, source = self._windows, self._windows.source
         horizon, width = next(iter(self._found.values())).bands.point.shape[1], source.times.shape[1]
-        crowding = np.fmax.reduce(
-            source.steps[:, None] / np.diff(source.times).clip(1e-12), axis=None, initial=1
-        )
+        gaps = np.diff(source.times) / source.steps[:, None]
+        crowding = np.fmax.reduce(1 / gaps.clip(1e-12), axis=None, initial=1)
+        # Only in an otherwise regular series is a time just off a step taken to be that step.
+        slack = np.where((np.abs(gaps - np.round(gaps)) > ROUNDING).any(axis=1), 1e-6, ROUNDING)
         later = windows.points[:, None] + np.arange(1, min(int(horizon * crowding + 0.5), width) + 1)
         times = source.times[windows.rows[:, None], np.minimum(later, width - 1)]
         leads = (times - windows.cutoffs[:, None]) / source.steps[windows.rows, None]
-        window, place = np.nonzero((later < width) & (leads <= horizon + 0.13))
+        leads = np.where(np.abs(leads - np.round(leads)) < slack[windows.rows, None], np.round(leads), leads)
+        window, place = np.nonzero((later < width) & (leads <= horizon))
         point, lead = later[window, place], leads[window, place]
         seen = ~np.isnan(source.values[windows.rows[window], -1, point])
-        return (
-            window[seen],
-            point[seen],
-            np.where(np.abs(lead - np.round(lead)) < 0.13, np.round(lead), lead)[seen],
-        )
+        return window[seen], point[seen], lead[seen]
 
     def _at_observations(self, projection: Projection) -> np.ndarray:
         """The forecast and its bounds. An observation between two steps gets a value between theirs."""

@@ -40,17 +40,20 @@ def test_without_pooling_each_series_stands_alone():
     assert not np.allclose(apart, pooled)
 
 
-def test_a_young_series_learns_a_shared_ceiling_from_older_ones():
-    rng = np.random.default_rng(0)
-    curves = {
-        i: bass(T[:22], 100, 0.003, rng.uniform(0.5, 0.7)) * rng.lognormal(0, 0.01, 22) for i in range(60)
-    }
-    data, truth = (
-        panel(curves | {"young": bass(T[:6], 100, 0.003, 0.6) * rng.lognormal(0, 0.01, 6)}, "active"),
-        bass(14, 100, 0.003, 0.6),
+def test_young_series_learn_from_older_ones():
+    rng, speeds = np.random.default_rng(0), np.linspace(0.5, 0.7, 5)
+
+    def observed(points, q):
+        return bass(T[:points], 100, 0.003, q) * rng.lognormal(0, 0.01, points)
+
+    old = {f"old {i}": observed(22, rng.uniform(0.5, 0.7)) for i in range(60)}
+    data = panel(old | {f"young {q}": observed(6, q) for q in speeds}, "active")
+    truth = np.concatenate([bass(T[6:14], 100, 0.003, q) for q in speeds])
+    pooled, alone = (
+        np.abs(jd.forecast(data, 8, pool=pool).to_frame().forecast[-40:] / truth - 1).mean()
+        for pool in (True, False)
     )
-    pooled, alone = (jd.forecast(data, 8, pool=pool).to_frame().forecast.iloc[-1] for pool in (True, False))
-    assert abs(pooled - truth) < min(0.15 * truth, abs(alone - truth))
+    assert pooled < min(0.15, alone / 2)
 
 
 def test_a_decline_continues():

@@ -1,6 +1,7 @@
 """Numbers and text for people to read."""
 
 import math
+import re
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -14,6 +15,11 @@ def number(value: float, digits: int = 4) -> str:
         if abs(value) >= size:
             return f"{value / size:g}{suffix}"
     return f"{value + 0.0:,.{max(digits, 7)}g}"
+
+
+def measure(label: str) -> str:
+    """A column's name as words: active_users_millions is "active users (millions)"."""
+    return re.sub(r" (?:in )?((?:usd )?(?:thousands|millions|billions))$", r" (\1)", label.replace("_", " "))
 
 
 def printable(text: object) -> str:

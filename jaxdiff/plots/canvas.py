@@ -9,7 +9,7 @@ import pandas as pd
 from jaxdiff.data.columns import as_list
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.wording import number, printable
+from jaxdiff.wording import measure, number, printable
 
 INK, BLUE, GREY = "#22262b", "#1f62b0", "#8a9099"
 PALETTE = (BLUE, "#d9711a", "#27885b", "#b23a6b", "#7558b5", "#8c6d31", "#1b9aaa", GREY)
@@ -64,7 +64,7 @@ def time_grid(data: Data, names: list[Hashable], heading: str, y_label: str) -> 
         heading = f"{heading}, {names[0]}"
     elif 1 < len(names) < len(data):
         heading = f"{heading} ({len(names)} of {len(data)} series)"
-    figure, panels = grid(names, heading, "" if data.clock.dated else data.unit or "time", y_label)
+    figure, panels = grid(names, heading, "" if data.clock.dated else data.unit or "time", measure(y_label))
     for panel in panels:
         if data.clock.dated:
             locator = dates.AutoDateLocator(minticks=3, maxticks=9 if len(names) == 1 else 6)

@@ -21,6 +21,7 @@ from jaxdiff.models.rejection import Rejection
 from jaxdiff.report import sentences
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.forecast import Forecast
+from jaxdiff.wording import measure
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +74,7 @@ class Findings:
     def about(self, name: Any) -> list[str]:
         """The answer for one series."""
         (last, end), data = self.ends, self.forecast.data
-        subject = str(name) if len(data) > 1 else sentences.measure(data.label)
+        subject = str(name) if len(data) > 1 else measure(data.label)
         latest, final = (table.loc[[name]].astype(object).iloc[0] for table in (last, end))
         subject = subject[:1].upper() + subject[1:]
         opening = sentences.headline(subject, latest, final, data.clock) if pd.notna(latest.value) else ""

@@ -11,6 +11,7 @@ from jaxdiff.data.clock import Clock
 from jaxdiff.report import chart, sentences
 from jaxdiff.report.findings import Findings
 from jaxdiff.report.tables import as_text
+from jaxdiff.wording import measure
 
 _MOST_SERIES = 1000
 
@@ -40,7 +41,7 @@ def render(findings: Findings, title: str) -> str:
     return environment.get_template("report.html.jinja").render(
         title=title,
         data=data,
-        label=sentences.measure(data.label),
+        label=measure(data.label),
         method=forecast.method,
         model=fit.model.name,
         descriptive=findings.source_fit is None,

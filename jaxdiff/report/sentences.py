@@ -1,7 +1,5 @@
 """Results in plain words."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
@@ -9,11 +7,6 @@ from jaxdiff.data.clock import Clock
 from jaxdiff.errors import listing
 from jaxdiff.models.base import Model
 from jaxdiff.wording import number
-
-
-def measure(label: str) -> str:
-    """A column's name as words: active_users_millions is "active users (millions)"."""
-    return re.sub(r" (?:in )?((?:usd )?(?:thousands|millions|billions))$", r" (\1)", label.replace("_", " "))
 
 
 def headline(subject: str, last: pd.Series, end: pd.Series, clock: Clock) -> str:

@@ -73,13 +73,25 @@ def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     except (LookupError, UnicodeError) as error:
         if encoding or marked:
             raise JaxdiffError(f"The file cannot be decoded ({error}). Check --encoding.") from None
-        guess = _code_page(content)
-        notes.append(f"The file is not UTF-8; read it as {guess} (--encoding overrides).")
-        text = content.decode(guess)
+        text = _guess_text(content, notes)
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
         raise JaxdiffError("The file is not text, a workbook or Parquet. Export it as CSV or .xlsx.")
     return text
+
+
+def _guess_text(content: bytes, notes: list[str]) -> str:
+    text = content.decode("utf-8", "replace")
+    broken = text.count("\ufffd")
+    # Other encodings are rarely valid UTF-8 by chance, so mostly valid means a few stray bytes.
+    if len(text) - len(text.encode("ascii", "ignore")) > 4 * broken:
+        notes.append(
+            f"The file is UTF-8 but for {broken} character(s), read as \ufffd (--encoding overrides)."
+        )
+        return text
+    guess = _code_page(content)
+    notes.append(f"The file is not UTF-8; read it as {guess} (--encoding overrides).")
+    return content.decode(guess)
 
 
 def _code_page(content: bytes) -> str:

@@ -29,6 +29,7 @@ _NUMBER = re.compile(
 _GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(?:\{mark}\d{{2,3}})*\{mark}\d{{3}}") for mark in ".,"}
 _OTHER = {".": ",", ",": "."}
 _PLAIN_TEXT = str.maketrans({"\xa0": " ", "\u202f": " ", "\u2009": " ", "−": "-", "’": "'", "\u200b": None})
+_PLAIN_TEXT |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full-width forms
 _INFINITE = frozenset(["inf", "+inf", "-inf", "infinity", "-infinity"])
 # A thousandfold jump between neighbours is 6.9 on the log scale; real series rarely jump by 4.
 _CLEAR_JUMP = 4.0

@@ -19,6 +19,7 @@ from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.data.dates import parse_times
 from jaxdiff.data.files import Sheet, open_file
 from jaxdiff.data.kinds import check_kind, infer_kind
+from jaxdiff.data.names import series_names
 from jaxdiff.data.numbers import NumberStyle, is_missing, parse_numbers, plain
 from jaxdiff.data.tables import Table, find_table, periods_start, stack_periods
 from jaxdiff.errors import JaxdiffError, listing, unknown
@@ -225,7 +226,7 @@ def _parse(
     frame, values, drivers = frame[keep], values[keep], drivers[keep]
     times = parse_times(frame[roles.time], dates, style, notes)
 
-    groups = [_filled(frame[name], notes) for name in roles.by]
+    groups = [series_names(frame[name], times, notes) for name in roles.by]
     if both or len(roles.values) == 1:
         header = "value" if str(roles.values[-1]).isdigit() else roles.values[-1]
         labels = columns.joined_labels(groups or [pd.Series([header] * len(frame))])
@@ -234,20 +235,6 @@ def _parse(
     headers = pd.Series(np.repeat(np.array(roles.values, object), len(frame)))
     labels = columns.joined_labels([*(group.iloc[rows].reset_index(drop=True) for group in groups), headers])
     return labels, times[rows], values.T.reshape(-1, 1), drivers.iloc[rows]
-
-
-def _filled(labels: pd.Series, notes: list[str]) -> pd.Series:
-    """Spreadsheets often name a series on its first row only."""
-    blank = (labels.isna() | labels.isin([""])).to_numpy()
-    if not blank.any():
-        return labels
-    if blank[0] or labels[~blank].duplicated().any():
-        raise JaxdiffError(
-            f"Row {labels.index[blank][0]} has no name in column {labels.name!r}. Fill it in. (pandas "
-            "reads the name NA as missing; pass the file's path instead, or use keep_default_na=False.)"
-        )
-    notes.append(f"Filled the blanks in {labels.name!r} with the name above them.")
-    return labels.mask(blank).ffill()
 
 
 def _selected(

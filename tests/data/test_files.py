@@ -53,6 +53,7 @@ SINGLE = {
     "thousands": text(number="{:,}".format),
     "spaces": text(number=lambda value: f"{value:,}".replace(",", "\u202f")),
     "currency": text(number="${:,.2f}".format),
+    "full-width digits": text(number=lambda value: "".join(chr(ord(c) + 0xFEE0) for c in str(value))),
     "percent": text(number="{}%".format),
     "suffix": text(number=lambda value: f"{value / 1000}K"),
     "title and footnote": f"Our users\nExported for the board\n\n{text()}\nSource: our own count\n",
@@ -102,6 +103,24 @@ def test_a_panel(tmp_path, name):
     data = jd.read(tmp_path / name, kind="active")
     assert data.to_frame().to_numpy().tolist() == LONG.to_numpy().tolist()
     assert data.unit == "year" and data.notes
+
+
+@pytest.mark.parametrize(
+    "spelling", ["Côte\xa0d'Ivoire", "Côte d’Ivoire", "CÔTE  D'IVOIRE", "Co\u0302te d'Ivoire"]
+)
+def test_a_name_spelt_in_two_ways_is_one_series(tmp_path, spelling):
+    data = read_bytes(tmp_path, LONG.to_csv(index=False).replace(NAMES[0], spelling, 1))
+    assert data.to_frame().to_numpy().tolist() == LONG.to_numpy().tolist()
+    assert any(repr(spelling) in note for note in data.notes)
+
+
+def test_like_names_that_share_a_time_stay_apart():
+    assert list(jd.read(LONG.replace({"Korea, Rep.": "Na"})).names) == [NAMES[0], "NA", "Na"]
+
+
+def test_a_stray_byte_does_not_garble_the_names(tmp_path):
+    data = read_bytes(tmp_path, LONG.to_csv(index=False).encode() + b"Source: Soci\xe9t\xe9\n")
+    assert list(data.names) == NAMES
 
 
 def test_sheets_and_excels_own_dates(tmp_path):

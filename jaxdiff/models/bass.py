@@ -20,6 +20,12 @@ def bass_rate(share: Array, p: Array, q: Array) -> Array:
     return (p + q * share) * (1 - share)
 
 
+def _softplus(x: Array) -> Array:
+    """JAX's own costs another exponential in its derivative, which slows a fit by a third."""
+    positive = x > 0
+    return jnp.where(positive, x, 0) + jnp.log1p(jnp.exp(jnp.where(positive, -x, x)))
+
+
 class Bass(Model):
     """Innovators adopt on their own, and imitators follow those who have."""
 
@@ -50,13 +56,11 @@ class GammaShiftedGompertz(Model):
 
     def field(self, t: Array, state: Array, par: Params) -> Array:
         speed, log_odds = par.p + par.q, self._log_odds(t, par)
-        fresh = jnp.exp(-speed * t - par.alpha * jax.nn.softplus(log_odds))
+        fresh = jnp.exp(-speed * t - par.alpha * _softplus(log_odds))
         return speed * (fresh + par.alpha * jax.nn.sigmoid(log_odds) * state)
 
     def closed_form(self, t: Array, par: Params) -> Array:
-        return -jnp.expm1(-(par.p + par.q) * t) * jnp.exp(
-            -par.alpha * jax.nn.softplus(self._log_odds(t, par))
-        )
+        return -jnp.expm1(-(par.p + par.q) * t) * jnp.exp(-par.alpha * _softplus(self._log_odds(t, par)))
 
     def _log_odds(self, t: Array, par: Params) -> Array:
         """The log of beta E, since beta itself overflows in real fits."""

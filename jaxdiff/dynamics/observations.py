@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxdiff import limits
 from jaxdiff.batch.runner import bucket
-from jaxdiff.data.clock import DAYS
+from jaxdiff.data.clock import DAYS, ROUNDING
 from jaxdiff.data.container import Data, last_of
 from jaxdiff.errors import JaxdiffError, listing, unknown
 
@@ -180,7 +180,7 @@ def _on_common_grid(
         own = slice(row * members, (row + 1) * members)
         grid = np.unique(data.times[own][keep[own]])
         periods = np.diff(grid) / step[row]
-        if data.kind == "new" and np.allclose(periods, np.round(periods), atol=0.13):
+        if data.kind == "new" and np.allclose(periods, np.round(periods), atol=ROUNDING):
             limits.at_most(periods.sum(), limits.POINTS, "periods in one series", "Check the times.")
             counted = np.concatenate([[0], np.cumsum(np.round(periods))])[: len(grid)]
             grid = np.interp(np.arange(counted[-1] + 1), counted, grid) if len(grid) else grid

@@ -77,6 +77,13 @@ def residual_correlation(problem: Problem, rows: np.ndarray, fitted: np.ndarray)
     return between_points ** (1 / steps_apart)
 
 
+def errors_persist(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """Whether residuals are correlated beyond chance, and enough to widen honest intervals by half."""
+    count = problem.counts[rows]
+    chance = 2 / np.sqrt(count) + len(problem.spec.free) / count
+    return residual_correlation(problem, rows, fitted) > np.maximum(chance, 0.4)
+
+
 def score_curve(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The most likely dispersion around a given curve, and the log-likelihood there."""
     return run(_score, problem.spec, (Take(problem.rows, rows), fitted), width=width_for(len(rows), True))

@@ -14,11 +14,16 @@ from jaxdiff.dynamics.landmarks import MILESTONES, MOMENTS, find_landmarks
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.spec import Spec
 from jaxdiff.models.base import Array
+from jaxdiff.results.diagnostics import errors_persist
 from jaxdiff.results.spread import Belief, quantiles, robust_deviation, t_quantile, tails
 
 _MILESTONE_DRAWS = 400
 # On the working scale. An interval that reaches further than this has no useful end.
 _ENDLESS = 20.0
+_TOO_NARROW = (
+    "Neighbouring errors are correlated, so these asymptotic intervals are too narrow; "
+    "use bootstrap() or sample() (--uncertainty)."
+)
 
 
 def parameter_names(problem: Problem) -> list[str]:
@@ -67,7 +72,7 @@ def stats(belief: Belief) -> pd.DataFrame:
         whole["failed"] = np.isnan(belief.draws.values[..., 0]).sum(axis=1)
     if belief.draws is not None and belief.draws.diverging is not None:
         whole["divergences"] = belief.draws.diverging.sum(axis=1)
-    whole |= {"status": estimate.status, "message": estimate.message}
+    whole |= {"status": estimate.status, "message": _messages(belief)}
     own = {
         "n": n,
         "sse": sse,
@@ -79,6 +84,16 @@ def stats(belief: Belief) -> pd.DataFrame:
     return pd.DataFrame(
         own | {name: np.repeat(column, members) for name, column in whole.items()}, problem.data.index
     )
+
+
+def _messages(belief: Belief) -> np.ndarray:
+    """The estimate's messages, and a caution where asymptotic errors assume too much."""
+    estimate, message = belief.estimate, belief.estimate.message.copy()
+    if belief.method == "wald" and belief.problem.spec.free:
+        rows = belief.solved[estimate.dispersion[belief.solved] > 1e-5]  # less is only the solver's error
+        for row in rows[errors_persist(belief.problem, rows, estimate.fitted[rows])]:
+            message[row] = f"{message[row]} {_TOO_NARROW}".strip()
+    return message
 
 
 def summary(belief: Belief, level: float) -> pd.DataFrame:

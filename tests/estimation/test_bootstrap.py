@@ -71,3 +71,12 @@ def test_the_profile_matches_scipy(fit):
     np.testing.assert_allclose(
         jd.profile(fit, "m")[["lo", "hi"]].iloc[0], fit.summary()[["lo", "hi"]].iloc[0], rtol=0.005
     )
+
+
+def test_an_asymptotic_fit_warns_of_correlated_errors():
+    t, noise = np.arange(1, 61), np.random.default_rng(0).standard_normal((2, 50, 60))
+    errors = np.concatenate([noise[0], lfilter([1], [1, -0.9], noise[1])])
+    fit = jd.fit(jd.Bass(), panel(bass(t, 100, 0.01, 0.12) + 0.2 * errors, "active", launch=0))
+    independent, correlated = fit.stats.message.str.contains("too narrow").to_numpy().reshape(2, -1)
+    assert independent.mean() < 0.1 and correlated.mean() > 0.9
+    assert not jd.bootstrap(fit, 5).stats.message.str.contains("too narrow").any()

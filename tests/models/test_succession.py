@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 
@@ -48,6 +49,12 @@ def test_discs_displace_cassettes():
     # Downloads displaced the disc after 2000, and the file has no column for them.
     fit = jd.fit(jd.NortonBass(shared=()), jd.read(reference("cassette_cd.csv"), kind="active", end=2001))
     assert (fit.stats.r2 > 0.95).all()
+
+
+def test_an_uncounted_successor_explains_the_discs_decline():
+    table = pd.read_csv(reference("cassette_cd.csv")).assign(downloads=np.nan)
+    data = jd.read(table, value=["cassette", "cd", "downloads"], kind="active", launch={"downloads": 2000})
+    assert (jd.fit(jd.NortonBass(shared=(), m={"downloads": 1}), data).stats.r2[:2] > 0.95).all()
 
 
 def test_rivalry_against_scipy():

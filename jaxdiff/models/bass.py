@@ -39,7 +39,7 @@ class Bass(Model):
 
     def outputs(self, t: Array, state: Array, par: Params) -> Outputs:
         # The integral of p (1 - F) dt, taken over F.
-        ratio = jnp.maximum(par.q / par.p, 1e-30)
+        ratio = jnp.maximum(par.q / jnp.maximum(par.p, 1e-30), 1e-30)
         innovators = jnp.log1p(ratio * state) / ratio
         shares = {"adopters": state, "innovators": innovators, "imitators": state - innovators}
         return {name: par.m * share for name, share in shares.items()}

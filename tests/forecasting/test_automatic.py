@@ -56,6 +56,12 @@ def test_young_series_learn_from_older_ones():
     assert pooled < min(0.15, alone / 2)
 
 
+@pytest.mark.parametrize("kind", ["new", "active"])
+def test_a_series_that_has_just_reached_zero_is_not_certain_to_stay_there(kind):
+    table = jd.forecast(series([1, 5, 9, 7, 3, 1, 0], kind), 5).to_frame()
+    assert (table.forecast < 0.5).all() and (table.hi_80 > 0.1).all()
+
+
 def test_a_decline_continues():
     result = jd.forecast(series(100 * np.exp(-0.1 * T[:15]), "active"), 5)
     np.testing.assert_allclose(result.to_frame().forecast, 100 * np.exp(-0.1 * T[15:20]), rtol=0.12)

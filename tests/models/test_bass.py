@@ -78,3 +78,7 @@ def test_innovators_are_the_integral_of_outside_influence():
         np.trapezoid(0.03 * (50 - curves.adopters), t), rel=1e-6
     )
     np.testing.assert_allclose(curves.innovators + curves.imitators, curves.adopters)
+
+
+def test_without_innovators_nobody_adopts():
+    assert (jd.simulate(jd.Bass(), {"m": 1, "p": 0, "q": 0.4}, [0, 3]) == 0).all(axis=None)

@@ -108,6 +108,9 @@ def _slab(
     members = np.dstack([trends.trends(past.values, tempo, leads), *(each.ratio for each in fitted)])
     yearly = np.log(yearly / tempo.level[:, None]) - season
     members = np.dstack([members, np.where(np.isnan(yearly), members.mean(axis=-1), yearly)])
+    # A lifted series' zero is above the log scale's. Going below it would drag the intervals to nothing too.
+    zero = np.log(np.maximum(past.lift / tempo.level, 1e-300))[:, None] - season
+    members = np.maximum(members, zero[..., None])
     paths, changes = Paths(leads, members, season), np.diff(np.log(past.values))
     ratio = np.maximum((outcome + past.lift[:, None]) / tempo.level[:, None], _LEAST_RATIO)
     record = Record(

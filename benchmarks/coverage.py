@@ -58,7 +58,7 @@ def study(name: str) -> pd.DataFrame:
         fits = {
             "asymptotic": fit,
             "bootstrap": jd.bootstrap(fit, 200),
-            "NUTS": jd.sample(model, data, draws=250, chains=2),
+            "NUTS": jd.sample(model, data, draws=500),
         }
         rows = {}
         for method, found in fits.items():

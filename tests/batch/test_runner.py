@@ -46,6 +46,7 @@ def test_rows_come_back_in_order_and_in_double_precision(program, count):
     np.testing.assert_allclose(found, 2 * values[::-1] + 1, rtol=1e-15)
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_same_results(tmp_path):
     script = (
         "import sys, jax, numpy; from tests.batch.workload import everything;"
@@ -58,6 +59,7 @@ def test_several_devices_give_the_same_results(tmp_path):
     np.testing.assert_array_equal(np.load(tmp_path / "found.npy"), everything())
 
 
+@pytest.mark.slow
 def test_programs_lower_for_cuda_without_host_callbacks(monkeypatch):
     calls, execute = {}, runner.execute
 

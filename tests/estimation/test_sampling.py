@@ -31,6 +31,7 @@ def test_televisions_converge_and_the_seed_decides(televisions):
     assert not jd.sample(jd.Bass(), televisions.data, seed=1).draws.equals(televisions.draws)
 
 
+@pytest.mark.slow
 def test_rejection_converges_on_facebook():
     with warnings.catch_warnings(action="error", category=jd.JaxdiffWarning):
         assert healthy(jd.sample(jd.Rejection(3), jd.datasets.load("facebook")))
@@ -137,6 +138,7 @@ def test_the_public_numpyro_model_has_the_documented_density():
 
 
 @pytest.mark.filterwarnings("ignore::jaxdiff.JaxdiffWarning")
+@pytest.mark.slow
 def test_a_young_market_borrows_from_mature_ones():
     sales = {i: noisy_sales(20, seed=i, q=0.5 + 0.01 * i, m=50 + 20 * i) for i in range(6)}
     data = panel(sales | {"young": noisy_sales(3, seed=9, q=0.52)}, "new", launch=0)

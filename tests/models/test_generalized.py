@@ -87,6 +87,7 @@ def test_scenarios_follow_the_formula(priced):
         ("solar_price", {"value": "cumulative_capacity", "covariates": "unit_cost"}, 1),
     ],
 )
+@pytest.mark.slow
 def test_real_prices(name, columns, seasons):
     fit = jd.fit(jd.GeneralizedBass(seasons=seasons), jd.read(reference(f"{name}.csv"), **columns))
     table = fit.scenarios({change: {columns["covariates"]: change} for change in ("hold", "-10%/year")}, 4)

@@ -40,6 +40,16 @@ def test_without_pooling_each_series_stands_alone():
     assert not np.allclose(apart, pooled)
 
 
+def test_a_young_series_ends_near_the_ceiling_of_older_ones():
+    rng = np.random.default_rng(0)
+    curves = {
+        i: bass(T[:22], 100, 0.003, rng.uniform(0.5, 0.7)) * rng.lognormal(0, 0.01, 22) for i in range(60)
+    }
+    data = panel(curves | {"young": bass(T[:6], 100, 0.003, 0.6) * rng.lognormal(0, 0.01, 6)}, "active")
+    end = jd.forecast(data, 8).to_frame().forecast.iloc[-1]
+    assert end == pytest.approx(bass(14, 100, 0.003, 0.6), rel=0.15)
+
+
 def test_young_series_learn_from_older_ones():
     rng, speeds = np.random.default_rng(0), np.linspace(0.5, 0.7, 5)
 

@@ -47,16 +47,17 @@ def test_rows_come_back_in_order_and_in_double_precision(program, count):
 
 
 @pytest.mark.slow
-def test_several_devices_give_the_same_results(tmp_path):
+def test_several_devices_and_threads_give_the_same_results_as_one(tmp_path):
     script = (
         "import sys, jax, numpy; from tests.batch.workload import everything;"
-        "assert jax.local_device_count() == 3; numpy.save(sys.argv[1], everything())"
+        "assert jax.local_device_count() == int(sys.argv[1]); numpy.save(sys.argv[2], everything())"
     )
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
-    subprocess.run(
-        [sys.executable, "-c", script, tmp_path / "found.npy"], env=environment, cwd=ROOT, check=True
-    )
-    np.testing.assert_array_equal(np.load(tmp_path / "found.npy"), everything())
+    for count in "13":
+        environment = os.environ | {"JAX_NUM_CPU_DEVICES": count, "OPENBLAS_NUM_THREADS": count}
+        subprocess.run(
+            [sys.executable, "-c", script, count, tmp_path / count], env=environment, cwd=ROOT, check=True
+        )
+    np.testing.assert_array_equal(np.load(tmp_path / "3.npy"), np.load(tmp_path / "1.npy"))
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdiff.batch import blas
 from jaxdiff.forecasting.automatic.blend import blended
 from jaxdiff.forecasting.automatic.history import LEARNT_LEADS
 from jaxdiff.forecasting.automatic.record import Paths, Record
@@ -25,6 +26,7 @@ class Correction(NamedTuple):
     knots: list[np.ndarray]
     coefficients: np.ndarray
 
+    @blas.one_thread()
     def at(self, record: Record, weights: np.ndarray, origins: np.ndarray, paths: Paths) -> np.ndarray:
         return _features(record, weights, origins, paths, self.knots) @ self.coefficients
 
@@ -42,6 +44,7 @@ def lessons(record: Record, now: float, known_by: float) -> Lessons:
     return Lessons(origins, weights / np.sqrt(np.arange(1, LEARNT_LEADS + 1)))
 
 
+@blas.one_thread()
 def learn(record: Record, weights: np.ndarray, taught: Lessons, current: np.ndarray) -> Correction:
     """A ridge-penalised median regression. `current` are the origins whose range it should resolve."""
     origins = taught.origins

@@ -14,9 +14,9 @@ from jaxdiff.cli import inputs
 from jaxdiff.cli.terminal import remark, show
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, listing
-from jaxdiff.estimation.bootstrap import bootstrap
 from jaxdiff.estimation.fitting import fit
-from jaxdiff.estimation.sampling import sample
+from jaxdiff.estimation.posterior.sampling import sample
+from jaxdiff.estimation.resampling.bootstrap import bootstrap
 from jaxdiff.forecasting.automatic.forecast import Automatic, forecast, usual_horizon
 from jaxdiff.forecasting.backtest import backtest, entry_named
 from jaxdiff.forecasting.baselines import BASELINES

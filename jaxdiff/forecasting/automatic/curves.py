@@ -9,7 +9,7 @@ from jaxdiff.batch.runner import bucket
 from jaxdiff.data.container import Data
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.problem import pose
-from jaxdiff.estimation.fitting import find_mode
+from jaxdiff.estimation.optimise.mode import find_mode
 from jaxdiff.forecasting.automatic.history import Histories
 from jaxdiff.forecasting.automatic.trends import Tempo
 from jaxdiff.models.base import Model

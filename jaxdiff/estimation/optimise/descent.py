@@ -11,7 +11,7 @@ from jaxdiff.batch.runner import Take, put, run, stepwise
 from jaxdiff.dynamics.likelihood import expander
 from jaxdiff.dynamics.linalg import cholesky, solve_lower
 from jaxdiff.dynamics.spec import Z_LIMIT, Row, Spec
-from jaxdiff.estimation.gauss_newton import gauss_newton
+from jaxdiff.estimation.optimise.gauss_newton import gauss_newton
 from jaxdiff.models.base import Array
 
 # An accelerator waits for a batch's slowest row, so finished rows retire after each of these rounds.

@@ -14,11 +14,11 @@ from jaxdiff.data.reading import Source, as_data
 from jaxdiff.dynamics.evaluate import STEP_LADDER
 from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.errors import JaxdiffError, warn
-from jaxdiff.estimation import density, pooling
-from jaxdiff.estimation.convergence import Health, complaint, health
-from jaxdiff.estimation.density import Form, NoisePrior
-from jaxdiff.estimation.fitting import Mode, find_mode, fitted_at, grid_tolerance, relabelled
-from jaxdiff.estimation.nuts import Effort, Targets, Whitening, run_chains
+from jaxdiff.estimation.optimise.mode import Mode, find_mode, fitted_at, grid_tolerance, relabelled
+from jaxdiff.estimation.posterior import density, pooling
+from jaxdiff.estimation.posterior.convergence import Health, complaint, health
+from jaxdiff.estimation.posterior.density import Form, NoisePrior
+from jaxdiff.estimation.posterior.nuts import Effort, Targets, Whitening, run_chains
 from jaxdiff.models.base import Model
 from jaxdiff.models.parameters import Between
 from jaxdiff.results import diagnostics

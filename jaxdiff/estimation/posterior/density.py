@@ -10,8 +10,8 @@ from jaxdiff.dynamics.likelihood import expected, log_prior, pointwise
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.estimation.fitting import Mode, fitted_at
-from jaxdiff.estimation.nuts import Whitening
+from jaxdiff.estimation.optimise.mode import Mode, fitted_at
+from jaxdiff.estimation.posterior.nuts import Whitening
 from jaxdiff.models.base import Array
 from jaxdiff.models.parameters import Between
 from jaxdiff.results.diagnostics import covariance_root

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.spec import Row
-from jaxdiff.estimation.density import Form, series_density
-from jaxdiff.estimation.fitting import Mode, find_mode
-from jaxdiff.estimation.nuts import Whitening
+from jaxdiff.estimation.optimise.mode import Mode, find_mode
+from jaxdiff.estimation.posterior.density import Form, series_density
+from jaxdiff.estimation.posterior.nuts import Whitening
 from jaxdiff.models.base import Array
 from jaxdiff.models.parameters import Size
 from jaxdiff.results.diagnostics import covariance_root

@@ -13,9 +13,9 @@ from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import STEP_LADDER, Query
 from jaxdiff.dynamics.likelihood import lags, on_fitted_scale
 from jaxdiff.errors import JaxdiffError, unknown, warn
-from jaxdiff.estimation.descent import minimise
-from jaxdiff.estimation.fitting import grid_tolerance, relabelled, width_of
-from jaxdiff.estimation.resampling import SCHEMES, Residuals
+from jaxdiff.estimation.optimise.descent import minimise
+from jaxdiff.estimation.optimise.mode import grid_tolerance, relabelled, width_of
+from jaxdiff.estimation.resampling.schemes import SCHEMES, Residuals
 from jaxdiff.results.diagnostics import residual_correlation
 from jaxdiff.results.estimate import Draws
 from jaxdiff.results.fit import Fit

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxdiff.dynamics.problem import pose
 from jaxdiff.errors import JaxdiffError, unknown
-from jaxdiff.estimation.fitting import find_mode
+from jaxdiff.estimation.optimise.mode import find_mode
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.spread import Belief, checked_levels, t_quantile
 

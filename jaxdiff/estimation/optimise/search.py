@@ -7,8 +7,8 @@ import numpy as np
 from jaxdiff.batch.runner import Take, put, take
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.spec import Spec
-from jaxdiff.estimation.descent import Optimum, minimise
-from jaxdiff.estimation.starts import effort, ranked_starts
+from jaxdiff.estimation.optimise.descent import Optimum, minimise
+from jaxdiff.estimation.optimise.starts import effort, ranked_starts
 
 # A fit that leaves this share of the targets' sum of squares unexplained may be a local optimum.
 _POOR_FIT = 0.04

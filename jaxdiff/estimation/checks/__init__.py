@@ -1,0 +1,1 @@
+"""Studies of what data can identify: profile likelihoods and recovery from simulations."""

@@ -1,0 +1,1 @@
+"""`sample`: the posterior, by NUTS, for separate or pooled series."""

@@ -1,0 +1,1 @@
+"""`bootstrap`, and the ways of making replicates of the data."""

@@ -44,13 +44,13 @@ def on_grid(steps: int) -> Integrator:
     def integrate(model: Model, par: Params, times: Array) -> State:
         import diffrax
 
-        solver, jumps, start = tsit5(), model.jumps(par), _initial(model, par)
+        solver, jumps, start = tsit5(), model.jumps(par), initial_state(model, par)
         end = jax.lax.stop_gradient(jnp.where(times.max() > 0, times.max(), 1))
         grid = jnp.linspace(0, 1, steps + 1) * end
         if jumps is not None:
             grid = _merged(grid, jnp.where((jumps > 0) & (jumps < end), jumps, 0))
 
-        field = jax.jit(lambda t, state: _field(model, t, state, par))  # traced once, not once a stage
+        field = jax.jit(lambda t, state: rates(model, t, state, par))  # traced once, not once a stage
 
         def advance(carry: tuple[State, State], span: tuple[Array, Array]) -> tuple[Any, Any]:
             (state, slope), (t0, t1) = carry, span
@@ -91,12 +91,12 @@ def adaptive(reversible: bool) -> Integrator:
             controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
         order = jnp.argsort(times)
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, y, _: _field(model, t, y, par)),
+            diffrax.ODETerm(lambda t, y, _: rates(model, t, y, par)),
             tsit5(),
             t0=0,
             t1=times.max(),
             dt0=jax.lax.stop_gradient(jnp.where(times.max() > 0, times.max(), 1) / 1000),
-            y0=_initial(model, par),
+            y0=initial_state(model, par),
             saveat=diffrax.SaveAt(ts=times[order]),
             stepsize_controller=controller,
             adjoint=diffrax.DirectAdjoint() if reversible else diffrax.ForwardMode(),
@@ -117,11 +117,11 @@ def _merged(grid: Array, extra: Array) -> Array:
     return jnp.zeros(len(places)).at[places].set(jnp.concatenate([grid, extra]), unique_indices=True)
 
 
-def _initial(model: Model, par: Params) -> State:
+def initial_state(model: Model, par: Params) -> State:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model.initial(par))
 
 
-def _field(model: Model, t: Any, state: State, par: Params) -> State:
+def rates(model: Model, t: Any, state: State, par: Params) -> State:
     slopes, leaves = jax.tree.leaves(model.field(t, state, par)), jax.tree.leaves(state)
     if list(map(jnp.shape, slopes)) != list(map(jnp.shape, leaves)):
         raise JaxdiffError(

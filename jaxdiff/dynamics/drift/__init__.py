@@ -1,0 +1,1 @@
+"""A model whose parameters take random steps: its state, its Kalman filter and its sample paths."""

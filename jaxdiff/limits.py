@@ -15,6 +15,8 @@ REPLICATES = 10_000_000
 DRAWS = 100_000
 CHAINS = 64
 RESULT_VALUES = 200_000_000
+# The share of draws that may fail to solve without a warning: less than half of a 95% interval's tail.
+TOLERATED_FAILURES = 0.01
 
 
 def at_most(amount: float, limit: int, what: str, remedy: str) -> None:

@@ -3,7 +3,7 @@
 import pytest
 
 import jaxdiff as jd
-from benchmarks import accuracy, coverage, recovery
+from benchmarks import accuracy, coverage, real_coverage, recovery
 from tests.helpers import reference
 
 pytestmark = pytest.mark.slow
@@ -31,3 +31,10 @@ def test_the_automatic_forecast_beats_its_rivals_with_honest_intervals(name):
 def test_recovery_is_calibrated(name):
     table = recovery.study(name)
     assert 3 < table.ours.mean() < 7 and table["failed fits"].max() <= 3
+
+
+@pytest.mark.parametrize("name", real_coverage.PANELS)
+def test_drifting_bass_covers_real_series(name):
+    reference(f"{real_coverage.PANELS[name][0]}.csv")
+    found = real_coverage.bass_on(name, "drift")
+    assert 72 <= found["80% covers"] <= 90 and found["95% covers"] >= 89

@@ -91,6 +91,8 @@ def _common(command: argparse.ArgumentParser) -> None:
     add("--plot", metavar="FILE", help="write a chart: PNG, SVG or PDF")
     add("--on", choices=["levels", "increments"], help="what a model is fitted to")
     add("--noise", help="normal (default), lognormal, student-t, poisson or negative-binomial")
+    add("--drift", action="store_true", help="let a model's market size and pace move over time")
+    add("--drifting", metavar="A,B", help="let exactly these parameters move")
     add("--default-priors", action="store_true", help="put weak priors on a model's parameters")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
 

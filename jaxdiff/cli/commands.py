@@ -27,7 +27,7 @@ from jaxdiff.report.findings import Findings
 from jaxdiff.results.fit import Fit, load
 from jaxdiff.results.simulation import simulate
 
-_FOR_MODELS = ("uncertainty", "on", "noise", "default_priors", "future")
+_FOR_MODELS = ("uncertainty", "on", "noise", "default_priors", "future", "drift", "drifting")
 
 
 def run_forecast(options: Namespace) -> None:
@@ -156,7 +156,10 @@ def _saved_fit(options: Namespace) -> Fit | None:
     path = Path(options.source).expanduser()
     if path.suffix != folder.FIT_SUFFIX:
         return None
-    if options.model or options.set or options.uncertainty or options.series or options.start or options.end:
+    if any(
+        getattr(options, name)
+        for name in ("model", "set", "uncertainty", "drift", "drifting", "series", "start", "end")
+    ):
         raise JaxdiffError(
             "A saved fit keeps its own model and data. To change them, start from the data file."
         )
@@ -165,16 +168,22 @@ def _saved_fit(options: Namespace) -> Fit | None:
 
 
 def _observation(options: Namespace) -> dict[str, Any]:
-    return {"on": options.on, "noise": options.noise or "normal"}
+    drift = options.drifting.split(",") if options.drifting else options.drift
+    return {"on": options.on, "noise": options.noise, "drift": drift}
 
 
 def _estimate(model: Any, data: Data, options: Namespace) -> Fit:
     keywords = _observation(options) | {"seed": options.seed}
     if options.uncertainty == "bayes":
         return sample(model, data, pool=bool(options.pool), draws=options.draws, **keywords)
-    if options.pool:
+    if options.pool and not keywords["drift"]:
         raise JaxdiffError("A model pools its series through the posterior. Add --uncertainty bayes.")
-    fitted = fit(model, data, default_priors=options.default_priors, **keywords)
+    if options.uncertainty and keywords["drift"]:
+        raise JaxdiffError(
+            f"--uncertainty {options.uncertainty} needs one constant curve, and a drifting model has none. "
+            "Leave it out, or use --uncertainty bayes."
+        )
+    fitted = fit(model, data, pool=bool(options.pool), default_priors=options.default_priors, **keywords)
     return (
         bootstrap(fitted, options.draws, seed=options.seed) if options.uncertainty == "bootstrap" else fitted
     )
@@ -202,7 +211,7 @@ def _forecast_summary(findings: Findings) -> Iterator[str | pd.DataFrame]:
 
 
 def _fit_summary(fitted: Fit, table: pd.DataFrame) -> Iterator[str | pd.DataFrame]:
-    yield f"{fitted.model.name}, with {fitted.method} uncertainty."
+    yield f"{fitted._title}, with {fitted.method} uncertainty."
     if len(fitted.data) == 1:
         yield sentences.with_meanings(table, fitted.model).drop(columns="series")
         yield fitted.stats[["n", "sse", "rmse", "r2", "mape", "bic", "status"]].reset_index(drop=True)

@@ -10,6 +10,8 @@ from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source, as_data
 from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.errors import JaxdiffError
+from jaxdiff.estimation.drift.fitting import fit_drifting
+from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift
 from jaxdiff.estimation.optimise.mode import Mode, find_mode
 from jaxdiff.models.base import Model, Rule
 from jaxdiff.results import diagnostics
@@ -23,7 +25,9 @@ def fit(
     data: Data | Source,
     *,
     on: str | None = None,
-    noise: str = "normal",
+    noise: str | None = None,
+    drift: DriftChoice = False,
+    pool: bool = False,
     default_priors: bool = False,
     optimizer: Any = None,
     seed: int = 0,
@@ -34,21 +38,34 @@ def fit(
     Args:
         on: "increments" or "levels". The default is increments for sales and for evenly spaced
             cumulative data, and levels otherwise.
-        noise: "normal", "lognormal", "student-t", "poisson" or "negative-binomial".
-        default_priors: Put weak priors on the parameters that have none.
+        noise: "normal" (the default), "lognormal", "student-t", "poisson" or "negative-binomial". With
+            drift, the default is to learn whether errors are absolute or relative.
+        drift: Let the market's size and pace move over time, or else exactly the parameters that it names.
+        pool: With drift, learn how much of it there is from all series together.
+        default_priors: Put weak priors on the parameters that have none. A drifting fit always has them.
         optimizer: Any Optax optimiser. The default is `gauss_newton()`.
         seed: Shifts the spread of starting values.
         client: A Dask client to run on.
     """
+    if limits.flag(pool, "pool") and not wants_drift(drift):
+        raise JaxdiffError("fit pools only the amount of drift. Add drift=True, or use sample(pool=True).")
     if isinstance(model, Rule):
+        if wants_drift(drift):
+            raise JaxdiffError(f"{model.name} has no parameters, so nothing can drift. Leave drift out.")
         return model._fit(as_data(data))
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise JaxdiffError(
             f"optimizer must be an Optax optimiser such as optax.adam(0.05), not {optimizer!r}."
         )
-    problem = pose(model, as_data(data), on=on, noise=noise, default_priors=default_priors).checked()
+    data, seed = as_data(data), limits.seed(seed)
     with cluster.using(client):
-        return Fit(fit_problem(problem, optimizer, limits.seed(seed)))
+        if not wants_drift(drift):
+            problem = pose(model, data, on=on, noise=noise or "normal", default_priors=default_priors)
+            return Fit(fit_problem(problem.checked(), optimizer, seed))
+        problem = pose(model, data, **posing(data.kind, noise, on=on)).checked()
+        if pool and model.joint:
+            raise JaxdiffError(f"{model.name} already fits its series together. Leave pool out.")
+        return Fit(fit_drifting(problem, drift, noise, pool=pool, seed=seed, optimiser=optimizer))
 
 
 def fit_problem(problem: Problem, optimiser: Any = None, seed: int = 0) -> Belief:

@@ -1,7 +1,8 @@
 """`backtest`: forecast from every past origin, with all windows of all series in one batch a model."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,8 +10,10 @@ from jaxdiff import limits
 from jaxdiff.batch import cluster, progress
 from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.data.reading import Source, as_data
-from jaxdiff.dynamics.problem import pose
+from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.errors import JaxdiffError, listing, warn
+from jaxdiff.estimation.drift.fitting import fit_drifting
+from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift
 from jaxdiff.estimation.fitting import fit_windows
 from jaxdiff.forecasting.automatic.forecast import Automatic, forecast, usual_horizon
 from jaxdiff.forecasting.baselines import BASELINES, Baseline
@@ -18,11 +21,19 @@ from jaxdiff.forecasting.scores import Backtest
 from jaxdiff.forecasting.windows import Projection, Windows, slid
 from jaxdiff.models.base import Model, require_model
 from jaxdiff.models.catalogue import model_named
-from jaxdiff.results.predictive import Bands, predict
-from jaxdiff.results.spread import Levels, checked_levels
+from jaxdiff.results.paths import Bands
+from jaxdiff.results.prediction import predict
+from jaxdiff.results.spread import Belief, Levels, checked_levels
 
 Entry = Model | Baseline | Automatic
 _VALUES_AT_ONCE = 2_000_000
+_DRIFTING_VALUES_AT_ONCE = 20_000  # each window of a drifting model holds a thousand draws
+
+
+class _Estimator(NamedTuple):
+    fit: Callable[[Problem], Belief]
+    settings: dict[str, Any]  # for `pose`
+    values_at_once: int
 
 
 def backtest(
@@ -35,7 +46,8 @@ def backtest(
     window: int | None = None,
     level: Levels = (80, 95),
     on: str | None = None,
-    noise: str = "normal",
+    noise: str | None = None,
+    drift: DriftChoice = False,
     default_priors: bool = False,
     client: Any = None,
 ) -> Backtest:
@@ -49,19 +61,29 @@ def backtest(
         step: Points from one origin to the next.
         window: Train on only this many of the latest points. By default the window expands.
         level: The intervals to score. An empty tuple skips them, which is faster.
-        on, noise, default_priors: As for `fit`.
+        on, noise, drift, default_priors: As for `fit`, for each entry that is a model.
         client: A Dask client to run on.
     """
     data, entries, levels = as_data(data), _named(models), checked_levels(level)
     refuse_if_all_faulty(data.names, data.faults)
     windows = _windows(data, min_train, step, window)
     horizon = limits.horizon(usual_horizon(data) if horizon is None else horizon, len(windows.rows))
-    settings = {"on": on, "noise": noise, "default_priors": default_priors}
+    settings = {"on": on, "noise": noise or "normal", "default_priors": default_priors}
+    estimator = _Estimator(partial(fit_windows, uncertain=bool(levels)), settings, _VALUES_AT_ONCE)
+    if wants_drift(drift):
+        if not any(isinstance(entry, Model) for entry in entries.values()):
+            raise JaxdiffError(
+                "Only a fitted model can drift, and there is none here. Add one, such as Bass."
+            )
+        settings = posing(data.kind, noise, on=on)
+        estimator = _Estimator(
+            partial(fit_drifting, drift=drift, noise=noise), settings, _DRIFTING_VALUES_AT_ONCE
+        )
     found = {}
     with cluster.using(client), progress.bar("Backtesting", len(entries)) as advance:
         for name, entry in entries.items():
             if isinstance(entry, Model):
-                found[name] = _project_model(entry, windows, horizon, levels, settings)
+                found[name] = _project_model(entry, windows, horizon, levels, estimator)
             else:
                 found[name] = entry._project(windows, horizon, levels)
             _report_failures(name, found[name].faults)
@@ -119,11 +141,15 @@ def _windows(data: Data, min_train: int | None, step: int, window: int | None) -
 
 
 def _project_model(
-    model: Model, windows: Windows, horizon: int, levels: tuple[float, ...], settings: dict
+    model: Model, windows: Windows, horizon: int, levels: tuple[float, ...], estimator: _Estimator
 ) -> Projection:
     source, count = windows.source, len(windows.rows)
     found = Projection(Bands.blank(count, horizon, levels), np.full(count, "", object))
-    batches = _joint_batches(windows) if model.joint else _separate_batches(windows, horizon)
+    batches = (
+        _joint_batches(windows)
+        if model.joint
+        else _separate_batches(windows, horizon, estimator.values_at_once)
+    )
     for served, place, data, members in batches:
         data, cut = slid(data, windows.size)
         problem = pose(
@@ -131,11 +157,11 @@ def _project_model(
             data,
             members=members,
             skip_first=cut.reshape(-1, members).any(axis=1) & (source.kind != "new"),
-            **settings,
+            **estimator.settings,
         )
         faults = problem.faults
         if len(problem.usable):
-            belief = fit_windows(problem, uncertain=bool(levels))
+            belief = estimator.fit(problem)
             # A covariate's future was not known at the cut-off either.
             bands = predict(belief, horizon, levels, dict.fromkeys(problem.model.covariates or (), "hold"))
             found.bands.filled(
@@ -151,10 +177,10 @@ Batch = tuple[
 ]  # the windows served, their places in the data, and its group size
 
 
-def _separate_batches(windows: Windows, horizon: int) -> Iterator[Batch]:
+def _separate_batches(windows: Windows, horizon: int, values_at_once: int) -> Iterator[Batch]:
     count = len(windows.rows)
     for served in np.array_split(
-        np.arange(count), -(-count * (windows.source.times.shape[1] + horizon) // _VALUES_AT_ONCE)
+        np.arange(count), -(-count * (windows.source.times.shape[1] + horizon) // values_at_once)
     ):
         yield (
             served,

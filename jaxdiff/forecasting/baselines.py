@@ -13,7 +13,7 @@ from jaxdiff.errors import JaxdiffError, warn
 from jaxdiff.forecasting.windows import Projection, Windows
 from jaxdiff.models.base import Rule
 from jaxdiff.results.forecast import Forecast, assembled
-from jaxdiff.results.predictive import Bands
+from jaxdiff.results.paths import Bands
 from jaxdiff.results.spread import Levels, checked_levels, t_quantile
 
 _ERRORS_USED = 24

@@ -57,17 +57,22 @@ def grid(titles: list[Any], heading: str, x_label: str = "", y_label: str = "") 
     return figure, panels
 
 
-def time_grid(data: Data, names: list[Hashable], heading: str, y_label: str) -> tuple[Any, list[Any]]:
+def time_grid(
+    data: Data, names: list[Hashable], heading: str, y_label: str, titles: list[Any] | None = None
+) -> tuple[Any, list[Any]]:
+    """`grid` over the data's calendar. The panels' titles are the series' names unless given."""
     from matplotlib import dates, ticker
 
     if len(names) == 1 and names[0] not in (data.label, "value"):
         heading = f"{heading}, {names[0]}"
     elif 1 < len(names) < len(data):
         heading = f"{heading} ({len(names)} of {len(data)} series)"
-    figure, panels = grid(names, heading, "" if data.clock.dated else data.unit or "time", measure(y_label))
+    figure, panels = grid(
+        titles or names, heading, "" if data.clock.dated else data.unit or "time", measure(y_label)
+    )
     for panel in panels:
         if data.clock.dated:
-            locator = dates.AutoDateLocator(minticks=3, maxticks=9 if len(names) == 1 else 6)
+            locator = dates.AutoDateLocator(minticks=3, maxticks=9 if len(panels) == 1 else 6)
             panel.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
         else:
             panel.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))

@@ -127,6 +127,8 @@ class Findings:
         if self.source_fit is not None:
             entry, posed = self.source_fit.model, self.source_fit._belief.problem.settings
             settings = {name: posed[name] for name in ("on", "noise", "default_priors")}
+            if self.source_fit.drifting:
+                settings = {"drift": self.source_fit.drifting}
         horizon, step = (
             min(len(self.table) // len(self.ends[1]), 24),
             max(int(np.median(data.lengths)) // 16, 1),

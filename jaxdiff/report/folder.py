@@ -14,7 +14,17 @@ from jaxdiff.report.tables import as_csv
 
 FIT_SUFFIX = ".jaxdiff"
 _REPORT, _FIT = "report.html", f"fit{FIT_SUFFIX}"
-_TABLES = ("forecast", "outlook", "backtest", "parameters", "stats", "models", "scores", "scores_by_step")
+_TABLES = (
+    "forecast",
+    "outlook",
+    "backtest",
+    "parameters",
+    "stats",
+    "models",
+    "scores",
+    "scores_by_step",
+    "drift",
+)
 _CHARTS = (".png", ".svg", ".pdf")
 
 
@@ -41,6 +51,7 @@ def write_report(out: str, findings: Findings, title: str) -> Path:
         "backtest": findings.track.rename(columns={"ours": "mdape", "naive": "naive_mdape"}),
         "parameters": sentences.with_meanings(fit.summary().reset_index(), fit.model),
         "stats": fit.stats,
+        "drift": fit.history() if fit.drifting else None,
         "models": findings.forecast.models,
     }
     folder = write_tables(out, {name: table for name, table in tables.items() if table is not None})

@@ -8,7 +8,9 @@ import pandas as pd
 
 from jaxdiff.data.container import Data
 from jaxdiff.dynamics import evaluate
-from jaxdiff.results.predictive import Outlook, outlooks
+from jaxdiff.results.drift.tables import outputs_at
+from jaxdiff.results.prediction import scenario_gaps
+from jaxdiff.results.predictive import Outlook
 from jaxdiff.results.scenario import Scenario
 from jaxdiff.results.spread import Belief, quantiles, tails
 
@@ -24,10 +26,12 @@ def curves(belief: Belief, rows: np.ndarray, horizon: int, scenario: Scenario | 
     times = seen.times[rows, -1:] + (counted - past[:, None]) * seen.step[rows, None]
     if not horizon:
         scenario = dict.fromkeys(problem.model.covariates or (), "hold")
-    axes = Outlook(belief, rows, max(horizon, 1), scenario).axes(times)
-    found = belief.propagate(
-        partial(evaluate.evaluate, evaluate.outputs, problem.spec), rows, axes, _CURVE_DRAWS
-    ).point
+    if belief.drift is None:
+        axes = Outlook(belief, rows, max(horizon, 1), scenario).axes(times)
+        compute = partial(evaluate.evaluate, evaluate.outputs, problem.spec)
+        found = belief.propagate(compute, rows, axes, _CURVE_DRAWS).point
+    else:
+        found = outputs_at(belief, rows, times, horizon, scenario, _CURVE_DRAWS)
 
     row, member, point = np.nonzero(np.repeat((np.diff(counted, axis=1) > 0)[:, None], members, axis=1))
     names = ["adopters", "active", *sorted(found.keys() - {"adopters", "active"})]
@@ -49,13 +53,9 @@ def differences(
     base, found = next(iter(scenarios.values())), {}
     for name, scenario in scenarios.items():
         parts = []
-        for first, other in zip(
-            *(outlooks(belief, horizon, each, simulated=True) for each in (base, scenario))
-        ):
-            point = other.curve(other.levels.point) - first.curve(first.levels.point)
-            lo, hi = quantiles(
-                other.curve(other.level_draws) - first.curve(first.level_draws), tails([level])
-            )
+        for point, draws in scenario_gaps(belief, horizon, base, scenario):
+            median, lo, hi = quantiles(draws, [0.5, *tails([level])])
+            point = median if point is None else point
             parts.append(np.column_stack([array[:, own].ravel() for array in (point, lo, hi)]))
         found[name] = pd.DataFrame(
             np.concatenate(parts), columns=["difference", "difference_lo", "difference_hi"]

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import fdtri
 
 from jaxdiff.batch.runner import Take, run, width_for
 from jaxdiff.data.container import last_of
@@ -15,8 +16,9 @@ from jaxdiff.models.base import Array
 
 # Standard errors on the working scale beyond which a parameter is weakly identified:
 # a 95% interval spanning a factor of 2.7 for a size, and of 50 for anything else.
-_LOOSE_SIZE = 0.25
+LOOSE_SIZE = 0.25
 _LOOSE = 1.0
+_FALSE_ALARMS = 0.005
 _SINGULAR = 1e10
 UNSOLVABLE = (
     "The model could not be solved accurately at the best parameters found: its equations are stiff or "
@@ -45,7 +47,7 @@ def diagnose(
     ceilings = np.isin(spec.free, spec.ceilings)
     limit = np.array([kind.spread if kind and kind.link == "identity" else _LOOSE for kind in kinds])
     early = _still_accelerating(problem, fitted) & ceilings.any()
-    weak = ~(deviation <= np.where(ceilings, _LOOSE_SIZE, limit)) | (early[:, None] & ceilings)
+    weak = ~(deviation <= np.where(ceilings, LOOSE_SIZE, limit)) | (early[:, None] & ceilings)
     hints = _hints(problem, fitted)
     findings = np.column_stack([~integrated, ~converged, early, weak, *hints.values()])
 
@@ -82,6 +84,21 @@ def errors_persist(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> np
     count = problem.counts[rows]
     chance = 2 / np.sqrt(count) + len(problem.spec.free) / count
     return residual_correlation(problem, rows, fitted) > np.maximum(chance, 0.4)
+
+
+def ends_astray(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """Whether the latest errors are far larger than the earlier ones, on which intervals mostly rest."""
+    own, lengths = problem.rows, problem.seen.lengths[rows, None]
+    deviation = problem.spec.noise.deviation(np.maximum(fitted, 1e-300), own.scale[rows], 1.0)
+    squares = (own.weight[rows] * ((own.target[rows] - fitted) / deviation) ** 2).sum(axis=1)
+    counts = own.weight[rows].sum(axis=1)
+    latest = np.arange(squares.shape[1]) >= lengths - np.maximum(lengths // 3, 2)
+    (late, late_count), (early, early_count) = (
+        ((squares * part).sum(axis=1), np.maximum((counts * part).sum(axis=1), 1))
+        for part in (latest, ~latest)
+    )
+    early_count = np.maximum(early_count - len(problem.spec.free) / 2, 1)
+    return late / late_count > fdtri(late_count, early_count, 1 - _FALSE_ALARMS) * early / early_count
 
 
 def score_curve(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

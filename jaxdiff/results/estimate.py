@@ -2,9 +2,14 @@
 
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
+from jaxdiff.dynamics.drift.simulate import Origin
 from jaxdiff.dynamics.problem import Problem
+
+# The normal scores at which a drifting fit keeps the quantiles of its earlier estimates.
+SCORES = np.linspace(-2.4, 2.4, 9)
 
 
 class Estimate(NamedTuple):
@@ -29,21 +34,30 @@ class Draws(NamedTuple):
     diverging: Any = None  # draws
 
 
-Arrays = TypeVar("Arrays", Estimate, Draws)
+class Drift(NamedTuple):
+    """What the filters knew, averaged over them. The draws are those of `Draws`."""
+
+    origins: Origin  # draws x ...: where each path begins
+    z: np.ndarray  # points x free parameters x SCORES: their quantiles after each observation
+    errors: np.ndarray  # channels x points: each prediction's error, in standard deviations
+    outputs: dict[str, np.ndarray]  # series x points
+
+
+Arrays = TypeVar("Arrays", Estimate, Draws, Drift)
 
 
 def scattered(arrays: Arrays, problem: Problem) -> Arrays:
     """From a row for each usable series to a row for every series."""
+    if len(problem.usable) == len(problem.faults):
+        return arrays
 
-    def widen(name: str, array: Any) -> Any:
-        if array is None or len(problem.usable) == len(problem.faults):
-            return array
+    def widen(array: np.ndarray) -> np.ndarray:
         blank = {"f": np.nan, "O": "unusable"}.get(array.dtype.kind, 0)
-        shape = (len(problem.faults), *array.shape[1:])
-        whole = np.full(shape, blank, array.dtype)
-        if name == "message":
-            whole[:] = problem.faults
+        whole = np.full((len(problem.faults), *array.shape[1:]), blank, array.dtype)
         whole[problem.usable] = array
         return whole
 
-    return type(arrays)(*map(widen, arrays._fields, arrays))  # type: ignore[arg-type]
+    widened = jax.tree.map(widen, arrays)
+    if isinstance(widened, Estimate):
+        widened.message[problem.faults != ""] = problem.faults[problem.faults != ""]
+    return widened

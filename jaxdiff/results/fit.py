@@ -14,9 +14,13 @@ from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.models.base import Model
 from jaxdiff.plots import diagnostics, forecasts
+from jaxdiff.plots import drift as drift_plots
 from jaxdiff.plots.canvas import chosen_series
-from jaxdiff.results import curves, inference_data, predictive, storage, tables
+from jaxdiff.results import curves, inference_data, storage, tables
+from jaxdiff.results.drift import tables as drift_tables
 from jaxdiff.results.forecast import Forecast, assembled
+from jaxdiff.results.paths import chance_of_reaching
+from jaxdiff.results.prediction import paths_of, predict
 from jaxdiff.results.scenario import Scenario
 from jaxdiff.results.spread import Belief, Levels, checked_levels
 
@@ -42,8 +46,13 @@ class Fit:
 
     @property
     def method(self) -> str:
-        """Where the uncertainty comes from: "wald", "regression", "bootstrap", "bayes" or "prior"."""
+        """The source of uncertainty: "wald", "regression", "bootstrap", "bayes", "filter" or "prior"."""
         return self._belief.method
+
+    @property
+    def drifting(self) -> tuple[str, ...]:
+        """The parameters that drift, if any. `params` holds their latest values."""
+        return self._belief.drifting
 
     @cached_property
     def params(self) -> pd.DataFrame:
@@ -91,6 +100,14 @@ class Fit:
         """The model's derived quantities, such as R0, with intervals."""
         return tables.derived(self._solved(), checked_levels(level)[0])
 
+    def history(self, level: float = 95) -> pd.DataFrame:
+        """For a drifting fit, each drifting parameter as it was estimated after each observation."""
+        return drift_tables.history(self._solved(), checked_levels(level)[0])
+
+    def volatility(self, level: float = 95) -> pd.DataFrame:
+        """For a drifting fit, how far the size, the pace and the level wander in one step, as fractions."""
+        return drift_tables.volatility(self._solved(), checked_levels(level)[0])
+
     def curves(self, horizon: int = 0, *, covariates: Scenario | None = None) -> pd.DataFrame:
         """All the model's outputs at each step of the data and `horizon` steps beyond."""
         horizon = limits.count(horizon, "horizon", limits.HORIZON, least=0)
@@ -117,10 +134,12 @@ class Fit:
         if output not in (None, *self.data.channels):
             raise unknown("observed output", output, self.data.channels)
         channel = self.data.channels.index(output) if output else -1
-        bands = predictive.predict(belief, horizon, levels, covariates, channel)
+        bands = predict(belief, horizon, levels, covariates, channel)
         notes = [f"Assumed {name}: {path}." for name, path in (covariates or {}).items()]
-        data = self.data.only_adopters() if channel == 0 and self.data.kind == "both" else self.data
-        return assembled(data, self.model.name, self.stats[["status", "message"]], bands, levels, notes)
+        paths = paths_of(belief, horizon, covariates, channel)
+        return assembled(
+            paths.data, self._title, self.stats[["status", "message"]], bands, levels, notes, paths
+        )
 
     def scenarios(self, scenarios: Mapping[str, Scenario], horizon: int, level: float = 95) -> pd.DataFrame:
         """Forecasts under each named scenario, and each one's difference from the first, with intervals."""
@@ -139,14 +158,8 @@ class Fit:
         self, target: float, by: Any, *, cumulative: bool = False, covariates: Scenario | None = None
     ) -> pd.Series:
         """Each series' chance of reaching `target` by a time or date. `cumulative` counts total adopters."""
-        if cumulative and "adopters" not in self.data.channels:
-            raise JaxdiffError(
-                "cumulative=True needs data on sales or adopters; these data count active users."
-            )
-        if not isinstance(target, int | float | np.number) or np.isnan(target):
-            raise JaxdiffError(f"target must be a number in the data's units, not {target!r}.")
-        when = self.data.clock.locate(by, "by", end=True)
-        chance = predictive.chance_of_reaching(self._solved(), float(target), when, cumulative, covariates)
+        paths = paths_of(self._solved(), 1, covariates, 0 if cumulative else -1)
+        chance = chance_of_reaching(paths, target, by, cumulative)
         return pd.Series(chance, self.params.index, name="probability")
 
     def plot(
@@ -162,7 +175,7 @@ class Fit:
         Args:
             horizon: Steps to forecast; by default a quarter of the data's length.
             kind: "fit" (data, curves and forecast), "components" (firms, groups or other outputs),
-                "hazard" (against the share adopted) or "residuals".
+                "hazard" (against the share adopted), "residuals" or "drift" (the estimates over time).
         """
         belief, members = self._solved(), self._belief.problem.spec.members
         solved = self.data.names.reshape(-1, members)[belief.solved].ravel()
@@ -170,6 +183,10 @@ class Fit:
         rows = np.unique([self.data.position(name) // members for name in names])
         if kind == "residuals":
             return diagnostics.residuals(self.data, names, self.fitted, self.model.name)
+        if kind == "drift":
+            spec = belief.problem.spec
+            sizes = [spec.slots[i].name for i in spec.ceilings]
+            return drift_plots.estimates(self.data, names, self.history(80), sizes, self.model.name)
         if horizon is None:
             seen = belief.problem.seen
             horizon = (
@@ -188,9 +205,9 @@ class Fit:
                 self.data, names, drawn, ceilings, self.model.diffusing, self.model.name
             )
         if kind != "fit":
-            raise unknown("kind of plot", kind, ["fit", "components", "hazard", "residuals"])
+            raise unknown("kind of plot", kind, ["fit", "components", "hazard", "residuals", "drift"])
         future = self.forecast(horizon, covariates=covariates).to_frame() if horizon else None
-        return forecasts.fans(self.data, names, future, drawn, self.model.name)
+        return forecasts.fans(self.data, names, future, drawn, self._title)
 
     def to_arviz(self) -> Any:
         """The draws and each observation's log-likelihood, for ArviZ's diagnostics and LOO."""
@@ -199,6 +216,10 @@ class Fit:
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, with its data, draws and settings, to one file that `load` reads."""
         storage.save(self._belief, path)
+
+    @property
+    def _title(self) -> str:
+        return f"{self.model.name} with drift" if self.drifting else self.model.name
 
     def _solved(self) -> Belief:
         if not len(self._belief.solved):
@@ -210,7 +231,7 @@ class Fit:
         messages = self.stats.message[self.stats.message != ""].drop_duplicates()[:3]
         named = len(self.data) > 1 and not self.model.joint
         lines = [f"{name}: {message}" if named else message for name, message in messages.items()]
-        return [f"{self.model.name} ({self.method}) on {self.data.describe()}", f"Status: {counts}", *lines]
+        return [f"{self._title} ({self.method}) on {self.data.describe()}", f"Status: {counts}", *lines]
 
     def __repr__(self) -> str:
         return "\n".join(
@@ -230,9 +251,14 @@ def load(path: str | os.PathLike, model: Model | type[Model] | None = None) -> F
 
 def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
     """Several models' fits to the same data, side by side, best BIC first within each series."""
-    named = dict(fits) if isinstance(fits, Mapping) else {fit.model.name: fit for fit in fits}
+    named = dict(fits) if isinstance(fits, Mapping) else {fit._title: fit for fit in fits}
     if len(named) < max(len(fits), 1):
         raise JaxdiffError("Pass fits of different models, or a dict that gives each fit its own name.")
+    if len({bool(fit.drifting) for fit in named.values()}) > 1:
+        raise JaxdiffError(
+            "A drifting fit is scored on its predictions and a constant one on its fit, so they do not "
+            "compare. Use backtest()."
+        )
     first, *others = (fit._belief.problem for fit in named.values())
     if any(
         not np.array_equal(first.seen.target[first.rows.weight > 0], other.seen.target[other.rows.weight > 0])

@@ -12,7 +12,7 @@ from jaxdiff.data.container import Data
 from jaxdiff.errors import listing, warn
 from jaxdiff.plots import forecasts
 from jaxdiff.plots.canvas import chosen_series
-from jaxdiff.results.predictive import Bands
+from jaxdiff.results.paths import Bands, Paths
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,6 +35,7 @@ class Forecast:
     status: pd.DataFrame
     _bands: Bands
     _levels: tuple[float, ...]
+    _paths: Paths | None
     models: pd.DataFrame | None = None
     outlook: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
@@ -80,10 +81,11 @@ def assembled(
     bands: Bands,
     levels: tuple[float, ...],
     notes: list[str],
+    paths: Paths | None = None,
     **tables: pd.DataFrame,
 ) -> Forecast:
     """A forecast, with a warning about the series that it leaves out."""
     if left_out := list(data.names[np.isnan(bands.times[:, 0])]):
         notes = [*notes, f"No forecast for {listing(left_out)}; `status` says why."]
         warn(notes[-1])
-    return Forecast(data, method, status, bands, levels, notes=tuple(notes), **tables)
+    return Forecast(data, method, status, bands, levels, paths, notes=tuple(notes), **tables)

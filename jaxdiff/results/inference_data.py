@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxdiff.batch.runner import Take, run, width_for
+from jaxdiff.dynamics.drift.system import Volatility
 from jaxdiff.dynamics.likelihood import expected, pointwise
 from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.errors import JaxdiffError
@@ -36,10 +37,19 @@ def to_arviz(belief: Belief) -> Any:
     observed = problem.rows.weight[rows] > 0
     groups: dict[str, Any] = {
         "posterior": posterior,
-        "log_likelihood": {"y": by_chain(np.moveaxis(_log_likelihood(belief, rows), 1, -1)[observed])},
         "sample_stats": {"diverging": by_chain(draws.diverging[rows]).any(axis=-1)},
         "observed_data": {"y": problem.rows.target[rows][observed]},
     }
+    if belief.drift is None:
+        groups["log_likelihood"] = {
+            "y": by_chain(np.moveaxis(_log_likelihood(belief, rows), 1, -1)[observed])
+        }
+    else:
+        # Each observation depends on those before it, so leaving one out has no pointwise likelihood.
+        volatility = belief.drift.origins.volatility[rows].repeat(members, axis=0)
+        posterior |= {
+            f"volatility_{name}": by_chain(volatility[..., i]) for i, name in enumerate(Volatility._fields)
+        }
     layout: dict[str, Any] = {
         "coords": {"series": [str(name) for name in problem.data.names[series]]},
         "dims": {name: ["series"] for name in posterior} | {"y": ["observation"]},

@@ -1,9 +1,9 @@
-"""Future observations: the model's curve, with parameter uncertainty and observation noise."""
+"""The future under constant parameters: the curve, with its uncertainty and observation noise."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,29 +13,16 @@ from jaxdiff.data.container import last_of
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import Query
 from jaxdiff.dynamics.likelihood import on_fitted_scale
+from jaxdiff.results.dependence import rank_probabilities
 from jaxdiff.results.diagnostics import residual_correlation
-from jaxdiff.results.scenario import Scenario, future_covariates
-from jaxdiff.results.spread import Belief, Spread, quantiles, t_quantile, tails
+from jaxdiff.results.paths import Bands
+from jaxdiff.results.scenario import Scenario, future_covariates, future_times
+from jaxdiff.results.spread import Belief, Spread, quantiles, t_quantiles, tails
 
 PATHS = 2000
+_NUDGE = 1e-6
+_SEEDS_APART = 1_000_003
 _PAST = 3  # the opening time and the last two observations precede the future
-
-
-class Bands(NamedTuple):
-    """Forecasts as series x steps; `bounds` has each level's lower and upper bound as its first axis."""
-
-    times: np.ndarray
-    point: np.ndarray
-    bounds: np.ndarray
-
-    @classmethod
-    def blank(cls, count: int, horizon: int, levels: tuple[float, ...]) -> "Bands":
-        return cls(*(np.full((*lead, count, horizon), np.nan) for lead in ((), (), (2 * len(levels),))))
-
-    def filled(self, rows: np.ndarray, part: "Bands | None") -> "Bands":
-        for whole, array in zip(self, part or ()):
-            whole[..., rows, :] = array
-        return self
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +33,11 @@ class Outlook:
     rows: np.ndarray
     horizon: int
     scenario: Scenario | None = None
+    draws: int = PATHS
 
     @cached_property
     def future(self) -> np.ndarray:
-        seen = self.belief.problem.seen
-        return seen.times[self.rows, -1:] + seen.step[self.rows, None] * np.arange(1, self.horizon + 1)
+        return future_times(self.belief.problem, self.rows, self.horizon)
 
     def axes(self, times: np.ndarray) -> Query:
         """A query for these times, with the covariates' past and future."""
@@ -68,7 +55,7 @@ class Outlook:
         own, lengths = seen.times[self.rows], seen.lengths[self.rows] + 1
         axes = self.axes(np.column_stack([own[:, 0], last_of(own, lengths, 1), own[:, -1], self.future]))
         compute = partial(evaluate.evaluate, evaluate.levels, self.belief.problem.spec)
-        spread = self.belief.propagate(compute, self.rows, axes, PATHS)
+        spread = self.belief.propagate(compute, self.rows, axes, self.draws)
         return spread.pick(lambda levels: levels[..., : _PAST + self.horizon])
 
     def curve(self, levels: np.ndarray) -> np.ndarray:
@@ -79,20 +66,26 @@ class Outlook:
     def bounds(self, levels: tuple[float, ...]) -> np.ndarray:
         if self.belief.draws is not None:
             return quantiles(self.paths, tails(levels))
+        return np.moveaxis(self.asymptotic_quantile(np.array(tails(levels))[None, :, None, None]), 1, 0)
+
+    def asymptotic_quantile(self, probability: np.ndarray) -> np.ndarray:
+        """Of each future observation, by the delta method and the t distribution."""
         problem, point = self.belief.problem, self.levels.point[:, None]
         centre = self._in_data_kind(self._expected(point, self._correlation))
-        nudged = self._in_data_kind(self._expected(point + 1e-6 * self.levels.slopes, self._correlation))
-        variance = (((nudged - centre) / 1e-6) ** 2).sum(axis=1, keepdims=True) + self._noise_variance()
-        centre, deviation = centre[:, 0], np.sqrt(variance[:, 0])
-        found = np.empty((2 * len(levels), *centre.shape))
-        for i, level in enumerate(levels):
-            reach = t_quantile(problem.degrees_of_freedom[self.rows], level)[:, None, None] * deviation
-            if problem.spec.noise.name == "lognormal":
-                factor = np.exp(np.minimum(reach / np.maximum(centre, 1e-300), 50))
-                found[2 * i], found[2 * i + 1] = centre / factor, centre * factor
-            else:
-                found[2 * i], found[2 * i + 1] = centre - reach, centre + reach
-        return found
+        nudged = self._in_data_kind(self._expected(point + _NUDGE * self.levels.slopes, self._correlation))
+        variance = (((nudged - centre) / _NUDGE) ** 2).sum(axis=1, keepdims=True) + self._noise_variance()
+        reach = t_quantiles(problem.degrees_of_freedom[self.rows], probability) * np.sqrt(variance)
+        if problem.spec.noise.name == "lognormal":
+            return centre * np.exp(np.clip(reach / np.maximum(centre, 1e-300), -50, 50))
+        return centre + reach
+
+    @cached_property
+    def floor(self) -> np.ndarray:
+        """Rows x channels x 1: zero, unless the data or the curve go below it."""
+        data, members = self.belief.problem.data, self.belief.problem.spec.members
+        negative = (data.values < 0).any(axis=(1, 2)).reshape(-1, members)[self.rows]
+        lowest = np.fmin(self.curve(self.levels.point).min(axis=-1), 0)
+        return np.where(negative.repeat(len(data.channels), axis=1), -np.inf, lowest)[..., None]
 
     @cached_property
     def level_draws(self) -> np.ndarray:
@@ -101,7 +94,7 @@ class Outlook:
             return self.levels.draws
         rng = np.random.default_rng([self.belief.seed, 1, self.rows[0]])
         freedom = self.belief.problem.degrees_of_freedom[self.rows, None, None]
-        shape = (len(self.rows), PATHS, self.levels.slopes.shape[1])
+        shape = (len(self.rows), self.draws, self.levels.slopes.shape[1])
         steps = rng.standard_normal(shape) * np.sqrt(freedom / rng.chisquare(freedom, (*shape[:2], 1)))
         return self.levels.point[:, None] + np.einsum("rdk,rkct->rdct", steps, self.levels.slopes)
 
@@ -114,7 +107,7 @@ class Outlook:
             correlation = self._correlation
             dispersion = belief.estimate.dispersion[self.rows, None, None, None] * np.sqrt(1 - correlation**2)
         else:
-            chosen = belief.thinned(self.rows, PATHS)
+            chosen = belief.thinned(self.rows, self.draws)
             dispersion, correlation = (part[chosen][..., None, None] for part in belief.draws[1:3])
         mean = self._expected(self.level_draws, correlation)
         if noise.counts:
@@ -201,61 +194,44 @@ def outlooks(
     return (Outlook(belief, rows, horizon, scenario) for rows in belief.slabs(PATHS, size))
 
 
-def predict(
-    belief: Belief, horizon: int, levels: tuple[float, ...], scenario: Scenario | None, channel: int = -1
-) -> Bands:
-    """Forecasts of every series, NaN for those without an estimate."""
+def bands(
+    belief: Belief, horizon: int, levels: tuple[float, ...], scenario: Scenario | None
+) -> tuple[Bands, np.ndarray]:
+    """The curve and its intervals as rows x channels x steps, and the share of each row's draws
+    that failed.
+    """
     problem, slabs = belief.problem, outlooks(belief, horizon, scenario)
-    shape = (len(problem.faults), problem.spec.members, horizon)
-    times, point, bounds = (
-        np.full(shape, np.nan),
-        np.full(shape, np.nan),
-        np.full((2 * len(levels), *shape), np.nan),
-    )
-
-    def own(array: np.ndarray) -> np.ndarray:
-        return array.reshape(*array.shape[:-2], problem.spec.members, len(problem.data.channels), horizon)[
-            ..., channel, :
-        ]
-
+    shape = (len(problem.faults), problem.rows.target.shape[1], horizon)
+    times, point = np.full((2, *shape), np.nan)
+    bounds, failed = np.full((2 * len(levels), *shape), np.nan), np.zeros(len(problem.faults))
     for outlook in slabs:
         rows = outlook.rows
         times[rows] = (outlook.future + problem.seen.origin[rows, None])[:, None]
-        point[rows] = own(outlook.curve(outlook.levels.point))
+        point[rows] = outlook.curve(outlook.levels.point)
+        if outlook.levels.draws is not None:
+            failed[rows] = np.isnan(outlook.levels.draws).any(axis=(2, 3)).mean(axis=1)
         if levels:
-            bounds[:, rows] = own(outlook.bounds(levels))
-    series = (len(problem.data), horizon)
-    bands = Bands(times.reshape(series), point.reshape(series), bounds.reshape(2 * len(levels), *series))
-    # Observations continue from the last one, which the curve may miss; the interval then spans both.
-    floor = np.where(
-        (problem.data.values < 0).any(axis=(1, 2)), -np.inf, np.fmin(bands.point.min(axis=1), 0)
-    )[:, None]
-    bands.bounds[::2] = np.clip(bands.bounds[::2], floor, bands.point)
-    bands.bounds[1::2] = np.maximum(bands.bounds[1::2], bands.point)
-    return bands
+            found = outlook.bounds(levels)
+            # Observations continue from the last one, which the curve may miss; the interval then spans both.
+            bounds[::2, rows] = np.clip(found[::2], outlook.floor, point[rows])
+            bounds[1::2, rows] = np.maximum(found[1::2], point[rows])
+    return Bands(times, point, bounds), failed
 
 
-def chance_of_reaching(
-    belief: Belief, target: float, by: float, cumulative: bool, scenario: Scenario | None
+def observations(
+    belief: Belief, rows: np.ndarray, horizon: int, scenario: Scenario | None, draws: int, seed: int = 0
 ) -> np.ndarray:
-    """For each series, the share of paths at or above `target` at some time up to `by`."""
-    problem, seen = belief.problem, belief.problem.seen
-    periods = (by - seen.origin - seen.times[:, -1]) / seen.step
-    horizon = max(int(np.floor(periods[belief.solved].max() + 1e-6)), 1)
-    summed, each = cumulative and problem.data.kind == "new", len(problem.data.channels)
-    own = slice(0 if cumulative else each - 1, None, each)
-    history = (seen.levels if summed else seen.values)[:, own]
-    already = ((history >= target) & (seen.times[:, None, 1:] + seen.origin[:, None, None] <= by + 1e-9)).any(
-        axis=-1
-    )
-    chance = np.full(already.shape, np.nan)
-    for outlook in outlooks(belief, horizon, scenario, simulated=True):
-        rows, paths = outlook.rows, outlook.paths[:, :, own]
-        if summed:
-            paths = np.nansum(seen.values[rows], axis=-1)[:, None, :, None] + np.cumsum(paths, axis=-1)
-        in_time = _steps(horizon) <= periods[rows, None, None, None] + 1e-6
-        chance[rows] = np.maximum(((paths >= target) & in_time).any(axis=-1).mean(axis=1), already[rows])
-    return chance.ravel()
+    """Future observations as rows x draws x channels x steps."""
+    parts: list[np.ndarray] = []
+    # Where there are too few draws of the parameters, each is used again with new noise.
+    while sum(part.shape[1] for part in parts) < draws:
+        reseeded = replace(belief, seed=belief.seed + seed + _SEEDS_APART * len(parts))
+        outlook = Outlook(reseeded, rows, horizon, scenario, draws)
+        paths = outlook.paths
+        if belief.draws is None:
+            paths = outlook.asymptotic_quantile(rank_probabilities(paths))
+        parts.append(np.maximum(paths, outlook.floor[:, None]))
+    return np.concatenate(parts, axis=1)[:, :draws]
 
 
 def _steps(horizon: int) -> Any:

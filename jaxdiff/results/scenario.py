@@ -16,6 +16,11 @@ Scenario = Mapping[str, Any]
 _CHANGE = re.compile(rf"\s*([-+]?\d+\.?\d*)\s*%\s*(?:(?:/|per |a )\s*({'|'.join(DAYS)}|step))?\s*")
 
 
+def future_times(problem: Problem, rows: np.ndarray, horizon: int) -> np.ndarray:
+    """The next steps after each row's last observation, counted from its origin."""
+    return problem.seen.times[rows, -1:] + problem.seen.step[rows, None] * np.arange(1, horizon + 1)
+
+
 def future_covariates(
     problem: Problem, rows: np.ndarray, future: np.ndarray, scenario: Scenario | None
 ) -> np.ndarray:

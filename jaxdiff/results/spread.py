@@ -15,10 +15,11 @@ import numpy as np
 from scipy.special import stdtrit
 
 from jaxdiff.batch.runner import take
+from jaxdiff.dynamics.drift.system import DriftSpec
 from jaxdiff.dynamics.evaluate import Answer, Query
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.results.estimate import Draws, Estimate
+from jaxdiff.results.estimate import Draws, Drift, Estimate
 
 Levels = float | Sequence[float]
 _VALUES_AT_ONCE = 4_000_000
@@ -53,6 +54,12 @@ class Belief:
     method: str = "wald"
     seed: int = 0
     chains: int = 1
+    drift: Drift | None = None
+    drifting: tuple[str, ...] = ()  # the parameters that drift; their values are the latest
+
+    @property
+    def drift_spec(self) -> DriftSpec:
+        return DriftSpec.of(self.problem.spec, self.drifting, self.problem.data.kind)
 
     @property
     def solved(self) -> np.ndarray:
@@ -72,10 +79,13 @@ class Belief:
         at_once = max(_VALUES_AT_ONCE // (each * size), 1)
         return (solved[start : start + at_once] for start in range(0, len(solved), at_once))
 
-    def thinned(self, rows: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """An index of up to `most` evenly spaced draws in each row, leaving out failed ones."""
+    def thinned(self, rows: np.ndarray, most: int, repeat: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """An index of up to `most` evenly spaced draws in each row, or with `repeat` exactly `most`.
+
+        Failed ones are left out.
+        """
         assert self.draws is not None
-        count = min(most, self.draws.values.shape[1])
+        count = most if repeat else min(most, self.draws.values.shape[1])
         chosen = np.zeros((len(rows), count), int)
         for i, row in enumerate(rows):
             if len(good := np.flatnonzero(~np.isnan(self.draws.values[row, :, 0]))):
@@ -130,3 +140,12 @@ def robust_deviation(draws: np.ndarray) -> np.ndarray:
 def t_quantile(degrees_of_freedom: np.ndarray, level: float) -> np.ndarray:
     distinct, index = np.unique(degrees_of_freedom, return_inverse=True)
     return stdtrit(distinct, 0.5 + level / 200)[index]
+
+
+def t_quantiles(degrees_of_freedom: np.ndarray, probability: np.ndarray) -> np.ndarray:
+    """With a row for each degree of freedom. The function is slow, so each distinct value is found once."""
+    (freedoms, row), (wanted, place) = (
+        np.unique(each, return_inverse=True) for each in (degrees_of_freedom, probability)
+    )
+    table = stdtrit(freedoms[:, None], wanted[None])
+    return table[row.reshape((-1,) + (1,) * (probability.ndim - 1)), place.reshape(probability.shape)]

@@ -15,14 +15,15 @@ from jaxdiff import limits
 from jaxdiff.atomic import replacing
 from jaxdiff.data.clock import Clock
 from jaxdiff.data.container import Covariates, Data
+from jaxdiff.dynamics.drift.simulate import Origin
 from jaxdiff.dynamics.problem import pose
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Model
 from jaxdiff.results import model_spec
-from jaxdiff.results.estimate import Draws, Estimate
+from jaxdiff.results.estimate import Draws, Drift, Estimate
 from jaxdiff.results.spread import Belief
 
-FORMAT = 1
+FORMAT = 2
 _DOCUMENT = "fit.json"
 _DATA_ARRAYS = ("times", "values", "steps", "launches")
 _TEXTS = ("status", "message")
@@ -40,7 +41,8 @@ def save(belief: Belief, path: str | os.PathLike) -> None:
             f"{str(path)!r} is the file that the data came from. Save the fit under another name."
         )
     document = {
-        "format": FORMAT,
+        # Earlier releases can still open a fit that needs nothing new.
+        "format": 1 if belief.drift is None else FORMAT,
         "model": model_spec.encode(problem.model),
         "slots": [[slot.name, slot.member] for slot in problem.spec.slots],
         "settings": problem.settings,
@@ -67,6 +69,11 @@ def save(belief: Belief, path: str | os.PathLike) -> None:
         arrays |= {
             f"draws/{name}": array for name, array in belief.draws._asdict().items() if array is not None
         }
+    if belief.drift is not None:
+        document["drifting"] = belief.drifting
+        arrays |= {f"origins/{name}": array for name, array in belief.drift.origins._asdict().items()}
+        arrays |= {f"drift/{name}": getattr(belief.drift, name) for name in ("z", "errors")}
+        arrays |= {f"outputs/{name}": array for name, array in belief.drift.outputs.items()}
     with (
         replacing(path) as file,
         zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
@@ -154,4 +161,10 @@ def _rebuild(
         len(array) != len(problem.faults) for array in estimate
     ):
         raise ValueError("its arrays do not match its data")
-    return Belief(problem, estimate, draws, document["method"], document["seed"], document["chains"])
+    drifting = tuple(document.get("drifting", ()))
+    drift = (
+        Drift(Origin(**group("origins/")), **group("drift/"), outputs=group("outputs/")) if drifting else None
+    )
+    return Belief(
+        problem, estimate, draws, document["method"], document["seed"], document["chains"], drift, drifting
+    )

@@ -1,7 +1,7 @@
 """A fit's arrays as tables, with a row for each series."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +14,9 @@ from jaxdiff.dynamics.landmarks import MILESTONES, MOMENTS, find_landmarks
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.spec import Spec
 from jaxdiff.models.base import Array
-from jaxdiff.results.diagnostics import errors_persist
-from jaxdiff.results.spread import Belief, quantiles, robust_deviation, t_quantile, tails
+from jaxdiff.results.diagnostics import ends_astray, errors_persist
+from jaxdiff.results.drift.milestones import drifting_milestones
+from jaxdiff.results.spread import Belief, Spread, quantiles, robust_deviation, t_quantile, tails
 
 _MILESTONE_DRAWS = 400
 # On the working scale. An interval that reaches further than this has no useful end.
@@ -23,6 +24,10 @@ _ENDLESS = 20.0
 _TOO_NARROW = (
     "Neighbouring errors are correlated, so these asymptotic intervals are too narrow; "
     "use bootstrap() or sample() (--uncertainty)."
+)
+_OVERCONFIDENT = (
+    "The errors show a market that has not kept one size and pace, so this fit's forecasts are "
+    "overconfident; use drift=True (--drift)."
 )
 
 
@@ -89,10 +94,21 @@ def stats(belief: Belief) -> pd.DataFrame:
 def _messages(belief: Belief) -> np.ndarray:
     """The estimate's messages, and a caution where asymptotic errors assume too much."""
     estimate, message = belief.estimate, belief.estimate.message.copy()
-    if belief.method == "wald" and belief.problem.spec.free:
-        rows = belief.solved[estimate.dispersion[belief.solved] > 1e-5]  # less is only the solver's error
-        for row in rows[errors_persist(belief.problem, rows, estimate.fitted[rows])]:
-            message[row] = f"{message[row]} {_TOO_NARROW}".strip()
+    if (
+        belief.drift is not None
+        or belief.method not in ("wald", "bootstrap", "bayes")
+        or not belief.problem.spec.free
+    ):
+        return message
+    rows = belief.solved[estimate.dispersion[belief.solved] > 1e-5]  # less is only the solver's error
+    persist = errors_persist(belief.problem, rows, estimate.fitted[rows])
+    cautions = {
+        _TOO_NARROW: persist & (belief.method == "wald"),
+        _OVERCONFIDENT: persist | ends_astray(belief.problem, rows, estimate.fitted[rows]),
+    }
+    for caution, applies in cautions.items():
+        for row in rows[applies]:
+            message[row] = f"{message[row]} {caution}".strip()
     return message
 
 
@@ -122,13 +138,19 @@ def derived(belief: Belief, level: float) -> pd.DataFrame:
     def compute(queries: Query) -> Answer:
         return evaluate.evaluate(_derived, belief.problem.spec, queries)
 
-    names, columns = _quantities(belief, compute, level, 4000)
+    names, columns = _quantities(belief, _propagated(belief, compute), level, 4000)
     return _long(belief.problem, "quantity", names, columns)
 
 
 def milestones(belief: Belief, level: float) -> pd.DataFrame:
     problem = belief.problem
-    names, columns = _quantities(belief, partial(find_landmarks, problem.spec), level, _MILESTONE_DRAWS)
+    find = _propagated(belief, partial(find_landmarks, problem.spec))
+    names, columns = _quantities(
+        belief,
+        find if belief.drift is None else partial(drifting_milestones, belief),
+        level,
+        _MILESTONE_DRAWS,
+    )
     shown = {
         column: table[:, [names.index(name) for name in MILESTONES]] for column, table in columns.items()
     }
@@ -175,15 +197,20 @@ def _derived(spec: Spec, values: Array, query: Query) -> tuple[dict[str, Array],
     return {name: jnp.broadcast_to(value, spec.members) for name, value in found.items()}, jnp.zeros(1)
 
 
+def _propagated(belief: Belief, compute: Callable[[Query], Answer]) -> Callable[[np.ndarray, int], Spread]:
+    problem = belief.problem
+    axes = Query(None, 4 * problem.seen.span, problem.rows.times, problem.rows.covariates)
+    return lambda rows, most: belief.propagate(compute, rows, take(axes, rows), most)
+
+
 def _quantities(
-    belief: Belief, compute: Any, level: float, most: int
+    belief: Belief, find: Callable[[np.ndarray, int], Spread], level: float, most: int
 ) -> tuple[list[str], dict[str, np.ndarray]]:
     """Named quantities as series x names: estimates, bounds and, over draws, the chance that each exists."""
     problem, names = belief.problem, []
-    axes = Query(None, 4 * problem.seen.span, problem.rows.times, problem.rows.covariates)
     columns: dict[str, np.ndarray] = {}
-    for rows in belief.slabs(most, 64 + axes.knots.shape[1]):
-        found = belief.propagate(compute, rows, take(axes, rows), most)
+    for rows in belief.slabs(most, 64 + problem.rows.times.shape[1]):
+        found = find(rows, most)
         if not (names := list(found.point)):
             break
         spread = found.pick(lambda named: np.stack(list(named.values()), axis=-1))

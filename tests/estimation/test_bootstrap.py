@@ -38,7 +38,7 @@ def test_the_seed_decides_the_draws(fit):
 
 
 def test_failed_replicates_are_counted(fit, monkeypatch):
-    from jaxdiff.estimation import bootstrap
+    from jaxdiff.estimation.resampling import bootstrap
 
     real = bootstrap.minimise
 

@@ -118,3 +118,14 @@ def test_every_estimator_and_storage_accept_the_model(case, tmp_path):
     loaded = jd.load(tmp_path / "fit", model=type(case.model))
     pd.testing.assert_frame_equal(*(each.forecast(3, covariates=future).to_frame() for each in (fit, loaded)))
     assert jd.backtest(case.model, data, horizon=2, min_train=24, level=()).scores().mdape[0] < 5
+
+
+@pytest.mark.slow
+@every_model
+def test_the_model_can_drift(case):
+    frame = noisy(case, 0)
+    fit = jd.fit(case.model, case.read(frame.query("time <= 20")), drift=True)
+    future = fit.forecast(3, covariates=dict.fromkeys(case.covariates or (), "hold")).to_frame()
+    actual = frame.query("20 < time <= 23")["adopters" if case.kind == "cumulative" else "active"].to_numpy()
+    assert (future.lo_95 <= 1.01 * actual).all() and (0.99 * actual <= future.hi_95).all()
+    np.testing.assert_allclose(future.forecast, actual, rtol=0.1, atol=1)

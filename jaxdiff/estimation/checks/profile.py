@@ -20,7 +20,7 @@ def profile(fit: Fit, parameter: str, values: Any = None, level: float = 95) -> 
     reach is the parameter's own limit.
     """
     if not isinstance(fit, Fit) or fit.method not in ("wald", "bootstrap"):
-        raise JaxdiffError("profile needs the result of fit().")
+        raise JaxdiffError("profile needs the result of fit(), without drift.")
     belief = fit._solved()
     problem, rows, spec = belief.problem, belief.solved, belief.problem.spec
     single = {spec.slots[i].name: i for i in spec.free if spec.slots[i].member is None}

@@ -29,7 +29,7 @@ def ranked_starts(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int, w
     # With a single size, which is solved for, the design need not vary it.
     varied = ~proportional if proportional.sum() == 1 else np.ones(len(proportional), bool)
     design = np.zeros((screened, len(varied)))
-    design[:, varied] = _even_normals(screened, varied.sum(), seed)
+    design[:, varied] = even_normals(screened, varied.sum(), seed)
     losses, shifts = run(screen, spec, Take(problem.rows, chosen), (problem.priors, design), width=width)
     best = np.argsort(losses, axis=1, kind="stable")[:, : first + more]
     shapes = problem.rows.centre[chosen, None] + problem.rows.spread[chosen, None] * design[best]
@@ -57,7 +57,7 @@ def screen(spec: Spec, shared: tuple[Any, Array], row: Row) -> tuple[Array, Arra
     return jax.lax.map(score, design)
 
 
-def _even_normals(count: int, dimensions: int, seed: int) -> np.ndarray:
+def even_normals(count: int, dimensions: int, seed: int) -> np.ndarray:
     """A low-discrepancy sequence from the generalised golden ratio, as normal scores."""
     ratio = 2.0
     for _ in range(40):

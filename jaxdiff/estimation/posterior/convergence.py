@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from jaxdiff.errors import listing
+from jaxdiff.dynamics.problem import Problem
+from jaxdiff.errors import listing, warn
+from jaxdiff.results.estimate import Draws, Estimate
 
 
 class Health(NamedTuple):
@@ -46,11 +48,36 @@ def health(values: np.ndarray, diverging: np.ndarray) -> Health:
     return Health(r_hat.reshape(rows, count), ess.reshape(rows, count), diverging.mean(axis=(1, 2)))
 
 
+def report_health(
+    problem: Problem, found: Health, names: list[str], estimate: Estimate, draws: Draws
+) -> Draws:
+    """Put each usable row's complaint into its status and message. The draws get the figures."""
+    spec, usable = problem.spec, problem.usable
+    complaints = {
+        row: text for row in np.flatnonzero(estimate.steps).tolist() if (text := complaint(found, row, names))
+    }
+    for row, text in complaints.items():
+        estimate.message[row] = f"{text} {estimate.message[row]}".strip()
+        if found.r_hat[row].max() > 1.05 or found.divergent[row] > 0.05:
+            estimate.status[row] = "not_converged"
+    if complaints:
+        row, text = next(iter(complaints.items()))
+        where = f" for {len(complaints)} series, such as {problem.data.names[usable[row]]}"
+        warn(f"Sampling is unreliable{where if len(usable) > 1 else ''}. {text}")
+
+    def by_slot(figures: np.ndarray) -> np.ndarray:
+        table = np.full((len(usable), len(spec.slots)), np.nan)
+        table[:, spec.free] = figures[:, : len(spec.free)]
+        return table
+
+    return draws._replace(r_hat=by_slot(found.r_hat), ess=by_slot(found.ess))
+
+
 def complaint(found: Health, row: int, names: list[str]) -> str:
     """What is wrong with one row's chains, or an empty string."""
     r_hat, ess, sentences = found.r_hat[row], found.ess[row], []
     if r_hat.max() >= 1.01:
-        disputed = listing((name for name, r in zip(names, r_hat) if r >= 1.01), 4)
+        disputed = listing({name: None for name, r in zip(names, r_hat) if r >= 1.01}, 4)
         sentences.append(
             f"The chains disagree about {disputed} (R-hat {r_hat.max():.3f}): "
             "the posterior has several modes or a long ridge, or there are too few draws."

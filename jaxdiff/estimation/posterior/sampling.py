@@ -13,10 +13,12 @@ from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source, as_data
 from jaxdiff.dynamics.evaluate import STEP_LADDER
 from jaxdiff.dynamics.problem import Problem, pose
-from jaxdiff.errors import JaxdiffError, warn
+from jaxdiff.errors import JaxdiffError
+from jaxdiff.estimation.drift.fitting import fit_drifting
+from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift
 from jaxdiff.estimation.optimise.mode import Mode, find_mode, fitted_at, grid_tolerance, relabelled
 from jaxdiff.estimation.posterior import density, pooling
-from jaxdiff.estimation.posterior.convergence import Health, complaint, health
+from jaxdiff.estimation.posterior.convergence import Health, health, report_health
 from jaxdiff.estimation.posterior.density import Form, NoisePrior
 from jaxdiff.estimation.posterior.nuts import Effort, Targets, Whitening, run_chains
 from jaxdiff.models.base import Model
@@ -48,7 +50,8 @@ def sample(
     data: Data | Source,
     *,
     on: str | None = None,
-    noise: str = "normal",
+    noise: str | None = None,
+    drift: DriftChoice = False,
     pool: bool = False,
     draws: int = 1000,
     chains: int = 4,
@@ -60,8 +63,9 @@ def sample(
     """Draw from the posterior with NUTS. Parameters without a prior get a weak default one.
 
     Args:
-        on, noise: As for `fit`.
-        pool: Treat the series as a population, so that young ones borrow from mature ones.
+        on, noise, drift: As for `fit`.
+        pool: Treat the series as a population, so that young ones borrow from mature ones. With drift,
+            it is the amount of drift that they share.
         draws: Draws a chain, after warm-up.
         autocorrelated: Whether errors persist from one point to the next. By default they may on
             levels, and do not on increments.
@@ -69,11 +73,21 @@ def sample(
             and negative-binomial noise.
         client: A Dask client to run on.
     """
-    problem = pose_for_sampling(model, data, on, noise, pool)
     draws, chains = (
         limits.count(draws, "draws", limits.DRAWS, least=20),
         limits.count(chains, "chains", limits.CHAINS),
     )
+    if wants_drift(drift):
+        data = as_data(data)
+        keywords = posing(data.kind, noise, on=on, autocorrelated=autocorrelated, noise_prior=noise_prior)
+        problem = pose_for_sampling(model, data, keywords["on"], keywords["noise"], pool)
+        with cluster.using(client):
+            return Fit(
+                fit_drifting(
+                    problem, drift, noise, pool=pool, seed=limits.seed(seed), chains=chains, draws=draws
+                )
+            )
+    problem = pose_for_sampling(model, data, on, noise or "normal", pool)
     size = len(problem.faults) * chains * draws * len(problem.spec.slots)
     limits.at_most(size, limits.RESULT_VALUES, "values in all draws", "Ask for fewer draws or series.")
     prior, seed = density.noise_prior(problem, noise_prior, autocorrelated), limits.seed(seed)
@@ -227,25 +241,6 @@ def _belief(problem: Problem, posterior: _Posterior, seed: int) -> Belief:
     )
 
     names = [*(diagnostics.slot_label(problem, i) for i in spec.free), "the noise"]
-    complaints = {row: text for row in range(len(usable)) if (text := complaint(found, row, names))}
-    for row, text in complaints.items():
-        message[row] = f"{text} {message[row]}".strip()
-        if found.r_hat[row].max() > 1.05 or found.divergent[row] > 0.05:
-            status[row] = "not_converged"
-    if complaints:
-        row, text = next(iter(complaints.items()))
-        where = (
-            f" for {len(complaints)} series, such as {problem.data.names[usable[row]]}"
-            if len(usable) > 1
-            else ""
-        )
-        warn(f"Sampling is unreliable{where}. {text}")
-
-    def by_slot(figures: np.ndarray) -> np.ndarray:
-        table = np.full((len(usable), len(spec.slots)), np.nan)
-        table[:, spec.free] = figures[:, : len(spec.free)]
-        return table
-
     estimate = Estimate(
         values=np.median(values, axis=1),
         factor=np.zeros((len(usable), len(spec.slots), 0)),
@@ -256,7 +251,8 @@ def _belief(problem: Problem, posterior: _Posterior, seed: int) -> Belief:
         status=status,
         message=message,
     )
-    draws = Draws(values, noise[..., 0], noise[..., 1], by_slot(found.r_hat), by_slot(found.ess), diverging)
+    draws = Draws(values, noise[..., 0], noise[..., 1], diverging=diverging)
+    draws = report_health(problem, found, names, estimate, draws)
     return Belief(
         problem,
         scattered(estimate, problem),

@@ -45,6 +45,11 @@ def bootstrap(
             autoregressive, which allows for correlated and unequal errors, or parametric for counts.
         client: A Dask client to run on.
     """
+    if isinstance(fit, Fit) and fit.drifting:
+        raise JaxdiffError(
+            "A drifting fit cannot be bootstrapped: its errors are not exchangeable around one curve, and it "
+            "already has draws. Use it as it is, or use sample(drift=True)."
+        )
     if not isinstance(fit, Fit) or fit.method not in ("wald", "bootstrap"):
         raise JaxdiffError("bootstrap needs the result of fit(), as in bootstrap(fit(model, data), 1000).")
     belief = fit._solved()

@@ -9,7 +9,7 @@ from jaxdiff.data.container import Data
 from jaxdiff.forecasting.automatic import intervals, panel
 from jaxdiff.forecasting.automatic.blend import blended, member_weights
 from jaxdiff.forecasting.automatic.record import Paths, Record
-from jaxdiff.results.predictive import Bands
+from jaxdiff.results.paths import Bands
 
 _MOST_UPDATES = 64
 _WIDEST = np.log(1e4)

@@ -18,7 +18,7 @@ from jaxdiff.forecasting.automatic.record import LEAST_POINTS, replay
 from jaxdiff.forecasting.automatic.track import track_record
 from jaxdiff.forecasting.windows import Projection, Windows
 from jaxdiff.results.forecast import Forecast, assembled
-from jaxdiff.results.predictive import Bands
+from jaxdiff.results.paths import Bands
 from jaxdiff.results.spread import Levels, checked_levels
 
 

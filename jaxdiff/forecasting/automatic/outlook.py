@@ -8,7 +8,7 @@ import pandas as pd
 from jaxdiff.data.clock import Clock
 from jaxdiff.data.container import Data, last_of
 from jaxdiff.forecasting.automatic.record import Record
-from jaxdiff.results.predictive import Bands
+from jaxdiff.results.paths import Bands
 from jaxdiff.wording import number
 
 _WIDEST_CEILING = 4.0  # an interval whose ends differ by more than this factor is no answer

@@ -1,0 +1,173 @@
+"""From a problem to a drifting `Belief`: draws of the last state, and what the filters saw on the way."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import logsumexp, ndtr
+
+from jaxdiff import limits
+from jaxdiff.batch import progress
+from jaxdiff.dynamics.drift.simulate import Origin
+from jaxdiff.dynamics.drift.system import DriftSpec, Volatility
+from jaxdiff.dynamics.problem import Problem
+from jaxdiff.dynamics.spec import Z_LIMIT
+from jaxdiff.errors import listing
+from jaxdiff.estimation.drift import settings
+from jaxdiff.estimation.drift.bank import Bank
+from jaxdiff.estimation.drift.options import DriftChoice, drifting_names
+from jaxdiff.estimation.drift.settings import FILTERS, Choice, Prior
+from jaxdiff.estimation.optimise.mode import find_mode
+from jaxdiff.estimation.optimise.starts import even_normals
+from jaxdiff.estimation.posterior.convergence import Health, health, report_health
+from jaxdiff.results.diagnostics import LOOSE_SIZE, slot_label
+from jaxdiff.results.estimate import SCORES, Draws, Drift, Estimate, scattered
+from jaxdiff.results.paths import USUAL_DRAWS
+from jaxdiff.results.spread import Belief, robust_deviation
+
+_FILTER_STEPS_AT_ONCE = 200_000
+_HISTORY_DRAWS = 200
+DIVERGED = (
+    "The filter diverged under every amount of drift: the model cannot follow this series, or cannot be "
+    "solved near it. Try a simpler model, or fit without drift."
+)
+
+
+def fit_drifting(
+    problem: Problem,
+    drift: DriftChoice,
+    noise: str | None,
+    *,
+    pool: bool = False,
+    seed: int = 0,
+    optimiser: Any = None,
+    chains: int | None = None,
+    draws: int = USUAL_DRAWS,
+) -> Belief:
+    """With `chains`, the volatility is drawn by Markov chains, and otherwise weighed on a fixed spread."""
+    names, count, in_all = drifting_names(problem, drift), len(problem.usable), draws * (chains or 1)
+    size = len(problem.faults) * in_all * (3 * len(problem.spec.slots) + len(Volatility._fields))
+    limits.at_most(size, limits.RESULT_VALUES, "values in all draws", "Fit fewer series at a time.")
+    constant = find_mode(problem, optimiser, seed).optimum.z
+    bank = Bank(problem, DriftSpec.of(problem.spec, names, problem.data.kind), constant, noise)
+    choose: Callable[[Bank, np.ndarray, Prior], Choice] = partial(settings.by_weight, draws=draws)
+    if chains:
+        choose = partial(settings.by_chains, chains=chains, draws=draws, seed=seed)
+    at_once = max(
+        _FILTER_STEPS_AT_ONCE
+        // ((settings.THINNING * in_all if chains else FILTERS) * problem.rows.target[0].size),
+        1,
+    )
+    slabs = np.array_split(np.arange(count), -(-count // at_once))
+
+    prior, parts = Prior(), []
+    with progress.bar("Filtering", count) as advance:
+        if pool:
+            scores = [bank.run(chosen, prior.spread_evenly(len(chosen))).score for chosen in slabs]
+            prior = settings.population(np.concatenate(scores))
+        for chosen in slabs:
+            parts.append(_summarised(bank, chosen, choose(bank, chosen, prior), seed, chains))
+            advance(len(chosen))
+    estimate, drawn, filtered, checks = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+    if checks is not None:
+        labels = [
+            *(slot_label(problem, i) for i in problem.spec.free),
+            *["the amount of drift"] * len(Volatility._fields),
+        ]
+        drawn = report_health(problem, checks, labels, estimate, drawn)
+    estimate, drawn, filtered = (scattered(arrays, problem) for arrays in (estimate, drawn, filtered))
+    return Belief(
+        problem, estimate, drawn, "bayes" if chains else "filter", seed, chains or 1, filtered, names
+    )
+
+
+def _summarised(
+    bank: Bank, chosen: np.ndarray, choice: Choice, seed: int, chains: int | None
+) -> tuple[Estimate, Draws, Drift, Health | None]:
+    problem, spec, filters = bank.problem, bank.problem.spec, choice.filters
+    rows, drawn = problem.usable[chosen], (np.arange(len(chosen))[:, None], choice.drawn)
+    alive = np.isfinite(filters.score).any(axis=1)
+    origins = _origins(choice, seed)
+    first = origins.mean.shape[-1] - len(spec.free) - spec.members * bank.drift.sales
+    z = (origins.mean + origins.deviation)[..., first : first + len(spec.free)]
+    z[~np.isfinite(filters.score[drawn])] = np.nan
+    values = spec.constrain(
+        np.clip(z, -Z_LIMIT, Z_LIMIT), problem.rows.offset[rows, None], problem.rows.unit[rows, None], np
+    )
+    shares = (
+        np.stack([np.bincount(own, minlength=filters.score.shape[1]) for own in choice.drawn]) / z.shape[1]
+    )
+
+    def mean(array: Any) -> np.ndarray:
+        """Over the settings. One that has no share may have diverged."""
+        weights = shares.reshape(shares.shape + (1,) * (array.ndim - 2))
+        return (weights * np.where((weights > 0) & np.isfinite(array), array, 0)).sum(axis=1)
+
+    steps = filters.steps
+    with np.errstate(all="ignore"):  # in diverged filters, which have no share
+        errors = mean(steps.error / np.sqrt(steps.variance))
+    outputs = {name: mean(array).swapaxes(1, 2) for name, array in steps.outputs.items()}
+    filtered = Drift(origins, _quantiles_over_time(choice), errors.swapaxes(1, 2), outputs)
+
+    noise = Volatility(*np.moveaxis(origins.volatility, -1, 0)).noise
+    status, message = _verdicts(problem, robust_deviation(z), alive)
+    estimate = Estimate(
+        values=np.median(values, axis=1),
+        factor=np.zeros((len(rows), len(spec.slots), 0)),
+        dispersion=np.median(noise, axis=1),
+        fitted=np.where(alive[:, None, None], mean(steps.predicted).swapaxes(1, 2), np.nan),
+        loglik=np.where(alive, logsumexp(filters.loglik, axis=1, b=shares), np.nan),
+        steps=spec.steps * alive,
+        status=status,
+        message=message,
+    )
+    draws = Draws(values, noise, np.zeros_like(noise))
+    if not chains:
+        return estimate, draws, filtered, None
+    watched = np.nan_to_num(np.concatenate([z, choice.settings[drawn][..., :-1]], axis=-1))
+    diverging = np.zeros(noise.shape, bool)
+    checks = health(watched.reshape(len(rows), chains, -1, watched.shape[-1]), diverging[:, None])
+    return estimate, draws._replace(diverging=diverging), filtered, checks
+
+
+def _origins(choice: Choice, seed: int) -> Origin:
+    """For each draw, its filter's last mean and a normal deviation from it."""
+    filters, (count, draws) = choice.filters, choice.drawn.shape
+    drawn = np.arange(count)[:, None], choice.drawn
+    covariance = np.where(np.isfinite(filters.score)[..., None, None], filters.last.covariance, 0)
+    # The state's parts differ in size by many orders, so the root is taken of their correlations. A symmetric
+    # root changes smoothly with the data, so that rounding cannot change the draws.
+    deviation = np.sqrt(np.abs(np.diagonal(covariance, axis1=-1, axis2=-2)))[..., None]
+    scale = np.maximum(deviation * deviation.swapaxes(-1, -2), 1e-300)
+    variances, axes = np.linalg.eigh(np.clip(covariance, -scale, scale) / scale)
+    root = deviation * (axes * np.sqrt(np.maximum(variances, 0))[..., None, :]) @ axes.swapaxes(-1, -2)
+    normal = np.random.default_rng([seed, 7]).standard_normal((draws, root.shape[-1]))
+    return Origin(
+        filters.last.mean[drawn], np.einsum("rdij,dj->rdi", root[drawn], normal), filters.volatility[drawn]
+    )
+
+
+def _quantiles_over_time(choice: Choice) -> np.ndarray:
+    """Rows x points x free parameters x SCORES, from a draw of each of some filters' normal distributions."""
+    steps, count = choice.filters.steps, choice.drawn.shape[1]
+    some = (
+        np.arange(len(choice.drawn))[:, None],
+        choice.drawn[:, np.arange(_HISTORY_DRAWS) * count // _HISTORY_DRAWS],
+    )
+    normal = even_normals(_HISTORY_DRAWS, 1, 0)[..., None]
+    z = np.asarray(steps.z[some] + np.sqrt(np.abs(steps.z_variance[some])) * normal)
+    places = (ndtr(SCORES) * _HISTORY_DRAWS).astype(int)
+    return np.sort(np.moveaxis(z, 1, -1))[..., places]
+
+
+def _verdicts(problem: Problem, deviation: np.ndarray, alive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Only the ceiling is judged. A rate that no longer matters is always loose once it may drift."""
+    spec = problem.spec
+    loose = (deviation[:, np.isin(spec.free, spec.ceilings)] > LOOSE_SIZE).any(axis=1)
+    sizes = listing({spec.slots[i].name: None for i in spec.ceilings})
+    weak = f"The ceiling is not yet pinned down: {sizes} is weakly identified. The intervals allow for that."
+    outcomes = np.array([("ok", ""), ("weakly_identified", weak), ("not_converged", DIVERGED)], object)
+    status, message = outcomes[np.where(alive, loose, 2)].T
+    return status, message

@@ -1,0 +1,1 @@
+"""What a drifting fit says: its future, its milestones, and how its estimates moved."""

@@ -1,0 +1,100 @@
+"""A drifting fit's future: paths that continue from the filtered state, with the drift going on."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxdiff import limits
+from jaxdiff.batch.runner import Take, run, take, width_for
+from jaxdiff.data.container import last_of
+from jaxdiff.dynamics.drift.simulate import Origin, Shocks, sample_path
+from jaxdiff.results.paths import USUAL_DRAWS, Bands
+from jaxdiff.results.scenario import Scenario, future_covariates, future_times
+from jaxdiff.results.spread import Belief, quantiles, tails
+
+_LEAST_STEPS = 8
+_VALUES_AT_ONCE = 1_000_000
+
+
+def in_slabs(belief: Belief, rows: np.ndarray, draws: int, steps: int) -> Iterator[np.ndarray]:
+    at_once = max(_VALUES_AT_ONCE // (draws * max(steps, _LEAST_STEPS) * belief.problem.spec.members), 1)
+    return (rows[start : start + at_once] for start in range(0, len(rows), at_once))
+
+
+def continued(
+    belief: Belief, rows: np.ndarray, future: np.ndarray, shocks: Shocks, covariates: np.ndarray
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Observations and outputs at the `future` times, as rows x draws x channels or series x steps.
+
+    Every row gets the same shocks, so that its paths do not depend on the rest of the panel.
+    """
+    assert belief.drift is not None
+    (draws, steps), own = shocks.period.shape[:2], take(belief.problem.rows, rows)
+    # Lengths are powers of two, so that a few programs serve every horizon. The padding takes no time.
+    padding = max(1 << (steps - 1).bit_length(), _LEAST_STEPS) - steps
+    future, covariates = (_padded(array, padding) for array in (future, covariates))
+    times = np.hstack([own.times[:, -1:], future])
+    knots, table = own.times[:, :2], own.covariates[:, :2]
+    if covariates.shape[-1]:
+        knots, table = np.hstack([own.times, future]), np.hstack([own.covariates, covariates])
+    own = own._replace(times=knots, covariates=table, target=None, weight=None)
+
+    place, draw = np.divmod(np.arange(len(rows) * draws), draws)
+    chosen = rows[:, None], belief.thinned(rows, draws, repeat=True)[1]
+    origins = Origin(*(array[chosen].reshape(len(place), -1) for array in belief.drift.origins))
+    shocks = Shocks(*(_padded(array, padding) for array in shocks))
+    inputs = Take(own, place), Take(times, place), origins, Take(shocks, draw)
+    observed, outputs = run(sample_path, belief.drift_spec, inputs, width=width_for(USUAL_DRAWS, True))
+
+    def by_row(array: np.ndarray) -> np.ndarray:
+        return array[:, :steps].reshape(len(rows), draws, steps, -1).swapaxes(-1, -2)
+
+    return by_row(observed), {name: by_row(array) for name, array in outputs.items()}
+
+
+def stepped(
+    belief: Belief, rows: np.ndarray, horizon: int, scenario: Scenario | None, draws: int, seed: int = 0
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """`continued`, over the next `horizon` steps of the data."""
+    future = future_times(belief.problem, rows, horizon)
+    shocks = Shocks.drawn(belief.drift_spec, belief.seed + seed, draws, horizon)
+    return continued(belief, rows, future, shocks, future_covariates(belief.problem, rows, future, scenario))
+
+
+def observations(
+    belief: Belief, rows: np.ndarray, horizon: int, scenario: Scenario | None, draws: int, seed: int = 0
+) -> np.ndarray:
+    """Future observations as rows x draws x channels x steps, within the bounds that the data have kept."""
+    seen, data = belief.problem.seen, belief.problem.data
+    slabs = in_slabs(belief, rows, draws, horizon)
+    paths = np.concatenate([stepped(belief, own, horizon, scenario, draws, seed)[0] for own in slabs])
+    history = seen.values[rows]
+    paths = np.maximum(paths, np.where((history < 0).any(axis=-1), -np.inf, 0)[:, None, :, None])
+    totals = np.tile(np.array(data.channels) == "adopters", belief.problem.spec.members) & (
+        data.kind != "new"
+    )
+    never_fell = totals & ~(np.diff(history) < 0).any(axis=-1)
+    last = np.nan_to_num(last_of(history, seen.lengths[rows]))[:, None, :, None]
+    return np.where(
+        never_fell[:, None, :, None], np.maximum.accumulate(np.maximum(paths, last), axis=-1), paths
+    )
+
+
+def bands(
+    belief: Belief, horizon: int, levels: tuple[float, ...], scenario: Scenario | None
+) -> tuple[Bands, np.ndarray]:
+    """The paths' median and intervals as rows x channels x steps, and the share of each row's that failed."""
+    problem, horizon = belief.problem, limits.horizon(horizon, len(belief.problem.data))
+    shape = (len(problem.faults), problem.rows.target.shape[1], horizon)
+    times, found = np.full(shape, np.nan), np.full((1 + 2 * len(levels), *shape), np.nan)
+    failed = np.zeros(len(problem.faults))
+    for rows in in_slabs(belief, belief.solved, USUAL_DRAWS, horizon):
+        paths = observations(belief, rows, horizon, scenario, USUAL_DRAWS)
+        times[rows] = (future_times(problem, rows, horizon) + problem.seen.origin[rows, None])[:, None]
+        found[:, rows] = quantiles(paths, [0.5, *tails(levels)])
+        failed[rows] = np.isnan(paths).any(axis=(2, 3)).mean(axis=1)
+    return Bands(times, found[0], found[1:]), failed
+
+
+def _padded(array: np.ndarray, padding: int) -> np.ndarray:
+    return np.concatenate([array, array[:, -1:].repeat(padding, axis=1)], axis=1)

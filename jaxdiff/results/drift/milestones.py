@@ -1,0 +1,95 @@
+"""Milestones of a drifting fit, read off the filtered past joined to each simulated future."""
+
+import numpy as np
+
+from jaxdiff.dynamics.drift.simulate import Shocks
+from jaxdiff.dynamics.landmarks import MOMENTS
+from jaxdiff.results.drift.future import continued
+from jaxdiff.results.spread import Belief, Spread, quantiles
+
+# A market that wandered for ever would have no ceiling. So the drift goes on for as long again as the series
+# has been observed, and then the model settles with its parameters held. Times are in observed spans.
+_DRIFTING = np.linspace(0, 1, 33)[1:]
+_SETTLING = np.geomspace(1, 60, 33)[1:]
+_SETTLED = 0.01  # the most that the last quarter of the points may still move, as a share of the top
+_CLEAR_FALL = 0.02  # of active users from their top, for that to count as a peak
+
+
+def drifting_milestones(belief: Belief, rows: np.ndarray, draws: int) -> Spread:
+    """Each milestone as rows x series, and as rows x draws x series."""
+    assert belief.drift is not None
+    problem, seen = belief.problem, belief.problem.seen
+    future = seen.times[rows, -1:] + seen.span[rows, None] * np.append(_DRIFTING, _SETTLING)
+    shocks = Shocks.drawn(belief.drift_spec, belief.seed, draws, future.shape[1])
+    moving = (np.arange(future.shape[1]) < len(_DRIFTING))[:, None]
+    # Shocks that do not last would pass for peaks.
+    shocks = Shocks(shocks.parameters * moving, 0 * shocks.period, 0 * shocks.level, shocks.noise)
+    held = problem.rows.covariates[rows, -1:].repeat(future.shape[1], axis=1)
+    outputs = continued(belief, rows, future, shocks, held)[1]
+
+    by_row = []
+    for i, row in enumerate(rows):
+        count = seen.lengths[row]
+        curves = {
+            name: _joined(past[row, :, :count], outputs[name][i])
+            for name, past in belief.drift.outputs.items()
+        }
+        users_leave = not np.array_equal(curves["active"], curves["adopters"], equal_nan=True)
+        if problem.data.kind != "active":
+            # A ceiling that drifts below a running total stops it, and cannot take adopters back.
+            ahead = curves["adopters"][..., count - 1 :]
+            np.maximum.accumulate(ahead, axis=-1, out=ahead)
+        level, active = curves[problem.model.diffusing], curves["active"] * users_leave
+        rate = None
+        times = np.append(seen.times[row, 1 : count + 1], future[i])
+        if "new" in belief.drift.outputs and problem.model.diffusing == "adopters":
+            # The filtered total is revised at every step, so its differences are not each period's sales.
+            rate = curves["new"][..., 1:] / np.diff(times)
+        by_row.append(_read_off(times, level, active, rate))
+    drawn = {name: np.stack([each[name] for each in by_row]) for name in by_row[0]}
+    drawn |= {f"{name}_on_clock": drawn[name] for name in MOMENTS}
+    launch = belief.estimate.values[rows][:, problem.spec.positions("launch")].min(axis=1)[:, None, None]
+    drawn |= {name: drawn[name] - launch for name in MOMENTS}
+    return Spread({name: quantiles(array, [0.5])[0] for name, array in drawn.items()}, None, drawn)
+
+
+def _joined(past: np.ndarray, futures: np.ndarray) -> np.ndarray:
+    return np.concatenate([np.broadcast_to(past, (len(futures), *past.shape)), futures], axis=-1)
+
+
+def _read_off(
+    times: np.ndarray, level: np.ndarray, active: np.ndarray, rate: np.ndarray | None
+) -> dict[str, np.ndarray]:
+    """Curves are draws x series x times. Each milestone is draws x series."""
+    total, top = level[..., -1], level.max(axis=-1)
+    settled = np.abs(total - level[..., -len(_SETTLING) // 4]) <= _SETTLED * top
+    share = level / np.where(settled & (total > _SETTLED * top), total, np.nan)[..., None]
+    rate = np.diff(level) / np.diff(times) if rate is None else rate
+    peak, crest = rate.argmax(axis=-1), active.argmax(axis=-1)
+    falls = active[..., -1] < (1 - _CLEAR_FALL) * active.max(axis=-1)
+
+    def at(curve: np.ndarray, index: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(curve, index[..., None], axis=-1)[..., 0]
+
+    def reaches(goal: float) -> np.ndarray:
+        after = np.maximum((share >= goal).argmax(axis=-1), 1)
+        rise = at(share, after) - at(share, after - 1)
+        part = np.clip((goal - at(share, after - 1)) / np.where(rise == 0, 1, rise), 0, 1)
+        return times[after - 1] + part * (times[after] - times[after - 1])
+
+    bounded = np.clip(share, 0, 1)
+    # A drifting rate wobbles, so a dip in it is no chasm.
+    undefined = np.full(total.shape, np.nan)
+    return {
+        "peak_time": np.where(np.isnan(top), np.nan, (times[peak] + times[peak + 1]) / 2),
+        "peak_share": (at(share, peak) + at(share, peak + 1)) / 2,
+        "peak_rate": at(rate, peak),
+        "t95": reaches(0.95),
+        "growth_span": reaches(0.95) - reaches(0.05),
+        "gini": np.trapezoid(bounded * (1 - bounded), times),
+        "chasm_time": undefined,
+        "hazard_min_share": undefined,
+        "active_peak_time": np.where(falls, times[crest], np.nan),
+        "active_peak": np.where(falls, at(active, crest), np.nan),
+        "ceiling": np.where(settled, total, np.nan),
+    }

@@ -1,0 +1,115 @@
+"""Sample paths, which every forecast is made of, and the bands and chances that are read off them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdiff import limits
+from jaxdiff.data.container import Data
+from jaxdiff.errors import JaxdiffError, listing, warn
+
+# (which series, steps, draws, seed) -> series x draws x steps, in the data's kind. A failed path is NaN.
+Simulator = Callable[[np.ndarray, int, int, int], np.ndarray]
+USUAL_DRAWS = 1000
+_VALUES_AT_ONCE = 2_000_000
+_SAME_TIME = 1e-6  # of a time unit
+
+
+class Bands(NamedTuple):
+    """Forecasts as series x steps; `bounds` has each level's lower and upper bound as its first axis."""
+
+    times: np.ndarray
+    point: np.ndarray
+    bounds: np.ndarray
+
+    @classmethod
+    def blank(cls, count: int, horizon: int, levels: tuple[float, ...]) -> "Bands":
+        return cls(*(np.full((*lead, count, horizon), np.nan) for lead in ((), (), (2 * len(levels),))))
+
+    def filled(self, rows: np.ndarray, part: "Bands | None") -> "Bands":
+        for whole, array in zip(self, part or ()):
+            whole[..., rows, :] = array
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """The possible futures of `data`. They are made on demand, a few series at a time."""
+
+    data: Data
+    times: np.ndarray  # series x steps, on the data's clock; NaN where there is no forecast
+    simulate: Simulator
+    step: np.ndarray | None  # of each series, or None if the paths cannot go on beyond `times`
+
+    @property
+    def forecast_series(self) -> np.ndarray:
+        return np.flatnonzero(~np.isnan(self.times[:, 0]))
+
+    def chunks(self, draws: int = USUAL_DRAWS, seed: int = 0) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Some series and their paths, in turn. The same draw of two series belongs to the same future."""
+        series, steps = self.forecast_series, self.times.shape[1]
+        limits.at_most(draws * steps, limits.CELLS, "values in one series' paths", "Ask for fewer draws.")
+        at_once = max(_VALUES_AT_ONCE // (draws * steps), 1)
+        for start in range(0, len(series), at_once):
+            own = series[start : start + at_once]
+            yield own, self.simulate(own, steps, draws, seed)
+
+    def until(self, time: float) -> "Paths":
+        """These paths, lengthened if need be to reach `time`."""
+        if self.step is None:
+            if time > np.nanmax(self.times) + _SAME_TIME:
+                end = self.data.clock.text_at(np.nanmax(self.times))
+                raise JaxdiffError(f"This forecast ends at {end}. Make it with a longer horizon.")
+            return self
+        needed = int(np.nanmax((time + _SAME_TIME - self.times[:, 0]) / self.step)) + 1
+        if needed <= self.times.shape[1]:
+            return self
+        steps = limits.horizon(needed, len(self.data))
+        return replace(self, times=self.times[:, :1] + self.step[:, None] * np.arange(steps))
+
+
+def first_passage(paths: Paths, target: Any, cumulative: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Some series, and each draw's first time at or above `target`: infinite if never, NaN if it failed.
+
+    A time in the past counts. With `cumulative`, sales are added up first.
+    """
+    if isinstance(target, bool) or not isinstance(target, int | float | np.number) or np.isnan(target):
+        raise JaxdiffError(f"target must be a number in the data's units, not {target!r}.")
+    data = paths.data
+    failures: dict[Any, float] = {}
+    if cumulative and "adopters" not in data.channels:
+        raise JaxdiffError("cumulative=True needs data on sales or adopters; these data count active users.")
+    for series, values in paths.chunks():
+        history, times = data.values[series, -1], paths.times[series]
+        if cumulative and data.kind == "new":
+            history = np.nancumsum(history, axis=1)
+            values = history[:, None, -1:] + np.cumsum(values, axis=-1)
+        already = np.where(history >= target, data.times[series], np.inf)
+        ahead = np.where(values >= target, times[:, None], np.inf)
+        passage = np.fmin(np.fmin.reduce(already, axis=1)[:, None], np.fmin.reduce(ahead, axis=-1))
+        failed = (np.isnan(values) & ~np.isnan(times)[:, None]).any(axis=-1)
+        failures |= dict(zip(data.names[series], failed.mean(axis=1)))
+        yield series, np.where(failed, np.nan, passage)
+    report_failures(failures)
+
+
+def chance_of_reaching(paths: Paths, target: Any, by: Any, cumulative: bool) -> np.ndarray:
+    """For each series, the share of paths at or above `target` at some time up to the date `by`."""
+    deadline = paths.data.clock.locate(by, "by", end=True)
+    chance = np.full(len(paths.data), np.nan)
+    for series, passage in first_passage(paths.until(deadline), target, cumulative):
+        solved = (~np.isnan(passage)).sum(axis=1)
+        chance[series] = (passage <= deadline + _SAME_TIME).sum(axis=1) / np.where(solved, solved, np.nan)
+    return chance
+
+
+def report_failures(shares: dict[Any, float]) -> None:
+    """Warn about the series in which enough paths failed to move a 95% interval."""
+    if failing := {name: share for name, share in shares.items() if share > limits.TOLERATED_FAILURES}:
+        warn(
+            f"The model could not be solved for up to {max(failing.values()):.0%} of the draws of "
+            f"{listing(failing, 4)}. They are left out, so the result may mislead. Bound the rates with "
+            f"priors."
+        )

@@ -1,0 +1,73 @@
+"""A fit's forecast of each series, whether its parameters are constant or drift."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from jaxdiff.results import predictive
+from jaxdiff.results.dependence import common_share, coupled
+from jaxdiff.results.drift import future
+from jaxdiff.results.paths import USUAL_DRAWS, Bands, Paths, report_failures
+from jaxdiff.results.scenario import Scenario, future_times
+from jaxdiff.results.spread import Belief
+
+
+def predict(
+    belief: Belief, horizon: int, levels: tuple[float, ...], scenario: Scenario | None, channel: int = -1
+) -> Bands:
+    """Forecasts of every series, NaN for those without an estimate."""
+    source = predictive if belief.drift is None else future
+    bands, failed = source.bands(belief, horizon, levels, scenario)
+    data, members = belief.problem.data, belief.problem.spec.members
+    report_failures(dict(zip(data.names[::members][failed > 0], failed[failed > 0])))
+    shape = (len(data), len(data.channels), horizon)
+    return Bands(*(array.reshape(*array.shape[:-3], *shape)[..., channel, :] for array in bands))
+
+
+def paths_of(belief: Belief, horizon: int, scenario: Scenario | None, channel: int = -1) -> Paths:
+    problem, members, each = belief.problem, belief.problem.spec.members, len(belief.problem.data.channels)
+    source = predictive if belief.drift is None else future
+
+    def simulate(series: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarray:
+        rows, place = np.unique(series // members, return_inverse=True)
+        paths = source.observations(belief, rows, steps, scenario, draws, seed)
+        return paths[place, :, series % members * each + channel % each]
+
+    times = np.full((len(problem.faults), horizon), np.nan)
+    times[belief.solved] = (
+        future_times(problem, belief.solved, horizon) + problem.seen.origin[belief.solved, None]
+    )
+    data = problem.data.only_adopters() if channel == 0 and each > 1 else problem.data
+    # A joint model has already said how its series move together.
+    separate = members == 1 and len(data) > 1
+    simulator = coupled(simulate, partial(_correlation, belief)) if separate else simulate
+    return Paths(data, times.repeat(members, axis=0), simulator, problem.seen.step.repeat(members))
+
+
+def scenario_gaps(
+    belief: Belief, horizon: int, base: Scenario, other: Scenario
+) -> Iterator[tuple[np.ndarray | None, np.ndarray]]:
+    """Slab by slab, what `other` adds to the curve, where there is one curve, and to each draw."""
+    if belief.drift is not None:
+        for rows in future.in_slabs(belief, belief.solved, USUAL_DRAWS, horizon):
+            first, second = (
+                future.observations(belief, rows, horizon, each, USUAL_DRAWS) for each in (base, other)
+            )
+            yield None, second - first
+        return
+    for before, after in zip(
+        *(predictive.outlooks(belief, horizon, each, simulated=True) for each in (base, other))
+    ):
+        yield (
+            after.curve(after.levels.point) - before.curve(before.levels.point),
+            after.curve(after.level_draws) - before.curve(before.level_draws),
+        )
+
+
+def _correlation(belief: Belief) -> float:
+    problem, seen = belief.problem, belief.problem.seen
+    errors = problem.rows.target - belief.estimate.fitted if belief.drift is None else belief.drift.errors
+    return common_share(
+        np.where(problem.rows.weight > 0, errors, np.nan)[:, -1], seen.times[:, 1:] + seen.origin[:, None]
+    )

@@ -13,7 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import jax
 
-from benchmarks import other_tools, scale, throughput, waiting
+from benchmarks import drift, other_tools, scale, throughput, waiting
 from benchmarks.measuring import Result, peak_megabytes
 
 CASES = {
@@ -23,6 +23,7 @@ CASES = {
         throughput.bass_panel,
         throughput.rejection_bootstrap,
         throughput.backtest,
+        drift.drifting_panel,
         other_tools.posterior,
         other_tools.innovate,
         waiting.start_up,

@@ -1,0 +1,110 @@
+"""Real histories from the corpus, cut into forecasting cases.
+
+The corpus cannot be redistributed. It is read from JAXDIFF_DATA.
+"""
+
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import jaxdiff as jd
+from benchmarks.measuring import DATA
+
+CORPUS = DATA / "corpus"
+NEAR_STEPS = {"yearly": 5, "quarterly": 8, "monthly": 12, "weekly": 8}
+FAR_MULTIPLE = 4
+LEAST_POINTS = 6
+_UNITS = {"yearly": "year", "quarterly": "quarter", "monthly": "month", "weekly": "week"}
+
+
+class Family(NamedTuple):
+    """The series of one technology. Each is indexed by whole steps, and is NaN in its gaps."""
+
+    name: str
+    kind: str
+    frequency: str
+    cap: float | None
+    finished: bool  # whether most of its series have run their course
+    histories: dict[str, pd.Series]
+
+    @property
+    def near(self) -> int:
+        return NEAR_STEPS[self.frequency]
+
+    def read(self, histories: dict) -> jd.Data:
+        table = pd.concat(histories, names=["series", "time"]).dropna().rename("value").reset_index()
+        unit = _UNITS[self.frequency]
+        return jd.read(table, time="time", value="value", by="series", kind=self.kind, unit=unit)
+
+
+class Case(NamedTuple):
+    series: str
+    past: pd.Series
+    future: pd.Series  # to the end of the record
+
+    def actual(self, steps: int) -> np.ndarray:
+        return self.future.reindex(self.past.index[-1] + np.arange(1, steps + 1)).to_numpy()
+
+
+def families(use: str) -> list[Family]:
+    """Those to "learn" from, or those to "judge" by."""
+    catalogue = pd.read_csv(CORPUS / "catalogue.csv").query("use == @use")
+    return [
+        Family(
+            row.name,
+            row.kind,
+            row.frequency,
+            None if pd.isna(row.cap) else float(row.cap),
+            row.finished,
+            _histories(pd.read_csv(CORPUS / use / f"{row.name}.csv", keep_default_na=False), row.frequency),
+        )
+        for row in catalogue.itertuples()
+    ]
+
+
+def origins(history: pd.Series, near: int) -> np.ndarray:
+    """The places that follow an unbroken run of positive values, and have a near future."""
+    run = (history > 0).rolling(LEAST_POINTS).sum().to_numpy()
+    return np.flatnonzero(run[: max(len(history) - near, 0)] == LEAST_POINTS)
+
+
+def lone_cases(family: Family, count: int = 150) -> list[Case]:
+    """Random series at random origins. Young series are the likelier, as they are in practice."""
+    rng = np.random.default_rng(zlib.crc32(family.name.encode()) + 1)
+    usable = [
+        (name, own) for name, each in family.histories.items() if len(own := origins(each, family.near))
+    ]
+    cases = {}
+    for index in np.resize(rng.permutation(len(usable)), count):
+        name, places = usable[index]
+        end = 1 + rng.choice(places, p=1 / places / (1 / places).sum())
+        cases[name, end] = Case(name, family.histories[name].iloc[:end], family.histories[name].iloc[end:])
+    return list(cases.values())
+
+
+def panel_cases(family: Family, most_series: int = 250) -> list[tuple[dict[str, pd.Series], list[Case]]]:
+    """At four cut-offs, all that was known of the family, and the series that could be forecast."""
+    histories = dict(list(family.histories.items())[:: -(-len(family.histories) // most_series)])
+    steps = {name: each.index[origins(each, family.near)] for name, each in histories.items()}
+    cutoffs = np.quantile(np.concatenate(list(steps.values())), [0.2, 0.4, 0.6, 0.8], method="nearest")
+    found = []
+    for cutoff in np.unique(cutoffs):
+        known = {name: each.loc[:cutoff] for name, each in histories.items() if each.index[0] <= cutoff}
+        live = [name for name in known if cutoff in steps[name]]
+        found.append((known, [Case(name, known[name], histories[name].loc[cutoff + 1 :]) for name in live]))
+    return found
+
+
+def _histories(rows: pd.DataFrame, frequency: str) -> dict[str, pd.Series]:
+    """Each series from its first positive value."""
+    if frequency != "yearly":
+        code = {"quarterly": "Q", "monthly": "M", "weekly": "W"}[frequency]
+        rows["time"] = pd.PeriodIndex(pd.to_datetime(rows.time), freq=code).asi8
+    histories = {}
+    for name, own in rows.drop_duplicates(["series", "time"]).groupby("series"):
+        values = pd.Series(own.value.to_numpy(float), own.time.to_numpy()).sort_index()
+        if (values > 0).any():
+            histories[name] = values.reindex(np.arange((values > 0).idxmax(), values.index[-1] + 1))
+    return histories

@@ -53,7 +53,7 @@ def bass_filters(
         np.column_stack([np.zeros(count), logs]),
         np.tile(np.diag([0, *spread**2]), (count, 1, 1)),
     )
-    variances, threshold = volatility[:, :4].T ** 2, volatility[:, 5] * values.max()
+    variances, threshold = volatility[:, :4].T ** 2, volatility[:, 6] * values.max()
     first = np.eye(4)[0]
     for start, end, value in zip(np.append(0, times), times, values):
         flat = np.vstack([mean[:, 0], covariance[:, *upper].T]).ravel()
@@ -74,6 +74,7 @@ def bass_filters(
         kept, noise = np.eye(4) - _outer(gain, before), noise + (1 - _BREAK_SHARE) * excess
         covariance = kept @ covariance @ kept.swapaxes(1, 2) + noise[:, None, None] * _outer(gain, gain)
         mean += gain * error[:, None]
+        mean[:, 1] += volatility[:, 5] * (end - start)
         mean[:, 0] = threshold * np.sinh(predicted + (before * gain).sum(axis=1) * error) / np.exp(mean[:, 1])
 
         shrink, after = np.ones((count, 4)), _level_slopes(mean, threshold)

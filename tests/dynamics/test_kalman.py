@@ -100,7 +100,7 @@ def test_a_larger_market_opens_room_and_leaves_the_users_as_they_were(model, sta
     problem = pose(model, series(bass(np.arange(1, 21)), "active"))
     with jax.enable_x64(True):
         row = jax.tree.map(lambda array: jnp.asarray(array[0]), problem.rows)
-        system = System(DriftSpec(problem.spec, (0,), False), row, Volatility(*[0.01] * 6))
+        system = System(DriftSpec(problem.spec, (0,), False), row, Volatility(*[0.01] * 7))
         before = jnp.concatenate([jnp.array(state), row.centre])
         levels = system.levels(5.0, before)
         after = jax.jit(lambda: system.with_levels(5.0, before.at[len(state)].add(0.4), levels))()

@@ -65,7 +65,7 @@ def kalman_filter(
         state, step_size = _predict(system, times[i], times[i + 1], state, step_size)
         unknown_past = jnp.where(i == 1, start.level_variance, 0)
         state, seen = _update(
-            system, times[i + 1], state, targets[:, i], weights[:, i], surprise, unknown_past
+            system, times[i], times[i + 1], state, targets[:, i], weights[:, i], surprise, unknown_past
         )
         return (state, step_size), seen
 
@@ -122,6 +122,7 @@ def _predict(
 
 def _update(
     system: System,
+    since: Array,
     t: Array,
     state: Gaussian,
     target: Array,
@@ -129,7 +130,7 @@ def _update(
     surprise: Array,
     level_variance: Array,
 ) -> tuple[Gaussian, Step]:
-    """Take in each observed channel in turn, about one linearisation."""
+    """Take in each observed channel in turn, about one linearisation, and add the parameters' trend."""
     drift, size = system.drift, len(state.mean)
     predicted = system.observed(t, state.mean)
     errors = compress(target, system.threshold) - compress(predicted, system.threshold)
@@ -140,9 +141,7 @@ def _update(
     breaks = jnp.zeros_like(slopes) if drift.sales else system.steering(state.mean, slopes).T
     break_share = 0.0 if drift.sales else _BREAK_SHARE
 
-    def take_in(
-        so_far: Gaussian, channel: tuple[Array, Array, Array, Array]
-    ) -> tuple[Gaussian, tuple[Array, Array]]:
+    def take_in(so_far: Gaussian, channel: tuple[Array, Array, Array, Array]) -> tuple[Gaussian, Any]:
         error, slope, broken, observed = channel
         error = jnp.where(observed, error - jnp.sum(slope * so_far.mean), 0)
         covariance = so_far.covariance + level_variance * jnp.outer(broken, broken)
@@ -158,8 +157,10 @@ def _update(
 
     unmoved = Gaussian(jnp.zeros(size), state.covariance)
     channels: Any = errors, slopes, breaks, weight > 0
-    moved, (errors, variances) = jax.lax.scan(take_in, unmoved, channels)
-    mean = system.shifted(t, state.mean, moved.mean)
+    moved, seen_by_channel = jax.lax.scan(take_in, unmoved, channels)
+    trend = jnp.zeros(size).at[system.free].set(system.parameter_trends * (t - since) / system.row.step)
+    trend -= product(system.steering(state.mean, before), product(before, trend[:, None]))[:, 0]
+    mean = system.shifted(t, state.mean, moved.mean + trend)
     # A parameter that has stopped mattering would grow ever more uncertain, so the prior bounds it.
     deviation = jnp.sqrt(jnp.abs(jnp.diagonal(moved.covariance)[system.free]))
     shrink = jnp.ones(size).at[system.free].set(system.row.spread / jnp.maximum(deviation, system.row.spread))
@@ -169,8 +170,7 @@ def _update(
     covariance = product(product(transport, moved.covariance), transport.T)
     seen = Step(
         predicted,
-        errors,
-        variances,
+        *seen_by_channel,
         mean[system.free],
         jnp.diagonal(covariance)[system.free],
         system.described(t, mean),

@@ -23,6 +23,7 @@ class Shocks(NamedTuple):
     period: Any
     level: Any
     noise: Any
+    trend: Any  # one for as long as the parameters keep their trend
 
     @classmethod
     def drawn(cls, drift: DriftSpec, seed: int, draws: int, steps: int) -> "Shocks":
@@ -30,7 +31,9 @@ class Shocks(NamedTuple):
         spec = drift.spec
         widths = [len(spec.free), 1, spec.members, spec.members * len(spec.channels)]
         shocks = np.random.default_rng([seed, 3]).standard_t(DEGREES_OF_FREEDOM, (steps, draws, sum(widths)))
-        return cls(*np.split(shocks.swapaxes(0, 1), np.cumsum(widths)[:-1], axis=-1))
+        return cls(
+            *np.split(shocks.swapaxes(0, 1), np.cumsum(widths)[:-1], axis=-1), np.ones((draws, steps, 1))
+        )
 
 
 class Origin(NamedTuple):
@@ -49,6 +52,7 @@ def sample_path(drift: DriftSpec, _: Any, inputs: tuple[Row, Array, Origin, Shoc
     system = System(drift, row, volatility)
     lengths = jnp.diff(times) / row.step
     parameter_steps = shocks.parameters * jnp.sqrt(lengths)[:, None] * system.parameter_steps[None]
+    parameter_steps += shocks.trend * lengths[:, None] * system.parameter_trends[None]
     # Parameters move all through a period, so on average it feels half of its own step.
     felt_steps = (parameter_steps + jnp.pad(parameter_steps[:-1], ((1, 0), (0, 0)))) / 2
 

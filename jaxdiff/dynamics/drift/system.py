@@ -28,13 +28,14 @@ _TINY = 1e-200
 
 
 class Volatility(NamedTuple):
-    """How much a series wanders: but for the last, standard deviations of logs over one step."""
+    """How much a series wanders. The first five are standard deviations of logs over one step."""
 
     size: Any  # of the market's size
     pace: Any  # of each other drifting parameter
     period: Any  # of one period's pace, which does not last
     level: Any  # of the level itself, which does
     noise: Any  # of a measurement
+    growth: Any  # the mean step of the log of the market's size
     threshold: Any  # as a share of the largest value: below it errors are absolute, and above it relative
 
 
@@ -102,6 +103,14 @@ class System:
         spec = self.drift.spec
         sizes, moving = np.isin(spec.free, spec.ceilings), np.isin(spec.free, self.drift.moving)
         return jnp.where(sizes, self.volatility.size, self.volatility.pace) * moving
+
+    @property
+    def parameter_trends(self) -> Array:
+        """The mean of each free parameter's random step."""
+        spec = self.drift.spec
+        return self.volatility.growth * (
+            np.isin(spec.free, spec.ceilings) & np.isin(spec.free, self.drift.moving)
+        )
 
     def field(self, t: Array, vector: Array) -> Array:
         """The vector's rate of change. Parameters move only by their random steps."""

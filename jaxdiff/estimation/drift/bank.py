@@ -21,11 +21,12 @@ from jaxdiff.dynamics.problem import Problem
 # The prior's medians for a series that moves 20% a step, and its deviations on the log scale. They were
 # chosen by the pinball loss of forecasts for ten technologies, and each is weak enough for twenty points to
 # overrule.
-_USUAL = Volatility(size=0.19, pace=0.15, period=0.25, level=0.02, noise=0.008, threshold=0.01)
-_SPREAD = Volatility(size=0.7, pace=0.8, period=0.7, level=1.0, noise=1.1, threshold=2.0)
+# Markets tend to outgrow their estimates: growth is normal, and counts in standard deviations of the size.
+_USUAL = Volatility(size=0.17, pace=0.15, period=0.25, level=0.02, noise=0.008, growth=0.4, threshold=0.01)
+_SPREAD = Volatility(size=0.7, pace=0.8, period=0.7, level=1.0, noise=1.1, growth=0.3, threshold=2.0)
 _USUAL_MOVEMENT = 0.2
 # A series that moves less also drifts less. The medians go with its recent movement to these powers.
-_POWER = Volatility(size=0.75, pace=0.5, period=0.0, level=1.0, noise=0.7, threshold=0.0)
+_POWER = Volatility(size=0.75, pace=0.5, period=0.0, level=1.0, noise=0.7, growth=0.0, threshold=0.0)
 _MOVEMENT_MEMORY = 0.7
 _MOVEMENT_RANGE = (0.002, 0.7)
 _THRESHOLDS = {"relative": 1e-9, "absolute": 1.0}
@@ -98,6 +99,8 @@ class Bank:
     def _volatility(self, owner: np.ndarray, coordinates: np.ndarray) -> Volatility:
         medians = np.array(_USUAL) * (self._movement[owner, None] / _USUAL_MOVEMENT) ** np.array(_POWER)
         found = Volatility(*(medians * np.exp(np.array(_SPREAD) * coordinates)).T)
+        growth = _USUAL.growth + _SPREAD.growth * Volatility(*coordinates.T).growth
+        found = found._replace(growth=growth * found.size)
         if self.noise is None:
             return found
         errors = "relative" if noise_named(self.noise).positive else "absolute"

@@ -1,7 +1,7 @@
 """Which settings to believe: by weighing an even spread of them, or by Markov chains.
 
 The filter's likelihood has kinks where it tames a surprise, which gradients handle badly, and there are only
-seven coordinates. So the chains are independence Metropolis, whose proposals are all filtered in one batch.
+eight coordinates. So the chains are independence Metropolis, whose proposals are all filtered in one batch.
 """
 
 from typing import NamedTuple

@@ -23,7 +23,9 @@ def drifting_milestones(belief: Belief, rows: np.ndarray, draws: int) -> Spread:
     shocks = Shocks.drawn(belief.drift_spec, belief.seed, draws, future.shape[1])
     moving = (np.arange(future.shape[1]) < len(_DRIFTING))[:, None]
     # Shocks that do not last would pass for peaks.
-    shocks = Shocks(shocks.parameters * moving, 0 * shocks.period, 0 * shocks.level, shocks.noise)
+    shocks = Shocks(
+        shocks.parameters * moving, 0 * shocks.period, 0 * shocks.level, shocks.noise, shocks.trend * moving
+    )
     held = problem.rows.covariates[rows, -1:].repeat(future.shape[1], axis=1)
     outputs = continued(belief, rows, future, shocks, held)[1]
 

@@ -3,6 +3,7 @@
 import html
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -47,6 +48,7 @@ class Data:
     source: str = ""
     notes: tuple[str, ...] = ()
     path: Path | None = None  # the file that was read, so that nothing overwrites it
+    percent: bool = False  # whether the source says that the values are percentages
 
     @property
     def unit(self) -> str | None:
@@ -57,7 +59,7 @@ class Data:
     def channels(self) -> tuple[str, ...]:
         return CHANNELS[self.kind]
 
-    @property
+    @cached_property
     def lengths(self) -> np.ndarray:
         return np.isfinite(self.times).sum(axis=1)
 
@@ -70,7 +72,7 @@ class Data:
         """Series x points: whether any observed output is above zero."""
         return np.asarray((self.values > 0).any(axis=1))
 
-    @property
+    @cached_property
     def first_positive(self) -> np.ndarray:
         """The index of each series' first positive value, or its length if it has none."""
         positive = self.values[:, -1] > 0

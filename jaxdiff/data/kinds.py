@@ -1,6 +1,9 @@
 """Whether values are cumulative adopters, new adopters or active users."""
 
+from collections.abc import Hashable
+
 import numpy as np
+import pandas as pd
 
 from jaxdiff.data.columns import words
 from jaxdiff.errors import JaxdiffError, unknown, warn
@@ -19,6 +22,10 @@ _CLUES = (
     ("active", {"users", "subscribers", "subscriptions", "customers", "members", "players", "households"}),
     ("active", {"penetration", "people", "share", "pct", "percent", "percentage", "%"}),
 )
+PERCENT_WORDS = {"%", "pct", "percent", "percentage", "share", "prozent", "porcentaje", "pourcentage"}
+_NOT_A_PART = {"price", "growth", "change", "yoy", "earnings"}
+_UNIT_HEADERS = {"unit", "units", "einheit", "unidad", "unité"}
+_SAMPLE = 200
 _CHOICES = (
     "Say which with --kind (kind= in Python): cumulative for a running total, new for sales or sign-ups in "
     "each period, active for current users."
@@ -48,3 +55,12 @@ def infer_kind(texts: list[str], values: np.ndarray, notes: list[str]) -> str:
     notes.append("Took the values as cumulative, because they never fall (--kind overrides).")
     warn(notes[-1])
     return "cumulative"
+
+
+def are_percentages(texts: list[str], frame: pd.DataFrame, values: list[Hashable]) -> bool:
+    """By the header or title in `texts`, by a column that names the unit, or by % signs in the cells."""
+    units = [frame[name].dropna().unique() for name in frame.columns if words(name) & _UNIT_HEADERS]
+    texts = [*texts, *(str(unit[0]) for unit in units if len(unit) == 1)]
+    cells = (cell for name in values for cell in frame[name].iloc[:_SAMPLE])
+    named = any(words(text) & PERCENT_WORDS and not words(text) & _NOT_A_PART for text in texts)
+    return named or any(isinstance(cell, str) and cell.endswith("%") for cell in cells)

@@ -18,7 +18,7 @@ from jaxdiff.data.columns import as_list, named
 from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.data.dates import parse_times
 from jaxdiff.data.files import Sheet, open_file
-from jaxdiff.data.kinds import check_kind, infer_kind
+from jaxdiff.data.kinds import are_percentages, check_kind, infer_kind
 from jaxdiff.data.names import series_names
 from jaxdiff.data.numbers import NumberStyle, is_missing, parse_numbers, plain
 from jaxdiff.data.tables import Table, find_table, periods_start, stack_periods
@@ -107,7 +107,9 @@ def read(
     launches = launch_times(data, None if estimate else launch)
     path = Path(source).expanduser().resolve() if isinstance(source, str | os.PathLike) else None
     data = replace(data, kind=kind, launches=launches, estimate_launch=estimate, label=label, path=path)
-    return replace(data, notes=tuple(dict.fromkeys(notes)))
+    return replace(
+        data, percent=are_percentages(texts, frame, roles.values), notes=tuple(dict.fromkeys(notes))
+    )
 
 
 def as_data(source: Data | Source) -> Data:

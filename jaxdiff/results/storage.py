@@ -49,6 +49,7 @@ def save(belief: Belief, path: str | os.PathLike) -> None:
         "method": belief.method,
         "seed": belief.seed,
         "chains": belief.chains,
+        "percent": data.percent,
         "data": {
             "names": [name if isinstance(name, str | int | float) else str(name) for name in data.names],
             "faults": list(data.faults),
@@ -143,6 +144,7 @@ def _rebuild(
     fields = document["data"]
     fields |= {name: np.array(fields[name], object) for name in ("names", "faults")}
     fields |= {"clock": Clock(**fields["clock"]), "notes": tuple(fields["notes"])}
+    fields["percent"] = document.get("percent", False)
     if fields["covariates"]:
         fields["covariates"] = Covariates(tuple(fields["covariates"]), **group("covariates/"))
     model = model_spec.decode(document["model"], own)

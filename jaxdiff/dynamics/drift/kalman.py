@@ -170,7 +170,8 @@ def _update(
     covariance = product(product(transport, moved.covariance), transport.T)
     seen = Step(
         predicted,
-        *seen_by_channel,
+        seen_by_channel[0],
+        seen_by_channel[1],
         mean[system.free],
         jnp.diagonal(covariance)[system.free],
         system.described(t, mean),

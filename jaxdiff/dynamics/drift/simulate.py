@@ -31,9 +31,8 @@ class Shocks(NamedTuple):
         spec = drift.spec
         widths = [len(spec.free), 1, spec.members, spec.members * len(spec.channels)]
         shocks = np.random.default_rng([seed, 3]).standard_t(DEGREES_OF_FREEDOM, (steps, draws, sum(widths)))
-        return cls(
-            *np.split(shocks.swapaxes(0, 1), np.cumsum(widths)[:-1], axis=-1), np.ones((draws, steps, 1))
-        )
+        parameters, period, level, noise = np.split(shocks.swapaxes(0, 1), np.cumsum(widths)[:-1], axis=-1)
+        return cls(parameters, period, level, noise, np.ones_like(period))
 
 
 class Origin(NamedTuple):

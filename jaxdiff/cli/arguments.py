@@ -29,8 +29,10 @@ def parser() -> argparse.ArgumentParser:
         return made
 
     forecast = command("forecast", "forecast a file, with intervals, ceiling and peak")
-    forecast.add_argument("--model", metavar="NAME", help="use this model in place of the automatic blend")
-    forecast.add_argument("--no-seasons", action="store_true", help="do not allow for a yearly pattern")
+    forecast.add_argument("--model", metavar="NAME", help="use this model in place of the automatic forecast")
+    forecast.add_argument(
+        "--no-seasons", action="store_true", help="do not allow for a weekly or yearly pattern"
+    )
     fit = command("fit", "estimate one model's parameters")
     fit.add_argument("--model", metavar="NAME", required=True, help="see `jaxdiff models`")
     for each in (forecast, fit):
@@ -44,6 +46,13 @@ def parser() -> argparse.ArgumentParser:
     backtest.add_argument("--step", type=int, default=1, metavar="N", help="points between origins")
     backtest.add_argument("--window", type=int, metavar="N", help="train on only the last N points")
     backtest.add_argument("--scores-by", choices=["step", "series", "cutoff"], help="break the scores down")
+    for each in (forecast, backtest):
+        each.add_argument(
+            "--cap",
+            action="append",
+            metavar="VALUE",
+            help="an upper limit for the automatic forecast: a number, SERIES=VALUE, TIME=VALUE or 'none'",
+        )
     for each in (forecast, fit, backtest):
         _common(each)
         _reading(each)

@@ -40,10 +40,17 @@ def run_forecast(options: Namespace) -> None:
         raise JaxdiffError(
             f"--{given[0].replace('_', '-')} applies to a fitted model. Name one with --model."
         )
+    if options.cap and not isinstance(entry, Automatic):
+        raise JaxdiffError(
+            "--cap applies to the automatic forecast. Fix a model's ceiling with --set m=VALUE."
+        )
     with inputs.client_at(options.scheduler) as client, cluster.using(client):
         if isinstance(entry, Automatic):
             pool, seasons = entry.pool and options.pool is not False, entry.seasons and not options.no_seasons
-            findings = Findings(forecast(data, options.horizon, options.level, pool, seasons=seasons))
+            cap = inputs.cap_from(options.cap) if options.cap else entry.cap
+            findings = Findings(
+                forecast(data, options.horizon, options.level, pool, seasons=seasons, cap=cap)
+            )
         else:
             findings = _from_fit(saved or _estimate(entry, data, options), options)
         remark(*(note for note in findings.forecast.notes if not note.startswith("No forecast")))
@@ -70,6 +77,8 @@ def run_fit(options: Namespace) -> None:
 
 def run_backtest(options: Namespace) -> None:
     names, settings = options.models.split(","), inputs.settings_from(options.set)
+    if options.cap:
+        settings["cap"] = inputs.cap_from(options.cap)
     entries, unused = {}, set(settings)
     for name in names:
         # Each setting goes to the models that have such a parameter or option.

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxdiff import datasets, limits
 from jaxdiff.data.container import Data
@@ -50,6 +51,15 @@ def settings_from(assignments: list[str]) -> dict[str, Any]:
         else:
             settings[name] = _value(text)
     return settings
+
+
+def cap_from(texts: list[str] | None) -> Any:
+    """`100`, `none`, or pairs such as `Kenya=55` or `2030=80`."""
+    if not texts:
+        return None
+    if len(texts) == 1 and "=" not in texts[0]:
+        return False if texts[0].lower() == "none" else _value(texts[0])
+    return pd.Series({name: _value(text) for name, text in _pairs(texts, "--cap").items()})
 
 
 def scenario_from(assignments: list[str]) -> dict[str, Any]:

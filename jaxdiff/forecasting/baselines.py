@@ -1,20 +1,22 @@
 """Naive forecasts: the rivals that any model has to beat."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from jaxdiff import limits
-from jaxdiff.data.container import Data, refuse_if_all_faulty
+from jaxdiff.data.container import Data, last_of, refuse_if_all_faulty
 from jaxdiff.data.lookup import interpolate
 from jaxdiff.dynamics.observations import first_fault
 from jaxdiff.errors import JaxdiffError, warn
 from jaxdiff.forecasting.windows import Projection, Windows
 from jaxdiff.models.base import Rule
+from jaxdiff.results.dependence import common_share, coupled, rank_probabilities
 from jaxdiff.results.forecast import Forecast, assembled
-from jaxdiff.results.paths import Bands
-from jaxdiff.results.spread import Levels, checked_levels, t_quantile
+from jaxdiff.results.paths import Bands, Paths
+from jaxdiff.results.spread import Levels, checked_levels, t_quantiles, tails
 
 _ERRORS_USED = 24
 
@@ -48,10 +50,20 @@ class Baseline(Rule):
         )
 
     def _bands(self, data: Data, horizon: int, levels: tuple[float, ...]) -> Bands:
+        found = self._quantiles(data, horizon, np.array([0.5, *tails(levels)])[None, :, None]).swapaxes(0, 1)
+        times = last_of(data.times, data.lengths)[:, None] + data.steps[:, None] * np.arange(1, horizon + 1)
+        return Bands(times, found[0], found[1:])
+
+    def _simulate(self, data: Data, series: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarray:
+        """Paths that wander like a random walk, and have the intervals as their quantiles."""
+        walks = np.random.default_rng(seed).standard_normal((1, draws, steps)).cumsum(axis=-1)
+        return self._quantiles(data.take(series), steps, rank_probabilities(walks))
+
+    def _quantiles(self, data: Data, horizon: int, probabilities: np.ndarray) -> np.ndarray:
+        """Series x probabilities x steps."""
         rows, last, leads = np.arange(len(data)), data.lengths - 1, np.arange(1.0, horizon + 1)[None]
-        point = self._paths(data, rows, last, leads)
         squares, count = np.zeros(len(data)), np.zeros(len(data), int)
-        for back in range(1, _ERRORS_USED + 1 if levels else 0):
+        for back in range(1, _ERRORS_USED + 1 if (probabilities != 0.5).any() else 0):
             own = rows[data.lengths - back >= self._least_points(data)]
             origin = last[own] - back
             gap = (data.times[own, origin + 1] - data.times[own, origin]) / data.steps[own]
@@ -59,10 +71,11 @@ class Baseline(Rule):
             squares[own] += error**2 / gap
             count[own] += 1
         deviation = np.sqrt(squares / np.where(count, count, np.nan))[:, None] * self._spread(data, leads)
-        reaches = [t_quantile(np.maximum(count, 1), level)[:, None] * deviation for level in levels]
-        paths = np.stack([point, *(point + side * reach for reach in reaches for side in (-1, 1))])
-        paths = np.maximum(paths, np.where((data.values < 0).any(axis=(1, 2)), -np.inf, 0)[:, None])
-        return Bands(data.times[rows, last, None] + data.steps[:, None] * leads, paths[0], paths[1:])
+        reach = np.where(
+            probabilities == 0.5, 0, t_quantiles(np.maximum(count, 1), probabilities) * deviation[:, None]
+        )
+        floor = np.where((data.values < 0).any(axis=(1, 2)), -np.inf, 0)[:, None, None]
+        return np.maximum(self._paths(data, rows, last, leads)[:, None] + reach, floor)
 
 
 @dataclass(frozen=True)
@@ -162,7 +175,13 @@ class BaselineFit:
     def forecast(self, horizon: int, level: Levels = (80, 95)) -> Forecast:
         levels = checked_levels(level)
         bands = self.model._project(self._windows, limits.horizon(horizon, len(self.data)), levels).bands
-        return assembled(self.data, self.model.name, self.stats, bands, levels, [])
+        observed = self.data.only_active() if self.data.kind == "both" else self.data
+        simulate = partial(self.model._simulate, observed)
+        errors = np.diff(observed.values[:, -1], 2), observed.times[:, 2:]
+        paths = Paths(
+            observed, bands.times, coupled(simulate, partial(common_share, *errors)), observed.steps
+        )
+        return assembled(self.data, self.model.name, self.stats, bands, levels, [], paths)
 
     def __repr__(self) -> str:
         return f"{self.model.name} on {self.data.describe()}"

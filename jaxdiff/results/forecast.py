@@ -1,8 +1,9 @@
 """`Forecast`: future values with intervals, and how they came about."""
 
 import html
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,7 +27,6 @@ class Forecast:
         data: The observations that it continues.
         method: The model's name, or "automatic".
         status: A row a series, with `status` and `message`. Unusable series have no forecast rows.
-        models: For an automatic forecast, each model's weight and backtest error.
         outlook: For an automatic forecast, each series' ceiling and peak, and a verdict in words.
     """
 
@@ -35,10 +35,15 @@ class Forecast:
     status: pd.DataFrame
     _bands: Bands
     _levels: tuple[float, ...]
-    _paths: Paths | None
-    models: pd.DataFrame | None = None
+    _paths: Paths
     outlook: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
+    _track_record: Callable[[], pd.DataFrame] | None = None
+
+    @cached_property
+    def models(self) -> pd.DataFrame | None:
+        """For an automatic forecast, each member's weight and its error on the series' own past."""
+        return None if self._track_record is None else self._track_record()
 
     def to_frame(self) -> pd.DataFrame:
         """Future rows only: series, time, forecast, and lo and hi at each level."""
@@ -81,11 +86,12 @@ def assembled(
     bands: Bands,
     levels: tuple[float, ...],
     notes: list[str],
-    paths: Paths | None = None,
-    **tables: pd.DataFrame,
+    paths: Paths,
+    outlook: pd.DataFrame | None = None,
+    track_record: Callable[[], pd.DataFrame] | None = None,
 ) -> Forecast:
     """A forecast, with a warning about the series that it leaves out."""
     if left_out := list(data.names[np.isnan(bands.times[:, 0])]):
         notes = [*notes, f"No forecast for {listing(left_out)}; `status` says why."]
         warn(notes[-1])
-    return Forecast(data, method, status, bands, levels, paths, notes=tuple(notes), **tables)
+    return Forecast(data, method, status, bands, levels, paths, outlook, tuple(notes), track_record)

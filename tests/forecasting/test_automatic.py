@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxdiff as jd
-from tests.helpers import bass, noisy_sales, noisy_totals, panel, reference, series
+from tests.helpers import ROOT, bass, noisy_sales, noisy_totals, panel, reference, series
 
 ORDER = ["lo_95", "lo_80", "forecast", "hi_80", "hi_95"]
 T = np.arange(1, 31)
@@ -75,7 +75,8 @@ def test_a_series_that_has_just_reached_zero_is_not_certain_to_stay_there(kind):
 def test_a_decline_continues():
     result = jd.forecast(series(100 * np.exp(-0.1 * T[:15]), "active"), 5)
     np.testing.assert_allclose(result.to_frame().forecast, 100 * np.exp(-0.1 * T[15:20]), rtol=0.12)
-    assert result.outlook.stage.item() == "declining" and np.isnan(result.outlook.ceiling.item())
+    outlook = result.outlook.iloc[0]
+    assert (outlook.stage, outlook.peak, outlook.ceiling) == ("declining", 1, 100 * np.exp(-0.1))
 
 
 @pytest.mark.parametrize("kind", ["new", "cumulative"])
@@ -85,15 +86,14 @@ def test_ceiling_and_peak_or_that_the_data_cannot_tell(kind):
     late, early = (jd.forecast(series(values[:count], kind)).outlook.iloc[0] for count in (18, 8))
     assert late.ceiling_lo < 100 < late.ceiling_hi and late.ceiling == pytest.approx(100, rel=0.1)
     assert late.peak_lo <= 11.5 <= late.peak_hi
-    assert np.isnan(early.ceiling) and "cannot tell" in early.verdict
+    assert early.ceiling_lo < 100 < early.ceiling_hi and early.peak_lo <= 11.5 <= early.peak_hi
+    assert early.stage == "growing" and "very wide" in early.verdict and "very wide" not in late.verdict
 
 
 def test_it_says_what_it_used_and_how_that_did():
     totals = noisy_totals(1)[0]
     models = jd.forecast(series(totals)).models.droplevel(0)
-    assert models.weight.sum() == pytest.approx(1) and {"Bass", "Gompertz", "damped trend"} <= set(
-        models.index
-    )
+    assert models.weight.sum() == pytest.approx(1) and {"learnt network", "damped trend"} <= set(models.index)
     scores = jd.backtest(["auto", "damped-trend"], series(totals), horizon=5, min_train=6).scores()
     np.testing.assert_allclose(models.mdape[["automatic", "naive trend"]], scores.mdape, rtol=0.05)
 
@@ -131,3 +131,89 @@ def test_data_with_both_kinds_is_forecast_by_its_active_users():
     np.testing.assert_allclose(
         both[ORDER], jd.forecast(jd.read(frame, value="now", kind="active"), 3).to_frame()[ORDER]
     )
+
+
+def test_the_outlook_does_not_depend_on_the_horizon_and_leaves_room_for_the_forecast():
+    data = series([120, 260, 540, 910, 1480, 2150, 2830, 3390], "active")
+    short, long = (jd.forecast(data, horizon) for horizon in (1, 200))
+    pd.testing.assert_frame_equal(short.outlook, long.outlook)
+    assert long.to_frame().forecast.max() <= 1.01 * long.outlook.ceiling.item()
+
+
+def test_facebooks_later_users_lie_within_its_ceiling():
+    assert jd.forecast(jd.datasets.load("facebook")).outlook.ceiling_hi.item() > 2498
+
+
+def test_sales_that_halve_go_on_halving():
+    sales = [300, 1100, 3600, 8200, 12800, 6400, 3200, 1600, 800, 400, 200, 100]
+    table, expected = jd.forecast(series(sales, "new")).to_frame(), 100 / 2.0 ** np.arange(1, 6)
+    np.testing.assert_allclose(table.forecast, expected, rtol=0.5)
+    assert ((table.lo_80 < expected) & (expected < table.hi_80)).all()
+
+
+def test_a_collapse_neither_vanishes_nor_rebounds():
+    collapse = [310, 2700, 8800, 1050, 48]
+    alone = jd.forecast(series(collapse, "new")).to_frame()
+    assert alone.lo_95[0] < 2 and alone.hi_95[0] > 10 and 1 < alone.forecast[0] < 20
+    assert not ((alone[ORDER] > 0) & (alone[ORDER] < 1e-6)).any(axis=None)
+    makers = jd.read(ROOT / "tests/fixtures/inputs/collapsed_brand_rebounds.csv", kind="new")
+    pooled = jd.forecast(makers, 1).to_frame().iloc[0]
+    assert pooled.forecast <= 48 and pooled.hi_80 < 880
+
+
+def test_a_launch_spike_is_the_peak():
+    downloads = np.cumsum(9000 * 0.72 ** np.arange(200) + 60)
+    assert jd.forecast(series(downloads)).outlook.peak.item() == 1
+
+
+def test_a_constant_is_not_growing():
+    outlook = jd.forecast(series(np.full(20, 9500.0), "active")).outlook.iloc[0]
+    assert outlook.stage != "growing" and "hold level" in outlook.verdict
+
+
+@pytest.mark.parametrize(("frequency", "period"), [("W", 52), ("D", 7)])
+def test_yearly_seasons_in_weeks_and_weekly_ones_in_days(frequency, period):
+    steps = np.arange(3 * period + 32 + 20)
+    sales = 1000 * (1 + 0.6 * np.cos(2 * np.pi * steps / period))
+    noisy = (sales * np.random.default_rng(0).lognormal(0, 0.04, len(steps)))[:-20]
+    result = jd.forecast(
+        series(noisy, "new", pd.date_range("2021-01-03", periods=len(noisy), freq=frequency)), 20
+    )
+    np.testing.assert_allclose(result.to_frame().forecast, sales[-20:], rtol=0.2)
+    assert result.notes == ("Allowed for seasons.",)
+
+
+def test_no_seasons_are_claimed_from_less_than_two_years():
+    data = series(
+        [12, 55, 130, 520, 480, 350, 310, 200], "new", pd.date_range("2023-02", periods=8, freq="MS")
+    )
+    assert jd.forecast(data).notes == ()
+
+
+@pytest.mark.parametrize("mean", [0.3, 1.5, 6])
+def test_small_counts_get_intervals_that_hold(mean):
+    counts = np.random.default_rng(0).poisson(mean, (100, 44)).astype(float)
+    counts[:, 0] = 1
+    table = jd.forecast(panel(counts[:, :40], "new", unit="week"), 4, pool=False).to_frame()
+    actual = counts[:, 40:].ravel()
+    assert ((table.lo_95 <= actual) & (actual <= table.hi_95)).mean() > 0.92
+    assert table.hi_95.median() < 3 * (mean + 2 * np.sqrt(mean))
+
+
+def test_uneven_times_give_about_the_forecast_of_even_ones():
+    kept = np.array([0, 1, 3, 4, 7, 8, 9, 11, 12, 13])
+    even, uneven = (
+        jd.forecast(series(bass(T[own]), "active", T[own]), 5).to_frame() for own in (slice(14), kept)
+    )
+    np.testing.assert_allclose(uneven.forecast, even.forecast, rtol=0.05)
+
+
+def test_a_panel_whose_products_end_shortens_a_young_ones_life():
+    rng = np.random.default_rng(0)
+    frames = [
+        pd.DataFrame({"series": i, "time": 3 * i + np.arange(30), "value": rng.lognormal(4, 0.2, 30)})
+        for i in range(30)
+    ]
+    data = jd.read(pd.concat(frames).query("time < 95"), time="time", by="series", kind="new", unit="week")
+    pooled, alone = (jd.forecast(data, pool=pool).outlook.ceiling.iloc[-1] for pool in (True, False))
+    assert 30 * 55 * 0.8 < pooled < min(alone, 30 * 55 * 2)

@@ -1,41 +1,71 @@
-"""Weights for the members, from each series' own past errors."""
+"""The network's median, hedged with naive rules.
+
+On technologies that it had not seen, the network did better when a smooth series leant on its own damped
+trend, and a rough one on its last value. The weights were chosen on those technologies.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxdiff.forecasting.automatic.record import Record
+from jaxdiff.forecasting.automatic.history import LEADS, Histories, fading_mean
+from jaxdiff.forecasting.automatic.network import MEDIAN
 
-_JUDGED_LEADS = 3
-_MEMORY = 0.7
-_REMEMBERED = 16
-
-
-def past_errors(record: Record, forecasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """At each origin, the fading mean error a pace of the forecasts that had come due, and their count.
-
-    `forecasts` are origins x leads x anything.
-    """
-    count = len(forecasts)
-    due = np.zeros((count, forecasts.shape[-1] + 1))
-    for lead in range(_JUDGED_LEADS):
-        made = np.flatnonzero(record.series[: max(count - lead - 1, 0)] == record.series[lead + 1 :])
-        error = np.abs(forecasts[made, lead] - record.actual[made, lead, None])
-        error /= np.maximum(record.trial.leads[made, lead, None], 1)
-        due[made + lead + 1] += np.nan_to_num(np.column_stack([error, 1 + 0 * error[:, 0]]))
-    total = due.copy()
-    for back in range(1, min(_REMEMBERED, count)):
-        total[back:] += _MEMORY**back * due[:-back] * (record.series[back:] == record.series[:-back])[:, None]
-    return total[:, :-1] / np.maximum(total[:, -1:], 1e-300), total[:, -1]
+MEMBERS = ("learnt network", "damped trend", "last value", "year on year")
+_TREND_WEIGHT, _LAST_VALUE_WEIGHT = 0.5, 0.2
+_YEAR_ON_YEAR_WEIGHT = 0.5  # where there are seasons, which may shift from one year to the next
+_YEARLY_MEMORY = 0.4
+_TREND_MEMORY = 0.3
+_GROWTH_DAMPING, _DECLINE_DAMPING = 0.9, 0.97
+_SMOOTHNESS_MEMORY = 0.85
+_ROUGHEST = 1.5  # the mean bend over the mean change; a random walk has 1.4
+# A naive rule knows nothing of life cycles, so its pull is bounded, and fades beyond this lead.
+_LARGEST_PULL, _FARTHEST_LEAD = 0.5, 48
 
 
-def member_weights(record: Record) -> np.ndarray:
-    """Origins x members: equal at first, and as evidence gathers, the inverse cube of the error."""
-    errors, evidence = past_errors(record, record.trial.members)
-    relative = (errors + 1e-9) / (errors + 1e-9)[:, :-1].mean(axis=1, keepdims=True)
-    weights = (relative + 0.05) ** (-3 * evidence / (evidence + 4))[:, None]
-    # The other members share one estimate of the seasons, and its errors, so together they count as one.
-    weights[:, -1] *= record.seasonal * (weights.shape[1] - 1)
-    return weights / weights.sum(axis=1, keepdims=True)
+class Blend(NamedTuple):
+    medians: np.ndarray  # origins x LEADS x MEMBERS
+    weights: np.ndarray  # origins x MEMBERS
+    moves: np.ndarray  # origins x LEADS x PROBABILITIES
 
 
-def blended(members: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return np.einsum("olm,om->ol", members, weights)
+def blended(past: Histories, learnt: np.ndarray) -> Blend:
+    changes = np.diff(past.logs)
+    bend, change = (fading_mean(np.abs(each), _SMOOTHNESS_MEMORY) for each in (np.diff(changes), changes))
+    smoothness = np.clip(1 - bend / (_ROUGHEST * change + 1e-9), 0, 1) * (past.age > 2)
+    naive = np.column_stack([_TREND_WEIGHT * smoothness, _LAST_VALUE_WEIGHT * (1 - smoothness)])
+    seasonal = _YEAR_ON_YEAR_WEIGHT * np.isin(past.pattern.period, (2, 4, 12))[:, None]
+    naive = np.hstack([naive * (1 - seasonal), seasonal])
+    weights = np.column_stack([1 - naive.sum(axis=1), naive])
+
+    network = learnt[..., MEDIAN]
+    medians = np.dstack([network, damped_trend(past), 0 * network, _year_on_year(past)])
+    pull = np.clip((medians * weights[:, None]).sum(axis=-1) - network, -_LARGEST_PULL, _LARGEST_PULL)
+    return Blend(medians, weights, learnt + (pull * np.minimum(_FARTHEST_LEAD / LEADS, 1))[..., None])
+
+
+def damped_trend(past: Histories) -> np.ndarray:
+    """Growth goes on by amounts, and decline in proportion to what is left, so it never reaches zero."""
+    relative = past.logs - past.logs[:, -1:]
+    gain, change = (
+        fading_mean(np.diff(each), _TREND_MEMORY)[:, None] for each in (np.exp(relative), relative)
+    )
+    rising, falling = (each * (1 - each**LEADS) / (1 - each) for each in (_GROWTH_DAMPING, _DECLINE_DAMPING))
+    return np.where(gain > 0, np.log1p(np.abs(gain) * rising), np.minimum(change, 0) * falling)
+
+
+def _year_on_year(past: Histories) -> np.ndarray:
+    """The same season's last value, plus the recent yearly change, damped, once a year."""
+    found = np.zeros((len(past.logs), len(LEADS)))
+    for period in np.unique(past.pattern.period[past.pattern.period > 1]):
+        own, years = past.pattern.period == period, -(-LEADS // period)
+        values = np.exp(past.logs[own] - past.logs[own, -1:])
+        change = fading_mean(values[:, period:] - values[:, :-period], _YEARLY_MEMORY ** (1 / period))[
+            :, None
+        ]
+        change = change * (1 - _GROWTH_DAMPING**years) / (1 - _GROWTH_DAMPING)
+        last_year = values[:, LEADS - period * years - 1]
+        found[own] = np.log(last_year + np.maximum(change, 0)) + np.minimum(change, 0) / values[
+            :, -period:
+        ].mean(axis=1, keepdims=True)
+    return found

@@ -1,49 +1,69 @@
 """`forecast`: the recommended route, with no model to choose."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
+from functools import cache, partial
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxdiff import limits
-from jaxdiff.batch import cluster
+from jaxdiff.batch import cluster, progress
 from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.data.reading import Source, as_data
 from jaxdiff.dynamics.observations import ALL_ZERO, falling_totals, first_fault
 from jaxdiff.errors import listing
-from jaxdiff.forecasting.automatic import engine
-from jaxdiff.forecasting.automatic.outlook import outlook
-from jaxdiff.forecasting.automatic.record import LEAST_POINTS, replay
-from jaxdiff.forecasting.automatic.track import track_record
+from jaxdiff.forecasting.automatic import outlook, persistence, track
+from jaxdiff.forecasting.automatic.caps import Cap, caps_for
+from jaxdiff.forecasting.automatic.engine import Forecaster, future_of, in_slabs
+from jaxdiff.forecasting.automatic.history import Origins
+from jaxdiff.forecasting.automatic.panel import Correction
 from jaxdiff.forecasting.windows import Projection, Windows
 from jaxdiff.results.forecast import Forecast, assembled
-from jaxdiff.results.paths import Bands
+from jaxdiff.results.paths import Bands, Paths, Simulator
 from jaxdiff.results.spread import Levels, checked_levels
+
+LEAST_POINTS = 3
 
 
 @dataclass(frozen=True)
 class Automatic:
-    """The automatic forecast: a blend of trends and curves. It stands for `forecast` in `backtest`."""
+    """The automatic forecast, learnt from thousands of histories. It stands for `forecast` in `backtest`."""
 
     pool: bool = True
     seasons: bool = True
+    cap: Cap = field(default=None, hash=False)
 
     @property
     def name(self) -> str:
-        options = [f"{option}=False" for option in ("pool", "seasons") if not getattr(self, option)]
+        changed = {
+            each.name: value
+            for each in fields(self)
+            if (value := getattr(self, each.name)) is not each.default
+        }
+        options = [
+            f"{name}={value if isinstance(value, int | float) else '...'}" for name, value in changed.items()
+        ]
         return f"Automatic({', '.join(options)})".removesuffix("()")
 
     def _project(self, windows: Windows, horizon: int, levels: tuple[float, ...]) -> Projection:
         data, faults = _observed(windows.source), _faults(_observed(windows.data))
-        usable = np.flatnonzero(faults == "")
-        bands = None
-        if len(usable):
-            rows = windows.rows[usable]
-            points = (data.times[rows] <= windows.cutoffs[usable, None]).sum(axis=1) - 1
-            record, wanted, paths = replay(data, rows, points, horizon, self.seasons, windows.size)
-            bands = engine.bands(data, engine.walk_forward(record, self.pool), wanted, paths, levels, False)
-        return Projection(Bands.blank(len(faults), horizon, levels).filled(usable, bands), faults)
+        bands, usable = Bands.blank(len(faults), horizon, levels), faults == ""
+        # What a panel teaches differs at each cut-off. Without one, only an inferred cap might.
+        apart = (self.pool and len(data) > 1) or (self.cap is None and data.percent)
+        for now in np.unique(windows.cutoffs[usable]) if apart else [np.inf]:
+            served = np.flatnonzero(usable & ((windows.cutoffs == now) | (not apart)))
+            known = data.take(np.arange(len(data)), np.full(len(data), now))
+            caps, teachers = caps_for(known, self.cap), np.flatnonzero(_faults(known) == "")
+            forecaster = Forecaster(caps.shares(known), caps, self.seasons, windows.size)
+            correction = forecaster.among(teachers).learn(now) if self.pool else None
+            series = windows.rows[served]
+            origins = Origins(series, (known.times[series] <= windows.cutoffs[served, None]).sum(axis=1) - 1)
+            for place, own in in_slabs(origins, horizon):
+                found, steps = forecaster.distribution(own, correction), windows.data.steps[served[place]]
+                bands.filled(served[place], forecaster.bands(own.series, found, steps, horizon, levels))
+        return Projection(bands, faults)
 
 
 def forecast(
@@ -53,55 +73,80 @@ def forecast(
     pool: bool = True,
     *,
     seasons: bool = True,
+    cap: Cap = None,
     client: Any = None,
 ) -> Forecast:
-    """Forecast every series with a blend of trends and diffusion curves, weighted by their backtests.
+    """Forecast every series, with its ceiling and peak, from what thousands of earlier histories went on to
+    do.
 
     Args:
         horizon: Steps ahead. The default is five for yearly data, eight for quarterly, and else twelve.
         level: The intervals' coverage in percent.
-        pool: Learn from the other series how growth depends on level and age, and how large errors are.
-        seasons: Allow for a yearly pattern in monthly, quarterly and half-yearly data.
+        pool: Also learn from the other series how growth depends on level and age, and how large errors are.
+        seasons: Allow for a weekly pattern in daily data, and a yearly one in weekly to half-yearly data.
+        cap: A known upper limit: a number, a mapping by series, or a Series by time. By default percentages
+            are capped at 100, and `False` is no cap.
         client: A Dask client to run on.
     """
     data, levels = as_data(data), checked_levels(level)
+    observed = _observed(data)
     horizon = limits.horizon(usual_horizon(data) if horizon is None else horizon, len(data))
-    faults = _faults(_observed(data))
+    faults = _faults(observed)
     refuse_if_all_faulty(data.names, faults)
-    usable = np.flatnonzero(faults == "")
-    own = _observed(data).take(usable)
-    with cluster.using(client):
-        record, wanted, paths = replay(own, np.arange(len(own)), own.lengths - 1, horizon, seasons, None)
-    ensemble = engine.walk_forward(record, pool)
-    all_levels = tuple(sorted({*levels, 95.0}))
-    bands = engine.bands(own, ensemble, wanted, paths, all_levels, True)
+    usable, caps = np.flatnonzero(faults == ""), caps_for(observed, cap)
+    own, forecaster = observed.take(usable), Forecaster(caps.shares(observed), caps, seasons).among(usable)
 
-    def at(chosen: tuple[float, ...]) -> Bands:
-        return bands._replace(
-            bounds=bands.bounds[[2 * all_levels.index(each) + side for each in chosen for side in (0, 1)]]
-        )
+    bands, outlooks, seasonal = Bands.blank(len(data), horizon, levels), [], np.zeros(len(own), bool)
+    with cluster.using(client), progress.bar("Forecasting", len(own)) as advance:
+        correction = forecaster.learn(np.nanmax(own.times)) if pool else None
+        for place, origins in in_slabs(Origins(np.arange(len(own)), own.lengths - 1), horizon):
+            found = forecaster.distribution(origins, correction)
+            bands.filled(
+                usable[place], forecaster.bands(origins.series, found, own.steps[place], horizon, levels)
+            )
+            scale = forecaster.caps.scale(origins.series, outlook.life_times(found))
+            outlooks.append(outlook.outlook(own.take(origins.series), found, scale))
+            seasonal[place] = found.past.pattern.period > 1
+            advance(len(origins.series))
 
-    notes = []
-    if ensemble.pooled:
+    notes = [caps.note] if caps.note else []
+    if correction is not None:
         notes.append(f"Learnt from all {len(own):,} series together.")
-    if (seasonal := own.names[paths.season.any(axis=1) | record.seasonal[wanted]]).size:
-        notes.append("Allowed for seasons" + (f" in {listing(seasonal, 5)}." if len(data) > 1 else "."))
+    if seasonal.any():
+        notes.append(
+            "Allowed for seasons" + (f" in {listing(own.names[seasonal], 5)}." if len(data) > 1 else ".")
+        )
     if data.covariates:
         notes.append(f"Did not use {listing(data.covariates.names)}; GeneralizedBass does.")
     return assembled(
         data,
         "automatic",
         pd.DataFrame({"status": np.where(faults == "", "ok", "unusable"), "message": faults}, data.index),
-        Bands.blank(len(data), horizon, levels).filled(usable, at(levels)),
+        bands,
         levels,
         notes,
-        models=track_record(own, ensemble, wanted),
-        outlook=outlook(own, record, wanted, at((95.0,))),
+        Paths(observed, bands.times, _simulator(forecaster, correction, usable), data.steps),
+        outlook.as_table(own, jax.tree.map(lambda *parts: np.concatenate(parts), *outlooks)),
+        partial(track.track_record, forecaster, pool),
     )
 
 
 def usual_horizon(data: Data) -> int:
     return {"year": 5, "quarter": 8}.get(data.unit or "year", 12)
+
+
+def _simulator(forecaster: Forecaster, correction: Correction | None, usable: np.ndarray) -> Simulator:
+    data = forecaster.data
+    correlation = cache(partial(track.error_correlation, forecaster)) if len(data) > 1 else lambda: 0.0
+
+    def simulate(series: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarray:
+        own = np.searchsorted(usable, series)
+        found = forecaster.distribution(Origins(own, data.lengths[own] - 1), correction)
+        times, leads = future_of(found, data.steps[own], steps)
+        paths = persistence.paths(found, leads, own, correlation(), draws, seed)
+        return paths * forecaster.caps.scale(own, times)[:, None]
+
+    return simulate
 
 
 def _observed(data: Data) -> Data:
@@ -115,6 +160,6 @@ def _faults(data: Data) -> np.ndarray:
     for count in range(1, LEAST_POINTS):
         faults[points == count] = (
             f"The series is too short: a forecast needs {LEAST_POINTS} points from its first positive value, "
-            f"and it has {count}. Add data, or use sample() or prelaunch() with priors."
+            f"and it has {count}. Add data, or give earlier products with like= (--like)."
         )
     return first_fault(data.faults, faults, falling_totals(data))

@@ -1,56 +1,118 @@
-"""What was known at a forecast origin: the recent past on an even grid, and what followed it."""
+"""What was known at a forecast origin, on an even grid and a log scale, and what followed it."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxdiff.data.clock import DAYS, ROUNDING
 from jaxdiff.data.container import Data
 from jaxdiff.data.lookup import interpolate
+from jaxdiff.forecasting.automatic import seasons
 
-DEPTH = 48
-LEARNT_LEADS = 8
+DEPTH = 208  # four years of weeks
+# Forecasts are made for these many intervals ahead, and interpolated in between.
+LEADS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384])
+# The log of zero must be finite, so this share of the recent level is added first. Smaller values do not
+# matter.
+_LEAST_OFFSET = 0.005
+_LEVEL_MEMORY = 0.5
+_COLLAPSE = 4  # after one, the recent level is at most this many times the last value
+_RECENT_GAPS = 5
+_RECENT_ZEROS = 24
+
+
+class Origins(NamedTuple):
+    """Where forecasts start from: a series of the data, and its last observation that may be used."""
+
+    series: np.ndarray
+    point: np.ndarray
 
 
 class Histories(NamedTuple):
-    """A row for each origin. `values` end at the origin, and are NaN before the first positive value."""
+    """A row for each origin. `logs` end at the origin, and are NaN before the first positive value."""
 
-    values: np.ndarray  # origins x DEPTH, all positive
-    lift: np.ndarray  # what was added to make them so
-    pace: np.ndarray  # the time between values: the usual gap between recent observations
-    age: np.ndarray  # values since launch, which may be more than DEPTH
+    logs: np.ndarray  # origins x intervals: log(value + offset), without seasons
+    offset: np.ndarray
+    sparse: np.ndarray  # whether recent values include zeros, so that the offset is half a count
+    time: np.ndarray
+    interval: np.ndarray  # the time between values: the usual gap between recent observations
+    days: np.ndarray  # the same in days, taking a year where the unit is not known
+    age: np.ndarray  # intervals since launch, which may be more than are held
+    pattern: seasons.Pattern
 
 
-def histories(data: Data, rows: np.ndarray, points: np.ndarray, first: np.ndarray, depth: int) -> Histories:
-    """The history of series `rows` up to and including observation `points`."""
-    now, launch = data.times[rows, points], data.times[rows, first]
-    recent = data.times[rows[:, None], np.maximum(points[:, None] - np.arange(6), first[:, None])]
-    gaps = np.sort(np.where(np.diff(recent) < 0, -np.diff(recent), np.inf))
-    pace = gaps[np.arange(len(rows)), (np.isfinite(gaps).sum(axis=1) - 1) // 2]
-    # Rounded decimal years wander around their step.
-    pace = np.where(np.abs(pace / data.steps[rows] - 1) < 0.15, data.steps[rows], pace)
-    age = 1 + np.floor((now - launch) / pace + 0.15)
-
-    back = np.arange(depth)[::-1]
-    wanted = np.maximum(now[:, None] - pace[:, None] * back, launch[:, None])
-    values = np.where(back < age[:, None], interpolate(data, rows, points, wanted), np.nan)
-    # Forecasts are made on the log scale, so a series that touches zero is lifted clear of it.
-    values = np.maximum(values, 0)
-    level = np.nanmean(values, axis=1)
-    lift = np.where(
-        (values == 0).any(axis=1), 0.05 * np.where(level > 0, level, data.values[rows, -1, first]), 0
+def histories(data: Data, origins: Origins, seasonal: bool = True, window: int | None = None) -> Histories:
+    """Nothing after an origin is read, not even its times. `window` keeps only that many observations."""
+    series, point = origins
+    launch = data.first_positive[series]
+    first = np.maximum(launch, point + 1 - (window or data.times.shape[1]))
+    now, interval = data.times[series, point], _usual_interval(data, origins, first)
+    age, held = (
+        1 + np.floor((now - data.times[series, each]) / interval + ROUNDING) for each in (launch, first)
     )
-    return Histories(values + lift[:, None], lift, pace, age)
+    back = np.arange(int(min(max(held.max(), 2), DEPTH)))[::-1]
+    values = np.maximum(_values_at(data, origins, first, interval, back), 0)
+    values[back >= held[:, None]] = np.nan
+
+    offset, sparse = offset_for(values, _LEAST_OFFSET * data.values[series, -1, launch])
+    days = interval * DAYS[data.unit or "year"]
+    periods = seasons.periods(days) if seasonal and data.unit else np.ones(len(days), int)
+    adjusted, pattern = seasons.removed(values + offset[:, None], periods, data.kind)
+    return Histories(np.log(adjusted), offset, sparse, now, interval, days, age, pattern)
 
 
-def outcomes(data: Data, rows: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The times and values of the observations after each origin; NaN past the series' end."""
-    later = points[:, None] + np.arange(1, LEARNT_LEADS + 1)
-    exists = np.where(later < data.times.shape[1], 1, np.nan)
-    later = np.minimum(later, data.times.shape[1] - 1)
-    return data.times[rows[:, None], later] * exists, data.values[rows[:, None], -1, later] * exists
+def offset_for(values: np.ndarray, negligible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What to add before taking logs, and whether recent values include zeros.
+
+    `negligible` serves if all are.
+    """
+    recent = values[:, -_RECENT_ZEROS:]
+    smallest = np.fmin.reduce(np.where(recent > 0, recent, np.nan), axis=1)
+    smallest, sparse = np.where(smallest > 0, smallest, negligible), (recent == 0).any(axis=1)
+    level = np.minimum(fading_mean(values, _LEVEL_MEMORY), _COLLAPSE * np.maximum(values[:, -1], smallest))
+    return np.maximum(_LEAST_OFFSET * level, sparse * smallest / 2), sparse
 
 
-def fading_mean(values: np.ndarray, memory: np.ndarray | float) -> np.ndarray:
+def outcomes(data: Data, origins: Origins, past: Histories, known_by: float = np.inf) -> np.ndarray:
+    """Origins x LEADS: how far the log then moved, without seasons; NaN where that is not known."""
+    last = (data.times <= known_by).sum(axis=1)[origins.series] - 1
+    wanted = past.time[:, None] + past.interval[:, None] * LEADS
+    values = np.maximum(interpolate(data, origins.series, np.maximum(last, 1), wanted), 0)
+    known = wanted <= (data.times[origins.series, last] + ROUNDING * past.interval)[:, None]
+    moves = np.log(values + past.offset[:, None]) - past.logs[:, -1:] - past.pattern.effect(LEADS[None])
+    return np.where(known, moves, np.nan)
+
+
+def fading_mean(values: np.ndarray, memory: float) -> np.ndarray:
     """The mean along the last axis, with each value weighing `memory` times the one after it."""
-    weights = np.asarray(memory)[..., None] ** np.arange(values.shape[-1])[::-1] * ~np.isnan(values)
-    return np.nansum(weights * values, axis=-1) / np.maximum(weights.sum(axis=-1), 1e-300)
+    weights = memory ** np.arange(values.shape[-1])[::-1] * ~np.isnan(values)
+    return (weights * np.nan_to_num(values)).sum(axis=-1) / np.maximum(weights.sum(axis=-1), 1e-300)
+
+
+def _usual_interval(data: Data, origins: Origins, first: np.ndarray) -> np.ndarray:
+    series, point = origins
+    recent = data.times[
+        series[:, None], np.maximum(point[:, None] - np.arange(_RECENT_GAPS + 1), first[:, None])
+    ]
+    gaps = np.sort(np.where(np.diff(recent) < 0, -np.diff(recent), np.inf))
+    count = np.isfinite(gaps).sum(axis=1)
+    median = gaps[np.arange(len(series)), np.maximum(count - 1, 0) // 2]
+    # Rounded decimal years wander around their step, which their mean recovers.
+    mean = (recent[:, 0] - recent[:, -1]) / np.maximum(count, 1)
+    return np.where(
+        count == 0, data.steps[series], np.where(np.abs(mean / median - 1) < ROUNDING, mean, median)
+    )
+
+
+def _values_at(
+    data: Data, origins: Origins, first: np.ndarray, interval: np.ndarray, back: np.ndarray
+) -> np.ndarray:
+    """The values `back` intervals before each origin. Only series with gaps need interpolating."""
+    series, point = origins
+    places = series[:, None], np.maximum(point[:, None] - back, first[:, None])
+    values, times = data.values[:, -1][places], data.times[places]
+    wanted = np.maximum(times[:, -1:] - interval[:, None] * back, data.times[series, first][:, None])
+    uneven = (np.abs(times - wanted) > ROUNDING * interval[:, None]).any(axis=1)
+    if uneven.any():
+        values[uneven] = interpolate(data, series[uneven], point[uneven], wanted[uneven])
+    return values

@@ -1,118 +1,133 @@
-"""How big, and when is the peak: each series' answer with intervals, or that the data cannot tell yet."""
+"""How big, and when is the peak: read off each series' past and its paths over the whole life cycle."""
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.clock import Clock
 from jaxdiff.data.container import Data, last_of
-from jaxdiff.forecasting.automatic.record import Record
-from jaxdiff.results.paths import Bands
-from jaxdiff.wording import number
+from jaxdiff.forecasting.automatic import persistence
+from jaxdiff.forecasting.automatic.distribution import Distribution
+from jaxdiff.forecasting.automatic.features import frequency_of
+from jaxdiff.forecasting.automatic.history import Histories
+from jaxdiff.forecasting.automatic.peaks import Peak, past_growth_peak, past_peak
+from jaxdiff.forecasting.automatic.verdicts import verdicts
 
-_WIDEST_CEILING = 4.0  # an interval whose ends differ by more than this factor is no answer
-_LEAST_FALL = 0.1
+DRAWS = 200
+# Paths are looked at on these leads only: every step at first, and then ever more sparsely.
+_LEADS = np.unique(np.round(np.geomspace(1, 384, 32)))
+_TAILS = [0.5, 0.025, 0.975]
+# The stage is the way that the forecast heads over five years, eight quarters, or twelve shorter steps.
+_STAGE_LEADS = np.array([5, 8, 12, 12])
+_FLAT = 0.005
 
 
-class _Crest(NamedTuple):
-    """Where a smoothed curve was highest, the times that noise leaves open, and if it has since fallen."""
+class Outlook(NamedTuple):
+    stage: np.ndarray
+    peak_of: np.ndarray
+    ceiling: np.ndarray  # series x (estimate, lo, hi)
+    peak: np.ndarray  # the same, on the data's clock
+    reached: np.ndarray  # the highest level so far, or for sales the total
+    heading: np.ndarray  # 1 if the forecast rises, -1 if it falls, and 0 if it is flat
 
-    when: np.ndarray  # series x (estimate, lo, hi)
-    passed: np.ndarray
 
-
-def outlook(data: Data, record: Record, origins: np.ndarray, bands: Bands) -> pd.DataFrame:
-    """A row for each series of `data`, which `origins` and `bands` match. `bands` hold the 95% interval."""
-    values, sales = data.values[:, -1], data.kind == "new"
-    level = _crest(data, data.times, values)
-    growth = level if sales else _crest(data, data.times[:, 1:], np.diff(values) / np.diff(data.times))
-    falling = level.passed & (data.kind in ("active", "both"))
-
-    reached = np.nansum(values, axis=1) if sales else last_of(values, data.lengths)
-    ahead, upper = (
-        reached + path.sum(axis=1) if sales else path.max(axis=1) for path in (bands.point, bands.bounds[-1])
-    )
-    room = record.room[origins]
-    curves = reached[:, None] + np.column_stack(
-        [room[..., 0].mean(axis=1), room[..., 1].min(axis=1), room[..., 2].max(axis=1)]
-    )
-    # The ceiling has to leave room for the forecast itself.
-    ceiling = np.column_stack(
-        [np.maximum(curves[:, 0], ahead), curves[:, 1], np.maximum(curves[:, 2], upper)]
-    )
-    tells = (
-        growth.passed
-        & ~falling
-        & (ceiling[:, 2] < _WIDEST_CEILING * ceiling[:, 1])
-        & (ahead <= 1.1 * curves[:, 2])
-    )
-    ceiling[~tells] = np.nan
-    peak = np.where(falling[:, None], level.when, np.where(growth.passed[:, None], growth.when, np.nan))
-
-    table = pd.DataFrame(
-        {
-            "stage": np.where(falling, "declining", np.where(growth.passed, "slowing", "growing")),
-            **dict(zip(["ceiling", "ceiling_lo", "ceiling_hi"], ceiling.T)),
-            "peak_of": "sales" if sales else np.where(falling, "level", "growth"),
-            **dict(zip(["peak", "peak_lo", "peak_hi"], data.clock.labels(peak).T)),
-        },
-        data.index,
-    )
-    highest = np.nanmax(values, axis=1)
-    return table.assign(
-        verdict=[_verdict(row, top, data.clock) for row, top in zip(table.itertuples(), highest)]
+def outlook(data: Data, forecast: Distribution, scale: np.ndarray) -> Outlook:
+    """For each series of `data`, forecast from its end. `scale` is any moving cap at `life_times`."""
+    past, sales, values = forecast.past, data.kind == "new", data.values[:, -1]
+    leads, times = _life_leads(forecast), life_times(forecast)
+    lasting = persistence.lasting_scores(forecast, leads, DRAWS, 0)
+    noise = persistence.noise_share(forecast, leads)
+    # Neither noise nor a season makes a peak.
+    trends = forecast.values(leads, lasting * np.sqrt(1 - noise), seasonal=False) * scale[:, None]
+    seasons = np.exp(past.pattern.factors) * (
+        np.arange(past.pattern.factors.shape[1]) < past.pattern.period[:, None]
     )
 
+    if sales:
+        reached, usual_season = np.nansum(values, axis=1), seasons.sum(axis=1) / past.pattern.period
+        periods = np.diff(times, prepend=past.time[:, None]) / data.steps[:, None]
+        # Each lead stands for the periods since the one before, whose sales lie between the two.
+        sold = (trends[..., 1:] + trends[..., :-1]) / 2 * periods[:, None, 1:]
+        ahead = trends[..., 0] * periods[:, :1] + sold.sum(axis=-1)
+        ceiling = _tails(reached[:, None] + usual_season[:, None] * ahead)
+    else:
+        reached, tops = np.nanmax(values, axis=1), trends
+        if not forecast.cumulative:
+            noisy = forecast.values(leads, persistence.with_noise(lasting, noise, 0), seasonal=False)
+            tops = (
+                np.minimum(noisy * seasons.max(axis=1)[:, None, None], forecast.cap[:, None, None])
+                * scale[:, None]
+            )
+        # So few draws must not leave the ceiling below the forecast or its interval.
+        highest = (forecast.quantiles(leads, _TAILS) * scale).max(axis=-1).T
+        ceiling = np.maximum(np.maximum(_tails(tops.max(axis=-1)), highest), reached[:, None])
 
-def _crest(data: Data, times: np.ndarray, curve: np.ndarray) -> _Crest:
-    """Smooth over a year, or a seventh of the series, so that no season or blip passes for the peak."""
-    seasons = data.seasons
-    lengths = np.isfinite(times).sum(axis=1)
-    span = np.maximum(seasons * (lengths >= 3 * seasons), np.maximum(lengths // 7, 1))[:, None]
-    index = np.arange(curve.shape[1])
-    whole = (index + span <= lengths[:, None]) & np.isfinite(times)
-
-    def running_mean(array: np.ndarray) -> np.ndarray:
-        sums = np.pad(np.nancumsum(array, axis=1), ((0, 0), (1, 0)))
-        return (np.take_along_axis(sums, np.minimum(index + span, len(index)), axis=1) - sums[:, :-1]) / span
-
-    smooth, middle = np.where(whole, running_mean(curve), -np.inf), running_mean(times)
-    bends = np.abs(np.diff(curve, 2))
-    noise = (
-        np.nansum(bends, axis=1) / np.maximum(np.isfinite(bends).sum(axis=1), 1) / (2 * np.sqrt(span[:, 0]))
+    heading = _heading(forecast, leads, scale)
+    of_level = sales | (heading < 0)
+    level_peak = _peak(past_peak(data.times, values, past.pattern.period), times, trends)
+    peak = (
+        level_peak
+        if sales
+        else np.where(of_level[:, None], level_peak, _growth_peak(data, past, times, trends))
     )
-    top = smooth.max(axis=1)
-    near = smooth >= (top - np.maximum(2 * noise, 0.05 * np.abs(top)))[:, None]
-    places = np.column_stack(
-        [smooth.argmax(axis=1), near.argmax(axis=1), len(index) - 1 - near[:, ::-1].argmax(axis=1)]
-    )
-    centres = np.take_along_axis(middle, places, axis=1)
-    nearest = np.stack(
-        [np.nanargmin(np.abs(times - centre[:, None]), axis=1) for centre in centres.T], axis=1
-    )
-    fall = top - last_of(smooth, whole.sum(axis=1))
-    return _Crest(
-        np.take_along_axis(times, nearest, axis=1), fall > np.maximum(_LEAST_FALL * np.abs(top), 2 * noise)
+    gathering_pace = (heading > 0) & (sales | (peak[:, 0] >= past.time))
+    return Outlook(
+        stage=np.where(heading < 0, "declining", np.where(gathering_pace, "growing", "slowing")),
+        peak_of=np.where(sales, "sales", np.where(of_level, "level", "growth")),
+        ceiling=ceiling,
+        peak=peak,
+        reached=reached,
+        heading=heading,
     )
 
 
-def _verdict(row: tuple, highest: float, clock: Clock) -> str:
-    _, stage, ceiling, ceiling_lo, ceiling_hi, peak_of, peak, peak_lo, peak_hi = row
-    sales = peak_of == "sales"
-    if stage == "growing":
-        cause = (
-            "Sales have not yet clearly fallen from a peak" if sales else "Growth has not yet clearly slowed"
+def life_times(forecast: Distribution) -> np.ndarray:
+    return forecast.past.time[:, None] + forecast.past.interval[:, None] * _life_leads(forecast)
+
+
+def as_table(data: Data, found: Outlook) -> pd.DataFrame:
+    peak = data.clock.labels(found.peak)
+    columns = {
+        "stage": found.stage,
+        **dict(zip(["ceiling", "ceiling_lo", "ceiling_hi"], found.ceiling.T)),
+        "peak_of": found.peak_of,
+        **dict(zip(["peak", "peak_lo", "peak_hi"], peak.T)),
+        "verdict": verdicts(data, found.peak_of, found.ceiling, found.peak, found.reached, found.heading),
+    }
+    return pd.DataFrame(columns, data.index)
+
+
+def _life_leads(forecast: Distribution) -> np.ndarray:
+    return np.minimum(_LEADS, forecast.life[:, None])
+
+
+def _tails(draws: np.ndarray) -> np.ndarray:
+    """The median and 95% interval. They are draws themselves, so a time stays one of the calendar's."""
+    return np.sort(draws, axis=1)[:, [int(each * DRAWS) for each in _TAILS]]
+
+
+def _heading(forecast: Distribution, leads: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    median = forecast.values(leads, np.zeros((1, 1, 1)), seasonal=False)[:, 0] * scale
+    later = np.searchsorted(_LEADS, _STAGE_LEADS[frequency_of(forecast.past.days)])
+    first, last = median[:, 0], median[np.arange(len(median)), later]
+    return np.sign(last - first) * (np.abs(last - first) > _FLAT * first)
+
+
+def _peak(past: Peak, times: np.ndarray, futures: np.ndarray) -> np.ndarray:
+    """In each path the peak is its own highest point, unless the past's was higher."""
+    earliest, likeliest, latest = (each[:, None] for each in (past.earliest, past.time, past.latest))
+    place = np.arange(DRAWS) / DRAWS
+    behind = np.where(place < 0.1, earliest, np.where(place < 0.9, likeliest, latest))
+    ahead = np.take_along_axis(times, futures.argmax(axis=-1), axis=1)
+    return _tails(np.where(futures.max(axis=-1) > past.height[:, None], ahead, behind))
+
+
+def _growth_peak(data: Data, past: Histories, times: np.ndarray, trends: np.ndarray) -> np.ndarray:
+    behind, gaps = past_growth_peak(data, past.pattern.period), np.diff(times)[:, None]
+    rates = np.diff(trends) / np.where(gaps > 0, gaps, np.inf)
+    if data.kind == "cumulative":
+        first = (trends[..., 0] - last_of(data.values[:, -1], data.lengths)[:, None]) / (
+            times[:, :1] - past.time[:, None]
         )
-        return f"{cause}, so the data cannot tell the ceiling or the peak yet."
-    when = clock.text(peak) + (
-        "" if peak_lo == peak_hi else f" (plausibly {clock.text(peak_lo)} to {clock.text(peak_hi)})"
-    )
-    if stage == "declining":
-        return f"It is past its peak, which was around {when}. The highest value was {number(highest)}."
-    slowed = f"{'Sales' if sales else 'Growth'} peaked around {when}."
-    if np.isnan(ceiling):
-        return f"{slowed} The data cannot tell the ceiling yet."
-    what = "Total sales should level off" if sales else "It should level off"
-    span = f"{number(ceiling_lo, 3)} to {number(ceiling_hi, 3)}"
-    return f"{slowed} {what} near {number(ceiling, 3)} (95% interval {span})."
+        return _peak(behind, times, np.dstack([first, rates]))
+    return _peak(behind, times[:, 1:], rates)

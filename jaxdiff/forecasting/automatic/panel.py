@@ -1,95 +1,146 @@
-"""What a panel's past says about the blend's errors: how growth depends on level, pace and age."""
+"""What a panel's own past says about the forecast's errors: where it is biased, and how wide it should be.
+
+The network knows no absolute level. The panel does, so it can learn, for instance, that growth slows near
+100. The numbers here were chosen on technologies that were left out of training.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxdiff.batch import blas
-from jaxdiff.forecasting.automatic.blend import blended
-from jaxdiff.forecasting.automatic.history import LEARNT_LEADS
-from jaxdiff.forecasting.automatic.record import Paths, Record
+from jaxdiff.data.container import Data
+from jaxdiff.forecasting.automatic.blend import damped_trend
+from jaxdiff.forecasting.automatic.history import LEADS, Histories, Origins, fading_mean
+from jaxdiff.forecasting.automatic.network import MEDIAN
 
+_LEADS = LEADS[LEADS <= 48]  # beyond these, the last correction holds
 _MOST_ORIGINS = 2500
-_LEAST_NEAR = 100  # a panel with few series at a time has to look further back to find this many origins
+_KNOTS = {"level": 5, "growth": 3, "age": 2}
 _RIDGE = 20.0
-_HALF_TRUSTED = 10  # the number of series at which half the correction is applied
-
-
-class Lessons(NamedTuple):
-    """The errors known at some moment, weighted by how near they lie to the forecasts in hand."""
-
-    origins: np.ndarray
-    weights: np.ndarray  # origins x leads; zero where the outcome was not yet known
+_REWEIGHTINGS = 3  # of least squares, which turn it into a median regression
+_HALF_TRUSTED = 5  # the number of other series at which half the correction is applied
+# Markets change, so the latest errors count most. A slowly fading share keeps the older ones in play.
+_MEMORY, _LONG_MEMORY, _LONG_SHARE = 0.5, 0.97, 0.15
+_RECENT_ORIGINS = 400  # a panel with few series has to look further back to find this many
+_LEAD_POWER = 0.7  # errors at later leads overlap, so each counts for less
+_SPREAD_POWER = 0.7  # and so do those of wild series
+_WIDTH_TRUST = 0.85
+_GROWTH_MEMORY = 0.4
+_LARGEST_SHIFT = 0.8  # of the log, one step ahead
+_FLAT_LEADS = 16
+_LARGEST_BLIP = 1.5
 
 
 class Correction(NamedTuple):
     knots: list[np.ndarray]
+    usual_unit: float
     coefficients: np.ndarray
+    widening: float
+    survival: np.ndarray | None = None  # by age, where products end
 
     @blas.one_thread()
-    def at(self, record: Record, weights: np.ndarray, origins: np.ndarray, paths: Paths) -> np.ndarray:
-        return _features(record, weights, origins, paths, self.knots) @ self.coefficients
+    def applied(self, past: Histories, unit: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        median = moves[..., MEDIAN]
+        shift = _design(past, unit, median, self.knots, self.usual_unit) @ self.coefficients
+        # A series unlike any in the panel must not be carried beyond what its own forecast allows.
+        lo, hi = _interval(moves)
+        allowed = np.minimum(hi - lo, _LARGEST_SHIFT * np.sqrt(_LEADS))
+        shift = np.pad(np.clip(shift, -allowed, allowed), ((0, 0), (0, len(LEADS) - len(_LEADS))), "edge")
+        return (median + shift)[..., None] + (moves - median[..., None]) * self.widening
 
 
-def lessons(record: Record, now: float, known_by: float) -> Lessons:
-    origins = np.flatnonzero(record.known[:, 0] <= known_by)
-    origins = origins[np.argsort(np.abs(record.time[origins] - now), kind="stable")[: 4 * _MOST_ORIGINS]]
-    origins = origins[:: max(-(-len(origins) // _MOST_ORIGINS), 1)]
-    known = record.known[origins]
-    apart = np.abs(known - now) / record.pace[origins, None]
-    if len(origins):
-        apart /= max(np.sort(apart[:, 0])[:_LEAST_NEAR][-1] / 2, 1)
-    # Markets change, so the latest errors count most; the slow tail serves panels with few series at a time.
-    weights = np.where(known <= known_by, 0.6**apart + 0.1 * 0.95**apart, 0)
-    return Lessons(origins, weights / np.sqrt(np.arange(1, LEARNT_LEADS + 1)))
+def past_origins(data: Data, now: float) -> Origins:
+    """Origins whose next observation had come by `now`: all of the latest, and fewer of the earlier ones."""
+    known, points = (data.times <= now).sum(axis=1), np.arange(data.times.shape[1])
+    series, point = np.nonzero((points >= data.first_positive[:, None] + 2) & (points < known[:, None] - 1))
+    order = np.argsort(-data.times[series, point], kind="stable")
+    if (spare := len(order) - _MOST_ORIGINS) > 0:
+        place = np.arange(_MOST_ORIGINS)
+        order = order[place + (spare * (place / _MOST_ORIGINS) ** 2).astype(int)]
+    return Origins(series[order], point[order])
 
 
 @blas.one_thread()
-def learn(record: Record, weights: np.ndarray, taught: Lessons, current: np.ndarray) -> Correction:
-    """A ridge-penalised median regression. `current` are the origins whose range it should resolve."""
-    origins = taught.origins
-    nearby = np.concatenate([origins[taught.weights[:, 0] > 0.15], current])
+def learn(
+    past: Histories, unit: np.ndarray, moves: np.ndarray, actual: np.ndarray, now: float, others: int
+) -> Correction:
+    """Regress the errors of past forecasts on each series' state. `others` counts the series beyond one."""
+    median, (lo, hi) = moves[..., MEDIAN], _interval(moves)
+    errors = (actual - median)[:, : len(_LEADS)]
+    known, usual_unit = ~np.isnan(errors), float(unit[:, : len(_LEADS)].mean())
     knots = [
         np.quantile(state, np.linspace(0.02, 0.98, count)) + 1e-9 * np.arange(count)
-        for state, count in zip(_states(record, nearby), (6, 4, 3))
+        for state, count in zip(_states(past), _KNOTS.values())
     ]
-    paths, used = Paths(*(array[origins] for array in record.trial)), taught.weights > 0
-    design, importance = _features(record, weights, origins, paths, knots)[used], taught.weights[used]
-    error = (record.actual[origins] - blended(paths.members, weights[origins]))[used]
-    ridge = _RIDGE * np.average(np.abs(error), weights=importance) + 1e-9
-    coefficients, least = np.zeros(design.shape[1]), 0.1 * np.median(np.abs(error)) + 1e-6
-    for _ in range(8):
-        weighted = design.T * (importance / np.maximum(np.abs(error - design @ coefficients), least))
-        coefficients = np.linalg.solve(
-            weighted @ design + ridge * np.eye(len(coefficients)), weighted @ error
-        )
-    others = len(np.unique(record.series[origins])) - 1
-    return Correction(knots, coefficients * others / (others + _HALF_TRUSTED))
+    design, errors = _design(past, unit, median, knots, usual_unit)[known], errors[known]
+    importance, spread = _importance(past, now)[known], (hi - lo)[known]
+    trust = others / (others + _HALF_TRUSTED)
+    coefficients = trust * _median_regression(
+        design, errors, importance / (spread / spread.mean()) ** _SPREAD_POWER
+    )
+
+    misses, middle = errors - design @ coefficients, median[:, : len(_LEADS)]
+    half_widths = np.abs(misses) / np.where(misses > 0, (hi - middle)[known], (middle - lo)[known])
+    needed = np.quantile(half_widths, 0.8, weights=importance, method="inverted_cdf")
+    return Correction(
+        knots, usual_unit, coefficients, float(np.clip(needed, 0.2, 5) ** (_WIDTH_TRUST * trust))
+    )
 
 
-def _states(record: Record, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return np.log(record.level[origins]), record.growth[origins], np.log(record.age[origins])
+def _interval(moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The 80% interval at the leads that are learnt."""
+    return moves[:, : len(_LEADS), MEDIAN - 2], moves[:, : len(_LEADS), MEDIAN + 2]
 
 
-def _features(
-    record: Record, weights: np.ndarray, origins: np.ndarray, paths: Paths, knots: list[np.ndarray]
+def _importance(past: Histories, now: float) -> np.ndarray:
+    ago = np.maximum((now - past.time[:, None]) / past.interval[:, None] - _LEADS, 0)
+    ago /= max(np.sort(ago[:, 0])[:_RECENT_ORIGINS][-1] / 2, 1)
+    return (_MEMORY**ago + _LONG_SHARE * _LONG_MEMORY**ago + 1e-12) / _LEADS**_LEAD_POWER
+
+
+def _median_regression(design: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    ridge = (_RIDGE * np.average(np.abs(errors), weights=weights) + 1e-9) * np.eye(design.shape[1])
+    coefficients, least_miss = np.zeros(design.shape[1]), 0.1 * np.median(np.abs(errors)) + 1e-6
+    for _ in range(_REWEIGHTINGS):
+        weighted = design.T * (weights / np.maximum(np.abs(errors - design @ coefficients), least_miss))
+        coefficients = np.linalg.solve(weighted @ design + ridge, weighted @ errors)
+    return coefficients
+
+
+def _states(past: Histories) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return past.logs[:, -1], fading_mean(np.diff(past.logs), _GROWTH_MEMORY), np.log(past.age)
+
+
+def _design(
+    past: Histories, unit: np.ndarray, median: np.ndarray, knots: list[np.ndarray], usual_unit: float
 ) -> np.ndarray:
-    """Origins x leads x features. Each grows with the size of the move, so a still series is left alone."""
+    """Origins x leads x features.
+
+    Nearly all grow with the series' own movement, so a still one is left alone.
+    """
     level, growth, age = (
         np.stack([np.interp(state, own, hat) for hat in np.eye(len(own))], axis=-1)[:, None]
-        for state, own in zip(_states(record, origins), knots)
+        for state, own in zip(_states(past), knots)
     )
-    blend = blended(paths.members, weights[origins])[..., None]
-    move = np.log1p(paths.leads**0.8 * record.activity[origins, None])[..., None]
-    far = np.log(np.clip(paths.leads, 1, LEARNT_LEADS))[..., None]
+    unit, median, trend = (each[:, : len(_LEADS), None] for each in (unit, median, damped_trend(past)))
+    # A blip is taken back, but a collapse is no blip.
+    blip = past.logs[:, -1] - fading_mean(past.logs, _GROWTH_MEMORY)
+    above_recent = (blip * np.exp(-((blip / _LARGEST_BLIP) ** 2)))[:, None, None] + 0 * unit
+    gain = fading_mean(np.diff(np.exp(past.logs - past.logs[:, -1:])), _GROWTH_MEMORY)
+    line = np.log1p(np.maximum(gain, 0)[:, None] * _LEADS)[..., None]
+    steady = 2 * usual_unit * np.minimum(_LEADS / _FLAT_LEADS, 1)[:, None]
     parts = [
-        blend,
-        blend * far,
-        blend * level,
-        move,
-        move * level,
-        move * level * far,
-        move * growth,
-        move * age,
+        median,
+        unit,
+        trend,
+        line,
+        above_recent,
+        median * level,
+        unit * level,
+        steady * level,
+        unit * growth,
+        unit * age,
     ]
-    return np.concatenate([*parts, paths.members - blend], axis=-1)
+    near = np.concatenate(parts, axis=-1)
+    return np.concatenate([near, near * np.log(_LEADS)[:, None] / 2], axis=-1)

@@ -1,77 +1,104 @@
-"""Seasonal factors, kept only as far as the history's own noise cannot explain them."""
+"""Seasonal patterns, kept only as far as the history's own noise cannot explain them."""
+
+from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxdiff.forecasting.automatic.history import fading_mean
+from jaxdiff.data.clock import DAYS
 
-_MEMORY = 0.6  # a year; launches and holidays move, so old seasons count for less
+# Steps in a cycle, by the days in a step: a week for daily data, and otherwise a year.
+_PERIODS = {DAYS["day"]: 7, DAYS["week"]: 52, DAYS["month"]: 12, DAYS["quarter"]: 4, DAYS["year"] / 2: 2}
+_MEMORY = 0.45  # a cycle; launches and holidays move, so old cycles count for less
+_MOST_CYCLES = 8
+# The standard deviations by which a pattern must stand out from chance. Sales usually have one, and users
+# seldom.
+_SIGNIFICANCE = {"new": 0.5, "cumulative": 2.5, "active": 2.5}
 
 
-def log_factors(values: np.ndarray, period: int) -> np.ndarray:
+class Pattern(NamedTuple):
+    """Each origin's seasons. A series without any has a period of one."""
+
+    period: np.ndarray
+    factors: np.ndarray  # origins x the longest period: logs for the intervals after the origin
+    gain: np.ndarray | None  # for a running total, whose seasons are in its gains: the last over the total
+
+    def effect(self, leads: np.ndarray) -> np.ndarray:
+        """What seasons add to the log of a forecast, this many intervals ahead."""
+        phase = (np.round(leads).astype(int) - 1) % self.period[:, None]
+        if self.gain is None:
+            return np.take_along_axis(self.factors, phase, axis=1)
+        in_cycle = np.arange(self.factors.shape[1]) < self.period[:, None]
+        paces = np.exp(self.factors) / np.exp(self.factors).mean(axis=1, keepdims=True, where=in_cycle)
+        ahead = np.take_along_axis(np.cumsum(paces - 1, axis=1), phase, axis=1)
+        gain = self.gain[:, None]
+        return np.log1p(np.maximum(gain * ahead / (1 + gain * leads), -0.9))
+
+
+def periods(days: np.ndarray) -> np.ndarray:
+    return np.select([np.abs(days / step - 1) < 0.02 for step in _PERIODS], list(_PERIODS.values()), 1)
+
+
+def removed(values: np.ndarray, periods: np.ndarray, kind: str) -> tuple[np.ndarray, Pattern]:
+    """Positive, right-aligned values without their seasons, and the seasons."""
+    cumulative = kind == "cumulative"
+    periods = np.where((~np.isnan(values)).sum(axis=1) >= 2 * periods + cumulative, periods, 1)
+    values, factors = values.copy(), np.zeros((len(values), max(periods.max(), 1)))
+    for period in np.unique(periods[periods > 1]):
+        own = periods == period
+        seasonal = np.diff(values[own], prepend=np.nan) if cumulative else values[own]
+        if cumulative:
+            seasonal = np.maximum(
+                seasonal, 0.01 * np.nanmean(np.abs(seasonal), axis=1, keepdims=True) + 1e-300
+            )
+        # Four quarters are too few to show that sales have no seasons, so theirs are only shrunk.
+        significance = -np.inf if kind == "new" and period <= 4 else _SIGNIFICANCE[kind]
+        factors[own, :period] = log_factors(seasonal[:, -_MOST_CYCLES * period - 1 :], period, significance)
+        past = np.exp(factors[own][:, np.arange(-values.shape[1], 0) % period])
+        if cumulative:
+            later = np.nan_to_num(np.diff(values[own]) / past[:, 1:])[:, ::-1].cumsum(axis=1)[:, ::-1]
+            values[own] = np.maximum(values[own, -1:] - np.pad(later, ((0, 0), (0, 1))), values[own] / 2)
+        else:
+            values[own] /= past
+    gain = np.nan_to_num(np.maximum(1 - values[:, -2] / values[:, -1], 0)) if cumulative else None
+    return values, Pattern(np.where(factors.any(axis=1), periods, 1), factors, gain)
+
+
+def log_factors(values: np.ndarray, period: int, significance: float) -> np.ndarray:
     """Rows x period, for the `period` steps that follow the last value. They sum to zero."""
     changes = np.diff(np.log(values), axis=1)
-    changes = np.pad(changes, ((0, 0), (-changes.shape[1] % period, 0)), constant_values=np.nan)
-    # Any whole year's mean change is free of seasons. Near the ends, the nearest whole year serves.
-    yearly = sliding_window_view(changes, period, axis=1).mean(axis=-1)
-    earliest = np.minimum(np.isnan(yearly).sum(axis=1), yearly.shape[1] - 1)
-    centred = np.clip(np.arange(changes.shape[1]) - period // 2, earliest[:, None], yearly.shape[1] - 1)
-    excess = (changes - np.take_along_axis(yearly, centred, axis=1)).reshape(len(values), -1, period)
+    padding = -changes.shape[1] % period + period
+    changes, size = (
+        np.pad(each, ((0, 0), (padding, 0)), constant_values=np.nan) for each in (changes, values[:, 1:])
+    )
+    excess = (changes - _trend(changes, period)).reshape(len(values), -1, period)
 
-    weights = _MEMORY ** np.arange(excess.shape[1])[::-1, None] * ~np.isnan(excess)
     # A product's first, small years say little about its seasons.
-    size = np.pad(values[:, 1:], ((0, 0), (excess[0].size - values.shape[1] + 1, 0))).reshape(excess.shape)
-    weights = weights * np.nan_to_num(size).mean(axis=2, keepdims=True)
+    weights = np.sqrt(np.nan_to_num(size).reshape(excess.shape).mean(axis=2, keepdims=True))
+    weights = weights * _MEMORY ** np.arange(excess.shape[1])[::-1, None] * ~np.isnan(excess)
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
     usual = np.nansum(weights * excess, axis=1)
-    factors = np.cumsum(usual - usual.mean(axis=1, keepdims=True), axis=1)
 
-    # James-Stein: the pattern's variance, against what the scatter between years alone would give it.
-    # Most series have no seasons, so a pattern must first stand out from chance.
-    chance = (weights**2).sum(axis=1).mean(axis=1)
-    scatter = np.nansum(weights * (excess - usual[:, None]) ** 2, axis=1).mean(axis=1)
-    noise = scatter * chance / np.maximum(1 - chance, 1e-9)
-    strength = usual.var(axis=1) / np.maximum(noise, 1e-300)
-    kept = np.where(strength > 1 + 2 * np.sqrt(2 / (period - 1)), 1 - 1 / np.maximum(strength, 1), 0)
-    kept *= (~np.isnan(changes)).sum(axis=1) >= 2 * period - 1
-    return kept[:, None] * (factors - factors.mean(axis=1, keepdims=True))
-
-
-def factors_at(factors: np.ndarray, leads: np.ndarray) -> np.ndarray:
-    """The factors `leads` steps after the last value, or before it where they are not positive."""
-    phase = (np.round(leads).astype(int) - 1) % factors.shape[1]
-    return np.take_along_axis(factors, np.broadcast_to(phase, (len(factors), phase.shape[-1])), axis=1)
+    # Each harmonic is shrunk by the share of its power that the scatter between cycles would give it anyway.
+    chance = (weights**2).sum(axis=1).mean(axis=1, keepdims=True)
+    scatter = np.fft.rfft(np.sqrt(weights) * np.nan_to_num(excess - usual[:, None]))[..., 1:]
+    harmonics = np.fft.rfft(usual)[:, 1:]
+    noise = _smoothed((np.abs(scatter) ** 2).sum(axis=1)) * chance / np.maximum(1 - chance, 1e-9)
+    strength = np.abs(harmonics) ** 2 / (noise + 1e-12)
+    clear = strength.mean(axis=1, keepdims=True) > 1 + significance * np.sqrt(2 / (period - 1))
+    kept = clear * (1 - 1 / np.maximum(_smoothed(strength), 1))
+    factors = np.cumsum(np.fft.irfft(np.pad(kept * harmonics, ((0, 0), (1, 0))), period), axis=1)
+    return factors - factors.mean(axis=1, keepdims=True)
 
 
-def adjusted(values: np.ndarray, period: int, cumulative: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The values without seasons, and the log factors. A running total has them in its gains."""
-    gains = np.diff(values, axis=1)
-    if cumulative:
-        factors = log_factors(np.where(gains > 0, gains, np.nan), period)
-    else:
-        factors = log_factors(values, period)
-    past = np.exp(factors_at(factors, 1 - np.arange(values.shape[1], 0, -1)[None]))
-    if not cumulative:
-        return values / past, factors
-    since = np.nancumsum((gains / past[:, 1:])[:, ::-1], axis=1)[:, ::-1]
-    total = values[:, -1:] - np.pad(since, ((0, 0), (0, 1)))
-    return np.maximum(total, values / 2), factors
+def _trend(changes: np.ndarray, period: int) -> np.ndarray:
+    """The mean change over the whole cycle around each point, or near the ends over the nearest whole one."""
+    sums = np.pad(np.nancumsum(changes, axis=1), ((0, 0), (1, 0)))
+    means, earliest = (sums[:, period:] - sums[:, :-period]) / period, np.isnan(changes).sum(axis=1)
+    starts = np.clip(np.arange(changes.shape[1]) - period // 2, earliest[:, None], means.shape[1] - 1)
+    return np.take_along_axis(means, starts, axis=1)
 
 
-def year_on_year(values: np.ndarray, period: int, leads: np.ndarray) -> np.ndarray:
-    """The same season's last value, plus the recent yearly change once a year."""
-    change = fading_mean(values[:, period:] - values[:, :-period], 0.95 ** (4 / period))[:, None]
-    last_year, years = factors_at(values[:, -period:], leads), np.ceil(np.round(leads) / period)
-    # Decline is in proportion to what is left, so it never reaches zero.
-    shrink = np.minimum(change, 0) / np.nanmean(values[:, -period:], axis=1, keepdims=True)
-    return (last_year + years * np.maximum(change, 0)) * np.exp(years * np.maximum(shrink, -2))
-
-
-def seasonal_effect(factors: np.ndarray, leads: np.ndarray, gain: np.ndarray | None) -> np.ndarray:
-    """What seasons add to the log of a forecast. `gain` is a running total's relative gain a step."""
-    if gain is None:
-        return factors_at(factors, leads)
-    relative = np.exp(factors) / np.exp(factors).mean(axis=1, keepdims=True)
-    ahead_of_pace = factors_at(np.cumsum(relative - 1, axis=1), leads)
-    gain = np.maximum(gain, 0)[:, None]
-    return np.log1p(gain * ahead_of_pace / (1 + gain * np.maximum(leads, 1)))
+def _smoothed(spectrum: np.ndarray) -> np.ndarray:
+    """The mean of each harmonic and its two neighbours on either side."""
+    padded = np.pad(spectrum, ((0, 0), (2, 2)), "symmetric")
+    return np.lib.stride_tricks.sliding_window_view(padded, 5, axis=1).mean(axis=-1)

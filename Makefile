@@ -4,7 +4,7 @@ PEER_PYTHON ?= $(lastword $(PYTHON) $(sort $(wildcard $(HOME)/.pyenv/versions/3.
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --dist loadgroup
 
-.PHONY: demo test test-slow lint benchmark studies notebooks
+.PHONY: demo test test-slow lint benchmark studies rivals weights pictures notebooks
 
 demo: .venv/product
 	$(BIN)/jaxdiff forecast facebook --horizon 24 --plot demo/facebook.png --out demo
@@ -24,9 +24,21 @@ benchmark: .venv/product .venv-peers/ready
 	$(BIN)/python -m benchmarks.speed
 
 studies: .venv/product
+	$(BIN)/python -m benchmarks.skill
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.coverage
+	$(BIN)/python -m benchmarks.real_coverage
 	$(BIN)/python -m benchmarks.recovery
+
+rivals: .venv-interop/ready
+	.venv-interop/bin/python -m pip install --quiet prophet
+	.venv-interop/bin/python -m benchmarks.rivals
+
+weights: .venv/product
+	$(BIN)/python -m training.train
+
+pictures: .venv/product
+	$(BIN)/python docs/draw.py
 
 notebooks: .venv/dev
 	$(BIN)/python notebooks/refresh.py
@@ -41,6 +53,12 @@ $(BIN)/python:
 .venv/dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@ .venv/product
+
+# statsforecast needs an older pandas than the other environments have.
+.venv-interop/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-interop
+	.venv-interop/bin/python -m pip install --quiet --editable ".[sktime,nixtla]" pytest hypothesis
+	touch $@
 
 # innovate imports the last three without declaring them.
 .venv-peers/ready:

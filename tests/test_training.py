@@ -1,0 +1,23 @@
+"""Training in miniature. `make weights` does the same at full size."""
+
+import numpy as np
+import pytest
+
+from jaxdiff.forecasting.automatic import network
+from tests.helpers import ROOT
+from training import descent, examples, train
+
+
+def test_the_shipped_weights_are_small_plain_arrays():
+    assert (ROOT / "jaxdiff/forecasting/automatic" / network.WEIGHTS_FILE).stat().st_size < 3e6
+    assert all(array.dtype.kind == "f" for array in network.shipped_weights().values())
+
+
+@pytest.mark.slow
+def test_training_is_seeded_and_learns():
+    seen, unseen = (examples.from_simulations(np.random.default_rng(seed), 6000) for seed in (0, 1))
+    first, second = (descent.trained(0, seen, seen, 0.5, 150, width=32) for _ in range(2))
+    assert all(np.array_equal(first[name], second[name]) for name in first)
+    untrained = descent.initial_weights(np.random.default_rng(0), seen.features.shape[1], 32)
+    assert descent.pinball_loss(first, unseen) < 0.85 * descent.pinball_loss(untrained, unseen)
+    assert train.stacked([first], np.ones(7)).keys() == network.shipped_weights().keys()

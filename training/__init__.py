@@ -1,0 +1,1 @@
+"""Training the learnt forecaster: `make weights`."""

@@ -24,3 +24,14 @@ def tenfold() -> Iterator[Result]:
         small, large = (warm(lambda task=task, data=data: task(data), 3).seconds for data in (few, many))
         detail = f"{small:.2f} s for {count:,} series of 30 points, {large:.2f} s for {10 * count:,}"
         yield Result(f"Ten times the series: {name}", large / small, "x the time", "<= 12", detail)
+
+
+def many_forecasts() -> Iterator[Result]:
+    data = panel(bass_sales(100_000, 30).cumsum(axis=1), "cumulative")
+    _, seconds = once(lambda: jd.forecast(data, 5).to_frame())
+    detail = (
+        f"{seconds:.0f} s with compilation, ceilings and peaks: {seconds * 1e3 / len(data):.2f} ms a series"
+    )
+    yield Result(
+        "The automatic forecast of 100,000 series of 30 points", peak_megabytes() / 1e3, "GB", detail=detail
+    )

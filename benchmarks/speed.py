@@ -29,6 +29,7 @@ CASES = {
         waiting.start_up,
         scale.million_replicates,
         scale.tenfold,
+        scale.many_forecasts,
     )
 }
 

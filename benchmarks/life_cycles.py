@@ -84,11 +84,15 @@ def lone_cases(family: Family, count: int = 150) -> list[Case]:
     return list(cases.values())
 
 
-def panel_cases(family: Family, most_series: int = 250) -> list[tuple[dict[str, pd.Series], list[Case]]]:
-    """At four cut-offs, all that was known of the family, and the series that could be forecast."""
+def panel_cases(
+    family: Family, most_series: int = 250, count: int = 4
+) -> list[tuple[dict[str, pd.Series], list[Case]]]:
+    """At a few cut-offs, all that was known of the family, and the series that could be forecast."""
     histories = dict(list(family.histories.items())[:: -(-len(family.histories) // most_series)])
     steps = {name: each.index[origins(each, family.near)] for name, each in histories.items()}
-    cutoffs = np.quantile(np.concatenate(list(steps.values())), [0.2, 0.4, 0.6, 0.8], method="nearest")
+    cutoffs = np.quantile(
+        np.concatenate(list(steps.values())), np.arange(1, count + 1) / (count + 1), method="nearest"
+    )
     found = []
     for cutoff in np.unique(cutoffs):
         known = {name: each.loc[:cutoff] for name, each in histories.items() if each.index[0] <= cutoff}

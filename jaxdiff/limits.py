@@ -14,6 +14,7 @@ HORIZON = 10_000
 REPLICATES = 10_000_000
 DRAWS = 100_000
 CHAINS = 64
+PATH_VALUES = 2_000_000_000
 RESULT_VALUES = 200_000_000
 # The share of draws that may fail to solve without a warning: less than half of a 95% interval's tail.
 TOLERATED_FAILURES = 0.01

@@ -119,6 +119,8 @@ def guess_values(frame: pd.DataFrame, held: dict[Hashable, str], in_groups: bool
     numeric = [name for name, content in held.items() if content == "number"]
     if len(numeric) > 1:
         numeric = [name for name in numeric if not _is_row_label(frame[name])] or numeric
+    # A product that is not yet launched has a column, but nothing in it.
+    numeric = numeric or [name for name, content in held.items() if content == "empty"][:1]
     if not numeric:
         raise JaxdiffError(
             f"Found no column of numbers to fit among {listing(map(repr, frame.columns))}. "

@@ -49,6 +49,7 @@ class Data:
     notes: tuple[str, ...] = ()
     path: Path | None = None  # the file that was read, so that nothing overwrites it
     percent: bool = False  # whether the source says that the values are percentages
+    attributes: dict[str, np.ndarray] = field(default_factory=dict)  # other columns with one value a series
 
     @property
     def unit(self) -> str | None:
@@ -131,6 +132,7 @@ class Data:
             launches=self.launches[rows],
             faults=self.faults[rows],
             covariates=drivers,
+            attributes={name: column[rows] for name, column in self.attributes.items()},
         )
 
     def only_adopters(self) -> "Data":

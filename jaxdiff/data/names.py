@@ -48,3 +48,14 @@ def _spelt_alike(labels: pd.Series, times: np.ndarray, notes: list[str]) -> pd.S
     if renamed:
         notes.append(f"Read {listing((f'{name!r} as {usual!r}' for name, usual in renamed.items()), 3)}.")
     return labels.astype(object).map(lambda name: renamed.get(name, name))
+
+
+def attributes_of(others: pd.DataFrame, labels: pd.Series, names: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns that have one value for each series, such as a country's region."""
+    if len(names) < 2 or not others.index.is_unique:
+        return {}
+    groups = (
+        others.loc[labels.index].mask(lambda cells: cells.isin([""])).groupby(labels.to_numpy(), sort=False)
+    )
+    constant = groups.first().loc[:, groups.nunique().max() == 1].reindex(names)
+    return {str(name): column.to_numpy(object, na_value=None) for name, column in constant.items()}

@@ -19,7 +19,7 @@ from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.data.dates import parse_times
 from jaxdiff.data.files import Sheet, open_file
 from jaxdiff.data.kinds import are_percentages, check_kind, infer_kind
-from jaxdiff.data.names import series_names
+from jaxdiff.data.names import attributes_of, series_names
 from jaxdiff.data.numbers import NumberStyle, is_missing, parse_numbers, plain
 from jaxdiff.data.tables import Table, find_table, periods_start, stack_periods
 from jaxdiff.errors import JaxdiffError, listing, unknown
@@ -87,19 +87,24 @@ def read(
     table, usual = _open(source, sheet, encoding, notes)
     frame = table.frame if time is not None else columns.join_year_and_part(table.frame, notes)
     frame, roles = _assign_roles(frame, time, as_list(value), as_list(by), as_list(covariates), notes)
-    labels, times, values, drivers = _parse(frame, roles, both, NumberStyle(decimal, usual), dates, notes)
+    labels, times, values, drivers = _parse(
+        frame, roles, both, NumberStyle(decimal, usual), dates, launch is not None, notes
+    )
 
     clock = Clock.of(times, unit or _unit_in_header(roles.time, times))
     numbers = clock.numbers(times)
     keep = _selected(labels, numbers, clock, as_list(series), start, end)
     values = np.where(keep[:, None], values, np.nan)
-    if np.isnan(values).all():
+    if np.isnan(values).all() and (launch is None or not keep.any()):
         raise JaxdiffError(
             "There are no values to read. Check the value column, and --series, --start and --end."
         )
     data = assemble(labels[keep], numbers[keep], values[keep], drivers[keep], clock)
     refuse_if_all_faulty(data.names, data.faults)
 
+    data = replace(
+        data, attributes=attributes_of(frame.drop(columns=[roles.time, *roles.values]), labels, data.names)
+    )
     label = _label(frame, roles, both, table.title)
     texts = [" ".join(map(str, roles.values)), label, table.title]
     kind = "both" if both else check_kind(kind) if kind else infer_kind(texts, data.values, notes)
@@ -181,7 +186,17 @@ def _assign_roles(
     guessed = []
     if time is None:
         numeric = [name for name, content in held.items() if content in ("number", "date")]
-        if len(numeric) > (0 if values else 1) or "date" in held.values():
+        if (
+            len(numeric)
+            > (
+                0
+                if values
+                or "empty" in held.values()
+                and any(columns.words(name) & columns.TIME_WORDS for name in numeric)
+                else 1
+            )
+            or "date" in held.values()
+        ):
             time = columns.guess_time(frame, held)
         if time is not None:
             guessed.append(f"time from {time!r}")
@@ -207,7 +222,13 @@ def _assign_roles(
 
 
 def _parse(
-    frame: pd.DataFrame, roles: Roles, both: bool, style: NumberStyle, dates: str | None, notes: list[str]
+    frame: pd.DataFrame,
+    roles: Roles,
+    both: bool,
+    style: NumberStyle,
+    dates: str | None,
+    may_be_empty: bool,
+    notes: list[str],
 ) -> tuple[pd.Series, np.ndarray, np.ndarray, pd.DataFrame]:
     """Long columns: series label, time, observed channels and covariates."""
     if len(roles.values) > 1 and not all(pd.api.types.is_numeric_dtype(frame[name]) for name in roles.values):
@@ -223,8 +244,11 @@ def _parse(
     empty = np.isnan(values).all(axis=1)
     keep = np.ones(len(frame), bool)
     keep[empty] = ~frame[roles.time][empty].map(is_missing).to_numpy(bool)
-    if empty.all():
-        raise JaxdiffError(f"Column {roles.values[0]!r} is empty. Choose another with --value.")
+    if empty.all() and not may_be_empty:
+        raise JaxdiffError(
+            f"Column {roles.values[0]!r} is empty. Choose another with --value, or for a product that has "
+            f"no data yet give --launch."
+        )
     frame, values, drivers = frame[keep], values[keep], drivers[keep]
     times = parse_times(frame[roles.time], dates, style, notes)
 
@@ -232,11 +256,11 @@ def _parse(
     if both or len(roles.values) == 1:
         header = "value" if str(roles.values[-1]).isdigit() else roles.values[-1]
         labels = columns.joined_labels(groups or [pd.Series([header] * len(frame))])
-        return labels, times, values, drivers
+        return labels.set_axis(frame.index), times, values, drivers
     rows = np.tile(np.arange(len(frame)), len(roles.values))
     headers = pd.Series(np.repeat(np.array(roles.values, object), len(frame)))
     labels = columns.joined_labels([*(group.iloc[rows].reset_index(drop=True) for group in groups), headers])
-    return labels, times[rows], values.T.reshape(-1, 1), drivers.iloc[rows]
+    return labels.set_axis(frame.index[rows]), times[rows], values.T.reshape(-1, 1), drivers.iloc[rows]
 
 
 def _selected(

@@ -2,21 +2,29 @@
 
 import html
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxdiff import limits
 from jaxdiff.data.container import Data
 from jaxdiff.errors import listing, warn
 from jaxdiff.plots import forecasts
 from jaxdiff.plots.canvas import chosen_series
-from jaxdiff.results.paths import Bands, Paths
+from jaxdiff.results.paths import USUAL_DRAWS, Bands, Paths, chance_of_reaching, time_of_reaching
+from jaxdiff.results.spread import checked_levels
+from jaxdiff.results.totals import WARNED_ABOUT, Groups, summed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+class Precedents(NamedTuple):
+    closest: pd.DataFrame  # series, predecessor, distance, scale
+    curves: pd.DataFrame  # series, predecessor, time, value: scaled, and moved to the series' launch
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +47,14 @@ class Forecast:
     outlook: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
     _track_record: Callable[[], pd.DataFrame] | None = None
+    _precedents: Precedents | None = None
+
+    @property
+    def predecessors(self) -> pd.DataFrame | None:
+        """With `like=`, each series' closest predecessors, their distance from it, and the scale
+        that matches them.
+        """
+        return None if self._precedents is None else self._precedents.closest
 
     @cached_property
     def models(self) -> pd.DataFrame | None:
@@ -56,11 +72,70 @@ class Forecast:
         columns |= dict(zip(band_names(self._levels), self._bands.bounds[:, rows, steps]))
         return pd.DataFrame(columns).infer_objects()
 
+    def paths(self, draws: int = USUAL_DRAWS, seed: int = 0) -> pd.DataFrame:
+        """Possible futures as a long table: series, draw, time, value. Their quantiles are the intervals.
+
+        The same draw of different series belongs to the same future, so draws can be added up.
+        """
+        return self._paths.to_frame(limits.count(draws, "draws", limits.DRAWS), limits.seed(seed))
+
+    def probability(self, target: float, by: Any, *, cumulative: bool = False) -> pd.Series:
+        """Each series' chance of having reached `target` by a time or date, which may lie beyond the horizon.
+
+        For sales, the target is one period's unless `cumulative` makes it the running total's.
+        """
+        return pd.Series(
+            chance_of_reaching(self._paths, target, by, cumulative), self.data.index, name="probability"
+        )
+
+    def when(self, target: float, level: float = 80, *, cumulative: bool = False) -> pd.DataFrame:
+        """When each series first reaches `target`: `estimate`, `lo`, `hi`, and the `chance` within the
+        horizon.
+
+        A time beyond the horizon is missing. A series that has already reached it gets the time when it did.
+        """
+        return time_of_reaching(self._paths, target, checked_levels(level)[0], cumulative)
+
+    def total(self, groups: Groups = None, every: str | None = None) -> "Forecast":
+        """The forecast of the sum over all series, allowing for errors that move together.
+
+        Args:
+            groups: Sum within groups: a mapping from series to group, or the name of a column that was read
+                beside them. "series" keeps each series apart.
+            every: Also gather into longer periods, such as "year". The first includes what was already
+                observed.
+        """
+        paths, notes = summed(self._paths, groups, every)
+        status = pd.DataFrame({"status": "ok", "message": ""}, paths.data.index)
+        for note in notes:
+            if note.startswith(WARNED_ABOUT):
+                warn(note)
+        return Forecast(
+            paths.data,
+            f"total of {self.method}",
+            status,
+            paths.bands(self._levels),
+            self._levels,
+            paths,
+            notes=tuple(notes),
+        )
+
+    def _reaching(self, time: float, series: np.ndarray, draws: int) -> "Forecast":
+        """Some series' forecast, carried on by their paths until `time`."""
+        paths = self._paths.until(time)
+        bands, chosen = paths.bands(self._levels, draws, series), np.isin(np.arange(len(self.data)), series)
+        for longer, own in zip(bands[1:], self._bands[1:]):
+            longer[..., : own.shape[-1]] = own
+        return replace(
+            self, _bands=bands._replace(times=np.where(chosen[:, None], bands.times, np.nan)), _paths=paths
+        )
+
     def plot(self, series: Hashable | Sequence[Hashable] | None = None) -> "Figure":
         """The data and the forecast's fan, for the named series or the first twelve."""
         frame = self.to_frame()
         names = chosen_series(self.data, series, frame.series)
-        return forecasts.fans(self.data, names, frame, None, f"Forecast: {self.method}")
+        earlier = None if self._precedents is None else self._precedents.curves
+        return forecasts.fans(self.data, names, frame, None, f"Forecast: {self.method}", earlier)
 
     def __repr__(self) -> str:
         table = self.to_frame().to_string(index=False, max_rows=24, float_format="{:,.6g}".format)
@@ -89,9 +164,12 @@ def assembled(
     paths: Paths,
     outlook: pd.DataFrame | None = None,
     track_record: Callable[[], pd.DataFrame] | None = None,
+    precedents: Precedents | None = None,
 ) -> Forecast:
     """A forecast, with a warning about the series that it leaves out."""
     if left_out := list(data.names[np.isnan(bands.times[:, 0])]):
         notes = [*notes, f"No forecast for {listing(left_out)}; `status` says why."]
         warn(notes[-1])
-    return Forecast(data, method, status, bands, levels, paths, outlook, tuple(notes), track_record)
+    return Forecast(
+        data, method, status, bands, levels, paths, outlook, tuple(notes), track_record, precedents
+    )

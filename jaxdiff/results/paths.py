@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxdiff import limits
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, listing, warn
+from jaxdiff.results.spread import quantiles, tails
 
 # (which series, steps, draws, seed) -> series x draws x steps, in the data's kind. A failed path is NaN.
 Simulator = Callable[[np.ndarray, int, int, int], np.ndarray]
@@ -47,14 +49,43 @@ class Paths:
     def forecast_series(self) -> np.ndarray:
         return np.flatnonzero(~np.isnan(self.times[:, 0]))
 
-    def chunks(self, draws: int = USUAL_DRAWS, seed: int = 0) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def chunks(
+        self, draws: int = USUAL_DRAWS, seed: int = 0, among: np.ndarray | None = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some series and their paths, in turn. The same draw of two series belongs to the same future."""
-        series, steps = self.forecast_series, self.times.shape[1]
-        limits.at_most(draws * steps, limits.CELLS, "values in one series' paths", "Ask for fewer draws.")
+        series, steps = self.forecast_series if among is None else among, self.times.shape[1]
+        remedy = "Take fewer series or draws, or a shorter horizon."
+        limits.at_most(draws * steps, limits.CELLS, "values in one series' paths", remedy)
+        limits.at_most(len(series) * draws * steps, limits.PATH_VALUES, "values in all sample paths", remedy)
         at_once = max(_VALUES_AT_ONCE // (draws * steps), 1)
-        for start in range(0, len(series), at_once):
-            own = series[start : start + at_once]
-            yield own, self.simulate(own, steps, draws, seed)
+        parts = (series[start : start + at_once] for start in range(0, len(series), at_once))
+        return ((own, self.simulate(own, steps, draws, seed)) for own in parts)
+
+    def bands(
+        self, levels: tuple[float, ...], draws: int = USUAL_DRAWS, among: np.ndarray | None = None
+    ) -> Bands:
+        """The paths' median and intervals."""
+        found = np.full((1 + 2 * len(levels), *self.times.shape), np.nan)
+        for series, values in self.chunks(draws, among=among):
+            found[:, series] = quantiles(values, [0.5, *tails(levels)])
+        return Bands(self.times, found[0], found[1:])
+
+    def to_frame(self, draws: int, seed: int) -> pd.DataFrame:
+        rows = np.count_nonzero(~np.isnan(self.times)) * draws
+        limits.at_most(
+            rows,
+            limits.CELLS,
+            "rows of sample paths",
+            "Take fewer draws or series. total, probability and when need no such table.",
+        )
+        series = self.forecast_series
+        values = np.concatenate([part for _, part in self.chunks(draws, seed)])
+        row, draw, step = np.nonzero(np.broadcast_to(~np.isnan(self.times[series, None]), values.shape))
+        labels = self.data.clock.labels(
+            np.where(np.isnan(self.times), np.nanmax(self.times), self.times)[series]
+        )
+        columns = {"series": self.data.index[series][row], "draw": draw, "time": labels[row, step]}
+        return pd.DataFrame(columns | {"value": values[row, draw, step]})
 
     def until(self, time: float) -> "Paths":
         """These paths, lengthened if need be to reach `time`."""
@@ -103,6 +134,20 @@ def chance_of_reaching(paths: Paths, target: Any, by: Any, cumulative: bool) -> 
         solved = (~np.isnan(passage)).sum(axis=1)
         chance[series] = (passage <= deadline + _SAME_TIME).sum(axis=1) / np.where(solved, solved, np.nan)
     return chance
+
+
+def time_of_reaching(paths: Paths, target: Any, level: float, cumulative: bool) -> pd.DataFrame:
+    """The median and interval of the first time at `target`, each missing if it lies beyond the
+    paths' end.
+    """
+    times, chance = np.full((len(paths.data), 3), np.nan), np.full(len(paths.data), np.nan)
+    for series, passage in first_passage(paths, target, cumulative):
+        solved = (~np.isnan(passage)).sum(axis=1)
+        places = np.ceil(solved[:, None] * np.array([0.5, *tails([level])]) - 1e-9).astype(int) - 1
+        times[series] = np.take_along_axis(np.sort(passage), places, axis=1)
+        chance[series] = np.isfinite(passage).sum(axis=1) / np.where(solved, solved, np.nan)
+    labels = paths.data.clock.labels(np.where(np.isfinite(times), times, np.nan))
+    return pd.DataFrame(labels, paths.data.index, ["estimate", "lo", "hi"]).assign(chance=chance)
 
 
 def report_failures(shares: dict[Any, float]) -> None:

@@ -50,8 +50,9 @@ def save(belief: Belief, path: str | os.PathLike) -> None:
         "seed": belief.seed,
         "chains": belief.chains,
         "percent": data.percent,
+        "attributes": {name: list(map(_plain, column)) for name, column in data.attributes.items()},
         "data": {
-            "names": [name if isinstance(name, str | int | float) else str(name) for name in data.names],
+            "names": list(map(_plain, data.names)),
             "faults": list(data.faults),
             "clock": asdict(data.clock),
             "covariates": data.covariates and data.covariates.names,
@@ -125,6 +126,10 @@ def load(path: str | os.PathLike, model: Model | type[Model] | None) -> Belief:
         ) from None
 
 
+def _plain(label: Any) -> Any:
+    return label if label is None or isinstance(label, str | int | float) else str(label)
+
+
 def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     with archive.open(name) as member:
         np.lib.format.read_magic(member)
@@ -145,6 +150,9 @@ def _rebuild(
     fields |= {name: np.array(fields[name], object) for name in ("names", "faults")}
     fields |= {"clock": Clock(**fields["clock"]), "notes": tuple(fields["notes"])}
     fields["percent"] = document.get("percent", False)
+    fields["attributes"] = {
+        name: np.array(each, object) for name, each in document.get("attributes", {}).items()
+    }
     if fields["covariates"]:
         fields["covariates"] = Covariates(tuple(fields["covariates"]), **group("covariates/"))
     model = model_spec.decode(document["model"], own)

@@ -8,13 +8,18 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.data.container import Data
-from jaxdiff.plots.canvas import BLUE, INK, PALETTE, legend, literal, rows_of, time_grid
+from jaxdiff.plots.canvas import BLUE, GREY, INK, PALETTE, legend, literal, rows_of, time_grid
 
 _MEASURED = {"cumulative": "adopters", "new": "new", "active": "active", "both": "active"}
 
 
 def fans(
-    data: Data, names: list[Hashable], future: pd.DataFrame | None, curves: pd.DataFrame | None, heading: str
+    data: Data,
+    names: list[Hashable],
+    future: pd.DataFrame | None,
+    curves: pd.DataFrame | None,
+    heading: str,
+    predecessors: pd.DataFrame | None = None,
 ) -> Any:
     figure, panels = time_grid(data, names, heading, data.label)
     history, measured = data.to_frame(), _MEASURED[data.kind]
@@ -33,6 +38,8 @@ def fans(
                         panel.plot(own.time, own[output], color=colour, linewidth=1.2, label=label)
             panel.plot(fitted.time, fitted[measured], color=BLUE, label="fit")
             past = fitted.assign(value=fitted[measured])
+        if predecessors is not None:
+            _predecessors(panel, rows_of(predecessors, name))
         if future is not None:
             _fan(panel, past.tail(1), rows_of(future, name))
         _frame(panel, rows_of(history, name), None if future is None else rows_of(future, name))
@@ -57,11 +64,28 @@ def components(data: Data, names: list[Hashable], curves: pd.DataFrame, heading:
     return legend(figure)
 
 
+def _predecessors(panel: Any, curves: pd.DataFrame) -> None:
+    for name, own in curves.groupby("predecessor", sort=False):
+        panel.plot(
+            own.time, own.value, color=GREY, linewidth=0.9, label="closest predecessors, scaled", zorder=1
+        )
+        end = own.iloc[-1]
+        panel.annotate(
+            literal(name, 18),
+            (end.time, end.value),
+            xytext=(2, 0),
+            textcoords="offset points",
+            color=GREY,
+            fontsize=7,
+        )
+
+
 def _frame(panel: Any, past: pd.DataFrame, future: pd.DataFrame | None) -> None:
     """Start at zero, and never let an unobserved curve or a wild bound flatten the data."""
     subject = pd.concat([past.value, past.get("adopters"), None if future is None else future.forecast])
     panel.set_ylim(
-        None if subject.min() < 0 else 0, min(panel.get_ylim()[1], (3 if len(past) else 8) * subject.max())
+        None if subject.min() < 0 else 0,
+        min(panel.get_ylim()[1], (3 if (past.value > 0).any() else 8) * subject.max()),
     )
 
 

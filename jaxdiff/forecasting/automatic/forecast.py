@@ -1,5 +1,6 @@
 """`forecast`: the recommended route, with no model to choose."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from functools import cache, partial
 from typing import Any
@@ -13,12 +14,13 @@ from jaxdiff.batch import cluster, progress
 from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.data.reading import Source, as_data
 from jaxdiff.dynamics.observations import ALL_ZERO, falling_totals, first_fault
-from jaxdiff.errors import listing
+from jaxdiff.errors import JaxdiffError, listing, warn
 from jaxdiff.forecasting.automatic import outlook, persistence, track
 from jaxdiff.forecasting.automatic.caps import Cap, caps_for
+from jaxdiff.forecasting.automatic.distribution import Distribution
 from jaxdiff.forecasting.automatic.engine import Forecaster, future_of, in_slabs
 from jaxdiff.forecasting.automatic.history import Origins
-from jaxdiff.forecasting.automatic.panel import Correction
+from jaxdiff.forecasting.automatic.launches import Launches, launch_of, matched
 from jaxdiff.forecasting.windows import Projection, Windows
 from jaxdiff.results.forecast import Forecast, assembled
 from jaxdiff.results.paths import Bands, Paths, Simulator
@@ -74,6 +76,7 @@ def forecast(
     *,
     seasons: bool = True,
     cap: Cap = None,
+    like: Data | Source | None = None,
     client: Any = None,
 ) -> Forecast:
     """Forecast every series, with its ceiling and peak, from what thousands of earlier histories went on to
@@ -86,30 +89,45 @@ def forecast(
         seasons: Allow for a weekly pattern in daily data, and a yearly one in weekly to half-yearly data.
         cap: A known upper limit: a number, a mapping by series, or a Series by time. By default percentages
             are capped at 100, and `False` is no cap.
+        like: Earlier or related series, matched by age, which teach and are not forecast. With them a series
+            may have one point, or only a launch.
         client: A Dask client to run on.
     """
     data, levels = as_data(data), checked_levels(level)
-    observed = _observed(data)
+    observed, earlier = _observed(data), None if like is None else _predecessors(like)
+    if earlier is not None:
+        data = observed = matched(observed, earlier)
     horizon = limits.horizon(usual_horizon(data) if horizon is None else horizon, len(data))
-    faults = _faults(observed)
+    faults = _faults(observed) if earlier is None else _launch_faults(observed)
     refuse_if_all_faulty(data.names, faults)
     usable, caps = np.flatnonzero(faults == ""), caps_for(observed, cap)
-    own, forecaster = observed.take(usable), Forecaster(caps.shares(observed), caps, seasons).among(usable)
+    own, caps = observed.take(usable), caps.take(usable)
 
     bands, outlooks, seasonal = Bands.blank(len(data), horizon, levels), [], np.zeros(len(own), bool)
     with cluster.using(client), progress.bar("Forecasting", len(own)) as advance:
+        launches = None if earlier is None else Launches.of(own, earlier, seasons)
+        own = own if launches is None else launches.seeded()
+        forecaster = Forecaster(caps.shares(own), caps, seasons)
         correction = forecaster.learn(np.nanmax(own.times)) if pool else None
-        for place, origins in in_slabs(Origins(np.arange(len(own)), own.lengths - 1), horizon):
-            found = forecaster.distribution(origins, correction)
-            bands.filled(
-                usable[place], forecaster.bands(origins.series, found, own.steps[place], horizon, levels)
-            )
-            scale = forecaster.caps.scale(origins.series, outlook.life_times(found))
-            outlooks.append(outlook.outlook(own.take(origins.series), found, scale))
-            seasonal[place] = found.past.pattern.period > 1
-            advance(len(origins.series))
 
+        def from_the_end(series: np.ndarray) -> Distribution:
+            found = forecaster.distribution(Origins(series, own.lengths[series] - 1), correction)
+            return found if launches is None else launches.taught(series, found, caps)
+
+        for place, (series, _) in in_slabs(Origins(np.arange(len(own)), own.lengths - 1), horizon):
+            found = from_the_end(series)
+            bands.filled(usable[place], forecaster.bands(series, found, own.steps[place], horizon, levels))
+            outlooks.append(
+                outlook.outlook(own.take(series), found, caps.scale(series, outlook.life_times(found)))
+            )
+            seasonal[place] = found.past.pattern.period > 1
+            advance(len(series))
+
+    precedents = None if launches is None else launches.precedents(horizon)
     notes = [caps.note] if caps.note else []
+    if precedents is not None:
+        closest = f" The closest: {listing(precedents.closest.predecessor)}." if len(own) == 1 else ""
+        notes.append(f"Learnt from {len(earlier or ()):,} earlier series at the same age.{closest}")
     if correction is not None:
         notes.append(f"Learnt from all {len(own):,} series together.")
     if seasonal.any():
@@ -125,9 +143,10 @@ def forecast(
         bands,
         levels,
         notes,
-        Paths(observed, bands.times, _simulator(forecaster, correction, usable), data.steps),
+        Paths(observed, bands.times, _simulator(forecaster, from_the_end, usable), data.steps),
         outlook.as_table(own, jax.tree.map(lambda *parts: np.concatenate(parts), *outlooks)),
         partial(track.track_record, forecaster, pool),
+        precedents,
     )
 
 
@@ -135,18 +154,39 @@ def usual_horizon(data: Data) -> int:
     return {"year": 5, "quarter": 8}.get(data.unit or "year", 12)
 
 
-def _simulator(forecaster: Forecaster, correction: Correction | None, usable: np.ndarray) -> Simulator:
+def _simulator(
+    forecaster: Forecaster, from_the_end: Callable[[np.ndarray], Distribution], usable: np.ndarray
+) -> Simulator:
     data = forecaster.data
     correlation = cache(partial(track.error_correlation, forecaster)) if len(data) > 1 else lambda: 0.0
 
     def simulate(series: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarray:
         own = np.searchsorted(usable, series)
-        found = forecaster.distribution(Origins(own, data.lengths[own] - 1), correction)
+        found = from_the_end(own)
         times, leads = future_of(found, data.steps[own], steps)
         paths = persistence.paths(found, leads, own, correlation(), draws, seed)
         return paths * forecaster.caps.scale(own, times)[:, None]
 
     return simulate
+
+
+def _predecessors(like: Data | Source) -> Data:
+    earlier = _observed(as_data(like))
+    faults = _faults(earlier)
+    if (faults != "").all():
+        raise JaxdiffError(f"None of the predecessors can be used. {earlier.names[0]}: {faults[0]}")
+    if (faults != "").any():
+        warn(
+            f"Left out the predecessors {listing(earlier.names[faults != ''], 5)}. {faults[faults != ''][0]}"
+        )
+    return earlier.take(np.flatnonzero(faults == ""))
+
+
+def _launch_faults(data: Data) -> np.ndarray:
+    unknown = "The series has neither a value nor a launch. Give one with launch= (--launch)."
+    return first_fault(
+        data.faults, np.where(np.isnan(launch_of(data)), unknown, "").astype(object), falling_totals(data)
+    )
 
 
 def _observed(data: Data) -> Data:

@@ -20,6 +20,7 @@ _TAILS = [0.5, 0.025, 0.975]
 # The stage is the way that the forecast heads over five years, eight quarters, or twelve shorter steps.
 _STAGE_LEADS = np.array([5, 8, 12, 12])
 _FLAT = 0.005
+_UNSURE_DRAWS = DRAWS // 10  # put at each end of the times that noise cannot tell from a past peak
 
 
 class Outlook(NamedTuple):
@@ -62,7 +63,8 @@ def outlook(data: Data, forecast: Distribution, scale: np.ndarray) -> Outlook:
         highest = (forecast.quantiles(leads, _TAILS) * scale).max(axis=-1).T
         ceiling = np.maximum(np.maximum(_tails(tops.max(axis=-1)), highest), reached[:, None])
 
-    heading = _heading(forecast, leads, scale)
+    median = forecast.values(leads, np.zeros((1, 1, 1)), seasonal=False) * scale[:, None]
+    heading, trends = _heading(forecast, median[:, 0]), np.hstack([trends, median])
     of_level = sales | (heading < 0)
     level_peak = _peak(past_peak(data.times, values, past.pattern.period), times, trends)
     peak = (
@@ -106,20 +108,26 @@ def _tails(draws: np.ndarray) -> np.ndarray:
     return np.sort(draws, axis=1)[:, [int(each * DRAWS) for each in _TAILS]]
 
 
-def _heading(forecast: Distribution, leads: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    median = forecast.values(leads, np.zeros((1, 1, 1)), seasonal=False)[:, 0] * scale
+def _heading(forecast: Distribution, median: np.ndarray) -> np.ndarray:
     later = np.searchsorted(_LEADS, _STAGE_LEADS[frequency_of(forecast.past.days)])
     first, last = median[:, 0], median[np.arange(len(median)), later]
     return np.sign(last - first) * (np.abs(last - first) > _FLAT * first)
 
 
 def _peak(past: Peak, times: np.ndarray, futures: np.ndarray) -> np.ndarray:
-    """In each path the peak is its own highest point, unless the past's was higher."""
-    earliest, likeliest, latest = (each[:, None] for each in (past.earliest, past.time, past.latest))
-    place = np.arange(DRAWS) / DRAWS
-    behind = np.where(place < 0.1, earliest, np.where(place < 0.9, likeliest, latest))
+    """In each path the peak is its own highest point, unless the past's was higher.
+
+    The last of `futures` is the forecast itself, and its peak is the estimate, so that the two agree.
+    """
+    behind = np.tile(past.time[:, None], DRAWS + 1)
+    behind[:, :_UNSURE_DRAWS], behind[:, _UNSURE_DRAWS : 2 * _UNSURE_DRAWS] = (
+        past.earliest[:, None],
+        past.latest[:, None],
+    )
     ahead = np.take_along_axis(times, futures.argmax(axis=-1), axis=1)
-    return _tails(np.where(futures.max(axis=-1) > past.height[:, None], ahead, behind))
+    peaks = np.where(futures.max(axis=-1) > past.height[:, None], ahead, behind)
+    estimate, (_, lo, hi) = peaks[:, -1], _tails(peaks[:, :-1]).T
+    return np.column_stack([estimate, np.minimum(lo, estimate), np.maximum(hi, estimate)])
 
 
 def _growth_peak(data: Data, past: Histories, times: np.ndarray, trends: np.ndarray) -> np.ndarray:

@@ -33,6 +33,10 @@ def parser() -> argparse.ArgumentParser:
     forecast.add_argument(
         "--no-seasons", action="store_true", help="do not allow for a weekly or yearly pattern"
     )
+    forecast.add_argument(
+        "--like", metavar="FILE", help="earlier products, which teach the forecast of a new one"
+    )
+    _planning(forecast)
     fit = command("fit", "estimate one model's parameters")
     fit.add_argument("--model", metavar="NAME", required=True, help="see `jaxdiff models`")
     for each in (forecast, fit):
@@ -104,6 +108,15 @@ def _common(command: argparse.ArgumentParser) -> None:
     add("--drifting", metavar="A,B", help="let exactly these parameters move")
     add("--default-priors", action="store_true", help="put weak priors on a model's parameters")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
+
+
+def _planning(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("targets and totals").add_argument
+    add("--target", type=float, metavar="VALUE", help="say how likely this value is to be reached, and when")
+    add("--cumulative", action="store_true", help="the target is for all sales so far, not one period's")
+    add("--total", action="store_true", help="forecast the sum of all series")
+    add("--total-by", metavar="COLUMN", help="forecast the sum within each group that this column names")
+    add("--total-every", metavar="PERIOD", help="sum into longer periods, such as year")
 
 
 def _estimation(command: argparse.ArgumentParser) -> None:

@@ -3,6 +3,7 @@
 import inspect
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ from jaxdiff.report import folder, sentences
 from jaxdiff.report.findings import Findings
 from jaxdiff.results.fit import Fit, load
 from jaxdiff.results.simulation import simulate
+from jaxdiff.results.totals import WARNED_ABOUT
 
 _FOR_MODELS = ("uncertainty", "on", "noise", "default_priors", "future", "drift", "drifting")
 
@@ -44,18 +46,36 @@ def run_forecast(options: Namespace) -> None:
         raise JaxdiffError(
             "--cap applies to the automatic forecast. Fix a model's ceiling with --set m=VALUE."
         )
+    if options.like and not isinstance(entry, Automatic):
+        raise JaxdiffError(
+            "--like applies to the automatic forecast. Leave out --model, or give it priors with --set."
+        )
+    if options.cumulative and options.target is None:
+        raise JaxdiffError("--cumulative says what --target counts. Give a target too.")
+    if (earlier := inputs.predecessors_from(options, data)) is not None:
+        folder.check_targets(options.out, options.plot, earlier.path)
+        remark(f"Predecessors: {earlier.describe()}.")
     with inputs.client_at(options.scheduler) as client, cluster.using(client):
         if isinstance(entry, Automatic):
             pool, seasons = entry.pool and options.pool is not False, entry.seasons and not options.no_seasons
             cap = inputs.cap_from(options.cap) if options.cap else entry.cap
             findings = Findings(
-                forecast(data, options.horizon, options.level, pool, seasons=seasons, cap=cap)
+                forecast(data, options.horizon, options.level, pool, seasons=seasons, cap=cap, like=earlier)
             )
         else:
             findings = _from_fit(saved or _estimate(entry, data, options), options)
-        remark(*(note for note in findings.forecast.notes if not note.startswith("No forecast")))
-        show(options.format, findings.table, _forecast_summary(findings), data.clock)
-        _write(options, findings, findings.forecast.plot)
+        if options.total or options.total_by or options.total_every:
+            findings = replace(
+                findings, asked_total=findings.forecast.total(options.total_by, options.total_every)
+            )
+        findings = replace(findings, target=options.target, cumulative=options.cumulative)
+        shown = findings.total if findings.asked_total and findings.total else findings
+        notes = dict.fromkeys([*findings.forecast.notes, *shown.forecast.notes])
+        remark(*(note for note in notes if not note.startswith(("No forecast", *WARNED_ABOUT))))
+        if options.format != "table":
+            remark(*shown.target_lines)
+        show(options.format, shown.table, _forecast_summary(shown), shown.forecast.data.clock)
+        _write(options, findings, shown.forecast.plot)
 
 
 def run_fit(options: Namespace) -> None:
@@ -211,9 +231,10 @@ def _forecast_summary(findings: Findings) -> Iterator[str | pd.DataFrame]:
     data, result = findings.forecast.data, findings.forecast
     remark(*sentences.cautions(result.status, 5))
     yield from findings.answer
+    yield from findings.target_lines[: 1 if len(data) > 1 else None]
     yield findings.table.drop(columns="series") if len(data) == 1 else findings.overview
     if result.models is not None:
-        if len(data) == 1:
+        if len(data) == 1 and result.predecessors is None:
             weights = result.models.weight.dropna().droplevel(0).sort_values(ascending=False)
             yield f"Blended from {listing(f'{name} ({weight:.0%})' for name, weight in weights.items())}."
         yield sentences.track(findings.track)

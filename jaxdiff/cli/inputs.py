@@ -40,6 +40,27 @@ def data_from(options: Namespace) -> Data:
     return read(source, **keywords)
 
 
+def predecessors_from(options: Namespace, data: Data) -> Data | None:
+    """The file of `--like`.
+
+    Flags that say how files are written apply to it too, but not those that select.
+    """
+    if options.like is None:
+        return None
+    if options.like in datasets.names() and not Path(options.like).expanduser().is_file():
+        return datasets.load(options.like)
+    keywords = {name: getattr(options, name) for name in ("unit", "decimal", "dates", "encoding")}
+    try:
+        return read(options.like, **keywords, kind=options.kind)
+    except JaxdiffError:
+        # Its columns may need the same help as the main file's.
+        columns = {name: getattr(options, name) for name in ("time", "value", "by")}
+        try:
+            return read(options.like, **keywords, **columns, kind=None if data.kind == "both" else data.kind)
+        except JaxdiffError as error:
+            raise JaxdiffError(f"In the file of --like: {error}") from None
+
+
 def settings_from(assignments: list[str]) -> dict[str, Any]:
     """`m=100`, `q=0.2..0.6`, `shared=p,q`, or `m[Kenya]=80` for one series."""
     settings: dict[str, Any] = {}

@@ -8,15 +8,25 @@ import pandas as pd
 from jaxdiff.data.clock import Clock
 from jaxdiff.wording import number
 
-_LEFT, _RIGHT, _TOP, _BOTTOM = 74, 664, 14, 270
+_LEFT, _RIGHT, _TOP, _BOTTOM = 84, 664, 14, 270
+_MOST_STOPS = 600
+_SPARK_WIDTH, _SPARK_HEIGHT, _SPARK_POINTS = 90, 22, 40
 
 
-def fan(clock: Clock, past: pd.DataFrame, future: pd.DataFrame) -> dict[str, Any]:
+def fan(
+    clock: Clock,
+    past: pd.DataFrame,
+    future: pd.DataFrame,
+    ceiling: float = np.nan,
+    target: float = np.nan,
+    predecessors: pd.DataFrame | None = None,
+) -> dict[str, Any]:
+    """The ceiling and the target are drawn as lines, where they fit."""
     from matplotlib import dates, ticker
 
     before, after = (clock.numbers(table.time.to_numpy()) for table in (past, future))
     values, times = past.value.to_numpy(), np.concatenate([before, after])
-    subject = np.concatenate([values, future.forecast])
+    subject = np.concatenate([values, future.forecast, [ceiling] if ceiling > 0 else []])
     # A wild bound must not flatten the data.
     top = min(max(subject.max(), np.nanmax(future.iloc[:, 2:].to_numpy(float))), 2.5 * subject.max())
     heights = ticker.MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(
@@ -49,7 +59,21 @@ def fan(clock: Clock, past: pd.DataFrame, future: pd.DataFrame) -> dict[str, Any
         ticks = ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]).tick_values(times[0], times[-1])
         marks = {f"{tick:g}": tick for tick in ticks}
     levels = [name[3:] for name in future if name.startswith("lo_")]
+    earlier = (
+        [] if predecessors is None else [own for _, own in predecessors.groupby("predecessor", sort=False)]
+    )
+    lines = {"ceiling": ceiling, "target": target}
+    readings = [f"{clock.text(time)}: {number(value)}" for time, value in zip(past.time, values)]
+    readings += [_reading(clock, row, levels) for row in future.to_dict("records")]
+    stops = zip(x(times).round(1).tolist(), y(np.append(values, future.forecast)).round(1).tolist(), readings)
     return {
+        "stops": list(stops)[-_MOST_STOPS:],
+        "lines": [
+            (round(float(y(at)), 1), f"{name} {number(at, 3)}")
+            for name, at in lines.items()
+            if heights[0] < at <= heights[-1]
+        ],
+        "predecessors": [points(clock.numbers(own.time.to_numpy()), own.value.to_numpy()) for own in earlier],
         "observed": points(before, values),
         "dotted": len(values) <= 80,
         "forecast": points(*onward("forecast")),
@@ -62,3 +86,28 @@ def fan(clock: Clock, past: pd.DataFrame, future: pd.DataFrame) -> dict[str, Any
         "right": _RIGHT,
         "bottom": _BOTTOM,
     }
+
+
+def spark(past: np.ndarray, future: np.ndarray) -> tuple[str, str]:
+    """A row's small chart: the points of its past, and of its forecast."""
+    values = np.append(past, future)
+    low = min(values.min(), 0)
+    across = 1 + (_SPARK_WIDTH - 2) * np.linspace(0, 1, len(values))
+    down = _SPARK_HEIGHT - 1 - (_SPARK_HEIGHT - 2) * (values - low) / (values.max() - low or 1)
+
+    def points(first: int, last: int) -> str:
+        places = (
+            np.unique(np.linspace(first, last, _SPARK_POINTS).round().astype(int)) if last >= first else []
+        )
+        return " ".join(f"{across[i]:.1f},{down[i]:.1f}" for i in places)
+
+    return points(0, len(past) - 1), points(max(len(past) - 1, 0), len(values) - 1)
+
+
+def _reading(clock: Clock, row: dict[str, Any], levels: list[str]) -> str:
+    text = f"{clock.text(row['time'])}: forecast {number(row['forecast'])}"
+    spans = [
+        f"{level}%: {number(row[f'lo_{level}'], 3)} to {number(row[f'hi_{level}'], 3)}"
+        for level in levels[:1]
+    ]
+    return "; ".join([text, *spans])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxdiff.data.columns import words
 from jaxdiff.errors import JaxdiffError, JaxdiffWarning, listing
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.forecasting.automatic.track import AUTOMATIC, NAIVE
@@ -21,7 +22,10 @@ from jaxdiff.models.rejection import Rejection
 from jaxdiff.report import sentences
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.forecast import Forecast
-from jaxdiff.wording import measure
+from jaxdiff.wording import measure, number
+
+_MOST_SERIES_ADDED = 1000
+_RATIO_WORDS = {"per", "rate", "ratio", "index", "average", "mean", "price", "penetration", "interest"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +33,55 @@ class Findings:
     forecast: Forecast
     source_fit: Fit | None = None  # the fit that made the forecast, if one did
     rule: Any = None  # or the baseline that did
+    asked_total: Forecast | None = None
+    target: float | None = None  # of the total that was asked for, if one was, and else of each series
+    cumulative: bool = False
+
+    @cached_property
+    def total(self) -> "Findings | None":
+        """The total that was asked for, or else the panel's where its values add up."""
+        if self.asked_total is not None:
+            return Findings(self.asked_total, target=self.target, cumulative=self.cumulative)
+        data = self.forecast.data
+        if not 1 < len(data) <= _MOST_SERIES_ADDED or data.percent or words(data.label) & _RATIO_WORDS:
+            return None
+        with suppress(JaxdiffError), warnings.catch_warnings(action="ignore", category=JaxdiffWarning):
+            return Findings(self.forecast.total())
+        return None
+
+    @cached_property
+    def arrivals(self) -> pd.DataFrame | None:
+        """When each series reaches the target."""
+        if self.target is None or self.asked_total is not None:
+            return None
+        return self.forecast.when(self.target, cumulative=self.cumulative)
+
+    @cached_property
+    def target_lines(self) -> list[str]:
+        if self.arrivals is None:
+            return []
+        if len(self.forecast.data) == 1:
+            return [self.on_target(self.arrivals.index[0])]
+        likely = (self.arrivals.chance >= 0.5).sum()
+        return [
+            f"{likely:,} of {len(self.arrivals):,} series are more likely than not to reach {self.goal} "
+            f"within the forecast."
+        ]
+
+    @property
+    def goal(self) -> str:
+        sales = self.forecast.data.kind == "new"
+        return number(self.target or 0) + (
+            (" in all" if self.cumulative else " in one period") if sales else ""
+        )
+
+    def on_target(self, name: Any) -> str:
+        assert self.arrivals is not None
+        last, end = self.ends
+        arrival = self.arrivals.loc[[name]].astype(object).iloc[0]
+        return sentences.arrival(
+            self.goal, arrival, last.time[name], end.time[name], self.forecast.data.clock
+        )
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -61,7 +114,7 @@ class Findings:
             )
         if "stage" in self.outlook:
             words = {
-                "growing": "still gathering pace or holding it",
+                "growing": "still gathering pace",
                 "slowing": "slowing",
                 "declining": "past the peak",
             }
@@ -76,16 +129,25 @@ class Findings:
         (last, end), data = self.ends, self.forecast.data
         subject = str(name) if len(data) > 1 else measure(data.label)
         latest, final = (table.loc[[name]].astype(object).iloc[0] for table in (last, end))
+        subject = "the total" if self.forecast.method.startswith("total") and name == "total" else subject
         subject = subject[:1].upper() + subject[1:]
-        opening = sentences.headline(subject, latest, final, data.clock) if pd.notna(latest.value) else ""
+        opening = sentences.headline(subject, latest, final, data.clock)
         return [line for line in (opening, self.outlook.verdict.get(name, "")) if line]
 
     @cached_property
     def overview(self) -> pd.DataFrame:
         last, end = self.ends
         table = end.iloc[:, :4].assign(latest=last.value)[["latest", *end.columns[:4]]]
-        return table.join(
+        table = table.join(
             self.outlook[[name for name in ("stage", "ceiling", "peak") if name in self.outlook]]
+        )
+        if self.arrivals is None:
+            return table
+        return table.assign(
+            **{
+                "chance of target, %": (100 * self.arrivals.chance).round(),
+                "date of target": self.arrivals.estimate,
+            }
         )
 
     @cached_property
@@ -123,6 +185,8 @@ class Findings:
         if self.forecast.models is not None:
             errors = self.forecast.models.mdape
             return pd.DataFrame({"ours": errors.xs(AUTOMATIC, level=1), "naive": errors.xs(NAIVE, level=1)})
+        if self.source_fit is None and self.rule is None:
+            return pd.DataFrame({"ours": [], "naive": []})
         data, entry, settings = self.forecast.data, self.rule, {}
         if self.source_fit is not None:
             entry, posed = self.source_fit.model, self.source_fit._belief.problem.settings
@@ -150,8 +214,10 @@ class Findings:
         return pd.DataFrame({"ours": [], "naive": []})
 
     @cached_property
-    def fit(self) -> Fit:
-        """The fit behind the forecast, or else the curve that describes the history best by BIC."""
+    def fit(self) -> Fit | None:
+        """The fit behind the forecast, or else the curve that describes the history best by BIC,
+        if any can.
+        """
         if self.source_fit is not None:
             return self.source_fit
         data = self.forecast.data
@@ -160,6 +226,8 @@ class Findings:
             "stage" in self.outlook and (self.outlook.stage == "declining").mean() > 0.5
         ):
             candidates.append(Rejection(3))
+        if not data.positive.any():
+            return None
         return min(
             (fit(model, data, default_priors=True) for model in candidates),
             key=lambda each: each.stats.bic.sum(),

@@ -24,6 +24,9 @@ _TABLES = (
     "scores",
     "scores_by_step",
     "drift",
+    "total",
+    "target",
+    "predecessors",
 )
 _CHARTS = (".png", ".svg", ".pdf")
 
@@ -49,13 +52,18 @@ def write_report(out: str, findings: Findings, title: str) -> Path:
         "forecast": findings.table,
         "outlook": findings.outlook,
         "backtest": findings.track.rename(columns={"ours": "mdape", "naive": "naive_mdape"}),
-        "parameters": sentences.with_meanings(fit.summary().reset_index(), fit.model),
-        "stats": fit.stats,
-        "drift": fit.history() if fit.drifting else None,
+        "parameters": fit
+        and sentences.with_meanings(fit.summary().reset_index(), fit.model).assign(model=fit._title),
+        "stats": fit and fit.stats,
+        "total": findings.total.table if findings.total else None,
+        "target": (findings.total if findings.asked_total and findings.total else findings).arrivals,
+        "predecessors": findings.forecast.predecessors,
+        "drift": fit.history() if fit and fit.drifting else None,
         "models": findings.forecast.models,
     }
     folder = write_tables(out, {name: table for name, table in tables.items() if table is not None})
-    fit.save(folder / _FIT)
+    if fit is not None:
+        fit.save(folder / _FIT)
     with replacing(folder / _REPORT) as file:
         file.write(html.encode())
     return folder / _REPORT

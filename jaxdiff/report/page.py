@@ -1,16 +1,20 @@
 """The report: one HTML file that needs nothing else. The template escapes every value."""
 
 from collections import defaultdict
+from functools import partial
 from typing import Any
 
 import jinja2
+import numpy as np
 import pandas as pd
 
 from jaxdiff import __version__
 from jaxdiff.data.clock import Clock
 from jaxdiff.report import chart, sentences
 from jaxdiff.report.findings import Findings
-from jaxdiff.report.tables import as_text
+from jaxdiff.report.highlights import highlights, long_views
+from jaxdiff.report.tables import as_text, flat
+from jaxdiff.results.fit import Fit
 from jaxdiff.wording import measure
 
 _MOST_SERIES = 1000
@@ -18,20 +22,7 @@ _MOST_SERIES = 1000
 
 def render(findings: Findings, title: str) -> str:
     forecast, data, fit = findings.forecast, findings.forecast.data, findings.fit
-    names = list(findings.ends[1].index[:_MOST_SERIES])
-    tables = {
-        "past": findings.history,
-        "future": findings.table,
-        "parameters": sentences.with_meanings(fit.summary().reset_index(), fit.model),
-        "models": None if forecast.models is None else forecast.models.reset_index(),
-    }
-    own: dict[Any, dict[str, pd.DataFrame]] = defaultdict(dict)
-    for part, table in tables.items():
-        for name, rows in (
-            () if table is None else table[table.series.isin(names)].groupby("series", sort=False)
-        ):
-            own[name][part] = rows
-    overview = findings.overview.iloc[:_MOST_SERIES]
+    sections, total = _sections(findings, fit), findings.total
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxdiff.report", "."),
         autoescape=True,
@@ -43,37 +34,52 @@ def render(findings: Findings, title: str) -> str:
         data=data,
         label=measure(data.label),
         method=forecast.method,
-        model=fit.model.name,
+        model=fit and fit._title,
         descriptive=findings.source_fit is None,
-        answer=findings.answer,
+        answer=[*findings.answer, *findings.target_lines],
         track=sentences.track(findings.track),
-        overview=_table(overview, data.clock) if len(data) > 1 else None,
-        typical=_typical(findings) if len(data) > 1 else None,
-        unlisted=len(findings.ends[1]) - len(names),
-        sections=[_section(findings, name, own[name]) for name in names],
+        overview=_table(findings.overview.iloc[:_MOST_SERIES], data.clock) if len(data) > 1 else None,
+        typical=_typical(findings) if len(data) > 1 and total is None else None,
+        total_asked=findings.asked_total is not None,
+        totals=_sections(total, None) if total else [],
+        unlisted=len(findings.ends[1]) - len(sections),
+        sections=sections,
         warnings=sentences.cautions(forecast.status, 30),
-        notes=[*data.notes, *forecast.notes],
+        notes=[*data.notes, *forecast.notes, *(total.forecast.notes if total else ())],
         version=__version__,
     )
 
 
+def _sections(findings: Findings, fit: Fit | None) -> list[dict[str, Any]]:
+    forecast, names = findings.forecast, list(findings.ends[1].index[:_MOST_SERIES])
+    tables = {
+        "past": findings.history,
+        "future": findings.table,
+        "parameters": fit and sentences.with_meanings(fit.summary().reset_index(), fit.model),
+        "stats": fit and fit.stats.reset_index(),
+        "models": None if forecast.models is None else forecast.models.reset_index(),
+        "predecessors": forecast._precedents and forecast._precedents.curves,
+    }
+    own: dict[Any, dict[str, pd.DataFrame]] = defaultdict(dict)
+    for part, table in tables.items():
+        for name, rows in (
+            () if table is None else table[table.series.isin(names)].groupby("series", sort=False)
+        ):
+            own[name][part] = rows
+    for name, rows in long_views(findings, names).items():
+        own[name]["long"] = rows
+    return [_section(findings, name, own[name]) for name in names]
+
+
 def _section(findings: Findings, name: Any, own: dict[str, pd.DataFrame]) -> dict[str, Any]:
-    past, future, outlook = own.get("past", findings.history[:0]), own["future"], findings.outlook.loc[[name]]
-    landmarks, clock = [], findings.forecast.data.clock
-    if "ceiling" in outlook:
-        shown = as_text(outlook, clock).iloc[0]
-        for key, label in (("ceiling", "Ceiling"), ("peak", f"Peak of {shown.peak_of}")):
-            absent = (
-                "none: it is declining" if shown.get("stage") == "declining" else "the data cannot tell yet"
-            )
-            span = (
-                f"{shown[f'{key}_lo']} to {shown[f'{key}_hi']}"
-                if shown[f"{key}_lo"] and shown[f"{key}_hi"]
-                else ""
-            )
-            landmarks.append((label, shown[key] or absent, span))
+    data, past, future = findings.forecast.data, own.get("past", findings.history[:0]), own["future"]
+    clock, targeted = data.clock, findings.arrivals is not None
+    # A total of sales is not on the scale of the chart.
+    target = findings.target if targeted and not (findings.cumulative and data.kind == "new") else None
+    ceiling = findings.outlook.ceiling[name] if "long" in own and data.kind != "new" else np.nan
+    draw = partial(chart.fan, clock, past, target=target or np.nan, predecessors=own.get("predecessors"))
     models = own.get("models")
-    if models is not None:
+    if models is not None and models.n.any():
         models = pd.DataFrame(
             {
                 "method": models.model,
@@ -81,16 +87,22 @@ def _section(findings: Findings, name: Any, own: dict[str, pd.DataFrame]) -> dic
                 "typical error, %": models.mdape.round(1),
             }
         )
+    else:
+        models = None
     return {
         "name": str(name),
-        "answer": findings.about(name),
-        "chart": chart.fan(clock, past, future),
-        "landmarks": landmarks,
+        "highlights": highlights(findings, name),
+        "answer": [*findings.about(name), *([findings.on_target(name)] if targeted else [])],
+        "chart": draw(future),
+        "long_chart": draw(own["long"], ceiling=ceiling) if "long" in own else None,
+        "spark": chart.spark(past.value.to_numpy(), future.forecast.to_numpy()),
         "future": _table(future.drop(columns="series"), clock),
         "track": sentences.track(findings.track.reindex([name])),
         "models": None if models is None else _table(models, clock),
-        "parameters": _table(own["parameters"].drop(columns="series"), clock),
-        "caution": findings.fit.stats.message[name],
+        "parameters": _table(own["parameters"].drop(columns="series"), clock)
+        if "parameters" in own
+        else None,
+        "caution": own["stats"].message.iloc[0] if "stats" in own else "",
     }
 
 
@@ -118,7 +130,12 @@ def _table(table: pd.DataFrame, clock: Clock) -> dict[str, Any]:
         return f"{level}% {words[side]}" if side in ("lo", "hi") and level else words.get(name, name)
 
     numeric = [name in table and table[name].dtype.kind == "f" for name in text]
+    # Each cell's place in its column, so that the page can sort numbers and dates that it only has as text.
+    ranks = flat(table).apply(
+        lambda column: column if column.dtype.kind in "fiM" else column.map(str).str.casefold()
+    )
+    ranks = ranks.rank(method="dense").fillna(0).astype(int)
     return {
         "columns": list(zip(map(heading, text), numeric)),
-        "rows": [list(zip(row, numeric)) for row in text.to_numpy()],
+        "rows": [list(zip(row, numeric, order)) for row, order in zip(text.to_numpy(), ranks.to_numpy())],
     }

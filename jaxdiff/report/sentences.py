@@ -1,5 +1,7 @@
 """Results in plain words."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -11,15 +13,31 @@ from jaxdiff.wording import number
 
 def headline(subject: str, last: pd.Series, end: pd.Series, clock: Clock) -> str:
     """From the last observation to the end of the forecast."""
-    text = (
-        f"{subject} stood at {number(last.value)} in {clock.text(last.time)}. "
-        f"The forecast for {clock.text(end.time)} is {number(end.forecast)}"
-    )
+    text = f"The forecast for {clock.text(end.time)} is {number(end.forecast)}"
+    if pd.notna(last.value):
+        text = f"{subject} stood at {number(last.value)} in {clock.text(last.time)}. {text}"
     levels = [name[3:] for name in end.index if name.startswith("lo_")]
     if not levels or np.isnan(end[f"lo_{levels[0]}"]):
         return f"{text}."
     lo, hi = (number(end[f"{side}_{levels[0]}"]) for side in ("lo", "hi"))
     return f"{text}, and the chance is {levels[0]}% that it lies between {lo} and {hi}."
+
+
+def arrival(goal: str, row: pd.Series, now: Any, end: Any, clock: Clock) -> str:
+    """`row` is one of `Forecast.when`, at 80%."""
+    if pd.notna(row.hi) and pd.notna(now) and row.hi <= now:
+        return f"It has already reached {goal}, in {clock.text(row.hi)}."
+    text = f"The chance of reaching {goal} by {clock.text(end)} is {chance(row.chance)}."
+    if pd.isna(row.estimate):
+        return text if pd.isna(row.lo) else f"{text} It is unlikely before {clock.text(row.lo)}."
+    latest = "beyond the forecast" if pd.isna(row.hi) else clock.text(row.hi)
+    span = f"80% interval {clock.text(row.lo)} to {latest}"
+    return f"{text} It should happen around {clock.text(row.estimate)} ({span})."
+
+
+def chance(share: float) -> str:
+    """Paths cannot show that anything is certain."""
+    return "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"{share:.0%}"
 
 
 def model_verdict(row: pd.Series, status: str, clock: Clock) -> str:

@@ -197,3 +197,33 @@ def test_ctrl_c_stops_long_work():
             assert process.wait(60) == 130 and process.stderr.read() == "Interrupted.\n"
         finally:
             process.kill()
+
+
+def test_targets_and_totals(run, tmp_path):
+    months = pd.date_range("2021-01", periods=30, freq="MS")
+    rows = [
+        pd.DataFrame({"shop": shop, "region": region, "month": months, "sales": size + np.arange(30) % 5})
+        for shop, region, size in (("a", "north", 100), ("b", "north", 200), ("c", "south", 400))
+    ]
+    pd.concat(rows).to_csv(source := tmp_path / "shops.csv", index=False)
+    assert run("forecast --total --format csv", source).forecast[0] == pytest.approx(706, rel=0.03)
+    years = run(
+        "forecast --total-by region --total-every year --horizon 18 --format csv",
+        source,
+        "--out",
+        tmp_path / "out",
+    )
+    assert years.series.tolist() == ["north", "north", "south", "south"] and years.time[0] == "2023-01-01"
+    np.testing.assert_allclose(years.forecast[::2], [12 * 304, 12 * 402], rtol=0.03)
+    assert "Total: south" in (tmp_path / "out" / "report.html").read_text()
+    assert "already reached 500, in Jul 2010" in run("forecast facebook --target 500")
+    assert "The chance of reaching 1,200 by Mar 2014" in run("forecast facebook --target 1200")
+    assert "region" in run("forecast --total-by continent", source, status=2)
+
+
+def test_a_launch_from_its_predecessors(run, tmp_path):
+    (tmp_path / "new.csv").write_text("year,sales\n2030,\n")
+    line = "forecast --like seven_innovations --launch 2030 --horizon 4 --format csv --out"
+    assert run(line, tmp_path / "out", tmp_path / "new.csv").time.tolist() == [2031, 2032, 2033, 2034]
+    assert len(pd.read_csv(tmp_path / "out" / "predecessors.csv")) == 3
+    assert "same kind" in run("forecast facebook --like televisions", status=2)

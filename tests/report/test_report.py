@@ -32,6 +32,21 @@ onload = () => {
     names: all("summary").map(each => each.textContent),
     external: all("[src], link, [href]:not([href^='#'])").length,
   };
+  const chart = page.querySelector("figure svg"), reading = () => chart.nextElementSibling.textContent;
+  chart.dispatchEvent(new KeyboardEvent("keydown", { key: "End" }));
+  found.keyed = reading();
+  chart.dispatchEvent(new PointerEvent("pointermove", { clientX: 0 }));
+  found.hovered = reading();
+  found.highlights = all("dt").slice(0, 4).map(each => each.textContent);
+  const visible = () => all("figure").filter(each => each.offsetParent).map(each => each.className);
+  found.views = [visible()];
+  page.querySelector(".extend")?.click();
+  found.views.push(visible());
+  found.sparks = all(".spark").length;
+  found.sorted = all("#overview th button").slice(1, 2).flatMap(button => [0, 1].map(() => {
+    button.click();
+    return all("#overview tbody a").map(each => each.textContent);
+  }));
   const search = page.getElementById("find");
   if (search) {
     search.value = %s;
@@ -64,16 +79,19 @@ def in_browser(folder, width, search=""):
 
 
 def test_one_series(tmp_path):
-    assert main(["forecast", "facebook", "--out", str(tmp_path)]) == 0
+    assert main(["forecast", "facebook", "--target", "1200", "--out", str(tmp_path)]) == 0
     for width in (1200, 375):
-        headings = in_browser(tmp_path, width)["headings"]
-        assert headings == [
-            "Ceiling and peak",
+        found = in_browser(tmp_path, width)
+        assert found["highlights"] == ["How big", "When the peak is", "How sure", "Target"]
+        assert found["headings"] == [
             "Backtest against the naive trend",
             "Forecast",
-            "Parameters",
+            "The saved fit",
             "Warnings and assumptions",
         ]
+        assert found["hovered"] == "Dec 2004: 1" and found["keyed"].startswith("Mar 2014: forecast")
+        assert found["views"] == [["short"], ["long"]]
+    assert "It did not make the forecast" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.slow
@@ -82,6 +100,7 @@ def test_the_world_bank_panel(tmp_path):
     for width in (1200, 375):
         found = in_browser(tmp_path, width, "keny")
         assert len(found["names"]) > 200 and found["opened"] == ["Kenya"]
+        assert "Total" not in found["headings"]  # values per 100 people do not add up
 
 
 def test_hostile_names_stay_text(tmp_path, capsys):
@@ -105,6 +124,12 @@ def test_hostile_names_stay_text(tmp_path, capsys):
     assert "\x1b" not in "".join(capsys.readouterr())
     for table in out.glob("*.csv"):
         assert not any(cell.startswith("=") for row in csv.reader(table.open()) for cell in row)
-        assert "'=1+1" in set(pd.read_csv(table).series)
+        assert table.stem == "total" or "'=1+1" in set(pd.read_csv(table).series)
     found = in_browser(out, 375)
     assert found["names"] == HOSTILE and found["title"] == "Forecast: <b>users.csv"
+    by_size = [HOSTILE[i] for i in noisy_totals(6)[:, -1].argsort()]
+    assert (
+        found["sorted"] == [by_size, by_size[::-1]]
+        and found["sparks"] == 6
+        and found["headings"][0] == "Total"
+    )

@@ -1,0 +1,76 @@
+"""What a report leads with: how big, when the peak is, how sure, and any target."""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff.errors import JaxdiffError
+from jaxdiff.report import sentences
+from jaxdiff.report.findings import Findings
+from jaxdiff.wording import number
+
+# The long view runs for twice the history, within these many steps, and stops once the forecast has settled.
+_LONG_VIEW = (40, 200)
+_SETTLED = 0.02
+_VALUES_FOR_LONG_VIEWS, _LONG_VIEW_DRAWS = 8_000_000, (100, 1000)
+_MOST_LONG_POINTS = 60
+
+
+class Highlight(NamedTuple):
+    question: str
+    answer: str
+    detail: str
+
+
+def highlights(findings: Findings, name: Any) -> list[Highlight]:
+    data, outlook = findings.forecast.data, findings.outlook.loc[[name]].astype(object).iloc[0]
+    clock, end, found = data.clock, findings.ends[1].loc[[name]].astype(object).iloc[0], []
+
+    def within(lo: str, hi: str) -> str:
+        return f"; 95% interval {lo} to {hi}" if lo and hi else ""
+
+    if "ceiling" in outlook:
+        what = "lifetime total" if data.kind == "new" else "highest level"
+        size = within(number(outlook.ceiling_lo, 3), number(outlook.ceiling_hi, 3))
+        found.append(Highlight("How big", number(outlook.ceiling, 3) or "unknown", what + size))
+        timing = within(clock.text(outlook.peak_lo), clock.text(outlook.peak_hi))
+        found.append(
+            Highlight(
+                "When the peak is", clock.text(outlook.peak) or "unknown", f"of {outlook.peak_of}{timing}"
+            )
+        )
+    for level in [column[3:] for column in end.index if column.startswith("lo_")][:1]:
+        span = " to ".join(number(end[f"{side}_{level}"], 3) for side in ("lo", "hi"))
+        found.append(Highlight("How sure", span, f"{level}% interval for {clock.text(end.time)}"))
+    if findings.arrivals is not None:
+        chance = sentences.chance(findings.arrivals.chance[name])
+        found.append(Highlight("Target", chance, f"chance of {findings.goal} by {clock.text(end.time)}"))
+    return found
+
+
+def long_views(findings: Findings, names: list[Any]) -> dict[Any, pd.DataFrame]:
+    """Each series' forecast, carried on towards its ceiling.
+
+    A scenario that ends with the horizon has none.
+    """
+    forecast, data = findings.forecast, findings.forecast.data
+    if "ceiling" not in findings.outlook:
+        return {}
+    series, steps = data.index.get_indexer(names), int(np.clip(2 * np.median(data.lengths), *_LONG_VIEW))
+    end = np.nanmedian(forecast._paths.times[series, -1]) + steps * np.median(data.steps[series])
+    draws = int(np.clip(_VALUES_FOR_LONG_VIEWS // (len(series) * steps), *_LONG_VIEW_DRAWS))
+    with suppress(JaxdiffError):
+        table, horizon = forecast._reaching(end, series, draws).to_frame(), forecast._paths.times.shape[1]
+        return {
+            name: _until_settled(rows[: horizon + steps], horizon)
+            for name, rows in table.groupby("series", sort=False)
+        }
+    return {}
+
+
+def _until_settled(rows: pd.DataFrame, horizon: int) -> pd.DataFrame:
+    moving = np.abs(rows.forecast - rows.forecast.iloc[-1]) > _SETTLED * rows.forecast.abs().max()
+    length = max(np.flatnonzero(moving).max(initial=0) * 1.2, 2 * horizon)
+    return rows.iloc[np.unique(np.linspace(0, min(length, len(rows) - 1), _MOST_LONG_POINTS).astype(int))]

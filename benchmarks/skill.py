@@ -92,12 +92,13 @@ def outlook_scores(family: Family, cases: list[Case], outlook: pd.DataFrame) -> 
     peak = np.array([_peak_of(life, what) for life, what in zip(whole, outlook.peak_of)])
     so_far = np.array([_peak_of(case.past, what) for case, what in zip(cases, outlook.peak_of)])
     now = np.array([case.past.index[-1] for case in cases])
-    peak_guess = min(np.abs(guess - peak).mean() for guess in (so_far, now, now + family.near))
     return scores | {
-        "ceiling": ours / min(guesses),
+        "ceiling error": ours,
+        "ceiling guess": min(guesses),
         "ceiling covered": 100
         * ((outlook.ceiling_lo <= _ROUNDING * top) & (top <= _ROUNDING * outlook.ceiling_hi)).mean(),
-        "peak": np.abs(outlook.peak - peak).mean() / peak_guess,
+        "peak error": np.abs(outlook.peak - peak).mean(),
+        "peak guess": min(np.abs(guess - peak).mean() for guess in (so_far, now, now + family.near)),
         # The true peak is of a smoothed curve, so it is known only to a step.
         "peak covered": 100 * ((outlook.peak_lo - 1 <= peak) & (peak <= outlook.peak_hi + 1)).mean(),
     }
@@ -119,7 +120,9 @@ def study(pool: bool) -> pd.DataFrame:
 
 
 def rounded(table: pd.DataFrame) -> pd.DataFrame:
-    return table.round({name: 0 if "cover" in name or "broken" in name else 2 for name in table})
+    return table.round(
+        {name: 0 if "cover" in name or "broken" in name else 1 if "peak" in name else 2 for name in table}
+    )
 
 
 if __name__ == "__main__":

@@ -19,7 +19,8 @@ _LEADS = np.unique(np.round(np.geomspace(1, 384, 32)))
 _TAILS = [0.5, 0.025, 0.975]
 # The stage is the way that the forecast heads over five years, eight quarters, or twelve shorter steps.
 _STAGE_LEADS = np.array([5, 8, 12, 12])
-_FLAT = 0.005
+# Experience expects any plateau to sag a little, and that is no decline yet.
+_LEAST_RISE, _LEAST_FALL = 0.005, 0.02
 _UNSURE_DRAWS = DRAWS // 10  # put at each end of the times that noise cannot tell from a past peak
 
 
@@ -111,13 +112,13 @@ def _tails(draws: np.ndarray) -> np.ndarray:
 def _heading(forecast: Distribution, median: np.ndarray) -> np.ndarray:
     later = np.searchsorted(_LEADS, _STAGE_LEADS[frequency_of(forecast.past.days)])
     first, last = median[:, 0], median[np.arange(len(median)), later]
-    return np.sign(last - first) * (np.abs(last - first) > _FLAT * first)
+    return 1 * (last > (1 + _LEAST_RISE) * first) - (last < (1 - _LEAST_FALL) * first)
 
 
 def _peak(past: Peak, times: np.ndarray, futures: np.ndarray) -> np.ndarray:
     """In each path the peak is its own highest point, unless the past's was higher.
 
-    The last of `futures` is the forecast itself, and its peak is the estimate, so that the two agree.
+    The last of `futures` is the forecast itself. If that never passes the past, the estimate must not either.
     """
     behind = np.tile(past.time[:, None], DRAWS + 1)
     behind[:, :_UNSURE_DRAWS], behind[:, _UNSURE_DRAWS : 2 * _UNSURE_DRAWS] = (
@@ -126,7 +127,8 @@ def _peak(past: Peak, times: np.ndarray, futures: np.ndarray) -> np.ndarray:
     )
     ahead = np.take_along_axis(times, futures.argmax(axis=-1), axis=1)
     peaks = np.where(futures.max(axis=-1) > past.height[:, None], ahead, behind)
-    estimate, (_, lo, hi) = peaks[:, -1], _tails(peaks[:, :-1]).T
+    median, lo, hi = _tails(peaks[:, :-1]).T
+    estimate = np.where(futures[:, -1].max(axis=-1) > past.height, median, past.time)
     return np.column_stack([estimate, np.minimum(lo, estimate), np.maximum(hi, estimate)])
 
 

@@ -2,13 +2,46 @@
 
 import difflib
 import inspect
+import shlex
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
+
+_MOST_CHOICES = 8
 
 
 class JaxdiffError(ValueError):
     """Bad input. The message names the cause and the remedy."""
+
+
+class AmbiguityError(JaxdiffError):
+    """Several readings are plausible.
+
+    Each of `choices` holds the keywords of `read` that give one of them.
+    """
+
+    def __init__(self, doubt: str, choices: list[dict[str, Any]]) -> None:
+        super().__init__(doubt, choices)
+        self.doubt, self.choices = doubt, choices[:_MOST_CHOICES]
+
+    @property
+    def flags(self) -> list[list[str]]:
+        """Each choice as the words of a command line."""
+        return [
+            [
+                word
+                for name, values in choice.items()
+                for value in (values if isinstance(values, list) else [values])
+                for word in (f"--{name}", str(value))
+            ]
+            for choice in self.choices
+        ]
+
+    def __str__(self) -> str:
+        example = ", ".join(f"{name}={value!r}" for name, value in self.choices[0].items())
+        flags = " or ".join(map(shlex.join, self.flags))
+        return f"{self.doubt} Say which with {flags} (in Python, as {example})."
 
 
 class JaxdiffWarning(UserWarning):

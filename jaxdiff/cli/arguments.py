@@ -85,7 +85,11 @@ def parser() -> argparse.ArgumentParser:
 
 def _common(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("source", metavar="SOURCE", help="a CSV, TSV, Excel or Parquet file, or a bundled data set")
+    add(
+        "source",
+        metavar="SOURCE",
+        help="a CSV, TSV, Excel or Parquet file, compressed or not, or a bundled data set",
+    )
     add(
         "--horizon",
         type=int,
@@ -143,7 +147,12 @@ def _reading(command: argparse.ArgumentParser) -> None:
         "reading", "Whatever is not given is inferred and reported."
     ).add_argument
     add("--kind", help="cumulative (a running total), new (each period's sales) or active (current users)")
-    add("--time", metavar="COLUMN", help="the column of numbers or dates")
+    add(
+        "--time",
+        action="append",
+        metavar="COLUMN",
+        help="the column of numbers or dates; repeat to join several",
+    )
     add(
         "--value",
         action="append",
@@ -157,7 +166,10 @@ def _reading(command: argparse.ArgumentParser) -> None:
     add("--series", action="append", metavar="NAME", help="keep only this series; repeat for more")
     add("--start", metavar="WHEN", help="keep nothing earlier")
     add("--end", metavar="WHEN", help="keep nothing later")
-    add("--sheet", help="a workbook's sheet, by name or by position from 1")
+    add("--every", metavar="PERIOD", help="gather rows into each day, week, month, quarter or year")
+    add("--count", action="store_true", help="count the rows, as for a log of sign-ups")
+    add("--where", action="append", metavar="COLUMN=VALUE", help="keep only matching rows; repeat for more")
+    add("--sheet", help="a sheet, a file in an archive or a table in a file, by name or by position from 1")
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     add("--dates", choices=["day-first", "month-first"])
     add("--encoding", help="the text encoding, such as cp1252")

@@ -187,7 +187,19 @@ def _saved_fit(options: Namespace) -> Fit | None:
         return None
     if any(
         getattr(options, name)
-        for name in ("model", "set", "uncertainty", "drift", "drifting", "series", "start", "end")
+        for name in (
+            "model",
+            "set",
+            "uncertainty",
+            "drift",
+            "drifting",
+            "series",
+            "start",
+            "end",
+            "every",
+            "count",
+            "where",
+        )
     ):
         raise JaxdiffError(
             "A saved fit keeps its own model and data. To change them, start from the data file."

@@ -16,7 +16,21 @@ from jaxdiff.data.reading import read
 from jaxdiff.errors import JaxdiffError, listing
 from jaxdiff.models.parameters import Between
 
-_AS_GIVEN = ("time", "by", "kind", "unit", "series", "start", "end", "sheet", "decimal", "dates", "encoding")
+_AS_GIVEN = (
+    "time",
+    "by",
+    "kind",
+    "unit",
+    "series",
+    "start",
+    "end",
+    "sheet",
+    "decimal",
+    "dates",
+    "encoding",
+    "every",
+    "count",
+)
 
 
 def data_from(options: Namespace) -> Data:
@@ -27,6 +41,9 @@ def data_from(options: Namespace) -> Data:
     if options.launch:
         named = len(options.launch) > 1 or "=" in options.launch[0]
         keywords["launch"] = _pairs(options.launch, "--launch") if named else options.launch[0]
+    for condition in options.where or ():
+        ((column, wanted),) = _pairs([condition], "--where").items()
+        keywords.setdefault("where", {}).setdefault(column, []).append(wanted)
     if options.covariates:
         keywords["covariates"] = ",".join(options.covariates).split(",")
     keywords = {name: value for name, value in keywords.items() if value is not None}
@@ -49,7 +66,9 @@ def predecessors_from(options: Namespace, data: Data) -> Data | None:
         return None
     if options.like in datasets.names() and not Path(options.like).expanduser().is_file():
         return datasets.load(options.like)
-    keywords = {name: getattr(options, name) for name in ("unit", "decimal", "dates", "encoding")}
+    keywords = {
+        name: getattr(options, name) for name in ("unit", "decimal", "dates", "encoding", "every", "count")
+    }
     try:
         return read(options.like, **keywords, kind=options.kind)
     except JaxdiffError:

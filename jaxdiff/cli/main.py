@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
@@ -9,7 +10,7 @@ from typing import NoReturn
 
 from jaxdiff.cli import cache
 from jaxdiff.cli.arguments import parser
-from jaxdiff.errors import JaxdiffError, JaxdiffWarning
+from jaxdiff.errors import AmbiguityError, JaxdiffError, JaxdiffWarning
 from jaxdiff.wording import printable
 
 
@@ -35,6 +36,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = show  # type: ignore[assignment]
         try:
             commands.COMMANDS[options.command](options)
+        except AmbiguityError as error:
+            given = ["jaxdiff", *(sys.argv[1:] if arguments is None else arguments)]
+            commands_to_try = (f"  {shlex.join([*given, *flags])}" for flags in error.flags)
+            for line in (f"Error: {error.doubt} Run one of these:", *commands_to_try):
+                print(printable(line), file=sys.stderr)
+            return 2
         except JaxdiffError as error:
             print(printable(f"Error: {error}"), file=sys.stderr)
             return 2

@@ -1,6 +1,7 @@
 """From parsed long columns to the padded arrays of `Data`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pandas as pd
 from jaxdiff import limits
 from jaxdiff.data.clock import Clock, steps_between
 from jaxdiff.data.container import Covariates, Data
+from jaxdiff.data.rows import Rows
 from jaxdiff.errors import JaxdiffError
 
 
@@ -19,7 +21,9 @@ def pad(
     lengths = np.bincount(codes, minlength=count)
     width = max(int(lengths.max()), 1)
     limits.at_most(count, limits.SERIES, "series", "Select some with --series.")
-    limits.at_most(width, limits.POINTS, "points in one series", "Aggregate it to longer periods.")
+    limits.at_most(
+        width, limits.POINTS, "points in one series", "Gather it into longer periods with --every."
+    )
     limits.at_most(count * width, limits.CELLS, "series times the longest length", "Read them in groups.")
     place = codes[order], np.arange(len(codes)) - (np.cumsum(lengths) - lengths)[codes[order]]
     padded_times, padded = np.full((count, width), np.nan), np.full((count, width, values.shape[1]), np.nan)
@@ -27,29 +31,34 @@ def pad(
     return padded_times, padded
 
 
-def assemble(
-    labels: pd.Series, times: np.ndarray, values: np.ndarray, drivers: pd.DataFrame, clock: Clock
-) -> Data:
-    """Build `Data`. The kind is provisional, and series that cannot be used carry their fault."""
-    codes, names = pd.factorize(labels)
-    count, observed = len(names), ~np.isnan(values).all(axis=1)
-    padded_times, padded = pad(codes[observed], count, times[observed], values[observed])
+def assemble(rows: Rows, clock: Clock, cap: Hashable | None, advise: Callable[[], str]) -> Data:
+    """Build `Data`. The kind is provisional, and series that cannot be used carry their fault.
+
+    `advise` says what to do about rows that share a time.
+    """
+    (codes, names), times = pd.factorize(rows.labels), clock.numbers(rows.times.values)
+    count, observed = len(names), ~np.isnan(rows.values).all(axis=1)
+    padded_times, padded = pad(codes[observed], count, times[observed], rows.values[observed])
     padded = np.ascontiguousarray(padded.transpose(0, 2, 1))
-    covariates = None
-    if drivers.shape[1]:
-        given = drivers.notna().any(axis=1).to_numpy()
-        arrays = pad(codes[given], count, times[given], drivers.to_numpy(float)[given])
-        covariates = Covariates(tuple(map(str, drivers.columns)), *arrays)
+
+    def beside(columns: list[Hashable]) -> Covariates | None:
+        given = rows.drivers[columns].notna().any(axis=1).to_numpy()
+        if not columns:
+            return None
+        arrays = pad(codes[given], count, times[given], rows.drivers[columns].to_numpy(float)[given])
+        return Covariates(tuple(map(str, columns)), *arrays)
+
     return Data(
         names=np.fromiter(names.tolist(), object, count),
         times=padded_times,
         values=padded,
         steps=steps_between(padded_times),
         launches=np.full(count, np.nan),
-        faults=_faults(padded_times, padded, clock),
+        faults=_faults(padded_times, padded, clock, cache(advise)),
         kind="active",
         clock=clock,
-        covariates=covariates,
+        covariates=beside([name for name in rows.drivers if name != cap]),
+        caps=beside([name for name in rows.drivers if name == cap]),
     )
 
 
@@ -67,7 +76,7 @@ def launch_times(data: Data, launch: object) -> np.ndarray:
     return launches
 
 
-def _faults(times: np.ndarray, values: np.ndarray, clock: Clock) -> np.ndarray:
+def _faults(times: np.ndarray, values: np.ndarray, clock: Clock, advise: Callable[[], str]) -> np.ndarray:
     faults = np.full(len(times), "", object)
 
     def when(row: np.integer, found: np.ndarray) -> str:
@@ -78,8 +87,5 @@ def _faults(times: np.ndarray, values: np.ndarray, clock: Clock) -> np.ndarray:
         faults[row] = f"The value at {when(row, infinite)} is not finite. Correct it or leave it empty."
     repeated = np.diff(times, axis=1) == 0
     for row in np.flatnonzero(repeated.any(axis=1)):
-        faults[row] = (
-            f"The time {when(row, repeated)} is a duplicate. Keep one row a period, or name the column that "
-            "tells series apart with --by (by= in Python)."
-        )
+        faults[row] = f"The time {when(row, repeated)} is a duplicate. {advise()}"
     return faults

@@ -29,6 +29,14 @@ class Covariates:
     times: np.ndarray  # series x points
     values: np.ndarray  # series x points x names
 
+    def take(self, rows: np.ndarray, until: np.ndarray | None) -> "Covariates":
+        times = (
+            self.times[rows]
+            if until is None
+            else np.where(self.times[rows] <= until[:, None], self.times[rows], np.nan)
+        )
+        return Covariates(self.names, times, self.values[rows])
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Data:
@@ -44,6 +52,7 @@ class Data:
     clock: Clock = field(default_factory=Clock)
     estimate_launch: bool = False
     covariates: Covariates | None = None
+    caps: Covariates | None = None  # a column of known upper limits
     label: str = "value"
     source: str = ""
     notes: tuple[str, ...] = ()
@@ -113,16 +122,11 @@ class Data:
 
     def take(self, rows: np.ndarray, until: np.ndarray | None = None) -> "Data":
         """These rows, each without whatever comes after its time in `until`."""
-        times, values, drivers = self.times[rows], self.values[rows], self.covariates
+        times, values = self.times[rows], self.values[rows]
         if until is not None:
             past = times <= until[:, None]
             times, values = np.where(past, times, np.nan), np.where(past[:, None], values, np.nan)
         width = max(int(np.isfinite(times).any(axis=0).sum()), 1)
-        if drivers:
-            known = drivers.times[rows]
-            if until is not None:
-                known = np.where(known <= until[:, None], known, np.nan)
-            drivers = Covariates(drivers.names, known, drivers.values[rows])
         return replace(
             self,
             names=self.names[rows],
@@ -131,7 +135,8 @@ class Data:
             steps=self.steps[rows],
             launches=self.launches[rows],
             faults=self.faults[rows],
-            covariates=drivers,
+            covariates=self.covariates and self.covariates.take(rows, until),
+            caps=self.caps and self.caps.take(rows, until),
             attributes={name: column[rows] for name, column in self.attributes.items()},
         )
 

@@ -1,28 +1,65 @@
 """Each row's series name, mended where a spreadsheet leaves it out or spells it in two ways."""
 
 import unicodedata
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
 from jaxdiff.data.numbers import plain
-from jaxdiff.errors import JaxdiffError, listing
+from jaxdiff.errors import listing, warn
+
+BLANK = "(blank)"
 
 
-def series_names(labels: pd.Series, times: np.ndarray, notes: list[str]) -> pd.Series:
-    return _spelt_alike(_filled(labels, notes), times, notes)
+def is_blank(cells: pd.Series) -> np.ndarray:
+    return np.array(cells.isna() | cells.isin([""]))
+
+
+def series_names(
+    levels: list[pd.Series], times: np.ndarray, notes: list[str], headers: list[Hashable]
+) -> pd.Series:
+    """Each row's name, from its label columns.
+
+    With `headers`, the rows are repeated once for each of those.
+    """
+    levels = [_spelt_alike(_filled(level, notes), times, notes).reset_index(drop=True) for level in levels]
+    if headers:
+        copies = np.tile(np.arange(len(times)), len(headers))
+        levels = [level.iloc[copies].reset_index(drop=True) for level in levels]
+        levels.append(
+            pd.Series(
+                pd.Categorical.from_codes(
+                    np.arange(len(headers)).repeat(len(times)), pd.Index(headers, object)
+                )
+            )
+        )
+    # A name is made once for each combination. A blank level, such as a country's missing province, is left
+    # out.
+    codes = (
+        pd.DataFrame(dict(enumerate(levels)))
+        .groupby(list(range(len(levels))), dropna=False, sort=False, observed=True)
+        .ngroup()
+    )
+    examples = codes.drop_duplicates().sort_values().index
+    parts = zip(*(level[examples].astype(object).mask(is_blank(level[examples]), "") for level in levels))
+    names = [
+        own[0] if len(own) == 1 else " / ".join(str(part) for part in own if part != "") for own in parts
+    ]
+    if "" in names:
+        columns = listing(repr(level.name) for level in levels)
+        notes.append(f"Some rows have no name in {columns}, and are read as the series {BLANK!r}.")
+        warn(notes[-1])
+    return pd.Series(
+        np.fromiter((BLANK if name == "" else name for name in names), object)[codes], dtype=object
+    )
 
 
 def _filled(labels: pd.Series, notes: list[str]) -> pd.Series:
     """Spreadsheets often name a series on its first row only."""
-    blank = (labels.isna() | labels.isin([""])).to_numpy()
-    if not blank.any():
+    blank = is_blank(labels)
+    if not blank.any() or blank[0] or labels[~blank].duplicated().any():
         return labels
-    if blank[0] or labels[~blank].duplicated().any():
-        raise JaxdiffError(
-            f"Row {labels.index[blank][0]} has no name in column {labels.name!r}. Fill it in. (pandas "
-            "reads the name NA as missing; pass the file's path instead, or use keep_default_na=False.)"
-        )
     notes.append(f"Filled the blanks in {labels.name!r} with the name above them.")
     return labels.mask(blank).ffill()
 
@@ -52,7 +89,7 @@ def _spelt_alike(labels: pd.Series, times: np.ndarray, notes: list[str]) -> pd.S
 
 def attributes_of(others: pd.DataFrame, labels: pd.Series, names: np.ndarray) -> dict[str, np.ndarray]:
     """The columns that have one value for each series, such as a country's region."""
-    if len(names) < 2 or not others.index.is_unique:
+    if len(names) < 2 or others.empty or not others.index.is_unique:
         return {}
     groups = (
         others.loc[labels.index].mask(lambda cells: cells.isin([""])).groupby(labels.to_numpy(), sort=False)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxdiff.errors import JaxdiffError
+from jaxdiff.errors import AmbiguityError, JaxdiffError
 
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "n.a", "nan", "nat", "null", "none", "nil", "missing", "no data", "n.d."]
@@ -34,6 +34,7 @@ _INFINITE = frozenset(["inf", "+inf", "-inf", "infinity", "-infinity"])
 # A thousandfold jump between neighbours is 6.9 on the log scale; real series rarely jump by 4.
 _CLEAR_JUMP = 4.0
 _LONGEST = 64
+_MANY_CELLS = 100_000
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,16 @@ class NumberStyle:
 
     decimal: str | None = None
     usual: str | None = "."
+
+
+class Uncomputed(str):
+    """A spreadsheet's formula whose value was never stored, as when a script wrote the file."""
+
+    def error(self, line: object, column: object) -> JaxdiffError:
+        return JaxdiffError(
+            f"Row {line} of column {column!r} holds the formula {str(self)!r}, but no value for it. Open "
+            f"the file in a spreadsheet program and save it, so that the values are stored."
+        )
 
 
 def plain(cell: object) -> str:
@@ -54,14 +65,20 @@ def is_missing(cell: object) -> bool:
 
 def is_number(cell: object) -> bool:
     text = plain(cell)
-    return _match(text) is not None or text in _INFINITE
+    return _match(text) is not None or text in _INFINITE or isinstance(cell, Uncomputed)
 
 
 def parse_numbers(cells: pd.Series, style: NumberStyle, notes: list[str]) -> np.ndarray:
     """Read a column, with NaN for what is missing. Its index names the rows in messages."""
     if pd.api.types.is_numeric_dtype(cells):
         return cells.to_numpy(float, na_value=np.nan)
-    codes, distinct = pd.factorize(cells.astype(object))
+    if (
+        len(cells) > _MANY_CELLS
+        and (style.decimal or style.usual) == "."
+        and (simple := _all_simple(cells)) is not None
+    ):
+        return simple
+    codes, distinct = pd.factorize(cells)
     known = np.full(len(distinct) + 1, np.nan)  # the extra slot is for code -1, a null
     found: dict[int, re.Match[str]] = {}
 
@@ -71,6 +88,8 @@ def parse_numbers(cells: pd.Series, style: NumberStyle, notes: list[str]) -> np.
 
     for position, cell in enumerate(distinct):
         text = plain(cell)
+        if isinstance(cell, Uncomputed):
+            raise cell.error(cells.index[np.argmax(codes == position)], cells.name)
         if isinstance(cell, int | float) or text in _INFINITE:
             known[position] = float(cell)
         elif text not in MISSING:
@@ -89,11 +108,9 @@ def parse_numbers(cells: pd.Series, style: NumberStyle, notes: list[str]) -> np.
         mark = found[unclear[0]]["digits"].strip("0123456789")[0]
         decimal = _likelier_decimal(mark, reading(mark)[codes], reading(_OTHER[mark])[codes], style)
         if decimal is None:
-            raise refuse(
-                next(position for position in unclear if mark in found[position]["digits"]),
-                f"where {mark!r} could mark decimals or thousands. Name the decimal mark with "
-                "--decimal . or --decimal , (decimal= in Python).",
-            )
+            example = next(position for position in unclear if mark in found[position]["digits"])
+            doubt = refuse(example, f"where {mark!r} could mark decimals or thousands.")
+            raise AmbiguityError(str(doubt), [{"decimal": each} for each in ".,"])
     values = reading(decimal)
     for position in unclear:
         if np.isnan(values[position]):
@@ -106,6 +123,19 @@ def parse_numbers(cells: pd.Series, style: NumberStyle, notes: list[str]) -> np.
     if any(match["below"] for match in found.values()):
         notes.append("Read values such as '<1' as half of their bound.")
     return values[codes]
+
+
+def _all_simple(cells: pd.Series) -> np.ndarray | None:
+    """A long column at Arrow's speed, if every cell is empty or a number as programs write them."""
+    import pyarrow
+    from pyarrow import compute
+
+    try:
+        text = pyarrow.array(cells, pyarrow.large_string())
+        values = compute.cast(compute.if_else(compute.equal(text, ""), None, text), pyarrow.float64())
+    except (pyarrow.ArrowInvalid, pyarrow.ArrowTypeError):
+        return None
+    return np.asarray(values.to_numpy(zero_copy_only=False))
 
 
 def _match(text: str) -> re.Match[str] | None:

@@ -25,7 +25,7 @@ def period_named(every: object) -> str:
     return name
 
 
-def period_starts(stamps: np.ndarray, every: str, ahead: int = 0) -> np.ndarray:
+def period_starts(stamps: np.ndarray, every: str, ahead: int | np.ndarray = 0) -> np.ndarray:
     """The start of the period that holds each time, or of the one `ahead` of that. Weeks begin on Monday."""
     unit = f"datetime64[{_NUMPY_UNITS[every]}]"
     ticks, length = stamps.astype(unit).astype("int64"), {"week": 7, "quarter": 3}.get(every, 1)

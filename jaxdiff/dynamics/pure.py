@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxdiff.data.container import CHANNELS
-from jaxdiff.data.kinds import check_kind
+from jaxdiff.data.guesses.kinds import check_kind
 from jaxdiff.dynamics.integrate import adaptive, trace
 from jaxdiff.dynamics.likelihood import on_fitted_scale
 from jaxdiff.dynamics.noise import noise_named

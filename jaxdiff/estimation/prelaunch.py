@@ -11,7 +11,7 @@ from jaxdiff import limits
 from jaxdiff.data.clock import DAYS, Clock
 from jaxdiff.data.container import Data
 from jaxdiff.data.dates import parse_period
-from jaxdiff.data.kinds import check_kind
+from jaxdiff.data.guesses.kinds import check_kind
 from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.dynamics.spec import to_working
 from jaxdiff.errors import JaxdiffError, listing

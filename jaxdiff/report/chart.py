@@ -96,9 +96,7 @@ def spark(past: np.ndarray, future: np.ndarray) -> tuple[str, str]:
     down = _SPARK_HEIGHT - 1 - (_SPARK_HEIGHT - 2) * (values - low) / (values.max() - low or 1)
 
     def points(first: int, last: int) -> str:
-        places = (
-            np.unique(np.linspace(first, last, _SPARK_POINTS).round().astype(int)) if last >= first else []
-        )
+        places = np.unique(np.linspace(first, last, _SPARK_POINTS * (last >= first)).round().astype(int))
         return " ".join(f"{across[i]:.1f},{down[i]:.1f}" for i in places)
 
     return points(0, len(past) - 1), points(max(len(past) - 1, 0), len(values) - 1)

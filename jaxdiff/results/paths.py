@@ -71,7 +71,7 @@ class Paths:
         return Bands(self.times, found[0], found[1:])
 
     def to_frame(self, draws: int, seed: int) -> pd.DataFrame:
-        rows = np.count_nonzero(~np.isnan(self.times)) * draws
+        rows = int(np.count_nonzero(~np.isnan(self.times))) * draws
         limits.at_most(
             rows,
             limits.CELLS,

@@ -63,6 +63,8 @@ def save(belief: Belief, path: str | os.PathLike) -> None:
     arrays = {f"data/{name}": getattr(data, name) for name in _DATA_ARRAYS}
     if data.covariates:
         arrays |= {"covariates/times": data.covariates.times, "covariates/values": data.covariates.values}
+    if data.caps:
+        arrays |= {"caps/times": data.caps.times, "caps/values": data.caps.values}
     arrays |= {
         f"estimate/{name}": array for name, array in belief.estimate._asdict().items() if name not in _TEXTS
     }
@@ -153,6 +155,8 @@ def _rebuild(
     fields["attributes"] = {
         name: np.array(each, object) for name, each in document.get("attributes", {}).items()
     }
+    if caps := group("caps/"):
+        fields["caps"] = Covariates(("cap",), **caps)
     if fields["covariates"]:
         fields["covariates"] = Covariates(tuple(fields["covariates"]), **group("covariates/"))
     model = model_spec.decode(document["model"], own)

@@ -26,7 +26,8 @@ class _Grid(NamedTuple):
 
 def summed(paths: Paths, groups: Groups, every: str | None) -> tuple[Paths, list[str]]:
     """The paths of each group's total, and notes on what was assumed."""
-    data, notes = paths.data, []
+    data = paths.data
+    notes: list[str] = []
     group_of, names = _grouped(paths, groups, notes)
     members = np.flatnonzero(group_of >= 0)
     end = np.nanmax(paths.times[members])
@@ -95,7 +96,8 @@ def _grouped(paths: Paths, groups: Groups, notes: list[str]) -> tuple[np.ndarray
     for left_out, reason in ((pd.isna(labels), "no group"), (~forecast & pd.notna(labels), "no forecast")):
         if left_out.any():
             notes.append(f"The total leaves out {listing(data.names[left_out], 5)}, with {reason}.")
-    group_of, names = pd.factorize(np.where(forecast, labels, None))
+    labels[~forecast] = None
+    group_of, names = pd.factorize(labels)
     if not len(names):
         raise JaxdiffError("No series that has a forecast is in any group. Check `groups`.")
     return group_of, np.asarray(names, object)

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.container import Data
+from jaxdiff.data.container import Covariates, Data
 from jaxdiff.errors import JaxdiffError, listing
 
 Cap: TypeAlias = float | Mapping[Any, float] | pd.Series | bool | None
@@ -48,7 +48,7 @@ class Caps:
 def caps_for(data: Data, cap: Cap) -> Caps:
     """Understand the user's `cap`, and refuse data that exceed it."""
     if cap is None:
-        return _inferred(data)
+        return _inferred(data) if data.caps is None else _checked(data, _from_column(data.caps))
     if cap is False:
         return Caps(np.full(len(data), np.inf))
     if isinstance(cap, pd.Series) and not _names_series(data, cap.index):
@@ -65,6 +65,20 @@ def caps_for(data: Data, cap: Cap) -> Caps:
     else:
         caps = Caps(_positive([cap]).repeat(len(data)))
     return _checked(data, caps)
+
+
+def _from_column(column: Covariates) -> Caps:
+    times, values = (
+        np.nan_to_num(column.times, nan=np.finfo(float).max),
+        np.where(np.isnan(column.times), np.nan, column.values[..., 0]),
+    )
+    lowest, highest = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+    _positive([1.0, *lowest[~np.isnan(lowest)]])
+    note = f"Kept the forecast within the column {column.names[0]!r} (--cap overrides)."
+    if not (lowest < highest).any():
+        return Caps(np.nan_to_num(highest, nan=np.inf), note=note)
+    held = pd.DataFrame(values).ffill(axis=1).fillna(1).to_numpy()
+    return Caps(np.where(np.isnan(highest), np.inf, 1), (times, held), note)
 
 
 def _inferred(data: Data) -> Caps:

@@ -2,16 +2,17 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxdiff import limits
-from jaxdiff.data.columns import TIME_WORDS, words
-from jaxdiff.data.dates import MONTH_NUMBERS, looks_like_date
-from jaxdiff.data.files import Sheet
+from jaxdiff.data.columns import words
+from jaxdiff.data.dates import looks_like_date
+from jaxdiff.data.formats.sheets import Sheet
+from jaxdiff.data.guesses import headers
+from jaxdiff.data.months import MONTH_NUMBERS
 from jaxdiff.data.numbers import is_missing, is_number, plain
 from jaxdiff.errors import JaxdiffError
 
@@ -21,12 +22,41 @@ _EUROSTAT_KEY = re.compile(r"\\time", re.IGNORECASE)
 _EUROSTAT_FLAGS = re.compile(r"\s+[a-z@]{1,4}$", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class Table:
+class Table(NamedTuple):
     """Columns under their headers, indexed by line number, and any title text above them."""
 
     frame: pd.DataFrame
     title: str = ""
+    decimal: str | None = "."  # the mark that is usual for the source's form, if any is
+
+
+def split_tables(sheet: Sheet) -> list[Sheet]:
+    """A new table begins with a new header after a gap, where rows of data come before and after it."""
+    lines, rows = list(sheet.rows), list(sheet.rows.values())
+
+    def holds_data(at: int) -> bool:
+        return 0 <= at < len(rows) and len(rows[at]) > 1 and any(map(is_datum, rows[at]))
+
+    starts = [0]
+    # Only the rows after a gap or a title are looked at, since a long file has few of them.
+    for at in (
+        at for at in range(1, len(rows) - 2) if lines[at] > lines[at - 1] + 1 or len(rows[at - 1]) == 1
+    ):
+        across = periods_start(rows[at], rows[at + 1][0]) is not None
+        heads = (
+            len(rows[at]) > 1 and (across or not holds_data(at)) and holds_data(at + 1) and holds_data(at + 2)
+        )
+        if not heads:
+            continue
+        end = next((before for before in range(at, starts[-1], -1) if len(rows[before - 1]) > 1), 0)
+        # The same header again, with no title of its own, only continues the table on a new page.
+        continued = end == at and rows[at] in rows[starts[-1] : starts[-1] + _LOOK_AHEAD][: at - starts[-1]]
+        if holds_data(end - 1) and holds_data(end - 2) and end - starts[-1] > 2 and not continued:
+            starts.append(end)
+    return [
+        Sheet(dict(zip(lines[a:b], rows[a:b])), sheet.delimiter)
+        for a, b in zip(starts, [*starts[1:], len(rows)])
+    ]
 
 
 def find_table(sheet: Sheet, notes: list[str]) -> Table:
@@ -34,7 +64,7 @@ def find_table(sheet: Sheet, notes: list[str]) -> Table:
     if not rows:
         raise JaxdiffError("The file is empty. It needs a column of times and a column of values.")
     limits.at_most(len(rows) * max(map(len, rows)), limits.CELLS, "cells", "Save a smaller table.")
-    data_columns = [[i for i, cell in enumerate(row) if _is_datum(cell)] for row in rows[:_LOOK_AHEAD]]
+    data_columns = [[i for i, cell in enumerate(row) if is_datum(cell)] for row in rows[:_LOOK_AHEAD]]
     for at, found in enumerate(data_columns[:-1]):
         if len(found) >= 2 and (start := periods_start(rows[at], rows[at + 1][0])) is not None:
             return _periods_across(lines, rows, at, start, notes)
@@ -45,13 +75,13 @@ def find_table(sheet: Sheet, notes: list[str]) -> Table:
 
 def periods_start(header: list[Any], first_label: object) -> int | None:
     """Where a run of periods begins, if this row is the header of a table with a column a period."""
-    start = next((i for i, cell in enumerate(header) if _is_datum(cell)), len(header))
-    periods = [cell for cell in header[start:] if _is_datum(cell)]
+    start = next((i for i, cell in enumerate(header) if is_datum(cell)), len(header))
+    periods = [cell for cell in header[start:] if is_datum(cell)]
     if len(periods) < 3 or len(periods) < len(header) - start - 1:
         return None
     # "month, 2019, 2020" above "Jan" or "1" has its periods down the rows after all.
     down = plain(first_label) in MONTH_NUMBERS or re.fullmatch(r"q?\d+", plain(first_label))
-    if start and (looks_like_date(first_label) or (down and words(header[0]) <= TIME_WORDS | {"index"})):
+    if start and (looks_like_date(first_label) or (down and words(header[0]) <= headers.TIME | {"index"})):
         return None
     if all(map(looks_like_date, periods)):
         return start
@@ -67,14 +97,15 @@ def periods_start(header: list[Any], first_label: object) -> int | None:
 
 def stack_periods(frame: pd.DataFrame, start: int) -> pd.DataFrame:
     """Turn a column a period into a row a period."""
-    periods = [i for i in range(start, frame.shape[1]) if _is_datum(frame.columns[i])]
-    labels = frame.iloc[np.repeat(np.arange(len(frame)), len(periods)), :start].astype(str)
+    periods = [i for i in range(start, frame.shape[1]) if is_datum(frame.columns[i])]
+    labels = frame.iloc[:, :start].astype(object).fillna("").astype(str)
+    labels = labels.iloc[np.repeat(np.arange(len(frame)), len(periods))]
     labels = labels.set_axis(_distinct([str(name) or "series" for name in labels.columns]), axis=1)
     times = np.tile(np.array(list(frame.columns[periods]), object), len(frame))
     return labels.assign(time=times, value=frame.iloc[:, periods].to_numpy().ravel())
 
 
-def _is_datum(cell: object) -> bool:
+def is_datum(cell: object) -> bool:
     return is_number(cell) or looks_like_date(cell)
 
 
@@ -103,7 +134,7 @@ def _periods_down(lines: list[int], rows: list[list[Any]], found: list[list[int]
     numeric = {i for columns in found[first : first + 50] for i in columns}
 
     def has_words(row: list[Any]) -> bool:
-        return any(not (is_missing(row[i]) or _is_datum(row[i])) for i in numeric - {key} if i < len(row))
+        return any(not (is_missing(row[i]) or is_datum(row[i])) for i in numeric - {key} if i < len(row))
 
     # Rows above the first full one still belong to the body if they lack a value or have a mistyped cell.
     while first and found[first - 1]:
@@ -129,7 +160,7 @@ def _periods_down(lines: list[int], rows: list[list[Any]], found: list[list[int]
     for line, row in zip(lines[first:], rows[first:]):
         cell = row[key] if key < len(row) else ""
         plainly_data = len(row) == width and str(cell).isdigit()
-        if plainly_data or _is_datum(cell) or (row != header and _is_unlabelled_data(row, numeric)):
+        if plainly_data or is_datum(cell) or (row != header and _is_unlabelled_data(row, numeric)):
             body[line] = row
         else:
             skipped += 1

@@ -1,0 +1,116 @@
+"""From a text file's bytes to rows of cells."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+
+from jaxdiff import limits
+from jaxdiff.data.formats.sheets import SMALLER, Sheet, kept_rows
+from jaxdiff.errors import JaxdiffError, listing, warn
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_WORDS_TO_TELL_A_CODE_PAGE = 30
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "big5", "mac_roman", "cp850"]
+
+
+def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
+    head = content[:2000]
+    if not marked and head.count(0) > len(head) / 4:
+        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or marked or "utf-8")
+    except (LookupError, UnicodeError) as error:
+        if encoding or marked:
+            raise JaxdiffError(f"The file cannot be decoded ({error}). Check --encoding.") from None
+        text = _guess_text(content, notes)
+    text = text.replace("\ufeff", "").rstrip("\x1a\x00")
+    if "\x00" in text:
+        raise JaxdiffError("The file is not text, a workbook or Parquet. Export it as CSV or .xlsx.")
+    return text
+
+
+def _guess_text(content: bytes, notes: list[str]) -> str:
+    text = content.decode("utf-8", "replace")
+    broken = text.count("\ufffd")
+    # Other encodings are rarely valid UTF-8 by chance, so mostly valid means a few stray bytes.
+    if len(text) - len(text.encode("ascii", "ignore")) > 4 * broken:
+        notes.append(
+            f"The file is UTF-8 but for {broken} character(s), read as \ufffd (--encoding overrides)."
+        )
+        return text
+    guess = _code_page(content)
+    notes.append(f"The file is not UTF-8; read it as {guess} (--encoding overrides).")
+    text = content.decode(guess)
+    accented = dict.fromkeys(re.findall(r"[^\s,;\"]*[^\x00-\x7f€£¥\xa0][^\s,;\"]*", text[:100_000]))
+    if 0 < len(accented) < _WORDS_TO_TELL_A_CODE_PAGE:
+        warn(
+            f"The file has too little text to be sure that it is {guess}, so names such as "
+            f"{listing(map(repr, accented), 3)} may be garbled. If they are, name its encoding with "
+            f"--encoding."
+        )
+    return text
+
+
+def _code_page(content: bytes) -> str:
+    import charset_normalizer
+
+    # A few accents cannot tell Latin code pages apart, and Western European is by far the commonest.
+    unusual = re.search(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{3}", content)
+    if not unusual:
+        return "cp1252"
+    words = b" ".join(dict.fromkeys(re.findall(rb"[^\d\s,;\"]+", content[:1_000_000])))
+    for match in charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES):
+        try:
+            content.decode(match.encoding)
+        except UnicodeError:
+            continue
+        return match.encoding
+    raise JaxdiffError("The file's text encoding is unclear. Name it with --encoding, or save it as UTF-8.")
+
+
+def check_size(text: str, delimiter: str) -> None:
+    limits.at_most(max(text.count("\n"), text.count("\r")) - 1, limits.ROWS, "rows", SMALLER)
+    limits.at_most(text.count(delimiter), limits.CELLS, "cells", SMALLER)
+
+
+def delimited(text: str) -> Sheet:
+    try:
+        declared = re.match(r'"?sep=(.)"?\s', text, re.IGNORECASE)
+        delimiter = declared[1] if declared else _delimiter(text[:200_000])
+        check_size(text, delimiter)
+        if delimiter == " ":
+            text = re.sub(r"(?m)^ +", "", text)
+        reader = csv.reader(
+            io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=False
+        )
+        rows = kept_rows((reader.line_num, row) for row in reader if not (declared and reader.line_num == 1))
+    except csv.Error as error:
+        raise JaxdiffError(
+            f"The file is not valid CSV ({error}). Look for an unclosed quotation mark."
+        ) from None
+    for line, row in rows.items() if '"' in text else ():
+        if any(len(re.findall(rf"\n.*\d{re.escape(delimiter)}", cell)) for cell in row if "\n" in cell):
+            raise JaxdiffError(f"An unclosed quotation mark swallows rows before line {line}. Remove it.")
+    return Sheet(rows, delimiter)
+
+
+def _delimiter(sample: str) -> str:
+    def lines_split_alike(delimiter: str) -> int:
+        rows = csv.reader(io.StringIO(sample, newline=""), delimiter=delimiter, skipinitialspace=True)
+        try:
+            widths = Counter(len(row) for row in rows if len(row) > 1)
+        except csv.Error:
+            return 0
+        return max(widths.values(), default=0)
+
+    scores = {delimiter: lines_split_alike(delimiter) for delimiter in "\t;|, "}
+    # Commas and spaces also occur inside values, so the rarer delimiters win a near tie.
+    return next(delimiter for delimiter, score in scores.items() if score >= 0.6 * max(scores.values()))

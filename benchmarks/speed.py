@@ -13,7 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import jax
 
-from benchmarks import drift, other_tools, scale, throughput, waiting
+from benchmarks import drift, other_tools, reading, scale, throughput, waiting
 from benchmarks.measuring import Result, peak_megabytes
 
 CASES = {
@@ -29,6 +29,7 @@ CASES = {
         waiting.start_up,
         scale.million_replicates,
         scale.tenfold,
+        reading.long_log,
         scale.many_forecasts,
     )
 }

@@ -10,6 +10,7 @@ import jaxdiff as jd
 from benchmarks.measuring import DATA
 
 ROOT = Path(__file__).parents[1]
+INPUTS = ROOT / "tests" / "fixtures" / "inputs"
 
 
 def reference(name, folder="reference"):

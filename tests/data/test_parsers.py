@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxdiff import JaxdiffError
-from jaxdiff.data.dates import parse_period, parse_times
+from jaxdiff.data.dates import parse_period
 from jaxdiff.data.numbers import NumberStyle, parse_numbers
+from jaxdiff.data.times import parse_times
 
 DAYS = st.dates(date(1971, 1, 1), date(2029, 12, 31))
 
@@ -40,9 +41,9 @@ def test_any_text_is_read_or_refused_clearly(cells):
     with suppress(JaxdiffError):
         assert len(numbers(cells)) == len(cells)
     with suppress(JaxdiffError):
-        assert len(parse_times(pd.Series(cells, dtype=object, name="time"), None, NumberStyle(), [])) == len(
-            cells
-        )
+        assert len(
+            parse_times(pd.Series(cells, dtype=object, name="time"), None, NumberStyle(), []).values
+        ) == len(cells)
 
 
 @given(DAYS, st.sampled_from(["%Y-%m-%d", "%d/%m/%Y", "%d.%m.%Y", "%d %b %Y", "%B %d, %Y", "%Y/%m/%d"]))

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxdiff as jd
-from tests.helpers import ROOT, bass, noisy_sales, noisy_totals, panel, reference, series
+from tests.helpers import INPUTS, bass, noisy_sales, noisy_totals, panel, reference, series
 
 ORDER = ["lo_95", "lo_80", "forecast", "hi_80", "hi_95"]
 T = np.arange(1, 31)
@@ -156,7 +156,7 @@ def test_a_collapse_neither_vanishes_nor_rebounds():
     alone = jd.forecast(series(collapse, "new")).to_frame()
     assert alone.lo_95[0] < 2 and alone.hi_95[0] > 10 and 1 < alone.forecast[0] < 20
     assert not ((alone[ORDER] > 0) & (alone[ORDER] < 1e-6)).any(axis=None)
-    makers = jd.read(ROOT / "tests/fixtures/inputs/collapsed_brand_rebounds.csv", kind="new")
+    makers = jd.read(INPUTS / "collapsed_brand_rebounds.csv", kind="new")
     pooled = jd.forecast(makers, 1).to_frame().iloc[0]
     assert pooled.forecast <= 48 and pooled.hi_80 < 880
 

@@ -1,0 +1,50 @@
+"""Gathering a long log into months, against pandas."""
+
+import multiprocessing
+import tempfile
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxdiff as jd
+from benchmarks.measuring import Result, once, peak_megabytes
+
+_ROWS = 5_000_000
+
+
+def write_log(path: Path) -> None:
+    import pyarrow.csv
+
+    rng = np.random.default_rng(0)
+    times = np.datetime64("2020-01-01", "s") + rng.integers(0, 86400 * 1096, _ROWS)
+    columns = {
+        "order_id": np.arange(_ROWS),
+        "created": times,
+        "channel": rng.choice(["web", "shop"], _ROWS),
+        "quantity": rng.integers(1, 9, _ROWS),
+    }
+    pyarrow.csv.write_csv(pyarrow.table(columns), path)
+
+
+def long_log() -> Iterator[Result]:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "orders.csv"
+        # In a process of its own, so that writing does not count towards the memory.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            process.submit(write_log, path).result()
+        ours, seconds = once(lambda: jd.read(path, every="month"))
+        gigabytes = peak_megabytes() / 1e3
+
+        def by_pandas() -> pd.Series:
+            log = pd.read_csv(path, parse_dates=["created"])
+            return log.groupby(log.created.dt.to_period("M")).quantity.sum()
+
+        expected, peer_seconds = once(by_pandas)
+    equal = "equal" if np.array_equal(ours.values.ravel(), expected) else "DIFFERENT"
+    detail = f"{seconds:.1f} s against {peer_seconds:.1f} s, in {gigabytes:.2f} GB; {equal} totals"
+    yield Result(
+        "A log of five million orders into months", seconds / peer_seconds, "x pandas' time", detail=detail
+    )

@@ -1,0 +1,130 @@
+"""Rows gathered into periods."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxdiff as jd
+from jaxdiff.data.formats import large
+from tests.helpers import INPUTS
+
+DAYS = pd.DataFrame({"date": pd.date_range("2021-01-01", "2021-06-30"), "sales": 1.0})
+
+
+def events(count=30_000):
+    seconds = np.random.default_rng(0).integers(0, 86400 * 150, count)
+    return pd.Timestamp("2021-01-10") + pd.to_timedelta(seconds, "s")
+
+
+def test_the_faults_logs():
+    signups = jd.read(INPUTS / "signup_log.csv", count=True, every="month")
+    assert signups.values.ravel().tolist() == [1, 1, 5, 1, 5, 9, 7, 4, 5, 0, 1, 1] and signups.kind == "new"
+    assert signups.to_frame().time[0] == pd.Timestamp("2022-01-01")
+    assert jd.read(INPUTS / "order_log.csv", every="day", kind="new").values.ravel().tolist() == list(
+        range(4, 24, 2)
+    )
+    with pytest.raises(jd.JaxdiffError, match="--every day"):
+        jd.read(INPUTS / "order_log.csv", kind="new")
+    tied = jd.read(INPUTS / "tied_event_times.csv", kind="cumulative")
+    assert tied.times[0].tolist() == [2, 9, 21, 40, 77, 120, 190, 310, 480, 800]
+    assert tied.values.ravel().tolist() == [1, 2, 3, 5, 6, 8, 9, 10, 11, 12]
+
+
+def test_ties_are_not_settled_where_two_series_may_be_mixed(read):
+    with pytest.raises(jd.JaxdiffError, match="duplicate"):
+        read("t,total|1,1|1,10|2,2|2,20|3,3|3,30", kind="cumulative")
+    assert read(
+        "date,total|2020-01-03,4|2020-01-03,3|2020-01-02,2|2020-01-01,1", kind="cumulative"
+    ).values.ravel().tolist() == [1, 2, 4]
+
+
+@pytest.mark.parametrize(
+    ("rows", "expected"),
+    [
+        (slice(None), [31, 28, 31, 30, 31, 30]),
+        (slice(1, None), [28, 31, 30, 31, 30]),
+        (slice(-1), [31, 28, 31, 30, 31]),
+    ],
+)
+def test_an_unfinished_period_is_left_out_with_a_note(rows, expected):
+    data = jd.read(DAYS[rows], every="month")
+    assert data.values.ravel().tolist() == expected
+    assert any("only in part" in note for note in data.notes) == (len(expected) < 6)
+
+
+def test_weekends_ends_and_month_end_dates_are_judged_by_the_calendar():
+    workdays = DAYS[DAYS.date.dt.dayofweek < 5].query("date < '2021-03'")  # February ends on a Sunday
+    assert jd.read(workdays, every="month").values.ravel().tolist() == [21, 20]
+    assert jd.read(DAYS, every="month", end="2021-03-15").values.ravel().tolist() == [31, 28]
+    months = pd.Series(1.0, pd.date_range("2020-01-31", periods=23, freq="ME"), name="sales")
+    assert jd.read(months, every="year").values.ravel().tolist() == [12]
+    assert jd.read(DAYS, every="week").to_frame().time[0] == pd.Timestamp("2021-01-04")
+    with pytest.raises(jd.JaxdiffError, match="cannot be gathered"):
+        jd.read(DAYS[::7], every="day")
+
+
+def test_a_level_takes_its_last_and_each_series_stays_apart():
+    users = pd.concat(
+        DAYS[["date"]].assign(country=name, users=factor * np.arange(181))
+        for name, factor in (("a", 1), ("b", 2))
+    )
+    assert jd.read(users[::-1], every="quarter").values[:, 0].tolist() == [[178, 360], [89, 180]]
+    with pytest.raises(jd.JaxdiffError, match="no last value"):
+        jd.read(users.drop(columns="country"), every="quarter")
+
+
+def test_a_missing_measurement_is_not_a_fall_in_sales():
+    data = jd.read(DAYS.assign(sales=DAYS.sales.mask(DAYS.index == 40)), every="month")
+    assert data.values.ravel().tolist() == [31, 31, 30, 31, 30]
+
+
+def test_counts_by_group_and_as_a_running_total():
+    log = pd.DataFrame({"created": events(3000), "plan": ["free", "free", "paid"] * 1000})
+    expected = log.groupby([log.created.dt.month, "plan"]).size().unstack()
+    assert (
+        jd.read(log, count=True, every="month", by="plan").values[:, 0].tolist()
+        == expected[1:-1].T.to_numpy().tolist()
+    )
+    totals = jd.read(log, count=True, every="month", kind="cumulative")
+    assert totals.values.ravel().tolist() == expected.sum(axis=1).cumsum()[:-1].tolist()
+
+
+@pytest.mark.parametrize(
+    "form", ["%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S+02:00", "%d/%m/%Y %H:%M", "%m/%d/%Y %I:%M:%S %p", "unix"]
+)
+@pytest.mark.parametrize("in_columns", [False, True])
+def test_a_long_log_in_any_form(read, monkeypatch, form, in_columns):
+    monkeypatch.setattr(large, "LARGE_BYTES", 0 if in_columns else 10**9)
+    times = events()
+    stamps = (times - pd.Timestamp(0)) // pd.Timedelta("1s") if form == "unix" else times.strftime(form)
+    text = pd.DataFrame({"order_id": range(len(times)), "timestamp": stamps, "quantity": 2}).to_csv(
+        index=False
+    )
+    found = read(f"Orders|{text}Exported today|", every="month").values.ravel()
+    assert found.tolist() == (2 * times.month.value_counts().sort_index()[1:-1]).tolist()
+
+
+@pytest.mark.parametrize("start", ["2023-10-28 22:00", "2023-03-25 22:00"])
+@pytest.mark.parametrize("form", ["index", "text", "objects"])
+def test_hours_run_steadily_when_the_clocks_change(start, form):
+    times = pd.date_range(start, periods=8, freq="h", tz="Europe/Berlin")
+    cells = {
+        "index": times,
+        "text": [each.isoformat() for each in times],
+        "objects": pd.Series(list(times), dtype=object),
+    }[form]
+    data = jd.read(pd.DataFrame({"time": cells, "users": range(1, 9)}))
+    np.testing.assert_allclose(np.diff(data.times), 1)
+    assert data.to_frame().time.iloc[-1] == times[-1].tz_localize(None)
+
+
+def test_days_keep_their_dates_when_the_clocks_change():
+    days = pd.date_range("2023-03-20", periods=14, tz="Europe/Berlin")
+    assert (
+        jd.read(pd.Series(range(1, 15), days, name="users")).to_frame().time.tolist()
+        == days.tz_localize(None).tolist()
+    )
+    hours = pd.Series(
+        1.0, pd.date_range("2023-03-25", "2023-03-27 23:00", freq="h", tz="Europe/Berlin"), name="sales"
+    )
+    assert jd.read(hours, every="day").values.ravel().tolist() == [24, 23, 24]

@@ -82,7 +82,9 @@ def _periods(
         raise JaxdiffError(
             "Say which periods to count the rows in, with --every day, week, month, quarter or year."
         )
-    distinct = np.unique(all_times)
+    # Sorting whole numbers is far quicker than np.unique, which hashes them.
+    ordered = np.sort(all_times.view("int64")).view(all_times.dtype)
+    distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
     gaps = np.diff(distinct) / _DAY
     if len(gaps) > 3 and DAYS[every] * 1.5 < gaps.min() and gaps.max() < 1.2 * gaps.min():
         raise JaxdiffError(
@@ -94,7 +96,7 @@ def _periods(
     starts = period_starts(np.full(length + 1, first), every, np.arange(length + 1))
     finished = np.ones(length, bool)
     if len(gaps):
-        regular = (distinct == distinct.astype("datetime64[D]")).all() and np.median(gaps) < 1.2 * gaps.min()
+        regular = gaps.min() >= 1 and np.median(gaps) < 1.2 * gaps.min()
         margin = 1 if regular else _CLEARLY_LONGER
         finished[0] &= (distinct[0] - starts[0]) / _DAY < margin * max(
             gaps[:_NEAREST].max(), _least_silence(every)

@@ -16,6 +16,7 @@ from jaxdiff.data.times import Times, parse_times
 from jaxdiff.errors import JaxdiffError, listing, unknown
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|insgesamt|totale|totaal|all)\W*")
+_MOST_ROWS_WITH_A_TOTAL = 1_000_000
 _TOTAL_TOLERANCE = 0.01
 
 
@@ -109,7 +110,7 @@ def selected(rows: Rows, clock: Clock, series: list, start: Any, end: Any) -> np
 
 def without_total_series(rows: Rows, notes: list[str]) -> Rows:
     """Leave out a series called "Total" that is the sum of the others, or it would count twice."""
-    names = rows.labels.unique()
+    names = rows.labels.unique() if len(rows.labels) < _MOST_ROWS_WITH_A_TOTAL else ()
     for name in (name for name in names if len(names) > 2 and _TOTAL.fullmatch(plain(name))):
         own = (rows.labels == name).to_numpy()
         total, others = (

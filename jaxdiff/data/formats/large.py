@@ -3,7 +3,7 @@
 Rows of Python cells would take too much time and memory.
 """
 
-import io
+import re
 from typing import Any
 
 import pandas as pd
@@ -17,7 +17,7 @@ HEAD_CHARACTERS = 100_000
 _MOST_ODD_ROWS = 20
 
 
-def large_table(text: str, head: Sheet) -> Table | None:
+def large_table(utf8: bytes, head: Sheet) -> Table | None:
     """The table, if the file goes on as plainly as its `head` begins.
 
     Otherwise it must be read row by row.
@@ -45,21 +45,22 @@ def large_table(text: str, head: Sheet) -> Table | None:
 
     try:
         table = csv.read_csv(
-            io.BytesIO(text.encode()),
+            pyarrow.BufferReader(utf8),
             csv.ReadOptions(skip_rows=first_line - 1, column_names=names),
-            csv.ParseOptions(
-                delimiter=head.delimiter, newlines_in_values='"' in text, invalid_row_handler=odd_row
-            ),
+            csv.ParseOptions(delimiter=head.delimiter, invalid_row_handler=odd_row),
             csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.large_string())),
         )
     except pyarrow.ArrowInvalid:
         return None
-    columns = {name: compute.utf8_trim_whitespace(table[name]) for name in names}
+    padded = re.search(rb"[ \t][,;|\r\n]|[,;|\n][ \t]", utf8[:HEAD_CHARACTERS] + utf8[-HEAD_CHARACTERS:])
+    columns = {name: compute.utf8_trim_whitespace(table[name]) if padded else table[name] for name in names}
     # Subtotals and repeated headers show as words in the first column that otherwise holds data.
     key = next(name for name in names if is_datum(sample.frame[name].iloc[0]))
     body = columns[key][:-1]
-    wordy = compute.unique(body.filter(compute.match_substring_regex(body, r"^\D"))).to_pylist()
-    if not all(map(is_datum, wordy)):
+    wordy = compute.unique(
+        body.filter(compute.or_(compute.less(body, "0"), compute.greater_equal(body, ":")))
+    ).to_pylist()
+    if not all(map(is_datum, filter(None, wordy))):
         return None
     frame = pd.DataFrame({name: pd.arrays.ArrowStringArray(column) for name, column in columns.items()})
     return Table(frame.set_axis(frame.index + first_line), sample.title)

@@ -72,7 +72,8 @@ def _sheets_in(name: str, content: bytes, encoding: str | None, notes: list[str]
     if len(content) > large.LARGE_BYTES:
         head = text.delimited(decoded[: decoded.rfind("\n", 0, large.HEAD_CHARACTERS)])
         text.check_size(decoded, head.delimiter or ",")
-        if table := large.large_table(decoded, head):
+        utf8 = content if decoded.isascii() and len(decoded) == len(content) else decoded.encode()
+        if table := large.large_table(utf8, head):
             return {name: table._replace(decimal=head.usual_decimal)}
     return {name: text.delimited(decoded)}
 

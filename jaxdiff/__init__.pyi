@@ -5,6 +5,7 @@ from .dynamics.pure import log_likelihood as log_likelihood
 from .dynamics.pure import solve as solve
 from .errors import JaxdiffError as JaxdiffError
 from .errors import JaxdiffWarning as JaxdiffWarning
+from .estimation.checks.contract import check_model as check_model
 from .estimation.checks.profile import profile as profile
 from .estimation.checks.recovery import recovery as recovery
 from .estimation.fitting import fit as fit

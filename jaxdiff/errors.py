@@ -71,3 +71,9 @@ def unknown(what: str, name: object, known: Iterable[object]) -> JaxdiffError:
     hint = f" Did you mean {close[0]!r}?" if close else ""
     offer = f"The choices are {listing(choices, 30)}." if choices else "There are none to choose from."
     return JaxdiffError(f"Unknown {what} {name!r}.{hint} {offer}")
+
+
+def unused(why: str, **keywords: Any) -> None:
+    """Warn about those of the keywords that were set, which is any that is not None or False."""
+    if given := [name for name, value in keywords.items() if value is not None and value is not False]:
+        warn(f"{listing(given)} {'has' if len(given) == 1 else 'have'} no effect {why}, and can be left out.")

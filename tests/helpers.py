@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,3 +75,37 @@ class Fatigue(jd.Model):
 
     def outputs(self, t, state, par):
         return {"adopters": par.m * state["ever"], "active": par.m * state["active"]}
+
+
+class Groups(jd.Model):
+    """An array state, an array option and an array parameter."""
+
+    parameters = {"m": jd.Size(), "p": jd.Rate(typical=0.1), "q": jd.Rate(shape=("young", "old"))}
+
+    def __init__(self, contact, **settings):
+        self.contact = contact
+        super().__init__(**settings)
+
+    def initial(self, par):
+        return jnp.zeros(2)
+
+    def field(self, t, state, par):
+        return (par.p + par.q * (self.contact @ state)) * (1 - state)
+
+    def outputs(self, t, state, par):
+        return {"adopters": par.m * state.mean(), "active": par.m * state[0] / 2, "share": state}
+
+
+class Lagged(jd.Model):
+    """Bass, seen through a reporting lag so short that the field is stiff."""
+
+    parameters = {**jd.Bass.parameters, "k": jd.Rate()}
+
+    def initial(self, par):
+        return 0.0, 0.0
+
+    def field(self, t, state, par):
+        return (par.p + par.q * state[1]) * (1 - state[0]), par.k * (state[0] - state[1])
+
+    def outputs(self, t, state, par):
+        return {"adopters": par.m * state[1]}

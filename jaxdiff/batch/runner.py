@@ -36,6 +36,13 @@ class Take(NamedTuple):
     rows: np.ndarray
 
 
+class Current(NamedTuple):
+    """What a program is compiled for. Code that it calls can be edited, so that is part of the key."""
+
+    value: Hashable
+    fingerprints: tuple[str, ...]
+
+
 def bucket(length: int) -> int:
     """The padded length for this many points: 32, 48, 72, 112 and so on."""
     size = 32
@@ -55,6 +62,7 @@ def width_for(count: int, light: bool) -> int:
 
 def run(program: Program, static: Hashable, rows: Tree, shared: Tree = (), *, width: int) -> Tree:
     """Apply `program` to every row in float64, and return NumPy arrays with a leading row axis."""
+    static = Current(static, _fingerprints(static))
     leaves = jax.tree.leaves(rows, is_leaf=_is_take)
     count = len(leaves[0].rows if _is_take(leaves[0]) else leaves[0])
     # A kernel skips a chunk's padding, so a few slow rows can still be spread over the cores.
@@ -108,7 +116,7 @@ def put(tree: Tree, rows: Any, part: Tree) -> None:
         whole[rows] = array
 
 
-def execute(program: Program, static: Hashable, shared: Tree, chunk: Tree, turn: int) -> Tree:
+def execute(program: Program, static: Current, shared: Tree, chunk: Tree, turn: int) -> Tree:
     """One chunk. Precision is set here because it does not carry over to threads or workers."""
     devices = jax.local_devices()
     with jax.enable_x64(True), jax.default_device(devices[turn % len(devices)]):
@@ -116,11 +124,11 @@ def execute(program: Program, static: Hashable, shared: Tree, chunk: Tree, turn:
 
 
 @lru_cache(maxsize=512)
-def compiled(program: Program, static: Hashable) -> Any:
+def compiled(program: Program, static: Current) -> Any:
     whole = program in _STEPWISE and jax.default_backend() == "cpu"
 
     def over_rows(shared: Tree, chunk: Tree, count: jax.Array) -> Tree:
-        one = partial(program, static)
+        one = partial(program, static.value)
         if whole and (found := kernel.in_turn(one, shared, chunk, count)) is not None:
             return found
         if len(jax.tree.leaves(chunk)[0]) == 1:
@@ -147,6 +155,12 @@ def _known(**options: Any) -> dict[str, Any]:
             jax.jit(lambda x: x, compiler_options={name: value}).lower(0).compile()
             known[name] = value
     return known
+
+
+def _fingerprints(static: Any) -> tuple[str, ...]:
+    if isinstance(static, tuple):
+        return sum(map(_fingerprints, static), ())
+    return (static.fingerprint(),) if hasattr(static, "fingerprint") else ()
 
 
 def _is_take(node: object) -> bool:

@@ -4,6 +4,7 @@ import argparse
 
 from jaxdiff import __version__
 
+DEFAULT_DRAWS = 1000
 _EXAMPLES = """examples:
   jaxdiff forecast facebook
   jaxdiff forecast users.xlsx --kind active --horizon 12 --out report
@@ -126,7 +127,14 @@ def _planning(command: argparse.ArgumentParser) -> None:
 def _estimation(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("uncertainty").add_argument
     add("--uncertainty", choices=["wald", "bootstrap", "bayes"], help="for a model (default: wald)")
-    add("--draws", "--replicates", type=int, default=1000, metavar="N", help="replicates, or draws a chain")
+    add(
+        "--draws",
+        "--replicates",
+        type=int,
+        default=DEFAULT_DRAWS,
+        metavar="N",
+        help="replicates, or draws a chain",
+    )
     add(
         "--pool",
         action=argparse.BooleanOptionalAction,

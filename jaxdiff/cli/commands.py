@@ -12,9 +12,10 @@ import pandas as pd
 from jaxdiff import datasets
 from jaxdiff.batch import cluster
 from jaxdiff.cli import inputs
+from jaxdiff.cli.arguments import DEFAULT_DRAWS
 from jaxdiff.cli.terminal import remark, show
 from jaxdiff.data.container import Data
-from jaxdiff.errors import JaxdiffError, listing
+from jaxdiff.errors import JaxdiffError, listing, unused
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.estimation.posterior.sampling import sample
 from jaxdiff.estimation.resampling.bootstrap import bootstrap
@@ -42,6 +43,11 @@ def run_forecast(options: Namespace) -> None:
         raise JaxdiffError(
             f"--{given[0].replace('_', '-')} applies to a fitted model. Name one with --model."
         )
+    if not isinstance(entry, Automatic):
+        unused("on a named model", **{"--no-seasons": options.no_seasons})
+    if saved:
+        flags = ("on", "noise", "default_priors", "kind", "time", "value", "by", "launch", "pool")
+        unused("on a saved fit", **{f"--{name.replace('_', '-')}": getattr(options, name) for name in flags})
     if options.cap and not isinstance(entry, Automatic):
         raise JaxdiffError(
             "--cap applies to the automatic forecast. Fix a model's ceiling with --set m=VALUE."
@@ -215,6 +221,8 @@ def _observation(options: Namespace) -> dict[str, Any]:
 
 def _estimate(model: Any, data: Data, options: Namespace) -> Fit:
     keywords = _observation(options) | {"seed": options.seed}
+    if options.uncertainty in (None, "wald") and options.draws != DEFAULT_DRAWS:
+        unused("without --uncertainty bootstrap or bayes", **{"--draws": True})
     if options.uncertainty == "bayes":
         return sample(model, data, pool=bool(options.pool), draws=options.draws, **keywords)
     if options.pool and not keywords["drift"]:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.clock import Clock
+from jaxdiff.data.clock import Clock, steps_between
 from jaxdiff.errors import JaxdiffError, unknown
 
 # Which of a model's outputs each kind of data measures.
@@ -132,13 +132,35 @@ class Data:
             names=self.names[rows],
             times=times[:, :width],
             values=values[..., :width],
-            steps=self.steps[rows],
+            steps=self.steps[rows]
+            if until is None
+            else self.steps_until(rows, (self.times[rows] <= until[:, None]).sum(axis=1) - 1),
             launches=self.launches[rows],
             faults=self.faults[rows],
             covariates=self.covariates and self.covariates.take(rows, until),
             caps=self.caps and self.caps.take(rows, until),
             attributes={name: column[rows] for name, column in self.attributes.items()},
         )
+
+    def steps_until(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The step that each of these series had shown by one of its points.
+
+        Later times may reveal a shorter one.
+        """
+        own, place = np.unique(rows, return_inverse=True)
+        gaps = np.diff(self.times[own], prepend=np.nan)
+        even = (np.fmax.accumulate(gaps, axis=1) < (1 + 1e-9) * np.fmin.accumulate(gaps, axis=1))[
+            place, points
+        ]
+        steps = np.where(
+            points > 0,
+            (self.times[rows, points] - self.times[rows, 0]) / np.maximum(points, 1),
+            self.steps[rows],
+        )
+        if len(uneven := np.flatnonzero(~even & (points > 0))):
+            known = np.arange(self.times.shape[1]) <= points[uneven, None]
+            steps[uneven] = steps_between(np.where(known, self.times[rows[uneven]], np.nan))
+        return steps
 
     def only_adopters(self) -> "Data":
         """The cumulative half of data that observes both."""

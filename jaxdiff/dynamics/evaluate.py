@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiff.batch.runner import Take, put, run, width_for
-from jaxdiff.dynamics.spec import Spec
+from jaxdiff.dynamics.spec import IMPLICIT, Spec
 from jaxdiff.models.base import Array
 
-STEP_LADDER = (16, 32, 128, 512, 2048)
+FINEST_EXPLICIT = 2048
+STEP_LADDER = (16, 32, 128, 512, FINEST_EXPLICIT, IMPLICIT + 256, IMPLICIT + 4096)
 TOLERANCE = 1e-5
 
 
@@ -44,14 +45,22 @@ def outputs(spec: Spec, values: Array, query: Query) -> tuple[Any, Array]:
 
 
 def evaluate(
-    measure: Measure, spec: Spec, queries: Query, tolerance: Any = TOLERANCE, width: int | None = None
+    measure: Measure,
+    spec: Spec,
+    queries: Query,
+    tolerance: Any = TOLERANCE,
+    width: int | None = None,
+    implicit: bool = True,
 ) -> Answer:
-    """Refine the grid row by row until halving its step moves the curve by less than `tolerance`."""
+    """Refine the grid row by row until halving its step moves the curve by less than `tolerance`.
+
+    A row that no explicit grid solves is stiff, and gets the implicit solver.
+    """
     count = len(queries.values)
     width = width or width_for(count, not spec.integrates)
     tolerance = np.broadcast_to(tolerance, count)
     pending, steps, found = np.arange(count), np.zeros(count, int), None
-    for rung in (rung for rung in STEP_LADDER if rung >= spec.steps):
+    for rung in (rung for rung in STEP_LADDER if rung >= spec.steps and (implicit or rung < IMPLICIT)):
         asked = queries if found is None else Take(queries, pending)
         part, error = run(measured, (measure, spec.on_grid(rung)), asked, width=width)
         if found is None:
@@ -70,7 +79,7 @@ def evaluate(
 
 def measured(static: tuple[Measure, Spec], _: Any, query: Query) -> tuple[Any, Array]:
     measure, spec = static
-    finer = spec.on_grid(2 * spec.steps)
+    finer = spec.halved()
 
     def at(values: Array) -> tuple[Any, Array]:
         return measure(finer, values, query)

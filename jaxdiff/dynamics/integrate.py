@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxdiff.dynamics.contract import initial_state, jump_times, outputs_of, rates
+from jaxdiff.dynamics.implicit import kvaerno4
 from jaxdiff.dynamics.solver import tsit5
-from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Array, Model, Outputs, Params, State, ranks
 
 Integrator = Callable[[Model, Params, Array], State]
@@ -24,9 +25,7 @@ def trace(
         states = integrate(model, par, jnp.maximum(times, 0))
 
     def observe(t: Array, state: State) -> Outputs:
-        outputs = dict(model.outputs(t, state, par))
-        if "adopters" not in outputs:
-            raise JaxdiffError(f"{type(model).__name__}.outputs must return a dict that holds 'adopters'.")
+        outputs = outputs_of(model, t, state, par)
         outputs = {"adopters": outputs["adopters"], "active": outputs["adopters"]} | outputs
         if launched:
             outputs = {name: jnp.where(t >= 0, value, 0) for name, value in outputs.items()}
@@ -35,7 +34,7 @@ def trace(
     return jax.vmap(observe, out_axes=-1)(times, states)
 
 
-def on_grid(steps: int) -> Integrator:
+def on_grid(steps: int, stiff: bool = False) -> Integrator:
     """Equal steps up to the last time. Every row of a batch then does the same work, which is fast.
 
     There is no error control here: `evaluate` compares against half the step, and refines.
@@ -44,7 +43,11 @@ def on_grid(steps: int) -> Integrator:
     def integrate(model: Model, par: Params, times: Array) -> State:
         import diffrax
 
-        solver, jumps, start = tsit5(), model.jumps(par), initial_state(model, par)
+        solver, jumps, start = (
+            kvaerno4() if stiff else tsit5(),
+            jump_times(model, par),
+            initial_state(model, par),
+        )
         end = jax.lax.stop_gradient(jnp.where(times.max() > 0, times.max(), 1))
         grid = jnp.linspace(0, 1, steps + 1) * end
         if jumps is not None:
@@ -77,7 +80,7 @@ def on_grid(steps: int) -> Integrator:
     return integrate
 
 
-def adaptive(reversible: bool) -> Integrator:
+def adaptive(reversible: bool, stiff: bool = False) -> Integrator:
     """Diffrax's error-controlled solve. Where it cannot meet its tolerance the result is NaN."""
 
     def integrate(model: Model, par: Params, times: Array) -> State:
@@ -87,12 +90,12 @@ def adaptive(reversible: bool) -> Integrator:
         controller: Any = diffrax.PIDController(
             rtol=1e-10 if double else 1e-6, atol=1e-14 if double else 1e-9
         )
-        if (jumps := model.jumps(par)) is not None:
+        if (jumps := jump_times(model, par)) is not None:
             controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
         order = jnp.argsort(times)
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(lambda t, y, _: rates(model, t, y, par)),
-            tsit5(),
+            diffrax.Kvaerno5() if stiff else tsit5(),
             t0=0,
             t1=times.max(),
             dt0=jax.lax.stop_gradient(jnp.where(times.max() > 0, times.max(), 1) / 1000),
@@ -115,16 +118,3 @@ def _merged(grid: Array, extra: Array) -> Array:
         [jnp.arange(len(grid)) + before.sum(axis=1), ranks(extra) + (~before).sum(axis=0)]
     )
     return jnp.zeros(len(places)).at[places].set(jnp.concatenate([grid, extra]), unique_indices=True)
-
-
-def initial_state(model: Model, par: Params) -> State:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model.initial(par))
-
-
-def rates(model: Model, t: Any, state: State, par: Params) -> State:
-    slopes, leaves = jax.tree.leaves(model.field(t, state, par)), jax.tree.leaves(state)
-    if list(map(jnp.shape, slopes)) != list(map(jnp.shape, leaves)):
-        raise JaxdiffError(
-            f"{type(model).__name__}.field must return one rate for each value that initial returns."
-        )
-    return jax.tree.unflatten(jax.tree.structure(state), [jnp.asarray(slope, float) for slope in slopes])

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdiff.batch.runner import put, take, width_for
 from jaxdiff.dynamics.evaluate import Answer, Query, evaluate
-from jaxdiff.dynamics.spec import Spec
+from jaxdiff.dynamics.spec import IMPLICIT, Spec
 from jaxdiff.models.base import Array
 
 MILESTONES = (
@@ -29,7 +29,9 @@ def find_landmarks(spec: Spec, queries: Query) -> Answer:
     pending, width = np.arange(len(horizon)), min(width_for(len(horizon), False), 32)
     found = None
     for _ in range(_DOUBLINGS):
-        part = evaluate(_landmarks, spec, take(queries._replace(times=horizon), pending), 1e-4, width)
+        # A field that is stiff only over a very long horizon is not worth the implicit solver's compilation.
+        stiff = found is None or bool((found.steps > IMPLICIT).any())
+        part = evaluate(_landmarks, spec, take(queries._replace(times=horizon), pending), 1e-4, width, stiff)
         if found is None:
             found = part
         else:

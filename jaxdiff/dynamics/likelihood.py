@@ -68,13 +68,13 @@ def pointwise(
 
 
 def log_prior(spec: Spec, priors: Sequence[Any], row: Row, z: Array) -> Array:
-    """The log density of z, up to a constant."""
+    """The log density, up to a constant. It is that of z if `row.jacobian` is one."""
     total = -0.5 * jnp.sum(row.precision * (z - row.centre) ** 2)
     if priors:
         values, slopes = spec.constrain(z, row.offset, row.unit), spec.slope(z, row.unit)
         for j, i in enumerate(spec.free):
             if (which := spec.slots[i].prior) is not None:
-                total += priors[which].log_prob(values[i]) + jnp.log(jnp.abs(slopes[j]))
+                total += priors[which].log_prob(values[i]) + row.jacobian * jnp.log(jnp.abs(slopes[j]))
     return total
 
 

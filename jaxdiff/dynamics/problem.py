@@ -1,6 +1,6 @@
 """`Problem`: a model, data and a way of observing, as rows that programs can run on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -59,6 +59,10 @@ class Problem:
             return np.full(len(self.faults), 1e9)
         return np.maximum(self.counts - len(self.spec.free), 1)
 
+    def for_sampling(self) -> "Problem":
+        """With the prior as a density of z, which is what samplers move."""
+        return replace(self, rows=self.rows._replace(jacobian=np.ones(len(self.faults))))
+
     def checked(self) -> "Problem":
         refuse_if_all_faulty(self.data.names, self.faults)
         return self
@@ -113,6 +117,7 @@ def pose(
         opening=np.full(count, float(data.kind == "new")),
         step=seen.step,
         floor=np.where(counts > len(spec.free), _LEAST_DISPERSION, _ASSUMED_DISPERSION),
+        jacobian=np.zeros(count),
         **layout.arrays,
     )
     needed = 1 if default_priors else int((~layout.stated).sum()) + 1

@@ -11,7 +11,8 @@ from jaxdiff.data.guesses.kinds import check_kind
 from jaxdiff.dynamics.integrate import adaptive, trace
 from jaxdiff.dynamics.likelihood import on_fitted_scale
 from jaxdiff.dynamics.noise import noise_named
-from jaxdiff.errors import JaxdiffError, listing, unknown
+from jaxdiff.errors import JaxdiffError, listing, unknown, warn
+from jaxdiff.models.arrays import reassembled
 from jaxdiff.models.base import Array, Context, Model, Outputs, Params, require_model, require_parameters
 
 
@@ -77,6 +78,8 @@ def with_covariates(model: Model, covariates: Any) -> Model:
     given = () if covariates is None else tuple(covariates.keys())
     if model.covariates is None:
         model = model.replace(covariates=given)
+    if spare := [name for name in given if name not in (model.covariates or ())]:
+        warn(f"{model.name} does not use the covariate {listing(spare)}.")
     if missing := [name for name in model.covariates or () if name not in given]:
         raise JaxdiffError(
             f"{model.name} needs values of {listing(missing)}. Pass them as covariates={{...}}."
@@ -102,4 +105,4 @@ def bind(
     table = jnp.stack(paths, axis=1)[order] if paths else jnp.ones((len(times), 0))
     knots = jnp.concatenate([jnp.zeros(1), jnp.maximum(times[order], 0)])
     context = Context(values.pop("entry"), knots, jnp.concatenate([table[:1], table]))
-    return Params(**values, context=context)
+    return Params(**reassembled(model.arrays, values), context=context)

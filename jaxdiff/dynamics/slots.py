@@ -116,7 +116,7 @@ def _settings(model: Model, name: str, data: Data, members: int) -> Iterator[tup
                 f"{name} takes one setting, or one for each of the {members} series if they differ in it."
             )
         yield from enumerate(map(resolved, setting))
-    elif parameter.per_series and name not in model.shared:
+    elif parameter.per_series and name not in model.elements(model.shared):
         yield from ((member, resolved(setting)) for member in range(members))
     else:
         yield None, resolved(setting)
@@ -144,9 +144,11 @@ def _column(
         return to_working(link, (value - column.offset) / column.unit)
 
     if setting is None:
-        typical = (shift + parameter.typical * reference - column.offset) / column.unit
-        centre = to_working(link, np.minimum(typical, 0.5) if link == "logit" else typical)
-        return column._replace(centre=centre, spread=parameter.spread)
+        return _by_default(column, parameter, shift + parameter.typical * reference)
+    if is_distribution(setting) and is_improper(setting):
+        return _by_default(column, parameter, shift + parameter.typical * reference)._replace(
+            distribution=setting
+        )
     centre, spread = (
         setting if isinstance(setting, Between) else _bulk(slot.name, setting, low, high)
     ).on_scale(working)
@@ -156,6 +158,30 @@ def _column(
         if isinstance(setting, Between)
         else column._replace(distribution=setting)
     )
+
+
+def _by_default(column: Column, parameter: Parameter, typical: np.ndarray) -> Column:
+    """Centre the starts and the default prior on the typical value, or inside the range if that
+    lies outside.
+    """
+    link, scaled = column.slot.link, (typical - column.offset) / column.unit
+    spread = np.full_like(scaled, parameter.spread, dtype=float)
+    if link == "logit":
+        # A typical value that follows the data may come near a fixed bound by accident.
+        follows_data = isinstance(parameter, Size) or parameter.time_power
+        scaled = np.where((scaled > 0) & (scaled < (0.5 if follows_data else 1)), scaled, 0.5)
+    elif link == "log":
+        scaled, spread = np.where(scaled > 0, scaled, spread), np.where(scaled > 0, spread, 1)
+    return column._replace(centre=to_working(link, scaled), spread=spread)
+
+
+def is_improper(distribution: Any) -> bool:
+    """Whether it has a density but no draws, like NumPyro's ImproperUniform."""
+    try:
+        jax.eval_shape(distribution.sample, jax.random.key(0))
+    except NotImplementedError:
+        return True
+    return False
 
 
 def _bulk(name: str, distribution: Any, low: float, high: float) -> Between:

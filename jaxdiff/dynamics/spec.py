@@ -12,12 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdiff.dynamics.contract import by_series, digest, everything_computed
 from jaxdiff.dynamics.integrate import on_grid, trace
 from jaxdiff.dynamics.noise import Noise, Normal
+from jaxdiff.models.arrays import reassembled
 from jaxdiff.models.base import Array, Context, Model, Outputs, Params
 from jaxdiff.models.parameters import Size
 
 Z_LIMIT = 60.0
+# A grid of IMPLICIT + n stands for n steps of the implicit solver, so that costlier grids have larger
+# numbers.
+IMPLICIT = 100_000
 
 
 class Slot(NamedTuple):
@@ -45,6 +50,7 @@ class Row(NamedTuple):
     centre: Any  # free slots: the middle of the starts, and of a normal prior on z
     spread: Any
     precision: Any  # of that prior; zero for none
+    jacobian: Any  # 1 to seek the mode of z's density, where sampling starts; 0 for the mode in own units
 
 
 @dataclass(frozen=True)
@@ -82,6 +88,35 @@ class Spec:
 
     def on_grid(self, steps: int) -> "Spec":
         return replace(self, steps=int(steps)) if self.integrates else self
+
+    @property
+    def stiff(self) -> bool:
+        return self.steps > IMPLICIT
+
+    def halved(self) -> "Spec":
+        """With steps half as long."""
+        return self.on_grid(self.steps + self.steps % IMPLICIT)
+
+    def fingerprint(self) -> str:
+        """What the model's methods compute now. A user can edit them, or what they read, at any time."""
+        if self.model.built_in:
+            return ""
+
+        def computed(values: Array, t: Array, knots: Array, covariates: Array) -> Any:
+            return everything_computed(self.model, t, self.params(values, knots, covariates)[0])
+
+        with jax.enable_x64(True):
+            arguments = (
+                np.ones(len(self.slots)),
+                1.0,
+                np.zeros(2),
+                np.ones((2, len(self.model.covariates or ()))),
+            )
+            traced, shapes = jax.make_jaxpr(computed, return_shape=True)(*arguments)
+        model = self.model
+        return digest(
+            traced, jax.tree.structure(shapes), model.diffusing, model.starts_at_launch, model.parameters
+        )
 
     def positions(self, name: str) -> list[int]:
         """The slot that holds this parameter for each series."""
@@ -127,13 +162,15 @@ class Spec:
             named[name] = jnp.stack(own) if parameter.per_series else own[0]
         entry = jnp.stack([values[i] for i in self.positions("launch")])
         zero = entry.min() if self.members > 1 else entry[0]
-        return Params(**named, context=Context(entry - zero, knots - zero, covariates)), zero
+        return Params(
+            **reassembled(self.model.arrays, named), context=Context(entry - zero, knots - zero, covariates)
+        ), zero
 
     def outputs(self, values: Array, times: Array, knots: Array, covariates: Array) -> Outputs:
         """Each output as series x times."""
         par, zero = self.params(values, knots, covariates)
-        traced = trace(self.model, par, times - zero, on_grid(self.steps))
-        return {name: curve.reshape(-1, len(times)) for name, curve in traced.items()}
+        traced = trace(self.model, par, times - zero, on_grid(self.steps % IMPLICIT, self.stiff))
+        return jax.vmap(lambda now: by_series(self.model, now, self.members), -1, -1)(traced)
 
     def levels(self, values: Array, times: Array, knots: Array, covariates: Array) -> Array:
         """The observed outputs as channels x times, series by series."""

@@ -9,7 +9,7 @@ from jaxdiff.batch import cluster
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source, as_data
 from jaxdiff.dynamics.problem import Problem, pose
-from jaxdiff.errors import JaxdiffError
+from jaxdiff.errors import JaxdiffError, unused
 from jaxdiff.estimation.drift.fitting import fit_drifting
 from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift
 from jaxdiff.estimation.optimise.mode import Mode, find_mode
@@ -52,6 +52,15 @@ def fit(
     if isinstance(model, Rule):
         if wants_drift(drift):
             raise JaxdiffError(f"{model.name} has no parameters, so nothing can drift. Leave drift out.")
+        unused(
+            f"on {model.name}, which fits nothing",
+            on=on,
+            noise=noise,
+            default_priors=default_priors,
+            optimizer=optimizer,
+            seed=seed or None,
+            client=client,
+        )
         return model._fit(as_data(data))
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise JaxdiffError(

@@ -13,9 +13,10 @@ from jaxdiff.data.container import Data
 from jaxdiff.data.dates import parse_period
 from jaxdiff.data.guesses.kinds import check_kind
 from jaxdiff.dynamics.problem import Problem, pose
+from jaxdiff.dynamics.slots import is_improper
 from jaxdiff.dynamics.spec import to_working
 from jaxdiff.errors import JaxdiffError, listing
-from jaxdiff.models.base import Model
+from jaxdiff.models.base import Model, require_model
 from jaxdiff.models.parameters import Between, LogRate, Parameter, Size
 from jaxdiff.results.estimate import Draws, Estimate
 from jaxdiff.results.fit import Fit
@@ -60,7 +61,7 @@ def prelaunch(
 
     Sizes need a value or a prior. Forecasts step by one `unit` from `launch`, a number or a date.
     """
-    if model.joint or model.covariates:
+    if require_model(model).joint or model.covariates:
         raise JaxdiffError("prelaunch takes a model of one series without covariates.")
     unsized = [
         name for name, each in model.parameters.items() if isinstance(each, Size) and each.default is None
@@ -133,6 +134,11 @@ def _prior_draws(problem: Problem, draws: int, seed: int) -> np.ndarray:
     values = spec.constrain(z, rows.offset, rows.unit, np)
     for i, slot in enumerate(spec.slots):
         if slot.prior is not None:
+            if is_improper(problem.priors[slot.prior]):
+                raise JaxdiffError(
+                    f"The prior of {slot.name} is improper, so without data it has no draws. Give a proper "
+                    f"one."
+                )
             with jax.enable_x64(True):
                 own = np.asarray(
                     problem.priors[slot.prior].sample(jax.random.key(rng.integers(2**31)), (20 * draws,))

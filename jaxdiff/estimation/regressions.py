@@ -11,7 +11,7 @@ from jaxdiff.data.container import Data, last_of
 from jaxdiff.data.reading import Source, as_data, read
 from jaxdiff.dynamics.observations import first_fault
 from jaxdiff.dynamics.problem import Problem, pose
-from jaxdiff.errors import JaxdiffError, listing
+from jaxdiff.errors import JaxdiffError, listing, unused
 from jaxdiff.models.base import Model
 from jaxdiff.models.bass import Bass
 from jaxdiff.models.epidemics import SI, Contagion
@@ -63,6 +63,7 @@ def cloglog_regression(
         skip_first: Leave out the first period.
     """
     if isinstance(data, pd.DataFrame) and {"susceptible", "infectious"} <= set(data):
+        unused("on a transmission trial", m=m, skip_first=skip_first)
         return _trial(data)
     data = as_data(data)
     model: Model = SI(m=1e300, i0=0.5) if pure_contagion else Contagion(m=1e300)

@@ -11,7 +11,7 @@ from jaxdiff.batch import cluster, progress
 from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.data.reading import Source, as_data
 from jaxdiff.dynamics.problem import Problem, pose
-from jaxdiff.errors import JaxdiffError, listing, warn
+from jaxdiff.errors import JaxdiffError, listing, unused, warn
 from jaxdiff.estimation.drift.fitting import fit_drifting
 from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift
 from jaxdiff.estimation.fitting import fit_windows
@@ -70,6 +70,8 @@ def backtest(
     horizon = limits.horizon(usual_horizon(data) if horizon is None else horizon, len(windows.rows))
     settings = {"on": on, "noise": noise or "normal", "default_priors": default_priors}
     estimator = _Estimator(partial(fit_windows, uncertain=bool(levels)), settings, _VALUES_AT_ONCE)
+    if not any(isinstance(entry, Model) for entry in entries.values()):
+        unused("without a fitted model", on=on, noise=noise, default_priors=default_priors)
     if wants_drift(drift):
         if not any(isinstance(entry, Model) for entry in entries.values()):
             raise JaxdiffError(

@@ -91,14 +91,20 @@ class Backtest:
         """The window, the observation and the lead in steps of everything that was forecast."""
         windows, source = self._windows, self._windows.source
         horizon, width = next(iter(self._found.values())).bands.point.shape[1], source.times.shape[1]
-        gaps = np.diff(source.times) / source.steps[:, None]
-        crowding = np.fmax.reduce(1 / gaps.clip(1e-12), axis=None, initial=1)
-        # Only in an otherwise regular series is a time just off a step taken to be that step.
-        slack = np.where((np.abs(gaps - np.round(gaps)) > ROUNDING).any(axis=1), 1e-6, ROUNDING)
+        gaps = np.diff(source.times, prepend=np.nan)
+        crowding = np.fmax.reduce(
+            windows.steps / np.fmin.reduce(gaps, axis=1).clip(1e-12)[windows.rows], initial=1
+        )
         later = windows.points[:, None] + np.arange(1, min(int(horizon * crowding + 0.5), width) + 1)
         times = source.times[windows.rows[:, None], np.minimum(later, width - 1)]
-        leads = (times - windows.cutoffs[:, None]) / source.steps[windows.rows, None]
-        leads = np.where(np.abs(leads - np.round(leads)) < slack[windows.rows, None], np.round(leads), leads)
+        leads = (times - windows.cutoffs[:, None]) / windows.steps[:, None]
+        # Only in a series that has been regular so far is a time just off a step taken to be that step.
+        multiples = gaps[windows.rows] / windows.steps[:, None]
+        off_step = (np.abs(multiples - np.round(multiples)) > ROUNDING) & (
+            np.arange(width) <= windows.points[:, None]
+        )
+        slack = np.where(off_step.any(axis=1), 1e-6, ROUNDING)[:, None]
+        leads = np.where(np.abs(leads - np.round(leads)) < slack, np.round(leads), leads)
         window, place = np.nonzero((later < width) & (leads <= horizon))
         point, lead = later[window, place], leads[window, place]
         seen = ~np.isnan(source.values[windows.rows[window], -1, point])

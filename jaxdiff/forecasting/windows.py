@@ -27,6 +27,10 @@ class Windows:
         return self.source.times[self.rows, self.points]
 
     @cached_property
+    def steps(self) -> np.ndarray:
+        return self.source.steps_until(self.rows, self.points)
+
+    @cached_property
     def data(self) -> Data:
         """The windows as series."""
         return slid(self.source.take(self.rows, self.cutoffs), self.size)[0]

@@ -4,7 +4,7 @@ import copy
 import inspect
 import math
 import numbers
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from types import SimpleNamespace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.data.container import Data
-from jaxdiff.errors import JaxdiffError, listing, unknown
+from jaxdiff.errors import JaxdiffError, listing, unknown, warn
+from jaxdiff.models.arrays import Elements, by_element, expanded
 from jaxdiff.models.parameters import Between, Parameter
 
 Array = jax.Array
@@ -47,6 +48,7 @@ class Model:
     """
 
     parameters: Mapping[str, Parameter] = {}
+    arrays: Mapping[str, Elements] = {}  # the parameters that were declared with a shape
     joint: ClassVar[bool] = False  # whether the data's series are fitted together
     least_series: ClassVar[int] = 1
     shared: tuple[str, ...] = ()  # per-series parameters that are tied to one value
@@ -67,7 +69,11 @@ class Model:
                     f"Declare {name!r} as a Size, Rate, Share or other parameter kind, under a name other "
                     "than 'context' and 'launch'."
                 )
-        for name in [*settings, *self.shared]:
+        scalars, arrays = expanded(self.parameters)
+        if arrays:
+            self.parameters, self.arrays = scalars, arrays
+        settings = by_element(self.arrays, settings)
+        for name in [*settings, *self.elements(self.shared)]:
             if name not in self.parameters:
                 raise unknown(f"{type(self).__name__} parameter", name, self.parameters)
         self.settings = {
@@ -120,9 +126,21 @@ class Model:
 
     def structure(self) -> Self:
         """A copy without settings. Equal structures share compiled programs."""
-        bare = copy.copy(self)
-        bare.settings = {}
-        return bare
+        return self.with_settings({})
+
+    def with_settings(self, settings: dict[str, Any]) -> Self:
+        """A copy with only these settings, which have already been checked."""
+        changed = copy.copy(self)
+        changed.settings = settings
+        return changed
+
+    def elements(self, names: Iterable[str]) -> list[str]:
+        """The names, with each array's replaced by those of its elements."""
+        return list(by_element(self.arrays, dict.fromkeys(names)))
+
+    @property
+    def built_in(self) -> bool:
+        return type(self).__module__.startswith("jaxdiff.")
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and _frozen(vars(other)) == _frozen(vars(self))
@@ -132,7 +150,11 @@ class Model:
 
     def __repr__(self) -> str:
         arguments = inspect.signature(type(self).__init__).parameters
-        shown = {name: value for name, value in self.options.items() if value != arguments[name].default}
+        shown = {
+            name: value
+            for name, value in self.options.items()
+            if _frozen(value) != _frozen(arguments[name].default)
+        }
         parts = [f"{name}={_short(value)}" for name, value in (shown | self.settings).items()]
         return f"{type(self).__name__}({', '.join(parts)})"
 
@@ -161,7 +183,7 @@ def checked_setting(name: str, parameter: Parameter, setting: Any) -> Any:
     """Validate a fixed value or prior, or a collection of them, and return it in plain types."""
     if isinstance(setting, Mapping | pd.Series):
         return {key: checked_setting(name, parameter, each) for key, each in setting.items()}
-    if isinstance(setting, np.ndarray | jax.Array):
+    if isinstance(setting, np.ndarray | np.generic | jax.Array):
         setting = setting.tolist()
     if isinstance(setting, list | tuple) and parameter.per_series:
         return [checked_setting(name, parameter, each) for each in setting]
@@ -196,6 +218,9 @@ def require_model(model: object) -> Model:
 
 def require_parameters(model: Model, given: Mapping[str, Any]) -> dict[str, Any]:
     """A value for every parameter, from `given`, the model's fixed values, or their defaults."""
+    given = by_element(model.arrays, given)
+    if "launch" in given or ("entry" in given and not model.joint):
+        warn("Times count from launch here, so 'launch' is not used, and 'entry' only by a joint model.")
     for name in given:
         if name not in model.parameters and name not in ("launch", "entry"):
             raise unknown(f"{type(model).__name__} parameter", name, model.parameters)
@@ -236,6 +261,8 @@ def _short(value: Any) -> str:
         return f"Between({value.lo:g}, {value.hi:g})"
     if is_distribution(value):
         return f"{type(value).__name__}(...)"
+    if getattr(value, "ndim", 0):
+        return "[...]"
     if isinstance(value, dict | list) and len(value) > 2:
         return "{...}" if isinstance(value, dict) else "[...]"
     return f"{value:g}" if isinstance(value, float) else repr(value)

@@ -22,9 +22,34 @@ class Parameter:
     default: float | None = None  # fixed at this unless the user sets it
     below: float | None = None  # an upper bound, in the data's units
     per_series: bool = False  # in a joint model, one value for each series
+    shape: int | tuple = ()  # of an array: for each axis, a length or its labels
 
     link: ClassVar[str] = "log"
     time_power: ClassVar[int] = 0
+
+    def __post_init__(self) -> None:
+        low, high = self.bounds
+        if not (low < high and self.spread > 0 and self.typical > low):
+            raise JaxdiffError(
+                f"A {type(self).__name__} needs a positive spread, and `typical` and `below` above {low:g}."
+            )
+
+    @property
+    def axes(self) -> tuple[tuple[str, ...], ...]:
+        """The labels along each axis. A length counts from one, and labels alone are one axis."""
+        axes = (
+            (self.shape,)
+            if isinstance(self.shape, int) or all(isinstance(each, str) for each in self.shape or [0])
+            else self.shape
+        )
+        labels = tuple(
+            tuple(map(str, range(1, axis + 1) if isinstance(axis, int) else axis)) for axis in axes
+        )
+        if not all(axis and len(set(axis)) == len(axis) for axis in labels):
+            raise JaxdiffError(
+                f"Each axis of a shape needs a positive length or distinct labels, not {self.shape!r}."
+            )
+        return labels
 
     @property
     def bounds(self) -> tuple[float, float]:

@@ -21,8 +21,8 @@ _LOOSE = 1.0
 _FALSE_ALARMS = 0.005
 _SINGULAR = 1e10
 UNSOLVABLE = (
-    "The model could not be solved accurately at the best parameters found: its equations are stiff or "
-    "undefined there. Bound the rates with priors, or check the vector field."
+    "The model could not be solved accurately at the best parameters found: its equations are undefined "
+    "or explode there. Bound the rates with priors, or check the vector field."
 )
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxdiff import limits
 from jaxdiff.data.container import Data
-from jaxdiff.errors import JaxdiffError, unknown
+from jaxdiff.errors import JaxdiffError, unknown, unused
 from jaxdiff.models.base import Model
 from jaxdiff.plots import diagnostics, forecasts
 from jaxdiff.plots import drift as drift_plots
@@ -181,6 +181,8 @@ class Fit:
         solved = self.data.names.reshape(-1, members)[belief.solved].ravel()
         names = chosen_series(self.data, series, solved)
         rows = np.unique([self.data.position(name) // members for name in names])
+        if kind in ("residuals", "drift"):
+            unused(f"on a plot of {kind}", horizon=horizon, covariates=covariates)
         if kind == "residuals":
             return diagnostics.residuals(self.data, names, self.fitted, self.model.name)
         if kind == "drift":

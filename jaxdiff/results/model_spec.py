@@ -14,12 +14,24 @@ from jaxdiff.models.parameters import Between
 
 def encode(model: Model) -> dict[str, Any]:
     name = type(model).__name__
+    built_in = CLASSES.get(name) is type(model)
+    # A built-in model takes any sequence. A user's own may rely on having an array or a tuple.
+    encoded = _encode if built_in else _encode_option
     return {
         "class": name,
-        "built_in": CLASSES.get(name) is type(model),
-        "options": {key: _encode(value) for key, value in model.options.items()},
-        "settings": {key: _encode(value) for key, value in model.settings.items()},
+        "built_in": built_in,
+        "options": {key: encoded(value) for key, value in model.options.items()},
+        "settings": {key: _encode_setting(key, value) for key, value in model.settings.items()},
     }
+
+
+def needs_format_2(stored: Any) -> bool:
+    """Whether an encoded model holds anything that the first release could not read."""
+    if isinstance(stored, dict):
+        return bool(stored.keys() & {"array", "tuple", "support"}) or any(
+            map(needs_format_2, stored.values())
+        )
+    return isinstance(stored, list) and any(map(needs_format_2, stored))
 
 
 def decode(stored: dict[str, Any], own: Model | type[Model] | None) -> Model:
@@ -31,8 +43,19 @@ def decode(stored: dict[str, Any], own: Model | type[Model] | None) -> Model:
         raise JaxdiffError(f"The fit was saved with the model {name}, not {cls.__name__}. Pass that class.")
     options = {key: _decode(value) for key, value in stored["options"].items()}
     if isinstance(own, Model) and not stored["built_in"]:
-        options = own.options | {key: value for key, value in options.items() if value is not _UNSAVED}
-    if any(value is _UNSAVED for value in options.values()):
+        saved = {key: value for key, value in options.items() if not _lost(value)}
+        changed = {
+            key: value for key, value in saved.items() if _encode(value) != _encode(own.options.get(key))
+        }
+        return (
+            own.with_settings({}).replace(**changed, **settings) if changed else own.with_settings(settings)
+        )
+    required = [
+        each.name
+        for each in inspect.signature(cls).parameters.values()
+        if each.default is each.empty and each.kind is not each.VAR_KEYWORD
+    ]
+    if any(map(_lost, options.values())) or not set(required) <= set(options):
         raise JaxdiffError(
             f"{name} has options that cannot be saved. Pass an instance: load(path, model={name}(...))."
         )
@@ -40,6 +63,40 @@ def decode(stored: dict[str, Any], own: Model | type[Model] | None) -> Model:
 
 
 _UNSAVED = object()
+
+
+def _lost(value: Any) -> bool:
+    return any(leaf is _UNSAVED for leaf in jax.tree.leaves(value))
+
+
+def _encode_option(value: Any) -> Any:
+    if isinstance(value, np.ndarray | jax.Array) and value.dtype.kind in "fiubU":
+        return {"array": value.tolist()}
+    if isinstance(value, list) or type(value) is tuple:
+        parts = list(map(_encode_option, value))
+        return parts if isinstance(value, list) else {"tuple": parts}
+    if isinstance(value, dict) and all(isinstance(key, str | int | float) for key in value):
+        return {"mapping": [[key, _encode_option(each)] for key, each in value.items()]}
+    return {"unsaved": type(value).__name__} if isinstance(value, tuple | dict) else _encode(value)
+
+
+def _encode_setting(name: str, setting: Any) -> Any:
+    """A prior is read back at once, so that a file that could not be loaded is never written."""
+    encoded = _encode(setting)
+    try:
+        decoded = _decode(encoded)
+        for before, after in zip(
+            *(jax.tree.leaves(each, is_leaf=is_distribution) for each in (setting, decoded))
+        ):
+            if is_distribution(before):
+                with jax.enable_x64(True):
+                    inside = before.support.feasible_like(np.zeros(()))
+                    np.testing.assert_allclose(after.log_prob(inside), before.log_prob(inside), rtol=1e-5)
+    except Exception:  # NumPyro's constructors fail in many ways
+        raise JaxdiffError(
+            f"The prior of {name} cannot be saved. Use Between or one of NumPyro's standard distributions."
+        ) from None
+    return encoded
 
 
 def _encode(value: Any) -> Any:
@@ -53,6 +110,8 @@ def _encode(value: Any) -> Any:
         return {"mapping": [[str(key), _encode(each)] for key, each in value.items()]}
     if isinstance(value, Between):
         return {"between": [float(value.lo), float(value.hi)]}
+    if type(value).__module__ == "numpyro.distributions.constraints":
+        return {"support": [_encode(getattr(value, end, None)) for end in ("lower_bound", "upper_bound")]}
     if is_distribution(value) or (type(value).__module__ == "numpyro.distributions.transforms"):
         return _encode_numpyro(value)
     return {"unsaved": type(value).__name__}
@@ -88,10 +147,19 @@ def _decode(value: Any) -> Any:
         return {key: _decode(each) for key, each in value["mapping"]}
     if "between" in value:
         return Between(*value["between"])
+    if "array" in value:
+        return np.array(value["array"])
+    if "tuple" in value:
+        return tuple(map(_decode, value["tuple"]))
     if "unsaved" in value:
         return _UNSAVED
     from numpyro import distributions
 
+    if "support" in value:
+        (lower, upper), limits = value["support"], distributions.constraints
+        if lower is None:
+            return limits.real if upper is None else limits.less_than(upper)
+        return limits.greater_than(lower) if upper is None else limits.interval(lower, upper)
     cls = getattr(distributions, value["numpyro"], None) or getattr(
         distributions.transforms, value["numpyro"]
     )
@@ -101,4 +169,13 @@ def _decode(value: Any) -> Any:
     ):
         raise ValueError(f"{value['numpyro']} is not a distribution")
     with jax.enable_x64(True):
-        return cls(**{name: _decode(each) for name, each in value["arguments"].items()})
+        return cls(**{name: _as_argument(name, _decode(each)) for name, each in value["arguments"].items()})
+
+
+def _as_argument(name: str, value: Any) -> Any:
+    if isinstance(value, list) and name.endswith("shape"):
+        return tuple(value)
+    numeric = isinstance(value, list) and all(
+        isinstance(leaf, int | float) for leaf in jax.tree.leaves(value)
+    )
+    return np.array(value) if numeric else value

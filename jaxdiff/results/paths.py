@@ -9,8 +9,8 @@ import pandas as pd
 
 from jaxdiff import limits
 from jaxdiff.data.container import Data
-from jaxdiff.errors import JaxdiffError, listing, warn
-from jaxdiff.results.spread import quantiles, tails
+from jaxdiff.errors import JaxdiffError
+from jaxdiff.results.spread import quantiles, report_failures, tails
 
 # (which series, steps, draws, seed) -> series x draws x steps, in the data's kind. A failed path is NaN.
 Simulator = Callable[[np.ndarray, int, int, int], np.ndarray]
@@ -148,13 +148,3 @@ def time_of_reaching(paths: Paths, target: Any, level: float, cumulative: bool) 
         chance[series] = np.isfinite(passage).sum(axis=1) / np.where(solved, solved, np.nan)
     labels = paths.data.clock.labels(np.where(np.isfinite(times), times, np.nan))
     return pd.DataFrame(labels, paths.data.index, ["estimate", "lo", "hi"]).assign(chance=chance)
-
-
-def report_failures(shares: dict[Any, float]) -> None:
-    """Warn about the series in which enough paths failed to move a 95% interval."""
-    if failing := {name: share for name, share in shares.items() if share > limits.TOLERATED_FAILURES}:
-        warn(
-            f"The model could not be solved for up to {max(failing.values()):.0%} of the draws of "
-            f"{listing(failing, 4)}. They are left out, so the result may mislead. Bound the rates with "
-            f"priors."
-        )

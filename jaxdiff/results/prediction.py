@@ -8,7 +8,7 @@ import numpy as np
 from jaxdiff.results import predictive
 from jaxdiff.results.dependence import common_share, coupled
 from jaxdiff.results.drift import future
-from jaxdiff.results.paths import USUAL_DRAWS, Bands, Paths, report_failures
+from jaxdiff.results.paths import USUAL_DRAWS, Bands, Paths
 from jaxdiff.results.scenario import Scenario, future_times
 from jaxdiff.results.spread import Belief
 
@@ -18,9 +18,7 @@ def predict(
 ) -> Bands:
     """Forecasts of every series, NaN for those without an estimate."""
     source = predictive if belief.drift is None else future
-    bands, failed = source.bands(belief, horizon, levels, scenario)
-    data, members = belief.problem.data, belief.problem.spec.members
-    report_failures(dict(zip(data.names[::members][failed > 0], failed[failed > 0])))
+    bands, data = source.bands(belief, horizon, levels, scenario), belief.problem.data
     shape = (len(data), len(data.channels), horizon)
     return Bands(*(array.reshape(*array.shape[:-3], *shape)[..., channel, :] for array in bands))
 

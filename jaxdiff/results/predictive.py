@@ -194,28 +194,22 @@ def outlooks(
     return (Outlook(belief, rows, horizon, scenario) for rows in belief.slabs(PATHS, size))
 
 
-def bands(
-    belief: Belief, horizon: int, levels: tuple[float, ...], scenario: Scenario | None
-) -> tuple[Bands, np.ndarray]:
-    """The curve and its intervals as rows x channels x steps, and the share of each row's draws
-    that failed.
-    """
+def bands(belief: Belief, horizon: int, levels: tuple[float, ...], scenario: Scenario | None) -> Bands:
+    """The curve and its intervals as rows x channels x steps."""
     problem, slabs = belief.problem, outlooks(belief, horizon, scenario)
     shape = (len(problem.faults), problem.rows.target.shape[1], horizon)
     times, point = np.full((2, *shape), np.nan)
-    bounds, failed = np.full((2 * len(levels), *shape), np.nan), np.zeros(len(problem.faults))
+    bounds = np.full((2 * len(levels), *shape), np.nan)
     for outlook in slabs:
         rows = outlook.rows
         times[rows] = (outlook.future + problem.seen.origin[rows, None])[:, None]
         point[rows] = outlook.curve(outlook.levels.point)
-        if outlook.levels.draws is not None:
-            failed[rows] = np.isnan(outlook.levels.draws).any(axis=(2, 3)).mean(axis=1)
         if levels:
             found = outlook.bounds(levels)
             # Observations continue from the last one, which the curve may miss; the interval then spans both.
             bounds[::2, rows] = np.clip(found[::2], outlook.floor, point[rows])
             bounds[1::2, rows] = np.maximum(found[1::2], point[rows])
-    return Bands(times, point, bounds), failed
+    return Bands(times, point, bounds)
 
 
 def observations(

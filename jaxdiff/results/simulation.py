@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxdiff import limits
 from jaxdiff.batch.runner import bucket, run
+from jaxdiff.dynamics.contract import by_series, rates
 from jaxdiff.dynamics.evaluate import Query
 from jaxdiff.dynamics.integrate import adaptive, trace
 from jaxdiff.dynamics.landmarks import MILESTONES, find_landmarks
@@ -60,18 +61,25 @@ def simulate(
         raise JaxdiffError(f"Each covariate needs {len(at)} positive values, one for each time.")
     padded = jax.tree.map(lambda array: np.pad(array, (0, bucket(len(at)) - len(at)), "edge"), (at, paths))
     row = jax.tree.map(lambda array: array[None], (_checked(model, params), *padded))
-    found = {
-        name: curve[0, ..., : len(at)]
-        for name, curve in run(_simulate, (model.structure(), closed_form), row, width=1).items()
-    }
-    if not all(np.isfinite(curve).all() for curve in found.values()):
+    spec = spec_at(model, [params])[0]
+    for stiff in (False, True):
+        traced = run(_simulate, (spec, closed_form, stiff), row, width=1)
+        found = {name: curve[0, ..., : len(at)] for name, curve in traced.items()}
+        if all(np.isfinite(curve).all() for curve in found.values()):
+            break
+    else:
         raise JaxdiffError(
             f"{model.name} has no finite solution at these parameters and times. Check their values."
         )
     names = ["adopters", "active", *sorted(found.keys() - {"adopters", "active"})]
-    columns = {name: found[name].reshape(-1, len(at)).sum(axis=0) for name in names}
+    columns = {name: found[name].sum(axis=0) for name in names}
     if model.joint:
-        columns |= {f"{name}_{i}": curve for name in names for i, curve in enumerate(found[name], 1)}
+        columns |= {
+            f"{name}_{i}": curve
+            for name in names
+            if len(found[name]) == spec.members
+            for i, curve in enumerate(found[name], 1)
+        }
     return pd.DataFrame(columns, index)
 
 
@@ -82,7 +90,7 @@ def milestones(model: Model, params: Mapping[str, Any]) -> pd.Series | pd.DataFr
     """
     model = require_model(model)
     spec, values = spec_at(model, [params])
-    rates = [
+    speeds = [
         value
         for slot, value in zip(spec.slots, values[0])
         if slot.name != "launch" and model.parameters[slot.name].time_power == -1
@@ -93,7 +101,7 @@ def milestones(model: Model, params: Mapping[str, Any]) -> pd.Series | pd.DataFr
         if slot.name == "launch" or model.parameters[slot.name].time_power == 1
     ]
     # Start short: the search only ever lengthens its horizon.
-    horizon = max(4 / max(np.abs(rates).sum(), 1e-300) if rates else 0, 2 * np.abs(lengths).max()) or 1.0
+    horizon = max(4 / max(np.abs(speeds).sum(), 1e-300) if speeds else 0, 2 * np.abs(lengths).max()) or 1.0
     covariates = np.ones((1, 2, len(model.covariates or ())))
     found = find_landmarks(spec, Query(values, np.array([horizon]), np.zeros((1, 2)), covariates)).value
     table = pd.DataFrame({name: found[name][0] for name in MILESTONES}, range(1, spec.members + 1)).T
@@ -110,7 +118,7 @@ def eigenvalues(model: Model, params: Mapping[str, Any], state: Any, time: float
         if point.shape != start.shape:
             raise JaxdiffError(f"The state of {model.name} has {len(start)} numbers, not {len(point)}.")
         jacobian = jax.jacfwd(
-            lambda flat: ravel_pytree(model.field(jnp.asarray(time), unravel(flat), par))[0]
+            lambda flat: ravel_pytree(rates(model, jnp.asarray(time), unravel(flat), par))[0]
         )(point)
     return np.sort(np.linalg.eigvals(np.asarray(jacobian)))
 
@@ -149,8 +157,13 @@ def _checked(model: Model, params: Mapping[str, Any]) -> dict[str, np.ndarray]:
     }
 
 
-def _simulate(static: tuple[Model, bool], _: Any, row: tuple[dict, Array, dict]) -> Outputs:
-    (model, closed_form), (params, times, covariates) = static, row
-    return trace(
-        model, bind(model, params, times, covariates), times, adaptive(reversible=False), closed_form
-    )
+def _simulate(static: tuple[Spec, bool, bool], _: Any, row: tuple[dict, Array, dict]) -> Outputs:
+    """Each output as series x times; or as one row, if it belongs to a joint model's whole market."""
+    (spec, closed_form, stiff), (params, times, covariates) = static, row
+    par = bind(spec.model, params, times, covariates)
+    traced = trace(spec.model, par, times, adaptive(reversible=False, stiff=stiff), closed_form)
+    found = jax.vmap(lambda now: by_series(spec.model, now, spec.members), -1, -1)(traced)
+    return {
+        name: curve if name in traced and traced[name].ndim > 1 else curve[:1]
+        for name, curve in found.items()
+    }

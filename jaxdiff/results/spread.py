@@ -14,11 +14,12 @@ import jax
 import numpy as np
 from scipy.special import stdtrit
 
+from jaxdiff import limits
 from jaxdiff.batch.runner import take
 from jaxdiff.dynamics.drift.system import DriftSpec
 from jaxdiff.dynamics.evaluate import Answer, Query
 from jaxdiff.dynamics.problem import Problem
-from jaxdiff.errors import JaxdiffError
+from jaxdiff.errors import JaxdiffError, listing, warn
 from jaxdiff.results.estimate import Draws, Drift, Estimate
 
 Levels = float | Sequence[float]
@@ -59,7 +60,9 @@ class Belief:
 
     @property
     def drift_spec(self) -> DriftSpec:
-        return DriftSpec.of(self.problem.spec, self.drifting, self.problem.data.kind)
+        return DriftSpec.of(
+            self.problem.spec, self.drifting, self.problem.data.kind, self.estimate.steps.max()
+        )
 
     @property
     def solved(self) -> np.ndarray:
@@ -102,7 +105,9 @@ class Belief:
             return Spread(answer.value, answer.slopes, None)
         values = self.draws.values[self.thinned(rows, most)]
         repeated = take(at_estimate, np.repeat(np.arange(len(rows)), values.shape[1]))
-        found = compute(repeated._replace(values=values.reshape(-1, values.shape[-1]))).value
+        found, _, steps = compute(repeated._replace(values=values.reshape(-1, values.shape[-1])))
+        names = self.problem.data.names[rows * self.problem.spec.members]
+        report_failures(dict(zip(names, (steps == 0).reshape(len(rows), -1).mean(axis=1))))
         drawn = jax.tree.map(lambda array: array.reshape(*values.shape[:2], *array.shape[1:]), found)
         if self.method == "bootstrap":
             return Spread(compute(at_estimate).value, None, drawn)
@@ -149,3 +154,13 @@ def t_quantiles(degrees_of_freedom: np.ndarray, probability: np.ndarray) -> np.n
     )
     table = stdtrit(freedoms[:, None], wanted[None])
     return table[row.reshape((-1,) + (1,) * (probability.ndim - 1)), place.reshape(probability.shape)]
+
+
+def report_failures(shares: dict[Any, float]) -> None:
+    """Warn about the series in which enough paths failed to move a 95% interval."""
+    if failing := {name: share for name, share in shares.items() if share > limits.TOLERATED_FAILURES}:
+        warn(
+            f"The model could not be solved for up to {max(failing.values()):.0%} of the draws of "
+            f"{listing(failing, 4)}. They are left out, so the result may mislead. Bound the rates with "
+            f"priors."
+        )

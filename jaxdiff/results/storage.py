@@ -40,10 +40,11 @@ def save(belief: Belief, path: str | os.PathLike) -> None:
         raise JaxdiffError(
             f"{str(path)!r} is the file that the data came from. Save the fit under another name."
         )
+    model = model_spec.encode(problem.model)
     document = {
         # Earlier releases can still open a fit that needs nothing new.
-        "format": 1 if belief.drift is None else FORMAT,
-        "model": model_spec.encode(problem.model),
+        "format": 1 if belief.drift is None and not model_spec.needs_format_2(model) else FORMAT,
+        "model": model,
         "slots": [[slot.name, slot.member] for slot in problem.spec.slots],
         "settings": problem.settings,
         "method": belief.method,

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.batch.runner import take
-from jaxdiff.dynamics import evaluate
+from jaxdiff.dynamics import contract, evaluate
 from jaxdiff.dynamics.evaluate import Answer, Query
 from jaxdiff.dynamics.landmarks import MILESTONES, MOMENTS, find_landmarks
 from jaxdiff.dynamics.problem import Problem
@@ -194,7 +194,7 @@ def fitted(belief: Belief) -> pd.DataFrame:
 
 def _derived(spec: Spec, values: Array, query: Query) -> tuple[dict[str, Array], Array]:
     found = spec.model.derived(spec.params(values, query.knots, query.covariates)[0])
-    return {name: jnp.broadcast_to(value, spec.members) for name, value in found.items()}, jnp.zeros(1)
+    return contract.by_series(spec.model, found, spec.members), jnp.zeros(1)
 
 
 def _propagated(belief: Belief, compute: Callable[[Query], Answer]) -> Callable[[np.ndarray, int], Spread]:

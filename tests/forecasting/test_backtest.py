@@ -1,6 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import jaxdiff as jd
 from tests.helpers import bass, noisy_totals, panel, reference, series
@@ -97,7 +99,9 @@ def test_scores_by_hand():
 def test_uneven_observations_are_met_where_they_fall():
     t = np.random.default_rng(0).uniform(0.5, 2, 9).cumsum()
     table = jd.backtest(jd.LinearTrend(), series(3 * t, "active", t), horizon=3, min_train=3).forecasts
-    assert len(table) > 8
+    reach = {t[i]: t[i] + 3 * np.median(np.diff(t[: i + 1])) for i in range(2, 8)}
+    expected = [later for cutoff, end in reach.items() for later in t if cutoff < later <= end]
+    np.testing.assert_allclose(table.actual, 3 * np.array(expected))
     np.testing.assert_allclose(table.forecast, table.actual)
 
 
@@ -120,3 +124,24 @@ def test_failed_origins_are_reported_and_scored_for_nobody():
 def test_bad_arguments(models, options, message):
     with pytest.raises(jd.JaxdiffError, match=message):
         jd.backtest(models, series(TOTALS[0]), **options)
+
+
+@settings(max_examples=12)
+@given(
+    gaps=st.lists(st.sampled_from([0.25, 0.4, 1, 1, 3]), min_size=1, max_size=5),
+    factor=st.floats(1, 9),
+    kind=st.sampled_from(["cumulative", "active"]),
+)
+def test_nothing_after_a_cutoff_changes_its_forecast_not_even_times(gaps, factor, kind):
+    entries = [jd.Bass(), jd.Automatic(), jd.DampedTrend()]
+    longer = np.hstack([TOTALS[:3, :14], factor * TOTALS[:3, 14 : 14 + len(gaps)]])
+    before, after = (
+        jd.backtest(entries, data, horizon=2, min_train=10, default_priors=True).forecasts.query("time <= 14")
+        for data in (
+            panel(TOTALS[:3, :14], kind),
+            panel(longer, kind, np.append(np.arange(1, 15), 14 + np.cumsum(gaps))),
+        )
+    )
+    np.testing.assert_allclose(
+        after.iloc[:, 2:].to_numpy(float), before.iloc[:, 2:].to_numpy(float), rtol=1e-9
+    )

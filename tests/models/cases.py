@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import jaxdiff as jd
-from tests.helpers import Fatigue
+from tests.helpers import Fatigue, Groups
 
 TIMES = np.arange(1.0, 31)
 BASS = {"m": 100.0, "p": 0.01, "q": 0.3}
@@ -81,6 +81,11 @@ CASES = {
         {"m": 100.0, "p1": 0.01, "q1": 0.05, "d": 0.15, "p2": 0.005, "q2": 0.4, "g": 0.35},
         "cumulative",
         (0, 5),
+    ),
+    "own arrays": Case(
+        Groups(np.array([[0.8, 0.2], [0.3, 0.7]])),
+        {"m": 100.0, "p": 0.01, "q[young]": 0.5, "q[old]": 0.2},
+        "both",
     ),
     "own": Case(Fatigue(), BASS | {"q": 0.5, "leave": 0.08}, "active"),
 }

@@ -129,3 +129,13 @@ def test_the_model_can_drift(case):
     actual = frame.query("20 < time <= 23")["adopters" if case.kind == "cumulative" else "active"].to_numpy()
     assert (future.lo_95 <= 1.01 * actual).all() and (0.99 * actual <= future.hi_95).all()
     np.testing.assert_allclose(future.forecast, actual, rtol=0.1, atol=1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in ("own", "own arrays")]
+)
+def test_a_users_model_can_be_sampled(name):
+    case = CASES[name]
+    posterior = jd.sample(case.model, case.read(noisy(case, 0)), draws=200, chains=2)
+    np.testing.assert_allclose(estimates(posterior, case), list(case.truth.values()), rtol=0.1)

@@ -4,13 +4,16 @@ import subprocess
 import sys
 import zipfile
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import jaxdiff as jd
-from tests.helpers import ROOT, Fatigue, noisy_sales, panel
+from tests.helpers import ROOT, Fatigue, Groups, noisy_sales, panel
 from tests.models.cases import CASES
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -88,3 +91,63 @@ def test_the_input_is_never_overwritten(tmp_path):
     TV.to_frame().to_csv(tmp_path / "tv.csv", index=False)
     with pytest.raises(jd.JaxdiffError, match="the data came from"):
         jd.fit(jd.Bass(), jd.read(tmp_path / "tv.csv", kind="new")).save(tmp_path / "tv.csv")
+
+
+MIXTURE = dist.MixtureSameFamily(
+    dist.Categorical(np.array([0.5, 0.5])), dist.LogNormal(np.array([-1.5, -0.5]), 0.5)
+)
+PRIORS = [
+    MIXTURE,
+    dist.ImproperUniform(dist.constraints.positive, (), ()),
+    dist.TruncatedNormal(0.3, 0.2, low=0.0),
+    dist.TransformedDistribution(dist.Normal(-1, 1), dist.transforms.ExpTransform()),
+    jd.Between(0.1, 0.5),
+    0.3,
+    None,
+]
+
+
+@pytest.fixture(scope="module")
+def rank_promotion():
+    """JAX's default, which NumPyro's mixtures rely on."""
+    jax.config.update("jax_numpy_rank_promotion", "allow")
+    yield
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@settings(max_examples=25)
+@given(
+    prior=st.sampled_from(PRIORS),
+    names=st.lists(
+        st.one_of(st.text(min_size=1).filter(str.strip), st.integers(0, 99)),
+        min_size=1,
+        max_size=3,
+        unique_by=lambda name: str(name).casefold(),
+    ),
+    dated=st.booleans(),
+    on=st.sampled_from([None, "levels"]),
+)
+def test_whatever_is_saved_loads_equal(tmp_path_factory, rank_promotion, prior, names, dated, on):
+    times = pd.date_range("2020-01", periods=24, freq="ME") if dated else None
+    fit = jd.fit(
+        jd.Bass(q=prior),
+        panel({name: noisy_sales(seed=i) for i, name in enumerate(names)}, "new", times),
+        on=on,
+    )
+    path = tmp_path_factory.mktemp("saved") / "fit"
+    try:
+        fit.save(path)
+    except jd.JaxdiffError as error:
+        assert prior is PRIORS[3] and "cannot be saved" in str(error) and not path.exists()
+        return
+    for view in (jd.Fit.summary, lambda each: each.forecast(2).to_frame()):
+        pd.testing.assert_frame_equal(view(jd.load(path)), view(fit), check_exact=True)
+
+
+def test_an_array_option_loads_as_an_array(tmp_path):
+    case = CASES["own arrays"]
+    jd.fit(case.model.replace(**case.truth), case.read(case.frame())).save(tmp_path / "fit")
+    for model in (Groups, Groups(np.eye(2))):
+        np.testing.assert_array_equal(
+            jd.load(tmp_path / "fit", model).model.contact, case.model.contact, strict=True
+        )

@@ -13,13 +13,14 @@ from jaxdiff.data.formats.frames import table_of
 from jaxdiff.data.formats.sheets import SMALLER, Sheet
 from jaxdiff.data.formats.tables import Table, find_table, split_tables
 from jaxdiff.data.numbers import plain
-from jaxdiff.errors import AmbiguityError, JaxdiffError, listing, unknown
+from jaxdiff.errors import AmbiguityError, JaxdiffError, listing, unknown, unused
 
 _LEAST_ROWS = 3
 
 
 def open_table(source: Any, sheet: str | int | None, encoding: str | None, notes: list[str]) -> Table:
     if not isinstance(source, str | os.PathLike):
+        unused("on a table that is already in memory", sheet=sheet, encoding=encoding)
         return table_of(source)
     path = Path(source).expanduser()
     with _naming_damage(path.name):

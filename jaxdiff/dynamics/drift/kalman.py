@@ -117,7 +117,7 @@ def _predict(
 
     kept = system.lasting
     opening = Gaussian(state.mean * kept, state.covariance * np.outer(kept, kept))
-    return advance(field, start, end, opening, step, error_ratio)
+    return advance(field, start, end, opening, step, error_ratio, system.drift.spec.stiff)
 
 
 def _update(

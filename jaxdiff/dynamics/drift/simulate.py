@@ -71,6 +71,7 @@ def sample_path(drift: DriftSpec, _: Any, inputs: tuple[Row, Array, Origin, Shoc
             system.with_levels(start, moved, levels.ravel()),
             step_size,
             error_ratio,
+            drift.spec.stiff,
         )
         measured = compress(system.observed(end, vector), system.threshold) + volatility.noise * shock.noise
         return (vector, step_size), (expand(measured, system.threshold), system.described(end, vector))

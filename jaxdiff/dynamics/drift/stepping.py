@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxdiff.dynamics.implicit import kvaerno4
 from jaxdiff.dynamics.solver import tsit5
 from jaxdiff.models.base import Array, State
 
@@ -32,6 +33,7 @@ def advance(
     state: State,
     step: Array,
     error_ratio: Callable[[State, State], Array],
+    stiff: bool,
 ) -> tuple[State, Array]:
     """The state at `end`, or NaN if it cannot be reached, and the step to try next.
 
@@ -39,7 +41,7 @@ def advance(
     """
     import diffrax
 
-    solver, length = tsit5(), end - start
+    solver, length = kvaerno4() if stiff else tsit5(), end - start
     # Fields jump at launches and period ends, so every stage stays just inside the interval.
     margin = 1e-9 * length
     term = diffrax.ODETerm(lambda t, y, _: field(jnp.clip(t, start + margin, end - margin), y))

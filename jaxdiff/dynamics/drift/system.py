@@ -5,7 +5,7 @@ the sales so far in the current period. When a parameter moves, the model's stat
 and active users stay as they were. A larger market then opens room, and does not multiply the past.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxdiff.dynamics.integrate import initial_state, rates
+from jaxdiff.dynamics.contract import by_series, initial_state, outputs_of, rates
 from jaxdiff.dynamics.linalg import product, solve_positive
-from jaxdiff.dynamics.spec import Row, Spec
+from jaxdiff.dynamics.spec import IMPLICIT, Row, Spec
 from jaxdiff.models.base import Array, Outputs, Params
 
 # Newton's method is exact in one step for a state of shares or their logs, and takes a few for any other.
@@ -49,8 +49,13 @@ class DriftSpec:
     tolerance: float = 1e-3  # of each integration step, against the state and its standard deviation
 
     @classmethod
-    def of(cls, spec: Spec, drifting: tuple[str, ...], kind: str) -> "DriftSpec":
+    def of(cls, spec: Spec, drifting: tuple[str, ...], kind: str, steps: int = 0) -> "DriftSpec":
+        """`steps` is the grid that the constant model needed, which tells whether it is stiff."""
+        spec = replace(spec, steps=IMPLICIT + 1) if steps > IMPLICIT else spec
         return cls(spec, tuple(i for i in spec.free if spec.slots[i].name in drifting), kind == "new")
+
+    def fingerprint(self) -> str:
+        return self.spec.fingerprint()
 
 
 def compress(values: Any, threshold: Any, xp: Any = jnp) -> Any:
@@ -125,8 +130,10 @@ class System:
     def outputs(self, t: Array, vector: Array) -> Outputs:
         """Each of the model's outputs, with a value for each series."""
         par, launch = self.params(vector[self.free])
-        found = self.drift.spec.model.outputs(t - launch, self._state(vector), par)
-        return {name: jnp.ravel(value) for name, value in found.items()}
+        spec = self.drift.spec
+        return by_series(
+            spec.model, outputs_of(spec.model, t - launch, self._state(vector), par), spec.members
+        )
 
     def observed(self, t: Array, vector: Array) -> Array:
         """What each channel measures."""

@@ -14,7 +14,7 @@ from jaxdiff.dynamics.drift.simulate import Origin
 from jaxdiff.dynamics.drift.system import DriftSpec, Volatility
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.spec import Z_LIMIT
-from jaxdiff.errors import listing
+from jaxdiff.errors import JaxdiffError, listing
 from jaxdiff.estimation.drift import settings
 from jaxdiff.estimation.drift.bank import Bank
 from jaxdiff.estimation.drift.options import DriftChoice, drifting_names
@@ -22,6 +22,7 @@ from jaxdiff.estimation.drift.settings import FILTERS, Choice, Prior
 from jaxdiff.estimation.optimise.mode import find_mode
 from jaxdiff.estimation.optimise.starts import even_normals
 from jaxdiff.estimation.posterior.convergence import Health, health, report_health
+from jaxdiff.models.base import Model
 from jaxdiff.results.diagnostics import LOOSE_SIZE, slot_label
 from jaxdiff.results.estimate import SCORES, Draws, Drift, Estimate, scattered
 from jaxdiff.results.paths import USUAL_DRAWS
@@ -50,8 +51,17 @@ def fit_drifting(
     names, count, in_all = drifting_names(problem, drift), len(problem.usable), draws * (chains or 1)
     size = len(problem.faults) * in_all * (3 * len(problem.spec.slots) + len(Volatility._fields))
     limits.at_most(size, limits.RESULT_VALUES, "values in all draws", "Fit fewer series at a time.")
-    constant = find_mode(problem, optimiser, seed).optimum.z
-    bank = Bank(problem, DriftSpec.of(problem.spec, names, problem.data.kind), constant, noise)
+    if type(problem.model).field is Model.field:
+        raise JaxdiffError(
+            f"{problem.model.name} has a formula but no field, and drift moves along the field. Add one."
+        )
+    constant = find_mode(problem.for_sampling(), optimiser, seed)
+    bank = Bank(
+        problem,
+        DriftSpec.of(problem.spec, names, problem.data.kind, constant.steps.max()),
+        constant.optimum.z,
+        noise,
+    )
     choose: Callable[[Bank, np.ndarray, Prior], Choice] = partial(settings.by_weight, draws=draws)
     if chains:
         choose = partial(settings.by_chains, chains=chains, draws=draws, seed=seed)
@@ -119,7 +129,7 @@ def _summarised(
         dispersion=np.median(noise, axis=1),
         fitted=np.where(alive[:, None, None], mean(steps.predicted).swapaxes(1, 2), np.nan),
         loglik=np.where(alive, logsumexp(filters.loglik, axis=1, b=shares), np.nan),
-        steps=spec.steps * alive,
+        steps=bank.drift.spec.steps * alive,
         status=status,
         message=message,
     )

@@ -56,12 +56,13 @@ def drifting_names(problem: Problem, drift: DriftChoice) -> tuple[str, ...]:
                 "the parameters that should: drift=['name']."
             )
         return tuple(names)
-    for name in as_list(drift):
+    named = problem.model.elements(as_list(drift))
+    for name in named:
         if name not in parameters:
             raise unknown(f"{type(problem.model).__name__} parameter", name, parameters)
         if name not in free:
             raise JaxdiffError(f"{name} is fixed, so it cannot drift. Give it a prior in place of its value.")
-    return tuple(name for name in free if name in as_list(drift))
+    return tuple(name for name in free if name in named)
 
 
 def _sets_size_or_pace(parameter: Parameter) -> bool:

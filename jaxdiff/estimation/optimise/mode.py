@@ -94,6 +94,8 @@ def _refined_mode(
     """Search on a coarse grid, and again on finer ones for the rows whose answer turns out to need it."""
     mode, pending = None, np.arange(len(chosen))
     for steps in STEP_LADDER[1:]:
+        if mode is not None and steps < mode.steps[pending].min():
+            continue  # every row is known to need more
         spec, own = problem.spec.on_grid(steps), chosen[pending]
         if mode is None and windows:
             found = search_windows(problem, spec, own, seed, width)

@@ -11,9 +11,9 @@ from jaxdiff.batch import cluster, progress
 from jaxdiff.batch.runner import put, take, width_for
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source, as_data
-from jaxdiff.dynamics.evaluate import STEP_LADDER
+from jaxdiff.dynamics.evaluate import FINEST_EXPLICIT
 from jaxdiff.dynamics.problem import Problem, pose
-from jaxdiff.errors import JaxdiffError
+from jaxdiff.errors import JaxdiffError, unused
 from jaxdiff.estimation.drift.fitting import fit_drifting
 from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift
 from jaxdiff.estimation.optimise.mode import Mode, find_mode, fitted_at, grid_tolerance, relabelled
@@ -90,6 +90,8 @@ def sample(
     problem = pose_for_sampling(model, data, on, noise or "normal", pool)
     size = len(problem.faults) * chains * draws * len(problem.spec.slots)
     limits.at_most(size, limits.RESULT_VALUES, "values in all draws", "Ask for fewer draws or series.")
+    if not problem.spec.noise.has_dispersion:
+        unused(f"with {noise} noise, which has no scale", noise_prior=noise_prior)
     prior, seed = density.noise_prior(problem, noise_prior, autocorrelated), limits.seed(seed)
     with cluster.using(client), progress.bar("Sampling", 1 if pool else len(problem.usable)) as advance:
         run = _Run(
@@ -114,7 +116,7 @@ def pose_for_sampling(model: Model, data: Data | Source, on: str | None, noise: 
         )
     if not problem.spec.free:
         raise JaxdiffError("Every parameter is fixed, so there is nothing to sample. Free one, or use fit().")
-    return problem
+    return problem.for_sampling()
 
 
 class _Run(NamedTuple):
@@ -219,7 +221,7 @@ class _Run(NamedTuple):
         curves, steps = fitted_at(
             problem, np.repeat(rows, _CHECKED_DRAWS), some, np.repeat(tolerance, _CHECKED_DRAWS)
         )
-        steps = np.sort(np.where(steps, steps, STEP_LADDER[-1]).reshape(len(rows), -1))[
+        steps = np.sort(np.where(steps, steps, FINEST_EXPLICIT).reshape(len(rows), -1))[
             :, _CHECKED_DRAWS * 9 // 10
         ]
         fitted = quantiles(curves.reshape(len(rows), _CHECKED_DRAWS, *curves.shape[1:]), [0.5])[0]

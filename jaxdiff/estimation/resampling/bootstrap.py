@@ -10,7 +10,7 @@ from jaxdiff import limits
 from jaxdiff.batch import cluster, progress
 from jaxdiff.batch.runner import Take
 from jaxdiff.dynamics import evaluate
-from jaxdiff.dynamics.evaluate import STEP_LADDER, Query
+from jaxdiff.dynamics.evaluate import FINEST_EXPLICIT, STEP_LADDER, Query
 from jaxdiff.dynamics.likelihood import lags, on_fitted_scale
 from jaxdiff.errors import JaxdiffError, unknown, warn
 from jaxdiff.estimation.optimise.descent import minimise
@@ -152,7 +152,7 @@ def _residuals(belief: Belief) -> Iterator[tuple[int, int, Residuals]]:
             apart = lags(rows.times[row], rows.weight[row] > 0, rows.step[row])[:, own]
             yield (
                 row,
-                steps or STEP_LADDER[-1],
+                steps or max(FINEST_EXPLICIT, estimate.steps[row]),
                 Residuals(values, observed, slopes, apart, correlation, problem.seen.differenced[row]),
             )
 

@@ -65,7 +65,7 @@ class Automatic:
             series = windows.rows[served]
             origins = Origins(series, (known.times[series] <= windows.cutoffs[served, None]).sum(axis=1) - 1)
             for place, own in in_slabs(origins, horizon):
-                found, steps = forecaster.distribution(own, correction), windows.data.steps[served[place]]
+                found, steps = forecaster.distribution(own, correction), windows.steps[served[place]]
                 bands.filled(served[place], forecaster.bands(own.series, found, steps, horizon, levels))
         return Projection(bands, faults)
 

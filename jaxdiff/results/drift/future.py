@@ -10,7 +10,7 @@ from jaxdiff.data.container import last_of
 from jaxdiff.dynamics.drift.simulate import Origin, Shocks, sample_path
 from jaxdiff.results.paths import USUAL_DRAWS, Bands
 from jaxdiff.results.scenario import Scenario, future_covariates, future_times
-from jaxdiff.results.spread import Belief, quantiles, tails
+from jaxdiff.results.spread import Belief, quantiles, report_failures, tails
 
 _LEAST_STEPS = 8
 _VALUES_AT_ONCE = 1_000_000
@@ -80,10 +80,8 @@ def observations(
     )
 
 
-def bands(
-    belief: Belief, horizon: int, levels: tuple[float, ...], scenario: Scenario | None
-) -> tuple[Bands, np.ndarray]:
-    """The paths' median and intervals as rows x channels x steps, and the share of each row's that failed."""
+def bands(belief: Belief, horizon: int, levels: tuple[float, ...], scenario: Scenario | None) -> Bands:
+    """The paths' median and intervals as rows x channels x steps."""
     problem, horizon = belief.problem, limits.horizon(horizon, len(belief.problem.data))
     shape = (len(problem.faults), problem.rows.target.shape[1], horizon)
     times, found = np.full(shape, np.nan), np.full((1 + 2 * len(levels), *shape), np.nan)
@@ -93,7 +91,8 @@ def bands(
         times[rows] = (future_times(problem, rows, horizon) + problem.seen.origin[rows, None])[:, None]
         found[:, rows] = quantiles(paths, [0.5, *tails(levels)])
         failed[rows] = np.isnan(paths).any(axis=(2, 3)).mean(axis=1)
-    return Bands(times, found[0], found[1:]), failed
+    report_failures(dict(zip(problem.data.names[:: problem.spec.members], failed)))
+    return Bands(times, found[0], found[1:])
 
 
 def _padded(array: np.ndarray, padding: int) -> np.ndarray:

@@ -1,10 +1,11 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= $(lastword $(PYTHON) $(sort $(wildcard $(HOME)/.pyenv/versions/3.1[2-9].*/bin/python)))
 # pymc-marketing needs Python 3.12 or later.
-PEER_PYTHON ?= $(lastword $(PYTHON) $(sort $(wildcard $(HOME)/.pyenv/versions/3.1[23].*/bin/python)))
+PEER_PYTHON ?= $(NEWEST_PYTHON)
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --dist loadgroup
 
-.PHONY: demo test test-slow lint benchmark studies rivals weights pictures notebooks
+.PHONY: demo test test-slow test-versions lint benchmark studies rivals weights pictures notebooks
 
 demo: .venv/product
 	$(BIN)/jaxdiff forecast facebook --horizon 24 --plot demo/facebook.png --out demo
@@ -14,6 +15,10 @@ test: .venv/dev
 
 test-slow: .venv/dev
 	$(PYTEST) -m slow
+
+test-versions: .venv-lowest/ready .venv-newest/ready
+	.venv-lowest/bin/python -m pytest -q tests/test_smoke.py
+	.venv-newest/bin/python -m pytest -q tests/test_smoke.py
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -53,6 +58,17 @@ $(BIN)/python:
 .venv/dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@ .venv/product
+
+.venv-lowest/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-lowest
+	$(PYTHON) .ci/lowest.py > .venv-lowest/pins.txt
+	.venv-lowest/bin/python -m pip install --quiet --no-compile --editable . --requirement .venv-lowest/pins.txt pytest hypothesis
+	touch $@
+
+.venv-newest/ready: pyproject.toml
+	$(NEWEST_PYTHON) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --no-compile --upgrade --editable . pytest hypothesis
+	touch $@
 
 # statsforecast needs an older pandas than the other environments have.
 .venv-interop/ready: pyproject.toml

@@ -1,4 +1,6 @@
 from . import datasets as datasets
+from .analysis.coexistence import coexistence as coexistence
+from .analysis.crossings import crossings as crossings
 from .data.container import Data as Data
 from .data.reading import read as read
 from .dynamics.pure import log_likelihood as log_likelihood
@@ -33,6 +35,8 @@ from .models.curves import Gompertz as Gompertz
 from .models.curves import Logistic as Logistic
 from .models.curves import Richards as Richards
 from .models.curves import Weibull as Weibull
+from .models.displacement import LotkaVolterra as LotkaVolterra
+from .models.displacement import Substitution as Substitution
 from .models.epidemics import SI as SI
 from .models.epidemics import SIR as SIR
 from .models.epidemics import SIS as SIS
@@ -51,6 +55,7 @@ from .models.parameters import Share as Share
 from .models.parameters import SignedRate as SignedRate
 from .models.parameters import Size as Size
 from .models.rejection import Rejection as Rejection
+from .models.replacement import Replacement as Replacement
 from .models.services import Competition as Competition
 from .models.services import Services as Services
 from .models.succession import NortonBass as NortonBass

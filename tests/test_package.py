@@ -12,7 +12,9 @@ FLOORS = {
     "cli": 5,
     "report": 5,
     "__main__": 5,
+    "interop": 5,
     "forecasting": 4,
+    "analysis": 3,
     "estimation": 3,
     "results": 2,
     "dynamics": 1,
@@ -49,7 +51,8 @@ def test_imports_point_down_with_no_cycles_and_none_hidden():
 def test_importing_changes_no_setting():
     script = (
         "import jax; before = dict(jax.config.values); from jaxdiff import *; assert "
-        "dict(jax.config.values) == before"
+        "dict(jax.config.values) == before; import sys; assert not {'sktime', 'statsforecast'} & "
+        "set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
 

@@ -22,8 +22,8 @@ def rates(model: Model, t: Any, state: State, par: Params) -> State:
     """The field, in the state's own structure."""
     given = model.field(t, state, par)
     slopes, leaves = jax.tree.leaves(given), jax.tree.leaves(state)
-    alike = str(jax.tree.structure(given)) == str(jax.tree.structure(state))
-    if not alike and len(slopes) == len(leaves) > 1:
+    structures = {jax.tree.structure(given), jax.tree.structure(state)}
+    if len(structures) > 1 and len(slopes) == len(leaves) > 1:
         _refuse_swapped_rates(model, model.initial(par), given)
     if list(map(jnp.shape, slopes)) != list(map(jnp.shape, leaves)):
         raise JaxdiffError(

@@ -57,7 +57,9 @@ class Problem:
     def degrees_of_freedom(self) -> np.ndarray:
         if not self.spec.noise.has_dispersion:
             return np.full(len(self.faults), 1e9)
-        return np.maximum(self.counts - len(self.spec.free), 1)
+        # Among shares of a whole, the last follows from the others.
+        redundant = self.counts // self.spec.members if self.model.sum_of_series else 0
+        return np.maximum(self.counts - redundant - len(self.spec.free), 1)
 
     def for_sampling(self) -> "Problem":
         """With the prior as a density of z, which is what samplers move."""

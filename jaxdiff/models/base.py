@@ -115,6 +115,11 @@ class Model:
         return values
 
     @property
+    def sum_of_series(self) -> float | None:
+        """What a joint model's series add up to, if they are shares. Sample paths then do too."""
+        return None
+
+    @property
     def options(self) -> dict[str, Any]:
         """The constructor's arguments, other than parameter settings."""
         arguments = inspect.signature(type(self).__init__).parameters

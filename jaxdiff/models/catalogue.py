@@ -9,10 +9,12 @@ from jaxdiff.errors import unknown
 from jaxdiff.models.base import Model
 from jaxdiff.models.bass import Bass, GammaShiftedGompertz, ShiftedGompertz
 from jaxdiff.models.curves import Gompertz, Logistic, Richards, Weibull
+from jaxdiff.models.displacement import LotkaVolterra, Substitution
 from jaxdiff.models.epidemics import SI, SIR, SIS, Contagion
 from jaxdiff.models.generalized import GeneralizedBass, GuseoGuidolin
 from jaxdiff.models.network import NetworkGrowth
 from jaxdiff.models.rejection import Rejection
+from jaxdiff.models.replacement import Replacement
 from jaxdiff.models.services import Competition, Services
 from jaxdiff.models.succession import NortonBass, Rivalry
 
@@ -36,6 +38,9 @@ CATALOGUE: dict[str, Callable[..., Model]] = {
     "guseo-guidolin": GuseoGuidolin,
     "norton-bass": NortonBass,
     "rivalry": Rivalry,
+    "replacement": Replacement,
+    "substitution": Substitution,
+    "lotka-volterra": LotkaVolterra,
 }
 CLASSES: dict[str, type[Model]] = {cls.__name__: cls for cls in (type(make()) for make in CATALOGUE.values())}
 

@@ -101,6 +101,11 @@ class Paths:
         return replace(self, times=self.times[:, :1] + self.step[:, None] * np.arange(steps))
 
 
+def adding_up(paths: np.ndarray, whole: float | None) -> np.ndarray:
+    """Paths of shares, as ... x series x steps, scaled so that the series add up to the whole."""
+    return paths if whole is None else whole * paths / np.maximum(paths.sum(axis=-2, keepdims=True), 1e-300)
+
+
 def first_passage(paths: Paths, target: Any, cumulative: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Some series, and each draw's first time at or above `target`: infinite if never, NaN if it failed.
 

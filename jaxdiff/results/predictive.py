@@ -15,7 +15,7 @@ from jaxdiff.dynamics.evaluate import Query
 from jaxdiff.dynamics.likelihood import on_fitted_scale
 from jaxdiff.results.dependence import rank_probabilities
 from jaxdiff.results.diagnostics import residual_correlation
-from jaxdiff.results.paths import Bands
+from jaxdiff.results.paths import Bands, adding_up
 from jaxdiff.results.scenario import Scenario, future_covariates, future_times
 from jaxdiff.results.spread import Belief, Spread, quantiles, t_quantiles, tails
 
@@ -208,7 +208,7 @@ def bands(belief: Belief, horizon: int, levels: tuple[float, ...], scenario: Sce
             found = outlook.bounds(levels)
             # Observations continue from the last one, which the curve may miss; the interval then spans both.
             bounds[::2, rows] = np.clip(found[::2], outlook.floor, point[rows])
-            bounds[1::2, rows] = np.maximum(found[1::2], point[rows])
+            bounds[1::2, rows] = np.clip(found[1::2], point[rows], problem.model.sum_of_series)
     return Bands(times, point, bounds)
 
 
@@ -225,7 +225,7 @@ def observations(
         if belief.draws is None:
             paths = outlook.asymptotic_quantile(rank_probabilities(paths))
         parts.append(np.maximum(paths, outlook.floor[:, None]))
-    return np.concatenate(parts, axis=1)[:, :draws]
+    return adding_up(np.concatenate(parts, axis=1)[:, :draws], belief.problem.model.sum_of_series)
 
 
 def _steps(horizon: int) -> Any:

@@ -40,8 +40,20 @@ def simulate(
     """The model's outputs at these times since launch.
 
     A joint model takes a sequence for each per-series parameter, and optionally for "entry". Its columns
-    are totals, followed by `active_1`, `active_2` and so on. `covariates` hold a value for each time.
-    `closed_form=False` integrates the field even where there is a formula.
+    are totals, followed by `active_1`, `active_2` and so on.
+
+    Args:
+        model: Such as `Bass()`, with any fixed values and priors.
+        params: A value for each parameter, by name.
+        times: Counted from launch.
+        closed_form: Use the formula, where there is one.
+        covariates: A value of each covariate for each time.
+
+    Returns:
+        A row for each time, and a column for each output.
+
+    Examples:
+        >>> curves = jd.simulate(jd.Bass(), {"m": 100, "p": 0.01, "q": 0.3}, range(31))
     """
     model = with_covariates(require_model(model), covariates)
     try:
@@ -87,6 +99,17 @@ def milestones(model: Model, params: Mapping[str, Any]) -> pd.Series | pd.DataFr
     """The peak, chasm, growth span and other milestones; for a joint model, a column for each series.
 
     Shares are of the eventual total, and a milestone that does not exist is NaN.
+
+    Args:
+        model: Such as `Bass()`, with any fixed values and priors.
+        params: A value for each parameter, by name.
+
+    Returns:
+        The milestones by name.
+
+    Examples:
+        >>> print(f"{jd.milestones(jd.Bass(), dict(m=100, p=0.01, q=0.3)).peak_time:.2f}")
+        10.97
     """
     model = require_model(model)
     spec, values = spec_at(model, [params])
@@ -109,7 +132,21 @@ def milestones(model: Model, params: Mapping[str, Any]) -> pd.Series | pd.DataFr
 
 
 def eigenvalues(model: Model, params: Mapping[str, Any], state: Any, time: float = 0.0) -> np.ndarray:
-    """The eigenvalues of the field's Jacobian at a rest point, given in the model's own state variables."""
+    """The eigenvalues of the field's Jacobian at a rest point, given in the model's own state variables.
+
+    Args:
+        model: Such as `Bass()`, with any fixed values and priors.
+        params: A value for each parameter, by name.
+        state: The rest point.
+        time: Since launch, for a field that depends on it.
+
+    Returns:
+        The eigenvalues. The point is stable if all their real parts are negative.
+
+    Examples:
+        >>> bool(jd.eigenvalues(jd.Bass(), {"m": 100, "p": 0.01, "q": 0.3}, 1.0).real.max() < 0)
+        True
+    """
     model = require_model(model)
     with jax.enable_x64(True):
         par: Params = bind(model, _checked(model, params), jnp.zeros(1), None)
@@ -138,7 +175,9 @@ def spec_at(model: Model, cases: list[Mapping[str, Any]]) -> tuple[Spec, np.ndar
     ]
     values = [
         [
-            np.broadcast_to(case["entry" if slot.name == "launch" else slot.name], members)[slot.member or 0]
+            np.broadcast_to(case.get("entry" if slot.name == "launch" else slot.name, 0.0), members)[
+                slot.member or 0
+            ]
             for slot in slots
         ]
         for case in checked
@@ -151,10 +190,8 @@ def _checked(model: Model, params: Mapping[str, Any]) -> dict[str, np.ndarray]:
         raise JaxdiffError(f"params must be a dict from name to value, not {type(params).__name__}.")
     given = require_parameters(model, dict(params.items()))
     values = {name: checked_setting(name, model.parameters[name], value) for name, value in given.items()}
-    return {
-        name: np.asarray(value, float)
-        for name, value in (values | {"entry": params.get("entry", 0.0)}).items()
-    }
+    entry = {"entry": params.get("entry", 0.0)} if model.joint else {}
+    return {name: np.asarray(value, float) for name, value in (values | entry).items()}
 
 
 def _simulate(static: tuple[Spec, bool, bool], _: Any, row: tuple[dict, Array, dict]) -> Outputs:

@@ -82,6 +82,19 @@ CASES = {
         "cumulative",
         (0, 5),
     ),
+    "replacement": Case(jd.Replacement(), BASS | {"q": 0.5, "lifetime": 6.0, "r": 0.9}, "both"),
+    "substitution": Case(
+        jd.Substitution(),
+        {"lead": [0.0, 0.3, 0.25], "entry_share": [1.0, 0.05, 0.02], "total": 100.0, "growth": 0.02},
+        "active",
+        (0, 2.5, 10.5),
+    ),
+    "lotka-volterra": Case(
+        jd.LotkaVolterra(),
+        {"K": [100.0, 80.0], "r": [0.7, 0.4], "alpha": [0.5, 0.4], "initial": [3.0, 2.0]},
+        "active",
+        (0, 4),
+    ),
     "own arrays": Case(
         Groups(np.array([[0.8, 0.2], [0.3, 0.7]])),
         {"m": 100.0, "p": 0.01, "q[young]": 0.5, "q[old]": 0.2},

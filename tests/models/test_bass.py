@@ -82,3 +82,8 @@ def test_innovators_are_the_integral_of_outside_influence():
 
 def test_without_innovators_nobody_adopts():
     assert (jd.simulate(jd.Bass(), {"m": 1, "p": 0, "q": 0.4}, [0, 3]) == 0).all(axis=None)
+
+
+@pytest.mark.filterwarnings("error")
+def test_simulating_gives_no_warning():
+    assert jd.simulate(jd.Bass(), {"m": 1, "p": 0.1, "q": 0}, np.arange(40)).adopters.iloc[-1] > 0.9

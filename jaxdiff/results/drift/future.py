@@ -8,7 +8,7 @@ from jaxdiff import limits
 from jaxdiff.batch.runner import Take, run, take, width_for
 from jaxdiff.data.container import last_of
 from jaxdiff.dynamics.drift.simulate import Origin, Shocks, sample_path
-from jaxdiff.results.paths import USUAL_DRAWS, Bands
+from jaxdiff.results.paths import USUAL_DRAWS, Bands, adding_up
 from jaxdiff.results.scenario import Scenario, future_covariates, future_times
 from jaxdiff.results.spread import Belief, quantiles, report_failures, tails
 
@@ -52,6 +52,30 @@ def continued(
     return by_row(observed), {name: by_row(array) for name, array in outputs.items()}
 
 
+def settling_outputs(
+    belief: Belief, rows: np.ndarray, ahead: np.ndarray, draws: int
+) -> dict[str, np.ndarray]:
+    """The outputs at times `ahead` of the last observation, for questions about the long run.
+
+    A market that wandered for ever would have no ceiling. So the drift goes on for as long again as the
+    series has been observed, and then the parameters are held. Shocks to a period or the level are left out,
+    since they would pass for peaks or for customers won.
+    """
+    seen = belief.problem.seen
+    shocks = Shocks.drawn(belief.drift_spec, belief.seed, draws, ahead.shape[1])
+    shocks = shocks._replace(period=0 * shocks.period, level=0 * shocks.level)
+    held = belief.problem.rows.covariates[rows, -1:].repeat(ahead.shape[1], axis=1)
+    moving_steps = (ahead <= (1 + 1e-9) * seen.span[rows, None]).sum(axis=1)
+    found: dict[str, np.ndarray] = {}
+    for count in np.unique(moving_steps):
+        own, moving = moving_steps == count, (np.arange(ahead.shape[1]) < count)[:, None]
+        fading = shocks._replace(parameters=shocks.parameters * moving, trend=shocks.trend * moving)
+        future = seen.times[rows[own], -1:] + ahead[own]
+        for name, paths in continued(belief, rows[own], future, fading, held[own])[1].items():
+            found.setdefault(name, np.empty((len(rows), *paths.shape[1:])))[own] = paths
+    return found
+
+
 def stepped(
     belief: Belief, rows: np.ndarray, horizon: int, scenario: Scenario | None, draws: int, seed: int = 0
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -75,8 +99,9 @@ def observations(
     )
     never_fell = totals & ~(np.diff(history) < 0).any(axis=-1)
     last = np.nan_to_num(last_of(history, seen.lengths[rows]))[:, None, :, None]
-    return np.where(
-        never_fell[:, None, :, None], np.maximum.accumulate(np.maximum(paths, last), axis=-1), paths
+    rising = np.maximum.accumulate(np.maximum(paths, last), axis=-1)
+    return adding_up(
+        np.where(never_fell[:, None, :, None], rising, paths), belief.problem.model.sum_of_series
     )
 
 

@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from jaxdiff.dynamics.drift.simulate import Shocks
 from jaxdiff.dynamics.landmarks import MOMENTS
-from jaxdiff.results.drift.future import continued
+from jaxdiff.results.drift.future import settling_outputs
 from jaxdiff.results.spread import Belief, Spread, quantiles
 
-# A market that wandered for ever would have no ceiling. So the drift goes on for as long again as the series
-# has been observed, and then the model settles with its parameters held. Times are in observed spans.
+# Times ahead, in observed spans: while the parameters still drift, and while the model settles.
 _DRIFTING = np.linspace(0, 1, 33)[1:]
 _SETTLING = np.geomspace(1, 60, 33)[1:]
 _SETTLED = 0.01  # the most that the last quarter of the points may still move, as a share of the top
@@ -19,15 +17,8 @@ def drifting_milestones(belief: Belief, rows: np.ndarray, draws: int) -> Spread:
     """Each milestone as rows x series, and as rows x draws x series."""
     assert belief.drift is not None
     problem, seen = belief.problem, belief.problem.seen
-    future = seen.times[rows, -1:] + seen.span[rows, None] * np.append(_DRIFTING, _SETTLING)
-    shocks = Shocks.drawn(belief.drift_spec, belief.seed, draws, future.shape[1])
-    moving = (np.arange(future.shape[1]) < len(_DRIFTING))[:, None]
-    # Shocks that do not last would pass for peaks.
-    shocks = Shocks(
-        shocks.parameters * moving, 0 * shocks.period, 0 * shocks.level, shocks.noise, shocks.trend * moving
-    )
-    held = problem.rows.covariates[rows, -1:].repeat(future.shape[1], axis=1)
-    outputs = continued(belief, rows, future, shocks, held)[1]
+    ahead = seen.span[rows, None] * np.append(_DRIFTING, _SETTLING)
+    future, outputs = seen.times[rows, -1:] + ahead, settling_outputs(belief, rows, ahead, draws)
 
     by_row = []
     for i, row in enumerate(rows):
@@ -39,8 +30,8 @@ def drifting_milestones(belief: Belief, rows: np.ndarray, draws: int) -> Spread:
         users_leave = not np.array_equal(curves["active"], curves["adopters"], equal_nan=True)
         if problem.data.kind != "active":
             # A ceiling that drifts below a running total stops it, and cannot take adopters back.
-            ahead = curves["adopters"][..., count - 1 :]
-            np.maximum.accumulate(ahead, axis=-1, out=ahead)
+            to_come = curves["adopters"][..., count - 1 :]
+            np.maximum.accumulate(to_come, axis=-1, out=to_come)
         level, active = curves[problem.model.diffusing], curves["active"] * users_leave
         rate = None
         times = np.append(seen.times[row, 1 : count + 1], future[i])

@@ -1,6 +1,7 @@
 from . import datasets as datasets
 from .analysis.coexistence import coexistence as coexistence
 from .analysis.crossings import crossings as crossings
+from .analysis.equity import customer_equity as customer_equity
 from .data.container import Data as Data
 from .data.reading import read as read
 from .dynamics.pure import log_likelihood as log_likelihood

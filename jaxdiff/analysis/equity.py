@@ -1,0 +1,218 @@
+"""`customer_equity`: the discounted profit from today's customers and those still to come."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxdiff.batch.runner import run, width_for
+from jaxdiff.data.container import Data
+from jaxdiff.dynamics.evaluate import Query, evaluate
+from jaxdiff.dynamics.spec import Spec
+from jaxdiff.errors import JaxdiffError, listing, warn
+from jaxdiff.models.base import Array
+from jaxdiff.results.drift.future import settling_outputs
+from jaxdiff.results.fit import Fit
+from jaxdiff.results.spread import Belief, Spread, checked_levels, quantiles
+
+Amount: TypeAlias = float | Mapping[Hashable, float] | pd.Series
+Parts = dict[str, Any]
+
+# Times are in units of 1 / discount. After ten, money is worth 0.005%, and the market is taken to be at rest.
+_FINE_GRID = 10 * np.linspace(0, 1, 513) ** 2
+_COARSE_GRID = 10 * np.linspace(0, 1, 64) ** 2  # for drifting paths, each step of which is a solve
+_TOLERANCE = 1e-4
+_DRAWS = 500
+_ONE_PERCENT = 0.01
+# Attrition counts as unknown if its 95% interval is wider than the estimate of attrition plus discount,
+# which is what a customer's value is divided by, or if its ends differ more than tenfold.
+_WIDEST_RATIO = 10
+_UNKNOWN_ATTRITION = (
+    "These data do not tell how fast customers leave, so there is no estimate. Fix the rate, give it a "
+    "prior, or observe gross additions too."
+)
+_NOBODY_LEAVES = "This model assumes that no customer ever leaves, which overstates the value."
+
+
+def customer_equity(
+    fit: Fit, *, margin: Amount, acquisition_cost: Amount, discount: float, level: float = 95
+) -> pd.DataFrame:
+    """What each series' present and future customers are worth at its last observation.
+
+    Args:
+        fit: Any fit of a model that gives adopters and active users.
+        margin: Profit from one customer in one time unit of the data; or a mapping by series.
+        acquisition_cost: Of winning one customer; or a mapping by series.
+        discount: The continuous discount rate for one time unit of the data.
+        level: Of the interval, in percent.
+
+    Returns:
+        A row a series. `estimate`, `lo` and `hi` are the value, which is `present` plus `future`.
+        `retention_1pct`, `margin_1pct` and `acquisition_cost_1pct` are what a rise of 1% in each adds.
+        `attrition` is today's rate of leaving, and `message` says when the value cannot be trusted.
+
+    Examples:
+        >>> users = jd.simulate(jd.Services(), dict(m=100, p=0.02, q=0.4, delta=0.1), range(1, 16)).active
+        >>> fit = jd.fit(jd.Services(delta=0.1), jd.read(users, kind="active"))
+        >>> value = jd.customer_equity(fit, margin=100, acquisition_cost=150, discount=0.1)
+    """
+    if not isinstance(fit, Fit):
+        raise JaxdiffError("customer_equity needs a fitted model, such as jd.fit(jd.Services(), data).")
+    belief, level = fit._solved(), checked_levels(level)[0]
+    if not _is_amount(discount) or not 0 < discount < 1:
+        raise JaxdiffError(
+            f"discount is a rate for one time unit of the data, above 0 and below 1: 0.1 for 10%, not "
+            f"{discount!r}."
+        )
+    members = belief.problem.spec.members
+    margins = _by_series(margin, "margin", fit.data).reshape(-1, members)
+    costs = _by_series(acquisition_cost, "acquisition_cost", fit.data).reshape(-1, members)
+    slabs = belief.slabs(_DRAWS, members * len(_COARSE_GRID))
+    table = pd.concat(_valued(belief, rows, margins[rows], costs[rows], discount, level) for rows in slabs)
+    table = table.reindex(range(len(fit.data))).set_axis(fit.data.index)
+    table["message"] = table.message.fillna(fit.stats.message)
+    if len(unknown := table.index[table.message == _UNKNOWN_ATTRITION]):
+        warn(f"{listing(unknown, 4)}: {_UNKNOWN_ATTRITION}")
+    return table
+
+
+def _valued(
+    belief: Belief, rows: np.ndarray, margin: np.ndarray, cost: np.ndarray, discount: float, level: float
+) -> pd.DataFrame:
+    parts = _constant(belief, rows, discount) if belief.drift is None else _drifting(belief, rows, discount)
+    freedom = belief.problem.degrees_of_freedom[rows]
+
+    def worth(part: Parts) -> np.ndarray:
+        # Transposed twice, so that a draws axis in the middle needs no special care.
+        earned, won = (
+            np.moveaxis(each, 0, -2) for each in (part["present"] + part["future"], part["acquired"])
+        )
+        return np.moveaxis(margin * earned - cost * won, -2, 0)
+
+    equity, point = parts.pick(worth), parts.point
+    estimate = quantiles(equity.draws, [0.5])[0] if belief.method in ("bayes", "filter") else equity.point
+    lo, hi = equity.interval(level, freedom)
+    present = margin * point["present"]
+    values = {
+        "estimate": estimate,
+        "lo": lo,
+        "hi": hi,
+        "present": present,
+        "future": estimate - present,
+        "retention_1pct": _ONE_PERCENT * margin * point["by_retention"],
+        "margin_1pct": _ONE_PERCENT * (estimate + cost * point["acquired"]),
+        "acquisition_cost_1pct": -_ONE_PERCENT * cost * point["acquired"],
+        "attrition": point["attrition"],
+    }
+    unknown = _attrition_is_unknown(parts, freedom, discount)
+    if belief.method == "bootstrap":
+        # Replicates start from the estimate, and stay with it along a direction that the data cannot see.
+        asymptotic = _constant(replace(belief, draws=None), rows, discount)
+        unknown |= _attrition_is_unknown(asymptotic, freedom, discount)
+    # A posterior's interval already spans the rates that its prior allows.
+    kept = ("lo", "hi") if belief.method in ("bayes", "filter", "prior") else ()
+    values = {name: np.where(unknown & (name not in kept), np.nan, each) for name, each in values.items()}
+    never_leave = np.abs(point["lost"]) <= 1e-9 * point["acquired"]
+    values["message"] = np.where(unknown, _UNKNOWN_ATTRITION, np.where(never_leave, _NOBODY_LEAVES, ""))
+    members = belief.problem.spec.members
+    series = (rows[:, None] * members + np.arange(members)).ravel()
+    return pd.DataFrame({name: each.ravel() for name, each in values.items()}, series)
+
+
+def _attrition_is_unknown(parts: Spread, freedom: np.ndarray, discount: float) -> np.ndarray:
+    attrition = parts.pick(lambda part: part["attrition"])
+    lo, hi = attrition.interval(95, freedom)
+    matters = hi - lo > discount / _WIDEST_RATIO
+    return ~(hi - lo <= attrition.point + discount) | (matters & (hi > _WIDEST_RATIO * lo))
+
+
+def _constant(belief: Belief, rows: np.ndarray, discount: float) -> Spread:
+    own = belief.problem.rows
+    now_and_discount = np.column_stack([own.times[rows, -1], np.full(len(rows), discount)])
+    axes = Query(None, now_and_discount, own.times[rows], own.covariates[rows])
+    compute = partial(evaluate, _along_curve, belief.problem.spec.on_grid(512), tolerance=_TOLERANCE)
+    return belief.propagate(compute, rows, axes, _DRAWS)
+
+
+def _along_curve(spec: Spec, values: Array, query: Query) -> tuple[Parts, Array]:
+    now, discount = query.times
+    times = _FINE_GRID / discount
+    found = spec.outputs(values, now + times, query.knots, query.covariates)
+    return _discounted(times, found["adopters"], found["active"], discount), found["active"][:, ::16]
+
+
+def _drifting(belief: Belief, rows: np.ndarray, discount: float) -> Spread:
+    ahead = np.tile(_COARSE_GRID / discount, (len(rows), 1))
+    found = settling_outputs(belief, rows, ahead, _DRAWS)
+    adopters = found["adopters"].reshape(-1, *found["adopters"].shape[2:])
+    inputs = adopters, found["active"].reshape(adopters.shape), np.full(len(adopters), discount)
+    flat = run(_along_path, None, inputs, width=width_for(len(adopters), True))
+    draws = {name: each.reshape(len(rows), _DRAWS, -1) for name, each in flat.items()}
+    return Spread({name: quantiles(each, [0.5])[0] for name, each in draws.items()}, None, draws)
+
+
+def _along_path(_: None, __: None, inputs: tuple[Array, Array, Array]) -> Parts:
+    adopters, active, discount = inputs
+    return _discounted(_COARSE_GRID / discount, adopters, active, discount)
+
+
+def _discounted(times: Array | np.ndarray, adopters: Array, active: Array, discount: Array) -> Parts:
+    """For a margin and a cost of one. Curves are series x times, and times count from now."""
+    lengths = jnp.diff(times)[None]
+    won = jnp.diff(adopters)
+    lost = won - jnp.diff(active)
+    exposure = lengths * (active[:, 1:] + active[:, :-1]) / 2
+    attrition = jnp.maximum(lost, 0) / jnp.where(exposure > 0, exposure, jnp.inf)
+    # The mean discount factor over each step, and what the last step's flow is worth if it goes on for ever.
+    factor = -jnp.diff(jnp.exp(-discount * times))[None] / (discount * lengths)
+    tail = jnp.exp(-discount * times[-1]) / (discount * lengths[0, -1])
+    factor = factor.at[0, -1].add(tail)
+
+    def earnings(log_retention: Array) -> tuple[Array, Array]:
+        """Of present and future customers, if the share kept over one time unit is multiplied."""
+        lifetime_value = _customer_value(lengths, attrition + discount - log_retention)
+        on_joining = (lifetime_value[:, 1:] + lifetime_value[:, :-1]) / 2
+        return active[:, 0] * lifetime_value[:, 0], (won * factor * on_joining).sum(axis=1)
+
+    (present, future), slopes = jax.jvp(earnings, (jnp.zeros(()),), (jnp.ones(()),))
+    return {
+        "present": present,
+        "future": future,
+        "acquired": (won * factor).sum(axis=1),
+        "lost": (lost * factor).sum(axis=1),
+        "by_retention": sum(slopes),
+        "attrition": attrition[:, 0],
+    }
+
+
+def _customer_value(lengths: Array, decay: Array) -> Array:
+    """At each time, the discounted time that a customer will stay. `decay` is attrition plus discount."""
+
+    def one_step_earlier(later: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        rate, length = step
+        value = -jnp.expm1(-rate * length) / rate + jnp.exp(-rate * length) * later
+        return value, value
+
+    at_rest = 1 / decay[:, -1]
+    _, values = jax.lax.scan(one_step_earlier, at_rest, (decay.T, lengths.T), reverse=True)
+    return jnp.vstack([values, at_rest[None]]).T
+
+
+def _is_amount(value: object) -> bool:
+    return isinstance(value, int | float | np.number) and not isinstance(value, bool) and np.isfinite(value)
+
+
+def _by_series(amount: Amount, what: str, data: Data) -> np.ndarray:
+    if isinstance(amount, Mapping | pd.Series):
+        by_name = {str(name): each for name, each in amount.items()}
+        amounts = [by_name.get(str(name)) for name in data.names]
+    else:
+        amounts = [amount] * len(data)
+    if bad := [name for name, each in zip(data.names, amounts) if not _is_amount(each)]:
+        raise JaxdiffError(f"{what} needs a finite number for {listing(bad, 4)}.")
+    return np.array(amounts, float)

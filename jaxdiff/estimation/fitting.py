@@ -36,6 +36,8 @@ def fit(
     """Fit a model to every series at once. No starting values or rescaling are needed.
 
     Args:
+        model: Such as `Bass()`, with any fixed values and priors.
+        data: What `read` returns, or anything that it takes.
         on: "increments" or "levels". The default is increments for sales and for evenly spaced
             cumulative data, and levels otherwise.
         noise: "normal" (the default), "lognormal", "student-t", "poisson" or "negative-binomial". With
@@ -46,6 +48,14 @@ def fit(
         optimizer: Any Optax optimiser. The default is `gauss_newton()`.
         seed: Shifts the spread of starting values.
         client: A Dask client to run on.
+
+    Returns:
+        A `Fit`. Look at its `status` before you trust it.
+
+    Examples:
+        >>> fit = jd.fit(jd.Bass(), jd.datasets.load("televisions"))
+        >>> list(fit.params)
+        ['m', 'p', 'q']
     """
     if limits.flag(pool, "pool") and not wants_drift(drift):
         raise JaxdiffError("fit pools only the amount of drift. Add drift=True, or use sample(pool=True).")
@@ -93,6 +103,7 @@ def belief_at(problem: Problem, mode: Mode, seed: int = 0) -> Belief:
     factor[:, spec.free] = spec.slope(found.z, unit, np)[..., None] * root
     deviation = np.where(singular, np.inf, np.sqrt((root**2).sum(axis=-1)))
     status, message = diagnostics.diagnose(problem, deviation, mode.fitted, found.converged, mode.steps > 0)
+    message += diagnostics.runaway_notes(problem, found.z, deviation)
     estimate = Estimate(
         values=spec.constrain(found.z, offset, unit, np),
         factor=factor,

@@ -20,6 +20,7 @@ LOOSE_SIZE = 0.25
 _LOOSE = 1.0
 _FALSE_ALARMS = 0.005
 _SINGULAR = 1e10
+_RUNAWAY = 1000  # times the largest observation
 UNSOLVABLE = (
     "The model could not be solved accurately at the best parameters found: its equations are undefined "
     "or explode there. Bound the rates with priors, or check the vector field."
@@ -63,6 +64,22 @@ def diagnose(
             filter(None, [text, *(hint for hint, applies in hints.items() if applies[row])])
         )
     return status[kind_of], message[kind_of]
+
+
+def runaway_notes(problem: Problem, z: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+    """For each usable row, a sentence on any sizes that the search drove far beyond the data."""
+    spec, rows = problem.spec, problem.rows
+    sizes = [i in spec.ceilings and spec.slots[i].link == "log" for i in spec.free]
+    ran_away = np.array(sizes, bool) & (z > np.log(_RUNAWAY)) & ~(deviation <= LOOSE_SIZE)
+    ran_away &= rows.precision[problem.usable] == 0
+    notes = np.full(len(z), "", object)
+    for row in np.flatnonzero(ran_away.any(axis=1)):
+        names = listing([slot_label(problem, i) for i in np.array(spec.free)[ran_away[row]]])
+        notes[row] = (
+            f" The search for {names} ran away to over {_RUNAWAY:,} times the data, so the value shown is no "
+            "estimate; default_priors=True keeps it finite."
+        )
+    return notes
 
 
 def residual_correlation(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> np.ndarray:

@@ -206,3 +206,8 @@ def test_every_country_fits_as_well_as_twenty_scipy_starts():
             ]
         excess[name] = fit.stats.sse[name] / (2 * np.nanmin(costs))
     assert (pd.Series(excess) <= 1.001).mean() >= 0.99
+
+
+def test_a_size_that_runs_away_is_called_no_estimate():
+    fit = jd.fit(jd.Bass(), series(np.exp(0.02 * np.arange(1, 21) ** 2), "new"))
+    assert fit.params.m.item() > 1e7 and "no estimate" in fit.stats.message.item()

@@ -27,6 +27,7 @@ CASES = {
         other_tools.posterior,
         other_tools.innovate,
         waiting.start_up,
+        waiting.first_analysis,
         scale.million_replicates,
         scale.tenfold,
         reading.long_log,
@@ -37,6 +38,7 @@ CASES = {
 
 def measure(name: str) -> list[str]:
     warnings.simplefilter("ignore")
+    os.environ["JAXDIFF_CACHE"] = "off"
     return [row(result) for result in CASES[name]()]
 
 

@@ -6,6 +6,8 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from jaxdiff.batch import program_cache, runner
+
 matplotlib.use("agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=150, database=None)
@@ -14,12 +16,7 @@ settings.load_profile("seeded")
 # Workers, subprocesses and the slow tests share compiled programs.
 CACHE = Path(__file__).parents[1] / ".pytest_cache" / "jaxdiff"
 os.environ["JAXDIFF_CACHE"] = str(CACHE)
-for name, value in {
-    "jax_compilation_cache_dir": str(CACHE / "programs"),
-    "jax_persistent_cache_min_compile_time_secs": 0,
-}.items():
-    jax.config.update(name, value)
-    os.environ[name.upper()] = str(value)
+os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
 
 
 @pytest.fixture(autouse=True)
@@ -37,6 +34,7 @@ def release_programs():
     maps = Path("/proc/self/maps")
     if maps.exists() and len(maps.read_text().splitlines()) > 25_000:
         jax.clear_caches()
+        runner._slot.cache_clear()
 
 
 @pytest.fixture(scope="session")
@@ -48,4 +46,11 @@ def compilations():
     )
     jax.jit(lambda x: x + 1)(1.0)
     assert seen
-    return seen
+    load = program_cache.deserialize_and_load
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            program_cache,
+            "deserialize_and_load",
+            lambda *given, **named: seen.append("load") or load(*given, **named),
+        )
+        yield seen

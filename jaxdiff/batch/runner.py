@@ -5,17 +5,19 @@ Rows never interact, so a result does not depend on where or beside what it was 
 """
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
+from dataclasses import dataclass, field
 from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxdiff.batch import cluster, kernel, progress
+from jaxdiff.batch import cluster, kernel, program_cache, progress
 
 Program = Callable[[Any, Any, Any], Any]  # (static, shared, row) -> results
 Tree = Any
@@ -27,6 +29,9 @@ _CPU_OPTIONS = {
     "xla_cpu_parallel_codegen_split_count": 1,
 }
 _STEPWISE: set[Program] = set()
+# Each executable maps memory, and Linux allows a process only so many mappings.
+_PROGRAMS_IN_MEMORY = 256
+_FINDING = threading.Lock()
 
 
 class Take(NamedTuple):
@@ -97,13 +102,13 @@ def run(program: Program, static: Hashable, rows: Tree, shared: Tree = (), *, wi
             client, execute, (program, static, shared), map(chunk, starts), len(starts)
         )
     merged: list[np.ndarray] = []
-    with closing(parts):
+    with closing(parts), progress.bar("Computing", len(starts)) as advance:
         for start, part in zip(starts, parts):
             arrays, structure = jax.tree.flatten(part)
             merged = merged or [np.empty((count, *array.shape[1:]), array.dtype) for array in arrays]
             for whole, array in zip(merged, arrays):
                 whole[start : start + fill] = array[: min(fill, count - start)]
-            progress.tick()
+            advance(1)
     return jax.tree.unflatten(structure, merged)
 
 
@@ -119,12 +124,43 @@ def put(tree: Tree, rows: Any, part: Tree) -> None:
 def execute(program: Program, static: Current, shared: Tree, chunk: Tree, turn: int) -> Tree:
     """One chunk. Precision is set here because it does not carry over to threads or workers."""
     devices = jax.local_devices()
-    with jax.enable_x64(True), jax.default_device(devices[turn % len(devices)]):
-        return jax.tree.map(np.asarray, compiled(program, static)(shared, *chunk)[0])
+    device, arguments = devices[turn % len(devices)], (shared, *chunk)
+    with jax.enable_x64(True), jax.default_device(device):
+        leaves, structure = jax.tree.flatten(arguments)
+        signature = structure, tuple(_type_of(leaf) for leaf in leaves)
+        with _FINDING:
+            slot = _slot(program, static, signature, device)
+        with slot.lock:
+            if slot.executable is None:
+                slot.executable = program_cache.load_or_compile(
+                    program.__name__,
+                    (program, static, program in _STEPWISE),
+                    signature,
+                    device,
+                    lambda: jitted(program, static).lower(*arguments),
+                )
+        return jax.tree.map(np.asarray, slot.executable(*arguments)[0])
 
 
-@lru_cache(maxsize=512)
-def compiled(program: Program, static: Current) -> Any:
+@dataclass
+class _Slot:
+    """Holds one executable, which the first thread to need it makes while the others wait."""
+
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    executable: Callable | None = None
+
+
+@lru_cache(maxsize=_PROGRAMS_IN_MEMORY)
+def _slot(program: Program, static: Current, signature: tuple, device: Any) -> _Slot:
+    return _Slot()
+
+
+def _type_of(leaf: Any) -> tuple:
+    return getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf)), getattr(leaf, "weak_type", False)
+
+
+def jitted(program: Program, static: Current) -> Any:
+    """The program over a chunk of rows."""
     whole = program in _STEPWISE and jax.default_backend() == "cpu"
 
     def over_rows(shared: Tree, chunk: Tree, count: jax.Array) -> Tree:
@@ -182,9 +218,9 @@ def _on_threads(work: Callable[[int], Tree], starts: range) -> Generator[Tree, N
         for start in starts:
             pending.append(pool.submit(work, start))
             if len(pending) > 4 * count:
-                yield pending.popleft().result()
+                yield progress.result_of(pending.popleft())
         while pending:
-            yield pending.popleft().result()
+            yield progress.result_of(pending.popleft())
     finally:
         for future in pending:
             future.cancel()

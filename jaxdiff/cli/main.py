@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from jaxdiff.cli import cache
 from jaxdiff.cli.arguments import parser
 from jaxdiff.errors import AmbiguityError, JaxdiffError, JaxdiffWarning
 from jaxdiff.wording import printable
@@ -19,11 +18,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
     # Loaded only now, because it brings in JAX and pandas.
     commands = importlib.import_module("jaxdiff.cli.commands")
-    folder = None if getattr(options, "no_cache", True) else cache.enable()
+    if getattr(options, "no_cache", False):
+        os.environ["JAXDIFF_CACHE"] = "off"
     shown: set[str] = set()
 
     def show(message: Warning | str, category: type[Warning], *_: object) -> None:
-        if cache.handles(str(message), folder) or str(message) in shown:
+        if str(message) in shown:
             return
         shown.add(str(message))
         print(

@@ -73,10 +73,12 @@ def test_programs_lower_for_cuda_without_host_callbacks(monkeypatch):
     jd.sample(jd.Rejection(3), jd.datasets.load("facebook"))
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(runner, "_known", lambda **_: {})
-    assert {"screen", "descend", "measured", "_segment"} <= {program.__name__ for program, _ in calls}
+    assert {"screen", "descend", "measured", "_segment", "kalman_filter", "sample_path", "mean_network"} <= {
+        program.__name__ for program, _ in calls
+    }
     for (program, static), (shared, chunk) in calls.items():
         with jax.enable_x64(True):
-            traced = runner.compiled.__wrapped__(program, static).trace(shared, *chunk)
+            traced = runner.jitted(program, static).trace(shared, *chunk)
             assert not re.search("callback|xla_cpu", traced.lower(lowering_platforms=("cuda",)).as_text())
     assert runner.width_for(100_000, light=True) > 4096
 
@@ -85,5 +87,5 @@ def test_the_accelerators_vectorised_path_gives_the_same_fit(monkeypatch):
     data = jd.datasets.load("seven_innovations")
     expected = jd.fit(jd.Bass(), data).params
     monkeypatch.setattr(runner, "_STEPWISE", set())
-    monkeypatch.setattr(runner, "compiled", cache(runner.compiled.__wrapped__))
+    monkeypatch.setattr(runner, "_slot", cache(runner._slot.__wrapped__))
     np.testing.assert_allclose(jd.fit(jd.Bass(), data).params, expected, rtol=1e-4)

@@ -177,7 +177,7 @@ def test_the_cache_is_used_mended_and_optional(tmp_path):
 
     expected = simulate(tmp_path, "--no-cache")
     assert not list(tmp_path.iterdir()) and simulate(tmp_path) == expected
-    (entry,) = tmp_path.glob("programs/*simulate*-cache")
+    (entry,) = tmp_path.glob("executables/_simulate-*")
     entry.write_bytes(b"damaged")
     assert simulate(tmp_path) == expected and (not entry.exists() or entry.read_bytes() != b"damaged")
     (tmp_path / "file").touch()

@@ -1,0 +1,106 @@
+import io
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import jax
+import numpy as np
+import pytest
+
+import jaxdiff as jd
+from jaxdiff.batch import program_cache, program_keys, progress, runner
+
+BASS = {"m": 100.0, "p": 0.01, "q": 0.3}
+SPEED = 1.0
+
+
+class Decay(jd.Model):
+    parameters = {"m": jd.Size()}
+
+    def closed_form(self, t, par):
+        return 1 - jax.numpy.exp(-SPEED * t)
+
+
+@pytest.fixture
+def restart(tmp_path, monkeypatch):
+    """Forget what is in memory, as a new process would; the list returned grows with each tracing."""
+    monkeypatch.setenv("JAXDIFF_CACHE", str(tmp_path))
+    jitted, slot = runner.jitted, runner._slot.__wrapped__
+
+    def forget():
+        traced = []
+        monkeypatch.setattr(runner, "_slot", cache(slot))
+        monkeypatch.setattr(runner, "jitted", lambda *given: traced.append(given) or jitted(*given))
+        return traced
+
+    forget()
+    return forget
+
+
+def adopters(model=None, params=BASS):
+    return jd.simulate(model or jd.Bass(), params, [1.0]).adopters.item()
+
+
+def test_a_built_in_model_is_neither_traced_nor_compiled_again(restart):
+    settings, expected = dict(jax.config.values), adopters()
+    traced = restart()
+    assert adopters() == expected and not traced
+    assert {name: jax.config.values[name] for name in settings} == settings
+
+
+def test_a_users_model_is_kept_until_it_is_edited(restart, tmp_path, monkeypatch):
+    for speed, files in ((1.0, 1), (1.0, 1), (2.0, 2)):
+        restart()
+        monkeypatch.setattr(sys.modules[__name__], "SPEED", speed)
+        assert adopters(Decay(), {"m": 1.0}) == pytest.approx(1 - np.exp(-speed))
+        assert len(list(tmp_path.glob("executables/*"))) == files
+
+
+def test_a_patched_built_in_model_does_not_get_or_spoil_the_original(restart):
+    expected = adopters()
+    restart()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jd.Bass, "closed_form", lambda self, t, par: 0.5 + 0 * t)
+        assert adopters() == 50
+    restart()
+    assert adopters() == expected
+
+
+def test_another_version_or_processor_is_not_served(restart, monkeypatch):
+    adopters()
+    traced = restart()
+    monkeypatch.setattr(program_keys, "_installation", lambda: "elsewhere")
+    assert adopters() and traced
+
+
+def test_a_damaged_entry_is_replaced(restart, tmp_path):
+    expected, (entry,) = adopters(), tmp_path.glob("executables/*")
+    entry.write_bytes(entry.read_bytes()[:-9])
+    traced = restart()
+    assert adopters() == expected and traced
+    traced = restart()
+    assert adopters() == expected and not traced
+
+
+def test_the_least_recently_used_entries_go_when_it_is_full(restart, tmp_path, monkeypatch):
+    adopters()
+    (old,) = tmp_path.glob("executables/*")
+    monkeypatch.setattr(program_cache, "MOST_BYTES", old.stat().st_size + 1)
+    adopters(Decay(), {"m": 1.0})
+    assert not old.exists() and len(list(old.parent.iterdir())) == 1
+
+
+def test_a_folder_that_others_can_write_is_not_used(restart, tmp_path):
+    program_cache.folder().chmod(0o777)
+    assert adopters() and not list(tmp_path.glob("executables/*"))
+
+
+def test_the_time_keeps_moving_during_a_wait(monkeypatch):
+    terminal = io.StringIO()
+    terminal.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", terminal)
+    monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0.1)
+    with ThreadPoolExecutor(1) as pool, progress.bar("Fitting", 1):
+        progress.result_of(pool.submit(time.sleep, 1))
+    assert "Fitting   0%" in terminal.getvalue()

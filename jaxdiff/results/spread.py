@@ -104,13 +104,16 @@ class Belief:
             answer = compute(at_estimate._replace(directions=self.estimate.factor[rows]))
             return Spread(answer.value, answer.slopes, None)
         values = self.draws.values[self.thinned(rows, most)]
+        own_point = self.method == "bootstrap"
+        if own_point:  # it rides with the draws, so that one program serves both
+            values = np.concatenate([at_estimate.values[:, None], values], axis=1)
         repeated = take(at_estimate, np.repeat(np.arange(len(rows)), values.shape[1]))
         found, _, steps = compute(repeated._replace(values=values.reshape(-1, values.shape[-1])))
         names = self.problem.data.names[rows * self.problem.spec.members]
         report_failures(dict(zip(names, (steps == 0).reshape(len(rows), -1).mean(axis=1))))
         drawn = jax.tree.map(lambda array: array.reshape(*values.shape[:2], *array.shape[1:]), found)
-        if self.method == "bootstrap":
-            return Spread(compute(at_estimate).value, None, drawn)
+        if own_point:
+            return Spread(take(drawn, np.s_[:, 0]), None, take(drawn, np.s_[:, 1:]))
         # The curve at the posterior's marginal medians can lie off its ridge; the median curve cannot.
         return Spread(jax.tree.map(lambda array: quantiles(array, [0.5])[0], drawn), None, drawn)
 

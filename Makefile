@@ -5,7 +5,7 @@ PEER_PYTHON ?= $(NEWEST_PYTHON)
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --dist loadgroup
 
-.PHONY: demo test test-slow test-versions lint benchmark studies rivals weights pictures notebooks
+.PHONY: demo test test-slow test-versions test-interop docs lint benchmark studies rivals weights pictures notebooks
 
 demo: .venv/product
 	$(BIN)/jaxdiff forecast facebook --horizon 24 --plot demo/facebook.png --out demo
@@ -19,6 +19,12 @@ test-slow: .venv/dev
 test-versions: .venv-lowest/ready .venv-newest/ready
 	.venv-lowest/bin/python -m pytest -q tests/test_smoke.py
 	.venv-newest/bin/python -m pytest -q tests/test_smoke.py
+
+test-interop: .venv-interop/ready
+	.venv-interop/bin/python -m pytest -q tests/interop
+
+docs: .venv/docs
+	$(BIN)/python -m mkdocs build --strict
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -34,6 +40,7 @@ studies: .venv/product
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.real_coverage
 	$(BIN)/python -m benchmarks.recovery
+	$(BIN)/python -m benchmarks.market_models
 
 rivals: .venv-interop/ready
 	.venv-interop/bin/python -m pip install --quiet prophet
@@ -58,6 +65,10 @@ $(BIN)/python:
 .venv/dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@ .venv/product
+
+.venv/docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
+	touch $@
 
 .venv-lowest/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-lowest

@@ -1,4 +1,5 @@
 from . import datasets as datasets
+from . import interop as interop
 from .analysis.coexistence import coexistence as coexistence
 from .analysis.crossings import crossings as crossings
 from .analysis.equity import customer_equity as customer_equity

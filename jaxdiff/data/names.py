@@ -13,7 +13,8 @@ BLANK = "(blank)"
 
 
 def is_blank(cells: pd.Series) -> np.ndarray:
-    return np.array(cells.isna() | cells.isin([""]))
+    is_dated = cells.dtype.kind == "M"  # pandas 2 would read "" as a date
+    return np.array(cells.isna() if is_dated else cells.isna() | cells.isin([""]))
 
 
 def series_names(

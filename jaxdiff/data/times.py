@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxdiff.data.counted import counted_periods
 from jaxdiff.data.dates import Period, clean, parse_period, relabelled
+from jaxdiff.data.names import is_blank
 from jaxdiff.data.numbers import NumberStyle, Uncomputed, is_number, parse_numbers
 from jaxdiff.errors import AmbiguityError, JaxdiffError
 
@@ -34,7 +35,7 @@ def parse_times(cells: pd.Series, dates: str | None, style: NumberStyle, notes: 
     """`dates` is "day-first", "month-first" or None."""
     if isinstance(cells.dtype, pd.PeriodDtype):
         cells = cells.dt.start_time
-    if (blank := cells.isna() | cells.isin([""])).any():
+    if (blank := is_blank(cells)).any():
         raise JaxdiffError(f"Row {cells.index[blank][0]} has a value but no time. Fill it in or remove it.")
     if pd.api.types.is_datetime64_any_dtype(cells):
         local = cells.dt.tz_localize(None).to_numpy("datetime64[us]")

@@ -1,0 +1,38 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxdiff as jd
+from tests.helpers import noisy_totals
+
+checks = pytest.importorskip("sktime.utils.estimator_checks", reason="run by `make test-interop`")
+WIDE = pd.DataFrame(noisy_totals(12).T, pd.period_range("2001", periods=20, freq="Y", name="year"))
+WIDE.columns = [f"s{i:02}" for i in range(12)]
+
+
+def test_it_passes_sktimes_own_checks():
+    results = checks.check_estimator(jd.interop.SktimeForecaster, verbose=False)
+    assert len(results) > 100
+    assert not (failed := {repr(each): name for name, each in results.items() if each != "PASSED"}), str(
+        failed
+    )
+
+
+def test_a_panel_is_pooled_and_quantiles_are_our_intervals():
+    expected = jd.forecast(jd.read(WIDE.to_timestamp(), kind="cumulative"), 3, 80).to_frame()
+    panel = WIDE.stack().swaplevel().sort_index().to_frame("users")
+    found = (
+        jd.interop.SktimeForecaster(kind="cumulative")
+        .fit(panel)
+        .predict_quantiles([1, 2, 3], alpha=[0.1, 0.5, 0.9])
+    )
+    np.testing.assert_allclose(found, expected[["lo_80", "forecast", "hi_80"]], rtol=1e-6)
+    assert found.index[-1] == ("s11", pd.Period("2023", "Y"))
+
+
+def test_a_series_that_ends_early_is_forecast_further():
+    ragged = WIDE.iloc[:, :2].copy()
+    ragged.iloc[-2:, 1] = np.nan
+    found = jd.interop.SktimeForecaster("bass", "cumulative").fit(ragged).predict([1])
+    alone = jd.fit(jd.Bass(), jd.read(ragged.s01.dropna().to_timestamp(), kind="cumulative")).forecast(3)
+    assert found.s01.item() == pytest.approx(alone.to_frame().forecast.iloc[-1])

@@ -1,5 +1,7 @@
 """The README, docs and notebooks run, link to what exists, and name the whole interface."""
 
+import doctest
+import inspect
 import re
 import shlex
 
@@ -52,6 +54,20 @@ def test_links_lead_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower(), anchor
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("docstrings")
+@pytest.mark.parametrize("name", jd.__all__)
+def test_each_function_explains_its_arguments_and_its_example_runs(name, readers_files):
+    functions = {"datasets": jd.datasets.load, "interop": jd.interop.nixtla_forecast}
+    if not inspect.isfunction(function := functions.get(name, getattr(jd, name))):
+        assert function.__doc__
+        return
+    text = inspect.getdoc(function)
+    assert [each for each in inspect.signature(function).parameters if f"{each}:" not in text] == []
+    example = doctest.DocTestParser().get_doctest(text, {"jd": jd, "pd": pd}, name, None, 0)
+    assert "Returns:" in text and example.examples and not doctest.DocTestRunner().run(example).failed
 
 
 def test_the_reference_names_the_whole_interface():

@@ -68,7 +68,9 @@ def read(
             The default is one step before the first positive value.
         unit: The time unit of rates, from "hour" to "year".
         covariates: Columns of drivers, such as price, for `GeneralizedBass`.
-        series, start, end: Keep only these series, and only this range of times.
+        series: Keep only these series, and only this range of times.
+        start: Keep only these series, and only this range of times.
+        end: Keep only these series, and only this range of times.
         every: Gather rows into each "hour", "day", "week", "month", "quarter" or "year". Sales add up, and a
             level takes its last value.
         count: Count the rows, as for a log with one row a sign-up.
@@ -77,6 +79,13 @@ def read(
         decimal: The decimal mark, "." or ",".
         dates: "day-first" or "month-first".
         encoding: The text encoding.
+
+    Returns:
+        `Data`, whose `notes` say what was inferred.
+
+    Examples:
+        >>> jd.read(pd.DataFrame({"year": [2021, 2022, 2023], "sales": [4, 9, 7]})).kind
+        'new'
     """
     if decimal not in (None, ".", ","):
         raise unknown("decimal mark", decimal, ["'.'", "','"])

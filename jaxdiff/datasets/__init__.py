@@ -49,7 +49,19 @@ def names() -> list[str]:
 
 
 def load(name: str, **options: Any) -> Data:
-    """A bundled set, with its kind, unit and source. Keywords of `read` override its defaults."""
+    """A bundled set, with its kind, unit and source. Keywords of `read` override its defaults.
+
+    Args:
+        name: One of `names()`.
+        **options: Keywords of `read`.
+
+    Returns:
+        `Data`.
+
+    Examples:
+        >>> jd.datasets.load("televisions").kind
+        'new'
+    """
     if name not in _SETS:
         raise unknown("data set", name, _SETS)
     defaults, source = _SETS[name]

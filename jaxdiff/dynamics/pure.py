@@ -27,7 +27,21 @@ def solve(
     """The model's outputs at these model times, differentiable in forward and reverse mode.
 
     A joint model takes a sequence for each per-series parameter, and optionally for "entry"; its outputs
-    are series x times. `covariates` hold a value for each time. A solve that fails gives NaN.
+    are series x times. A solve that fails gives NaN.
+
+    Args:
+        model: Such as `Bass()`, with any fixed values and priors.
+        params: A value for each parameter, by name.
+        times: Counted from launch.
+        covariates: A value of each covariate for each time.
+        closed_form: Use the formula, where there is one.
+
+    Returns:
+        A JAX array for each output, by name.
+
+    Examples:
+        >>> jd.solve(jd.Bass(), {"m": 100, "p": 0.01, "q": 0.3}, [1, 2, 3])["adopters"].shape
+        (3,)
     """
     times = jnp.atleast_1d(jnp.asarray(times, float))
     model = with_covariates(require_model(model), covariates)
@@ -51,6 +65,23 @@ def log_likelihood(
     "new" values cover the time since the previous one, or since launch. `dispersion` is the noise's
     scale, in the data's units or, for lognormal and negative-binomial noise, as a fraction; by default it
     takes its most likely value.
+
+    Args:
+        model: Such as `Bass()`, with any fixed values and priors.
+        params: A value for each parameter, by name.
+        times: Counted from launch.
+        values: One for each time.
+        kind: "cumulative", "new" or "active".
+        on: As for `fit`.
+        noise: As for `fit`.
+        dispersion: The noise's scale.
+        covariates: A value of each covariate for each time.
+
+    Returns:
+        A JAX scalar, which can be differentiated.
+
+    Examples:
+        >>> value = jd.log_likelihood(jd.Bass(), {"m": 100, "p": 0.01, "q": 0.3}, [1, 2, 3], [1.2, 2.6, 4.9])
     """
     if on not in ("levels", "increments"):
         raise unknown("choice of `on`", on, ["levels", "increments"])

@@ -27,7 +27,19 @@ def analogy(fit: Fit, *, unit: str | None = None, **settings: Any) -> Model:
     """The fitted model, with priors for a new product that resembles the fit's series.
 
     Sizes do not carry over: give them as keywords, such as `m=Between(2e6, 9e6)`. Pass the result to
-    `prelaunch`, and to `sample` once the first points arrive. `unit` converts to another time unit.
+    `prelaunch`, and to `sample` once the first points arrive.
+
+    Args:
+        fit: A fit to earlier products.
+        unit: The time unit of the new product, if it differs.
+        **settings: Fixed values and priors of your own.
+
+    Returns:
+        The model, with priors.
+
+    Examples:
+        >>> earlier = jd.fit(jd.Bass(), jd.datasets.load("seven_innovations"))
+        >>> model = jd.analogy(earlier, m=jd.Between(5_000, 20_000))
     """
     if not isinstance(fit, Fit) or fit.model.joint:
         raise JaxdiffError("analogy needs a fit of one model to separate series.")
@@ -60,6 +72,20 @@ def prelaunch(
     """A fit to no data: draws from the priors, with `forecast`, `milestones` and `probability` as usual.
 
     Sizes need a value or a prior. Forecasts step by one `unit` from `launch`, a number or a date.
+
+    Args:
+        model: Such as `Bass()`, with any fixed values and priors.
+        launch: A number or a date.
+        unit: The length of a step, and the time unit of rates.
+        kind: What to forecast: "cumulative", "new" or "active".
+        draws: How many to take from the priors.
+        seed: The same seed gives the same result.
+
+    Returns:
+        A `Fit`.
+
+    Examples:
+        >>> future = jd.prelaunch(jd.Bass(m=jd.Between(50, 200)), launch=2030).forecast(5)
     """
     if require_model(model).joint or model.covariates:
         raise JaxdiffError("prelaunch takes a model of one series without covariates.")

@@ -43,7 +43,17 @@ class _Regression(NamedTuple):
 def bass_regression(data: Data | Source, *, skip_first: bool = False) -> Fit:
     """Bass's own estimator: least squares of sales on a + bY + cY², where Y is the adopters so far.
 
-    `derived()` gives a, b and c. `skip_first` leaves out the first period.
+    `derived()` gives a, b and c.
+
+    Args:
+        data: Sales or cumulative adopters.
+        skip_first: Leave out the first period.
+
+    Returns:
+        A `Fit` of `Bass`.
+
+    Examples:
+        >>> coefficients = jd.bass_regression(jd.datasets.load("televisions")).derived()
     """
     problem, found = _bass(as_data(data), skip_first)
     return _as_fit(problem.checked(), found, [0, 1, 2])
@@ -61,6 +71,12 @@ def cloglog_regression(
             The default is the Bass regression's.
         pure_contagion: Fit only a transmission rate `beta`, with no adoption from outside.
         skip_first: Leave out the first period.
+
+    Returns:
+        A `Fit`.
+
+    Examples:
+        >>> table = jd.cloglog_regression(jd.datasets.load("televisions")).summary()
     """
     if isinstance(data, pd.DataFrame) and {"susceptible", "infectious"} <= set(data):
         unused("on a transmission trial", m=m, skip_first=skip_first)

@@ -55,14 +55,24 @@ def backtest(
 
     Args:
         models: Models, baselines, `Automatic()` or their command-line names; a list, or a dict by name.
+        data: What `read` returns, or anything that it takes.
         horizon: Steps to forecast from each origin.
         min_train: Points before the first origin, from the first positive value. The default is
             `window`, or else half the usual length and at least six.
         step: Points from one origin to the next.
         window: Train on only this many of the latest points. By default the window expands.
         level: The intervals to score. An empty tuple skips them, which is faster.
-        on, noise, drift, default_priors: As for `fit`, for each entry that is a model.
+        on: As for `fit`, for each entry that is a model.
+        noise: As for `fit`, for each entry that is a model.
+        drift: As for `fit`, for each entry that is a model.
+        default_priors: As for `fit`, for each entry that is a model.
         client: A Dask client to run on.
+
+    Returns:
+        A `Backtest`, with the forecasts and their scores.
+
+    Examples:
+        >>> scores = jd.backtest(["bass", "last-value"], jd.datasets.load("televisions"), horizon=2).scores()
     """
     data, entries, levels = as_data(data), _named(models), checked_levels(level)
     refuse_if_all_faulty(data.names, data.faults)

@@ -55,6 +55,17 @@ def growth_span_map(points: pd.DataFrame | None = None, start: float = 0.05, end
     """The time from share `start` to share `end` over word of mouth and personal choice.
 
     `points` is the `params` of a Bass or one-group NetworkGrowth fit; each row is marked on the map.
+
+    Args:
+        points: The fits to mark, if any.
+        start: The share at which the span begins.
+        end: The share at which it ends.
+
+    Returns:
+        A Matplotlib figure.
+
+    Examples:
+        >>> figure = jd.growth_span_map()
     """
     if not 0 <= start < end < 1:
         raise JaxdiffError("The shares must satisfy 0 <= start < end < 1.")

@@ -247,12 +247,36 @@ class Fit:
 
 
 def load(path: str | os.PathLike, model: Model | type[Model] | None = None) -> Fit:
-    """Read a saved fit. If the model is your own, pass its class or an instance as `model`."""
+    """Read a saved fit.
+
+    Args:
+        path: A file that `Fit.save` wrote.
+        model: For a model of your own, its class or an instance.
+
+    Returns:
+        The `Fit`.
+
+    Examples:
+        >>> jd.fit(jd.Bass(), jd.datasets.load("televisions")).save("televisions.jaxdiff")
+        >>> jd.load("televisions.jaxdiff").model
+        Bass()
+    """
     return Fit(storage.load(path, model))
 
 
 def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
-    """Several models' fits to the same data, side by side, best BIC first within each series."""
+    """Several models' fits to the same data, side by side, best BIC first within each series.
+
+    Args:
+        fits: A list, or a dict that names them.
+
+    Returns:
+        A row for each series and model, with its errors, likelihood, AIC and BIC.
+
+    Examples:
+        >>> data = jd.datasets.load("televisions")
+        >>> table = jd.compare([jd.fit(jd.Bass(), data), jd.fit(jd.Bass(m=1e8), data)])
+    """
     named = dict(fits) if isinstance(fits, Mapping) else {fit._title: fit for fit in fits}
     if len(named) < max(len(fits), 1):
         raise JaxdiffError("Pass fits of different models, or a dict that gives each fit its own name.")

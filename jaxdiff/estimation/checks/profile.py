@@ -18,6 +18,19 @@ def profile(fit: Fit, parameter: str, values: Any = None, level: float = 95) -> 
 
     Returns series, value, loglik, deviance, and the interval `lo` to `hi`. An end that the values do not
     reach is the parameter's own limit.
+
+    Args:
+        fit: What `fit` returned.
+        parameter: The name of a free parameter.
+        values: Those to try.
+        level: Of the interval, in percent.
+
+    Returns:
+        A row for each series and value.
+
+    Examples:
+        >>> fit = jd.fit(jd.Bass(), jd.datasets.load("televisions"))
+        >>> table = jd.profile(fit, "m")
     """
     if not isinstance(fit, Fit) or fit.method not in ("wald", "bootstrap"):
         raise JaxdiffError("profile needs the result of fit(), without drift.")

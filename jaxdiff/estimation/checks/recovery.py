@@ -40,15 +40,23 @@ def recovery(
     """Simulate every case at every noise level, refit all in one batch, and report on each parameter.
 
     Args:
+        model: Such as `Bass()`, with any fixed values and priors.
         grid: The values of each parameter, crossed factorially, or a list of cases.
+        times: Counted from launch.
         noise: Standard deviations: shares of the market size, or of each value if `relative`.
+        relative: Make the noise a share of each value.
+        replicates: Runs of each case.
         kind: What is observed. Noise is added to it and it is fitted as it stands.
         fit_model: The model to fit, if not the one simulated.
         truth: From a case to the true values of the fitted model's parameters, where their names differ.
+        seed: The same seed gives the same result.
 
     Returns:
         By noise level and parameter: `runs`, `failed`, the median `estimate`, the mean and median `bias` in
         percent of the truth, and the percentage of 95% intervals that `rejected` the truth.
+
+    Examples:
+        >>> table = jd.recovery(jd.Bass(), {"m": [1], "p": [0.01], "q": [0.3, 0.5]}, range(1, 21))
     """
     if isinstance(grid, Mapping):
         grid = [dict(zip(grid, values)) for values in itertools.product(*map(np.atleast_1d, grid.values()))]

@@ -31,6 +31,15 @@ def gauss_newton(damping: float = 1e-4) -> optax.GradientTransformationExtraArgs
     `update` takes `value` and `curvature` as extra arguments. When the last step did not lower the value,
     the next one starts again from the best point with more damping, so no line search is needed.
     `damping` starts as this fraction of the mean curvature.
+
+    Args:
+        damping: Larger values take more cautious first steps.
+
+    Returns:
+        An Optax transformation.
+
+    Examples:
+        >>> fit = jd.fit(jd.Bass(), jd.datasets.load("televisions"), optimizer=jd.gauss_newton(1.0))
     """
 
     def init(params: Array) -> GaussNewtonState:

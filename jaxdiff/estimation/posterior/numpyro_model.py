@@ -34,6 +34,22 @@ def numpyro_model(
     Its sample sites are "z" (the parameters on their working scale), "dispersion", "correlation" and, if
     pooled, "population_mean" and "population_deviation". Each parameter is also a deterministic site.
     A model without a formula is integrated in `steps` equal steps, with no error check.
+
+    Args:
+        model: Such as `Bass()`, with any fixed values and priors.
+        data: What `read` returns, or anything that it takes.
+        on: As for `sample`.
+        noise: As for `sample`.
+        pool: As for `sample`.
+        autocorrelated: As for `sample`.
+        noise_prior: As for `sample`.
+        steps: Of the integration.
+
+    Returns:
+        A function to pass to NumPyro's `NUTS`, or to call in a larger model.
+
+    Examples:
+        >>> model = jd.numpyro_model(jd.Bass(), jd.datasets.load("televisions"))
     """
     import numpyro
     import numpyro.distributions as dist

@@ -63,15 +63,28 @@ def sample(
     """Draw from the posterior with NUTS. Parameters without a prior get a weak default one.
 
     Args:
-        on, noise, drift: As for `fit`.
+        model: Such as `Bass()`, with any fixed values and priors.
+        data: What `read` returns, or anything that it takes.
+        on: As for `fit`.
+        noise: As for `fit`.
+        drift: As for `fit`.
         pool: Treat the series as a population, so that young ones borrow from mature ones. With drift,
             it is the amount of drift that they share.
         draws: Draws a chain, after warm-up.
+        chains: How many to run.
+        seed: The same seed gives the same result.
         autocorrelated: Whether errors persist from one point to the next. By default they may on
             levels, and do not on increments.
         noise_prior: A range for the noise's scale, in the data's units, or as a fraction for lognormal
             and negative-binomial noise.
         client: A Dask client to run on.
+
+    Returns:
+        A `Fit` with `draws`.
+
+    Examples:
+        >>> jd.sample(jd.Bass(), jd.datasets.load("televisions")).draws.shape
+        (4000, 3)
     """
     draws, chains = (
         limits.count(draws, "draws", limits.DRAWS, least=20),

@@ -41,9 +41,20 @@ def bootstrap(
     """The same fit, with bootstrap draws in place of asymptotic errors.
 
     Args:
+        fit: What `fit` returned.
+        replicates: How many times to resample and refit each series.
         scheme: "autoregressive", "residual", "wild", "block" or "parametric". The default is
             autoregressive, which allows for correlated and unequal errors, or parametric for counts.
+        seed: The same seed gives the same result.
         client: A Dask client to run on.
+
+    Returns:
+        A `Fit` with `draws`.
+
+    Examples:
+        >>> fit = jd.fit(jd.Bass(), jd.datasets.load("televisions"))
+        >>> jd.bootstrap(fit, 200).draws.shape
+        (200, 3)
     """
     if isinstance(fit, Fit) and fit.drifting:
         raise JaxdiffError(

@@ -85,6 +85,7 @@ def forecast(
     do.
 
     Args:
+        data: What `read` returns, or anything that it takes.
         horizon: Steps ahead. The default is five for yearly data, eight for quarterly, and else twelve.
         level: The intervals' coverage in percent.
         pool: Also learn from the other series how growth depends on level and age, and how large errors are.
@@ -94,6 +95,13 @@ def forecast(
         like: Earlier or related series, matched by age, which teach and are not forecast. With them a series
             may have one point, or only a launch.
         client: A Dask client to run on.
+
+    Returns:
+        A `Forecast`, with an `outlook` of ceilings and peaks.
+
+    Examples:
+        >>> len(jd.forecast(jd.datasets.load("facebook"), 24).to_frame())
+        24
     """
     data, levels = as_data(data), checked_levels(level)
     observed, earlier = _observed(data), None if like is None else _predecessors(like)

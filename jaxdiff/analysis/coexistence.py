@@ -9,7 +9,7 @@ import pandas as pd
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.displacement import LotkaVolterra
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.spread import Belief, checked_levels, quantiles, tails
+from jaxdiff.results.spread import Inference, checked_levels, quantiles, tails
 
 _DRAWS = 2000
 _LIMIT = 30  # on the working scale; a draw along an unidentified direction would otherwise overflow
@@ -57,8 +57,8 @@ def coexistence(fit: Fit, level: float = 95) -> Coexistence:
     """
     if not isinstance(fit, Fit) or not isinstance(fit.model, LotkaVolterra):
         raise JaxdiffError("coexistence needs a fit of LotkaVolterra.")
-    belief, level, names = fit._solved(), checked_levels(level)[0], fit.data.index
-    spec, values = belief.problem.spec, _parameter_draws(belief)
+    inference, level, names = fit._solved(), checked_levels(level)[0], fit.data.index
+    spec, values = inference.problem.spec, _parameter_draws(inference)
     capacity, rate = (values[:, spec.positions(name)] for name in ("K", "r"))
     others = np.stack([values[:, spec.positions(name)] for name in fit.model.elements(["alpha"])], axis=-1)
     alpha = np.ones((len(values), len(names), len(names)))
@@ -83,12 +83,12 @@ def _relations(alpha: np.ndarray, names: pd.Index) -> pd.DataFrame:
     )
 
 
-def _parameter_draws(belief: Belief) -> np.ndarray:
+def _parameter_draws(inference: Inference) -> np.ndarray:
     """Draws x slots. An asymptotic fit's are normal on the working scale."""
-    if belief.draws is not None:
-        return belief.draws.values[belief.thinned(np.zeros(1, int), _DRAWS)][0]
-    spec, rows = belief.problem.spec, belief.problem.rows
-    z = belief.on_working_scale(slice(1))[0][0]
-    root = belief.estimate.factor[0, spec.free] / spec.slope(z, rows.unit[0], np)[:, None]
-    steps = np.random.default_rng(belief.seed).standard_normal((_DRAWS, root.shape[1])) @ root.T
+    if inference.draws is not None:
+        return inference.draws.values[inference.thinned(np.zeros(1, int), _DRAWS)][0]
+    spec, rows = inference.problem.spec, inference.problem.rows
+    z = inference.on_working_scale(slice(1))[0][0]
+    root = inference.estimate.factor[0, spec.free] / spec.slope(z, rows.unit[0], np)[:, None]
+    steps = np.random.default_rng(inference.seed).standard_normal((_DRAWS, root.shape[1])) @ root.T
     return spec.constrain(np.clip(z + steps, -_LIMIT, _LIMIT), rows.offset[0], rows.unit[0], np)

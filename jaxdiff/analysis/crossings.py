@@ -13,7 +13,7 @@ from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Array
 from jaxdiff.results.drift.future import settling_outputs
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.spread import Belief, Spread, checked_levels, quantiles
+from jaxdiff.results.spread import Inference, Spread, checked_levels, quantiles
 
 _SPANS_AHEAD = 2  # how far to look, in multiples of the time observed
 _POINTS = 1025
@@ -40,9 +40,9 @@ def crossings(fit: Fit, level: float = 95) -> pd.DataFrame:
     """
     if not isinstance(fit, Fit) or not fit.model.joint or len(fit.data) < 2:
         raise JaxdiffError("crossings needs a joint model fitted to several series, such as Substitution.")
-    belief, level = fit._solved(), checked_levels(level)[0]
-    problem = belief.problem
-    times = _constant(belief) if belief.drift is None else _drifting(belief)
+    inference, level = fit._solved(), checked_levels(level)[0]
+    problem = inference.problem
+    times = _constant(inference) if inference.drift is None else _drifting(inference)
     lo, hi = times.interval(level, problem.degrees_of_freedom)
     chance = np.isfinite(times.point[:, None] if times.draws is None else times.draws).mean(axis=1)[0]
     series, other = np.nonzero((chance >= 0.5) & np.isfinite(times.point[0]))
@@ -60,11 +60,11 @@ def crossings(fit: Fit, level: float = 95) -> pd.DataFrame:
     return table if times.draws is None else table.assign(chance=chance[series, other])
 
 
-def _constant(belief: Belief) -> Spread:
-    problem = belief.problem
+def _constant(inference: Inference) -> Spread:
+    problem = inference.problem
     axes = Query(None, (1 + _SPANS_AHEAD) * problem.seen.span, problem.rows.times, problem.rows.covariates)
     compute = partial(evaluate, _along_curve, problem.spec.on_grid(512), tolerance=1e-4)
-    return belief.propagate(compute, _ONLY_ROW, axes, _DRAWS)
+    return inference.propagate(compute, _ONLY_ROW, axes, _DRAWS)
 
 
 def _along_curve(spec: Spec, values: Array, query: Query) -> tuple[Array, Array]:
@@ -73,13 +73,13 @@ def _along_curve(spec: Spec, values: Array, query: Query) -> tuple[Array, Array]
     return _first_crossings(times, active, jnp), active[:, ::16]
 
 
-def _drifting(belief: Belief) -> Spread:
-    assert belief.drift is not None
-    seen, count = belief.problem.seen, belief.problem.seen.lengths[0]
+def _drifting(inference: Inference) -> Spread:
+    assert inference.drift is not None
+    seen, count = inference.problem.seen, inference.problem.seen.lengths[0]
     ahead = seen.span[:, None] * np.linspace(0, _SPANS_AHEAD, _PATH_POINTS + 1)[None, 1:]
-    futures = settling_outputs(belief, _ONLY_ROW, ahead, _DRAWS)["active"][0]
+    futures = settling_outputs(inference, _ONLY_ROW, ahead, _DRAWS)["active"][0]
     times = np.append(seen.times[0, 1 : count + 1], seen.times[0, -1] + ahead[0])
-    past = belief.drift.outputs["active"][0, :, :count]
+    past = inference.drift.outputs["active"][0, :, :count]
     draws = np.stack([_first_crossings(times, np.hstack([past, future]), np) for future in futures])[None]
     return Spread(quantiles(draws, [0.5])[0], None, draws)
 

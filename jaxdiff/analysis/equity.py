@@ -18,7 +18,7 @@ from jaxdiff.errors import JaxdiffError, listing, warn
 from jaxdiff.models.base import Array
 from jaxdiff.results.drift.future import settling_outputs
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.spread import Belief, Spread, checked_levels, quantiles
+from jaxdiff.results.spread import Inference, Spread, checked_levels, quantiles
 
 Amount: TypeAlias = float | Mapping[Hashable, float] | pd.Series
 Parts = dict[str, Any]
@@ -63,17 +63,17 @@ def customer_equity(
     """
     if not isinstance(fit, Fit):
         raise JaxdiffError("customer_equity needs a fitted model, such as jd.fit(jd.Services(), data).")
-    belief, level = fit._solved(), checked_levels(level)[0]
+    inference, level = fit._solved(), checked_levels(level)[0]
     if not _is_amount(discount) or not 0 < discount < 1:
         raise JaxdiffError(
             f"discount is a rate for one time unit of the data, above 0 and below 1: 0.1 for 10%, not "
             f"{discount!r}."
         )
-    members = belief.problem.spec.members
+    members = inference.problem.spec.members
     margins = _by_series(margin, "margin", fit.data).reshape(-1, members)
     costs = _by_series(acquisition_cost, "acquisition_cost", fit.data).reshape(-1, members)
-    slabs = belief.slabs(_DRAWS, members * len(_COARSE_GRID))
-    table = pd.concat(_valued(belief, rows, margins[rows], costs[rows], discount, level) for rows in slabs)
+    slabs = inference.slabs(_DRAWS, members * len(_COARSE_GRID))
+    table = pd.concat(_valued(inference, rows, margins[rows], costs[rows], discount, level) for rows in slabs)
     table = table.reindex(range(len(fit.data))).set_axis(fit.data.index)
     table["message"] = table.message.fillna(fit.stats.message)
     if len(unknown := table.index[table.message == _UNKNOWN_ATTRITION]):
@@ -82,10 +82,19 @@ def customer_equity(
 
 
 def _valued(
-    belief: Belief, rows: np.ndarray, margin: np.ndarray, cost: np.ndarray, discount: float, level: float
+    inference: Inference,
+    rows: np.ndarray,
+    margin: np.ndarray,
+    cost: np.ndarray,
+    discount: float,
+    level: float,
 ) -> pd.DataFrame:
-    parts = _constant(belief, rows, discount) if belief.drift is None else _drifting(belief, rows, discount)
-    freedom = belief.problem.degrees_of_freedom[rows]
+    parts = (
+        _constant(inference, rows, discount)
+        if inference.drift is None
+        else _drifting(inference, rows, discount)
+    )
+    freedom = inference.problem.degrees_of_freedom[rows]
 
     def worth(part: Parts) -> np.ndarray:
         # Transposed twice, so that a draws axis in the middle needs no special care.
@@ -95,7 +104,7 @@ def _valued(
         return np.moveaxis(margin * earned - cost * won, -2, 0)
 
     equity, point = parts.pick(worth), parts.point
-    estimate = quantiles(equity.draws, [0.5])[0] if belief.method in ("bayes", "filter") else equity.point
+    estimate = quantiles(equity.draws, [0.5])[0] if inference.method in ("bayes", "filter") else equity.point
     lo, hi = equity.interval(level, freedom)
     present = margin * point["present"]
     values = {
@@ -110,16 +119,16 @@ def _valued(
         "attrition": point["attrition"],
     }
     unknown = _attrition_is_unknown(parts, freedom, discount)
-    if belief.method == "bootstrap":
+    if inference.method == "bootstrap":
         # Replicates start from the estimate, and stay with it along a direction that the data cannot see.
-        asymptotic = _constant(replace(belief, draws=None), rows, discount)
+        asymptotic = _constant(replace(inference, draws=None), rows, discount)
         unknown |= _attrition_is_unknown(asymptotic, freedom, discount)
     # A posterior's interval already spans the rates that its prior allows.
-    kept = ("lo", "hi") if belief.method in ("bayes", "filter", "prior") else ()
+    kept = ("lo", "hi") if inference.method in ("bayes", "filter", "prior") else ()
     values = {name: np.where(unknown & (name not in kept), np.nan, each) for name, each in values.items()}
     never_leave = np.abs(point["lost"]) <= 1e-9 * point["acquired"]
     values["message"] = np.where(unknown, _UNKNOWN_ATTRITION, np.where(never_leave, _NOBODY_LEAVES, ""))
-    members = belief.problem.spec.members
+    members = inference.problem.spec.members
     series = (rows[:, None] * members + np.arange(members)).ravel()
     return pd.DataFrame({name: each.ravel() for name, each in values.items()}, series)
 
@@ -131,12 +140,12 @@ def _attrition_is_unknown(parts: Spread, freedom: np.ndarray, discount: float) -
     return ~(hi - lo <= attrition.point + discount) | (matters & (hi > _WIDEST_RATIO * lo))
 
 
-def _constant(belief: Belief, rows: np.ndarray, discount: float) -> Spread:
-    own = belief.problem.rows
+def _constant(inference: Inference, rows: np.ndarray, discount: float) -> Spread:
+    own = inference.problem.rows
     now_and_discount = np.column_stack([own.times[rows, -1], np.full(len(rows), discount)])
     axes = Query(None, now_and_discount, own.times[rows], own.covariates[rows])
-    compute = partial(evaluate, _along_curve, belief.problem.spec.on_grid(512), tolerance=_TOLERANCE)
-    return belief.propagate(compute, rows, axes, _DRAWS)
+    compute = partial(evaluate, _along_curve, inference.problem.spec.on_grid(512), tolerance=_TOLERANCE)
+    return inference.propagate(compute, rows, axes, _DRAWS)
 
 
 def _along_curve(spec: Spec, values: Array, query: Query) -> tuple[Parts, Array]:
@@ -146,9 +155,9 @@ def _along_curve(spec: Spec, values: Array, query: Query) -> tuple[Parts, Array]
     return _discounted(times, found["adopters"], found["active"], discount), found["active"][:, ::16]
 
 
-def _drifting(belief: Belief, rows: np.ndarray, discount: float) -> Spread:
+def _drifting(inference: Inference, rows: np.ndarray, discount: float) -> Spread:
     ahead = np.tile(_COARSE_GRID / discount, (len(rows), 1))
-    found = settling_outputs(belief, rows, ahead, _DRAWS)
+    found = settling_outputs(inference, rows, ahead, _DRAWS)
     adopters = found["adopters"].reshape(-1, *found["adopters"].shape[2:])
     inputs = adopters, found["active"].reshape(adopters.shape), np.full(len(adopters), discount)
     flat = run(_along_path, None, inputs, width=width_for(len(adopters), True))

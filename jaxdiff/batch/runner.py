@@ -28,7 +28,6 @@ _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
-_STEPWISE: set[Program] = set()
 # Each executable maps memory, and Linux allows a process only so many mappings.
 _PROGRAMS_IN_MEMORY = 256
 _FINDING = threading.Lock()
@@ -71,11 +70,7 @@ def run(program: Program, static: Hashable, rows: Tree, shared: Tree = (), *, wi
     leaves = jax.tree.leaves(rows, is_leaf=_is_take)
     count = len(leaves[0].rows if _is_take(leaves[0]) else leaves[0])
     # A kernel skips a chunk's padding, so a few slow rows can still be spread over the cores.
-    fill = (
-        min(width, -(-count // (2 * _threads()[1])))
-        if program in _STEPWISE and jax.default_backend() == "cpu"
-        else width
-    )
+    fill = min(width, -(-count // (2 * _threads()[1]))) if _runs_in_turn(program) else width
     starts = range(0, count, fill)
 
     def chunk(start: int) -> Tree:
@@ -134,7 +129,7 @@ def execute(program: Program, static: Current, shared: Tree, chunk: Tree, turn: 
             if slot.executable is None:
                 slot.executable = program_cache.load_or_compile(
                     program.__name__,
-                    (program, static, program in _STEPWISE),
+                    (program, static, _runs_in_turn(program)),
                     signature,
                     device,
                     lambda: jitted(program, static).lower(*arguments),
@@ -161,7 +156,7 @@ def _type_of(leaf: Any) -> tuple:
 
 def jitted(program: Program, static: Current) -> Any:
     """The program over a chunk of rows."""
-    whole = program in _STEPWISE and jax.default_backend() == "cpu"
+    whole = _runs_in_turn(program)
 
     def over_rows(shared: Tree, chunk: Tree, count: jax.Array) -> Tree:
         one = partial(program, static.value)
@@ -178,8 +173,12 @@ def jitted(program: Program, static: Current) -> Any:
 
 def stepwise(program: Program) -> Program:
     """Mark a program whose rows take unequal numbers of tiny steps. A CPU runs those one after another."""
-    _STEPWISE.add(program)
+    vars(program)["stepwise"] = True
     return program
+
+
+def _runs_in_turn(program: Program) -> bool:
+    return getattr(program, "stepwise", False) and jax.default_backend() == "cpu"
 
 
 @cache

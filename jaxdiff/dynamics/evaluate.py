@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxdiff.batch.runner import Take, put, run, width_for
 from jaxdiff.dynamics.spec import IMPLICIT, Spec
@@ -17,11 +18,11 @@ TOLERANCE = 1e-5
 
 
 class Query(NamedTuple):
-    values: Any  # slots
+    values: Float[Any, "*rows slots"]
     times: Any
-    knots: Any
-    covariates: Any
-    directions: Any = None  # slots x directions along which derivatives are wanted
+    knots: Float[Any, "*rows knots"]
+    covariates: Float[Any, "*rows knots covariates"]
+    directions: Float[Any, "*rows slots directions"] = None  # along which derivatives are wanted
 
 
 class Answer(NamedTuple):

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxdiff.dynamics.contract import by_series, digest, everything_computed
 from jaxdiff.dynamics.integrate import on_grid, trace
@@ -36,20 +37,20 @@ class Slot(NamedTuple):
 class Row(NamedTuple):
     """One series, or one group of a joint model. Times count from the row's origin."""
 
-    times: Any  # points + 1; the first opens the first period
-    covariates: Any  # (points + 1) x covariates
-    target: Any  # channels x points, on the scale fitted
-    weight: Any  # channels x points; zero where nothing was observed
-    scale: Any  # channels x 1
+    times: Float[Any, "*rows points+1"]  # the first opens the first period
+    covariates: Float[Any, "*rows points+1 covariates"]
+    target: Float[Any, "*rows channels points"]  # on the scale fitted
+    weight: Float[Any, "*rows channels points"]  # zero where nothing was observed
+    scale: Float[Any, "*rows channels 1"]
     differenced: Any  # 1 to fit increments, 0 to fit levels
     opening: Any  # 1 if the level at the first time lies outside the data, as for sales
     step: Any
     floor: Any  # the least dispersion allowed
-    offset: Any  # slots
-    unit: Any  # slots
-    centre: Any  # free slots: the middle of the starts, and of a normal prior on z
-    spread: Any
-    precision: Any  # of that prior; zero for none
+    offset: Float[Any, "*rows slots"]
+    unit: Float[Any, "*rows slots"]
+    centre: Float[Any, "*rows free"]  # the middle of the starts, and of a normal prior on z
+    spread: Float[Any, "*rows free"]
+    precision: Float[Any, "*rows free"]  # of that prior; zero for none
     jacobian: Any  # 1 to seek the mode of z's density, where sampling starts; 0 for the mode in own units
 
 

@@ -17,7 +17,7 @@ from jaxdiff.models.base import Model, Rule
 from jaxdiff.results import diagnostics
 from jaxdiff.results.estimate import Estimate, scattered
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.spread import Belief
+from jaxdiff.results.spread import Inference
 
 
 def fit(
@@ -87,11 +87,11 @@ def fit(
         return Fit(fit_drifting(problem, drift, noise, pool=pool, seed=seed, optimiser=optimizer))
 
 
-def fit_problem(problem: Problem, optimiser: Any = None, seed: int = 0) -> Belief:
+def fit_problem(problem: Problem, optimiser: Any = None, seed: int = 0) -> Inference:
     return belief_at(problem, find_mode(problem, optimiser, seed), seed)
 
 
-def belief_at(problem: Problem, mode: Mode, seed: int = 0) -> Belief:
+def belief_at(problem: Problem, mode: Mode, seed: int = 0) -> Inference:
     spec, usable, found = problem.spec, problem.usable, mode.optimum
     offset, unit = problem.rows.offset[usable], problem.rows.unit[usable]
     # Residuals understate the noise by the degrees of freedom that the fit used up.
@@ -114,10 +114,10 @@ def belief_at(problem: Problem, mode: Mode, seed: int = 0) -> Belief:
         status=status,
         message=message,
     )
-    return Belief(problem, scattered(estimate, problem), seed=seed)
+    return Inference(problem, scattered(estimate, problem), seed=seed)
 
 
-def fit_windows(problem: Problem, uncertain: bool) -> Belief:
+def fit_windows(problem: Problem, uncertain: bool) -> Inference:
     """Fit successive windows of each series, without the covariance and diagnosis unless they are wanted."""
     # A curve with many parameters has many optima, and every window needs its own search.
     mode = find_mode(problem, windows=problem.spec.members == 1 and len(problem.spec.free) <= 4)
@@ -139,4 +139,4 @@ def fit_windows(problem: Problem, uncertain: bool) -> Belief:
         status,
         message,
     )
-    return Belief(problem, scattered(estimate, problem))
+    return Inference(problem, scattered(estimate, problem))

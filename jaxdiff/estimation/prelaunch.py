@@ -20,7 +20,7 @@ from jaxdiff.models.base import Model, require_model
 from jaxdiff.models.parameters import Between, LogRate, Parameter, Size
 from jaxdiff.results.estimate import Draws, Estimate
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.spread import Belief
+from jaxdiff.results.spread import Inference
 
 
 def analogy(fit: Fit, *, unit: str | None = None, **settings: Any) -> Model:
@@ -111,7 +111,7 @@ def prelaunch(
         status=np.array(["weakly_identified"], object),
         message=np.array(["There is no data yet, so everything rests on the priors."], object),
     )
-    return Fit(Belief(problem, estimate, Draws(values, none, none), "prior", seed))
+    return Fit(Inference(problem, estimate, Draws(values, none, none), "prior", seed))
 
 
 def _like(name: str, parameter: Parameter, table: pd.DataFrame) -> Between | float:

@@ -18,7 +18,7 @@ from jaxdiff.models.epidemics import SI, Contagion
 from jaxdiff.results import diagnostics
 from jaxdiff.results.estimate import Estimate, scattered
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.spread import Belief
+from jaxdiff.results.spread import Inference
 
 _TRIAL_COLUMNS = ["susceptible", "infectious", "cases", "dt"]
 
@@ -287,4 +287,4 @@ def _as_fit(problem: Problem, found: _Regression, slots: list[int]) -> Fit:
     estimate = Estimate(
         values, factor, dispersion, fitted, loglik, np.full(len(usable), spec.steps), status, message
     )
-    return Fit(Belief(problem, scattered(estimate, problem), method="regression"))
+    return Fit(Inference(problem, scattered(estimate, problem), method="regression"))

@@ -23,7 +23,7 @@ from jaxdiff.models.base import Model, require_model
 from jaxdiff.models.catalogue import model_named
 from jaxdiff.results.paths import Bands
 from jaxdiff.results.prediction import predict
-from jaxdiff.results.spread import Belief, Levels, checked_levels
+from jaxdiff.results.spread import Inference, Levels, checked_levels
 
 Entry = Model | Baseline | Automatic
 _VALUES_AT_ONCE = 2_000_000
@@ -31,7 +31,7 @@ _DRIFTING_VALUES_AT_ONCE = 20_000  # each window of a drifting model holds a tho
 
 
 class _Estimator(NamedTuple):
-    fit: Callable[[Problem], Belief]
+    fit: Callable[[Problem], Inference]
     settings: dict[str, Any]  # for `pose`
     values_at_once: int
 
@@ -173,13 +173,13 @@ def _project_model(
         )
         faults = problem.faults
         if len(problem.usable):
-            belief = estimator.fit(problem)
+            inference = estimator.fit(problem)
             # A covariate's future was not known at the cut-off either.
-            bands = predict(belief, horizon, levels, dict.fromkeys(problem.model.covariates or (), "hold"))
+            bands = predict(inference, horizon, levels, dict.fromkeys(problem.model.covariates or (), "hold"))
             found.bands.filled(
                 served, bands if members == 1 else Bands(*(array[..., place, :] for array in bands))
             )
-            faults = np.where(belief.estimate.steps > 0, "", belief.estimate.message)
+            faults = np.where(inference.estimate.steps > 0, "", inference.estimate.message)
         found.faults[served] = np.repeat(faults, members)[place]
     return found
 

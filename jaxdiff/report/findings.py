@@ -189,7 +189,7 @@ class Findings:
             return pd.DataFrame({"ours": [], "naive": []})
         data, entry, settings = self.forecast.data, self.rule, {}
         if self.source_fit is not None:
-            entry, posed = self.source_fit.model, self.source_fit._belief.problem.settings
+            entry, posed = self.source_fit.model, self.source_fit._inference.problem.settings
             settings = {name: posed[name] for name in ("on", "noise", "default_priors")}
             if self.source_fit.drifting:
                 settings = {"drift": self.source_fit.drifting}

@@ -10,28 +10,28 @@ from jaxdiff.data.container import Data
 from jaxdiff.dynamics import evaluate
 from jaxdiff.results.drift.tables import outputs_at
 from jaxdiff.results.prediction import scenario_gaps
-from jaxdiff.results.predictive import Outlook
+from jaxdiff.results.predictive import Predictive
 from jaxdiff.results.scenario import Scenario
-from jaxdiff.results.spread import Belief, quantiles, tails
+from jaxdiff.results.spread import Inference, quantiles, tails
 
 _CURVE_DRAWS = 200
 
 
-def curves(belief: Belief, rows: np.ndarray, horizon: int, scenario: Scenario | None) -> pd.DataFrame:
+def curves(inference: Inference, rows: np.ndarray, horizon: int, scenario: Scenario | None) -> pd.DataFrame:
     """Every output at each step up to the horizon. `new` is the step's gain in adopters."""
-    problem, seen = belief.problem, belief.problem.seen
+    problem, seen = inference.problem, inference.problem.seen
     members = problem.spec.members
     past = np.round((seen.times[rows, -1] - seen.times[rows, 0]) / seen.step[rows]).astype(int)
     counted = np.minimum(np.arange(past.max() + horizon + 1), (past + horizon)[:, None])
     times = seen.times[rows, -1:] + (counted - past[:, None]) * seen.step[rows, None]
     if not horizon:
         scenario = dict.fromkeys(problem.model.covariates or (), "hold")
-    if belief.drift is None:
-        axes = Outlook(belief, rows, max(horizon, 1), scenario).axes(times)
+    if inference.drift is None:
+        axes = Predictive(inference, rows, max(horizon, 1), scenario).axes(times)
         compute = partial(evaluate.evaluate, evaluate.outputs, problem.spec)
-        found = belief.propagate(compute, rows, axes, _CURVE_DRAWS).point
+        found = inference.propagate(compute, rows, axes, _CURVE_DRAWS).point
     else:
-        found = outputs_at(belief, rows, times, horizon, scenario, _CURVE_DRAWS)
+        found = outputs_at(inference, rows, times, horizon, scenario, _CURVE_DRAWS)
 
     row, member, point = np.nonzero(np.repeat((np.diff(counted, axis=1) > 0)[:, None], members, axis=1))
     names = ["adopters", "active", *sorted(found.keys() - {"adopters", "active"})]
@@ -45,15 +45,15 @@ def curves(belief: Belief, rows: np.ndarray, horizon: int, scenario: Scenario | 
 
 
 def differences(
-    belief: Belief, horizon: int, scenarios: Mapping[str, Scenario], level: float
+    inference: Inference, horizon: int, scenarios: Mapping[str, Scenario], level: float
 ) -> dict[str, pd.DataFrame]:
     """Each scenario's curve less the first's. They share parameters, so much uncertainty cancels."""
-    data: Data = belief.problem.data
+    data: Data = inference.problem.data
     own = slice(len(data.channels) - 1, None, len(data.channels))
     base, found = next(iter(scenarios.values())), {}
     for name, scenario in scenarios.items():
         parts = []
-        for point, draws in scenario_gaps(belief, horizon, base, scenario):
+        for point, draws in scenario_gaps(inference, horizon, base, scenario):
             median, lo, hi = quantiles(draws, [0.5, *tails([level])])
             point = median if point is None else point
             parts.append(np.column_stack([array[:, own].ravel() for array in (point, lo, hi)]))

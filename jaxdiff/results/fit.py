@@ -22,7 +22,7 @@ from jaxdiff.results.forecast import Forecast, assembled
 from jaxdiff.results.paths import chance_of_reaching
 from jaxdiff.results.prediction import paths_of, predict
 from jaxdiff.results.scenario import Scenario
-from jaxdiff.results.spread import Belief, Levels, checked_levels
+from jaxdiff.results.spread import Inference, Levels, checked_levels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,38 +33,38 @@ Series = Hashable | Sequence[Hashable] | None
 class Fit:
     """A model fitted to one series or many, with asymptotic, bootstrap or posterior uncertainty."""
 
-    def __init__(self, belief: Belief) -> None:
-        self._belief = belief
+    def __init__(self, inference: Inference) -> None:
+        self._inference = inference
 
     @property
     def model(self) -> Model:
-        return self._belief.problem.model
+        return self._inference.problem.model
 
     @property
     def data(self) -> Data:
-        return self._belief.problem.data
+        return self._inference.problem.data
 
     @property
     def method(self) -> str:
         """The source of uncertainty: "wald", "regression", "bootstrap", "bayes", "filter" or "prior"."""
-        return self._belief.method
+        return self._inference.method
 
     @property
     def drifting(self) -> tuple[str, ...]:
         """The parameters that drift, if any. `params` holds their latest values."""
-        return self._belief.drifting
+        return self._inference.drifting
 
     @cached_property
     def params(self) -> pd.DataFrame:
         """A row a series and a column a parameter, in the data's units."""
-        problem = self._belief.problem
-        values = tables.by_series(problem, self._belief.estimate.values)
+        problem = self._inference.problem
+        values = tables.by_series(problem, self._inference.estimate.values)
         return pd.DataFrame(values, problem.data.index, tables.parameter_names(problem))
 
     @cached_property
     def stats(self) -> pd.DataFrame:
         """Each series' goodness of fit on the scale fitted, its status, and a message that explains it."""
-        return tables.stats(self._belief)
+        return tables.stats(self._inference)
 
     @property
     def status(self) -> pd.Series:
@@ -74,12 +74,12 @@ class Fit:
     @cached_property
     def fitted(self) -> pd.DataFrame:
         """Observed and fitted values and residuals, on the scale fitted."""
-        return tables.fitted(self._belief)
+        return tables.fitted(self._inference)
 
     @cached_property
     def draws(self) -> pd.DataFrame:
         """Parameter draws, indexed by series and draw. A failed bootstrap replicate is NaN."""
-        problem, draws = self._belief.problem, self._belief.draws
+        problem, draws = self._inference.problem, self._inference.draws
         if draws is None:
             raise JaxdiffError("This fit has asymptotic errors and no draws. Use bootstrap() or sample().")
         values = tables.by_series(problem, draws.values)
@@ -90,7 +90,7 @@ class Fit:
 
     def summary(self, level: float = 95) -> pd.DataFrame:
         """Each parameter's estimate, standard error and interval; after `sample`, also R-hat and ESS."""
-        return tables.summary(self._belief, checked_levels(level)[0])
+        return tables.summary(self._inference, checked_levels(level)[0])
 
     def milestones(self, level: float = 95) -> pd.DataFrame:
         """The peak, chasm, growth span and other milestones, with intervals and calendar dates."""
@@ -111,9 +111,9 @@ class Fit:
     def curves(self, horizon: int = 0, *, covariates: Scenario | None = None) -> pd.DataFrame:
         """All the model's outputs at each step of the data and `horizon` steps beyond."""
         horizon = limits.count(horizon, "horizon", limits.HORIZON, least=0)
-        slabs = self._solved().slabs(200, 8 * (self._belief.problem.rows.target[0].size + horizon))
+        slabs = self._solved().slabs(200, 8 * (self._inference.problem.rows.target[0].size + horizon))
         return pd.concat(
-            [curves.curves(self._belief, rows, horizon, covariates) for rows in slabs], ignore_index=True
+            [curves.curves(self._inference, rows, horizon, covariates) for rows in slabs], ignore_index=True
         )
 
     def forecast(
@@ -130,13 +130,13 @@ class Fit:
             covariates: Each covariate's future: "hold", a change such as "-10%/year", or values.
             output: For data that observes both, "active" (the default) or "adopters".
         """
-        levels, belief = checked_levels(level), self._solved()
+        levels, inference = checked_levels(level), self._solved()
         if output not in (None, *self.data.channels):
             raise unknown("observed output", output, self.data.channels)
         channel = self.data.channels.index(output) if output else -1
-        bands = predict(belief, horizon, levels, covariates, channel)
+        bands = predict(inference, horizon, levels, covariates, channel)
         notes = [f"Assumed {name}: {path}." for name, path in (covariates or {}).items()]
-        paths = paths_of(belief, horizon, covariates, channel)
+        paths = paths_of(inference, horizon, covariates, channel)
         return assembled(
             paths.data, self._title, self.stats[["status", "message"]], bands, levels, notes, paths
         )
@@ -177,8 +177,8 @@ class Fit:
             kind: "fit" (data, curves and forecast), "components" (firms, groups or other outputs),
                 "hazard" (against the share adopted), "residuals" or "drift" (the estimates over time).
         """
-        belief, members = self._solved(), self._belief.problem.spec.members
-        solved = self.data.names.reshape(-1, members)[belief.solved].ravel()
+        inference, members = self._solved(), self._inference.problem.spec.members
+        solved = self.data.names.reshape(-1, members)[inference.solved].ravel()
         names = chosen_series(self.data, series, solved)
         rows = np.unique([self.data.position(name) // members for name in names])
         if kind in ("residuals", "drift"):
@@ -186,18 +186,18 @@ class Fit:
         if kind == "residuals":
             return diagnostics.residuals(self.data, names, self.fitted, self.model.name)
         if kind == "drift":
-            spec = belief.problem.spec
+            spec = inference.problem.spec
             sizes = [spec.slots[i].name for i in spec.ceilings]
             return drift_plots.estimates(self.data, names, self.history(80), sizes, self.model.name)
         if horizon is None:
-            seen = belief.problem.seen
+            seen = inference.problem.seen
             horizon = (
                 0
                 if self.model.covariates and not covariates
                 else int(np.median(seen.span[rows] / seen.step[rows]) / 4) + 1
             )
         drawn = curves.curves(
-            belief, rows, limits.count(horizon, "horizon", limits.HORIZON, least=0), covariates
+            inference, rows, limits.count(horizon, "horizon", limits.HORIZON, least=0), covariates
         )
         if kind == "components":
             return forecasts.components(self.data, names, drawn, self.model.name, self.model.joint)
@@ -217,16 +217,16 @@ class Fit:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, with its data, draws and settings, to one file that `load` reads."""
-        storage.save(self._belief, path)
+        storage.save(self._inference, path)
 
     @property
     def _title(self) -> str:
         return f"{self.model.name} with drift" if self.drifting else self.model.name
 
-    def _solved(self) -> Belief:
-        if not len(self._belief.solved):
+    def _solved(self) -> Inference:
+        if not len(self._inference.solved):
             raise JaxdiffError(f"No series has a usable fit. {self.stats.message.iloc[0]}")
-        return self._belief
+        return self._inference
 
     def _headlines(self) -> list[str]:
         counts = ", ".join(f"{count} {status}" for status, count in self.status.value_counts().items())
@@ -285,7 +285,7 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
             "A drifting fit is scored on its predictions and a constant one on its fit, so they do not "
             "compare. Use backtest()."
         )
-    first, *others = (fit._belief.problem for fit in named.values())
+    first, *others = (fit._inference.problem for fit in named.values())
     if any(
         not np.array_equal(first.seen.target[first.rows.weight > 0], other.seen.target[other.rows.weight > 0])
         for other in others
@@ -295,7 +295,7 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
         )
     table = pd.concat(
         {
-            name: fit.stats.drop(columns="message").assign(parameters=len(fit._belief.problem.spec.free))
+            name: fit.stats.drop(columns="message").assign(parameters=len(fit._inference.problem.spec.free))
             for name, fit in named.items()
         },
         names=["model"],

@@ -10,12 +10,12 @@ from jaxdiff.dynamics.likelihood import expected, pointwise
 from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Array
-from jaxdiff.results.spread import Belief
+from jaxdiff.results.spread import Inference
 from jaxdiff.results.tables import by_series, parameter_names
 
 
-def to_arviz(belief: Belief) -> Any:
-    problem, draws, rows = belief.problem, belief.draws, belief.solved
+def to_arviz(inference: Inference) -> Any:
+    problem, draws, rows = inference.problem, inference.draws, inference.solved
     if draws is None or draws.diverging is None:
         raise JaxdiffError("ArviZ needs posterior draws. Get them with sample().")
     try:
@@ -25,7 +25,7 @@ def to_arviz(belief: Belief) -> Any:
 
     def by_chain(array: np.ndarray) -> np.ndarray:
         """From rows x draws to chains x draws x rows."""
-        return array.T.reshape(belief.chains, -1, len(array))
+        return array.T.reshape(inference.chains, -1, len(array))
 
     members = problem.spec.members
     series = (rows[:, None] * members + np.arange(members)).ravel()
@@ -40,13 +40,13 @@ def to_arviz(belief: Belief) -> Any:
         "sample_stats": {"diverging": by_chain(draws.diverging[rows]).any(axis=-1)},
         "observed_data": {"y": problem.rows.target[rows][observed]},
     }
-    if belief.drift is None:
+    if inference.drift is None:
         groups["log_likelihood"] = {
-            "y": by_chain(np.moveaxis(_log_likelihood(belief, rows), 1, -1)[observed])
+            "y": by_chain(np.moveaxis(_log_likelihood(inference, rows), 1, -1)[observed])
         }
     else:
         # Each observation depends on those before it, so leaving one out has no pointwise likelihood.
-        volatility = belief.drift.origins.volatility[rows].repeat(members, axis=0)
+        volatility = inference.drift.origins.volatility[rows].repeat(members, axis=0)
         posterior |= {
             f"volatility_{name}": by_chain(volatility[..., i]) for i, name in enumerate(Volatility._fields)
         }
@@ -61,11 +61,11 @@ def to_arviz(belief: Belief) -> Any:
     )
 
 
-def _log_likelihood(belief: Belief, rows: np.ndarray) -> np.ndarray:
-    problem, draws = belief.problem, belief.draws
+def _log_likelihood(inference: Inference, rows: np.ndarray) -> np.ndarray:
+    problem, draws = inference.problem, inference.draws
     assert draws is not None
     count = draws.values.shape[1]
-    spec = problem.spec.on_grid(belief.estimate.steps[rows].max())
+    spec = problem.spec.on_grid(inference.estimate.steps[rows].max())
     flat = [array[rows].reshape(len(rows) * count, *array.shape[2:]) for array in draws[:3]]
     inputs = (Take(problem.rows, np.repeat(rows, count)), *flat)
     found = run(_pointwise, spec, inputs, width=width_for(len(rows) * count, not spec.integrates))

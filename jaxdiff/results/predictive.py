@@ -17,7 +17,7 @@ from jaxdiff.results.dependence import rank_probabilities
 from jaxdiff.results.diagnostics import residual_correlation
 from jaxdiff.results.paths import Bands, adding_up
 from jaxdiff.results.scenario import Scenario, future_covariates, future_times
-from jaxdiff.results.spread import Belief, Spread, quantiles, t_quantiles, tails
+from jaxdiff.results.spread import Inference, Spread, quantiles, t_quantiles, tails
 
 PATHS = 2000
 _NUDGE = 1e-6
@@ -26,10 +26,10 @@ _PAST = 3  # the opening time and the last two observations precede the future
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class Predictive:
     """Some rows' future. Arrays are rows x draws x channels x steps, with ones for unused axes."""
 
-    belief: Belief
+    inference: Inference
     rows: np.ndarray
     horizon: int
     scenario: Scenario | None = None
@@ -37,11 +37,11 @@ class Outlook:
 
     @cached_property
     def future(self) -> np.ndarray:
-        return future_times(self.belief.problem, self.rows, self.horizon)
+        return future_times(self.inference.problem, self.rows, self.horizon)
 
     def axes(self, times: np.ndarray) -> Query:
         """A query for these times, with the covariates' past and future."""
-        problem, rows = self.belief.problem, self.rows
+        problem, rows = self.inference.problem, self.rows
         times = np.pad(times, ((0, 0), (0, bucket(times.shape[1]) - times.shape[1])), "edge")
         knots, covariates = problem.rows.times[rows], problem.rows.covariates[rows]
         ahead = future_covariates(problem, rows, self.future, self.scenario)
@@ -51,26 +51,26 @@ class Outlook:
 
     @cached_property
     def levels(self) -> Spread:
-        seen = self.belief.problem.seen
+        seen = self.inference.problem.seen
         own, lengths = seen.times[self.rows], seen.lengths[self.rows] + 1
         axes = self.axes(np.column_stack([own[:, 0], last_of(own, lengths, 1), own[:, -1], self.future]))
-        compute = partial(evaluate.evaluate, evaluate.levels, self.belief.problem.spec)
-        spread = self.belief.propagate(compute, self.rows, axes, self.draws)
+        compute = partial(evaluate.evaluate, evaluate.levels, self.inference.problem.spec)
+        spread = self.inference.propagate(compute, self.rows, axes, self.draws)
         return spread.pick(lambda levels: levels[..., : _PAST + self.horizon])
 
     def curve(self, levels: np.ndarray) -> np.ndarray:
         """The model's own curve, in the data's kind."""
-        new = self.belief.problem.data.kind == "new"
+        new = self.inference.problem.data.kind == "new"
         return np.diff(levels[..., _PAST - 1 :], axis=-1) if new else levels[..., _PAST:]
 
     def bounds(self, levels: tuple[float, ...]) -> np.ndarray:
-        if self.belief.draws is not None:
+        if self.inference.draws is not None:
             return quantiles(self.paths, tails(levels))
         return np.moveaxis(self.asymptotic_quantile(np.array(tails(levels))[None, :, None, None]), 1, 0)
 
     def asymptotic_quantile(self, probability: np.ndarray) -> np.ndarray:
         """Of each future observation, by the delta method and the t distribution."""
-        problem, point = self.belief.problem, self.levels.point[:, None]
+        problem, point = self.inference.problem, self.levels.point[:, None]
         centre = self._in_data_kind(self._expected(point, self._correlation))
         nudged = self._in_data_kind(self._expected(point + _NUDGE * self.levels.slopes, self._correlation))
         variance = (((nudged - centre) / _NUDGE) ** 2).sum(axis=1, keepdims=True) + self._noise_variance()
@@ -82,7 +82,7 @@ class Outlook:
     @cached_property
     def floor(self) -> np.ndarray:
         """Rows x channels x 1: zero, unless the data or the curve go below it."""
-        data, members = self.belief.problem.data, self.belief.problem.spec.members
+        data, members = self.inference.problem.data, self.inference.problem.spec.members
         negative = (data.values < 0).any(axis=(1, 2)).reshape(-1, members)[self.rows]
         lowest = np.fmin(self.curve(self.levels.point).min(axis=-1), 0)
         return np.where(negative.repeat(len(data.channels), axis=1), -np.inf, lowest)[..., None]
@@ -92,8 +92,8 @@ class Outlook:
         """Draws of the curve; for an asymptotic fit, from the t distribution that its slopes describe."""
         if self.levels.draws is not None:
             return self.levels.draws
-        rng = np.random.default_rng([self.belief.seed, 1, self.rows[0]])
-        freedom = self.belief.problem.degrees_of_freedom[self.rows, None, None]
+        rng = np.random.default_rng([self.inference.seed, 1, self.rows[0]])
+        freedom = self.inference.problem.degrees_of_freedom[self.rows, None, None]
         shape = (len(self.rows), self.draws, self.levels.slopes.shape[1])
         steps = rng.standard_normal(shape) * np.sqrt(freedom / rng.chisquare(freedom, (*shape[:2], 1)))
         return self.levels.point[:, None] + np.einsum("rdk,rkct->rdct", steps, self.levels.slopes)
@@ -101,14 +101,16 @@ class Outlook:
     @cached_property
     def paths(self) -> np.ndarray:
         """Simulated observations, in the data's kind."""
-        belief, noise = self.belief, self.belief.problem.spec.noise
-        rng, scale = np.random.default_rng([belief.seed, 2, self.rows[0]]), self._scale
-        if belief.draws is None:
+        inference, noise = self.inference, self.inference.problem.spec.noise
+        rng, scale = np.random.default_rng([inference.seed, 2, self.rows[0]]), self._scale
+        if inference.draws is None:
             correlation = self._correlation
-            dispersion = belief.estimate.dispersion[self.rows, None, None, None] * np.sqrt(1 - correlation**2)
+            dispersion = inference.estimate.dispersion[self.rows, None, None, None] * np.sqrt(
+                1 - correlation**2
+            )
         else:
-            chosen = belief.thinned(self.rows, self.draws)
-            dispersion, correlation = (part[chosen][..., None, None] for part in belief.draws[1:3])
+            chosen = inference.thinned(self.rows, self.draws)
+            dispersion, correlation = (part[chosen][..., None, None] for part in inference.draws[1:3])
         mean = self._expected(self.level_draws, correlation)
         if noise.counts:
             return self._in_data_kind(noise.draw(rng, mean, scale, dispersion))
@@ -119,29 +121,31 @@ class Outlook:
 
     @cached_property
     def _scale(self) -> np.ndarray:
-        return self.belief.problem.rows.scale[self.rows, None]
+        return self.inference.problem.rows.scale[self.rows, None]
 
     @cached_property
     def _differenced(self) -> np.ndarray:
-        return self.belief.problem.seen.differenced[self.rows, None, None, None]
+        return self.inference.problem.seen.differenced[self.rows, None, None, None]
 
     @cached_property
     def _correlation(self) -> np.ndarray:
-        found = residual_correlation(self.belief.problem, self.rows, self.belief.estimate.fitted[self.rows])
+        found = residual_correlation(
+            self.inference.problem, self.rows, self.inference.estimate.fitted[self.rows]
+        )
         return found[:, None, None, None]
 
     def _last(self, observed: np.ndarray) -> np.ndarray:
-        return last_of(observed[self.rows], self.belief.problem.seen.lengths[self.rows])[:, None, :, None]
+        return last_of(observed[self.rows], self.inference.problem.seen.lengths[self.rows])[:, None, :, None]
 
     def _mean(self, levels: np.ndarray) -> np.ndarray:
         """On the scale fitted, at the last observation and then at each future step."""
-        return on_fitted_scale(levels, self._differenced, float(self.belief.problem.data.kind == "new"))[
+        return on_fitted_scale(levels, self._differenced, float(self.inference.problem.data.kind == "new"))[
             ..., 1:
         ]
 
     def _expected(self, levels: np.ndarray, correlation: np.ndarray) -> np.ndarray:
         """On the scale fitted, with the part of the last error that persists."""
-        problem, mean = self.belief.problem, self._mean(levels)
+        problem, mean = self.inference.problem, self._mean(levels)
         if problem.spec.noise.counts:
             return mean[..., 1:]
         residual = np.nan_to_num(
@@ -153,20 +157,20 @@ class Outlook:
 
     @cached_property
     def _last_level(self) -> np.ndarray:
-        observed = self._last(self.belief.problem.seen.levels)
+        observed = self._last(self.inference.problem.seen.levels)
         return np.where(np.isnan(observed), self.levels.point[:, None, :, _PAST - 1 : _PAST], observed)
 
     def _in_data_kind(self, fitted_scale: np.ndarray) -> np.ndarray:
-        if self.belief.problem.data.kind == "new":
+        if self.inference.problem.data.kind == "new":
             last = np.broadcast_to(self._last_level, (*fitted_scale.shape[:-1], 1))
             return np.where(self._differenced, fitted_scale, np.diff(fitted_scale, axis=-1, prepend=last))
         return np.where(self._differenced, self._last_level + np.cumsum(fitted_scale, axis=-1), fitted_scale)
 
     def _noise_variance(self) -> np.ndarray:
         """The variance of `paths` about their mean, for known parameters."""
-        problem, rho = self.belief.problem, self._correlation[..., 0]
+        problem, rho = self.inference.problem, self._correlation[..., 0]
         mean = np.maximum(self._mean(self.levels.point[:, None])[..., 1:], 0)
-        dispersion = self.belief.estimate.dispersion[self.rows, None, None, None]
+        dispersion = self.inference.estimate.dispersion[self.rows, None, None, None]
         fresh = (problem.spec.noise.deviation(mean, self._scale, dispersion) + 0 * mean) ** 2 * (
             1 - rho[..., None] ** 2
         )
@@ -186,46 +190,49 @@ class Outlook:
         return variance
 
 
-def outlooks(
-    belief: Belief, horizon: int, scenario: Scenario | None, simulated: bool = False
-) -> Iterator[Outlook]:
-    channels, horizon = belief.problem.rows.target.shape[1], limits.horizon(horizon, len(belief.problem.data))
-    size = channels * bucket(horizon + _PAST) * (PATHS if simulated and belief.draws is None else 1)
-    return (Outlook(belief, rows, horizon, scenario) for rows in belief.slabs(PATHS, size))
+def predictives(
+    inference: Inference, horizon: int, scenario: Scenario | None, simulated: bool = False
+) -> Iterator[Predictive]:
+    channels, horizon = (
+        inference.problem.rows.target.shape[1],
+        limits.horizon(horizon, len(inference.problem.data)),
+    )
+    size = channels * bucket(horizon + _PAST) * (PATHS if simulated and inference.draws is None else 1)
+    return (Predictive(inference, rows, horizon, scenario) for rows in inference.slabs(PATHS, size))
 
 
-def bands(belief: Belief, horizon: int, levels: tuple[float, ...], scenario: Scenario | None) -> Bands:
+def bands(inference: Inference, horizon: int, levels: tuple[float, ...], scenario: Scenario | None) -> Bands:
     """The curve and its intervals as rows x channels x steps."""
-    problem, slabs = belief.problem, outlooks(belief, horizon, scenario)
+    problem, slabs = inference.problem, predictives(inference, horizon, scenario)
     shape = (len(problem.faults), problem.rows.target.shape[1], horizon)
     times, point = np.full((2, *shape), np.nan)
     bounds = np.full((2 * len(levels), *shape), np.nan)
-    for outlook in slabs:
-        rows = outlook.rows
-        times[rows] = (outlook.future + problem.seen.origin[rows, None])[:, None]
-        point[rows] = outlook.curve(outlook.levels.point)
+    for ahead in slabs:
+        rows = ahead.rows
+        times[rows] = (ahead.future + problem.seen.origin[rows, None])[:, None]
+        point[rows] = ahead.curve(ahead.levels.point)
         if levels:
-            found = outlook.bounds(levels)
+            found = ahead.bounds(levels)
             # Observations continue from the last one, which the curve may miss; the interval then spans both.
-            bounds[::2, rows] = np.clip(found[::2], outlook.floor, point[rows])
+            bounds[::2, rows] = np.clip(found[::2], ahead.floor, point[rows])
             bounds[1::2, rows] = np.clip(found[1::2], point[rows], problem.model.sum_of_series)
     return Bands(times, point, bounds)
 
 
 def observations(
-    belief: Belief, rows: np.ndarray, horizon: int, scenario: Scenario | None, draws: int, seed: int = 0
+    inference: Inference, rows: np.ndarray, horizon: int, scenario: Scenario | None, draws: int, seed: int = 0
 ) -> np.ndarray:
     """Future observations as rows x draws x channels x steps."""
     parts: list[np.ndarray] = []
     # Where there are too few draws of the parameters, each is used again with new noise.
     while sum(part.shape[1] for part in parts) < draws:
-        reseeded = replace(belief, seed=belief.seed + seed + _SEEDS_APART * len(parts))
-        outlook = Outlook(reseeded, rows, horizon, scenario, draws)
-        paths = outlook.paths
-        if belief.draws is None:
-            paths = outlook.asymptotic_quantile(rank_probabilities(paths))
-        parts.append(np.maximum(paths, outlook.floor[:, None]))
-    return adding_up(np.concatenate(parts, axis=1)[:, :draws], belief.problem.model.sum_of_series)
+        reseeded = replace(inference, seed=inference.seed + seed + _SEEDS_APART * len(parts))
+        ahead = Predictive(reseeded, rows, horizon, scenario, draws)
+        paths = ahead.paths
+        if inference.draws is None:
+            paths = ahead.asymptotic_quantile(rank_probabilities(paths))
+        parts.append(np.maximum(paths, ahead.floor[:, None]))
+    return adding_up(np.concatenate(parts, axis=1)[:, :draws], inference.problem.model.sum_of_series)
 
 
 def _steps(horizon: int) -> Any:

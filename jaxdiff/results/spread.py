@@ -46,7 +46,7 @@ class Spread(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Belief:
+class Inference:
     """What an estimator learnt: a point, and draws unless the covariance is all there is."""
 
     problem: Problem

@@ -21,7 +21,7 @@ from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Model
 from jaxdiff.results import model_spec
 from jaxdiff.results.estimate import Draws, Drift, Estimate
-from jaxdiff.results.spread import Belief
+from jaxdiff.results.spread import Inference
 
 FORMAT = 2
 _DOCUMENT = "fit.json"
@@ -29,8 +29,8 @@ _DATA_ARRAYS = ("times", "values", "steps", "launches")
 _TEXTS = ("status", "message")
 
 
-def save(belief: Belief, path: str | os.PathLike) -> None:
-    problem, data = belief.problem, belief.problem.data
+def save(inference: Inference, path: str | os.PathLike) -> None:
+    problem, data = inference.problem, inference.problem.data
     if (
         data.path
         and Path(path).expanduser().exists()
@@ -43,13 +43,13 @@ def save(belief: Belief, path: str | os.PathLike) -> None:
     model = model_spec.encode(problem.model)
     document = {
         # Earlier releases can still open a fit that needs nothing new.
-        "format": 1 if belief.drift is None and not model_spec.needs_format_2(model) else FORMAT,
+        "format": 1 if inference.drift is None and not model_spec.needs_format_2(model) else FORMAT,
         "model": model,
         "slots": [[slot.name, slot.member] for slot in problem.spec.slots],
         "settings": problem.settings,
-        "method": belief.method,
-        "seed": belief.seed,
-        "chains": belief.chains,
+        "method": inference.method,
+        "seed": inference.seed,
+        "chains": inference.chains,
         "percent": data.percent,
         "attributes": {name: list(map(_plain, column)) for name, column in data.attributes.items()},
         "data": {
@@ -59,7 +59,7 @@ def save(belief: Belief, path: str | os.PathLike) -> None:
             "covariates": data.covariates and data.covariates.names,
             **{name: getattr(data, name) for name in ("kind", "estimate_launch", "label", "source", "notes")},
         },
-        **{name: list(getattr(belief.estimate, name)) for name in _TEXTS},
+        **{name: list(getattr(inference.estimate, name)) for name in _TEXTS},
     }
     arrays = {f"data/{name}": getattr(data, name) for name in _DATA_ARRAYS}
     if data.covariates:
@@ -67,18 +67,20 @@ def save(belief: Belief, path: str | os.PathLike) -> None:
     if data.caps:
         arrays |= {"caps/times": data.caps.times, "caps/values": data.caps.values}
     arrays |= {
-        f"estimate/{name}": array for name, array in belief.estimate._asdict().items() if name not in _TEXTS
+        f"estimate/{name}": array
+        for name, array in inference.estimate._asdict().items()
+        if name not in _TEXTS
     }
-    arrays["estimate/fitted"] = belief.estimate.fitted[..., : max(problem.seen.lengths.max(), 1)]
-    if belief.draws is not None:
+    arrays["estimate/fitted"] = inference.estimate.fitted[..., : max(problem.seen.lengths.max(), 1)]
+    if inference.draws is not None:
         arrays |= {
-            f"draws/{name}": array for name, array in belief.draws._asdict().items() if array is not None
+            f"draws/{name}": array for name, array in inference.draws._asdict().items() if array is not None
         }
-    if belief.drift is not None:
-        document["drifting"] = belief.drifting
-        arrays |= {f"origins/{name}": array for name, array in belief.drift.origins._asdict().items()}
-        arrays |= {f"drift/{name}": getattr(belief.drift, name) for name in ("z", "errors")}
-        arrays |= {f"outputs/{name}": array for name, array in belief.drift.outputs.items()}
+    if inference.drift is not None:
+        document["drifting"] = inference.drifting
+        arrays |= {f"origins/{name}": array for name, array in inference.drift.origins._asdict().items()}
+        arrays |= {f"drift/{name}": getattr(inference.drift, name) for name in ("z", "errors")}
+        arrays |= {f"outputs/{name}": array for name, array in inference.drift.outputs.items()}
     with (
         replacing(path) as file,
         zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
@@ -89,7 +91,7 @@ def save(belief: Belief, path: str | os.PathLike) -> None:
                 np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
 
 
-def load(path: str | os.PathLike, model: Model | type[Model] | None) -> Belief:
+def load(path: str | os.PathLike, model: Model | type[Model] | None) -> Inference:
     try:
         with zipfile.ZipFile(Path(path).expanduser()) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
@@ -145,7 +147,7 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 
 def _rebuild(
     document: dict[str, Any], arrays: dict[str, np.ndarray], own: Model | type[Model] | None
-) -> Belief:
+) -> Inference:
     def group(prefix: str) -> dict[str, Any]:
         return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
@@ -180,6 +182,6 @@ def _rebuild(
     drift = (
         Drift(Origin(**group("origins/")), **group("drift/"), outputs=group("outputs/")) if drifting else None
     )
-    return Belief(
+    return Inference(
         problem, estimate, draws, document["method"], document["seed"], document["chains"], drift, drifting
     )

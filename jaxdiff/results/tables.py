@@ -16,7 +16,7 @@ from jaxdiff.dynamics.spec import Spec
 from jaxdiff.models.base import Array
 from jaxdiff.results.diagnostics import ends_astray, errors_persist
 from jaxdiff.results.drift.milestones import drifting_milestones
-from jaxdiff.results.spread import Belief, Spread, quantiles, robust_deviation, t_quantile, tails
+from jaxdiff.results.spread import Inference, Spread, quantiles, robust_deviation, t_quantile, tails
 
 _MILESTONE_DRAWS = 400
 # On the working scale. An interval that reaches further than this has no useful end.
@@ -49,8 +49,8 @@ def by_series(problem: Problem, slots: np.ndarray, as_values: bool = True) -> np
     return table.reshape(len(problem.data), *table.shape[2:])
 
 
-def stats(belief: Belief) -> pd.DataFrame:
-    problem, estimate = belief.problem, belief.estimate
+def stats(inference: Inference) -> pd.DataFrame:
+    problem, estimate = inference.problem, inference.estimate
     members, count = problem.spec.members, len(problem.data)
     observed = ~np.isnan(problem.seen.target).reshape(count, -1)
     target = np.where(observed, problem.seen.target.reshape(count, -1), 0)
@@ -73,11 +73,11 @@ def stats(belief: Belief) -> pd.DataFrame:
         "aic": 2 * free - 2 * estimate.loglik,
         "bic": free * np.log(np.maximum(problem.counts, 1)) - 2 * estimate.loglik,
     }
-    if belief.method == "bootstrap" and belief.draws is not None:
-        whole["failed"] = np.isnan(belief.draws.values[..., 0]).sum(axis=1)
-    if belief.draws is not None and belief.draws.diverging is not None:
-        whole["divergences"] = belief.draws.diverging.sum(axis=1)
-    whole |= {"status": estimate.status, "message": _messages(belief)}
+    if inference.method == "bootstrap" and inference.draws is not None:
+        whole["failed"] = np.isnan(inference.draws.values[..., 0]).sum(axis=1)
+    if inference.draws is not None and inference.draws.diverging is not None:
+        whole["divergences"] = inference.draws.diverging.sum(axis=1)
+    whole |= {"status": estimate.status, "message": _messages(inference)}
     own = {
         "n": n,
         "sse": sse,
@@ -91,20 +91,20 @@ def stats(belief: Belief) -> pd.DataFrame:
     )
 
 
-def _messages(belief: Belief) -> np.ndarray:
+def _messages(inference: Inference) -> np.ndarray:
     """The estimate's messages, and a caution where asymptotic errors assume too much."""
-    estimate, message = belief.estimate, belief.estimate.message.copy()
+    estimate, message = inference.estimate, inference.estimate.message.copy()
     if (
-        belief.drift is not None
-        or belief.method not in ("wald", "bootstrap", "bayes")
-        or not belief.problem.spec.free
+        inference.drift is not None
+        or inference.method not in ("wald", "bootstrap", "bayes")
+        or not inference.problem.spec.free
     ):
         return message
-    rows = belief.solved[estimate.dispersion[belief.solved] > 1e-5]  # less is only the solver's error
-    persist = errors_persist(belief.problem, rows, estimate.fitted[rows])
+    rows = inference.solved[estimate.dispersion[inference.solved] > 1e-5]  # less is only the solver's error
+    persist = errors_persist(inference.problem, rows, estimate.fitted[rows])
     cautions = {
-        _TOO_NARROW: persist & (belief.method == "wald"),
-        _OVERCONFIDENT: persist | ends_astray(belief.problem, rows, estimate.fitted[rows]),
+        _TOO_NARROW: persist & (inference.method == "wald"),
+        _OVERCONFIDENT: persist | ends_astray(inference.problem, rows, estimate.fitted[rows]),
     }
     for caution, applies in cautions.items():
         for row in rows[applies]:
@@ -112,14 +112,16 @@ def _messages(belief: Belief) -> np.ndarray:
     return message
 
 
-def summary(belief: Belief, level: float) -> pd.DataFrame:
-    problem, values, draws = belief.problem, belief.estimate.values, belief.draws
+def summary(inference: Inference, level: float) -> pd.DataFrame:
+    problem, values, draws = inference.problem, inference.estimate.values, inference.draws
     if draws is None:
-        error = np.sqrt((belief.estimate.factor**2).sum(axis=-1))
-        lo, hi = _asymptotic_interval(belief, level)
+        error = np.sqrt((inference.estimate.factor**2).sum(axis=-1))
+        lo, hi = _asymptotic_interval(inference, level)
     else:
         # A few replicates with no finite ceiling would swamp a standard deviation.
-        error = robust_deviation(draws.values) if belief.method == "bootstrap" else draws.values.std(axis=1)
+        error = (
+            robust_deviation(draws.values) if inference.method == "bootstrap" else draws.values.std(axis=1)
+        )
         error[:, [slot.link == "fixed" for slot in problem.spec.slots]] *= 0
         lo, hi = quantiles(draws.values, tails([level]))
     columns = {"estimate": by_series(problem, values), "se": by_series(problem, error, False)}
@@ -134,20 +136,20 @@ def summary(belief: Belief, level: float) -> pd.DataFrame:
     return _long(problem, "parameter", parameter_names(problem), columns)
 
 
-def derived(belief: Belief, level: float) -> pd.DataFrame:
+def derived(inference: Inference, level: float) -> pd.DataFrame:
     def compute(queries: Query) -> Answer:
-        return evaluate.evaluate(_derived, belief.problem.spec, queries)
+        return evaluate.evaluate(_derived, inference.problem.spec, queries)
 
-    names, columns = _quantities(belief, _propagated(belief, compute), level, 4000)
-    return _long(belief.problem, "quantity", names, columns)
+    names, columns = _quantities(inference, _propagated(inference, compute), level, 4000)
+    return _long(inference.problem, "quantity", names, columns)
 
 
-def milestones(belief: Belief, level: float) -> pd.DataFrame:
-    problem = belief.problem
-    find = _propagated(belief, partial(find_landmarks, problem.spec))
+def milestones(inference: Inference, level: float) -> pd.DataFrame:
+    problem = inference.problem
+    find = _propagated(inference, partial(find_landmarks, problem.spec))
     names, columns = _quantities(
-        belief,
-        find if belief.drift is None else partial(drifting_milestones, belief),
+        inference,
+        find if inference.drift is None else partial(drifting_milestones, inference),
         level,
         _MILESTONE_DRAWS,
     )
@@ -172,14 +174,14 @@ def milestones(belief: Belief, level: float) -> pd.DataFrame:
     return _long(problem, "milestone", list(MILESTONES), shown)
 
 
-def fitted(belief: Belief) -> pd.DataFrame:
+def fitted(inference: Inference) -> pd.DataFrame:
     """Observed and fitted values on the scale fitted."""
-    problem = belief.problem
+    problem = inference.problem
     rows, channels, points = np.nonzero((problem.rows.weight > 0) & (problem.faults == "")[:, None, None])
     each = len(problem.data.channels)
     observed, curve = (
         problem.rows.target[rows, channels, points],
-        belief.estimate.fitted[rows, channels, points],
+        inference.estimate.fitted[rows, channels, points],
     )
     columns = {
         "series": problem.data.names[rows * problem.spec.members + channels // each],
@@ -197,19 +199,21 @@ def _derived(spec: Spec, values: Array, query: Query) -> tuple[dict[str, Array],
     return contract.by_series(spec.model, found, spec.members), jnp.zeros(1)
 
 
-def _propagated(belief: Belief, compute: Callable[[Query], Answer]) -> Callable[[np.ndarray, int], Spread]:
-    problem = belief.problem
+def _propagated(
+    inference: Inference, compute: Callable[[Query], Answer]
+) -> Callable[[np.ndarray, int], Spread]:
+    problem = inference.problem
     axes = Query(None, 4 * problem.seen.span, problem.rows.times, problem.rows.covariates)
-    return lambda rows, most: belief.propagate(compute, rows, take(axes, rows), most)
+    return lambda rows, most: inference.propagate(compute, rows, take(axes, rows), most)
 
 
 def _quantities(
-    belief: Belief, find: Callable[[np.ndarray, int], Spread], level: float, most: int
+    inference: Inference, find: Callable[[np.ndarray, int], Spread], level: float, most: int
 ) -> tuple[list[str], dict[str, np.ndarray]]:
     """Named quantities as series x names: estimates, bounds and, over draws, the chance that each exists."""
-    problem, names = belief.problem, []
+    problem, names = inference.problem, []
     columns: dict[str, np.ndarray] = {}
-    for rows in belief.slabs(most, 64 + problem.rows.times.shape[1]):
+    for rows in inference.slabs(most, 64 + problem.rows.times.shape[1]):
         found = find(rows, most)
         if not (names := list(found.point)):
             break
@@ -218,7 +222,7 @@ def _quantities(
         parts = {"estimate": spread.point, "lo": lo, "hi": hi}
         if spread.draws is not None:
             parts["exists"] = (~np.isnan(spread.draws)).mean(axis=1)
-            if belief.method != "bootstrap":
+            if inference.method != "bootstrap":
                 parts["estimate"] = np.where(parts["exists"] < 0.5, np.nan, spread.point)
         for name, part in parts.items():
             columns.setdefault(name, np.full((len(problem.faults), *part.shape[1:]), np.nan))[rows] = part
@@ -228,11 +232,11 @@ def _quantities(
     }
 
 
-def _asymptotic_interval(belief: Belief, level: float) -> list[np.ndarray]:
+def _asymptotic_interval(inference: Inference, level: float) -> list[np.ndarray]:
     """Symmetric on the working scale, so that it stays within each parameter's range."""
-    spec, rows, values = belief.problem.spec, belief.problem.rows, belief.estimate.values
-    z, error = belief.on_working_scale(slice(None))
-    reach = t_quantile(belief.problem.degrees_of_freedom, level)[:, None] * error
+    spec, rows, values = inference.problem.spec, inference.problem.rows, inference.estimate.values
+    z, error = inference.on_working_scale(slice(None))
+    reach = t_quantile(inference.problem.degrees_of_freedom, level)[:, None] * error
     reach[reach > _ENDLESS] = np.inf
     ends = [spec.constrain(z + side * reach, rows.offset, rows.unit, np) + 0 * values for side in (-1, 1)]
     return [np.minimum(*ends), np.maximum(*ends)]

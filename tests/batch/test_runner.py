@@ -86,6 +86,6 @@ def test_programs_lower_for_cuda_without_host_callbacks(monkeypatch):
 def test_the_accelerators_vectorised_path_gives_the_same_fit(monkeypatch):
     data = jd.datasets.load("seven_innovations")
     expected = jd.fit(jd.Bass(), data).params
-    monkeypatch.setattr(runner, "_STEPWISE", set())
+    monkeypatch.setattr(runner, "_runs_in_turn", lambda program: False)
     monkeypatch.setattr(runner, "_slot", cache(runner._slot.__wrapped__))
     np.testing.assert_allclose(jd.fit(jd.Bass(), data).params, expected, rtol=1e-4)

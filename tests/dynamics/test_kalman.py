@@ -77,7 +77,7 @@ def test_zero_drift_gives_the_plain_model_and_its_likelihood(kind):
     totals = noisy_totals(1)[0]
     data = series(totals if kind == "active" else np.diff(totals, prepend=0), kind, launch=0)
     plain, problem = jd.fit(jd.Bass(), data), pose(jd.Bass(), data)
-    z = problem.spec.unconstrain(plain._belief.estimate.values, problem.rows.offset, problem.rows.unit)[0]
+    z = problem.spec.unconstrain(plain._inference.estimate.values, problem.rows.offset, problem.rows.unit)[0]
     _, steps = filtered(problem, z, np.zeros(3), noise=plain.stats.rmse.item())
     np.testing.assert_allclose(steps.predicted[:20, 0], plain.fitted.fitted, rtol=1e-6)
     error, variance = steps.error[:20], steps.variance[:20]

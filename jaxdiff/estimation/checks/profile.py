@@ -10,7 +10,7 @@ from jaxdiff.dynamics.problem import pose
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.estimation.optimise.mode import find_mode
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.spread import Belief, checked_levels, t_quantile
+from jaxdiff.results.spread import Inference, checked_levels, t_quantile
 
 
 def profile(fit: Fit, parameter: str, values: Any = None, level: float = 95) -> pd.DataFrame:
@@ -34,14 +34,14 @@ def profile(fit: Fit, parameter: str, values: Any = None, level: float = 95) -> 
     """
     if not isinstance(fit, Fit) or fit.method not in ("wald", "bootstrap"):
         raise JaxdiffError("profile needs the result of fit(), without drift.")
-    belief = fit._solved()
-    problem, rows, spec = belief.problem, belief.solved, belief.problem.spec
+    inference = fit._solved()
+    problem, rows, spec = inference.problem, inference.solved, inference.problem.spec
     single = {spec.slots[i].name: i for i in spec.free if spec.slots[i].member is None}
     if parameter not in single:
         raise unknown("free parameter", parameter, single)
     slot, bounds = single[parameter], problem.model.parameters[parameter].bounds
     grid = (
-        _around_estimate(belief, slot)
+        _around_estimate(inference, slot)
         if values is None
         else np.tile(np.unique(np.asarray(values, float)), (len(rows), 1))
     )
@@ -51,12 +51,12 @@ def profile(fit: Fit, parameter: str, values: Any = None, level: float = 95) -> 
         )
 
     # The estimate is refitted too, so that priors on the other parameters count alike in every loss.
-    held = np.column_stack([belief.estimate.values[rows, slot], grid])
+    held = np.column_stack([inference.estimate.values[rows, slot], grid])
     series = (np.repeat(rows, held.shape[1])[:, None] * spec.members + np.arange(spec.members)).ravel()
     model = problem.model.replace(**{parameter: held.max()})
     fixed = pose(model, problem.data.take(series), members=spec.members, **problem.settings)
     fixed.rows.offset[:, slot] = held.ravel()
-    found = find_mode(replace(fixed, faults=np.full(held.size, "", object)), seed=belief.seed).optimum
+    found = find_mode(replace(fixed, faults=np.full(held.size, "", object)), seed=inference.seed).optimum
     loss = found.loss.reshape(held.shape)
     deviance = 2 * (loss[:, 1:] - loss.min(axis=1, keepdims=True))
 
@@ -75,18 +75,18 @@ def profile(fit: Fit, parameter: str, values: Any = None, level: float = 95) -> 
     return pd.DataFrame(columns).infer_objects()
 
 
-def _around_estimate(belief: Belief, slot: int) -> np.ndarray:
-    spec, rows = belief.problem.spec, belief.solved
+def _around_estimate(inference: Inference, slot: int) -> np.ndarray:
+    spec, rows = inference.problem.spec, inference.solved
     offset, unit, free = (
-        belief.problem.rows.offset[rows],
-        belief.problem.rows.unit[rows],
+        inference.problem.rows.offset[rows],
+        inference.problem.rows.unit[rows],
         spec.free.index(slot),
     )
-    z, errors = belief.on_working_scale(rows)
+    z, errors = inference.on_working_scale(rows)
     error = errors[:, free]
     # A parameter that has run off to zero or infinity is profiled over its plausible range instead.
     lost = error > 3
-    z[lost, free] = belief.problem.rows.centre[rows[lost], free]
+    z[lost, free] = inference.problem.rows.centre[rows[lost], free]
     spread = np.repeat(z[:, None], 41, axis=1)
     spread[..., free] += np.minimum(error, 0.25)[:, None] * np.sinh(np.linspace(-3.4, 3.4, 41))
     return np.sort(spec.constrain(spread, offset[:, None], unit[:, None], np)[..., slot])

@@ -92,10 +92,10 @@ def recovery(
         fitted_model, data, on="increments" if kind == "new" else "levels", noise=family, members=members
     ).checked()
     scale = np.broadcast_to(problem.rows.scale.max(axis=1, keepdims=True), problem.rows.scale.shape).copy()
-    belief = fit_problem(replace(problem, rows=problem.rows._replace(scale=scale)), seed=seed)
+    inference = fit_problem(replace(problem, rows=problem.rows._replace(scale=scale)), seed=seed)
 
     names = tables.parameter_names(problem)
-    table = tables.summary(belief, 95).reset_index()
+    table = tables.summary(inference, 95).reset_index()
     known = [{**model.settings, **each, **(truth(each) if truth else {})} for each in grid]
     true = np.array(
         [[np.broadcast_to(each.get(name, np.nan), members) for name in names] for each in known], float
@@ -103,7 +103,7 @@ def recovery(
     table["truth"] = true[case].transpose(0, 2, 1).ravel()
     table["noise"] = np.repeat(level, members * len(names))
     table["failed"] = np.repeat(
-        np.isin(belief.estimate.status, ["not_converged", "unusable"]), len(table) // len(problem.faults)
+        np.isin(inference.estimate.status, ["not_converged", "unusable"]), len(table) // len(problem.faults)
     )
     free = {
         (slot.name, (slot.member or 0) + 1) for slot in (problem.spec.slots[i] for i in problem.spec.free)

@@ -1,4 +1,4 @@
-"""From a problem to a drifting `Belief`: draws of the last state, and what the filters saw on the way."""
+"""From a problem to a drifting `Inference`: draws of the last state, and what the filters saw on the way."""
 
 from collections.abc import Callable
 from functools import partial
@@ -26,7 +26,7 @@ from jaxdiff.models.base import Model
 from jaxdiff.results.diagnostics import LOOSE_SIZE, slot_label
 from jaxdiff.results.estimate import SCORES, Draws, Drift, Estimate, scattered
 from jaxdiff.results.paths import USUAL_DRAWS
-from jaxdiff.results.spread import Belief, robust_deviation
+from jaxdiff.results.spread import Inference, robust_deviation
 
 _FILTER_STEPS_AT_ONCE = 200_000
 _HISTORY_DRAWS = 200
@@ -46,7 +46,7 @@ def fit_drifting(
     optimiser: Any = None,
     chains: int | None = None,
     draws: int = USUAL_DRAWS,
-) -> Belief:
+) -> Inference:
     """With `chains`, the volatility is drawn by Markov chains, and otherwise weighed on a fixed spread."""
     names, count, in_all = drifting_names(problem, drift), len(problem.usable), draws * (chains or 1)
     size = len(problem.faults) * in_all * (3 * len(problem.spec.slots) + len(Volatility._fields))
@@ -88,7 +88,7 @@ def fit_drifting(
         ]
         drawn = report_health(problem, checks, labels, estimate, drawn)
     estimate, drawn, filtered = (scattered(arrays, problem) for arrays in (estimate, drawn, filtered))
-    return Belief(
+    return Inference(
         problem, estimate, drawn, "bayes" if chains else "filter", seed, chains or 1, filtered, names
     )
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import Float
 
 from jaxdiff.batch.runner import Take, put, run, stepwise
 from jaxdiff.dynamics.likelihood import expander
@@ -23,11 +24,11 @@ _NEGLIGIBLE = 1e-3
 
 
 class Optimum(NamedTuple):
-    z: Any
-    loss: Any
-    curvature: Any
-    dispersion: Any
-    loglik: Any
+    z: Float[Any, "*rows free"]
+    loss: Float[Any, "*rows"]
+    curvature: Float[Any, "*rows free free"]
+    dispersion: Float[Any, "*rows"]
+    loglik: Float[Any, "*rows"]
     converged: Any
 
 

@@ -32,10 +32,10 @@ def find_mode(problem: Problem, optimiser: Any = None, seed: int = 0, windows: b
     usable = problem.usable
     if not problem.spec.free:
         return _as_given(problem)
-    width = width_of(problem, len(usable) * effort(problem.spec)[1])
+    width = width_of(problem, len(usable) * effort(problem.spec).refined)
     parts = []
     with progress.bar("Fitting", len(usable)) as advance:
-        at_once = _ROWS_AT_ONCE // effort(problem.spec)[1]
+        at_once = _ROWS_AT_ONCE // effort(problem.spec).refined
         for start in range(0, len(usable), at_once):
             parts.append(
                 _refined_mode(problem, usable[start : start + at_once], optimiser, seed, width, windows)

@@ -46,7 +46,7 @@ def search_windows(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int, 
 def search(
     problem: Problem, spec: Spec, chosen: np.ndarray, optimiser: Any, seed: int, width: int
 ) -> Optimum:
-    starts, first = ranked_starts(problem, spec, chosen, seed, width), effort(spec)[1]
+    starts, first = ranked_starts(problem, spec, chosen, seed, width), effort(spec).refined
 
     def best_of(rows: np.ndarray, starts: np.ndarray) -> Optimum:
         each = starts.shape[1]

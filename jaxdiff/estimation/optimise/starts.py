@@ -1,6 +1,6 @@
 """Starting values: screen an even spread of shapes, solving for the size of each."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,25 @@ from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.models.base import Array
 
 
-def effort(spec: Spec) -> tuple[int, int, int]:
-    """How many shapes to screen, how many to refine, and how many more to refine where that fits badly."""
-    free = len(spec.free)
-    return (
-        (16, 1, 5) if free <= 3 else (64, 3, 5) if free == 4 else (256, 8, 8) if free == 5 else (768, 24, 16)
-    )
+class SearchEffort(NamedTuple):
+    """How many starts each stage of the search gets."""
+
+    screened: int
+    refined: int
+    retried: int  # more to refine where the first fit badly
+
+
+# By the number of free parameters: each one multiplies the room in which an optimum can hide.
+_EFFORTS = {
+    3: SearchEffort(16, 1, 5),
+    4: SearchEffort(64, 3, 5),
+    5: SearchEffort(256, 8, 8),
+    6: SearchEffort(768, 24, 16),
+}
+
+
+def effort(spec: Spec) -> SearchEffort:
+    return _EFFORTS[min(max(len(spec.free), min(_EFFORTS)), max(_EFFORTS))]
 
 
 def ranked_starts(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int, width: int) -> np.ndarray:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxdiff.batch.runner import Take, run, stepwise
 from jaxdiff.models.base import Array
@@ -23,8 +24,8 @@ _WARM_UP = (75, 100, 150, 75)
 class Whitening(NamedTuple):
     """position = centre + factor @ whitened, block by block."""
 
-    centre: Any  # targets x blocks x size
-    factor: Any  # targets x blocks x size x size
+    centre: Float[Any, "*targets blocks size"]
+    factor: Float[Any, "*targets blocks size size"]
 
 
 class Targets(NamedTuple):

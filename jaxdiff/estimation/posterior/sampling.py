@@ -26,7 +26,7 @@ from jaxdiff.models.parameters import Between
 from jaxdiff.results import diagnostics
 from jaxdiff.results.estimate import Draws, Estimate, scattered
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.spread import Belief, quantiles, robust_deviation
+from jaxdiff.results.spread import Inference, quantiles, robust_deviation
 
 # Series whose chains mix badly are run again with smaller steps and longer, thinned chains.
 _ATTEMPTS = (Effort(0.85, 1.0, 1), Effort(0.95, 0.3, 2), Effort(0.98, 0.2, 4))
@@ -118,7 +118,7 @@ def sample(
         )
         mode = find_mode(problem, seed=seed)
         posterior = run.pooled(mode, seed) if pool else run.separate(mode)
-        return Fit(_belief(problem, posterior, seed))
+        return Fit(_inference(problem, posterior, seed))
 
 
 def pose_for_sampling(model: Model, data: Data | Source, on: str | None, noise: str, pool: bool) -> Problem:
@@ -246,7 +246,7 @@ def _chain_width(chains: int, light: bool) -> int:
     return 1 if jax.default_backend() == "cpu" else width_for(chains, light)
 
 
-def _belief(problem: Problem, posterior: _Posterior, seed: int) -> Belief:
+def _inference(problem: Problem, posterior: _Posterior, seed: int) -> Inference:
     spec, usable, found = problem.spec, problem.usable, posterior.health
     values, noise, diverging = (array.reshape(len(usable), -1, *array.shape[3:]) for array in posterior[:3])
     z = spec.unconstrain(values, problem.rows.offset[usable, None], problem.rows.unit[usable, None])
@@ -268,7 +268,7 @@ def _belief(problem: Problem, posterior: _Posterior, seed: int) -> Belief:
     )
     draws = Draws(values, noise[..., 0], noise[..., 1], diverging=diverging)
     draws = report_health(problem, found, names, estimate, draws)
-    return Belief(
+    return Inference(
         problem,
         scattered(estimate, problem),
         scattered(draws, problem),

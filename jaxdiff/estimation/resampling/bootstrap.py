@@ -19,7 +19,7 @@ from jaxdiff.estimation.resampling.schemes import SCHEMES, Residuals
 from jaxdiff.results.diagnostics import residual_correlation
 from jaxdiff.results.estimate import Draws
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.spread import Belief
+from jaxdiff.results.spread import Inference
 
 # In log-likelihood: a replicate stops within about 0.004 standard errors of its optimum.
 _TOLERANCE = 1e-5
@@ -63,8 +63,8 @@ def bootstrap(
         )
     if not isinstance(fit, Fit) or fit.method not in ("wald", "bootstrap"):
         raise JaxdiffError("bootstrap needs the result of fit(), as in bootstrap(fit(model, data), 1000).")
-    belief = fit._solved()
-    problem, noise = belief.problem, belief.problem.spec.noise
+    inference = fit._solved()
+    problem, noise = inference.problem, inference.problem.spec.noise
     replicates, seed = limits.count(replicates, "replicates", limits.REPLICATES, least=2), limits.seed(seed)
     shape = (len(problem.faults), replicates)
     limits.at_most(
@@ -82,7 +82,7 @@ def bootstrap(
         raise JaxdiffError(
             "Resampled residuals would not be counts. Use scheme='parametric' with this noise."
         )
-    if not problem.spec.free or (problem.counts[belief.solved] <= len(problem.spec.free)).all():
+    if not problem.spec.free or (problem.counts[inference.solved] <= len(problem.spec.free)).all():
         raise JaxdiffError(
             "The bootstrap needs a free parameter, and more points than parameters. Use sample()."
         )
@@ -90,15 +90,15 @@ def bootstrap(
     draws = Draws(
         np.full((*shape, len(problem.spec.slots)), np.nan), np.full(shape, np.nan), np.full(shape, np.nan)
     )
-    with cluster.using(client), progress.bar("Bootstrapping", len(belief.solved) * replicates) as advance:
-        width = width_of(problem, len(belief.solved) * replicates)
-        for pieces in _batches(_pieces(belief, scheme, seed, draws)):
-            _refit(belief, pieces, draws, width)
+    with cluster.using(client), progress.bar("Bootstrapping", len(inference.solved) * replicates) as advance:
+        width = width_of(problem, len(inference.solved) * replicates)
+        for pieces in _batches(_pieces(inference, scheme, seed, draws)):
+            _refit(inference, pieces, draws, width)
             advance(sum(len(piece.targets) for piece in pieces))
     return Fit(
         replace(
-            belief,
-            estimate=belief.estimate._replace(message=_with_failures(belief, draws)),
+            inference,
+            estimate=inference.estimate._replace(message=_with_failures(inference, draws)),
             draws=draws,
             method="bootstrap",
             seed=seed,
@@ -106,11 +106,11 @@ def bootstrap(
     )
 
 
-def _pieces(belief: Belief, scheme: str, seed: int, draws: Draws) -> Iterator[_Piece]:
+def _pieces(inference: Inference, scheme: str, seed: int, draws: Draws) -> Iterator[_Piece]:
     """Replicate targets, row by row. Each replicate's noise level and correlation go into `draws`."""
-    problem, estimate, replicates = belief.problem, belief.estimate, draws.values.shape[1]
+    problem, estimate, replicates = inference.problem, inference.estimate, draws.values.shape[1]
     noise, at_once = problem.spec.noise, max(_VALUES_AT_ONCE // problem.rows.target[0].size, 1)
-    for row, steps, own in _residuals(belief):
+    for row, steps, own in _residuals(inference):
         rng, length = np.random.default_rng([seed, row]), own.values.shape[1]
         mean, scale = estimate.fitted[row, :, :length], problem.rows.scale[row]
         for start in range(0, replicates, at_once):
@@ -138,10 +138,10 @@ def _pieces(belief: Belief, scheme: str, seed: int, draws: Draws) -> Iterator[_P
             yield _Piece(row, span, steps, targets)
 
 
-def _residuals(belief: Belief) -> Iterator[tuple[int, int, Residuals]]:
-    problem, estimate, noise = belief.problem, belief.estimate, belief.problem.spec.noise
+def _residuals(inference: Inference) -> Iterator[tuple[int, int, Residuals]]:
+    problem, estimate, noise = inference.problem, inference.estimate, inference.problem.spec.noise
     rows = problem.rows
-    for chosen in belief.slabs(len(problem.spec.free) + 1, rows.target[0].size):
+    for chosen in inference.slabs(len(problem.spec.free) + 1, rows.target[0].size):
         query = Query(
             estimate.values[chosen],
             rows.times[chosen],
@@ -181,12 +181,12 @@ def _batches(pieces: Iterator[_Piece]) -> Iterator[list[_Piece]]:
     yield from waiting.values()
 
 
-def _refit(belief: Belief, pieces: list[_Piece], draws: Draws, width: int) -> None:
-    problem, spec = belief.problem, belief.problem.spec.on_grid(pieces[0].steps)
+def _refit(inference: Inference, pieces: list[_Piece], draws: Draws, width: int) -> None:
+    problem, spec = inference.problem, inference.problem.spec.on_grid(pieces[0].steps)
     sizes, own = [len(piece.targets) for piece in pieces], np.array([piece.row for piece in pieces])
     rows = np.repeat(own, sizes)
     targets = pieces[0].targets if len(pieces) == 1 else np.concatenate([piece.targets for piece in pieces])
-    starts = np.repeat(_starts(belief, own), sizes, axis=0)
+    starts = np.repeat(_starts(inference, own), sizes, axis=0)
     found = minimise(spec, problem.priors, Take(problem.rows, rows), starts, width, None, _TOLERANCE, targets)
     values = relabelled(
         problem, spec.constrain(found.z, problem.rows.offset[rows], problem.rows.unit[rows], np)
@@ -196,21 +196,21 @@ def _refit(belief: Belief, pieces: list[_Piece], draws: Draws, width: int) -> No
         draws.values[piece.row, piece.span] = part
 
 
-def _starts(belief: Belief, rows: np.ndarray) -> np.ndarray:
+def _starts(inference: Inference, rows: np.ndarray) -> np.ndarray:
     """The estimate, except that a parameter stuck at zero is lifted to where a replicate can move it."""
-    own = belief.problem.rows
-    z, error = belief.on_working_scale(rows)
+    own = inference.problem.rows
+    z, error = inference.on_working_scale(rows)
     return np.where(error > 100, np.maximum(z, own.centre[rows] - 4 * own.spread[rows]), z)
 
 
-def _with_failures(belief: Belief, draws: Draws) -> np.ndarray:
-    failed, message = np.isnan(draws.values[..., 0]).sum(axis=1), belief.estimate.message.copy()
+def _with_failures(inference: Inference, draws: Draws) -> np.ndarray:
+    failed, message = np.isnan(draws.values[..., 0]).sum(axis=1), inference.estimate.message.copy()
     total = draws.values.shape[1]
-    for row in belief.solved[failed[belief.solved] > 0]:
+    for row in inference.solved[failed[inference.solved] > 0]:
         message[row] = (
             f"{message[row]} {failed[row]} of {total} bootstrap replicates failed and are left out.".strip()
         )
-    if (failed[belief.solved] > 0.05 * total).any():
+    if (failed[inference.solved] > 0.05 * total).any():
         warn(
             "Over 5% of some series' bootstrap replicates failed, so their intervals may mislead. See "
             "`stats`."

@@ -10,26 +10,26 @@ from jaxdiff.data.container import last_of
 from jaxdiff.dynamics.drift.simulate import Origin, Shocks, sample_path
 from jaxdiff.results.paths import USUAL_DRAWS, Bands, adding_up
 from jaxdiff.results.scenario import Scenario, future_covariates, future_times
-from jaxdiff.results.spread import Belief, quantiles, report_failures, tails
+from jaxdiff.results.spread import Inference, quantiles, report_failures, tails
 
 _LEAST_STEPS = 8
 _VALUES_AT_ONCE = 1_000_000
 
 
-def in_slabs(belief: Belief, rows: np.ndarray, draws: int, steps: int) -> Iterator[np.ndarray]:
-    at_once = max(_VALUES_AT_ONCE // (draws * max(steps, _LEAST_STEPS) * belief.problem.spec.members), 1)
+def in_slabs(inference: Inference, rows: np.ndarray, draws: int, steps: int) -> Iterator[np.ndarray]:
+    at_once = max(_VALUES_AT_ONCE // (draws * max(steps, _LEAST_STEPS) * inference.problem.spec.members), 1)
     return (rows[start : start + at_once] for start in range(0, len(rows), at_once))
 
 
 def continued(
-    belief: Belief, rows: np.ndarray, future: np.ndarray, shocks: Shocks, covariates: np.ndarray
+    inference: Inference, rows: np.ndarray, future: np.ndarray, shocks: Shocks, covariates: np.ndarray
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Observations and outputs at the `future` times, as rows x draws x channels or series x steps.
 
     Every row gets the same shocks, so that its paths do not depend on the rest of the panel.
     """
-    assert belief.drift is not None
-    (draws, steps), own = shocks.period.shape[:2], take(belief.problem.rows, rows)
+    assert inference.drift is not None
+    (draws, steps), own = shocks.period.shape[:2], take(inference.problem.rows, rows)
     # Lengths are powers of two, so that a few programs serve every horizon. The padding takes no time.
     padding = max(1 << (steps - 1).bit_length(), _LEAST_STEPS) - steps
     future, covariates = (_padded(array, padding) for array in (future, covariates))
@@ -40,11 +40,11 @@ def continued(
     own = own._replace(times=knots, covariates=table, target=None, weight=None)
 
     place, draw = np.divmod(np.arange(len(rows) * draws), draws)
-    chosen = rows[:, None], belief.thinned(rows, draws, repeat=True)[1]
-    origins = Origin(*(array[chosen].reshape(len(place), -1) for array in belief.drift.origins))
+    chosen = rows[:, None], inference.thinned(rows, draws, repeat=True)[1]
+    origins = Origin(*(array[chosen].reshape(len(place), -1) for array in inference.drift.origins))
     shocks = Shocks(*(_padded(array, padding) for array in shocks))
     inputs = Take(own, place), Take(times, place), origins, Take(shocks, draw)
-    observed, outputs = run(sample_path, belief.drift_spec, inputs, width=width_for(USUAL_DRAWS, True))
+    observed, outputs = run(sample_path, inference.drift_spec, inputs, width=width_for(USUAL_DRAWS, True))
 
     def by_row(array: np.ndarray) -> np.ndarray:
         return array[:, :steps].reshape(len(rows), draws, steps, -1).swapaxes(-1, -2)
@@ -53,7 +53,7 @@ def continued(
 
 
 def settling_outputs(
-    belief: Belief, rows: np.ndarray, ahead: np.ndarray, draws: int
+    inference: Inference, rows: np.ndarray, ahead: np.ndarray, draws: int
 ) -> dict[str, np.ndarray]:
     """The outputs at times `ahead` of the last observation, for questions about the long run.
 
@@ -61,58 +61,60 @@ def settling_outputs(
     series has been observed, and then the parameters are held. Shocks to a period or the level are left out,
     since they would pass for peaks or for customers won.
     """
-    seen = belief.problem.seen
-    shocks = Shocks.drawn(belief.drift_spec, belief.seed, draws, ahead.shape[1])
+    seen = inference.problem.seen
+    shocks = Shocks.drawn(inference.drift_spec, inference.seed, draws, ahead.shape[1])
     shocks = shocks._replace(period=0 * shocks.period, level=0 * shocks.level)
-    held = belief.problem.rows.covariates[rows, -1:].repeat(ahead.shape[1], axis=1)
+    held = inference.problem.rows.covariates[rows, -1:].repeat(ahead.shape[1], axis=1)
     moving_steps = (ahead <= (1 + 1e-9) * seen.span[rows, None]).sum(axis=1)
     found: dict[str, np.ndarray] = {}
     for count in np.unique(moving_steps):
         own, moving = moving_steps == count, (np.arange(ahead.shape[1]) < count)[:, None]
         fading = shocks._replace(parameters=shocks.parameters * moving, trend=shocks.trend * moving)
         future = seen.times[rows[own], -1:] + ahead[own]
-        for name, paths in continued(belief, rows[own], future, fading, held[own])[1].items():
+        for name, paths in continued(inference, rows[own], future, fading, held[own])[1].items():
             found.setdefault(name, np.empty((len(rows), *paths.shape[1:])))[own] = paths
     return found
 
 
 def stepped(
-    belief: Belief, rows: np.ndarray, horizon: int, scenario: Scenario | None, draws: int, seed: int = 0
+    inference: Inference, rows: np.ndarray, horizon: int, scenario: Scenario | None, draws: int, seed: int = 0
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """`continued`, over the next `horizon` steps of the data."""
-    future = future_times(belief.problem, rows, horizon)
-    shocks = Shocks.drawn(belief.drift_spec, belief.seed + seed, draws, horizon)
-    return continued(belief, rows, future, shocks, future_covariates(belief.problem, rows, future, scenario))
+    future = future_times(inference.problem, rows, horizon)
+    shocks = Shocks.drawn(inference.drift_spec, inference.seed + seed, draws, horizon)
+    return continued(
+        inference, rows, future, shocks, future_covariates(inference.problem, rows, future, scenario)
+    )
 
 
 def observations(
-    belief: Belief, rows: np.ndarray, horizon: int, scenario: Scenario | None, draws: int, seed: int = 0
+    inference: Inference, rows: np.ndarray, horizon: int, scenario: Scenario | None, draws: int, seed: int = 0
 ) -> np.ndarray:
     """Future observations as rows x draws x channels x steps, within the bounds that the data have kept."""
-    seen, data = belief.problem.seen, belief.problem.data
-    slabs = in_slabs(belief, rows, draws, horizon)
-    paths = np.concatenate([stepped(belief, own, horizon, scenario, draws, seed)[0] for own in slabs])
+    seen, data = inference.problem.seen, inference.problem.data
+    slabs = in_slabs(inference, rows, draws, horizon)
+    paths = np.concatenate([stepped(inference, own, horizon, scenario, draws, seed)[0] for own in slabs])
     history = seen.values[rows]
     paths = np.maximum(paths, np.where((history < 0).any(axis=-1), -np.inf, 0)[:, None, :, None])
-    totals = np.tile(np.array(data.channels) == "adopters", belief.problem.spec.members) & (
+    totals = np.tile(np.array(data.channels) == "adopters", inference.problem.spec.members) & (
         data.kind != "new"
     )
     never_fell = totals & ~(np.diff(history) < 0).any(axis=-1)
     last = np.nan_to_num(last_of(history, seen.lengths[rows]))[:, None, :, None]
     rising = np.maximum.accumulate(np.maximum(paths, last), axis=-1)
     return adding_up(
-        np.where(never_fell[:, None, :, None], rising, paths), belief.problem.model.sum_of_series
+        np.where(never_fell[:, None, :, None], rising, paths), inference.problem.model.sum_of_series
     )
 
 
-def bands(belief: Belief, horizon: int, levels: tuple[float, ...], scenario: Scenario | None) -> Bands:
+def bands(inference: Inference, horizon: int, levels: tuple[float, ...], scenario: Scenario | None) -> Bands:
     """The paths' median and intervals as rows x channels x steps."""
-    problem, horizon = belief.problem, limits.horizon(horizon, len(belief.problem.data))
+    problem, horizon = inference.problem, limits.horizon(horizon, len(inference.problem.data))
     shape = (len(problem.faults), problem.rows.target.shape[1], horizon)
     times, found = np.full(shape, np.nan), np.full((1 + 2 * len(levels), *shape), np.nan)
     failed = np.zeros(len(problem.faults))
-    for rows in in_slabs(belief, belief.solved, USUAL_DRAWS, horizon):
-        paths = observations(belief, rows, horizon, scenario, USUAL_DRAWS)
+    for rows in in_slabs(inference, inference.solved, USUAL_DRAWS, horizon):
+        paths = observations(inference, rows, horizon, scenario, USUAL_DRAWS)
         times[rows] = (future_times(problem, rows, horizon) + problem.seen.origin[rows, None])[:, None]
         found[:, rows] = quantiles(paths, [0.5, *tails(levels)])
         failed[rows] = np.isnan(paths).any(axis=(2, 3)).mean(axis=1)

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxdiff.dynamics.landmarks import MOMENTS
 from jaxdiff.results.drift.future import settling_outputs
-from jaxdiff.results.spread import Belief, Spread, quantiles
+from jaxdiff.results.spread import Inference, Spread, quantiles
 
 # Times ahead, in observed spans: while the parameters still drift, and while the model settles.
 _DRIFTING = np.linspace(0, 1, 33)[1:]
@@ -13,19 +13,19 @@ _SETTLED = 0.01  # the most that the last quarter of the points may still move, 
 _CLEAR_FALL = 0.02  # of active users from their top, for that to count as a peak
 
 
-def drifting_milestones(belief: Belief, rows: np.ndarray, draws: int) -> Spread:
+def drifting_milestones(inference: Inference, rows: np.ndarray, draws: int) -> Spread:
     """Each milestone as rows x series, and as rows x draws x series."""
-    assert belief.drift is not None
-    problem, seen = belief.problem, belief.problem.seen
+    assert inference.drift is not None
+    problem, seen = inference.problem, inference.problem.seen
     ahead = seen.span[rows, None] * np.append(_DRIFTING, _SETTLING)
-    future, outputs = seen.times[rows, -1:] + ahead, settling_outputs(belief, rows, ahead, draws)
+    future, outputs = seen.times[rows, -1:] + ahead, settling_outputs(inference, rows, ahead, draws)
 
     by_row = []
     for i, row in enumerate(rows):
         count = seen.lengths[row]
         curves = {
             name: _joined(past[row, :, :count], outputs[name][i])
-            for name, past in belief.drift.outputs.items()
+            for name, past in inference.drift.outputs.items()
         }
         users_leave = not np.array_equal(curves["active"], curves["adopters"], equal_nan=True)
         if problem.data.kind != "active":
@@ -35,13 +35,13 @@ def drifting_milestones(belief: Belief, rows: np.ndarray, draws: int) -> Spread:
         level, active = curves[problem.model.diffusing], curves["active"] * users_leave
         rate = None
         times = np.append(seen.times[row, 1 : count + 1], future[i])
-        if "new" in belief.drift.outputs and problem.model.diffusing == "adopters":
+        if "new" in inference.drift.outputs and problem.model.diffusing == "adopters":
             # The filtered total is revised at every step, so its differences are not each period's sales.
             rate = curves["new"][..., 1:] / np.diff(times)
         by_row.append(_read_off(times, level, active, rate))
     drawn = {name: np.stack([each[name] for each in by_row]) for name in by_row[0]}
     drawn |= {f"{name}_on_clock": drawn[name] for name in MOMENTS}
-    launch = belief.estimate.values[rows][:, problem.spec.positions("launch")].min(axis=1)[:, None, None]
+    launch = inference.estimate.values[rows][:, problem.spec.positions("launch")].min(axis=1)[:, None, None]
     drawn |= {name: drawn[name] - launch for name in MOMENTS}
     return Spread({name: quantiles(array, [0.5])[0] for name, array in drawn.items()}, None, drawn)
 

@@ -9,19 +9,19 @@ from jaxdiff.errors import JaxdiffError
 from jaxdiff.results.drift.future import in_slabs, stepped
 from jaxdiff.results.estimate import SCORES, Drift
 from jaxdiff.results.scenario import Scenario, future_times
-from jaxdiff.results.spread import Belief, quantiles, tails
+from jaxdiff.results.spread import Inference, quantiles, tails
 
 _REPORTED = Volatility._fields[:-1]
 
 
-def history(belief: Belief, level: float) -> pd.DataFrame:
+def history(inference: Inference, level: float) -> pd.DataFrame:
     """Each drifting parameter after each observation: series, parameter, time, estimate, lo and hi."""
     from scipy.interpolate import make_interp_spline  # slow to import, and needed only here
 
-    drift, problem = _drift_of(belief), belief.problem
+    drift, problem = _drift_of(inference), inference.problem
     spec, seen = problem.spec, problem.seen
-    place, points = np.nonzero(np.arange(drift.z.shape[1]) < seen.lengths[belief.solved, None])
-    rows = belief.solved[place]
+    place, points = np.nonzero(np.arange(drift.z.shape[1]) < seen.lengths[inference.solved, None])
+    rows = inference.solved[place]
     z = make_interp_spline(SCORES, drift.z[rows, points], k=1, axis=-1)(ndtri([0.5, *tails([level])]))
     middle, *ends = spec.constrain(
         np.moveaxis(z, -1, 0), problem.rows.offset[rows], problem.rows.unit[rows], np
@@ -38,33 +38,38 @@ def history(belief: Belief, level: float) -> pd.DataFrame:
             },
             rows * spec.members + member,
         )
-        for name in belief.drifting
+        for name in inference.drifting
         for member, slot in enumerate(spec.positions(name))
     ]
     return pd.concat(tables).sort_index(kind="stable", ignore_index=True).infer_objects()
 
 
-def volatility(belief: Belief, level: float) -> pd.DataFrame:
+def volatility(inference: Inference, level: float) -> pd.DataFrame:
     """By series and source, the standard deviation of the log over one step of the data."""
-    problem = belief.problem
-    drawn = _drift_of(belief).origins.volatility[..., : len(_REPORTED)]
+    problem = inference.problem
+    drawn = _drift_of(inference).origins.volatility[..., : len(_REPORTED)]
     found = quantiles(drawn, [0.5, *tails([level])]).repeat(problem.spec.members, axis=1)
     index = pd.MultiIndex.from_product([problem.data.index, _REPORTED], names=["series", "source"])
     return pd.DataFrame(found.reshape(3, -1).T, index, ["estimate", "lo", "hi"])
 
 
 def outputs_at(
-    belief: Belief, rows: np.ndarray, times: np.ndarray, horizon: int, scenario: Scenario | None, draws: int
+    inference: Inference,
+    rows: np.ndarray,
+    times: np.ndarray,
+    horizon: int,
+    scenario: Scenario | None,
+    draws: int,
 ) -> dict[str, np.ndarray]:
     """Each output as rows x series x times: the filtered past, and then the median path."""
-    drift, seen, steps = _drift_of(belief), belief.problem.seen, max(horizon, 1)
+    drift, seen, steps = _drift_of(inference), inference.problem.seen, max(horizon, 1)
     found = {
         name: np.empty((len(rows), array.shape[1], times.shape[1])) for name, array in drift.outputs.items()
     }
-    for places in in_slabs(belief, np.arange(len(rows)), draws, steps):
-        ahead = stepped(belief, rows[places], steps, scenario, draws)[1]
+    for places in in_slabs(inference, np.arange(len(rows)), draws, steps):
+        ahead = stepped(inference, rows[places], steps, scenario, draws)[1]
         medians = {name: quantiles(paths, [0.5])[0] for name, paths in ahead.items()}
-        future = future_times(belief.problem, rows[places], steps)
+        future = future_times(inference.problem, rows[places], steps)
         for i, (place, row) in enumerate(zip(places, rows[places])):
             count = seen.lengths[row]
             knots = np.append(seen.times[row, 1 : count + 1], future[i])
@@ -74,7 +79,7 @@ def outputs_at(
     return found
 
 
-def _drift_of(belief: Belief) -> Drift:
-    if belief.drift is None:
+def _drift_of(inference: Inference) -> Drift:
+    if inference.drift is None:
         raise JaxdiffError("This fit's parameters are constant. Fit it with drift=True (--drift).")
-    return belief.drift
+    return inference.drift

@@ -46,6 +46,7 @@ class SktimeForecaster(BaseForecaster):
         "capability:pred_int": True,
         "capability:pred_int:insample": False,
         "capability:missing_values": True,
+        "capability:update": True,
         "requires-fh-in-fit": False,
     }
 
@@ -60,7 +61,7 @@ class SktimeForecaster(BaseForecaster):
         return [{}, {"model": "logistic", "kind": "active"}]
 
     def _fit(self, y: pd.DataFrame, X: Any = None, fh: Any = None) -> Self:
-        times = y.index.get_level_values(-1)
+        self.history_, times = y, y.index.get_level_values(-1)
         steps = self._steps_from_cutoff(times)
         # Our series are numbered: instance by instance, and within each by column.
         self.instances_ = y.index.droplevel(-1).unique() if y.index.nlevels > 1 else None
@@ -83,6 +84,11 @@ class SktimeForecaster(BaseForecaster):
         data = read_table(table, self.kind, time="time", by="series")
         self.predictor_ = Predictor(self.model, data, self.drift)
         return self
+
+    def _update(self, y: pd.DataFrame, X: Any = None, update_params: bool = True) -> Self:
+        """A forecast continues from the latest data, so it is always made afresh."""
+        known = y.combine_first(self.history_)[self.columns_]
+        return self._fit(known[known.index.get_level_values(-1) <= self.cutoff[0]])
 
     def _predict(self, fh: ForecastingHorizon, X: Any = None) -> pd.DataFrame:
         return pd.DataFrame(self._quantiles(fh, [0.5]), self._index(fh), self.columns_)

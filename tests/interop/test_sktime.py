@@ -36,3 +36,9 @@ def test_a_series_that_ends_early_is_forecast_further():
     found = jd.interop.SktimeForecaster("bass", "cumulative").fit(ragged).predict([1])
     alone = jd.fit(jd.Bass(), jd.read(ragged.s01.dropna().to_timestamp(), kind="cumulative")).forecast(3)
     assert found.s01.item() == pytest.approx(alone.to_frame().forecast.iloc[-1])
+
+
+def test_an_update_equals_a_fit_to_all_the_data():
+    users, make = WIDE.s00, lambda: jd.interop.SktimeForecaster(kind="cumulative")
+    updated = make().fit(users[:15]).update(users[15:])
+    pd.testing.assert_series_equal(updated.predict([1, 2]), make().fit(users).predict([1, 2]))

@@ -163,6 +163,9 @@ def _project_model(
         else _separate_batches(windows, horizon, estimator.values_at_once)
     )
     for served, place, data, members in batches:
+        if members < model.least_series:
+            found.faults[served] = f"{model.name} needs {model.least_series} series that have been launched."
+            continue
         data, cut = slid(data, windows.size)
         problem = pose(
             model,

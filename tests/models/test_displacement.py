@@ -53,6 +53,7 @@ def test_lotka_volterra_comes_to_rest():
     assert [end.active_1, end.active_2] == pytest.approx([75, 50])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("alpha", "relation"), [([0.5, 0.4], "rivalry"), ([0.5, -0.4], "s_2 preys on s_1")])
 def test_the_relation_and_the_rest_point_are_found_within_their_intervals(alpha, relation):
     case = CASES["lotka-volterra"]
@@ -95,3 +96,12 @@ def test_lotka_volterra_fits_rival_fuels():
     table = pd.read_csv(reference("energy_competition.csv")).query("country == 'Denmark'")
     data = jd.read(table.drop(columns="country"), by="source", kind="active")
     assert (jd.fit(jd.LotkaVolterra(), data).stats.r2 > 0.95).all()
+
+
+def test_a_backtest_skips_origins_before_there_is_a_rival():
+    late = np.where(T > 10, NOISY_NEW, 0)
+    with pytest.warns(jd.JaxdiffWarning, match="needs 2 series"):
+        result = jd.backtest(
+            jd.Substitution(), panel({"old": 100 - late, "new": late}, "active"), horizon=1, min_train=6
+        )
+    assert result.forecasts.cutoff.min() > 10 and result.scores().mdape.item() < 5

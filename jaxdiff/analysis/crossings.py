@@ -35,7 +35,7 @@ def crossings(fit: Fit, level: float = 95) -> pd.DataFrame:
 
     Examples:
         >>> new = pd.Series([10, 20, 34, 51, 68], range(2020, 2025))
-        >>> shares = jd.read(pd.DataFrame({"old": 100 - new, "new": new}), kind="active")
+        >>> shares = jd.read(pd.DataFrame({"a": 100 - new, "b": new}), value=["a", "b"], kind="active")
         >>> dates = jd.crossings(jd.fit(jd.Substitution(), shares))
     """
     if not isinstance(fit, Fit) or not fit.model.joint or len(fit.data) < 2:

@@ -107,7 +107,7 @@ def ends_astray(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> np.nd
     """Whether the latest errors are far larger than the earlier ones, on which intervals mostly rest."""
     own, lengths = problem.rows, problem.seen.lengths[rows, None]
     deviation = problem.spec.noise.deviation(np.maximum(fitted, 1e-300), own.scale[rows], 1.0)
-    squares = (own.weight[rows] * ((own.target[rows] - fitted) / deviation) ** 2).sum(axis=1)
+    squares = ((own.weight[rows] * (own.target[rows] - fitted) / deviation) ** 2).sum(axis=1)
     counts = own.weight[rows].sum(axis=1)
     latest = np.arange(squares.shape[1]) >= lengths - np.maximum(lengths // 3, 2)
     (late, late_count), (early, early_count) = (

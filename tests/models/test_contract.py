@@ -10,9 +10,20 @@ import jaxdiff as jd
 from jaxdiff.models.catalogue import CATALOGUE
 from tests.models.cases import CASES, TIMES
 
+# The rest take long to compile, so they are left to the slow tests.
+QUICK = {"bass", "gsg", "shifted-gompertz", "logistic", "gompertz", "richards", "weibull", "rejection-3"}
+QUICK |= {"generalized-bass", "norton-bass", "own"}
 # One model's tests share compiled programs, so they stay on one worker.
 every_model = pytest.mark.parametrize(
-    "case", [pytest.param(case, id=name, marks=pytest.mark.xdist_group(name)) for name, case in CASES.items()]
+    "case",
+    [
+        pytest.param(
+            case,
+            id=name,
+            marks=[pytest.mark.xdist_group(name), *([] if name in QUICK else [pytest.mark.slow])],
+        )
+        for name, case in CASES.items()
+    ],
 )
 
 
@@ -49,7 +60,8 @@ def test_gradients_agree_with_finite_differences(case):
             ].sum()
 
         gradient = np.asarray(jax.jit(jax.jacfwd(total))(start))
-        nudges = np.diag(1e-5 * np.abs(start))
+        inside = np.flatnonzero(~np.isin(start, [0, 1]))  # a value at its bound cannot move both ways
+        nudges = np.diag(1e-5 * np.abs(start))[inside]
         points = [
             [
                 {name: np.asarray(value) for name, value in unravel(start + side * nudge).items()}
@@ -58,7 +70,7 @@ def test_gradients_agree_with_finite_differences(case):
             for nudge in nudges
         ]
     differences = [case.frame(**up).active.sum() - case.frame(**down).active.sum() for up, down in points]
-    np.testing.assert_allclose(gradient, differences / (2 * nudges.diagonal()), rtol=2e-4, atol=1e-4)
+    np.testing.assert_allclose(gradient[inside], differences / (2 * nudges.sum(axis=1)), rtol=2e-4, atol=1e-4)
 
 
 @every_model
@@ -113,7 +125,8 @@ def test_every_estimator_and_storage_accept_the_model(case, tmp_path):
     data, future = case.read(noisy(case, 0)), dict.fromkeys(case.covariates or (), "hold")
     fit = jd.bootstrap(jd.fit(case.model, data), 40)
     truth = np.hstack(list(case.truth.values()))
-    assert fit.stats.failed.max() <= 2 and (np.abs(estimates(fit, case) / truth - 1) < 0.5).all()
+    assert fit.stats.failed.max() <= 2
+    np.testing.assert_allclose(estimates(fit, case), truth, rtol=0.5)
     fit.save(tmp_path / "fit")
     loaded = jd.load(tmp_path / "fit", model=type(case.model))
     pd.testing.assert_frame_equal(*(each.forecast(3, covariates=future).to_frame() for each in (fit, loaded)))

@@ -115,6 +115,7 @@ def rank_promotion():
     jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     prior=st.sampled_from(PRIORS),

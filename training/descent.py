@@ -40,10 +40,12 @@ def pinball_loss(weights: Weights, batch: Examples) -> jax.Array:
     # Leads and quantiles share one long axis, which a CPU handles much faster than two short ones.
     each = np.kron(np.eye(len(LEADS)), np.ones(len(PROBABILITIES))).astype(np.float32)
     unit, moves, weight = (
-        array @ each for array in (batch.unit, jnp.nan_to_num(batch.moves), batch.weight * _LEAD_WEIGHTS)
+        array @ each
+        for array in (batch.unit, jnp.nan_to_num(batch.moves), batch.weight * _LEAD_WEIGHTS[None])
     )
     miss = moves - jax.vmap(one_network, (None, 0))(weights, batch.features) * unit
-    loss = miss * (np.tile(PROBABILITIES, len(LEADS)) - (miss < 0)) * np.tile(_QUANTILE_WEIGHTS, len(LEADS))
+    probabilities, importance = (np.tile(row, (1, len(LEADS))) for row in (PROBABILITIES, _QUANTILE_WEIGHTS))
+    loss = miss * (probabilities - (miss < 0)) * importance
     return (loss * weight).mean()
 
 

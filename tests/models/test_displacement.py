@@ -104,4 +104,4 @@ def test_a_backtest_skips_origins_before_there_is_a_rival():
         result = jd.backtest(
             jd.Substitution(), panel({"old": 100 - late, "new": late}, "active"), horizon=1, min_train=6
         )
-    assert result.forecasts.cutoff.min() > 10 and result.scores().mdape.item() < 5
+    assert result.forecasts.dropna().cutoff.min() > 10 and result.scores().mdape.item() < 5

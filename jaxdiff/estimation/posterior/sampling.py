@@ -13,6 +13,7 @@ from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source, as_data
 from jaxdiff.dynamics.evaluate import FINEST_EXPLICIT
 from jaxdiff.dynamics.problem import Problem, pose
+from jaxdiff.dynamics.spec import IMPLICIT
 from jaxdiff.errors import JaxdiffError, unused
 from jaxdiff.estimation.drift.fitting import fit_drifting
 from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift
@@ -155,11 +156,15 @@ class _Run(NamedTuple):
         z, root = density.as_positions(self.form(0), take(problem.rows, problem.usable), mode, bounded)
         return density.laplace(self.form(0), problem, self.prior, z, root, dispersion, correlation)
 
+    def first_grids(self, mode: Mode) -> np.ndarray:
+        """The usual grid, which is refined if the draws need it. On a stiff field it would give no draws."""
+        return np.where(mode.steps > IMPLICIT, mode.steps, self.problem.spec.steps)
+
     def separate(self, mode: Mode) -> _Posterior:
         problem, count = self.problem, len(self.problem.usable)
         data, whitening = (take(problem.rows, problem.usable), self.prior), self.whitening(mode)
         width = _chain_width(count * self.chains, not problem.spec.integrates)
-        posterior, steps, pending = None, np.full(count, problem.spec.steps), np.arange(count)
+        posterior, steps, pending = None, self.first_grids(mode), np.arange(count)
         for effort in _ATTEMPTS:
             groups = [pending[steps[pending] == grid] for grid in np.unique(steps[pending])]
             for chosen in (
@@ -200,7 +205,7 @@ class _Run(NamedTuple):
         whitening = pooling.pooled_whitening(
             separate, population.applied(rows, mean, deviation, np), guide, mean, deviation
         )
-        steps, shared = problem.spec.steps, (problem.priors, rows, self.prior, population, guide)
+        steps, shared = self.first_grids(mode).max(), (problem.priors, rows, self.prior, population, guide)
         for effort in _ATTEMPTS:
             targets = Targets(pooling.pooled_density, self.form(steps), shared, np.zeros(1))
             found = run_chains(targets, whitening, self.rng, self.chains, self.draws, effort, 1, self.advance)

@@ -15,6 +15,7 @@ from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift
 from jaxdiff.estimation.optimise.mode import Mode, find_mode
 from jaxdiff.models.base import Model, Rule
 from jaxdiff.results import diagnostics
+from jaxdiff.results.covariance import covariance_root
 from jaxdiff.results.estimate import Estimate, scattered
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.spread import Inference
@@ -97,7 +98,7 @@ def belief_at(problem: Problem, mode: Mode, seed: int = 0) -> Inference:
     # Residuals understate the noise by the degrees of freedom that the fit used up.
     inflation = np.sqrt(problem.counts / problem.degrees_of_freedom)[usable]
     inflation = np.where(problem.counts[usable] > len(spec.free), inflation, 1) ** spec.noise.has_dispersion
-    root, singular = diagnostics.covariance_root(found.curvature)
+    root, singular = covariance_root(found.curvature)
     root *= inflation[:, None, None]
     factor = np.zeros((len(usable), len(spec.slots), len(spec.free)))
     factor[:, spec.free] = spec.slope(found.z, unit, np)[..., None] * root

@@ -19,24 +19,11 @@ from jaxdiff.models.base import Array
 LOOSE_SIZE = 0.25
 _LOOSE = 1.0
 _FALSE_ALARMS = 0.005
-_SINGULAR = 1e10
 _RUNAWAY = 1000  # times the largest observation
 UNSOLVABLE = (
     "The model could not be solved accurately at the best parameters found: its equations are undefined "
     "or explode there. Bound the rates with priors, or check the vector field."
 )
-
-
-def covariance_root(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A root of the inverse curvature, and which parameters it cannot separate however small the noise."""
-    size = curvature.shape[-1]
-    own = np.sqrt(np.diagonal(curvature, axis1=1, axis2=2) + 1e-8)
-    correlation = (curvature + 1e-8 * np.eye(size)) / own[:, :, None] / own[:, None] + 1e-13 * size * np.eye(
-        size
-    )
-    strengths, axes = np.linalg.eigh(np.nan_to_num(correlation))
-    root = axes / np.sqrt(np.maximum(strengths, 1e-13))[:, None]
-    return root / own[:, :, None], (root**2).sum(axis=-1) > _SINGULAR
 
 
 def diagnose(

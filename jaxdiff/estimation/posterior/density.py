@@ -14,7 +14,7 @@ from jaxdiff.estimation.optimise.mode import Mode, fitted_at
 from jaxdiff.estimation.posterior.nuts import Whitening
 from jaxdiff.models.base import Array
 from jaxdiff.models.parameters import Between
-from jaxdiff.results.diagnostics import covariance_root
+from jaxdiff.results.covariance import covariance_root
 
 # Noise is expected near 5% of the largest value, within a factor of about 27 either way.
 _USUAL_NOISE = (np.log(0.05), 2.0)

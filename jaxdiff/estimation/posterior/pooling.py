@@ -14,7 +14,7 @@ from jaxdiff.estimation.posterior.density import Form, series_density
 from jaxdiff.estimation.posterior.nuts import Whitening
 from jaxdiff.models.base import Array
 from jaxdiff.models.parameters import Size
-from jaxdiff.results.diagnostics import covariance_root
+from jaxdiff.results.covariance import covariance_root
 
 
 class Population(NamedTuple):

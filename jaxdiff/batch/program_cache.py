@@ -5,8 +5,8 @@ import os
 import pickle
 import tempfile
 import zlib
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +36,19 @@ def folder() -> Path | None:
         if not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022):
             return path
     return None
+
+
+@contextmanager
+def switched_off() -> Iterator[None]:
+    """Through the environment, because that reaches the threads that compile."""
+    before, os.environ["JAXDIFF_CACHE"] = os.environ.get("JAXDIFF_CACHE"), "off"
+    try:
+        yield
+    finally:
+        if before is None:
+            del os.environ["JAXDIFF_CACHE"]
+        else:
+            os.environ["JAXDIFF_CACHE"] = before
 
 
 def load_or_compile(

@@ -1,11 +1,11 @@
 """The `jaxdiff` command: exit codes, warnings and interruption."""
 
-import importlib
 import os
 import shlex
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import NoReturn
 
 from jaxdiff.cli.arguments import parser
@@ -16,10 +16,11 @@ from jaxdiff.wording import printable
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. Bad input gives status 2."""
     options = parser().parse_args(arguments)
-    # Loaded only now, because it brings in JAX and pandas.
-    commands = importlib.import_module("jaxdiff.cli.commands")
-    if getattr(options, "no_cache", False):
-        os.environ["JAXDIFF_CACHE"] = "off"
+    # Loaded only now, because they bring in JAX and pandas.
+    from jaxdiff.batch import program_cache
+    from jaxdiff.cli import commands
+
+    cache_switch = program_cache.switched_off() if getattr(options, "no_cache", False) else nullcontext()
     shown: set[str] = set()
 
     def show(message: Warning | str, category: type[Warning], *_: object) -> None:
@@ -31,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             file=sys.stderr,
         )
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), cache_switch:
         warnings.simplefilter("always", JaxdiffWarning)
         warnings.showwarning = show  # type: ignore[assignment]
         try:

@@ -6,7 +6,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-from jaxdiff.batch import program_cache, runner
+from jaxdiff.batch import program_cache, programs
 
 matplotlib.use("agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -34,7 +34,7 @@ def release_programs():
     maps = Path("/proc/self/maps")
     if maps.exists() and len(maps.read_text().splitlines()) > 25_000:
         jax.clear_caches()
-        runner._slot.cache_clear()
+        programs._slot.cache_clear()
 
 
 @pytest.fixture(scope="session")

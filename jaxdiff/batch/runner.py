@@ -4,54 +4,39 @@ Chunks have one of a few widths, so that programs are reused, and memory is boun
 Rows never interact, so a result does not depend on where or beside what it was computed.
 """
 
+import math
 import os
-import threading
 from collections import deque
 from collections.abc import Callable, Generator, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing, suppress
-from dataclasses import dataclass, field
-from functools import cache, lru_cache, partial
+from contextlib import closing
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxdiff.batch import cluster, kernel, program_cache, progress
+from jaxdiff.batch import cluster, progress
+from jaxdiff.batch.programs import Program, Specialisation, executable, execute, runs_in_turn
 
-Program = Callable[[Any, Any, Any], Any]  # (static, shared, row) -> results
-Tree = Any
-# These halve compile time, and use the widest vectors that the processor has.
-_CPU_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
-# Each executable maps memory, and Linux allows a process only so many mappings.
-_PROGRAMS_IN_MEMORY = 256
-_FINDING = threading.Lock()
+_CHUNKS_A_THREAD = 2
+_QUEUED_A_THREAD = 4
+_SHORTEST_BUCKET = 32
 
 
 class Take(NamedTuple):
     """Stands for `source[rows]`, copied a chunk at a time."""
 
-    source: Tree
+    source: PyTree
     rows: np.ndarray
-
-
-class Current(NamedTuple):
-    """What a program is compiled for. Code that it calls can be edited, so that is part of the key."""
-
-    value: Hashable
-    fingerprints: tuple[str, ...]
 
 
 def bucket(length: int) -> int:
     """The padded length for this many points: 32, 48, 72, 112 and so on."""
-    size = 32
+    size = _SHORTEST_BUCKET
     while size < length:
-        size = 8 * -(-3 * size // 16)
+        size = 8 * math.ceil(1.5 * size / 8)
     return size
 
 
@@ -64,138 +49,93 @@ def width_for(count: int, light: bool) -> int:
     return 32 if not light else 128 if count <= 2048 else 1024
 
 
-def run(program: Program, static: Hashable, rows: Tree, shared: Tree = (), *, width: int) -> Tree:
+def run(program: Program, static: Hashable, rows: PyTree, shared: PyTree = (), *, width: int) -> PyTree:
     """Apply `program` to every row in float64, and return NumPy arrays with a leading row axis."""
-    static = Current(static, _fingerprints(static))
-    leaves = jax.tree.leaves(rows, is_leaf=_is_take)
-    count = len(leaves[0].rows if _is_take(leaves[0]) else leaves[0])
-    # A kernel skips a chunk's padding, so a few slow rows can still be spread over the cores.
-    fill = min(width, -(-count // (2 * _threads()[1]))) if _runs_in_turn(program) else width
-    starts = range(0, count, fill)
+    return Job(program, static, rows, shared, width).run()
 
-    def chunk(start: int) -> Tree:
-        # The last chunk repeats its final row, which costs no extra iterations.
-        index = np.minimum(np.arange(start, start + width), count - 1)
-        span = slice(start, start + width) if start + width <= count else index
 
-        def cut(leaf: Any) -> Tree:
-            if not _is_take(leaf):
+class Job(NamedTuple):
+    """The arguments of `run`, which can also be compiled for ahead of time."""
+
+    program: Program
+    static: Hashable
+    rows: PyTree
+    shared: PyTree
+    width: int
+
+    def run(self) -> PyTree:
+        count, special = self._count(), Specialisation.of(self.static)
+        fill = self.width
+        if runs_in_turn(self.program):
+            # A kernel skips a chunk's padding, so a few slow rows can still be spread over the cores.
+            fill = min(fill, -(-count // (_CHUNKS_A_THREAD * _thread_count())))
+        starts = range(0, count, fill)
+
+        def chunk(start: int) -> tuple[PyTree, int]:
+            return self._padded(start, count), min(fill, count - start)
+
+        def compute(start: int) -> PyTree:
+            return execute(self.program, special, self.shared, chunk(start), start // fill)
+
+        if (client := cluster.current()) is None:
+            parts = _on_threads(compute, starts)
+        else:
+            recipe = self.program, special, self.shared
+            parts = cluster.on_workers(client, execute, recipe, map(chunk, starts), len(starts))
+        return _joined(parts, starts)
+
+    def prepare(self) -> None:
+        """Start compiling on another core. A failure is left for `run` to meet and report."""
+        if cluster.current() is None and _thread_count() > 1:
+            arguments = self.shared, self._padded(0, self._count()), 0
+            _pool().submit(
+                executable, self.program, Specialisation.of(self.static), arguments, jax.local_devices()[0]
+            )
+
+    def _count(self) -> int:
+        first = jax.tree.leaves(self.rows, is_leaf=_is_take)[0]
+        return len(first.rows if _is_take(first) else first)
+
+    def _padded(self, start: int, count: int) -> PyTree:
+        """`width` rows from `start`.
+
+        The last chunk repeats its final row, which costs no extra iterations.
+        """
+        end = start + self.width
+        span = slice(start, end) if end <= count else np.minimum(np.arange(start, end), count - 1)
+
+        def cut(leaf: np.ndarray | Take) -> PyTree:
+            if not isinstance(leaf, Take):
                 return leaf[span]
             own = leaf.rows[span]
-            # A run of rows needs no copy.
-            return take(leaf.source, slice(own[0], own[-1] + 1) if (np.diff(own) == 1).all() else own)
+            is_run = (np.diff(own) == 1).all()  # which needs no copy
+            return take(leaf.source, slice(own[0], own[-1] + 1) if is_run else own)
 
-        return jax.tree.map(cut, rows, is_leaf=_is_take), min(fill, count - start)
+        return jax.tree.map(cut, self.rows, is_leaf=_is_take)
 
-    client = cluster.current()
-    if client is None:
-        parts = _on_threads(
-            lambda start: execute(program, static, shared, chunk(start), start // fill), starts
-        )
-    else:
-        parts = cluster.on_workers(
-            client, execute, (program, static, shared), map(chunk, starts), len(starts)
-        )
+
+def _joined(parts: Generator[PyTree, None, None], starts: range) -> PyTree:
+    """The chunks' results, without their padding."""
+    count = starts.stop
     merged: list[np.ndarray] = []
     with closing(parts), progress.bar("Computing", len(starts)) as advance:
         for start, part in zip(starts, parts):
             arrays, structure = jax.tree.flatten(part)
-            merged = merged or [np.empty((count, *array.shape[1:]), array.dtype) for array in arrays]
+            if not merged:
+                merged = [np.empty((count, *array.shape[1:]), array.dtype) for array in arrays]
             for whole, array in zip(merged, arrays):
-                whole[start : start + fill] = array[: min(fill, count - start)]
+                whole[start : start + starts.step] = array[: min(starts.step, count - start)]
             advance(1)
     return jax.tree.unflatten(structure, merged)
 
 
-def take(tree: Tree, rows: Any) -> Tree:
+def take(tree: PyTree, rows: Any) -> PyTree:
     return jax.tree.map(lambda array: array[rows], tree)
 
 
-def put(tree: Tree, rows: Any, part: Tree) -> None:
+def put(tree: PyTree, rows: Any, part: PyTree) -> None:
     for whole, array in zip(jax.tree.leaves(tree), jax.tree.leaves(part)):
         whole[rows] = array
-
-
-def execute(program: Program, static: Current, shared: Tree, chunk: Tree, turn: int) -> Tree:
-    """One chunk. Precision is set here because it does not carry over to threads or workers."""
-    devices = jax.local_devices()
-    device, arguments = devices[turn % len(devices)], (shared, *chunk)
-    with jax.enable_x64(True), jax.default_device(device):
-        leaves, structure = jax.tree.flatten(arguments)
-        signature = structure, tuple(_type_of(leaf) for leaf in leaves)
-        with _FINDING:
-            slot = _slot(program, static, signature, device)
-        with slot.lock:
-            if slot.executable is None:
-                slot.executable = program_cache.load_or_compile(
-                    program.__name__,
-                    (program, static, _runs_in_turn(program)),
-                    signature,
-                    device,
-                    lambda: jitted(program, static).lower(*arguments),
-                )
-        return jax.tree.map(np.asarray, slot.executable(*arguments)[0])
-
-
-@dataclass
-class _Slot:
-    """Holds one executable, which the first thread to need it makes while the others wait."""
-
-    lock: threading.Lock = field(default_factory=threading.Lock)
-    executable: Callable | None = None
-
-
-@lru_cache(maxsize=_PROGRAMS_IN_MEMORY)
-def _slot(program: Program, static: Current, signature: tuple, device: Any) -> _Slot:
-    return _Slot()
-
-
-def _type_of(leaf: Any) -> tuple:
-    return getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf)), getattr(leaf, "weak_type", False)
-
-
-def jitted(program: Program, static: Current) -> Any:
-    """The program over a chunk of rows."""
-    whole = _runs_in_turn(program)
-
-    def over_rows(shared: Tree, chunk: Tree, count: jax.Array) -> Tree:
-        one = partial(program, static.value)
-        if whole and (found := kernel.in_turn(one, shared, chunk, count)) is not None:
-            return found
-        if len(jax.tree.leaves(chunk)[0]) == 1:
-            # Without vmap, branches and loops need not run for rows that are not there.
-            return jax.tree.map(lambda array: array[None], one(shared, take(chunk, 0))), None
-        return jax.vmap(one, in_axes=(None, 0))(shared, chunk), None
-
-    over_rows.__name__ = program.__name__
-    return jax.jit(over_rows, compiler_options=_known(**_CPU_OPTIONS | (kernel.OPTIONS if whole else {})))
-
-
-def stepwise(program: Program) -> Program:
-    """Mark a program whose rows take unequal numbers of tiny steps. A CPU runs those one after another."""
-    vars(program)["stepwise"] = True
-    return program
-
-
-def _runs_in_turn(program: Program) -> bool:
-    return getattr(program, "stepwise", False) and jax.default_backend() == "cpu"
-
-
-@cache
-def _known(**options: Any) -> dict[str, Any]:
-    """Those of these CPU options that this version of XLA knows."""
-    known = {}
-    for name, value in options.items() if jax.default_backend() == "cpu" else ():
-        with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda x: x, compiler_options={name: value}).lower(0).compile()
-            known[name] = value
-    return known
-
-
-def _fingerprints(static: Any) -> tuple[str, ...]:
-    if isinstance(static, tuple):
-        return sum(map(_fingerprints, static), ())
-    return (static.fingerprint(),) if hasattr(static, "fingerprint") else ()
 
 
 def _is_take(node: object) -> bool:
@@ -203,20 +143,23 @@ def _is_take(node: object) -> bool:
 
 
 @cache
-def _threads() -> tuple[ThreadPoolExecutor, int]:
+def _thread_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    count = max(cores, jax.local_device_count())
-    return ThreadPoolExecutor(count, "jaxdiff"), count
+    return max(cores, jax.local_device_count())
 
 
-def _on_threads(work: Callable[[int], Tree], starts: range) -> Generator[Tree, None, None]:
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_thread_count(), "jaxdiff")
+
+
+def _on_threads(work: Callable[[int], PyTree], starts: range) -> Generator[PyTree, None, None]:
     """Results in order. The caller only waits, so Ctrl-C reaches it even during compilation."""
-    pool, count = _threads()
     pending: deque[Future] = deque()
     try:
         for start in starts:
-            pending.append(pool.submit(work, start))
-            if len(pending) > 4 * count:
+            pending.append(_pool().submit(work, start))
+            if len(pending) > _QUEUED_A_THREAD * _thread_count():
                 yield progress.result_of(pending.popleft())
         while pending:
             yield progress.result_of(pending.popleft())

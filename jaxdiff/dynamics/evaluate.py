@@ -1,5 +1,6 @@
 """Any function of a model's curves, for many parameter vectors, with the integration error checked."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxdiff.batch.programs import stepwise
 from jaxdiff.batch.runner import Take, put, run, width_for
 from jaxdiff.dynamics.spec import IMPLICIT, Spec
 from jaxdiff.models.base import Array
@@ -15,6 +17,8 @@ from jaxdiff.models.base import Array
 FINEST_EXPLICIT = 2048
 STEP_LADDER = (16, 32, 128, 512, FINEST_EXPLICIT, IMPLICIT + 256, IMPLICIT + 4096)
 TOLERANCE = 1e-5
+# Up to this many rows share one program, which compiles in half the time of a vectorised one.
+_FEW_ROWS, _IN_TURN_WIDTH = 2100, 128
 
 
 class Query(NamedTuple):
@@ -50,7 +54,7 @@ def evaluate(
     spec: Spec,
     queries: Query,
     tolerance: Any = TOLERANCE,
-    width: int | None = None,
+    widest: int = sys.maxsize,
     implicit: bool = True,
 ) -> Answer:
     """Refine the grid row by row until halving its step moves the curve by less than `tolerance`.
@@ -58,12 +62,17 @@ def evaluate(
     A row that no explicit grid solves is stiff, and gets the implicit solver.
     """
     count = len(queries.values)
-    width = width or width_for(count, not spec.integrates)
+    if count <= _FEW_ROWS and jax.default_backend() == "cpu":
+        program, width = measured_in_turn, min(_IN_TURN_WIDTH, widest)
+    else:
+        program, width = measured, min(width_for(count, not spec.integrates), widest)
+    if not queries.covariates.shape[-1]:  # the knots are then unused, and their number would only recompile
+        queries = queries._replace(knots=queries.knots[:, :2], covariates=queries.covariates[:, :2])
     tolerance = np.broadcast_to(tolerance, count)
     pending, steps, found = np.arange(count), np.zeros(count, int), None
     for rung in (rung for rung in STEP_LADDER if rung >= spec.steps and (implicit or rung < IMPLICIT)):
         asked = queries if found is None else Take(queries, pending)
-        part, error = run(measured, (measure, spec.on_grid(rung)), asked, width=width)
+        part, error = run(program, (measure, spec.on_grid(rung)), asked, width=width)
         if found is None:
             found = part
         else:
@@ -93,3 +102,8 @@ def measured(static: tuple[Measure, Spec], _: Any, query: Query) -> tuple[Any, A
     coarse = measure(spec, query.values, query)[1] if spec.integrates else curve
     error = jnp.abs(coarse - curve).max() / jnp.maximum(jnp.abs(curve).max(), 1e-300)
     return (value, slopes), jnp.where(jnp.isfinite(coarse + curve).all(), error, jnp.inf)
+
+
+@stepwise
+def measured_in_turn(static: tuple[Measure, Spec], shared: tuple, query: Query) -> tuple[Any, Array]:
+    return measured(static, shared, query)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiff.batch.runner import put, take, width_for
+from jaxdiff.batch.runner import put, take
 from jaxdiff.dynamics.curve_reading import read_milestones
 from jaxdiff.dynamics.evaluate import Answer, Query, evaluate
 from jaxdiff.dynamics.spec import IMPLICIT, Spec
@@ -20,17 +20,18 @@ _DOUBLINGS = 24
 _TOLERANCE = 1e-4
 _COMPLEX_STEP = 1e-40
 _CURVES_AT_ONCE = 256
+_CURVES_A_CHUNK = 16
 
 
 def find_landmarks(spec: Spec, queries: Query) -> Answer:
     """`queries.times` holds a first guess at each row's horizon. Values are rows x series."""
     spec, horizon = spec.on_grid(512), queries.times.copy()
-    pending, width = np.arange(len(horizon)), min(width_for(len(horizon), False), 32)
+    pending = np.arange(len(horizon))
     found = None
     for _ in range(_DOUBLINGS):
         # A field that is stiff only over a very long horizon is not worth the implicit solver's compilation.
         stiff = found is None or bool((found.steps > IMPLICIT).any())
-        part = _within_horizon(spec, take(queries._replace(times=horizon), pending), width, stiff)
+        part = _within_horizon(spec, take(queries._replace(times=horizon), pending), stiff)
         if found is None:
             found = part
         else:
@@ -44,11 +45,13 @@ def find_landmarks(spec: Spec, queries: Query) -> Answer:
     return found
 
 
-def _within_horizon(spec: Spec, queries: Query, width: int, implicit: bool) -> Answer:
-    at_once, parts = max(_CURVES_AT_ONCE // spec.members, width), []
+def _within_horizon(spec: Spec, queries: Query, implicit: bool) -> Answer:
+    at_once, parts = max(_CURVES_AT_ONCE // spec.members, _CURVES_A_CHUNK), []
     for start in range(0, len(queries.times), at_once):
         own = take(queries, slice(start, start + at_once))
-        parts.append(_read(spec, own.times, evaluate(_curves, spec, own, _TOLERANCE, width, implicit)))
+        parts.append(
+            _read(spec, own.times, evaluate(_curves, spec, own, _TOLERANCE, _CURVES_A_CHUNK, implicit))
+        )
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 

@@ -4,8 +4,9 @@ All of a row's parameters sit in one vector of slots, in the data's units. The f
 working scale `z` of order one, with `value = offset + unit * link(z)`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -78,14 +79,9 @@ class Spec:
         """Whether the field has to be integrated, for want of a formula."""
         if type(self.model).closed_form is Model.closed_form:
             return True
-
-        def formula(values: Array) -> Any:
-            count = len(self.model.covariates or ())
-            return self.model.closed_form(
-                values[0], self.params(values, jnp.zeros(2), jnp.ones((2, count)))[0]
-            )
-
-        return jax.eval_shape(formula, np.ones(len(self.slots), np.float32)) is None
+        # A user's formula may be edited at any time, so only our own answers are remembered.
+        ask = _remembered_has_formula if self.model.built_in else _has_formula
+        return not ask(replace(self, steps=0), type(self.model).closed_form)
 
     def on_grid(self, steps: int) -> "Spec":
         return replace(self, steps=int(steps)) if self.integrates else self
@@ -177,6 +173,20 @@ class Spec:
         """The observed outputs as channels x times, series by series."""
         outputs = self.outputs(values, times, knots, covariates)
         return jnp.stack([outputs[name] for name in self.channels], axis=1).reshape(-1, len(times))
+
+
+def _has_formula(spec: Spec, _method: Callable) -> bool:
+    """The method is an argument so that a remembered answer ends when it is replaced."""
+
+    def state(values: Array) -> Any:
+        covariates = jnp.ones((2, len(spec.model.covariates or ())))
+        par, _ = spec.params(values, jnp.zeros(2), covariates)
+        return spec.model.closed_form(values[0], par)
+
+    return jax.eval_shape(state, np.ones(len(spec.slots), np.float32)) is not None
+
+
+_remembered_has_formula = lru_cache(maxsize=256)(_has_formula)
 
 
 def to_working(link: str, scaled: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from jaxdiff.results.scenario import Scenario, future_covariates, future_times
 from jaxdiff.results.spread import Inference, Spread, quantiles, t_quantiles, tails
 
 PATHS = 2000
+_FEW_TIMES = 200  # so few that padding a forecast to as many costs nothing
 _NUDGE = 1e-6
 _SEEDS_APART = 1_000_003
 _PAST = 3  # the opening time and the last two observations precede the future
@@ -42,7 +43,11 @@ class Predictive:
     def axes(self, times: np.ndarray) -> Query:
         """A query for these times, with the covariates' past and future."""
         problem, rows = self.inference.problem, self.rows
-        times = np.pad(times, ((0, 0), (0, bucket(times.shape[1]) - times.shape[1])), "edge")
+        # One more than a bucket, like a row's own times, so that a forecast can use its fit's program.
+        length = bucket(times.shape[1] - 1) + 1
+        if problem.rows.times.size <= _FEW_TIMES:
+            length = max(length, problem.rows.times.shape[1])
+        times = np.pad(times, ((0, 0), (0, length - times.shape[1])), "edge")
         knots, covariates = problem.rows.times[rows], problem.rows.covariates[rows]
         ahead = future_covariates(problem, rows, self.future, self.scenario)
         if not covariates.shape[-1]:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxdiff as jd
-from jaxdiff.batch import program_cache, program_keys, progress, runner
+from jaxdiff.batch import program_cache, program_keys, programs, progress
 
 BASS = {"m": 100.0, "p": 0.01, "q": 0.3}
 SPEED = 1.0
@@ -26,12 +26,12 @@ class Decay(jd.Model):
 def restart(tmp_path, monkeypatch):
     """Forget what is in memory, as a new process would; the list returned grows with each tracing."""
     monkeypatch.setenv("JAXDIFF_CACHE", str(tmp_path))
-    jitted, slot = runner.jitted, runner._slot.__wrapped__
+    jitted, slot = programs.jitted, programs._slot.__wrapped__
 
     def forget():
         traced = []
-        monkeypatch.setattr(runner, "_slot", cache(slot))
-        monkeypatch.setattr(runner, "jitted", lambda *given: traced.append(given) or jitted(*given))
+        monkeypatch.setattr(programs, "_slot", cache(slot))
+        monkeypatch.setattr(programs, "jitted", lambda *given: traced.append(given) or jitted(*given))
         return traced
 
     forget()

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxdiff as jd
-from jaxdiff.batch import runner
+from jaxdiff.batch import programs, runner
 from tests.batch.workload import everything
 from tests.helpers import ROOT
 
@@ -21,13 +21,13 @@ def doubled(static, shared, row):
     return 2 * row[0] + shared[0]
 
 
-@runner.stepwise
+@programs.stepwise
 def with_unused_inputs(static, shared, row):
     # JAX passes the second of each on, and only XLA finds that they make no difference.
     return jax.lax.fori_loop(0, 2, lambda _, pair: (pair[0] + row[0], pair[1] + row[1]), shared)[0]
 
 
-@runner.stepwise
+@programs.stepwise
 def with_a_sort(static, shared, row):
     return jnp.sort(jnp.stack([row[0] - 1, 2 * row[0] + shared[0]]))[1]
 
@@ -72,13 +72,20 @@ def test_programs_lower_for_cuda_without_host_callbacks(monkeypatch):
     everything()
     jd.sample(jd.Rejection(3), jd.datasets.load("facebook"))
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(runner, "_known", lambda **_: {})
-    assert {"screen", "descend", "measured", "_segment", "kalman_filter", "sample_path", "mean_network"} <= {
-        program.__name__ for program, _ in calls
-    }
+    monkeypatch.setattr(programs, "_known", lambda **_: {})
+    assert {
+        "screen",
+        "descend",
+        "measured_in_turn",
+        "nuts_segment",
+        "densities",
+        "kalman_filter",
+        "sample_path",
+        "mean_network",
+    } <= {program.__name__ for program, _ in calls}
     for (program, static), (shared, chunk) in calls.items():
         with jax.enable_x64(True):
-            traced = runner.jitted(program, static).trace(shared, *chunk)
+            traced = programs.jitted(program, static).trace(shared, *chunk)
             assert not re.search("callback|xla_cpu", traced.lower(lowering_platforms=("cuda",)).as_text())
     assert runner.width_for(100_000, light=True) > 4096
 
@@ -86,6 +93,7 @@ def test_programs_lower_for_cuda_without_host_callbacks(monkeypatch):
 def test_the_accelerators_vectorised_path_gives_the_same_fit(monkeypatch):
     data = jd.datasets.load("seven_innovations")
     expected = jd.fit(jd.Bass(), data).params
-    monkeypatch.setattr(runner, "_runs_in_turn", lambda program: False)
-    monkeypatch.setattr(runner, "_slot", cache(runner._slot.__wrapped__))
+    for module in (runner, programs):
+        monkeypatch.setattr(module, "runs_in_turn", lambda program: False)
+    monkeypatch.setattr(programs, "_slot", cache(programs._slot.__wrapped__))
     np.testing.assert_allclose(jd.fit(jd.Bass(), data).params, expected, rtol=1e-4)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiff.batch.runner import stepwise
+from jaxdiff.batch.programs import stepwise
 from jaxdiff.dynamics.drift.stepping import advance
 from jaxdiff.dynamics.drift.system import DriftSpec, System, Volatility, compress
 from jaxdiff.dynamics.linalg import product

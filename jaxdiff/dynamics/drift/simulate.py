@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiff.batch.runner import stepwise
+from jaxdiff.batch.programs import stepwise
 from jaxdiff.dynamics.drift.stepping import advance
 from jaxdiff.dynamics.drift.system import DriftSpec, System, Volatility, compress, expand
 from jaxdiff.dynamics.spec import Row

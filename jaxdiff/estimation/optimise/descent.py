@@ -8,7 +8,8 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
-from jaxdiff.batch.runner import Take, put, run, stepwise
+from jaxdiff.batch.programs import stepwise
+from jaxdiff.batch.runner import Job, Take, put
 from jaxdiff.dynamics.likelihood import expander
 from jaxdiff.dynamics.linalg import cholesky, solve_lower
 from jaxdiff.dynamics.spec import Z_LIMIT, Row, Spec
@@ -52,12 +53,18 @@ def minimise(
     targets: np.ndarray | None = None,
 ) -> Optimum:
     """Descend from each start. `targets` replaces the rows' own, as for bootstrap replicates."""
-    source = rows.source if targets is None else rows.source._replace(target=None)
+    # The target is always passed beside its row, so that a fit and its bootstrap share one program.
+    own_targets = (
+        Take(rows.source.target, rows.rows) if targets is None else Take(targets, np.arange(len(starts)))
+    )
 
     def one_round(chosen: np.ndarray, z: np.ndarray, budget: int) -> Optimum:
-        own = None if targets is None else targets if len(chosen) == len(targets) else targets[chosen]
-        inputs = Take(source, rows.rows[chosen]), own, z
-        return run(descend, (spec, optimiser), inputs, (priors, budget, tolerance), width=width)
+        inputs = (
+            Take(rows.source._replace(target=None), rows.rows[chosen]),
+            Take(own_targets.source, own_targets.rows[chosen]),
+            z,
+        )
+        return Job(descend, (spec, optimiser), inputs, (priors, budget, tolerance), width).run()
 
     first, *later = _ROUNDS if optimiser is None else _FIRST_ORDER_ROUNDS
     found = one_round(np.arange(len(starts)), starts, first)
@@ -73,9 +80,9 @@ def minimise(
 
 
 @stepwise
-def descend(static: tuple[Spec, Any], shared: tuple, inputs: tuple[Row, Array | None, Array]) -> Optimum:
+def descend(static: tuple[Spec, Any], shared: tuple, inputs: tuple[Row, Array, Array]) -> Optimum:
     (spec, custom), (priors, budget, tolerance), (row, target, start) = static, shared, inputs
-    row = row if target is None else row._replace(target=target)
+    row = row._replace(target=target)
     optimiser = gauss_newton() if custom is None else optax.with_extra_args_support(custom)
     patience = 14 if custom is None else 300
     look = expander(spec, priors, row)
@@ -120,4 +127,17 @@ def descend(static: tuple[Spec, Any], shared: tuple, inputs: tuple[Row, Array | 
 
 def evaluate_only(spec: Spec, priors: tuple, rows: Take, z: np.ndarray, width: int) -> Optimum:
     """The loss and curvature at z, from the program that is already compiled."""
-    return run(descend, (spec, None), (rows, None, z), (priors, 1, TOLERANCE), width=width)
+    return _one_step(spec, priors, rows, z, width).run()
+
+
+def prepare_descent(spec: Spec, priors: tuple, rows: Take, width: int, optimiser: Any) -> None:
+    """Start compiling, while the starts are being screened."""
+    if spec.model.built_in and optimiser is None:
+        _one_step(
+            spec, priors, Take(rows.source, rows.rows[:1]), np.zeros((1, len(spec.free))), width
+        ).prepare()
+
+
+def _one_step(spec: Spec, priors: tuple, rows: Take, z: np.ndarray, width: int) -> Job:
+    inputs = Take(rows.source._replace(target=None), rows.rows), Take(rows.source.target, rows.rows), z
+    return Job(descend, (spec, None), inputs, (priors, 1, TOLERANCE), width)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxdiff.batch import progress
@@ -17,6 +18,7 @@ from jaxdiff.models.base import Model
 from jaxdiff.results import diagnostics
 
 _ROWS_AT_ONCE = 50_000
+_SMALL_BATCH = 1000
 
 
 class Mode(NamedTuple):
@@ -27,8 +29,10 @@ class Mode(NamedTuple):
     steps: np.ndarray  # the integration grid that was fine enough; 0 if none was
 
 
-def find_mode(problem: Problem, optimiser: Any = None, seed: int = 0, windows: bool = False) -> Mode:
-    """The mode of each usable row."""
+def find_mode(
+    problem: Problem, optimiser: Any = None, seed: int = 0, windows: bool = False, slack: float = 1.0
+) -> Mode:
+    """The mode of each usable row. `slack` multiplies the integration error that is allowed."""
     usable = problem.usable
     if not problem.spec.free:
         return _as_given(problem)
@@ -38,7 +42,9 @@ def find_mode(problem: Problem, optimiser: Any = None, seed: int = 0, windows: b
         at_once = _ROWS_AT_ONCE // effort(problem.spec).refined
         for start in range(0, len(usable), at_once):
             parts.append(
-                _refined_mode(problem, usable[start : start + at_once], optimiser, seed, width, windows)
+                _refined_mode(
+                    problem, usable[start : start + at_once], optimiser, seed, width, windows, slack
+                )
             )
             advance(at_once)
     if len(parts) == 1:
@@ -53,7 +59,8 @@ def find_mode(problem: Problem, optimiser: Any = None, seed: int = 0, windows: b
 
 def width_of(problem: Problem, descents: int) -> int:
     """A CPU skips a chunk's padding, so all small batches can share one program."""
-    return max(width_for(descents, not problem.spec.integrates), 32)
+    is_cpu = jax.default_backend() == "cpu"
+    return width_for(max(descents, _SMALL_BATCH) if is_cpu else descents, light=not problem.spec.integrates)
 
 
 def fitted_at(
@@ -89,7 +96,7 @@ def relabelled(problem: Problem, values: np.ndarray) -> np.ndarray:
 
 
 def _refined_mode(
-    problem: Problem, chosen: np.ndarray, optimiser: Any, seed: int, width: int, windows: bool
+    problem: Problem, chosen: np.ndarray, optimiser: Any, seed: int, width: int, windows: bool, slack: float
 ) -> Mode:
     """Search on a coarse grid, and again on finer ones for the rows whose answer turns out to need it."""
     mode, pending = None, np.arange(len(chosen))
@@ -113,7 +120,8 @@ def _refined_mode(
                 spec, problem.priors, Take(problem.rows, own), spec.unconstrain(values, offset, unit), width
             )
             found = again._replace(converged=found.converged)
-        part = Mode(found, *fitted_at(problem, own, values, grid_tolerance(problem, own, found.dispersion)))
+        tolerance = slack * grid_tolerance(problem, own, found.dispersion)
+        part = Mode(found, *fitted_at(problem, own, values, tolerance))
         if mode is None:
             mode = part
         else:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxdiff.batch.runner import Take, put, take
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.spec import Spec
-from jaxdiff.estimation.optimise.descent import Optimum, minimise
+from jaxdiff.estimation.optimise.descent import Optimum, minimise, prepare_descent
 from jaxdiff.estimation.optimise.starts import effort, ranked_starts
 
 # A fit that leaves this share of the targets' sum of squares unexplained may be a local optimum.
@@ -46,6 +46,7 @@ def search_windows(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int, 
 def search(
     problem: Problem, spec: Spec, chosen: np.ndarray, optimiser: Any, seed: int, width: int
 ) -> Optimum:
+    prepare_descent(spec, problem.priors, Take(problem.rows, chosen), width, optimiser)
     starts, first = ranked_starts(problem, spec, chosen, seed, width), effort(spec).refined
 
     def best_of(rows: np.ndarray, starts: np.ndarray) -> Optimum:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
-from jaxdiff.batch.runner import Take, run, stepwise
+from jaxdiff.batch.programs import stepwise
+from jaxdiff.batch.runner import Take, run
 from jaxdiff.dynamics.likelihood import expected, log_prior
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.spec import Row, Spec

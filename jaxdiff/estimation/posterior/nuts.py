@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxdiff.batch.runner import Take, run, stepwise
+from jaxdiff.batch.programs import stepwise
+from jaxdiff.batch.runner import Take, run
 from jaxdiff.models.base import Array
 
 # (static, shared, data, position) -> (log density, what to record). Positions are blocks x size.

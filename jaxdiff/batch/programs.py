@@ -1,0 +1,130 @@
+"""Compiling a function of one row into a program over a chunk of rows, once for each kind of input."""
+
+import threading
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cache, lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxdiff.batch import kernel, program_cache
+
+Program = Callable[[Any, PyTree, PyTree], PyTree]  # (static, shared, row) -> results
+# These halve compile time, and use the widest vectors that the processor has.
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+# Each executable maps memory, and Linux allows a process only so many mappings.
+_PROGRAMS_IN_MEMORY = 256
+_FINDING = threading.Lock()
+
+
+class Specialisation(NamedTuple):
+    """What a program is compiled for. A user can edit a model's code, so what it computes is part of that."""
+
+    static: Hashable
+    fingerprints: tuple[str, ...]
+
+    @classmethod
+    def of(cls, static: Hashable) -> "Specialisation":
+        return cls(static, _fingerprints(static))
+
+
+def execute(
+    program: Program, special: Specialisation, shared: PyTree, chunk: tuple[PyTree, int], turn: int
+) -> PyTree:
+    """One chunk and its count of real rows, on the device whose turn it is."""
+    device = jax.local_devices()[turn % jax.local_device_count()]
+    # Precision is set here because it does not carry over to threads or workers.
+    with jax.enable_x64(True), jax.default_device(device):
+        results, _ = executable(program, special, (shared, *chunk), device)(shared, *chunk)
+        return jax.tree.map(np.asarray, results)
+
+
+def executable(program: Program, special: Specialisation, arguments: tuple, device: jax.Device) -> Callable:
+    """From memory, from the disk or newly compiled."""
+    leaves, structure = jax.tree.flatten(arguments)
+    signature = structure, tuple(_type_of(leaf) for leaf in leaves)
+    with _FINDING:
+        slot = _slot(program, special, signature, device)
+    with slot.lock:
+        if slot.executable is None:
+            with jax.enable_x64(True), jax.default_device(device):
+                slot.executable = program_cache.load_or_compile(
+                    program.__name__,
+                    (program, special, runs_in_turn(program)),
+                    signature,
+                    device,
+                    lambda: jitted(program, special).lower(*arguments),
+                )
+        return slot.executable
+
+
+@dataclass
+class _Slot:
+    """Holds one executable, which the first thread to need it makes while the others wait."""
+
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    executable: Callable | None = None
+
+
+@lru_cache(maxsize=_PROGRAMS_IN_MEMORY)
+def _slot(program: Program, special: Specialisation, signature: tuple, device: jax.Device) -> _Slot:
+    return _Slot()
+
+
+def _type_of(leaf: Any) -> tuple:
+    return getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf)), getattr(leaf, "weak_type", False)
+
+
+def jitted(program: Program, special: Specialisation) -> Any:
+    """The program over a chunk of rows."""
+    whole = runs_in_turn(program)
+
+    def over_rows(shared: PyTree, chunk: PyTree, count: jax.Array) -> PyTree:
+        one = partial(program, special.static)
+        if whole and (found := kernel.in_turn(one, shared, chunk, count)) is not None:
+            return found
+        if len(jax.tree.leaves(chunk)[0]) == 1:
+            # Without vmap, branches and loops need not run for rows that are not there.
+            return jax.tree.map(
+                lambda array: array[None], one(shared, jax.tree.map(lambda array: array[0], chunk))
+            ), None
+        return jax.vmap(one, in_axes=(None, 0))(shared, chunk), None
+
+    over_rows.__name__ = program.__name__
+    return jax.jit(over_rows, compiler_options=_known(**_CPU_OPTIONS | (kernel.OPTIONS if whole else {})))
+
+
+def stepwise(program: Program) -> Program:
+    """Mark a program whose rows take unequal numbers of tiny steps. A CPU runs those one after another."""
+    vars(program)["stepwise"] = True
+    return program
+
+
+def runs_in_turn(program: Program) -> bool:
+    return getattr(program, "stepwise", False) and jax.default_backend() == "cpu"
+
+
+@cache
+def _known(**options: Any) -> dict[str, Any]:
+    """Those of these CPU options that this version of XLA knows."""
+    known = {}
+    for name, value in options.items() if jax.default_backend() == "cpu" else ():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda x: x, compiler_options={name: value}).lower(0).compile()
+            known[name] = value
+    return known
+
+
+def _fingerprints(static: Any) -> tuple[str, ...]:
+    if isinstance(static, tuple):
+        return sum(map(_fingerprints, static), ())
+    return (static.fingerprint(),) if hasattr(static, "fingerprint") else ()

@@ -11,6 +11,8 @@ from jaxdiff.dynamics.noise import Normal
 from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.models.base import Array
 
+_FEW_VECTORS = 8
+
 
 class Expansion(NamedTuple):
     loss: Array  # the negative log posterior, with the dispersion profiled out
@@ -99,10 +101,8 @@ def expander(spec: Spec, priors: Sequence[Any], row: Row) -> Callable[[Array], E
         )
         root, working = noise.scoring(row.target, mean, row.scale, dispersion)
         jacobian = (jax.vmap(push)(np.eye(count)) * (root * root_weight)[None]).reshape(count, -1)
-        residual = (working * root_weight).ravel()
-        # Matrix-vector products, because a CPU kernel vectorises those and not a small matrix product.
-        information = jnp.stack([jacobian @ own for own in jacobian]) if count <= 7 else jacobian @ jacobian.T
-        score, squares = jacobian @ residual, residual @ residual
+        products = _inner_products(jnp.concatenate([jacobian, (working * root_weight).reshape(1, -1)]))
+        information, score, squares = products[:-1, :-1], products[-1, :-1], products[-1, -1]
         if noise.least_squares:
             variance = jnp.maximum(squares / observations, row.floor**2)
             information, score, dispersion = information / variance, score / variance, jnp.sqrt(variance)
@@ -119,3 +119,13 @@ def expander(spec: Spec, priors: Sequence[Any], row: Row) -> Callable[[Array], E
         return Expansion(penalty(z) - loglik, pull - score, curvature, dispersion, loglik)
 
     return expand
+
+
+def _inner_products(vectors: Array) -> Array:
+    """`vectors @ vectors.T`.
+
+    A CPU kernel vectorises matrix-vector products, and not a small matrix product.
+    """
+    if len(vectors) > _FEW_VECTORS:
+        return vectors @ vectors.T
+    return jax.lax.map(lambda own: vectors @ own, vectors)

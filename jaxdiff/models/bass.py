@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxdiff.models.base import Array, Model, Outputs, Params
 from jaxdiff.models.parameters import IMITATION, INNOVATION, MARKET, Shape
+from jaxdiff.models.series import saturation, softplus
 
 
 def bass_share(t: Array, p: Array, q: Array) -> Array:
@@ -18,12 +19,6 @@ def bass_share(t: Array, p: Array, q: Array) -> Array:
 
 def bass_rate(share: Array, p: Array, q: Array) -> Array:
     return (p + q * share) * (1 - share)
-
-
-def _softplus(x: Array) -> Array:
-    """JAX's own costs another exponential in its derivative, which slows a fit by a third."""
-    positive = x > 0
-    return jnp.where(positive, x, 0) + jnp.log1p(jnp.exp(jnp.where(positive, -x, x)))
 
 
 class Bass(Model):
@@ -56,11 +51,11 @@ class GammaShiftedGompertz(Model):
 
     def field(self, t: Array, state: Array, par: Params) -> Array:
         speed, log_odds = par.p + par.q, self._log_odds(t, par)
-        fresh = jnp.exp(-speed * t - par.alpha * _softplus(log_odds))
+        fresh = jnp.exp(-speed * t - par.alpha * softplus(log_odds))
         return speed * (fresh + par.alpha * jax.nn.sigmoid(log_odds) * state)
 
     def closed_form(self, t: Array, par: Params) -> Array:
-        return -jnp.expm1(-(par.p + par.q) * t) * jnp.exp(-par.alpha * _softplus(self._log_odds(t, par)))
+        return saturation((par.p + par.q) * t) * jnp.exp(-par.alpha * softplus(self._log_odds(t, par)))
 
     def _log_odds(self, t: Array, par: Params) -> Array:
         """The log of beta E, since beta itself overflows in real fits."""

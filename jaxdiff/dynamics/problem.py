@@ -54,11 +54,15 @@ class Problem:
         )
 
     @property
+    def redundant_share(self) -> float:
+        """Of the observations. Among shares of a whole, the last follows from the others."""
+        return 1 / self.spec.members if self.model.sum_of_series else 0.0
+
+    @property
     def degrees_of_freedom(self) -> np.ndarray:
         if not self.spec.noise.has_dispersion:
             return np.full(len(self.faults), 1e9)
-        # Among shares of a whole, the last follows from the others.
-        redundant = self.counts // self.spec.members if self.model.sum_of_series else 0
+        redundant = self.counts // self.spec.members if self.redundant_share else 0
         return np.maximum(self.counts - redundant - len(self.spec.free), 1)
 
     def for_sampling(self) -> "Problem":

@@ -37,6 +37,30 @@ def test_rejection_converges_on_facebook():
         assert healthy(jd.sample(jd.Rejection(3), jd.datasets.load("facebook")))
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::jaxdiff.JaxdiffWarning")
+def test_a_posterior_with_two_optima_converges_to_one_answer():
+    fits = [jd.sample(jd.GuseoGuidolin(), jd.datasets.load("facebook"), seed=seed) for seed in (0, 1)]
+    # Either of its two Bass curves can be the faster one.
+    shares = [(fit.draws.qc > fit.draws.qs).mean() for fit in fits]
+    assert all(map(healthy, fits)) and 0.02 < shares[0] < 0.98
+    assert shares[0] == pytest.approx(shares[1], abs=0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::jaxdiff.JaxdiffWarning")
+@pytest.mark.parametrize(
+    ("model", "name"),
+    [
+        (jd.Competition(), "germany_pay_tv"),
+        (jd.Competition(), "uk_broadband"),
+        (jd.NortonBass(shared=()), "ibm_generations"),
+    ],
+)
+def test_joint_models_converge_on_real_markets(model, name):
+    assert healthy(jd.sample(model, jd.read(reference(f"{name}.csv"), kind="active")))
+
+
 def test_against_a_grid_posterior():
     counts = np.random.default_rng(0).poisson(np.diff(bass(np.arange(9), 400, 0.02, 0.35)))
     fit = jd.sample(

@@ -11,7 +11,7 @@ from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.estimation.optimise.mode import Mode, fitted_at
-from jaxdiff.estimation.posterior.nuts import Whitening
+from jaxdiff.estimation.posterior.targets import Whitening
 from jaxdiff.models.base import Array
 from jaxdiff.models.parameters import Between
 from jaxdiff.results.covariance import covariance_root
@@ -32,6 +32,11 @@ class Form(NamedTuple):
     spec: Spec
     correlated: bool  # whether any row has correlated errors
     sizes: tuple[int, ...] = ()  # the free parameters that together only scale the curve
+    redundant_share: float = 0.0  # of the observations, which tell nothing new about the noise
+
+    @property
+    def dimensions(self) -> int:
+        return len(self.spec.free) + self.spec.noise.has_dispersion + self.correlated
 
     @property
     def scaling(self) -> np.ndarray:
@@ -90,7 +95,10 @@ def noise_values(form: Form, prior: NoisePrior, position: Array) -> tuple[Array,
 
 
 def log_likelihood(form: Form, row: Row, mean: Array, dispersion: Array, correlation: Array) -> Array:
-    return pointwise(form.spec, row, mean, dispersion, correlation if form.correlated else None).sum()
+    total = pointwise(form.spec, row, mean, dispersion, correlation if form.correlated else None).sum()
+    if form.redundant_share and not form.spec.noise.counts:
+        total += form.redundant_share * row.weight.sum() * jnp.log(dispersion)
+    return total
 
 
 def located(form: Form, row: Row, position: Array) -> tuple[Array, Array]:
@@ -141,15 +149,15 @@ def series_density(
 
 def laplace(
     form: Form,
-    problem: Problem,
+    counts: np.ndarray,
     prior: NoisePrior,
     z: np.ndarray,
     root: np.ndarray,
     dispersion: np.ndarray,
     correlation: np.ndarray,
 ) -> Whitening:
-    """A first whitening for each usable row, from its mode and the root of the covariance there."""
-    counts, centres, widths = problem.counts[problem.usable], [], []
+    """A first whitening for each row, from its mode and the root of the covariance there."""
+    centres, widths = [], []
     correlation = prior.correlated * np.minimum(correlation, 0.9)
     if form.spec.noise.has_dispersion:
         centres.append(np.log(dispersion * np.sqrt(1 - correlation**2)))

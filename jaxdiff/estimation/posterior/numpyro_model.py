@@ -57,7 +57,9 @@ def numpyro_model(
     problem = pose_for_sampling(model, data, on, noise, pool)
     problem.refuse_faults()
     prior, population = density.noise_prior(problem, noise_prior, autocorrelated), population_of(problem)
-    form = density.Form(problem.spec.on_grid(steps), bool(prior.correlated.any()))
+    form = density.Form(
+        problem.spec.on_grid(steps), bool(prior.correlated.any()), (), problem.redundant_share
+    )
     spec, count = form.spec, len(problem.usable)
 
     def adoption() -> dict[str, Array]:

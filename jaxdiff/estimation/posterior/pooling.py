@@ -11,7 +11,7 @@ from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.spec import Row
 from jaxdiff.estimation.optimise.mode import Mode, find_mode
 from jaxdiff.estimation.posterior.density import Form, series_density
-from jaxdiff.estimation.posterior.nuts import Whitening
+from jaxdiff.estimation.posterior.targets import Whitening
 from jaxdiff.models.base import Array
 from jaxdiff.models.parameters import Size
 from jaxdiff.results.covariance import covariance_root

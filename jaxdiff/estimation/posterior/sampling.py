@@ -1,6 +1,6 @@
 """`sample`: the posterior of any model, series by series or pooled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdiff import limits
 from jaxdiff.batch import cluster, progress
-from jaxdiff.batch.runner import put, take, width_for
+from jaxdiff.batch.runner import put, take
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source, as_data
 from jaxdiff.dynamics.evaluate import FINEST_EXPLICIT
@@ -19,9 +19,11 @@ from jaxdiff.estimation.drift.fitting import fit_drifting
 from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift
 from jaxdiff.estimation.optimise.mode import Mode, find_mode, fitted_at, grid_tolerance, relabelled
 from jaxdiff.estimation.posterior import density, pooling
+from jaxdiff.estimation.posterior.chains import Effort, prepare_chains, run_chains
 from jaxdiff.estimation.posterior.convergence import Health, health, report_health
 from jaxdiff.estimation.posterior.density import Form, NoisePrior
-from jaxdiff.estimation.posterior.nuts import Effort, Targets, Whitening, run_chains
+from jaxdiff.estimation.posterior.optima import draws_at_other_optima, whitening_at
+from jaxdiff.estimation.posterior.targets import Targets, Whitening
 from jaxdiff.models.base import Model
 from jaxdiff.models.parameters import Between
 from jaxdiff.results import diagnostics
@@ -32,6 +34,9 @@ from jaxdiff.results.spread import Inference, quantiles, robust_deviation
 # Series whose chains mix badly are run again with smaller steps and longer, thinned chains.
 _ATTEMPTS = (Effort(0.85, 1.0, 1), Effort(0.95, 0.3, 2), Effort(0.98, 0.2, 4))
 _CHECKED_DRAWS = 100
+_ACCURATE_SHARE = 0.9  # of those, which the integration grid must suit
+# Draws scatter by the noise itself, so they bear more integration error than a point estimate.
+_GRID_SLACK = 20
 _SERIES_AT_ONCE = 512
 
 
@@ -117,8 +122,10 @@ def sample(
             np.random.default_rng(seed),
             advance,
         )
-        mode = find_mode(problem, seed=seed)
-        posterior = run.pooled(mode, seed) if pool else run.separate(mode)
+        if model.built_in and not pool:
+            run.prepare()
+        mode = find_mode(problem, seed=seed, slack=_GRID_SLACK)
+        posterior = run.pooled(mode, seed) if pool else run.separate(mode, seed)
         return Fit(_inference(problem, posterior, seed))
 
 
@@ -143,44 +150,49 @@ class _Run(NamedTuple):
     advance: Callable[[float], object]
 
     def form(self, steps: int) -> Form:
-        return Form(self.problem.spec.on_grid(steps), bool(self.prior.correlated.any()), self.sizes)
+        return Form(
+            self.problem.spec.on_grid(steps),
+            bool(self.prior.correlated.any()),
+            self.sizes,
+            self.problem.redundant_share,
+        )
+
+    def targets(self, steps: int, chosen: np.ndarray) -> Targets:
+        data = take(self.problem.rows, self.problem.usable[chosen]), take(self.prior, chosen)
+        return Targets(density.series_density, self.form(steps), self.problem.priors, data)
+
+    def prepare(self) -> None:
+        steps, first = self.problem.spec.steps, np.arange(min(len(self.problem.usable), _SERIES_AT_ONCE))
+        prepare_chains(self.targets(steps, first), self.form(steps).dimensions, self.chains)
 
     def whitening(self, mode: Mode) -> Whitening:
-        problem, found = self.problem, mode.optimum
-        # A flat prior has no curvature, but its range still bounds the posterior.
-        bounded = (
-            found.curvature + 0.25 * np.eye(found.z.shape[1]) / problem.rows.spread[problem.usable, None] ** 2
-        )
-        correlation = diagnostics.residual_correlation(problem, problem.usable, np.nan_to_num(mode.fitted))
-        dispersion = np.where(np.isfinite(found.dispersion), found.dispersion, 0.1)
-        z, root = density.as_positions(self.form(0), take(problem.rows, problem.usable), mode, bounded)
-        return density.laplace(self.form(0), problem, self.prior, z, root, dispersion, correlation)
+        return whitening_at(self.form(0), self.problem, self.prior, self.problem.usable, mode)
 
     def first_grids(self, mode: Mode) -> np.ndarray:
         """The usual grid, which is refined if the draws need it. On a stiff field it would give no draws."""
         return np.where(mode.steps > IMPLICIT, mode.steps, self.problem.spec.steps)
 
-    def separate(self, mode: Mode) -> _Posterior:
+    def separate(self, mode: Mode, seed: int) -> _Posterior:
         problem, count = self.problem, len(self.problem.usable)
-        data, whitening = (take(problem.rows, problem.usable), self.prior), self.whitening(mode)
-        width = _chain_width(count * self.chains, not problem.spec.integrates)
-        posterior, steps, pending = None, self.first_grids(mode), np.arange(count)
+        whitening, steps, pending = self.whitening(mode), self.first_grids(mode), np.arange(count)
+        elsewhere = draws_at_other_optima(
+            self.form(problem.spec.steps), problem, self.prior, mode.optimum, seed
+        )
+        posterior = None
         for effort in _ATTEMPTS:
-            groups = [pending[steps[pending] == grid] for grid in np.unique(steps[pending])]
-            for chosen in (
-                part for group in groups for part in np.array_split(group, -(-len(group) // _SERIES_AT_ONCE))
-            ):
-                targets = Targets(
-                    density.series_density, self.form(steps[chosen[0]]), problem.priors, take(data, chosen)
+            for chosen in _sharing_a_grid(pending, steps):
+                targets, known = (
+                    self.targets(steps[chosen[0]], chosen),
+                    [elsewhere[target] for target in chosen],
                 )
                 found = run_chains(
                     targets,
                     take(whitening, chosen),
+                    known,
                     self.rng,
                     self.chains,
                     self.draws,
                     effort,
-                    width,
                     self.advance,
                 )
                 part = self.assess(chosen, found.recorded, found.diverging)
@@ -189,12 +201,16 @@ class _Run(NamedTuple):
                         lambda array: np.empty((count, *array.shape[1:]), array.dtype), part
                     )
                 put((posterior, whitening), chosen, (part, found.whitening))
+                for target, visited in zip(chosen, found.visited):
+                    elsewhere[target] = np.concatenate([elsewhere[target], visited])
             assert posterior is not None
+            needs_finer_grid = posterior.steps > steps
             pending = np.flatnonzero(
-                posterior.health.worth_retrying(self.chains * self.draws) | (posterior.steps > steps)
+                posterior.health.worth_retrying(self.chains * self.draws) | needs_finer_grid
             )
             steps = np.maximum(steps, posterior.steps)
-        return posterior  # type: ignore[return-value]
+        assert posterior is not None
+        return posterior
 
     def pooled(self, mode: Mode, seed: int) -> _Posterior:
         problem, population = self.problem, pooling.population_of(self.problem)
@@ -208,7 +224,9 @@ class _Run(NamedTuple):
         steps, shared = self.first_grids(mode).max(), (problem.priors, rows, self.prior, population, guide)
         for effort in _ATTEMPTS:
             targets = Targets(pooling.pooled_density, self.form(steps), shared, np.zeros(1))
-            found = run_chains(targets, whitening, self.rng, self.chains, self.draws, effort, 1, self.advance)
+            found = run_chains(
+                targets, whitening, None, self.rng, self.chains, self.draws, effort, self.advance
+            )
             diverging = np.repeat(found.diverging, len(everyone), axis=0)
             posterior = self.assess(everyone, np.moveaxis(found.recorded[0], 2, 0), diverging)
             if (
@@ -223,32 +241,29 @@ class _Run(NamedTuple):
         problem, spec = self.problem, self.problem.spec
         rows = problem.usable[chosen]
         offset, unit = (array[rows, None, None] for array in (problem.rows.offset, problem.rows.unit))
-        values, noise = (
-            relabelled(problem, spec.constrain(recorded[..., :-2], offset, unit, np)),
-            recorded[..., -2:],
-        )
+        values = relabelled(problem, spec.constrain(recorded[..., :-2], offset, unit, np))
+        noise = recorded[..., -2:]
         watched = np.concatenate(
             [values[..., spec.free], noise[..., : int(spec.noise.has_dispersion)]], axis=-1
         )
 
         flat = values.reshape(len(rows), -1, values.shape[-1])
-        some = flat[:, np.linspace(0, flat.shape[1] - 1, _CHECKED_DRAWS).astype(int)].reshape(
-            -1, flat.shape[-1]
-        )
-        tolerance = 20 * grid_tolerance(problem, rows, np.median(noise[..., 0], axis=(1, 2)))
+        checked = np.linspace(0, flat.shape[1] - 1, _CHECKED_DRAWS).astype(int)
+        some = flat[:, checked].reshape(-1, flat.shape[-1])
+        tolerance = _GRID_SLACK * grid_tolerance(problem, rows, np.median(noise[..., 0], axis=(1, 2)))
         curves, steps = fitted_at(
             problem, np.repeat(rows, _CHECKED_DRAWS), some, np.repeat(tolerance, _CHECKED_DRAWS)
         )
-        steps = np.sort(np.where(steps, steps, FINEST_EXPLICIT).reshape(len(rows), -1))[
-            :, _CHECKED_DRAWS * 9 // 10
-        ]
+        needed = np.where(steps, steps, FINEST_EXPLICIT).reshape(len(rows), -1)
+        steps = np.quantile(needed, _ACCURATE_SHARE, axis=1, method="higher")
         fitted = quantiles(curves.reshape(len(rows), _CHECKED_DRAWS, *curves.shape[1:]), [0.5])[0]
         return _Posterior(values, noise, diverging, health(watched, diverging), fitted, steps)
 
 
-def _chain_width(chains: int, light: bool) -> int:
-    """A CPU runs chains one at a time, so that one program serves any number of them."""
-    return 1 if jax.default_backend() == "cpu" else width_for(chains, light)
+def _sharing_a_grid(pending: np.ndarray, steps: np.ndarray) -> Iterator[np.ndarray]:
+    for grid in np.unique(steps[pending]):
+        group = pending[steps[pending] == grid]
+        yield from np.array_split(group, -(-len(group) // _SERIES_AT_ONCE))
 
 
 def _inference(problem: Problem, posterior: _Posterior, seed: int) -> Inference:

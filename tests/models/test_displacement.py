@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.optimize import curve_fit
 
 import jaxdiff as jd
 from tests.helpers import panel, reference
@@ -29,6 +30,17 @@ def test_two_technologies_are_fisher_pry():
     assert takeover.lo < np.log(81) / 0.25 < takeover.hi < 1.05 * takeover.lo
     assert passing.lo < np.log(49) / 0.25 < passing.hi < passing.lo + 0.2
     assert len(jd.crossings(jd.bootstrap(fit, 50))) == 1
+
+
+def test_two_shares_of_a_whole_tell_no_more_than_one_of_them():
+    def logistic(t, lead, entry_share):
+        return 100 / (1 + (1 / entry_share - 1) * np.exp(-lead * t))
+
+    error = np.sqrt(curve_fit(logistic, T, NOISY_NEW, [0.25, 0.02])[1][0, 0])
+    fit = jd.fit(jd.Substitution(), SHARES)
+    resampled = jd.bootstrap(fit, 2000, scheme="residual")
+    for each in (fit, resampled, jd.sample(jd.Substitution(), SHARES, autocorrelated=False)):
+        assert each.summary().se["new", "lead"] == pytest.approx(error, rel=0.1)
 
 
 @pytest.mark.parametrize("drift", [False, pytest.param(True, marks=pytest.mark.slow)])

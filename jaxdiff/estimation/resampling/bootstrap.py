@@ -110,6 +110,8 @@ def _pieces(inference: Inference, scheme: str, seed: int, draws: Draws) -> Itera
     """Replicate targets, row by row. Each replicate's noise level and correlation go into `draws`."""
     problem, estimate, replicates = inference.problem, inference.estimate, draws.values.shape[1]
     noise, at_once = problem.spec.noise, max(_VALUES_AT_ONCE // problem.rows.target[0].size, 1)
+    # Resampled errors no longer cancel over the shares of a whole, so they must be larger to do as much harm.
+    inflation = 1 / np.sqrt(1 - problem.redundant_share)
     for row, steps, own in _residuals(inference):
         rng, length = np.random.default_rng([seed, row]), own.values.shape[1]
         mean, scale = estimate.fitted[row, :, :length], problem.rows.scale[row]
@@ -127,7 +129,7 @@ def _pieces(inference: Inference, scheme: str, seed: int, draws: Draws) -> Itera
                 )
             else:
                 errors = SCHEMES[scheme](own, rng, count)
-                targets[..., :length] = noise.perturb(mean, errors.residuals, scale)
+                targets[..., :length] = noise.perturb(mean, inflation * errors.residuals, scale)
             channels, points = np.nonzero(~own.observed)
             targets[:, channels, points] = scale[channels, 0]
             span = slice(start, start + count)

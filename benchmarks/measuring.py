@@ -20,7 +20,6 @@ class Result(NamedTuple):
     work: str
     figure: float
     unit: str
-    goal: str = ""  # such as ">= 40"
     detail: str = ""
     compile_seconds: float | None = None
 

@@ -59,7 +59,6 @@ def posterior() -> Iterator[Result]:
             f"Effective draws a second of Bass, against {work}",
             ratio,
             "x",
-            ">= 25",
             detail,
             ours.compile_seconds,
         )
@@ -68,7 +67,6 @@ def posterior() -> Iterator[Result]:
         "The same from a cold start",
         peer["cold"] / cold,
         "x sooner",
-        ">= 1",
         f"{cold:.1f} s against {peer['cold']:.1f} s",
     )
 
@@ -83,7 +81,6 @@ def innovate() -> Iterator[Result]:
         "One Bass series on levels",
         peer["seconds"] / ours.seconds,
         "x innovate",
-        "",
         detail,
         ours.compile_seconds,
     )

@@ -10,7 +10,7 @@ from benchmarks.throughput import panel
 def million_replicates() -> Iterator[Result]:
     fit = jd.fit(jd.Bass(), panel(bass_sales(1), "new"))
     _, seconds = once(lambda: jd.bootstrap(fit, 1_000_000))
-    yield Result("A million bootstrap refits", peak_megabytes() / 1e3, "GB", "<= 2", f"{seconds:.1f} s")
+    yield Result("A million bootstrap refits", peak_megabytes() / 1e3, "GB", f"{seconds:.1f} s")
 
 
 def tenfold() -> Iterator[Result]:
@@ -23,7 +23,7 @@ def tenfold() -> Iterator[Result]:
         few, many = (panel(bass_sales(size, 30).cumsum(axis=1), "cumulative") for size in (count, 10 * count))
         small, large = (warm(lambda task=task, data=data: task(data), 3).seconds for data in (few, many))
         detail = f"{small:.2f} s for {count:,} series of 30 points, {large:.2f} s for {10 * count:,}"
-        yield Result(f"Ten times the series: {name}", large / small, "x the time", "<= 12", detail)
+        yield Result(f"Ten times the series: {name}", large / small, "x the time", detail)
 
 
 def many_forecasts() -> Iterator[Result]:

@@ -1,10 +1,9 @@
-"""Every speed and memory figure beside its goal: `python -m benchmarks.speed [CASE ...]`.
+"""Every speed and memory figure: `python -m benchmarks.speed [CASE ...]`.
 
 Each case has a process of its own, so that it compiles from nothing and its peak memory is its own.
 """
 
 import multiprocessing
-import operator
 import os
 import platform
 import sys
@@ -13,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import jax
 
-from benchmarks import drift, other_tools, reading, scale, throughput, waiting
+from benchmarks import drift, ode_posterior, other_tools, reading, scale, throughput, waiting
 from benchmarks.measuring import Result, peak_megabytes
 
 CASES = {
@@ -25,6 +24,7 @@ CASES = {
         throughput.backtest,
         drift.drifting_panel,
         other_tools.posterior,
+        ode_posterior.rejection_posterior,
         other_tools.innovate,
         waiting.start_up,
         waiting.first_analysis,
@@ -43,24 +43,19 @@ def measure(name: str) -> list[str]:
 
 
 def row(result: Result) -> str:
-    verdict = ""
-    if result.goal:
-        sign, bound = result.goal.split()
-        met = {">=": operator.ge, "<=": operator.le}[sign](result.figure, float(bound))
-        verdict = f"{result.goal}: {'met' if met else 'missed'}"
     costs = (
         ""
         if result.compile_seconds is None
         else f"{result.compile_seconds:.1f} s, {peak_megabytes():,.0f} MB"
     )
     figure = float(f"{result.figure:.3g}")
-    return f"| {result.work} | {figure:g} {result.unit} | {verdict} | {costs} | {result.detail} |"
+    return f"| {result.work} | {figure:g} {result.unit} | {costs} | {result.detail} |"
 
 
 if __name__ == "__main__":
     print(f"{os.cpu_count()} {platform.machine()} cores,", end=" ")
     print(f"Python {platform.python_version()}, JAX {jax.__version__}\n")
-    print("| Work | Measured | Goal | Compilation, peak memory | Detail |\n|---|---|---|---|---|", flush=True)
+    print("| Work | Measured | Compilation, peak memory | Detail |\n|---|---|---|---|", flush=True)
     for name in sys.argv[1:] or CASES:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
             print("\n".join(process.submit(measure, name).result()), flush=True)

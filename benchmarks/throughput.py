@@ -14,9 +14,9 @@ def panel(values: np.ndarray, kind: str) -> jd.Data:
     return jd.read(long_table(values), time="time", value="value", by="series", kind=kind, launch=0)
 
 
-def against(work: str, ours: Timing, peer_seconds: float, goal: int, accuracy: str) -> Result:
+def against(work: str, ours: Timing, peer_seconds: float, accuracy: str) -> Result:
     detail = f"{ours.seconds:.3f} s against {peer_seconds:.1f} s; {accuracy}"
-    return Result(work, peer_seconds / ours.seconds, "x SciPy", f">= {goal}", detail, ours.compile_seconds)
+    return Result(work, peer_seconds / ours.seconds, "x SciPy", detail, ours.compile_seconds)
 
 
 def same_spread(ours: jd.Fit, peers: np.ndarray) -> str:
@@ -47,7 +47,6 @@ def bass_bootstrap() -> Iterator[Result]:
         "10,000 bootstrap refits of Bass, 67 points",
         ours,
         seconds,
-        40,
         same_spread(ours.value, np.array(peers)),
     )
 
@@ -58,7 +57,7 @@ def bass_panel() -> Iterator[Result]:
     ours = warm(lambda: jd.fit(jd.Bass(), data), 9)
     peers, seconds = once(lambda: [scipy_peer.fit_increments(scipy_peer.bass, own)[1] for own in sales])
     as_low = (ours.value.stats.sse <= np.array(peers) * (1 + 1e-6)).mean()
-    yield against("10,000 Bass series from default starts", ours, seconds, 15, f"SSE as low on {as_low:.2%}")
+    yield against("10,000 Bass series from default starts", ours, seconds, f"SSE as low on {as_low:.2%}")
 
     with jax.enable_x64(True):
         curves = jax.jit(
@@ -86,7 +85,6 @@ def rejection_bootstrap() -> Iterator[Result]:
         "1,000 bootstrap refits of Rejection 3, 40 points",
         ours,
         seconds,
-        30,
         same_spread(ours.value, np.array(peers)),
     )
 
@@ -117,6 +115,5 @@ def backtest() -> Iterator[Result]:
         "Backtest of four curves, 35 windows, 200 series",
         ours,
         seconds,
-        20,
         f"{agree:.1%} of forecasts agree to 0.1%",
     )

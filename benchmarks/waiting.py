@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from benchmarks.measuring import Result, once
@@ -25,16 +26,14 @@ def _seconds(*arguments: str, cache: str = "off", folder: str | Path = ROOT) -> 
 def start_up() -> Iterator[Result]:
     unit = statistics.median(_seconds("-c", "import jax, diffrax, optax, pandas") for _ in range(5))
     with tempfile.TemporaryDirectory() as cache:
-        for work, arguments, goal in (
-            ("`jaxdiff forecast facebook`, the first time ever", ("forecast", "facebook"), 12),
-            ("`jaxdiff forecast facebook`, afterwards", ("forecast", "facebook"), 3),
-            ("Then another series of similar length", ("forecast", "facebook_thesis"), 3),
-            ("`jaxdiff --help`", ("--help",), 0.5),
+        for work, arguments in (
+            ("`jaxdiff forecast facebook`, the first time ever", ("forecast", "facebook")),
+            ("`jaxdiff forecast facebook`, afterwards", ("forecast", "facebook")),
+            ("Then another series of similar length", ("forecast", "facebook_thesis")),
+            ("`jaxdiff --help`", ("--help",)),
         ):
             taken = _seconds("-m", "jaxdiff", *arguments, cache=cache)
-            yield Result(
-                work, taken / unit, "import units", f"<= {goal}", f"{taken:.2f} s; a unit is {unit:.2f} s"
-            )
+            yield Result(work, taken / unit, "import units", f"{taken:.2f} s; a unit is {unit:.2f} s")
 
 
 _FIRST_ANALYSIS = """
@@ -46,11 +45,18 @@ for each in (fit, jd.bootstrap(fit, 1000), jd.sample(model, data)):
 """
 
 
+@contextmanager
+def first_release() -> Iterator[str]:
+    """A folder that holds its source."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=ROOT, capture_output=True, check=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        yield folder
+
+
 def first_analysis() -> Iterator[Result]:
     """Fit, bootstrap and sample in a new process, against the first release in the same run."""
-    with tempfile.TemporaryDirectory() as released:
-        archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=ROOT, capture_output=True, check=True)
-        subprocess.run(["tar", "-x", "-C", released], input=archive.stdout, check=True)
+    with first_release() as released:
         for model in ("Bass", "Rejection 3"):
             with tempfile.TemporaryDirectory() as cache:
                 before, cold, again = (

@@ -13,6 +13,7 @@ from jaxdiff.errors import JaxdiffError
 
 _CLIENT: ContextVar[Any] = ContextVar("client", default=None)
 _MOST_CHUNKS_A_TASK = 16
+_WAIT_FOR_WORKERS_SECONDS = 30
 
 
 def current() -> Any:
@@ -41,7 +42,7 @@ def on_workers(
     recipe, threads = cloudpickle.dumps((execute, program, static)), sum(client.nthreads().values())
     if not threads:
         try:
-            client.wait_for_workers(1, timeout=30)
+            client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS_SECONDS)
         except TimeoutError:
             raise JaxdiffError(
                 "The Dask cluster has no workers. Start some with `dask worker ADDRESS`."

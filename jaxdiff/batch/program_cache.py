@@ -3,6 +3,7 @@
 import hashlib
 import os
 import pickle
+import stat
 import tempfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -30,10 +31,12 @@ def folder() -> Path | None:
         path = (
             Path(wanted).expanduser() if wanted else platformdirs.user_cache_path("jaxdiff")
         ) / "executables"
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        path.mkdir(mode=stat.S_IRWXU, parents=True, exist_ok=True)
         # The files are code, so nobody else may be able to write them.
         status = path.stat()
-        if not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022):
+        if not hasattr(os, "getuid") or (
+            status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+        ):
             return path
     return None
 

@@ -23,6 +23,13 @@ from jaxdiff.batch.programs import Program, Specialisation, executable, execute,
 _CHUNKS_A_THREAD = 2
 _QUEUED_A_THREAD = 4
 _SHORTEST_BUCKET = 32
+# Chunk widths, each with the most rows that it serves. Few widths mean few programs to compile.
+# A light row evaluates a formula, and a heavy one integrates a field.
+_CPU_LIGHT = ((64, 8), (2048, 128), (math.inf, 1024))
+_CPU_HEAVY = ((1, 1), (64, 8), (math.inf, 32))
+_ACCELERATOR_LIGHT = ((64, 64), (4096, 1024), (math.inf, 16384))
+_ACCELERATOR_HEAVY = ((64, 64), (4096, 1024), (math.inf, 4096))
+_BUCKET_GROWTH, _BUCKET_MULTIPLE = 1.5, 8
 
 
 class Take(NamedTuple):
@@ -36,17 +43,17 @@ def bucket(length: int) -> int:
     """The padded length for this many points: 32, 48, 72, 112 and so on."""
     size = _SHORTEST_BUCKET
     while size < length:
-        size = 8 * math.ceil(1.5 * size / 8)
+        size = _BUCKET_MULTIPLE * math.ceil(_BUCKET_GROWTH * size / _BUCKET_MULTIPLE)
     return size
 
 
 def width_for(count: int, light: bool) -> int:
     """Rows a chunk. Accelerators want many; a CPU wants as many as its caches hold."""
-    if jax.default_backend() != "cpu":
-        return 64 if count <= 64 else 1024 if count <= 4096 else 16384 if light else 4096
-    if count <= 64:
-        return 8 if light or count > 1 else 1
-    return 32 if not light else 128 if count <= 2048 else 1024
+    if jax.default_backend() == "cpu":
+        widths = _CPU_LIGHT if light else _CPU_HEAVY
+    else:
+        widths = _ACCELERATOR_LIGHT if light else _ACCELERATOR_HEAVY
+    return next(width for most_rows, width in widths if count <= most_rows)
 
 
 def run(program: Program, static: Hashable, rows: PyTree, shared: PyTree = (), *, width: int) -> PyTree:

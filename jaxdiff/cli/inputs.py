@@ -15,6 +15,7 @@ from jaxdiff.data.container import Data
 from jaxdiff.data.reading import read
 from jaxdiff.errors import JaxdiffError, listing
 from jaxdiff.models.parameters import Between
+from jaxdiff.numerics import ROUNDING_ERROR
 
 _AS_GIVEN = (
     "time",
@@ -111,7 +112,7 @@ def times_from(text: str) -> np.ndarray:
         if not (span := re.fullmatch(r"(.+?)\.\.(.+?)(?::(.+))?", text)):
             return np.array(text.split(","), float)
         first, last, step = (float(part) for part in span.groups("1"))
-        count = int((last - first) / step + 1e-9) + 1
+        count = int((last - first) / step + ROUNDING_ERROR) + 1
     except (ValueError, ArithmeticError):
         raise JaxdiffError(f"--times takes 0..20, 0..20:0.5 or 1,2,5, not {text!r}.") from None
     limits.at_most(count, limits.ROWS, "times", "Use a longer step.")

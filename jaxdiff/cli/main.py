@@ -12,6 +12,9 @@ from jaxdiff.cli.arguments import parser
 from jaxdiff.errors import AmbiguityError, JaxdiffError, JaxdiffWarning
 from jaxdiff.wording import printable
 
+# What a shell reports for a process that these signals ended.
+_INTERRUPTED, _BROKEN_PIPE = 130, 141
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. Bad input gives status 2."""
@@ -58,7 +61,7 @@ def run() -> NoReturn:
         sys.stdout.flush()
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr, flush=True)
-        os._exit(130)  # an ordinary exit would wait for whatever the worker threads are compiling
+        os._exit(_INTERRUPTED)  # an ordinary exit would wait for whatever the worker threads are compiling
     except BrokenPipeError:
-        os._exit(141)
+        os._exit(_BROKEN_PIPE)
     sys.exit(status)

@@ -8,11 +8,20 @@ import pandas as pd
 from jaxdiff.data.dates import parse_period
 from jaxdiff.data.numbers import is_number
 from jaxdiff.errors import JaxdiffError, unknown
+from jaxdiff.numerics import ROUNDING_ERROR
 
 DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 30.436875, "quarter": 91.310625, "year": 365.2425}
 ROUNDING = 0.13  # how much of a step a gap may be off where times, such as decimal years, were rounded
 _MONTH_END = 31
 _DAY = np.timedelta64(1, "D")
+_WANDERING_DAYS = 6  # last business days and fiscal quarter ends are this far off, and still mean the month
+_SHORTEST_QUARTER_DAYS = 85  # whole weeks that are this far apart are fiscal quarters
+_SHORTEST_DAY = 0.9  # a day is an hour short when the clocks change
+_FARTHEST_YEARS = 8000  # from 1970, for a date to have four digits
+_SECONDS_A_DAY, _TICK_DIGITS = 86400, 7
+_MOST_PARTS = 12  # of the shortest gap, among which a step is sought
+_EXACT = 1e-6  # of a step
+_WHOLE_SEASONS = 0.01
 
 
 @dataclass(frozen=True)
@@ -37,16 +46,17 @@ class Clock:
         stamps = pd.DatetimeIndex(np.unique(times))
         months = np.asarray(stamps.year * 12 + stamps.month)
         gaps = np.diff(stamps.to_numpy()) / _DAY
-        weekly = len(gaps) > 1 and not (gaps % 7).any() and gaps.min() < 85
+        weekly = len(gaps) > 1 and not (gaps % 7).any() and gaps.min() < _SHORTEST_QUARTER_DAYS
         from_end = stamps.days_in_month - stamps.day
-        # Last business days and fiscal quarter ends wander by a few days, and still mean the month.
-        day = _MONTH_END if from_end.max() <= 6 and from_end.min() <= 1 else int(stamps.day.min())
-        aligned = day == _MONTH_END or stamps.day.max() - day <= 6
+        day = (
+            _MONTH_END if from_end.max() <= _WANDERING_DAYS and from_end.min() <= 1 else int(stamps.day.min())
+        )
+        aligned = day == _MONTH_END or stamps.day.max() - day <= _WANDERING_DAYS
         if aligned and not weekly and np.diff(months).all():
             spacing = np.gcd.reduce(np.diff(months), initial=0) or 1
             natural = "year" if spacing % 12 == 0 else "quarter" if spacing % 3 == 0 else "month"
             return cls("month", unit or natural, day)
-        return cls("day", unit or ("week" if weekly else "hour" if (gaps < 0.9).any() else "day"))
+        return cls("day", unit or ("week" if weekly else "hour" if (gaps < _SHORTEST_DAY).any() else "day"))
 
     @property
     def dated(self) -> bool:
@@ -70,11 +80,11 @@ class Clock:
         numbers = np.asarray(numbers, float)
         if not self.dated:
             rounded = np.round(numbers)
-            return rounded.astype(int) if np.all(np.abs(numbers - rounded) < 1e-9) else numbers
-        known = np.abs(numbers * DAYS[self.unit or "day"]) < 8000 * DAYS["year"]
-        ticks = np.round(np.where(known, numbers, 0) * self._ticks_per_unit, 7)
+            return rounded.astype(int) if np.all(np.abs(numbers - rounded) < ROUNDING_ERROR) else numbers
+        known = np.abs(numbers * DAYS[self.unit or "day"]) < _FARTHEST_YEARS * DAYS["year"]
+        ticks = np.round(np.where(known, numbers, 0) * self._ticks_per_unit, _TICK_DIGITS)
         if self.ticks == "day":
-            stamps = np.round(ticks * 86400).astype("int64").astype("datetime64[s]")
+            stamps = np.round(ticks * _SECONDS_A_DAY).astype("int64").astype("datetime64[s]")
         else:
             whole = np.floor(ticks).astype("int64")
             before, after = self._tick(whole), self._tick(whole + 1)
@@ -134,7 +144,7 @@ class Clock:
     def seasons(self, step: float) -> int:
         """How many steps make a year, for monthly, quarterly and half-yearly data; otherwise 1."""
         per_year = DAYS["year"] / (DAYS[self.unit] * step) if self.unit else 1
-        return next((count for count in (2, 4, 12) if abs(per_year - count) < 0.01), 1)
+        return next((count for count in (2, 4, 12) if abs(per_year - count) < _WHOLE_SEASONS), 1)
 
     def _tick(self, months: np.ndarray) -> np.ndarray:
         first, following = (
@@ -152,13 +162,13 @@ def steps_between(times: np.ndarray) -> np.ndarray:
     pending = np.flatnonzero(np.isfinite(shortest))
     if len(pending) and len(pending) < len(times):
         steps[:] = np.median(shortest[pending])  # a lone point borrows the panel's rhythm
-    for parts in range(1, 13):
+    for parts in range(1, _MOST_PARTS + 1):
         multiples = gaps[pending] / (shortest[pending, None] / parts)
         whole = np.round(multiples)
         # Decimal years are often rounded, so near multiples count when the gap itself is the step.
-        fits = ~(np.abs(multiples - whole) > (ROUNDING if parts == 1 else 1e-6)).any(axis=1)
+        fits = ~(np.abs(multiples - whole) > (ROUNDING if parts == 1 else _EXACT)).any(axis=1)
         if parts == 1:
-            fits &= ~(np.abs(multiples - whole) > 1e-6).any(axis=1) | ~(whole > 2).any(axis=1)
+            fits &= ~(np.abs(multiples - whole) > _EXACT).any(axis=1) | ~(whole > 2).any(axis=1)
         steps[pending[fits]] = np.nansum(gaps[pending[fits]], axis=1) / np.nansum(whole[fits], axis=1)
         pending = pending[~fits]
     if len(pending):

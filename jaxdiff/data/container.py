@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxdiff.data.clock import Clock, steps_between
 from jaxdiff.errors import JaxdiffError, unknown
+from jaxdiff.numerics import ROUNDING_ERROR
 
 # Which of a model's outputs each kind of data measures.
 CHANNELS = {
@@ -149,9 +150,8 @@ class Data:
         """
         own, place = np.unique(rows, return_inverse=True)
         gaps = np.diff(self.times[own], prepend=np.nan)
-        even = (np.fmax.accumulate(gaps, axis=1) < (1 + 1e-9) * np.fmin.accumulate(gaps, axis=1))[
-            place, points
-        ]
+        longest, shortest = (each.accumulate(gaps, axis=1)[place, points] for each in (np.fmax, np.fmin))
+        even = longest < (1 + ROUNDING_ERROR) * shortest
         steps = np.where(
             points > 0,
             (self.times[rows, points] - self.times[rows, 0]) / np.maximum(points, 1),

@@ -42,6 +42,8 @@ _COUNTED = re.compile(r"(?:fy|cy|yr|year|month|week|day|period) ?(\d+)|(\d{4})(?
 _SHORT_FISCAL_YEAR = re.compile(r"[fc]y ?'?(\d\d)(?:[-/]\d\d)?[aefp]?")
 _SPLIT_YEAR = re.compile(r"(\d{4})[-/–](\d{4}|\d{2})")
 _FOOTNOTE = re.compile(r"\s*(?:\*+|†|\[\w{1,2}\]|\([a-z]\))$")
+_CENTURY_PIVOT = 50  # two-digit years from this one on are of the 1900s
+_LONGEST_LABEL = 64  # longer text is no date, and could make the patterns slow
 
 
 class Period(NamedTuple):
@@ -103,7 +105,7 @@ def parse_period(cell: object, day_first: bool | None) -> Period | None:
 
 
 def _in_full(year: int) -> int:
-    return year + (2000 if year < 50 else 1900)
+    return year + (2000 if year < _CENTURY_PIVOT else 1900)
 
 
 def _minutes(offset: str) -> int:
@@ -113,11 +115,11 @@ def _minutes(offset: str) -> int:
 
 def clean(cell: object) -> str:
     text = plain(cell)
-    return text if len(text) > 64 else _FOOTNOTE.sub("", " ".join(text.split()))
+    return text if len(text) > _LONGEST_LABEL else _FOOTNOTE.sub("", " ".join(text.split()))
 
 
 def _fields(text: str) -> dict[str, str] | None:
-    for form in _FORMS if len(text) <= 64 else ():
+    for form in _FORMS if len(text) <= _LONGEST_LABEL else ():
         if match := form.fullmatch(text):
             fields = {key: value for key, value in match.groupdict().items() if value}
             if fields.get("name", "jan") in (MONTH_NUMBERS if len(fields["year"]) == 4 else COMMON_MONTHS):

@@ -15,6 +15,11 @@ _NEAREST = 30
 # Events come at random, so the silence at a log's edge must be clearly longer than any other.
 _CLEARLY_LONGER = 1.5
 _DAY = np.timedelta64(1, "D")
+_SAME_GAP = 1.2  # calendar steps, such as months, differ in length by less than this ratio
+_MOST_TIES = 0.4  # of the rows of one running total
+_NIGHT = 0.02  # of a period
+_ROUNDED_TIME = 1e-3  # of a time unit, as in decimal years
+_ROWS_TO_TELL_A_LOG = 50_000
 
 
 def gathered(rows: Rows, every: str | None, count: bool, kind: str, covered: Times, notes: list[str]) -> Rows:
@@ -66,7 +71,7 @@ def without_ties(rows: Rows, notes: list[str]) -> Rows:
     table = table.dropna().sort_values(["series", "time", "value"])
     tied = table.duplicated(["series", "time"], keep="last")
     # Two series in one column would tie at most times, and would not rise throughout.
-    if not tied.any() or tied.mean() > 0.4 or (table.groupby("series").value.diff() < 0).any():
+    if not tied.any() or tied.mean() > _MOST_TIES or (table.groupby("series").value.diff() < 0).any():
         return rows
     notes.append(f"Kept the last running total at each of {tied.sum():,} repeated time(s).")
     return rows.kept(~np.isin(np.arange(len(rows.values)), table.index[tied]))
@@ -86,17 +91,17 @@ def _periods(
     ordered = np.sort(all_times.view("int64")).view(all_times.dtype)
     distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
     gaps = np.diff(distinct) / _DAY
-    if len(gaps) > 3 and DAYS[every] * 1.5 < gaps.min() and gaps.max() < 1.2 * gaps.min():
+    if len(gaps) > 3 and DAYS[every] * _CLEARLY_LONGER < gaps.min() and gaps.max() < _SAME_GAP * gaps.min():
         raise JaxdiffError(
             f"The rows are {gaps.min():g} days apart, so they cannot be gathered into each {every}."
         )
     first, last = period_starts(np.array([times.min(), times.max()]), every)
-    length = int((last - first) / _DAY / DAYS[every] + 1.5)
+    length = round((last - first) / _DAY / DAYS[every]) + 1
     limits.at_most(length, limits.POINTS, "periods", "Gather into longer periods, or check the dates.")
     starts = period_starts(np.full(length + 1, first), every, np.arange(length + 1))
     finished = np.ones(length, bool)
     if len(gaps):
-        regular = gaps.min() >= 1 and np.median(gaps) < 1.2 * gaps.min()
+        regular = gaps.min() >= 1 and np.median(gaps) < _SAME_GAP * gaps.min()
         margin = 1 if regular else _CLEARLY_LONGER
         finished[0] &= (distinct[0] - starts[0]) / _DAY < margin * max(
             gaps[:_NEAREST].max(), _least_silence(every)
@@ -109,7 +114,7 @@ def _periods(
 
 def _least_silence(every: str) -> float:
     """In days. A busy log still falls silent for a night, which is nothing against a month."""
-    return 0.02 * DAYS[every]
+    return _NIGHT * DAYS[every]
 
 
 def _numbered_periods(
@@ -123,16 +128,16 @@ def _numbered_periods(
     limits.at_most(last - first, limits.POINTS, "periods", "Check the times.")
     finished, gaps = np.ones(int(last - first) + 1, bool), np.diff(np.unique(times))
     if len(gaps):
-        finished[0] &= times.min() - first <= gaps[:_NEAREST].max() + 1e-3
-        finished[-1] &= last + 1 - times.max() <= gaps[-_NEAREST:].max() + 1e-3
+        finished[0] &= times.min() - first <= gaps[:_NEAREST].max() + _ROUNDED_TIME
+        finished[-1] &= last + 1 - times.max() <= gaps[-_NEAREST:].max() + _ROUNDED_TIME
     return np.arange(first, last + 1), finished
 
 
 def _is_log(codes: np.ndarray, times: np.ndarray) -> bool:
     """Whether rows are events, and not one measurement for each step of a calendar."""
-    some = pd.DataFrame({"series": codes[:50_000], "time": times[:50_000]})
+    some = pd.DataFrame({"series": codes[:_ROWS_TO_TELL_A_LOG], "time": times[:_ROWS_TO_TELL_A_LOG]})
     gaps = np.diff(np.unique(some.time)).astype(float)
-    return bool(some.duplicated().any() or (len(gaps) and np.median(gaps) > 1.2 * gaps.min()))
+    return bool(some.duplicated().any() or (len(gaps) and np.median(gaps) > _SAME_GAP * gaps.min()))
 
 
 def _sums(rows: Rows, cells: np.ndarray, shape: tuple[int, int], log: bool, notes: list[str]) -> np.ndarray:

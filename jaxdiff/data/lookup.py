@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxdiff.data.container import Data
+from jaxdiff.numerics import TINY
 
 
 def interpolate(data: Data, rows: np.ndarray, points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -10,7 +11,7 @@ def interpolate(data: Data, rows: np.ndarray, points: np.ndarray, wanted: np.nda
     own, place = np.unique(rows, return_inverse=True)
     times, values, place = data.times[own], data.values[own, -1], place[:, None]
     # Complex numbers sort by their real part first, so one search serves all series.
-    keys = np.arange(len(own))[:, None] + 1j * np.nan_to_num(times, nan=1e300)
+    keys = np.arange(len(own))[:, None] + 1j * np.nan_to_num(times, nan=1 / TINY)
     after = np.clip(
         np.searchsorted(keys.ravel(), place + 1j * wanted) - place * times.shape[1], 1, points[:, None]
     )

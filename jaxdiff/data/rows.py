@@ -14,6 +14,7 @@ from jaxdiff.data.names import is_blank, series_names
 from jaxdiff.data.numbers import NumberStyle, is_missing, is_number, parse_numbers, plain
 from jaxdiff.data.times import Times, parse_times
 from jaxdiff.errors import JaxdiffError, listing, unknown
+from jaxdiff.numerics import ROUNDING_ERROR
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|insgesamt|totale|totaal|all)\W*")
 _MOST_ROWS_WITH_A_TOTAL = 1_000_000
@@ -102,9 +103,9 @@ def selected(rows: Rows, clock: Clock, series: list, start: Any, end: Any) -> np
             [lookup[name if name in lookup else plain(name)] for name in series]
         ).to_numpy()
     if start is not None:
-        keep &= clock.numbers(rows.times.values) >= clock.locate(start, "start") - 1e-9
+        keep &= clock.numbers(rows.times.values) >= clock.locate(start, "start") - ROUNDING_ERROR
     if end is not None:
-        keep &= clock.numbers(rows.times.values) <= clock.locate(end, "end", end=True) + 1e-9
+        keep &= clock.numbers(rows.times.values) <= clock.locate(end, "end", end=True) + ROUNDING_ERROR
     return keep
 
 

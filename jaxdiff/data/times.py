@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxdiff.data.clock import DAYS
 from jaxdiff.data.counted import counted_periods
 from jaxdiff.data.dates import Period, clean, parse_period, relabelled
 from jaxdiff.data.names import is_blank
@@ -18,6 +19,9 @@ _UNIX_SECONDS = (3e8, 4e9)  # 1979 to 2096
 _MANY_LABELS = 20_000
 _ORDERS = {"day-first": True, "month-first": False}
 _DATE_AND_CLOCK = r"^(?P<date>.+?)[Tt ,]+(?P<clock>\d{1,2}:\d\d(?::\d\d)?)(?:\.\d+)?(?P<rest>.*)$"
+_FIRST_YEAR, _LAST_YEAR = 1800, 2200
+_EXCEL_DAYS = (10_000, 73_000)  # 1927 to 2099. Smaller numbers are years or counts
+_STEADY_GAPS = 4.5  # longest over shortest. Swapping day and month makes it far larger
 
 
 class Times(NamedTuple):
@@ -170,10 +174,10 @@ def _dates_in_disguise(numbers: np.ndarray, header: str, notes: list[str]) -> Ti
         return Times(stamps.to_numpy("datetime64[us]"), stamps.to_numpy("datetime64[us]"))
 
     low, high = numbers.min(), numbers.max()
-    if low < 10_000 or (numbers % 1).any():
+    if low < _EXCEL_DAYS[0] or (numbers % 1).any():
         return Times(numbers, numbers)
     for size, form in ((100, "%Y%m"), (10_000, "%Y%m%d")):
-        if low >= 1800 * size and high < 2200 * size:
+        if low >= _FIRST_YEAR * size and high < _LAST_YEAR * size:
             stamps = pd.to_datetime(numbers.astype(int).astype(str), format=form, errors="coerce")
             if not stamps.isna().any():
                 return found(stamps, "dates")
@@ -184,9 +188,9 @@ def _dates_in_disguise(numbers: np.ndarray, header: str, notes: list[str]) -> Ti
             and re.search("stamp|epoch|unix|creat|date|^ts$", header.lower())
         ):
             return found(pd.to_datetime(numbers.astype("int64"), unit=unit), "Unix times")
-    if high < 73_000 and re.search(r"date|month|quarter|year|week", header.lower()):
+    if high < _EXCEL_DAYS[1] and re.search(r"date|month|quarter|year|week", header.lower()):
         gaps = np.diff(np.unique(numbers))
-        if "date" in header.lower() or (len(gaps) and gaps.min() >= 7):
+        if "date" in header.lower() or (len(gaps) and gaps.min() >= DAYS["week"]):
             return found(pd.to_datetime(numbers, unit="D", origin=_EXCEL_EPOCH), "Excel dates")
     return Times(numbers, numbers)
 
@@ -208,7 +212,6 @@ def _choose_order(readings: dict[str, list[Period]], labels: list, notes: list[s
 
 
 def _regular(periods: list[Period]) -> bool:
-    gaps = np.diff(np.unique(np.array([each.start for each in periods], "datetime64[us]"))) / np.timedelta64(
-        1, "D"
-    )
-    return len(gaps) < 2 or gaps.max() <= 4.5 * gaps.min()
+    starts = np.array([each.start for each in periods], "datetime64[us]")
+    gaps = np.diff(np.unique(starts)) / np.timedelta64(1, "D")
+    return len(gaps) < 2 or gaps.max() <= _STEADY_GAPS * gaps.min()

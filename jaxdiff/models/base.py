@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, listing, unknown, warn
@@ -27,9 +28,11 @@ ESTIMATE = "estimate"
 class Context(NamedTuple):
     """What a model may know besides its parameters. Times are model times."""
 
-    entry: Any  # each series' launch
-    knots: Any  # when the covariates were observed; the first opens the first observed period
-    covariates: Any  # knots x covariates
+    entry: Float[Any, " series"]  # each series' launch
+    knots: Float[
+        Any, " knots"
+    ]  # when the covariates were observed; the first opens the first observed period
+    covariates: Float[Any, "knots covariates"]
 
 
 class Params(SimpleNamespace):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxdiff.models.base import Array, Model, Outputs, Params
 from jaxdiff.models.parameters import IMITATION, INNOVATION, MARKET, Shape
 from jaxdiff.models.series import saturation, softplus
+from jaxdiff.numerics import LEAST_SHARE
 
 
 def bass_share(t: Array, p: Array, q: Array) -> Array:
@@ -34,7 +35,7 @@ class Bass(Model):
 
     def outputs(self, t: Array, state: Array, par: Params) -> Outputs:
         # The integral of p (1 - F) dt, taken over F.
-        ratio = jnp.maximum(par.q / jnp.maximum(par.p, 1e-30), 1e-30)
+        ratio = jnp.maximum(par.q / jnp.maximum(par.p, LEAST_SHARE), LEAST_SHARE)
         innovators = jnp.log1p(ratio * state) / ratio
         shares = {"adopters": state, "innovators": innovators, "imitators": state - innovators}
         return {name: par.m * share for name, share in shares.items()}

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jaxdiff.models.base import Array, Model, Outputs, Params, State
 from jaxdiff.models.parameters import MARKET, Duration, Moment, Rate, Shape
 
+_LARGEST_POWER = 60  # the curve is flat long before, and its slope stays finite
+
 
 class _LogShareCurve(Model):
     """A curve with a tail before launch. Its state is the log of the share, which cannot underflow."""
@@ -41,7 +43,7 @@ class Gompertz(_LogShareCurve):
         return -par.rate * state
 
     def closed_form(self, t: Array, par: Params) -> Array:
-        return -jnp.exp(jnp.minimum(-par.rate * (t - par.midpoint), 60))
+        return -jnp.exp(jnp.minimum(-par.rate * (t - par.midpoint), _LARGEST_POWER))
 
 
 class Richards(_LogShareCurve):
@@ -74,4 +76,4 @@ class Weibull(Model):
     def _exposure(self, t: Array, par: Params) -> Array:
         # The inner `where` keeps the derivative finite at launch.
         power = par.shape * jnp.log(jnp.where(t > 0, t, 1) / par.scale)
-        return jnp.where(t > 0, jnp.exp(jnp.minimum(power, 60)), 0)
+        return jnp.where(t > 0, jnp.exp(jnp.minimum(power, _LARGEST_POWER)), 0)

@@ -10,10 +10,13 @@ from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Array, Model, Outputs, Params, entered, ranks
 from jaxdiff.models.parameters import Effect, Rate, Share, SignedRate, Size
+from jaxdiff.numerics import LEAST_SHARE
 
 _SHARE_TOTALS = (1.0, 100.0)
 _ROUNDING = 0.02  # published shares miss their total by up to this much
 _ABSENT = -1e3  # a log weight whose exponential is zero
+_HIGHEST_SHARE = 1 - 1e-12
+_TAKEOVER = np.log(9 * 9)  # the rise in log odds from 10% to 90%
 
 
 class Substitution(Model):
@@ -63,7 +66,7 @@ class Substitution(Model):
         """Log weights that give each technology its entry share on its launch, and the log of the total."""
         entry, fitness = par.context.entry, self._fitness(par)
         place, weights = ranks(entry), jnp.zeros(len(entry))
-        share = jnp.clip(par.entry_share, 1e-30, 1 - 1e-12)
+        share = jnp.clip(par.entry_share, LEAST_SHARE, _HIGHEST_SHARE)
         for turn in range(1, len(entry)):
             launch = jnp.where(place == turn, entry, 0).sum()
             incumbents = _log_sum(jnp.where(place < turn, weights + fitness * launch, _ABSENT))
@@ -91,7 +94,7 @@ class Substitution(Model):
 
     def derived(self, par: Params) -> Outputs:
         follows = (ranks(par.context.entry) > 0) & (par.lead != 0)
-        takeover = np.log(81) / jnp.where(follows, par.lead, 1)
+        takeover = _TAKEOVER / jnp.where(follows, par.lead, 1)
         return {"a": self._fitness(par), "takeover_time": jnp.where(follows, takeover, jnp.nan)}
 
     def _fitness(self, par: Params) -> Array:

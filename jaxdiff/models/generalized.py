@@ -25,6 +25,9 @@ from jaxdiff.models.parameters import (
     SignedRate,
 )
 
+_MOST_SEASONS = 60
+_LARGEST_POWER, _SMALL_POWER = 200, 1e-6
+
 
 class GeneralizedBass(Model):
     """Bass whose pace is multiplied by covariates such as price, by shocks and by seasons.
@@ -45,7 +48,7 @@ class GeneralizedBass(Model):
         **settings: Any,
     ) -> None:
         self.shocks = tuple(as_list(shocks))
-        self.seasons = seasons if seasons is True else limits.count(seasons or 1, "seasons", 60)
+        self.seasons = seasons if seasons is True else limits.count(seasons or 1, "seasons", _MOST_SEASONS)
         if cycle is not None and not (isinstance(cycle, int | float) and 0 < cycle < np.inf):
             raise JaxdiffError(f"cycle must be a positive length of time, not {cycle!r}.")
         self.cycle = cycle
@@ -171,8 +174,8 @@ class GeneralizedBass(Model):
 
 def _grown(growth: Array, length: Array) -> Array:
     """The integral of exp(growth u) from 0 to length, also where growth is zero."""
-    power = jnp.minimum(growth * length, 200)
-    small = jnp.abs(power) < 1e-6
+    power = jnp.minimum(growth * length, _LARGEST_POWER)
+    small = jnp.abs(power) < _SMALL_POWER
     return length * jnp.where(small, 1 + power / 2, jnp.expm1(power) / jnp.where(small, 1, power))
 
 

@@ -10,6 +10,8 @@ from jaxdiff import limits
 from jaxdiff.models.base import Array, Model, Outputs, Params
 from jaxdiff.models.parameters import INNOVATION, Parameter, Rate, Shape, Size
 
+_MOST_GROUPS = 20
+
 
 class NetworkGrowth(Model):
     """Groups of size N that respond to word of mouth at rate a, in increasing order of a.
@@ -19,7 +21,7 @@ class NetworkGrowth(Model):
     """
 
     def __init__(self, groups: int = 1, **settings: Any) -> None:
-        self.groups = limits.count(groups, "groups", 20)
+        self.groups = limits.count(groups, "groups", _MOST_GROUPS)
         parameters: dict[str, Parameter] = {}
         for label in self._labels:
             parameters[f"N{label}"] = Size(f"size of group {label or 1}", typical=2 / groups)

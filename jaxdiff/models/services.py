@@ -14,6 +14,8 @@ from jaxdiff.models.base import ESTIMATE, Array, Model, Outputs, Params, entered
 from jaxdiff.models.parameters import IMITATION, INNOVATION, MARKET, Rate, Size
 
 _DISADOPTION = Rate("share of customers who give up the service each period", typical=0.7, below=1.0)
+_LEAST_IMITATION = 1e-12  # against p, since the formula divides by it
+_TRACE = 1e-9
 
 
 class Services(Model):
@@ -32,7 +34,7 @@ class Services(Model):
         return joining - par.delta * active, par.delta * active
 
     def closed_form(self, t: Array, par: Params) -> tuple[Array, Array]:
-        p_bar, q_bar, talk = self._as_bass(par)
+        p_bar, q_bar, imitation = self._as_bass(par)
         grown = -jnp.expm1(-(p_bar + q_bar) * t)
         spread = p_bar + q_bar * jnp.exp(-(p_bar + q_bar) * t)
         # Two spellings of one logarithm, each accurate where the other cancels.
@@ -40,23 +42,23 @@ class Services(Model):
         log_spread = jnp.where(
             shrink < 0.5, jnp.log1p(-jnp.minimum(shrink, 0.5)), jnp.log(spread / (p_bar + q_bar))
         )
-        return par.p * grown / spread, par.delta * (q_bar * t + log_spread) / talk
+        return par.p * grown / spread, par.delta * (q_bar * t + log_spread) / imitation
 
     def outputs(self, t: Array, state: tuple[Array, Array], par: Params) -> Outputs:
         active, left = state
         return {"adopters": par.m * (active + left), "active": par.m * active, "disadoption": par.m * left}
 
     def derived(self, par: Params) -> Outputs:
-        p_bar, q_bar, talk = self._as_bass(par)
-        return {"m_bar": par.m * q_bar / talk, "p_bar": p_bar, "q_bar": q_bar}
+        p_bar, q_bar, imitation = self._as_bass(par)
+        return {"m_bar": par.m * q_bar / imitation, "p_bar": p_bar, "q_bar": q_bar}
 
     def _as_bass(self, par: Params) -> tuple[Array, Array, Array]:
         """The p and q of the Bass curve that active users follow, and the effective word of mouth."""
-        talk = jnp.maximum(par.q * (1 - par.delta), 1e-12 * par.p)
-        net = talk - par.p - par.delta
-        larger = (jnp.sqrt(net**2 + 4 * talk * par.p) + jnp.abs(net)) / 2
-        smaller = talk * par.p / larger
-        return jnp.where(net > 0, smaller, larger), jnp.where(net > 0, larger, smaller), talk
+        imitation = jnp.maximum(par.q * (1 - par.delta), _LEAST_IMITATION * par.p)
+        net = imitation - par.p - par.delta
+        larger = (jnp.sqrt(net**2 + 4 * imitation * par.p) + jnp.abs(net)) / 2
+        smaller = imitation * par.p / larger
+        return jnp.where(net > 0, smaller, larger), jnp.where(net > 0, larger, smaller), imitation
 
 
 class Competition(Model):
@@ -109,7 +111,7 @@ class Competition(Model):
         active = state[0] * present
         joining = present * (par.p + par.q * (1 - par.delta) * active) * (1 - active.sum())
         # A trace of pull lets a firm with no customers yet take switchers when it is the only rival.
-        pull = present if self.churn == "equal" else active + 1e-9 * present
+        pull = present if self.churn == "equal" else active + _TRACE * present
         has_rivals = present.sum() > 1
         leaving, switching = par.delta * active, jnp.where(has_rivals, par.c * active, 0)
         rivals = 1 - jnp.eye(len(active))

@@ -20,6 +20,11 @@ _LOOK_AHEAD = 300
 _SUMMARY = re.compile(r"#|(grand |sub)?(total|sum|summe|average|mean|source|sources|notes?)\b")
 _EUROSTAT_KEY = re.compile(r"\\time", re.IGNORECASE)
 _EUROSTAT_FLAGS = re.compile(r"\s+[a-z@]{1,4}$", re.IGNORECASE)
+_FIRST_YEAR, _LAST_YEAR, _LONGEST_GAP_YEARS = 1700, 2200, 10  # for headers to be taken as years
+_ROWS_FOR_NUMBERS, _ROWS_FOR_WIDTH = (
+    50,
+    5,
+)  # the body's first rows show which columns hold numbers, or anything
 
 
 class Table(NamedTuple):
@@ -90,7 +95,8 @@ def periods_start(header: list[Any], first_label: object) -> int | None:
         return None
     numbers = np.array(digits, float)
     gaps = np.diff(numbers) * np.sign(numbers[-1] - numbers[0])
-    years = numbers.min() >= 1700 and numbers.max() <= 2200 and gaps.min() > 0 and gaps.max() <= 10
+    in_range = numbers.min() >= _FIRST_YEAR and numbers.max() <= _LAST_YEAR
+    years = in_range and gaps.min() > 0 and gaps.max() <= _LONGEST_GAP_YEARS
     counted = start > 0 and len(numbers) > 3 and (gaps == 1).all() and numbers[0] <= 1
     return start if years or counted else None
 
@@ -131,7 +137,7 @@ def _periods_down(lines: list[int], rows: list[list[Any]], found: list[list[int]
         raise JaxdiffError("The file has no rows of data. It needs a column of times and one of numbers.")
     key = leading.most_common(1)[0][0]
     first = next(i for i, columns in enumerate(found) if key in columns and len(columns) >= least)
-    numeric = {i for columns in found[first : first + 50] for i in columns}
+    numeric = {i for columns in found[first : first + _ROWS_FOR_NUMBERS] for i in columns}
 
     def has_words(row: list[Any]) -> bool:
         return any(not (is_missing(row[i]) or is_datum(row[i])) for i in numeric - {key} if i < len(row))
@@ -142,7 +148,9 @@ def _periods_down(lines: list[int], rows: list[list[Any]], found: list[list[int]
         if not (headed or (key in found[first - 1] and not has_words(above))):
             break
         first -= 1
-    used = sorted({i for row in rows[first : first + 5] for i, cell in enumerate(row) if cell != ""})
+    used = sorted(
+        {i for row in rows[first : first + _ROWS_FOR_WIDTH] for i, cell in enumerate(row) if cell != ""}
+    )
     width = Counter(map(len, rows[first : first + _LOOK_AHEAD])).most_common(1)[0][0]
 
     def labelled(at: int) -> int:

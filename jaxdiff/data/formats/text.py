@@ -18,11 +18,14 @@ _BYTE_ORDER_MARKS = (
 )
 _WORDS_TO_TELL_A_CODE_PAGE = 30
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "big5", "mac_roman", "cp850"]
+# Each guess looks at only so many characters from the start, to stay quick on a large file.
+_FOR_UTF_16, _FOR_ACCENTS, _FOR_DELIMITER, _FOR_CODE_PAGE = 2000, 100_000, 200_000, 1_000_000
+_NEAR_TIE = 0.6
 
 
 def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     marked = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
-    head = content[:2000]
+    head = content[:_FOR_UTF_16]
     if not marked and head.count(0) > len(head) / 4:
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
@@ -49,7 +52,7 @@ def _guess_text(content: bytes, notes: list[str]) -> str:
     guess = _code_page(content)
     notes.append(f"The file is not UTF-8; read it as {guess} (--encoding overrides).")
     text = content.decode(guess)
-    accented = dict.fromkeys(re.findall(r"[^\s,;\"]*[^\x00-\x7f€£¥\xa0][^\s,;\"]*", text[:100_000]))
+    accented = dict.fromkeys(re.findall(r"[^\s,;\"]*[^\x00-\x7f€£¥\xa0][^\s,;\"]*", text[:_FOR_ACCENTS]))
     if 0 < len(accented) < _WORDS_TO_TELL_A_CODE_PAGE:
         warn(
             f"The file has too little text to be sure that it is {guess}, so names such as "
@@ -66,7 +69,7 @@ def _code_page(content: bytes) -> str:
     unusual = re.search(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{3}", content)
     if not unusual:
         return "cp1252"
-    words = b" ".join(dict.fromkeys(re.findall(rb"[^\d\s,;\"]+", content[:1_000_000])))
+    words = b" ".join(dict.fromkeys(re.findall(rb"[^\d\s,;\"]+", content[:_FOR_CODE_PAGE])))
     for match in charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES):
         try:
             content.decode(match.encoding)
@@ -84,7 +87,7 @@ def check_size(text: str, delimiter: str) -> None:
 def delimited(text: str) -> Sheet:
     try:
         declared = re.match(r'"?sep=(.)"?\s', text, re.IGNORECASE)
-        delimiter = declared[1] if declared else _delimiter(text[:200_000])
+        delimiter = declared[1] if declared else _delimiter(text[:_FOR_DELIMITER])
         check_size(text, delimiter)
         if delimiter == " ":
             text = re.sub(r"(?m)^ +", "", text)
@@ -113,4 +116,4 @@ def _delimiter(sample: str) -> str:
 
     scores = {delimiter: lines_split_alike(delimiter) for delimiter in "\t;|, "}
     # Commas and spaces also occur inside values, so the rarer delimiters win a near tie.
-    return next(delimiter for delimiter, score in scores.items() if score >= 0.6 * max(scores.values()))
+    return next(delimiter for delimiter, score in scores.items() if score >= _NEAR_TIE * max(scores.values()))

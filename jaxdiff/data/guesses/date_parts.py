@@ -26,6 +26,7 @@ _LETTERS = {
 _YEAR = re.compile(r"(?:fy ?)?((?:1[789]|2[01])\d\d)(?:\.0)?")
 _NUMBERED = re.compile(r"([^\W\d]*)\.? ?(\d\d?)(?:\.0)?(?:st|nd|rd|th|er|ème|e|[.ºo°])? ?([^\W\d]*)\.?")
 _SAMPLE = 5000
+_MOSTLY_IN_ORDER = 0.9
 
 
 def joined_time(
@@ -183,7 +184,7 @@ def _joined(
 def _refuse_fiscal_years(years: pd.Series, months: pd.Series) -> None:
     """In a calendar year, January does not follow December."""
     same_year, following = years.eq(years.shift()), months.eq(months.shift() % 12 + 1)
-    if following.mean() > 0.9 and (same_year & following & months.eq(1)).any():
+    if following.mean() > _MOSTLY_IN_ORDER and (same_year & following & months.eq(1)).any():
         raise JaxdiffError(
             f"The years in {years.name!r} do not begin in January, so they seem to be fiscal. Give calendar "
             "years, or count the rows in order with --time '(row)'."

@@ -66,6 +66,7 @@ _MANY_RISES = 3
 _MEANINGS = (
     "cumulative is a running total, new is sales or sign-ups in each period, and active is current users"
 )
+_RISES_TO_LEVEL_OFF = 7  # among fewer, two small ones may be chance
 
 
 def check_kind(kind: str) -> str:
@@ -130,7 +131,7 @@ def _starts_high(values: np.ndarray) -> bool:
 
 def _levels_off(changes: np.ndarray) -> bool:
     rises = changes[0][~np.isnan(changes[0])]
-    return len(rises) >= 7 and rises[-2:].max() < rises.max() / _MANY_RISES
+    return len(rises) >= _RISES_TO_LEVEL_OFF and rises[-2:].max() < rises.max() / _MANY_RISES
 
 
 def are_percentages(texts: list[str], frame: pd.DataFrame, values: list[Hashable]) -> bool:

@@ -8,6 +8,8 @@ from jaxdiff.data.guesses import headers
 from jaxdiff.data.names import is_blank
 from jaxdiff.errors import listing
 
+_LEAST_REPEATS_IN_A_LOG = 0.6  # the share of rows whose label was seen before
+
 
 def guess_series(frame: pd.DataFrame, held: dict[Hashable, str], time: Hashable, log: bool) -> list[Hashable]:
     """The fewest label columns that leave each series with one row a period.
@@ -33,7 +35,11 @@ def guess_series(frame: pd.DataFrame, held: dict[Hashable, str], time: Hashable,
     if chosen and all(is_blank(frame[name]).any() for name in chosen):
         chosen += [name for name in varying if name in titled and not is_blank(frame[name]).any()][:1]
     # A column that differs on nearly every row, such as a row id, separates nothing that is worth fitting.
-    if chosen and frame.duplicated(chosen).mean() > (0.6 if log else 0) and not (log and repeats):
+    if (
+        chosen
+        and frame.duplicated(chosen).mean() > (_LEAST_REPEATS_IN_A_LOG if log else 0)
+        and not (log and repeats)
+    ):
         return [name for name in labels if name in chosen]
     return (
         []

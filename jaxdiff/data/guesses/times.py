@@ -14,6 +14,9 @@ from jaxdiff.errors import AmbiguityError
 
 ROW = "(row)"  # stands for the row labels of a DataFrame, or a file's line numbers
 _YEARS = (1700, 2200)
+# Shares of a column's rows:
+_REPEATED = 0.4  # two series would repeat half of their times, less any that one lacks
+_EVENLY_SPACED = 0.85
 
 
 def guess_time(
@@ -73,14 +76,14 @@ def guess_time(
 def _ordered(column: pd.Series) -> bool:
     """Mostly rising or mostly falling, or repeated for several series."""
     return column.nunique() > 1 and (
-        abs(np.sign(column.diff().dropna()).mean()) > 0.5 or column.duplicated().mean() >= 0.4
+        abs(np.sign(column.diff().dropna()).mean()) > 0.5 or column.duplicated().mean() >= _REPEATED
     )
 
 
 def _evenly_spaced(column: pd.Series) -> bool:
     """All but the odd missing period."""
     gaps = np.diff(np.unique(column.dropna()))
-    return len(gaps) > 1 and (np.abs(gaps / np.median(gaps) - 1) < ROUNDING).mean() >= 0.85
+    return len(gaps) > 1 and (np.abs(gaps / np.median(gaps) - 1) < ROUNDING).mean() >= _EVENLY_SPACED
 
 
 def _refuse_if_it_may_count_events(

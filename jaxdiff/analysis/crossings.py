@@ -1,17 +1,19 @@
 """`crossings`: when each series of a joint fit passes another."""
 
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxdiff.dynamics.evaluate import Query, evaluate
+from jaxdiff.dynamics.evaluate import CHECKED_POINTS, LIFE_CYCLE_STEPS, LIFE_CYCLE_TOLERANCE, Query, evaluate
 from jaxdiff.dynamics.spec import Spec
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Array
 from jaxdiff.results.drift.future import settling_outputs
+from jaxdiff.results.drift.milestones import joined
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.spread import Inference, Spread, checked_levels, quantiles
 
@@ -63,14 +65,16 @@ def crossings(fit: Fit, level: float = 95) -> pd.DataFrame:
 def _constant(inference: Inference) -> Spread:
     problem = inference.problem
     axes = Query(None, (1 + _SPANS_AHEAD) * problem.seen.span, problem.rows.times, problem.rows.covariates)
-    compute = partial(evaluate, _along_curve, problem.spec.on_grid(512), tolerance=1e-4)
+    compute = partial(
+        evaluate, _along_curve, problem.spec.on_grid(LIFE_CYCLE_STEPS), tolerance=LIFE_CYCLE_TOLERANCE
+    )
     return inference.propagate(compute, _ONLY_ROW, axes, _DRAWS)
 
 
 def _along_curve(spec: Spec, values: Array, query: Query) -> tuple[Array, Array]:
     times = query.times * np.linspace(0, 1, _POINTS)
     active = spec.outputs(values, times, query.knots, query.covariates)["active"]
-    return _first_crossings(times, active, jnp), active[:, ::16]
+    return _first_crossings(times, active, jnp), active[CHECKED_POINTS]
 
 
 def _drifting(inference: Inference) -> Spread:
@@ -80,11 +84,11 @@ def _drifting(inference: Inference) -> Spread:
     futures = settling_outputs(inference, _ONLY_ROW, ahead, _DRAWS)["active"][0]
     times = np.append(seen.times[0, 1 : count + 1], seen.times[0, -1] + ahead[0])
     past = inference.drift.outputs["active"][0, :, :count]
-    draws = np.stack([_first_crossings(times, np.hstack([past, future]), np) for future in futures])[None]
+    draws = np.stack([_first_crossings(times, path, np) for path in joined(past, futures)])[None]
     return Spread(quantiles(draws, [0.5])[0], None, draws)
 
 
-def _first_crossings(times: Any, levels: Any, xp: Any) -> Any:
+def _first_crossings(times: Any, levels: Any, xp: ModuleType) -> Any:
     """Series x series: when the first goes from below the second to above it; NaN if it never does.
 
     Entering above another does not count.

@@ -12,10 +12,11 @@ import pandas as pd
 
 from jaxdiff.batch.runner import run, width_for
 from jaxdiff.data.container import Data
-from jaxdiff.dynamics.evaluate import Query, evaluate
+from jaxdiff.dynamics.evaluate import CHECKED_POINTS, LIFE_CYCLE_STEPS, Query, evaluate
 from jaxdiff.dynamics.spec import Spec
 from jaxdiff.errors import JaxdiffError, listing, warn
 from jaxdiff.models.base import Array
+from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.results.drift.future import settling_outputs
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.spread import Inference, Spread, checked_levels, quantiles
@@ -126,7 +127,7 @@ def _valued(
     # A posterior's interval already spans the rates that its prior allows.
     kept = ("lo", "hi") if inference.method in ("bayes", "filter", "prior") else ()
     values = {name: np.where(unknown & (name not in kept), np.nan, each) for name, each in values.items()}
-    never_leave = np.abs(point["lost"]) <= 1e-9 * point["acquired"]
+    never_leave = np.abs(point["lost"]) <= ROUNDING_ERROR * point["acquired"]
     values["message"] = np.where(unknown, _UNKNOWN_ATTRITION, np.where(never_leave, _NOBODY_LEAVES, ""))
     members = inference.problem.spec.members
     series = (rows[:, None] * members + np.arange(members)).ravel()
@@ -135,7 +136,7 @@ def _valued(
 
 def _attrition_is_unknown(parts: Spread, freedom: np.ndarray, discount: float) -> np.ndarray:
     attrition = parts.pick(lambda part: part["attrition"])
-    lo, hi = attrition.interval(95, freedom)
+    lo, hi = attrition.interval(level=95, degrees_of_freedom=freedom)
     matters = hi - lo > discount / _WIDEST_RATIO
     return ~(hi - lo <= attrition.point + discount) | (matters & (hi > _WIDEST_RATIO * lo))
 
@@ -144,7 +145,9 @@ def _constant(inference: Inference, rows: np.ndarray, discount: float) -> Spread
     own = inference.problem.rows
     now_and_discount = np.column_stack([own.times[rows, -1], np.full(len(rows), discount)])
     axes = Query(None, now_and_discount, own.times[rows], own.covariates[rows])
-    compute = partial(evaluate, _along_curve, inference.problem.spec.on_grid(512), tolerance=_TOLERANCE)
+    compute = partial(
+        evaluate, _along_curve, inference.problem.spec.on_grid(LIFE_CYCLE_STEPS), tolerance=_TOLERANCE
+    )
     return inference.propagate(compute, rows, axes, _DRAWS)
 
 
@@ -152,7 +155,7 @@ def _along_curve(spec: Spec, values: Array, query: Query) -> tuple[Parts, Array]
     now, discount = query.times
     times = _FINE_GRID / discount
     found = spec.outputs(values, now + times, query.knots, query.covariates)
-    return _discounted(times, found["adopters"], found["active"], discount), found["active"][:, ::16]
+    return _discounted(times, found["adopters"], found["active"], discount), found["active"][CHECKED_POINTS]
 
 
 def _drifting(inference: Inference, rows: np.ndarray, discount: float) -> Spread:

@@ -13,12 +13,16 @@ from jaxdiff.batch.programs import stepwise
 from jaxdiff.batch.runner import Take, put, run, width_for
 from jaxdiff.dynamics.spec import IMPLICIT, Spec
 from jaxdiff.models.base import Array
+from jaxdiff.numerics import TINY
 
 FINEST_EXPLICIT = 2048
 STEP_LADDER = (16, 32, 128, 512, FINEST_EXPLICIT, IMPLICIT + 256, IMPLICIT + 4096)
 TOLERANCE = 1e-5
 # Up to this many rows share one program, which compiles in half the time of a vectorised one.
 _FEW_ROWS, _IN_TURN_WIDTH = 2100, 128
+LIFE_CYCLE_STEPS, LIFE_CYCLE_TOLERANCE = 512, 1e-4  # for questions about a whole life cycle
+CHECKED_POINTS = np.s_[:, ::16]  # enough of a finely drawn curve to judge its integration
+EXACT = 1e-7  # the tolerance for curves that stand for the truth, with no noise to hide an error
 
 
 class Query(NamedTuple):
@@ -87,7 +91,7 @@ def evaluate(
     return Answer(found[0], found[1], steps)
 
 
-def measured(static: tuple[Measure, Spec], _: Any, query: Query) -> tuple[Any, Array]:
+def measured(static: tuple[Measure, Spec], _: tuple, query: Query) -> tuple[Any, Array]:
     measure, spec = static
     finer = spec.halved()
 
@@ -100,7 +104,7 @@ def measured(static: tuple[Measure, Spec], _: Any, query: Query) -> tuple[Any, A
         value, push, curve = jax.linearize(at, query.values, has_aux=True)
         slopes = jax.vmap(push, in_axes=1)(query.directions)
     coarse = measure(spec, query.values, query)[1] if spec.integrates else curve
-    error = jnp.abs(coarse - curve).max() / jnp.maximum(jnp.abs(curve).max(), 1e-300)
+    error = jnp.abs(coarse - curve).max() / jnp.maximum(jnp.abs(curve).max(), TINY)
     return (value, slopes), jnp.where(jnp.isfinite(coarse + curve).all(), error, jnp.inf)
 
 

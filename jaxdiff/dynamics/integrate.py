@@ -10,8 +10,13 @@ from jaxdiff.dynamics.contract import initial_state, jump_times, outputs_of, rat
 from jaxdiff.dynamics.implicit import kvaerno4
 from jaxdiff.dynamics.solver import tsit5
 from jaxdiff.models.base import Array, Model, Outputs, Params, State, ranks
+from jaxdiff.numerics import ROUNDING_ERROR
 
 Integrator = Callable[[Model, Params, Array], State]
+_DOUBLE_TOLERANCES, _SINGLE_TOLERANCES = (1e-10, 1e-14), (1e-6, 1e-9)  # relative and absolute
+_FIRST_STEPS = 1000  # the first step is this part of the whole, since launches can be abrupt
+# Reverse-mode derivatives store every step, so they are allowed fewer.
+_MOST_STEPS, _MOST_REVERSIBLE_STEPS = 200_000, 4096
 
 
 def trace(
@@ -43,11 +48,8 @@ def on_grid(steps: int, stiff: bool = False) -> Integrator:
     def integrate(model: Model, par: Params, times: Array) -> State:
         import diffrax
 
-        solver, jumps, start = (
-            kvaerno4() if stiff else tsit5(),
-            jump_times(model, par),
-            initial_state(model, par),
-        )
+        solver = kvaerno4() if stiff else tsit5()
+        jumps, start = jump_times(model, par), initial_state(model, par)
         end = jax.lax.stop_gradient(jnp.where(times.max() > 0, times.max(), 1))
         grid = jnp.linspace(0, 1, steps + 1) * end
         if jumps is not None:
@@ -58,7 +60,7 @@ def on_grid(steps: int, stiff: bool = False) -> Integrator:
         def advance(carry: tuple[State, State], span: tuple[Array, Array]) -> tuple[Any, Any]:
             (state, slope), (t0, t1) = carry, span
             # Staying just inside the step keeps every stage on one side of a jump.
-            margin = 1e-9 * (t1 - t0)
+            margin = ROUNDING_ERROR * (t1 - t0)
             term = diffrax.ODETerm(
                 lambda t, y, _: field(t if jumps is None else jnp.clip(t, t0 + margin, t1 - margin), y)
             )
@@ -86,10 +88,8 @@ def adaptive(reversible: bool, stiff: bool = False) -> Integrator:
     def integrate(model: Model, par: Params, times: Array) -> State:
         import diffrax
 
-        double = times.dtype == jnp.float64
-        controller: Any = diffrax.PIDController(
-            rtol=1e-10 if double else 1e-6, atol=1e-14 if double else 1e-9
-        )
+        relative, absolute = _DOUBLE_TOLERANCES if times.dtype == jnp.float64 else _SINGLE_TOLERANCES
+        controller: Any = diffrax.PIDController(rtol=relative, atol=absolute)
         if (jumps := jump_times(model, par)) is not None:
             controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
         order = jnp.argsort(times)
@@ -98,12 +98,12 @@ def adaptive(reversible: bool, stiff: bool = False) -> Integrator:
             diffrax.Kvaerno5() if stiff else tsit5(),
             t0=0,
             t1=times.max(),
-            dt0=jax.lax.stop_gradient(jnp.where(times.max() > 0, times.max(), 1) / 1000),
+            dt0=jax.lax.stop_gradient(jnp.where(times.max() > 0, times.max(), 1) / _FIRST_STEPS),
             y0=initial_state(model, par),
             saveat=diffrax.SaveAt(ts=times[order]),
             stepsize_controller=controller,
             adjoint=diffrax.DirectAdjoint() if reversible else diffrax.ForwardMode(),
-            max_steps=4096 if reversible else 200_000,
+            max_steps=_MOST_REVERSIBLE_STEPS if reversible else _MOST_STEPS,
             throw=False,
         )
         solved = solution.result == diffrax.RESULTS.successful

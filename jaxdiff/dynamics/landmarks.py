@@ -6,7 +6,14 @@ import numpy as np
 
 from jaxdiff.batch.runner import put, take
 from jaxdiff.dynamics.curve_reading import read_milestones
-from jaxdiff.dynamics.evaluate import Answer, Query, evaluate
+from jaxdiff.dynamics.evaluate import (
+    CHECKED_POINTS,
+    LIFE_CYCLE_STEPS,
+    LIFE_CYCLE_TOLERANCE,
+    Answer,
+    Query,
+    evaluate,
+)
 from jaxdiff.dynamics.spec import IMPLICIT, Spec
 from jaxdiff.models.base import Array
 
@@ -17,15 +24,15 @@ MILESTONES = (
 MOMENTS = ("peak_time", "t95", "chasm_time", "active_peak_time")
 _POINTS = 2049
 _DOUBLINGS = 24
-_TOLERANCE = 1e-4
 _COMPLEX_STEP = 1e-40
 _CURVES_AT_ONCE = 256
 _CURVES_A_CHUNK = 16
+_JUST_AFTER_LAUNCH = 1e-6  # some fields have no slope at launch itself
 
 
 def find_landmarks(spec: Spec, queries: Query) -> Answer:
     """`queries.times` holds a first guess at each row's horizon. Values are rows x series."""
-    spec, horizon = spec.on_grid(512), queries.times.copy()
+    spec, horizon = spec.on_grid(LIFE_CYCLE_STEPS), queries.times.copy()
     pending = np.arange(len(horizon))
     found = None
     for _ in range(_DOUBLINGS):
@@ -50,7 +57,9 @@ def _within_horizon(spec: Spec, queries: Query, implicit: bool) -> Answer:
     for start in range(0, len(queries.times), at_once):
         own = take(queries, slice(start, start + at_once))
         parts.append(
-            _read(spec, own.times, evaluate(_curves, spec, own, _TOLERANCE, _CURVES_A_CHUNK, implicit))
+            _read(
+                spec, own.times, evaluate(_curves, spec, own, LIFE_CYCLE_TOLERANCE, _CURVES_A_CHUNK, implicit)
+            )
         )
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
@@ -74,7 +83,7 @@ def _read(spec: Spec, horizon: np.ndarray, solved: Answer) -> Answer:
 
 def _spacing(spec: Spec) -> np.ndarray:
     """Denser near launch, so that one grid resolves both an early peak and a long tail."""
-    even = np.linspace(1e-6 if spec.model.starts_at_launch else -1, 1, _POINTS)
+    even = np.linspace(_JUST_AFTER_LAUNCH if spec.model.starts_at_launch else -1, 1, _POINTS)
     return even * np.abs(even)
 
 
@@ -87,4 +96,4 @@ def _curves(spec: Spec, values: Array, query: Query) -> tuple[tuple[Array, ...],
         return found[spec.model.diffusing], found["active"]
 
     level, rate, active = jax.jvp(curves, (times,), (jnp.ones_like(times),), has_aux=True)
-    return (level, rate, active, zero), level[:, ::16]
+    return (level, rate, active, zero), level[CHECKED_POINTS]

@@ -1,6 +1,7 @@
 """One row's likelihood and prior, and their Gauss-Newton expansion."""
 
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jaxdiff.dynamics.noise import Normal
 from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.models.base import Array
+from jaxdiff.numerics import LEAST_SHARE
 
 _FEW_VECTORS = 8
 
@@ -36,18 +38,18 @@ def expected(spec: Spec, row: Row, values: Array) -> Array:
     mean = on_fitted_scale(
         spec.levels(values, row.times, row.times, row.covariates), row.differenced, row.opening
     )
-    return jnp.maximum(mean, 1e-30 * row.scale) if spec.noise.positive else mean
+    return jnp.maximum(mean, LEAST_SHARE * row.scale) if spec.noise.positive else mean
 
 
-def lags(times: Any, observed: Any, step: Any, xp: Any = np) -> Any:
+def lags(times: Any, observed: Any, step: Any, xp: ModuleType = np) -> Any:
     """Steps since each channel's previous error. Without one, count from launch, when there was no error."""
     follows = xp.pad(observed[:, :-1], ((0, 0), (1, 0)))
     return xp.maximum(xp.where(follows, xp.diff(times)[None], times[None, 1:]) / step, 1)
 
 
-def persistence(correlation: Any, lags: Any, xp: Any = np) -> tuple[Any, Any]:
+def persistence(correlation: Any, lags: Any, xp: ModuleType = np) -> tuple[Any, Any]:
     """How much of an error remains after `lags` steps, and the fresh error against one step's."""
-    kept = correlation * xp.exp((lags - 1) * xp.log(correlation**2 + 1e-30) / 2)
+    kept = correlation * xp.exp((lags - 1) * xp.log(correlation**2 + LEAST_SHARE) / 2)
     return kept, xp.sqrt((1 - kept**2) / (1 - correlation**2))
 
 

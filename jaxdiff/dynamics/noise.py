@@ -5,6 +5,7 @@ ever move the model's own parameters. `scale` is the size of a channel's values,
 serves channels of different sizes.
 """
 
+from types import ModuleType
 from typing import Any, ClassVar
 
 import jax
@@ -14,8 +15,15 @@ from jax.scipy.special import gammaln, xlogy
 
 from jaxdiff.errors import unknown
 from jaxdiff.models.base import Array
+from jaxdiff.numerics import LARGEST_EXPONENT, LEAST_SHARE
 
 _LOG_ROOT_TAU = 0.9189385332046727
+_T_FREEDOM = 4
+_T_LOG_PEAK = np.log(3 / 8).item()  # the density at zero, for that many degrees of freedom
+_ITERATIONS = 30  # of a search for the dispersion; enough for nine digits
+_LARGEST_COUNT = 1e18  # that NumPy can draw
+_LEAST_VARIATION = 1e-4  # below this a negative binomial is Poisson, and its formula loses digits
+_LOG_VARIATION_START, _LOG_VARIATION_STEP = -3.0, 3.0  # a bisection from here reaches 0.0001 to 20
 
 
 class Noise:
@@ -41,7 +49,7 @@ class Noise:
         root = 1 / self.deviation(mean, scale, dispersion)
         return root, (y - mean) * root
 
-    def residual(self, y: Any, mean: Any, scale: Any, xp: Any = np) -> Any:
+    def residual(self, y: Any, mean: Any, scale: Any, xp: ModuleType = np) -> Any:
         """The error, on a scale where it has one spread throughout."""
         return (y - mean) * (1 / scale)
 
@@ -101,11 +109,11 @@ class LogNormal(Normal):
     def scoring(self, y: Array, mean: Array, scale: Array, dispersion: Array) -> tuple[Array, Array]:
         return 1 / (mean * dispersion), self.residual(y, mean, scale, jnp) / dispersion
 
-    def residual(self, y: Any, mean: Any, scale: Any, xp: Any = np) -> Any:
-        return xp.log(y / xp.maximum(mean, 1e-30 * scale))
+    def residual(self, y: Any, mean: Any, scale: Any, xp: ModuleType = np) -> Any:
+        return xp.log(y / xp.maximum(mean, LEAST_SHARE * scale))
 
     def perturb(self, mean: np.ndarray, residual: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        return mean * np.exp(np.minimum(residual, 50))
+        return mean * np.exp(np.minimum(residual, LARGEST_EXPONENT))
 
 
 class StudentT(Normal):
@@ -115,28 +123,29 @@ class StudentT(Normal):
     least_squares = False
 
     def log_standard(self, standard: Array) -> Array:
-        return -2.5 * jnp.log1p(standard**2 / 4) + np.log(3 / 8).item()
+        return -(_T_FREEDOM + 1) / 2 * jnp.log1p(standard**2 / _T_FREEDOM) + _T_LOG_PEAK
 
     def dispersion(self, y: Array, mean: Array, scale: Array, weight: Array, floor: Array) -> Array:
         squares = self.residual(y, mean, scale, jnp) ** 2
 
         def improve(_: int, variance: Array) -> Array:
-            trust = weight / (4 + squares / variance)
+            trust = weight / (_T_FREEDOM + squares / variance)
             return jnp.maximum(jnp.sum(trust * squares) / trust.sum(), floor**2)
 
         return jnp.sqrt(
-            jax.lax.fori_loop(0, 30, improve, super().dispersion(y, mean, scale, weight, floor) ** 2)
+            jax.lax.fori_loop(0, _ITERATIONS, improve, super().dispersion(y, mean, scale, weight, floor) ** 2)
         )
 
     def deviation(self, mean: Any, scale: Any, dispersion: Any) -> Any:
-        return scale * dispersion * 2**0.5
+        return scale * dispersion * (_T_FREEDOM / (_T_FREEDOM - 2)) ** 0.5
 
     def scoring(self, y: Array, mean: Array, scale: Array, dispersion: Array) -> tuple[Array, Array]:
-        standard, root = self.residual(y, mean, scale, jnp) / dispersion, (5 / 7) ** 0.5
-        return root / (scale * dispersion), 5 * standard / (4 + standard**2) / root
+        standard = self.residual(y, mean, scale, jnp) / dispersion
+        root = ((_T_FREEDOM + 1) / (_T_FREEDOM + 3)) ** 0.5
+        return root / (scale * dispersion), (_T_FREEDOM + 1) * standard / (_T_FREEDOM + standard**2) / root
 
     def innovations(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        return rng.standard_t(4, shape)
+        return rng.standard_t(_T_FREEDOM, shape)
 
 
 class Poisson(Noise):
@@ -156,7 +165,7 @@ class Poisson(Noise):
     def draw(
         self, rng: np.random.Generator, mean: np.ndarray, scale: np.ndarray, dispersion: np.ndarray
     ) -> np.ndarray:
-        return rng.poisson(np.clip(np.nan_to_num(mean), 0, 1e18)) + 0 * mean
+        return rng.poisson(np.clip(np.nan_to_num(mean), 0, _LARGEST_COUNT)) + 0 * mean
 
 
 class NegativeBinomial(Poisson):
@@ -166,7 +175,7 @@ class NegativeBinomial(Poisson):
     has_dispersion = True
 
     def log_density(self, y: Array, mean: Array, scale: Array, dispersion: Array) -> Array:
-        size = jnp.maximum(dispersion, 1e-4) ** -2
+        size = jnp.maximum(dispersion, _LEAST_VARIATION) ** -2
         ways = gammaln(y + size) - gammaln(size) - gammaln(y + 1)
         return ways - size * jnp.log1p(mean / size) + xlogy(y, mean / (mean + size))
 
@@ -174,14 +183,14 @@ class NegativeBinomial(Poisson):
         slope = jax.grad(lambda log: jnp.sum(weight * self.log_density(y, mean, scale, jnp.exp(log))))
 
         def bisect(i: Array, log: Array) -> Array:
-            return log + jnp.where(slope(log) > 0, 3.0, -3.0) * 0.5**i
+            return log + jnp.where(slope(log) > 0, _LOG_VARIATION_STEP, -_LOG_VARIATION_STEP) * 0.5**i
 
-        return jnp.exp(jax.lax.fori_loop(0, 30, bisect, jnp.full((), -3.0)))
+        return jnp.exp(jax.lax.fori_loop(0, _ITERATIONS, bisect, jnp.full((), _LOG_VARIATION_START)))
 
     def draw(
         self, rng: np.random.Generator, mean: np.ndarray, scale: np.ndarray, dispersion: np.ndarray
     ) -> np.ndarray:
-        size = np.broadcast_to(np.maximum(dispersion, 1e-4) ** -2, mean.shape)
+        size = np.broadcast_to(np.maximum(dispersion, _LEAST_VARIATION) ** -2, mean.shape)
         return super().draw(rng, mean * rng.gamma(size, 1 / size), scale, dispersion)
 
 

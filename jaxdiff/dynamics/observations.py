@@ -9,8 +9,14 @@ from jaxdiff.batch.runner import bucket
 from jaxdiff.data.clock import DAYS, ROUNDING
 from jaxdiff.data.container import Data, last_of
 from jaxdiff.errors import JaxdiffError, listing, unknown
+from jaxdiff.numerics import ROUNDING_ERROR
 
 ALL_ZERO = "The series is all zero or empty, so there is nothing to fit. Check the value column."
+_SHORTEST_GAP, _LONGEST_GAP = 0.8, 1.5  # in steps, for times to count as evenly spaced
+_JITTER_POINTS, _LEAST_BENDS = 8, 4
+_BEND_TO_NOISE = 0.6  # a normal noise's deviation over the median size of its second differences
+BEYOND_NOISE = 5  # standard deviations
+_LARGEST_FALL = 0.15  # of a running total, which revisions can lower a little
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,7 @@ def observe(data: Data, members: int, on: str | None) -> Observations:
     launch = np.nan_to_num(launch)
 
     # Zeros up to the launch say nothing about the curve, and would only flatter the fit.
-    keep = (data.times > (launch + 1e-9 * data.steps)[:, None]) | (data.times >= first[:, None])
+    keep = (data.times > (launch + ROUNDING_ERROR * data.steps)[:, None]) | (data.times >= first[:, None])
     if members > 1:
         # Beside a rival that is already selling, a zero does say something: that this one is not.
         keep |= data.times > np.repeat(launch.reshape(-1, members).min(axis=1), members)[:, None]
@@ -63,7 +69,7 @@ def observe(data: Data, members: int, on: str | None) -> Observations:
         )
         known = np.where(np.isnan(values) & unborn, 0, values)
     gaps = np.diff(times, axis=1) / step[:, None]
-    even = ((gaps < 1.5) & ((gaps > 0.8) | (gaps == 0))).all(axis=1)
+    even = ((gaps < _LONGEST_GAP) & ((gaps > _SHORTEST_GAP) | (gaps == 0))).all(axis=1)
     by_default = np.full(len(step), True) if data.kind == "new" else even & (data.kind == "cumulative")
     differenced = by_default if on is None else np.full(len(step), on == "increments")
     if data.kind == "new":
@@ -123,8 +129,8 @@ def covariates_at(
 def jitter(levels: np.ndarray) -> float:
     """A robust guess at the noise in a smooth series, from the second differences of its later half."""
     levels = levels[~np.isnan(levels)]
-    bends = np.diff(levels[max(min(len(levels) // 2, len(levels) - 8), 0) :], 2)
-    return float(0.6 * np.median(np.abs(bends))) if len(bends) >= 4 else 0.0
+    bends = np.diff(levels[max(min(len(levels) // 2, len(levels) - _JITTER_POINTS), 0) :], 2)
+    return float(_BEND_TO_NOISE * np.median(np.abs(bends))) if len(bends) >= _LEAST_BENDS else 0.0
 
 
 def falling_totals(data: Data) -> np.ndarray:
@@ -134,8 +140,8 @@ def falling_totals(data: Data) -> np.ndarray:
         totals = data.values[:, 0]
         peak = np.fmax.reduce(totals, axis=1)
         fall = peak - last_of(totals, data.lengths)
-        for row in np.flatnonzero(fall > 0.15 * peak):
-            if fall[row] > 5 * jitter(totals[row]):
+        for row in np.flatnonzero(fall > _LARGEST_FALL * peak):
+            if fall[row] > BEYOND_NOISE * jitter(totals[row]):
                 faults[row] = (
                     f"The series falls from {peak[row]:.4g} to {peak[row] - fall[row]:.4g}, which a "
                     "cumulative total cannot. Use kind='active' for current users, or kind='new' for "
@@ -156,7 +162,7 @@ def _launch_faults(data: Data, members: int, first: np.ndarray, launch: np.ndarr
     # A joint model may hold a series that is announced but not yet launched.
     silent = np.isnan(first) & (np.isnan(launch) | (members == 1))
     faults[silent] = ALL_ZERO
-    slack = 1e-9 * data.steps
+    slack = ROUNDING_ERROR * data.steps
     for row in np.flatnonzero(launch > first + (-slack if data.kind == "new" else slack)):
         when = data.clock.text_at(first[row])
         faults[row] = f"The launch must come before the first positive value, at {when}. Give an earlier one."
@@ -174,7 +180,7 @@ def _on_common_grid(
     count, channels = len(step), len(data.channels)
     gappy = np.zeros(count, bool)
     if data.kind == "new" and members == 1:
-        gappy = (keep[:, :-1] & (np.diff(data.times, axis=1) > 1.5 * step[:, None])).any(axis=1)
+        gappy = (keep[:, :-1] & (np.diff(data.times, axis=1) > _LONGEST_GAP * step[:, None])).any(axis=1)
     grids = {}
     for row in np.flatnonzero(gappy | (members > 1)):
         own = slice(row * members, (row + 1) * members)

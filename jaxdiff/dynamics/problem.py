@@ -9,17 +9,27 @@ import numpy as np
 from jaxdiff import limits
 from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.dynamics.noise import Noise, noise_named
-from jaxdiff.dynamics.observations import Observations, covariates_at, first_fault, jitter, observe
+from jaxdiff.dynamics.observations import (
+    BEYOND_NOISE,
+    Observations,
+    covariates_at,
+    first_fault,
+    jitter,
+    observe,
+)
 from jaxdiff.dynamics.slots import lay_out
 from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.errors import JaxdiffError, listing
 from jaxdiff.models.base import Model, require_model
 from jaxdiff.models.parameters import Size
+from jaxdiff.numerics import TINY
 
 # Noise-free data would otherwise have an unbounded likelihood.
 _LEAST_DISPERSION = 1e-9
 # With no more points than parameters the residuals say nothing about the noise, so we assume this much.
 _ASSUMED_DISPERSION = 0.1
+_KNOWN_NOISE_FREEDOM = 1e9  # makes a t distribution normal
+_CEILING_SLACK = 1.05  # a saturated series scatters around its ceiling
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +60,7 @@ class Problem:
         return (
             (np.einsum("rct,rct,rct->rc", own.target, own.target, own.weight) / own.scale[..., 0] ** 2)
             .sum(axis=1)
-            .clip(1e-300)
+            .clip(TINY)
         )
 
     @property
@@ -61,7 +71,7 @@ class Problem:
     @property
     def degrees_of_freedom(self) -> np.ndarray:
         if not self.spec.noise.has_dispersion:
-            return np.full(len(self.faults), 1e9)
+            return np.full(len(self.faults), _KNOWN_NOISE_FREEDOM)
         redundant = self.counts // self.spec.members if self.redundant_share else 0
         return np.maximum(self.counts - redundant - len(self.spec.free), 1)
 
@@ -204,8 +214,8 @@ def _ceiling_too_low(spec: Spec, rows: Row, seen: Observations) -> np.ndarray:
     if fixed := fixed_ceiling(spec, rows):
         names, ceiling = fixed
         top = np.fmax.reduce(seen.levels, axis=(1, 2))
-        for row in np.flatnonzero(top > 1.05 * ceiling):
-            if top[row] > ceiling[row] + 5 * max(map(jitter, seen.levels[row])):
+        for row in np.flatnonzero(top > _CEILING_SLACK * ceiling):
+            if top[row] > ceiling[row] + BEYOND_NOISE * max(map(jitter, seen.levels[row])):
                 faults[row] = (
                     f"{names} is fixed at {ceiling[row]:,.6g}, below the largest observation, "
                     f"{top[row]:,.6g}. Raise it, check its units, or leave it free."

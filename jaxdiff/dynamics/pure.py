@@ -15,6 +15,8 @@ from jaxdiff.errors import JaxdiffError, listing, unknown, warn
 from jaxdiff.models.arrays import reassembled
 from jaxdiff.models.base import Array, Context, Model, Outputs, Params, require_model, require_parameters
 
+_LEAST_DISPERSION = 1e-15  # keeps the likelihood of noise-free data finite
+
 
 def solve(
     model: Model,
@@ -100,7 +102,7 @@ def log_likelihood(
         target = jnp.diff(target, axis=-1, prepend=0)
     one = jnp.ones(())
     if dispersion is None:
-        dispersion = family.dispersion(target, mean, one, jnp.ones_like(target), 1e-15 * one)
+        dispersion = family.dispersion(target, mean, one, jnp.ones_like(target), _LEAST_DISPERSION * one)
     return family.log_density(target, mean, one, jnp.asarray(dispersion)).sum()
 
 

@@ -15,6 +15,7 @@ from jaxdiff.models.base import ESTIMATE, Model, is_distribution
 from jaxdiff.models.parameters import Between, Duration, LogRate, Parameter, Size
 
 LAUNCH = Duration("when model time is zero", typical=0.15, spread=1.25, per_series=True)
+_PRIOR_DRAWS, _LEAST_IN_RANGE = 2000, 20
 
 
 class Column(NamedTuple):
@@ -189,8 +190,8 @@ def _bulk(name: str, distribution: Any, low: float, high: float) -> Between:
     if distribution.shape() != () or distribution.support.is_discrete:
         raise JaxdiffError(f"The prior of {name} must be a continuous distribution over a single number.")
     with jax.enable_x64(True):
-        draws = np.asarray(distribution.sample(jax.random.key(0), (2000,)))
+        draws = np.asarray(distribution.sample(jax.random.key(0), (_PRIOR_DRAWS,)))
     draws = draws[(draws > low) & (draws < high)]
-    if len(draws) < 20:
+    if len(draws) < _LEAST_IN_RANGE:
         raise JaxdiffError(f"The prior of {name} has almost no mass in the parameter's range. Move it there.")
     return Between(*np.quantile(draws, [0.05, 0.95]))

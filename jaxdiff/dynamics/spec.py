@@ -7,6 +7,7 @@ working scale `z` of order one, with `value = offset + unit * link(z)`.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -22,8 +23,7 @@ from jaxdiff.models.base import Array, Context, Model, Outputs, Params
 from jaxdiff.models.parameters import Size
 
 Z_LIMIT = 60.0
-# A grid of IMPLICIT + n stands for n steps of the implicit solver, so that costlier grids have larger
-# numbers.
+# A grid of IMPLICIT + n means n steps of the implicit solver, so costlier grids have larger numbers.
 IMPLICIT = 100_000
 
 
@@ -43,16 +43,18 @@ class Row(NamedTuple):
     target: Float[Any, "*rows channels points"]  # on the scale fitted
     weight: Float[Any, "*rows channels points"]  # zero where nothing was observed
     scale: Float[Any, "*rows channels 1"]
-    differenced: Any  # 1 to fit increments, 0 to fit levels
-    opening: Any  # 1 if the level at the first time lies outside the data, as for sales
-    step: Any
-    floor: Any  # the least dispersion allowed
+    differenced: Float[Any, "*rows"]  # 1 to fit increments, 0 to fit levels
+    opening: Float[Any, "*rows"]  # 1 if the level at the first time lies outside the data, as for sales
+    step: Float[Any, "*rows"]
+    floor: Float[Any, "*rows"]  # the least dispersion allowed
     offset: Float[Any, "*rows slots"]
     unit: Float[Any, "*rows slots"]
     centre: Float[Any, "*rows free"]  # the middle of the starts, and of a normal prior on z
     spread: Float[Any, "*rows free"]
     precision: Float[Any, "*rows free"]  # of that prior; zero for none
-    jacobian: Any  # 1 to seek the mode of z's density, where sampling starts; 0 for the mode in own units
+    jacobian: Float[
+        Any, "*rows"
+    ]  # 1 to seek the mode of z's density, where sampling starts; 0 for the mode in own units
 
 
 @dataclass(frozen=True)
@@ -120,12 +122,11 @@ class Spec:
         found = [i for i, slot in enumerate(self.slots) if slot.name == name]
         return found if len(found) == self.members else found * self.members
 
-    def constrain(self, z: Any, offset: Any, unit: Any, xp: Any = jnp) -> Any:
+    def constrain(self, z: Any, offset: Any, unit: Any, xp: ModuleType = jnp) -> Any:
         """Every slot's value. Works on any leading axes, with NumPy or JAX."""
         values = [offset[..., i] + xp.zeros(z.shape[:-1]) for i in range(len(self.slots))]
         for j, i in enumerate(self.free):
-            link, own = self.slots[i].link, z[..., j]
-            linked = xp.exp(own) if link == "log" else 1 / (1 + xp.exp(-own)) if link == "logit" else own
+            linked = _from_working(self.slots[i].link, z[..., j], xp)
             values[i] = offset[..., i] + unit[..., i] * linked
         return xp.stack(values, axis=-1)
 
@@ -136,19 +137,11 @@ class Spec:
             z[..., j] = to_working(self.slots[i].link, scaled[..., i])
         return z
 
-    def slope(self, z: Any, unit: Any, xp: Any = jnp) -> Any:
+    def slope(self, z: Any, unit: Any, xp: ModuleType = jnp) -> Any:
         """The derivative of each free value with respect to its z."""
-        slopes = []
-        for j, i in enumerate(self.free):
-            link, own = self.slots[i].link, z[..., j]
-            bend = (
-                xp.exp(own)
-                if link == "log"
-                else 0.25 / xp.cosh(own / 2) ** 2
-                if link == "logit"
-                else 1 + 0 * own
-            )
-            slopes.append(unit[..., i] * bend)
+        slopes = [
+            unit[..., i] * _link_slope(self.slots[i].link, z[..., j], xp) for j, i in enumerate(self.free)
+        ]
         return xp.stack(slopes, axis=-1) if slopes else z
 
     def params(self, values: Array, knots: Array, covariates: Array) -> tuple[Params, Array]:
@@ -187,6 +180,18 @@ def _has_formula(spec: Spec, _method: Callable) -> bool:
 
 
 _remembered_has_formula = lru_cache(maxsize=256)(_has_formula)
+
+
+def _from_working(link: str, z: Any, xp: ModuleType) -> Any:
+    if link == "log":
+        return xp.exp(z)
+    return 1 / (1 + xp.exp(-z)) if link == "logit" else z
+
+
+def _link_slope(link: str, z: Any, xp: ModuleType) -> Any:
+    if link == "log":
+        return xp.exp(z)
+    return 1 / (2 * xp.cosh(z / 2)) ** 2 if link == "logit" else xp.ones_like(z)
 
 
 def to_working(link: str, scaled: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """`fit`: maximum likelihood, or the posterior mode where there are priors."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,6 +20,10 @@ from jaxdiff.results.estimate import Estimate, scattered
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.spread import Inference
 
+if TYPE_CHECKING:
+    from distributed import Client
+    from optax import GradientTransformation
+
 
 def fit(
     model: Model | Rule,
@@ -30,9 +34,9 @@ def fit(
     drift: DriftChoice = False,
     pool: bool = False,
     default_priors: bool = False,
-    optimizer: Any = None,
+    optimizer: "GradientTransformation | None" = None,
     seed: int = 0,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> Fit:
     """Fit a model to every series at once. No starting values or rescaling are needed.
 
@@ -46,7 +50,7 @@ def fit(
         drift: Let the market's size and pace move over time, or else exactly the parameters that it names.
         pool: With drift, learn how much of it there is from all series together.
         default_priors: Put weak priors on the parameters that have none. A drifting fit always has them.
-        optimizer: Any Optax optimiser. The default is `gauss_newton()`.
+        optimizer: "GradientTransformation | None" Optax optimiser. The default is `gauss_newton()`.
         seed: Shifts the spread of starting values.
         client: A Dask client to run on.
 
@@ -88,11 +92,13 @@ def fit(
         return Fit(fit_drifting(problem, drift, noise, pool=pool, seed=seed, optimiser=optimizer))
 
 
-def fit_problem(problem: Problem, optimiser: Any = None, seed: int = 0) -> Inference:
-    return belief_at(problem, find_mode(problem, optimiser, seed), seed)
+def fit_problem(
+    problem: Problem, optimiser: "GradientTransformation | None" = None, seed: int = 0
+) -> Inference:
+    return inference_at(problem, find_mode(problem, optimiser, seed), seed)
 
 
-def belief_at(problem: Problem, mode: Mode, seed: int = 0) -> Inference:
+def inference_at(problem: Problem, mode: Mode, seed: int = 0) -> Inference:
     spec, usable, found = problem.spec, problem.usable, mode.optimum
     offset, unit = problem.rows.offset[usable], problem.rows.unit[usable]
     # Residuals understate the noise by the degrees of freedom that the fit used up.
@@ -123,7 +129,7 @@ def fit_windows(problem: Problem, uncertain: bool) -> Inference:
     # A curve with many parameters has many optima, and every window needs its own search.
     mode = find_mode(problem, windows=problem.spec.members == 1 and len(problem.spec.free) <= 4)
     if uncertain:
-        return belief_at(problem, mode)
+        return inference_at(problem, mode)
     rows, usable, found = problem.rows, problem.usable, mode.optimum
     values = problem.spec.constrain(found.z, rows.offset[usable], rows.unit[usable], np)
     status, message = (

@@ -20,7 +20,10 @@ from jaxdiff.models.base import Model, require_model
 from jaxdiff.models.parameters import Between, LogRate, Parameter, Size
 from jaxdiff.results.estimate import Draws, Estimate
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.spread import Inference
+from jaxdiff.results.spread import ONE_DEVIATION, Inference
+
+_IMAGINED_FREEDOM = 3  # degrees of freedom that one more series has, beyond those seen
+_SPARE_DRAWS = 20  # for each one wanted, since some fall outside the parameter's range
 
 
 def analogy(fit: Fit, *, unit: str | None = None, **settings: Any) -> Model:
@@ -48,7 +51,7 @@ def analogy(fit: Fit, *, unit: str | None = None, **settings: Any) -> Model:
         if fit.data.unit is None:
             raise JaxdiffError("To convert to another time unit, read the earlier products with unit=...")
         stretch = DAYS[fit.data.unit] / DAYS[Clock.of(np.zeros(1), unit).unit or ""]
-    summary = fit.summary(68.27).loc[fit.status.index[fit.status.isin(["ok", "weakly_identified"])]]
+    summary = fit.summary(ONE_DEVIATION).loc[fit.status.index[fit.status.isin(["ok", "weakly_identified"])]]
     priors: dict[str, Any] = {}
     for name, parameter in fit.model.parameters.items():
         if isinstance(parameter, Size):
@@ -129,7 +132,7 @@ def _like(name: str, parameter: Parameter, table: pd.DataFrame) -> Between | flo
     # One imagined series at half the default spread keeps a few analogues from looking unanimous.
     count, within = known.sum(), np.mean(((hi - lo)[known] / 2) ** 2)
     between = (count * centre[known].var() + (usual / 2) ** 2) / count
-    reach = stdtrit(count + 3, 0.95) * np.sqrt(between * (1 + 1 / count) + within / count)
+    reach = stdtrit(count + _IMAGINED_FREEDOM, 0.95) * np.sqrt(between * (1 + 1 / count) + within / count)
     ends = centre[known].mean() + reach * np.array([-1, 1])
     return Between(*(top * {"log": np.exp, "logit": expit, "identity": np.asarray}[link](ends)).tolist())
 
@@ -139,7 +142,7 @@ def _no_data(launch: Any, unit: str, kind: str) -> Data:
     if period is not None:
         clock = (
             Clock("month", clock.unit, period.start.day)
-            if DAYS[clock.unit or ""] > 7
+            if DAYS[clock.unit or ""] > DAYS["week"]
             else Clock("day", clock.unit)
         )
     return Data(
@@ -167,7 +170,9 @@ def _prior_draws(problem: Problem, draws: int, seed: int) -> np.ndarray:
                 )
             with jax.enable_x64(True):
                 own = np.asarray(
-                    problem.priors[slot.prior].sample(jax.random.key(rng.integers(2**31)), (20 * draws,))
+                    problem.priors[slot.prior].sample(
+                        jax.random.key(rng.integers(2**31)), (_SPARE_DRAWS * draws,)
+                    )
                 )
             low, high = problem.model.parameters[slot.name].bounds
             values[:, i] = np.resize(own[(own > low) & (own < high)], draws)

@@ -15,12 +15,19 @@ from jaxdiff.errors import JaxdiffError, listing, unused
 from jaxdiff.models.base import Model
 from jaxdiff.models.bass import Bass
 from jaxdiff.models.epidemics import SI, Contagion
+from jaxdiff.numerics import TINY
 from jaxdiff.results import diagnostics
 from jaxdiff.results.estimate import Estimate, scattered
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.spread import Inference
 
 _TRIAL_COLUMNS = ["susceptible", "infectious", "cases", "dt"]
+# The regressions find these themselves. Until then they are fixed, at values that no data can contradict.
+_ANY_SIZE, _ANY_START = 1e300, 0.5
+_EDGE = 1e-12  # keeps a share off zero and one
+_MOST_ITERATIONS, _CONVERGED = 100, 1e-10
+_HIGHEST_FIRST_CHANCE = 0.99
+_LOG_HAZARD_RANGE = (-40, 3)  # beyond it a chance rounds to zero or one
 
 
 class _Periods(NamedTuple):
@@ -82,11 +89,11 @@ def cloglog_regression(
         unused("on a transmission trial", m=m, skip_first=skip_first)
         return _trial(data)
     data = as_data(data)
-    model: Model = SI(m=1e300, i0=0.5) if pure_contagion else Contagion(m=1e300)
+    model: Model = SI(m=_ANY_SIZE, i0=_ANY_START) if pure_contagion else Contagion(m=_ANY_SIZE)
     problem, periods = _periods(model, data, skip_first or pure_contagion)
     market, faults = _market(problem, m, skip_first)
     sold = periods.before + periods.adoptions
-    for row in np.flatnonzero(((market < sold * (1 - 1e-12)) & periods.used).any(axis=1) & (faults == "")):
+    for row in np.flatnonzero(((market < sold * (1 - _EDGE)) & periods.used).any(axis=1) & (faults == "")):
         point = np.argmax((sold[row] - market[row]) * periods.used[row])
         faults[row] = (
             f"m is {market[row, point]:,.0f}, below the {sold[row, point]:,.0f} already sold. Raise it."
@@ -100,14 +107,12 @@ def cloglog_regression(
     if pure_contagion:
         found = _transmission(periods.adoptions, market - periods.before, share, periods.length, used)
         # The curve is pinned to the last observation, which is where a forecast continues from.
-        reached = np.clip(last_of(sold / market, last), 1e-12, 1 - 1e-12)
+        reached = np.clip(last_of(sold / market, last), _EDGE, 1 - _EDGE)
         fixed = {"i0": expit(logit(reached) - found.coefficients[:, 0] * problem.seen.times[:, -1])}
     else:
         design = np.stack([np.ones_like(share), share], axis=-1)
-        found, fixed = (
-            _cloglog(periods.adoptions, market - periods.before, design, np.log(periods.length), used),
-            {},
-        )
+        found = _cloglog(periods.adoptions, market - periods.before, design, np.log(periods.length), used)
+        fixed = {}
     return _with_fixed(problem, found, fixed | {"m": last_of(market, last)})
 
 
@@ -129,7 +134,7 @@ def _periods(model: Model, data: Data, skip_first: bool) -> tuple[Problem, _Peri
 
 def _bass(data: Data, skip_first: bool) -> tuple[Problem, _Regression]:
     problem, periods = _periods(Bass(), data, skip_first)
-    size = np.maximum(np.abs(periods.before).max(axis=1, keepdims=True), 1e-300)
+    size = np.maximum(np.abs(periods.before).max(axis=1, keepdims=True), TINY)
     design = (periods.before / size)[..., None] ** np.arange(3) * periods.used[..., None]
     pace = periods.adoptions / periods.length / size * periods.used
     inverse = np.linalg.pinv(design)
@@ -187,9 +192,9 @@ def _cloglog(
     cases, trials = np.where(used, cases, 0.5), np.where(used, trials, 1)
     observed = cases / trials
     typical = (observed * used).sum(axis=1, keepdims=True) / np.maximum(used.sum(axis=1, keepdims=True), 1)
-    predictor = np.log(-np.log1p(-np.clip((observed + typical) / 2, 1e-12, 0.99)))
-    for _ in range(100):
-        hazard = np.exp(np.clip(predictor, -40, 3))
+    predictor = np.log(-np.log1p(-np.clip((observed + typical) / 2, _EDGE, _HIGHEST_FIRST_CHANCE)))
+    for _ in range(_MOST_ITERATIONS):
+        hazard = np.exp(np.clip(predictor, *_LOG_HAZARD_RANGE))
         chance, slope = -np.expm1(-hazard), hazard * np.exp(-hazard)
         root_weight = used * slope * np.sqrt(trials / (chance * np.exp(-hazard)))
         inverse = np.linalg.pinv(design * root_weight[..., None])
@@ -197,7 +202,7 @@ def _cloglog(
             "skt,st->sk", inverse, root_weight * (predictor - offset + (observed - chance) / slope)
         )
         previous, predictor = predictor, np.einsum("stk,sk->st", design, coefficients) + offset
-        if (converged := (np.abs(predictor - previous) * used).max(axis=1) < 1e-10).all():
+        if (converged := (np.abs(predictor - previous) * used).max(axis=1) < _CONVERGED).all():
             break
     pearson = ((root_weight * (observed - chance) / slope) ** 2).sum(axis=1) / np.maximum(
         used.sum(axis=1) - design.shape[-1], 1
@@ -243,7 +248,7 @@ def _trial(table: pd.DataFrame) -> Fit:
         )
     # Rows may come from separate pens, so they are numbered and not laid end to end in time.
     data = read(pd.Series(cases, np.arange(1, len(cases) + 1), name="cases"), kind="new", launch=0)
-    problem = pose(SI(m=1e300, i0=0.5), data, on="increments").checked()
+    problem = pose(SI(m=_ANY_SIZE, i0=_ANY_START), data, on="increments").checked()
     width = problem.rows.target.shape[-1]
     padded = [
         np.pad(array, (0, width - len(array)), "edge")[None]

@@ -14,7 +14,7 @@ from jaxdiff.results.predictive import Predictive
 from jaxdiff.results.scenario import Scenario
 from jaxdiff.results.spread import Inference, quantiles, tails
 
-_CURVE_DRAWS = 200
+CURVE_DRAWS = 200
 
 
 def curves(inference: Inference, rows: np.ndarray, horizon: int, scenario: Scenario | None) -> pd.DataFrame:
@@ -29,9 +29,9 @@ def curves(inference: Inference, rows: np.ndarray, horizon: int, scenario: Scena
     if inference.drift is None:
         axes = Predictive(inference, rows, max(horizon, 1), scenario).axes(times)
         compute = partial(evaluate.evaluate, evaluate.outputs, problem.spec)
-        found = inference.propagate(compute, rows, axes, _CURVE_DRAWS).point
+        found = inference.propagate(compute, rows, axes, CURVE_DRAWS).point
     else:
-        found = outputs_at(inference, rows, times, horizon, scenario, _CURVE_DRAWS)
+        found = outputs_at(inference, rows, times, horizon, scenario, CURVE_DRAWS)
 
     row, member, point = np.nonzero(np.repeat((np.diff(counted, axis=1) > 0)[:, None], members, axis=1))
     names = ["adopters", "active", *sorted(found.keys() - {"adopters", "active"})]

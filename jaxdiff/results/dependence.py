@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtri
 
+from jaxdiff.numerics import TINY, Stream
 from jaxdiff.results.paths import Simulator
 
 # With little history, assume a moderate link: series that are brought together are usually related.
@@ -13,6 +14,7 @@ _USUAL_CORRELATION = 0.25
 _USUAL_WEIGHS_AS = 3  # observation times
 _LARGEST_ERROR = 2.5  # in standard deviations, so that no single shock decides
 _MOST_CORRELATION = 0.95
+_TIME_DIGITS = 6
 
 
 def common_share(errors: np.ndarray, times: np.ndarray) -> float:
@@ -26,11 +28,11 @@ def common_share(errors: np.ndarray, times: np.ndarray) -> float:
     size = np.sqrt(squares.sum(axis=1) / np.maximum(known.sum(axis=1), 1))
     known &= size[:, None] > 0
     scores = np.clip(errors[known] / size[np.nonzero(known)[0]], -_LARGEST_ERROR, _LARGEST_ERROR)
-    moment = np.unique(times[known].round(6), return_inverse=True)[1]
+    moment = np.unique(times[known].round(_TIME_DIGITS), return_inverse=True)[1]
     count, total, power = (np.bincount(moment, weights) for weights in (None, scores, scores**2))
     shared = count > 1
     products = ((total**2 - power)[shared] / (count[shared] - 1)).sum()
-    seen = products / max(power[shared].sum(), 1e-300)
+    seen = products / max(power[shared].sum(), TINY)
     trust = shared.sum() / (shared.sum() + _USUAL_WEIGHS_AS)
     return float(np.clip(trust * seen + (1 - trust) * _USUAL_CORRELATION, 0, _MOST_CORRELATION))
 
@@ -41,8 +43,8 @@ def coupled(simulate: Simulator, correlation: Callable[[], float]) -> Simulator:
 
     def reordered(series: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarray:
         paths, share = simulate(series, steps, draws, seed), correlation()
-        common = np.random.default_rng([seed, 4]).standard_normal(draws)
-        own = np.stack([np.random.default_rng([seed, 5, each]).standard_normal(draws) for each in series])
+        common = Stream.COMMON_ORDER.generator(seed).standard_normal(draws)
+        own = np.stack([Stream.OWN_ORDER.generator(seed, each).standard_normal(draws) for each in series])
         wanted = np.sqrt(share) * common + np.sqrt(1 - share) * own
         height = ndtri(rank_probabilities(paths)).sum(axis=-1)
         order = np.take_along_axis(height.argsort(axis=1), wanted.argsort(axis=1).argsort(axis=1), axis=1)

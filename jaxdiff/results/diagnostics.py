@@ -1,7 +1,5 @@
 """What can be trusted about an estimate: its covariance, its status and the message that explains it."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import fdtri
@@ -13,6 +11,7 @@ from jaxdiff.dynamics.problem import Problem, fixed_ceiling
 from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.errors import listing
 from jaxdiff.models.base import Array
+from jaxdiff.numerics import LEAST_SHARE, TINY
 
 # Standard errors on the working scale beyond which a parameter is weakly identified:
 # a 95% interval spanning a factor of 2.7 for a size, and of 50 for anything else.
@@ -24,6 +23,11 @@ UNSOLVABLE = (
     "The model could not be solved accurately at the best parameters found: its equations are undefined "
     "or explode there. Bound the rates with priors, or check the vector field."
 )
+_HIGHEST_CORRELATION = 0.95
+_PERSISTENT = 0.4  # the correlation at which honest intervals are half as wide again
+_SUDDEN_START = 4  # a first value this many times the next gains was not won in one step
+_OVERDISPERSED = 3  # times Poisson's variance
+_FALLEN, _HELD = 0.7, 0.99  # the last value against the highest
 
 
 def diagnose(
@@ -78,7 +82,9 @@ def residual_correlation(problem: Problem, rows: np.ndarray, fitted: np.ndarray)
     lagged, total = (
         np.einsum("rct,rct->r", residual[..., 1:], other) for other in (residual[..., :-1], residual[..., 1:])
     )
-    between_points = np.clip(lagged / np.maximum(total, 1e-300) + len(problem.spec.free) / count, 0, 0.95)
+    between_points = np.clip(
+        lagged / np.maximum(total, TINY) + len(problem.spec.free) / count, 0, _HIGHEST_CORRELATION
+    )
     steps_apart = (own.times[rows, -1] - own.times[rows, 0]) / own.step[rows] / problem.seen.lengths[rows]
     return between_points ** (1 / steps_apart)
 
@@ -87,13 +93,13 @@ def errors_persist(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> np
     """Whether residuals are correlated beyond chance, and enough to widen honest intervals by half."""
     count = problem.counts[rows]
     chance = 2 / np.sqrt(count) + len(problem.spec.free) / count
-    return residual_correlation(problem, rows, fitted) > np.maximum(chance, 0.4)
+    return residual_correlation(problem, rows, fitted) > np.maximum(chance, _PERSISTENT)
 
 
 def ends_astray(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> np.ndarray:
     """Whether the latest errors are far larger than the earlier ones, on which intervals mostly rest."""
     own, lengths = problem.rows, problem.seen.lengths[rows, None]
-    deviation = problem.spec.noise.deviation(np.maximum(fitted, 1e-300), own.scale[rows], 1.0)
+    deviation = problem.spec.noise.deviation(np.maximum(fitted, TINY), own.scale[rows], 1.0)
     squares = ((own.weight[rows] * (own.target[rows] - fitted) / deviation) ** 2).sum(axis=1)
     counts = own.weight[rows].sum(axis=1)
     latest = np.arange(squares.shape[1]) >= lengths - np.maximum(lengths // 3, 2)
@@ -110,9 +116,9 @@ def score_curve(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> tuple
     return run(_score, problem.spec, (Take(problem.rows, rows), fitted), width=width_for(len(rows), True))
 
 
-def _score(spec: Spec, _: Any, inputs: tuple[Row, Array]) -> tuple[Array, Array]:
+def _score(spec: Spec, _: tuple, inputs: tuple[Row, Array]) -> tuple[Array, Array]:
     row, mean = inputs
-    mean = jnp.maximum(mean, 1e-30 * row.scale) if spec.noise.positive else mean
+    mean = jnp.maximum(mean, LEAST_SHARE * row.scale) if spec.noise.positive else mean
     dispersion = spec.noise.dispersion(row.target, mean, row.scale, row.weight, row.floor)
     return dispersion, pointwise(spec, row, mean, dispersion).sum()
 
@@ -172,7 +178,7 @@ def _hints(problem: Problem, fitted: np.ndarray) -> dict[str, np.ndarray]:
         and spec.model.starts_at_launch
     ):
         opening = seen.levels[usable, 0, :4]
-        sudden = opening[:, 0] > 4 * np.abs(np.diff(opening, axis=1)).max(axis=1)
+        sudden = opening[:, 0] > _SUDDEN_START * np.abs(np.diff(opening, axis=1)).max(axis=1)
         text = "The series seems to begin in mid-life; give its launch, or use launch='estimate'."
         hints[text] = sudden & np.isnan(data.launches[usable])
     if fixed := fixed_ceiling(spec, problem.rows):
@@ -186,11 +192,11 @@ def _hints(problem: Problem, fitted: np.ndarray) -> dict[str, np.ndarray]:
             "The counts vary far more than Poisson allows, so errors are too small; use "
             "negative-binomial noise."
         )
-        hints[text] = pearson.sum(axis=(1, 2)) > 3 * problem.counts[usable]
+        hints[text] = pearson.sum(axis=(1, 2)) > _OVERDISPERSED * problem.counts[usable]
     if data.kind == "active":
         values, lengths = seen.values[usable], seen.lengths[usable]
-        fell = last_of(values, lengths) < 0.7 * np.fmax.reduce(values, axis=-1)
-        held = last_of(fitted, lengths) >= 0.99 * fitted.max(axis=-1)
+        fell = last_of(values, lengths) < _FALLEN * np.fmax.reduce(values, axis=-1)
+        held = last_of(fitted, lengths) >= _HELD * fitted.max(axis=-1)
         text = (
             "The data fall from a peak and the fitted curve does not. Use a model in which users leave, "
             "or kind='new' for sales."

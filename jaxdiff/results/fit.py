@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Series = Hashable | Sequence[Hashable] | None
+_VALUES_A_POINT = 8  # about as many outputs as a model has
 
 
 class Fit:
@@ -111,7 +112,9 @@ class Fit:
     def curves(self, horizon: int = 0, *, covariates: Scenario | None = None) -> pd.DataFrame:
         """All the model's outputs at each step of the data and `horizon` steps beyond."""
         horizon = limits.count(horizon, "horizon", limits.HORIZON, least=0)
-        slabs = self._solved().slabs(200, 8 * (self._inference.problem.rows.target[0].size + horizon))
+        slabs = self._solved().slabs(
+            curves.CURVE_DRAWS, _VALUES_A_POINT * (self._inference.problem.rows.target[0].size + horizon)
+        )
         return pd.concat(
             [curves.curves(self._inference, rows, horizon, covariates) for rows in slabs], ignore_index=True
         )
@@ -188,7 +191,7 @@ class Fit:
         if kind == "drift":
             spec = inference.problem.spec
             sizes = [spec.slots[i].name for i in spec.ceilings]
-            return drift_plots.estimates(self.data, names, self.history(80), sizes, self.model.name)
+            return drift_plots.estimates(self.data, names, self.history(level=80), sizes, self.model.name)
         if horizon is None:
             seen = inference.problem.seen
             horizon = (
@@ -262,46 +265,3 @@ def load(path: str | os.PathLike, model: Model | type[Model] | None = None) -> F
         Bass()
     """
     return Fit(storage.load(path, model))
-
-
-def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
-    """Several models' fits to the same data, side by side, best BIC first within each series.
-
-    Args:
-        fits: A list, or a dict that names them.
-
-    Returns:
-        A row for each series and model, with its errors, likelihood, AIC and BIC.
-
-    Examples:
-        >>> data = jd.datasets.load("televisions")
-        >>> table = jd.compare([jd.fit(jd.Bass(), data), jd.fit(jd.Bass(m=1e8), data)])
-    """
-    named = dict(fits) if isinstance(fits, Mapping) else {fit._title: fit for fit in fits}
-    if len(named) < max(len(fits), 1):
-        raise JaxdiffError("Pass fits of different models, or a dict that gives each fit its own name.")
-    if len({bool(fit.drifting) for fit in named.values()}) > 1:
-        raise JaxdiffError(
-            "A drifting fit is scored on its predictions and a constant one on its fit, so they do not "
-            "compare. Use backtest()."
-        )
-    first, *others = (fit._inference.problem for fit in named.values())
-    if any(
-        not np.array_equal(first.seen.target[first.rows.weight > 0], other.seen.target[other.rows.weight > 0])
-        for other in others
-    ):
-        raise JaxdiffError(
-            "Likelihoods compare only on the same data and scale. Refit with one `data` and one `on`."
-        )
-    table = pd.concat(
-        {
-            name: fit.stats.drop(columns="message").assign(parameters=len(fit._inference.problem.spec.free))
-            for name, fit in named.items()
-        },
-        names=["model"],
-    ).swaplevel()
-    table["delta_bic"] = table.bic - table.bic.groupby(level="series").transform("min")
-    order = np.lexsort((table.bic, np.tile(np.arange(len(first.data)), len(named))))
-    return table.iloc[order][
-        ["parameters", "n", "sse", "rmse", "r2", "mape", "loglik", "aic", "bic", "delta_bic", "status"]
-    ]

@@ -72,6 +72,6 @@ def _log_likelihood(inference: Inference, rows: np.ndarray) -> np.ndarray:
     return found.reshape(len(rows), count, *found.shape[1:])
 
 
-def _pointwise(spec: Spec, _: Any, inputs: tuple[Row, Array, Array, Array]) -> Array:
+def _pointwise(spec: Spec, _: tuple, inputs: tuple[Row, Array, Array, Array]) -> Array:
     row, values, dispersion, correlation = inputs
     return pointwise(spec, row, expected(spec, row, values), dispersion, correlation)

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxdiff import limits
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError
+from jaxdiff.numerics import ROUNDING_ERROR, TINY
 from jaxdiff.results.spread import quantiles, report_failures, tails
 
 # (which series, steps, draws, seed) -> series x draws x steps, in the data's kind. A failed path is NaN.
@@ -103,7 +104,7 @@ class Paths:
 
 def adding_up(paths: np.ndarray, whole: float | None) -> np.ndarray:
     """Paths of shares, as ... x series x steps, scaled so that the series add up to the whole."""
-    return paths if whole is None else whole * paths / np.maximum(paths.sum(axis=-2, keepdims=True), 1e-300)
+    return paths if whole is None else whole * paths / np.maximum(paths.sum(axis=-2, keepdims=True), TINY)
 
 
 def first_passage(paths: Paths, target: Any, cumulative: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -148,7 +149,7 @@ def time_of_reaching(paths: Paths, target: Any, level: float, cumulative: bool) 
     times, chance = np.full((len(paths.data), 3), np.nan), np.full(len(paths.data), np.nan)
     for series, passage in first_passage(paths, target, cumulative):
         solved = (~np.isnan(passage)).sum(axis=1)
-        places = np.ceil(solved[:, None] * np.array([0.5, *tails([level])]) - 1e-9).astype(int) - 1
+        places = np.ceil(solved[:, None] * np.array([0.5, *tails([level])]) - ROUNDING_ERROR).astype(int) - 1
         times[series] = np.take_along_axis(np.sort(passage), places, axis=1)
         chance[series] = np.isfinite(passage).sum(axis=1) / np.where(solved, solved, np.nan)
     labels = paths.data.clock.labels(np.where(np.isfinite(times), times, np.nan))

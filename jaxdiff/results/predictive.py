@@ -13,6 +13,7 @@ from jaxdiff.data.container import last_of
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import Query
 from jaxdiff.dynamics.likelihood import on_fitted_scale
+from jaxdiff.numerics import LARGEST_EXPONENT, TINY, Stream
 from jaxdiff.results.dependence import rank_probabilities
 from jaxdiff.results.diagnostics import residual_correlation
 from jaxdiff.results.paths import Bands, adding_up
@@ -81,7 +82,9 @@ class Predictive:
         variance = (((nudged - centre) / _NUDGE) ** 2).sum(axis=1, keepdims=True) + self._noise_variance()
         reach = t_quantiles(problem.degrees_of_freedom[self.rows], probability) * np.sqrt(variance)
         if problem.spec.noise.name == "lognormal":
-            return centre * np.exp(np.clip(reach / np.maximum(centre, 1e-300), -50, 50))
+            return centre * np.exp(
+                np.clip(reach / np.maximum(centre, TINY), -LARGEST_EXPONENT, LARGEST_EXPONENT)
+            )
         return centre + reach
 
     @cached_property
@@ -97,7 +100,7 @@ class Predictive:
         """Draws of the curve; for an asymptotic fit, from the t distribution that its slopes describe."""
         if self.levels.draws is not None:
             return self.levels.draws
-        rng = np.random.default_rng([self.inference.seed, 1, self.rows[0]])
+        rng = Stream.CURVES.generator(self.inference.seed, self.rows[0])
         freedom = self.inference.problem.degrees_of_freedom[self.rows, None, None]
         shape = (len(self.rows), self.draws, self.levels.slopes.shape[1])
         steps = rng.standard_normal(shape) * np.sqrt(freedom / rng.chisquare(freedom, (*shape[:2], 1)))
@@ -107,7 +110,7 @@ class Predictive:
     def paths(self) -> np.ndarray:
         """Simulated observations, in the data's kind."""
         inference, noise = self.inference, self.inference.problem.spec.noise
-        rng, scale = np.random.default_rng([inference.seed, 2, self.rows[0]]), self._scale
+        rng, scale = Stream.NOISE.generator(inference.seed, self.rows[0]), self._scale
         if inference.draws is None:
             correlation = self._correlation
             dispersion = inference.estimate.dispersion[self.rows, None, None, None] * np.sqrt(

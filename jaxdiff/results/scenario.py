@@ -10,6 +10,7 @@ from jaxdiff.data.clock import DAYS
 from jaxdiff.dynamics.observations import covariates_at
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.errors import JaxdiffError, unknown
+from jaxdiff.numerics import ROUNDING_ERROR
 
 # For each covariate: "hold", a change such as "-10%/year", one value, or a value for each step.
 Scenario = Mapping[str, Any]
@@ -69,7 +70,9 @@ def _recorded(problem: Problem, name: str, rows: np.ndarray, times: np.ndarray) 
     drivers = data.covariates
     assert drivers is not None
     given = ~np.isnan(drivers.values[..., drivers.names.index(name)])
-    if (np.fmax.reduce(np.where(given, drivers.times, -np.inf), axis=1) < times[:, -1] - 1e-9).any():
+    if (
+        np.fmax.reduce(np.where(given, drivers.times, -np.inf), axis=1) < times[:, -1] - ROUNDING_ERROR
+    ).any():
         raise JaxdiffError(
             f"The forecast needs future values of {name!r}. State an assumption, such as "
             f"covariates={{{name!r}: 'hold'}} or '-10%/year' (--future {name}=hold), or add rows that "

@@ -27,6 +27,7 @@ from jaxdiff.models.base import (
     require_model,
     require_parameters,
 )
+from jaxdiff.numerics import TINY
 
 
 def simulate(
@@ -124,7 +125,7 @@ def milestones(model: Model, params: Mapping[str, Any]) -> pd.Series | pd.DataFr
         if slot.name == "launch" or model.parameters[slot.name].time_power == 1
     ]
     # Start short: the search only ever lengthens its horizon.
-    horizon = max(4 / max(np.abs(speeds).sum(), 1e-300) if speeds else 0, 2 * np.abs(lengths).max()) or 1.0
+    horizon = max(4 / max(np.abs(speeds).sum(), TINY) if speeds else 0, 2 * np.abs(lengths).max()) or 1.0
     covariates = np.ones((1, 2, len(model.covariates or ())))
     found = find_landmarks(spec, Query(values, np.array([horizon]), np.zeros((1, 2)), covariates)).value
     table = pd.DataFrame({name: found[name][0] for name in MILESTONES}, range(1, spec.members + 1)).T
@@ -194,7 +195,7 @@ def _checked(model: Model, params: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return {name: np.asarray(value, float) for name, value in (values | entry).items()}
 
 
-def _simulate(static: tuple[Spec, bool, bool], _: Any, row: tuple[dict, Array, dict]) -> Outputs:
+def _simulate(static: tuple[Spec, bool, bool], _: tuple, row: tuple[dict, Array, dict]) -> Outputs:
     """Each output as series x times; or as one row, if it belongs to a joint model's whole market."""
     (spec, closed_form, stiff), (params, times, covariates) = static, row
     par = bind(spec.model, params, times, covariates)

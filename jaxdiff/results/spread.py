@@ -24,6 +24,7 @@ from jaxdiff.results.estimate import Draws, Drift, Estimate
 
 Levels = float | Sequence[float]
 _VALUES_AT_ONCE = 4_000_000
+ONE_DEVIATION = 68.27  # the percentage of a normal distribution within one standard deviation
 
 
 class Spread(NamedTuple):
@@ -141,7 +142,7 @@ def quantiles(draws: np.ndarray, probabilities: Sequence[float]) -> np.ndarray:
 
 def robust_deviation(draws: np.ndarray) -> np.ndarray:
     """Half the width of the central 68%, which for a normal distribution is its standard deviation."""
-    lo, hi = quantiles(draws, tails([68.27]))
+    lo, hi = quantiles(draws, tails([ONE_DEVIATION]))
     return (hi - lo) / 2
 
 

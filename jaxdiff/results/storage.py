@@ -27,6 +27,7 @@ FORMAT = 2
 _DOCUMENT = "fit.json"
 _DATA_ARRAYS = ("times", "values", "steps", "launches")
 _TEXTS = ("status", "message")
+_MOST_BYTES = 3 * 8 * limits.RESULT_VALUES  # the largest draws in float64, and twice as much for the rest
 
 
 def save(inference: Inference, path: str | os.PathLike) -> None:
@@ -97,7 +98,7 @@ def load(path: str | os.PathLike, model: Model | type[Model] | None) -> Inferenc
             unpacked = sum(member.file_size for member in archive.infolist())
             limits.at_most(
                 unpacked,
-                24 * limits.RESULT_VALUES,
+                _MOST_BYTES,
                 "bytes in a saved fit",
                 "It is not one that jaxdiff wrote.",
             )

@@ -29,6 +29,9 @@ _OVERCONFIDENT = (
     "The errors show a market that has not kept one size and pace, so this fit's forecasts are "
     "overconfident; use drift=True (--drift)."
 )
+_DERIVED_DRAWS = 4000
+_MOST_QUANTITIES = 64  # for sizing slabs
+_NOISE_FREE = 1e-5  # a smaller dispersion is only the solver's error
 
 
 def parameter_names(problem: Problem) -> list[str]:
@@ -100,7 +103,7 @@ def _messages(inference: Inference) -> np.ndarray:
         or not inference.problem.spec.free
     ):
         return message
-    rows = inference.solved[estimate.dispersion[inference.solved] > 1e-5]  # less is only the solver's error
+    rows = inference.solved[estimate.dispersion[inference.solved] > _NOISE_FREE]
     persist = errors_persist(inference.problem, rows, estimate.fitted[rows])
     cautions = {
         _TOO_NARROW: persist & (inference.method == "wald"),
@@ -140,7 +143,7 @@ def derived(inference: Inference, level: float) -> pd.DataFrame:
     def compute(queries: Query) -> Answer:
         return evaluate.evaluate(_derived, inference.problem.spec, queries)
 
-    names, columns = _quantities(inference, _propagated(inference, compute), level, 4000)
+    names, columns = _quantities(inference, _propagated(inference, compute), level, _DERIVED_DRAWS)
     return _long(inference.problem, "quantity", names, columns)
 
 
@@ -213,7 +216,7 @@ def _quantities(
     """Named quantities as series x names: estimates, bounds and, over draws, the chance that each exists."""
     problem, names = inference.problem, []
     columns: dict[str, np.ndarray] = {}
-    for rows in inference.slabs(most, 64 + problem.rows.times.shape[1]):
+    for rows in inference.slabs(most, _MOST_QUANTITIES + problem.rows.times.shape[1]):
         found = find(rows, most)
         if not (names := list(found.point)):
             break

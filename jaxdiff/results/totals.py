@@ -14,6 +14,8 @@ from jaxdiff.results.paths import Paths
 
 Groups: TypeAlias = Mapping[Any, Hashable] | pd.Series | str | None
 WARNED_ABOUT = ("The total leaves out", "These are percentages")  # how the notes begin that are also warnings
+_GAP = 1.5  # steps
+_ROUNDED_TIME = 1e-6
 
 
 class _Grid(NamedTuple):
@@ -127,7 +129,7 @@ def _common_grid(paths: Paths, members: np.ndarray, end: float, notes: list[str]
             observed[row, : len(past)] = np.interp(past, own, data.values[row, -1, seen]) * (
                 past > own[0] - step / 2
             )
-            gappy += [data.names[row]] * bool(np.diff(own).max(initial=0) > 1.5 * step)
+            gappy += [data.names[row]] * bool(np.diff(own).max(initial=0) > _GAP * step)
     if gappy:
         notes.append(f"Gaps in the history of {listing(gappy, 5)} are filled by straight lines.")
     if (behind > 0.5).any():
@@ -156,7 +158,9 @@ def _periods(
             f"The data's periods are longer than a {every}, so they cannot be gathered into them."
         )
     starts = (
-        period_starts(data.clock.labels(extended), every) if data.clock.dated else np.floor(extended + 1e-6)
+        period_starts(data.clock.labels(extended), every)
+        if data.clock.dated
+        else np.floor(extended + _ROUNDED_TIME)
     )
     whole = (starts[1:-1] != starts[-1]) & (
         (starts[1:-1] != starts[0]) | (data.kind != "new") | np.isfinite(data.launches).all()

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxdiff.batch.programs import stepwise
 from jaxdiff.dynamics.drift.stepping import advance
@@ -17,6 +18,7 @@ from jaxdiff.models.base import Array, Outputs
 # Of a surprise's excess variance, the share put down to a break in the level and not to a bad measurement.
 # The parameters get none, so they stay put, and the next observation shows which of the two it was.
 _BREAK_SHARE = 0.7
+_COVARIANCE_SLACK = 10  # it bears this much more integration error than the mean
 
 
 class Gaussian(NamedTuple):
@@ -27,9 +29,11 @@ class Gaussian(NamedTuple):
 class Start(NamedTuple):
     """The free parameters before any observation, on their working scale."""
 
-    z: Any
-    deviation: Any
-    level_variance: Any  # added at the first observation, where the series may have begun long before it
+    z: Float[Any, "*rows free"]
+    deviation: Float[Any, "*rows free"]
+    level_variance: Float[
+        Any, "*rows"
+    ]  # added at the first observation, where the series may have begun long before it
 
 
 class Step(NamedTuple):
@@ -70,8 +74,9 @@ def kalman_filter(
         return (state, step_size), seen
 
     def recorded(i: Array, both: tuple[Any, Step]) -> tuple[Any, Step]:
-        carry, seen = step(i, both[0])
-        return carry, jax.tree.map(lambda whole, own: whole.at[i].set(own), both[1], seen)
+        carry, steps = both
+        carry, seen = step(i, carry)
+        return carry, jax.tree.map(lambda whole, own: whole.at[i].set(own), steps, seen)
 
     step = jax.jit(step)  # traced once, for its shapes and for the loop
     shapes = jax.eval_shape(step, jnp.zeros((), int), (prior, row.step))[1]
@@ -110,7 +115,7 @@ def _predict(
     def error_ratio(new: Gaussian, error: Gaussian) -> Array:
         allowed, tolerance = system.allowed_error(new.mean), system.drift.tolerance
         deviation = jnp.sqrt(jnp.abs(jnp.diagonal(new.covariance))) + allowed
-        allowed_covariance = 10 * tolerance * jnp.outer(deviation, deviation)
+        allowed_covariance = _COVARIANCE_SLACK * tolerance * jnp.outer(deviation, deviation)
         return jnp.maximum(
             (jnp.abs(error.mean) / allowed).max(), (jnp.abs(error.covariance) / allowed_covariance).max()
         )
@@ -157,7 +162,7 @@ def _update(
 
     unmoved = Gaussian(jnp.zeros(size), state.covariance)
     channels: Any = errors, slopes, breaks, weight > 0
-    moved, seen_by_channel = jax.lax.scan(take_in, unmoved, channels)
+    moved, (surprises, variances) = jax.lax.scan(take_in, unmoved, channels)
     trend = jnp.zeros(size).at[system.free].set(system.parameter_trends * (t - since) / system.row.step)
     trend -= product(system.steering(state.mean, before), product(before, trend[:, None]))[:, 0]
     mean = system.shifted(t, state.mean, moved.mean + trend)
@@ -170,8 +175,8 @@ def _update(
     covariance = product(product(transport, moved.covariance), transport.T)
     seen = Step(
         predicted,
-        seen_by_channel[0],
-        seen_by_channel[1],
+        surprises,
+        variances,
         mean[system.free],
         jnp.diagonal(covariance)[system.free],
         system.described(t, mean),

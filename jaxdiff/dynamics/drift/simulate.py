@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxdiff.batch.programs import stepwise
 from jaxdiff.dynamics.drift.stepping import advance
 from jaxdiff.dynamics.drift.system import DriftSpec, System, Volatility, compress, expand
 from jaxdiff.dynamics.spec import Row
 from jaxdiff.models.base import Array, Outputs
+from jaxdiff.numerics import Stream
 
 # Real markets jump now and then, so shocks, and the errors that the filter is judged by, are Student-t.
 DEGREES_OF_FREEDOM = 5
@@ -19,18 +21,18 @@ DEGREES_OF_FREEDOM = 5
 class Shocks(NamedTuple):
     """Standard shocks, with a row for each step."""
 
-    parameters: Any
-    period: Any
-    level: Any
-    noise: Any
-    trend: Any  # one for as long as the parameters keep their trend
+    parameters: Float[Any, "*draws steps free"]
+    period: Float[Any, "*draws steps 1"]
+    level: Float[Any, "*draws steps series"]
+    noise: Float[Any, "*draws steps channels"]
+    trend: Float[Any, "*draws steps 1"]  # one for as long as the parameters keep their trend
 
     @classmethod
     def drawn(cls, drift: DriftSpec, seed: int, draws: int, steps: int) -> "Shocks":
         """Draws x steps x ..., where more steps leave the earlier ones as they were."""
         spec = drift.spec
         widths = [len(spec.free), 1, spec.members, spec.members * len(spec.channels)]
-        shocks = np.random.default_rng([seed, 3]).standard_t(DEGREES_OF_FREEDOM, (steps, draws, sum(widths)))
+        shocks = Stream.DRIFT.generator(seed).standard_t(DEGREES_OF_FREEDOM, (steps, draws, sum(widths)))
         parameters, period, level, noise = np.split(shocks.swapaxes(0, 1), np.cumsum(widths)[:-1], axis=-1)
         return cls(parameters, period, level, noise, np.ones_like(period))
 
@@ -38,13 +40,15 @@ class Shocks(NamedTuple):
 class Origin(NamedTuple):
     """Where a path begins: a filter's last mean, a random deviation from it, and its volatility."""
 
-    mean: Any
-    deviation: Any
-    volatility: Any  # the fields of `Volatility`, in order
+    mean: Float[Any, "*draws state"]
+    deviation: Float[Any, "*draws state"]
+    volatility: Float[Any, "*draws fields"]  # the fields of `Volatility`, in order
 
 
 @stepwise
-def sample_path(drift: DriftSpec, _: Any, inputs: tuple[Row, Array, Origin, Shocks]) -> tuple[Array, Outputs]:
+def sample_path(
+    drift: DriftSpec, _: tuple, inputs: tuple[Row, Array, Origin, Shocks]
+) -> tuple[Array, Outputs]:
     """The observations and the outputs at each time after the first."""
     row, times, origin, shocks = inputs
     volatility = Volatility(*origin.volatility)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxdiff.dynamics.implicit import kvaerno4
 from jaxdiff.dynamics.solver import tsit5
 from jaxdiff.models.base import Array, State
+from jaxdiff.numerics import ROUNDING_ERROR
 
 # A filter or path that needs more than this over one interval has left any sensible range.
 _MOST_STEPS = 400
@@ -43,7 +44,7 @@ def advance(
 
     solver, length = kvaerno4() if stiff else tsit5(), end - start
     # Fields jump at launches and period ends, so every stage stays just inside the interval.
-    margin = 1e-9 * length
+    margin = ROUNDING_ERROR * length
     term = diffrax.ODETerm(lambda t, y, _: field(jnp.clip(t, start + margin, end - margin), y))
 
     def attempt(now: _Progress) -> _Progress:

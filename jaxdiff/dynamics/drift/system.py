@@ -7,12 +7,14 @@ and active users stay as they were. A larger market then opens room, and does no
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
 
 from jaxdiff.dynamics.contract import by_series, initial_state, outputs_of, rates
 from jaxdiff.dynamics.linalg import product, solve_positive
@@ -21,22 +23,24 @@ from jaxdiff.models.base import Array, Outputs, Params
 
 # Newton's method is exact in one step for a state of shares or their logs, and takes a few for any other.
 _NEWTON_STEPS = 8
-_CLOSE = 1e-8
-_WILD = 2
-_RIDGE = 1e-10
+_CLOSE = 1e-8  # relative, for levels to count as reached
+_WILD = 2  # a change of the state beyond this multiple of its size is not trusted
+_RIDGE = 1e-10  # for levels that coincide, as adopters and users do at launch
 _TINY = 1e-200
 
 
 class Volatility(NamedTuple):
     """How much a series wanders. The first five are standard deviations of logs over one step."""
 
-    size: Any  # of the market's size
-    pace: Any  # of each other drifting parameter
-    period: Any  # of one period's pace, which does not last
-    level: Any  # of the level itself, which does
-    noise: Any  # of a measurement
-    growth: Any  # the mean step of the log of the market's size
-    threshold: Any  # as a share of the largest value: below it errors are absolute, and above it relative
+    size: Float[Any, "*rows"]  # of the market's size
+    pace: Float[Any, "*rows"]  # of each other drifting parameter
+    period: Float[Any, "*rows"]  # of one period's pace, which does not last
+    level: Float[Any, "*rows"]  # of the level itself, which does
+    noise: Float[Any, "*rows"]  # of a measurement
+    growth: Float[Any, "*rows"]  # the mean step of the log of the market's size
+    threshold: Float[
+        Any, "*rows"
+    ]  # as a share of the largest value: below it errors are absolute, and above it relative
 
 
 @dataclass(frozen=True)
@@ -58,12 +62,12 @@ class DriftSpec:
         return self.spec.fingerprint()
 
 
-def compress(values: Any, threshold: Any, xp: Any = jnp) -> Any:
+def compress(values: Any, threshold: Any, xp: ModuleType = jnp) -> Any:
     """The scale on which errors have one size: logarithmic, but linear near zero."""
     return xp.arcsinh(values / threshold)
 
 
-def expand(compressed: Any, threshold: Any, xp: Any = jnp) -> Any:
+def expand(compressed: Any, threshold: Any, xp: ModuleType = jnp) -> Any:
     return threshold * xp.sinh(compressed)
 
 

@@ -20,6 +20,7 @@ from jaxdiff.errors import JaxdiffWarning, listing
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.models.base import Model, require_model, require_parameters
 from jaxdiff.models.parameters import Size
+from jaxdiff.numerics import ROUNDING_ERROR, TINY
 from jaxdiff.results.fit import Fit, load
 from jaxdiff.results.simulation import simulate
 
@@ -28,6 +29,7 @@ _SAME_CURVE, _SAME_SLOPE, _SAME_PARAMETER = 1e-5, 1e-3, 0.01
 _NUDGE = 1e-5
 _OTHER_UNIT, _OTHER_ORIGIN = 1e6, 1997
 Verdict = tuple[bool, str]
+_NEGLIGIBLE_SLOPE = 0.01  # of the curve's size
 
 
 def check_model(
@@ -138,7 +140,7 @@ class _Trial:
         if type(self.model).closed_form is Model.closed_form or type(self.model).field is Model.field:
             return True, "There is only one of the two."
         by_formula, integrated = self.curves(), self.curves(closed_form=False)
-        gaps = (by_formula - integrated).abs().max() / integrated.abs().max().clip(1e-300)
+        gaps = (by_formula - integrated).abs().max() / integrated.abs().max().clip(TINY)
         return bool(gaps.max() < _SAME_CURVE), f"They differ by up to {gaps.max():.1e} of {gaps.idxmax()}."
 
     def plausible(self) -> Verdict:
@@ -167,9 +169,8 @@ class _Trial:
             value = np.asarray(self.truth[name], float)
             up, down = (self.curves(**{name: value * (1 + side * _NUDGE)}).active.sum() for side in (1, -1))
             expected = (up - down) / (2 * _NUDGE)
-            if not abs((slopes[name] * value).sum() - expected) <= _SAME_SLOPE * (
-                abs(expected) + 0.01 * size
-            ):
+            miss = abs((slopes[name] * value).sum() - expected)
+            if not miss <= _SAME_SLOPE * (abs(expected) + _NEGLIGIBLE_SLOPE * size):
                 wrong.append(name)
         if wrong:
             return (
@@ -184,7 +185,7 @@ class _Trial:
         missed = [
             name
             for name in self.free
-            if not np.allclose(found[name], self.truth[name], rtol=_SAME_PARAMETER, atol=1e-9)
+            if not np.allclose(found[name], self.truth[name], rtol=_SAME_PARAMETER, atol=ROUNDING_ERROR)
         ]
         if missed:
             reason = self.fitted.stats.message.iloc[0]

@@ -12,6 +12,10 @@ from jaxdiff.estimation.optimise.mode import find_mode
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.spread import Inference, checked_levels, t_quantile
 
+# Offsets in standard errors: close together near the estimate, and reaching fifteen on either side.
+_OFFSETS = np.sinh(np.linspace(-3.4, 3.4, 41))
+_WIDEST_ERROR, _LOST_ERROR = 0.25, 3  # on the working scale
+
 
 def profile(fit: Fit, parameter: str, values: Any = None, level: float = 95) -> pd.DataFrame:
     """Refit with `parameter` fixed at each value, by default 41 around the estimate.
@@ -77,18 +81,15 @@ def profile(fit: Fit, parameter: str, values: Any = None, level: float = 95) -> 
 
 def _around_estimate(inference: Inference, slot: int) -> np.ndarray:
     spec, rows = inference.problem.spec, inference.solved
-    offset, unit, free = (
-        inference.problem.rows.offset[rows],
-        inference.problem.rows.unit[rows],
-        spec.free.index(slot),
-    )
+    offset, unit = inference.problem.rows.offset[rows], inference.problem.rows.unit[rows]
+    free = spec.free.index(slot)
     z, errors = inference.on_working_scale(rows)
     error = errors[:, free]
     # A parameter that has run off to zero or infinity is profiled over its plausible range instead.
-    lost = error > 3
+    lost = error > _LOST_ERROR
     z[lost, free] = inference.problem.rows.centre[rows[lost], free]
-    spread = np.repeat(z[:, None], 41, axis=1)
-    spread[..., free] += np.minimum(error, 0.25)[:, None] * np.sinh(np.linspace(-3.4, 3.4, 41))
+    spread = np.repeat(z[:, None], len(_OFFSETS), axis=1)
+    spread[..., free] += np.minimum(error, _WIDEST_ERROR)[:, None] * _OFFSETS
     return np.sort(spec.constrain(spread, offset[:, None], unit[:, None], np)[..., slot])
 
 

@@ -95,7 +95,7 @@ def recovery(
     inference = fit_problem(replace(problem, rows=problem.rows._replace(scale=scale)), seed=seed)
 
     names = tables.parameter_names(problem)
-    table = tables.summary(inference, 95).reset_index()
+    table = tables.summary(inference, level=95).reset_index()
     known = [{**model.settings, **each, **(truth(each) if truth else {})} for each in grid]
     true = np.array(
         [[np.broadcast_to(each.get(name, np.nan), members) for name in names] for each in known], float
@@ -118,7 +118,9 @@ def _simulated(
     spec, values = spec_at(model, cases)
     at = np.tile(np.append(0, times), (len(cases), 1))
     query = Query(values, at, at, np.ones((*at.shape, len(model.covariates or ()))))
-    curves = evaluate.evaluate(evaluate.levels, replace(spec, channels=CHANNELS[kind]), query, 1e-7).value
+    curves = evaluate.evaluate(
+        evaluate.levels, replace(spec, channels=CHANNELS[kind]), query, evaluate.EXACT
+    ).value
     if not np.isfinite(curves).all():
         raise JaxdiffError(f"{model.name} has no finite solution for some case. Check the grid.")
     market = values[:, spec.ceilings].sum(axis=1) if spec.ceilings else curves.max(axis=(1, 2))

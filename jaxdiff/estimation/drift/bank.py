@@ -17,6 +17,7 @@ from jaxdiff.dynamics.drift.simulate import DEGREES_OF_FREEDOM
 from jaxdiff.dynamics.drift.system import DriftSpec, Volatility
 from jaxdiff.dynamics.noise import noise_named
 from jaxdiff.dynamics.problem import Problem
+from jaxdiff.numerics import TINY
 
 # The prior's medians for a series that moves 20% a step, and its deviations on the log scale. They were
 # chosen by the pinball loss of forecasts for ten technologies, and each is weak enough for twenty points to
@@ -39,6 +40,7 @@ SURPRISE = 3.0  # standard deviations
 # Markets calm down as they mature, so a filter is judged most by its recent predictions.
 _LEAST_MEMORY = 0.85
 _REMEMBERED_SHARE = 1 / 3  # of a long series
+_FILTERS_A_CHUNK = 1000  # a typical number, so that every bank gets the same program
 
 
 class Filters(NamedTuple):
@@ -69,7 +71,9 @@ class Bank:
             volatility,
             self.start(owner, flat[:, -1]),
         )
-        last, steps = run(kalman_filter, self.drift, inputs, SURPRISE, width=width_for(1000, True))
+        last, steps = run(
+            kalman_filter, self.drift, inputs, SURPRISE, width=width_for(_FILTERS_A_CHUNK, light=True)
+        )
         score, loglik = self._scores(owner, volatility.threshold, steps)
         diverged = ~np.isfinite(loglik + last.mean.sum(axis=1) + last.covariance.sum(axis=(1, 2)))
         score[diverged] = loglik[diverged] = -np.inf
@@ -88,7 +92,7 @@ class Bank:
         )
         weights = known * _MOVEMENT_MEMORY ** self._points_back[:, None, 1:]
         total = weights.sum(axis=(1, 2))
-        mean = (weights * change).sum(axis=(1, 2)) / np.maximum(total, 1e-300)
+        mean = (weights * change).sum(axis=(1, 2)) / np.maximum(total, TINY)
         return np.clip(np.where(total > 0, mean, _USUAL_MOVEMENT), *_MOVEMENT_RANGE)
 
     @cached_property

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -23,10 +23,14 @@ from jaxdiff.estimation.optimise.mode import find_mode
 from jaxdiff.estimation.optimise.starts import even_normals
 from jaxdiff.estimation.posterior.convergence import Health, health, report_health
 from jaxdiff.models.base import Model
+from jaxdiff.numerics import TINY, Stream
 from jaxdiff.results.diagnostics import LOOSE_SIZE, slot_label
 from jaxdiff.results.estimate import SCORES, Draws, Drift, Estimate, scattered
 from jaxdiff.results.paths import USUAL_DRAWS
 from jaxdiff.results.spread import Inference, robust_deviation
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 _FILTER_STEPS_AT_ONCE = 200_000
 _HISTORY_DRAWS = 200
@@ -43,7 +47,7 @@ def fit_drifting(
     *,
     pool: bool = False,
     seed: int = 0,
-    optimiser: Any = None,
+    optimiser: "GradientTransformation | None" = None,
     chains: int | None = None,
     draws: int = USUAL_DRAWS,
 ) -> Inference:
@@ -150,10 +154,10 @@ def _origins(choice: Choice, seed: int) -> Origin:
     # The state's parts differ in size by many orders, so the root is taken of their correlations. A symmetric
     # root changes smoothly with the data, so that rounding cannot change the draws.
     deviation = np.sqrt(np.abs(np.diagonal(covariance, axis1=-1, axis2=-2)))[..., None]
-    scale = np.maximum(deviation * deviation.swapaxes(-1, -2), 1e-300)
+    scale = np.maximum(deviation * deviation.swapaxes(-1, -2), TINY)
     variances, axes = np.linalg.eigh(np.clip(covariance, -scale, scale) / scale)
     root = deviation * (axes * np.sqrt(np.maximum(variances, 0))[..., None, :]) @ axes.swapaxes(-1, -2)
-    normal = np.random.default_rng([seed, 7]).standard_normal((draws, root.shape[-1]))
+    normal = Stream.FILTERED_STATE.generator(seed).standard_normal((draws, root.shape[-1]))
     return Origin(
         filters.last.mean[drawn], np.einsum("rdij,dj->rdi", root[drawn], normal), filters.volatility[drawn]
     )

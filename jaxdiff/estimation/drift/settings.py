@@ -11,6 +11,7 @@ from scipy.special import softmax
 
 from jaxdiff.estimation.drift.bank import DIMENSIONS, Bank, Filters
 from jaxdiff.estimation.optimise.starts import even_normals
+from jaxdiff.numerics import Stream
 
 FILTERS = 96  # doubling them lowered the pinball loss of forecasts by under 1%
 _TRIAL_PROPOSALS = 512
@@ -74,7 +75,7 @@ def by_weight(bank: Bank, chosen: np.ndarray, prior: Prior, draws: int) -> Choic
 
 def by_chains(bank: Bank, chosen: np.ndarray, prior: Prior, chains: int, draws: int, seed: int) -> Choice:
     """Draws come chain after chain."""
-    rng = np.random.default_rng([seed, 6])
+    rng = Stream.VOLATILITY.generator(seed)
     settings = prior.spread_evenly(len(chosen))
     log_weights = bank.run(chosen, settings).score
     for count in (_TRIAL_PROPOSALS, _TRIAL_PROPOSALS, chains * (_WARM_UP + THINNING * draws)):

@@ -1,12 +1,12 @@
 """One jitted, batched loop that drives any Optax optimiser over rows."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxdiff.batch.programs import stepwise
 from jaxdiff.batch.runner import Job, Take, put
@@ -16,12 +16,21 @@ from jaxdiff.dynamics.spec import Z_LIMIT, Row, Spec
 from jaxdiff.estimation.optimise.gauss_newton import gauss_newton
 from jaxdiff.models.base import Array
 
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
 # An accelerator waits for a batch's slowest row, so finished rows retire after each of these rounds.
 _ROUNDS = (30, 120, 240, 400)
 _FIRST_ORDER_ROUNDS = (4000, 4000)
 # In log-likelihood units. What is left to gain at 1e-8 is about 0.0001 standard errors.
 TOLERANCE = 1e-8
-_NEGLIGIBLE = 1e-3
+_NEGLIGIBLE = 1e-3  # a gain over a whole long round
+_LONG_ROUND = 100
+# Steps without progress after which an optimiser has stopped. First-order ones need many to turn a corner.
+_PATIENCE, _FIRST_ORDER_PATIENCE = 14, 300
+_RIDGE, _RELATIVE_RIDGE = 1e-6, 1e-14  # keep a flat direction from promising an endless gain
+# A first-order optimiser is near enough with this much log-likelihood left, or with errors this small.
+_NEAR, _NOISE_FREE = 0.02, 1e-4
 
 
 class Optimum(NamedTuple):
@@ -30,7 +39,7 @@ class Optimum(NamedTuple):
     curvature: Float[Any, "*rows free free"]
     dispersion: Float[Any, "*rows"]
     loglik: Float[Any, "*rows"]
-    converged: Any
+    converged: Bool[Any, "*rows"]
 
 
 class _Loop(NamedTuple):
@@ -48,7 +57,7 @@ def minimise(
     rows: Take,
     starts: np.ndarray,
     width: int,
-    optimiser: Any = None,
+    optimiser: "GradientTransformation | None" = None,
     tolerance: float = TOLERANCE,
     targets: np.ndarray | None = None,
 ) -> Optimum:
@@ -73,7 +82,7 @@ def minimise(
         if not len(pending):
             break
         part = one_round(pending, found.z[pending], budget)
-        if budget >= 100:  # creeping along a ridge that has no end is as converged as it gets
+        if budget >= _LONG_ROUND:  # creeping along a ridge that has no end is as converged as it gets
             part.converged[found.loss[pending] - part.loss < _NEGLIGIBLE] |= optimiser is None
         put(found, pending, part)
     return found
@@ -84,13 +93,13 @@ def descend(static: tuple[Spec, Any], shared: tuple, inputs: tuple[Row, Array, A
     (spec, custom), (priors, budget, tolerance), (row, target, start) = static, shared, inputs
     row = row._replace(target=target)
     optimiser = gauss_newton() if custom is None else optax.with_extra_args_support(custom)
-    patience = 14 if custom is None else 300
-    look = expander(spec, priors, row)
+    patience = _PATIENCE if custom is None else _FIRST_ORDER_PATIENCE
+    expand = expander(spec, priors, row)
 
     def step(loop: _Loop) -> _Loop:
-        here = look(loop.trial)
+        here = expand(loop.trial)
         better = (here.loss < loop.best.loss) & jnp.isfinite(here.curvature.sum())
-        ridge = (1e-6 + 1e-14 * jnp.trace(here.curvature)) * jnp.eye(len(start))
+        ridge = (_RIDGE + _RELATIVE_RIDGE * jnp.trace(here.curvature)) * jnp.eye(len(start))
         remaining = jnp.sum(solve_lower(cholesky(here.curvature + ridge), here.gradient) ** 2) / 2
         seen = Optimum(loop.trial, here.loss, here.curvature, here.dispersion, here.loglik, None)
         updates, optimiser_state = optimiser.update(
@@ -100,7 +109,7 @@ def descend(static: tuple[Spec, Any], shared: tuple, inputs: tuple[Row, Array, A
             value=here.loss,
             grad=here.gradient,
             curvature=here.curvature,
-            value_fn=lambda z, curvature=None: look(z).loss,
+            value_fn=lambda z, curvature=None: expand(z).loss,
         )
         return _Loop(
             taken=loop.taken + 1,
@@ -118,7 +127,7 @@ def descend(static: tuple[Spec, Any], shared: tuple, inputs: tuple[Row, Array, A
     unseen = Optimum(start, far, jnp.eye(len(start)), far, -far, None)
     loop = jax.lax.while_loop(unfinished, step, _Loop(zero, start, optimiser.init(start), unseen, far, zero))
     # Gauss-Newton only idles where no step goes down. Other optimisers may idle anywhere.
-    near = (loop.remaining < 0.02) | (spec.noise.has_dispersion & (loop.best.dispersion < 1e-4))
+    near = (loop.remaining < _NEAR) | (spec.noise.has_dispersion & (loop.best.dispersion < _NOISE_FREE))
     settled = loop.idle >= patience if custom is None else near
     return loop.best._replace(
         converged=((loop.remaining < tolerance) | settled) & jnp.isfinite(loop.best.loss)
@@ -130,7 +139,9 @@ def evaluate_only(spec: Spec, priors: tuple, rows: Take, z: np.ndarray, width: i
     return _one_step(spec, priors, rows, z, width).run()
 
 
-def prepare_descent(spec: Spec, priors: tuple, rows: Take, width: int, optimiser: Any) -> None:
+def prepare_descent(
+    spec: Spec, priors: tuple, rows: Take, width: int, optimiser: "GradientTransformation | None"
+) -> None:
     """Start compiling, while the starts are being screened."""
     if spec.model.built_in and optimiser is None:
         _one_step(

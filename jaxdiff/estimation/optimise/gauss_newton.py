@@ -9,7 +9,12 @@ import optax
 from jaxdiff.dynamics.linalg import cholesky, solve_lower, solve_upper
 from jaxdiff.models.base import Array
 
-_LONGEST_STEP = 3.0
+_LONGEST_STEP = 3.0  # on the working scale: a factor of twenty
+# Damping changes with the share of its promised gain that a step delivered, as in Levenberg-Marquardt.
+_GOOD_STEP, _POOR_STEP = 0.5, 0.2
+_AFTER_GOOD, _AFTER_POOR, _AFTER_FAILED = 0.1, 3.0, 8.0
+_LEAST_DAMPING, _LEAST_SHIFT = 1e-15, 1e-9
+_GRADIENT_DAMPING = 0.05
 
 
 class _Best(NamedTuple):
@@ -53,12 +58,14 @@ def gauss_newton(damping: float = 1e-4) -> optax.GradientTransformationExtraArgs
         seen = _Best(params, value, gradient, curvature)
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), seen, state.best)
         kept = (state.best.value - value) / state.promised
-        change = jnp.where(better, jnp.where(kept > 0.5, 0.1, jnp.where(kept < 0.2, 3.0, 1.0)), 8.0)
-        damping = jnp.maximum(state.damping * change, 1e-15)
+        change = jnp.where(kept > _GOOD_STEP, _AFTER_GOOD, jnp.where(kept < _POOR_STEP, _AFTER_POOR, 1.0))
+        change = jnp.where(better, change, _AFTER_FAILED)
+        damping = jnp.maximum(state.damping * change, _LEAST_DAMPING)
 
         # Equal damping in every direction suits logarithmic parameters. The gradient's term stops one that
         # is heading for zero or infinity from taking the whole step for itself.
-        shift = damping * jnp.trace(best.curvature) / len(params) + 0.05 * jnp.abs(best.gradient) + 1e-9
+        even_shift = damping * jnp.trace(best.curvature) / len(params)
+        shift = even_shift + _GRADIENT_DAMPING * jnp.abs(best.gradient) + _LEAST_SHIFT
         lower = cholesky(best.curvature + jnp.diag(shift))
         step = -solve_upper(lower, solve_lower(lower, best.gradient))
         step *= jnp.minimum(1, _LONGEST_STEP / jnp.abs(step).max())

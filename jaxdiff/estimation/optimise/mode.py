@@ -1,6 +1,6 @@
 """Each row's best optimum, on an integration grid that is fine enough for it."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,8 +17,13 @@ from jaxdiff.estimation.optimise.starts import effort
 from jaxdiff.models.base import Model
 from jaxdiff.results import diagnostics
 
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
 _ROWS_AT_ONCE = 50_000
 _SMALL_BATCH = 1000
+_SHARE_OF_NOISE = 0.003  # that integration error may reach, within this range of the curve's height:
+_TOLERANCE_RANGE = (2e-7, 1e-4)
 
 
 class Mode(NamedTuple):
@@ -30,7 +35,11 @@ class Mode(NamedTuple):
 
 
 def find_mode(
-    problem: Problem, optimiser: Any = None, seed: int = 0, windows: bool = False, slack: float = 1.0
+    problem: Problem,
+    optimiser: "GradientTransformation | None" = None,
+    seed: int = 0,
+    windows: bool = False,
+    slack: float = 1.0,
 ) -> Mode:
     """The mode of each usable row. `slack` multiplies the integration error that is allowed."""
     usable = problem.usable
@@ -81,7 +90,7 @@ def grid_tolerance(problem: Problem, chosen: np.ndarray, dispersion: np.ndarray)
     if problem.spec.noise.positive:
         return np.full(len(chosen), evaluate.TOLERANCE)
     share = np.where(problem.seen.differenced, 2 / np.maximum(problem.counts, 2), 1)[chosen]
-    return np.clip(0.003 * np.nan_to_num(dispersion, posinf=0) * share, 2e-7, 1e-4)
+    return np.clip(_SHARE_OF_NOISE * np.nan_to_num(dispersion, posinf=0) * share, *_TOLERANCE_RANGE)
 
 
 def relabelled(problem: Problem, values: np.ndarray) -> np.ndarray:
@@ -96,7 +105,13 @@ def relabelled(problem: Problem, values: np.ndarray) -> np.ndarray:
 
 
 def _refined_mode(
-    problem: Problem, chosen: np.ndarray, optimiser: Any, seed: int, width: int, windows: bool, slack: float
+    problem: Problem,
+    chosen: np.ndarray,
+    optimiser: "GradientTransformation | None",
+    seed: int,
+    width: int,
+    windows: bool,
+    slack: float,
 ) -> Mode:
     """Search on a coarse grid, and again on finer ones for the rows whose answer turns out to need it."""
     mode, pending = None, np.arange(len(chosen))
@@ -136,7 +151,7 @@ def _refined_mode(
 def _as_given(problem: Problem) -> Mode:
     """With every parameter fixed there is nothing to search for, only a curve to score."""
     usable = problem.usable
-    fitted, steps = fitted_at(problem, usable, problem.rows.offset[usable], 1e-7)
+    fitted, steps = fitted_at(problem, usable, problem.rows.offset[usable], evaluate.EXACT)
     dispersion, loglik = diagnostics.score_curve(problem, usable, fitted)
     nothing = np.zeros((len(usable), 0))
     return Mode(

@@ -1,6 +1,6 @@
 """The search for each row's best optimum: from the likeliest starts, and from more where that fits badly."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,10 +10,18 @@ from jaxdiff.dynamics.spec import Spec
 from jaxdiff.estimation.optimise.descent import Optimum, minimise, prepare_descent
 from jaxdiff.estimation.optimise.starts import effort, ranked_starts
 
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
 # A fit that leaves this share of the targets' sum of squares unexplained may be a local optimum.
 _POOR_FIT = 0.04
-_FOLLOWERS = 9
-_HOPS = 48
+_FOLLOWERS = 9  # one window in this many gets a search of its own, and leads the next ones
+_HOPS = 48  # in a round
+_MANY_PARAMETERS, _HOPPING_ROUNDS = 5, 2
+_REDRAWN_SHARE = 0.35  # of the parameters, in a hop
+# In log-likelihood: the gain by which a rival wins, and what a converged optimum is credited with.
+_CLEAR_GAIN, _CONVERGED_CREDIT = 1e-6, 1e-4
+_FLAT = 0.1  # a curvature: a standard error of over three on the working scale
 
 
 def search_windows(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int, width: int) -> Optimum:
@@ -44,7 +52,12 @@ def search_windows(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int, 
 
 
 def search(
-    problem: Problem, spec: Spec, chosen: np.ndarray, optimiser: Any, seed: int, width: int
+    problem: Problem,
+    spec: Spec,
+    chosen: np.ndarray,
+    optimiser: "GradientTransformation | None",
+    seed: int,
+    width: int,
 ) -> Optimum:
     prepare_descent(spec, problem.priors, Take(problem.rows, chosen), width, optimiser)
     starts, first = ranked_starts(problem, spec, chosen, seed, width), effort(spec).refined
@@ -60,7 +73,7 @@ def search(
 
     def challenge(own: np.ndarray, starts: np.ndarray) -> None:
         rival = best_of(chosen[own], starts)
-        wins = _merit(rival) < _merit(found)[own] - 1e-6
+        wins = _merit(rival) < _merit(found)[own] - _CLEAR_GAIN
         put(found, own[wins], take(rival, wins))
 
     if len(doubtful := np.flatnonzero(_doubtful(problem, chosen, found))):
@@ -68,16 +81,18 @@ def search(
     # With many parameters, such as a shock's, an optimum is often right in some and wrong in others.
     # Where a formula makes it cheap, keep some and draw the rest again.
     rng, rows = np.random.default_rng(seed), problem.rows
-    for _ in range(2 if len(spec.free) > 5 and not spec.integrates else 0):
+    for _ in range(_HOPPING_ROUNDS if len(spec.free) > _MANY_PARAMETERS and not spec.integrates else 0):
         shape = (_HOPS, len(spec.free))
         drawn = rows.centre[chosen, None] + rows.spread[chosen, None] * rng.standard_normal(shape)
-        challenge(np.arange(len(chosen)), np.where(rng.random(shape) < 0.35, drawn, found.z[:, None]))
+        challenge(
+            np.arange(len(chosen)), np.where(rng.random(shape) < _REDRAWN_SHARE, drawn, found.z[:, None])
+        )
     return found
 
 
 def _merit(found: Optimum) -> np.ndarray:
     """Lower is better. Between equals, prefer the one known to have converged."""
-    return found.loss - 1e-4 * found.converged
+    return found.loss - _CONVERGED_CREDIT * found.converged
 
 
 def _doubtful(problem: Problem, chosen: np.ndarray, found: Optimum) -> np.ndarray:
@@ -85,5 +100,5 @@ def _doubtful(problem: Problem, chosen: np.ndarray, found: Optimum) -> np.ndarra
     if problem.spec.noise.name != "normal":
         return np.ones(len(chosen), bool)
     unexplained = found.dispersion**2 * (problem.counts / problem.power)[chosen]
-    flat = (np.diagonal(found.curvature, axis1=1, axis2=2) < 0.1).any(axis=1)
+    flat = (np.diagonal(found.curvature, axis1=1, axis2=2) < _FLAT).any(axis=1)
     return ~found.converged | (unexplained > _POOR_FIT) | flat

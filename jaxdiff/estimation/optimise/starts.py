@@ -14,6 +14,10 @@ from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.models.base import Array
 
+_SIZE_FACTORS = (1e-3, 1e6)  # the range within which a start's size is solved for
+_TAIL = 0.01  # of each prior, left out at either end
+_ROOT_ITERATIONS = 40
+
 
 class SearchEffort(NamedTuple):
     """How many starts each stage of the search gets."""
@@ -62,7 +66,7 @@ def screen(spec: Spec, shared: tuple[Any, Array], row: Row) -> tuple[Array, Arra
         z = row.centre + row.spread * point
         mean = root * expected(spec, row, spec.constrain(z, row.offset, row.unit))
         overlap, norm = jnp.vdot(mean, target), jnp.vdot(mean, mean)
-        factor = jnp.clip(overlap / norm, 1e-3, 1e6) if proportional.any() else jnp.ones(())
+        factor = jnp.clip(overlap / norm, *_SIZE_FACTORS) if proportional.any() else jnp.ones(())
         variance = jnp.maximum((total - 2 * factor * overlap + factor**2 * norm) / count, row.floor**2)
         shift = jnp.log(factor)
         loss = count / 2 * jnp.log(variance) - log_prior(spec, priors, row, z + shift * proportional)
@@ -74,8 +78,8 @@ def screen(spec: Spec, shared: tuple[Any, Array], row: Row) -> tuple[Array, Arra
 def even_normals(count: int, dimensions: int, seed: int) -> np.ndarray:
     """A low-discrepancy sequence from the generalised golden ratio, as normal scores."""
     ratio = 2.0
-    for _ in range(40):
+    for _ in range(_ROOT_ITERATIONS):
         ratio = (1 + ratio) ** (1 / (dimensions + 1))
     offset = 0.5 if seed == 0 else np.random.default_rng(seed).random(dimensions)
     uniform = (offset + np.arange(count)[:, None] * ratio ** -np.arange(1.0, dimensions + 1)) % 1
-    return ndtri(0.01 + 0.98 * uniform)
+    return ndtri(_TAIL + (1 - 2 * _TAIL) * uniform)

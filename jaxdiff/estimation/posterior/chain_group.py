@@ -15,6 +15,7 @@ _FIRST_STEP_SIZE = 0.3
 _FEW_REFUSED = 0.35
 _SHORT_TREE = 5  # doublings
 _NEARLY_ALL_REFUSED = 0.95
+_LEAST_VARIANCE = 1e-3  # against the old whitening, for a coordinate in which the chains did not move
 
 
 class ChainGroup:
@@ -127,6 +128,6 @@ def learn_whitening(flat: np.ndarray, old: Whitening) -> Whitening:
     centred, count, size = flat - flat.mean(axis=1, keepdims=True), flat.shape[1], flat.shape[-1]
     white = np.linalg.solve(old.factor, centred.transpose(0, 2, 3, 1))
     covariance = white @ white.swapaxes(-1, -2) / count
-    diagonal = (np.diagonal(covariance, axis1=-1, axis2=-2)[..., None] + 1e-3) * np.eye(size)
+    diagonal = (np.diagonal(covariance, axis1=-1, axis2=-2)[..., None] + _LEAST_VARIANCE) * np.eye(size)
     blended = (count * covariance + 2 * size * diagonal) / (count + 2 * size)
     return Whitening(flat.mean(axis=1), old.factor @ np.linalg.cholesky(blended))

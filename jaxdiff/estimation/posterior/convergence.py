@@ -9,6 +9,14 @@ from jaxdiff.dynamics.problem import Problem
 from jaxdiff.errors import listing, warn
 from jaxdiff.results.estimate import Draws, Estimate
 
+# The limits of Vehtari et al. for a warning, and looser ones beyond which the draws are of no use.
+_WARNED_R_HAT, _WARNED_ESS, _WARNED_DIVERGENT = 1.01, 400, 0.01
+_FAILED_R_HAT, _FAILED_DIVERGENT = 1.05, 0.05
+# A run of the usual length is repeated a little before it would be warned about.
+_RETRIED_EXCESS, _RETRIED_ESS, _RETRIED_DIVERGENT = 0.008, 500, 0.008
+_USUAL_DRAWS = 4000
+_BLOM_OFFSET = 3 / 8  # turns ranks into normal scores
+
 
 class Health(NamedTuple):
     r_hat: np.ndarray  # rows x quantities
@@ -17,9 +25,11 @@ class Health(NamedTuple):
 
     def worth_retrying(self, draws: int) -> np.ndarray:
         """Short runs are noisier, and retrying cannot give them more draws, so they are held to less."""
-        slack = max(1, 4000 / draws)
-        poor = (self.r_hat.max(axis=1) > 1 + 0.008 * slack) | (self.ess.min(axis=1) < 500 / slack)
-        return poor | (self.divergent > 0.008 * slack**0.5)
+        slack = max(1, _USUAL_DRAWS / draws)
+        poor = (self.r_hat.max(axis=1) > 1 + _RETRIED_EXCESS * slack) | (
+            self.ess.min(axis=1) < _RETRIED_ESS / slack
+        )
+        return poor | (self.divergent > _RETRIED_DIVERGENT * slack**0.5)
 
 
 def health(values: np.ndarray, diverging: np.ndarray) -> Health:
@@ -37,9 +47,9 @@ def health(values: np.ndarray, diverging: np.ndarray) -> Health:
         scores = np.empty_like(flat)
         # Ties are broken in draw order, so a chain that is stuck looks like one that drifts.
         order = flat.argsort(axis=1, kind="stable")
-        np.put_along_axis(
-            scores, order, ndtri((np.arange(1, flat.shape[1] + 1) - 0.375) / (flat.shape[1] + 0.25))[None], 1
-        )
+        ranks = np.arange(1, flat.shape[1] + 1)
+        by_rank = ndtri((ranks - _BLOM_OFFSET) / (len(ranks) + 1 - 2 * _BLOM_OFFSET))
+        np.put_along_axis(scores, order, by_rank[None], 1)
         return scores.T.reshape(halves.shape)
 
     bulk, folded = normal_scores(halves), normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
@@ -58,7 +68,7 @@ def report_health(
     }
     for row, text in complaints.items():
         estimate.message[row] = f"{text} {estimate.message[row]}".strip()
-        if found.r_hat[row].max() > 1.05 or found.divergent[row] > 0.05:
+        if found.r_hat[row].max() > _FAILED_R_HAT or found.divergent[row] > _FAILED_DIVERGENT:
             estimate.status[row] = "not_converged"
     if complaints:
         row, text = next(iter(complaints.items()))
@@ -76,15 +86,15 @@ def report_health(
 def complaint(found: Health, row: int, names: list[str]) -> str:
     """What is wrong with one row's chains, or an empty string."""
     r_hat, ess, sentences = found.r_hat[row], found.ess[row], []
-    if r_hat.max() >= 1.01:
-        disputed = listing({name: None for name, r in zip(names, r_hat) if r >= 1.01}, 4)
+    if r_hat.max() >= _WARNED_R_HAT:
+        disputed = listing({name: None for name, r in zip(names, r_hat) if r >= _WARNED_R_HAT}, 4)
         sentences.append(
             f"The chains disagree about {disputed} (R-hat {r_hat.max():.3f}): "
             "the posterior has several modes or a long ridge, or there are too few draws."
         )
-    if ess.min() <= 400:
+    if ess.min() <= _WARNED_ESS:
         sentences.append(f"There are only {ess.min():.0f} effective draws of {names[ess.argmin()]}.")
-    if found.divergent[row] >= 0.01:
+    if found.divergent[row] >= _WARNED_DIVERGENT:
         sentences.append(
             f"{found.divergent[row]:.1%} of draws diverged: the posterior bends too sharply to explore fully."
         )

@@ -1,10 +1,12 @@
 """One series' log posterior on unconstrained coordinates: z, then the noise's own parameters."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxdiff.dynamics.likelihood import expected, log_prior, pointwise
 from jaxdiff.dynamics.problem import Problem
@@ -14,18 +16,22 @@ from jaxdiff.estimation.optimise.mode import Mode, fitted_at
 from jaxdiff.estimation.posterior.targets import Whitening
 from jaxdiff.models.base import Array
 from jaxdiff.models.parameters import Between
+from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.results.covariance import covariance_root
 
 # Noise is expected near 5% of the largest value, within a factor of about 27 either way.
 _USUAL_NOISE = (np.log(0.05), 2.0)
+_SCALING_TRIALS, _SCALING_REACH = 8, 5  # random shapes, each made smaller and larger by this log factor
+_HIGHEST_FIRST_CORRELATION = 0.9
+_PRIOR_CORRELATION_WIDTH = 0.9  # the deviation of the arctanh of a uniform correlation
 
 
 class NoisePrior(NamedTuple):
     """For each row: a normal prior on the log dispersion, and whether errors may be correlated."""
 
-    centre: Any
-    spread: Any
-    correlated: Any
+    centre: Float[Any, "*rows"]
+    spread: Float[Any, "*rows"]
+    correlated: Float[Any, "*rows"]
 
 
 class Form(NamedTuple):
@@ -67,31 +73,26 @@ def scaling_sizes(problem: Problem) -> tuple[int, ...]:
     """The sizes, if scaling them scales the curve exactly. A model is free to use them in other ways."""
     spec, own = problem.spec, problem.rows
     sizes = tuple(j for j, i in enumerate(spec.free) if spec.slots[i].proportional)
-    chosen = np.resize(problem.usable, max(len(problem.usable), 8))
-    z = own.centre[chosen] + own.spread[chosen] * np.random.default_rng(0).uniform(
-        -0.5, 0.5, own.centre[chosen].shape
-    )
-    small, large = (
-        fitted_at(
-            problem,
-            chosen,
-            spec.constrain(
-                z + side * Form(spec, False, sizes).scaling, own.offset[chosen], own.unit[chosen], np
-            ),
-        )[0]
-        * np.exp(-side)
-        for side in (-5, 5)
-    )
+    chosen = np.resize(problem.usable, max(len(problem.usable), _SCALING_TRIALS))
+    jitter = np.random.default_rng(0).uniform(-0.5, 0.5, own.centre[chosen].shape)
+    z, scaling = own.centre[chosen] + own.spread[chosen] * jitter, Form(spec, False, sizes).scaling
+
+    def scaled_back(log_factor: float) -> np.ndarray:
+        values = spec.constrain(z + log_factor * scaling, own.offset[chosen], own.unit[chosen], np)
+        curves, _ = fitted_at(problem, chosen, values)
+        return curves * np.exp(-log_factor)
+
+    small, large = scaled_back(-_SCALING_REACH), scaled_back(_SCALING_REACH)
     gaps = np.abs(small - large) / own.scale[chosen]
-    return sizes if np.isfinite(gaps).any() and not (gaps > 1e-9).any() else ()
+    return sizes if np.isfinite(gaps).any() and not (gaps > ROUNDING_ERROR).any() else ()
 
 
 def noise_values(form: Form, prior: NoisePrior, position: Array) -> tuple[Array, Array]:
     """The dispersion, which is that of the fresh part of each error, and the correlation."""
     dispersion = jnp.exp(position[len(form.spec.free)]) if form.spec.noise.has_dispersion else jnp.zeros(())
-    return dispersion, prior.correlated * jnp.tanh(position[-1]) * (
-        1 - 1e-9
-    ) if form.correlated else jnp.zeros(())
+    if not form.correlated:
+        return dispersion, jnp.zeros(())
+    return dispersion, prior.correlated * jnp.tanh(position[-1]) * (1 - ROUNDING_ERROR)
 
 
 def log_likelihood(form: Form, row: Row, mean: Array, dispersion: Array, correlation: Array) -> Array:
@@ -116,7 +117,7 @@ def located(form: Form, row: Row, position: Array) -> tuple[Array, Array]:
     return z + shift * form.scaling, mean * jnp.exp(shift)
 
 
-def _log_height(row: Row, mean: Any, xp: Any) -> Any:
+def _log_height(row: Row, mean: Any, xp: ModuleType) -> Any:
     return xp.log((row.weight * (mean / row.scale) ** 2).sum(axis=(-2, -1))) / 2
 
 
@@ -158,13 +159,13 @@ def laplace(
 ) -> Whitening:
     """A first whitening for each row, from its mode and the root of the covariance there."""
     centres, widths = [], []
-    correlation = prior.correlated * np.minimum(correlation, 0.9)
+    correlation = prior.correlated * np.minimum(correlation, _HIGHEST_FIRST_CORRELATION)
     if form.spec.noise.has_dispersion:
         centres.append(np.log(dispersion * np.sqrt(1 - correlation**2)))
         widths.append(1 / np.sqrt(2 * np.maximum(counts - z.shape[1], 0) + prior.spread**-2))
     if form.correlated:
         centres.append(np.arctanh(correlation))
-        widths.append(np.where(prior.correlated, 2 / np.sqrt(counts + 4), 0.9))
+        widths.append(np.where(prior.correlated, 2 / np.sqrt(counts + 4), _PRIOR_CORRELATION_WIDTH))
     centre, free = np.column_stack([z, *centres]), z.shape[1]
     factor = np.eye(centre.shape[1]) * np.column_stack([0 * z, *widths])[:, None]
     factor[:, :free, :free] = root

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxdiff.numerics import ROUNDING_ERROR, TINY
+
 # Tails heavier than a normal's, so that the posterior's own tails are proposed often enough.
 _DEGREES_OF_FREEDOM = 5.0
 _EM_STEPS = 4
@@ -23,7 +25,7 @@ class Mixture(NamedTuple):
     @classmethod
     def of(cls, weights: np.ndarray, centres: np.ndarray, covariances: np.ndarray) -> "Mixture":
         # The diagonal's share keeps a very thin ridge positive definite through rounding.
-        padded = covariances * (1 + 1e-9 * np.eye(centres.shape[-1]))
+        padded = covariances * (1 + ROUNDING_ERROR * np.eye(centres.shape[-1]))
         return cls(weights / weights.sum(), centres, np.linalg.inv(np.linalg.cholesky(padded)))
 
     @classmethod
@@ -32,7 +34,7 @@ class Mixture(NamedTuple):
 
         Each centre is a point likely to be far from the others, as in k-means++.
         """
-        centres, gaps = [], np.full(len(points), 1e300 / len(points))
+        centres, gaps = [], np.full(len(points), 1 / (TINY * len(points)))
         for _ in range(count):
             centres.append(points[rng.choice(len(points), p=gaps / gaps.sum())])
             gaps = np.minimum(gaps, ((points - centres[-1]) ** 2).sum(axis=1) + _LEAST_VARIANCE)

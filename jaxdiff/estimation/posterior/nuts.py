@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxdiff.batch.programs import stepwise
 from jaxdiff.estimation.posterior.jumps import Offers, is_accepted
@@ -37,8 +37,8 @@ class Chain(NamedTuple):
     whitening: Whitening
     start: Float[Any, "*chains blocks size"]
     step_size: Float[Any, "*chains"]
-    depth: Any  # the most doublings of a trajectory
-    seed: Any
+    depth: Int[Any, "*chains"]  # the most doublings of a trajectory
+    seed: Int[Any, "*chains 2"]
     mixture: Mixture | None
     offers: Offers | None
 

@@ -12,6 +12,7 @@ from jaxdiff.estimation.posterior import density
 from jaxdiff.estimation.posterior.chains import explore
 from jaxdiff.estimation.posterior.density import Form, NoisePrior
 from jaxdiff.estimation.posterior.targets import Targets, Whitening
+from jaxdiff.numerics import Stream
 from jaxdiff.results.diagnostics import residual_correlation
 
 _MOST_RIVALS = 3
@@ -49,7 +50,7 @@ def draws_at_other_optima(
         own_prior = take(prior, owners)
         targets = Targets(density.series_density, form, problem.priors, (take(problem.rows, rows), own_prior))
         explored = explore(
-            targets, whitening_at(form, problem, own_prior, rows, mode), np.random.default_rng([seed, 1])
+            targets, whitening_at(form, problem, own_prior, rows, mode), Stream.OTHER_OPTIMA.generator(seed)
         )
         for owner, own in zip(owners, explored):
             draws[owner] = np.concatenate([draws[owner], own])

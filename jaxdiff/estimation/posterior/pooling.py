@@ -1,11 +1,13 @@
 """A population over series: each parameter is normal, on its working scale, around a shared mean."""
 
 from dataclasses import replace
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.spec import Row
@@ -16,18 +18,22 @@ from jaxdiff.models.base import Array
 from jaxdiff.models.parameters import Size
 from jaxdiff.results.covariance import covariance_root
 
+_PINNED_VARIANCE = 1e-6
+_MEAN_WIDENING = 1.5  # the population's mean is less sure than one series' default prior
+_ROUNDS, _LEAST_VARIANCE = 3, 0.01  # of the search for a start
+
 
 class Population(NamedTuple):
     """`shift + stretch * z` puts every series on one scale, whatever its length and size."""
 
-    shift: Any  # series x parameters
-    stretch: Any
-    pooled: Any  # parameters; one with the user's own prior keeps that instead
-    mean_centre: Any  # the mean is normal around this
-    mean_spread: Any
-    deviation_scale: Any  # the deviation between series is half-normal with this scale
+    shift: Float[Any, "series free"]
+    stretch: Float[Any, "series free"]
+    pooled: Bool[Any, " free"]  # one with the user's own prior keeps that instead
+    mean_centre: Float[Any, " free"]  # the mean is normal around this
+    mean_spread: Float[Any, " free"]
+    deviation_scale: Float[Any, " free"]  # the deviation between series is half-normal with this scale
 
-    def applied(self, rows: Row, mean: Any, deviation: Any, xp: Any = jnp) -> Row:
+    def applied(self, rows: Row, mean: Any, deviation: Any, xp: ModuleType = jnp) -> Row:
         """The rows, with this population as their prior."""
         pooled, spread = self.pooled[None], deviation[None] / self.stretch
         return rows._replace(
@@ -39,16 +45,16 @@ class Population(NamedTuple):
 class Guide(NamedTuple):
     """What each series says on its own. It only shapes the coordinates, not the posterior."""
 
-    z: Any
-    variance: Any
+    z: Float[Any, "series free"]
+    variance: Float[Any, "series free"]
 
     def pinned(self, sizes: list[int], separate: Whitening) -> "Guide":
         """Sizes are sampled as the curve's height, which a series' own data settle."""
         z, variance = self.z.copy(), self.variance.copy()
-        z[:, sizes], variance[:, sizes] = separate.centre[:, 0, sizes], 1e-6
+        z[:, sizes], variance[:, sizes] = separate.centre[:, 0, sizes], _PINNED_VARIANCE
         return Guide(z, variance)
 
-    def conditional(self, rows: Row, xp: Any = jnp) -> tuple[Any, Any]:
+    def conditional(self, rows: Row, xp: ModuleType = jnp) -> tuple[Any, Any]:
         """Roughly z's mean and deviation given the population.
 
         Sampling z relative to these is centred where a series' data are strong and non-centred where
@@ -69,10 +75,10 @@ def population_of(problem: Problem) -> Population:
     # Markets may differ in size by orders of magnitude.
     sizes = np.array([isinstance(spec.model.parameters.get(spec.slots[i].name), Size) for i in spec.free])
     scale = np.where(sizes, np.hypot(spread, centres.std(axis=0)), spread)
-    return Population(shift, stretch, ~problem.stated, centres.mean(axis=0), 1.5 * scale, scale)
+    return Population(shift, stretch, ~problem.stated, centres.mean(axis=0), _MEAN_WIDENING * scale, scale)
 
 
-def pooled_density(form: Form, shared: tuple, _: Any, position: Array) -> tuple[Array, Array]:
+def pooled_density(form: Form, shared: tuple, _: tuple, position: Array) -> tuple[Array, Array]:
     """The first two blocks are the population's means and log deviations; the rest are the series."""
     priors, rows, noise, population, guide = shared
     free = len(form.spec.free)
@@ -96,11 +102,11 @@ def empirical_bayes(
         return (covariance_root(mode.optimum.curvature)[0] ** 2).sum(axis=-1)
 
     guide, usable = Guide(mode.optimum.z, variances(mode)), problem.usable
-    for _ in range(3):
+    for _ in range(_ROUNDS):
         common = population.shift + population.stretch * mode.optimum.z
         mean = common.mean(axis=0)
         deviation = np.sqrt(
-            common.var(axis=0) + (population.stretch**2 * variances(mode)).mean(axis=0) + 0.01
+            common.var(axis=0) + (population.stretch**2 * variances(mode)).mean(axis=0) + _LEAST_VARIANCE
         )
         rows = problem.rows._replace(
             centre=problem.rows.centre.copy(), precision=problem.rows.precision.copy()

@@ -1,7 +1,7 @@
 """`sample`: the posterior of any model, series by series or pooled."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -30,6 +30,9 @@ from jaxdiff.results import diagnostics
 from jaxdiff.results.estimate import Draws, Estimate, scattered
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.spread import Inference, quantiles, robust_deviation
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 # Series whose chains mix badly are run again with smaller steps and longer, thinned chains.
 _ATTEMPTS = (Effort(0.85, 1.0, 1), Effort(0.95, 0.3, 2), Effort(0.98, 0.2, 4))
@@ -64,7 +67,7 @@ def sample(
     seed: int = 0,
     autocorrelated: bool | None = None,
     noise_prior: Between | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> Fit:
     """Draw from the posterior with NUTS. Parameters without a prior get a weak default one.
 

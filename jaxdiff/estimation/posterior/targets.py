@@ -14,6 +14,7 @@ from jaxdiff.models.base import Array
 # (static, shared, data, position) -> (log density, what to record). Positions are blocks x size.
 Density = Callable[[Any, Any, Any, Array], tuple[Array, Array]]
 _POSITIONS_A_ROW = 250
+_CPU_WIDTH = 8
 
 
 class Whitening(NamedTuple):
@@ -43,7 +44,7 @@ class Targets(NamedTuple):
             Take(self.data, np.repeat(np.arange(count), rows_each)),
             padded.reshape(count * rows_each, _POSITIONS_A_ROW, *positions.shape[2:]),
         )
-        width = 8 if jax.default_backend() == "cpu" else width_for(count * rows_each, light=False)
+        width = _CPU_WIDTH if jax.default_backend() == "cpu" else width_for(count * rows_each, light=False)
         found = run(densities, (self.density, self.static), rows, self.shared, width=width)
         log_density, recorded = (array.reshape(count, -1, *array.shape[2:])[:, :points] for array in found)
         return np.where(np.isfinite(log_density), log_density, -np.inf), recorded

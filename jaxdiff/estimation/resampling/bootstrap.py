@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -16,14 +16,22 @@ from jaxdiff.errors import JaxdiffError, unknown, warn
 from jaxdiff.estimation.optimise.descent import minimise
 from jaxdiff.estimation.optimise.mode import grid_tolerance, relabelled, width_of
 from jaxdiff.estimation.resampling.schemes import SCHEMES, Residuals
+from jaxdiff.numerics import TINY
 from jaxdiff.results.diagnostics import residual_correlation
 from jaxdiff.results.estimate import Draws
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.spread import Inference
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 # In log-likelihood: a replicate stops within about 0.004 standard errors of its optimum.
 _TOLERANCE = 1e-5
 _VALUES_AT_ONCE = 2_000_000
+_TOLERATED_FAILURES = 0.05
+# On the working scale, a parameter with this standard error is stuck, and starts this many prior deviations
+# low.
+_STUCK, _LIFTED_TO = 100, 4
 
 
 class _Piece(NamedTuple):
@@ -36,7 +44,12 @@ class _Piece(NamedTuple):
 
 
 def bootstrap(
-    fit: Fit, replicates: int = 1000, *, scheme: str | None = None, seed: int = 0, client: Any = None
+    fit: Fit,
+    replicates: int = 1000,
+    *,
+    scheme: str | None = None,
+    seed: int = 0,
+    client: "Client | None" = None,
 ) -> Fit:
     """The same fit, with bootstrap draws in place of asymptotic errors.
 
@@ -161,7 +174,7 @@ def _residuals(inference: Inference) -> Iterator[tuple[int, int, Residuals]]:
             mean, observed = estimate.fitted[row, :, own], rows.weight[row, :, own] > 0
             values = noise.residual(rows.target[row, :, own], mean, rows.scale[row]) * observed
             slopes = on_fitted_scale(slopes, rows.differenced[row], rows.opening[row])[..., own]
-            slopes = slopes / np.maximum(noise.deviation(mean, rows.scale[row], 1.0), 1e-300)
+            slopes = slopes / np.maximum(noise.deviation(mean, rows.scale[row], 1.0), TINY)
             apart = lags(rows.times[row], rows.weight[row] > 0, rows.step[row])[:, own]
             yield (
                 row,
@@ -202,7 +215,7 @@ def _starts(inference: Inference, rows: np.ndarray) -> np.ndarray:
     """The estimate, except that a parameter stuck at zero is lifted to where a replicate can move it."""
     own = inference.problem.rows
     z, error = inference.on_working_scale(rows)
-    return np.where(error > 100, np.maximum(z, own.centre[rows] - 4 * own.spread[rows]), z)
+    return np.where(error > _STUCK, np.maximum(z, own.centre[rows] - _LIFTED_TO * own.spread[rows]), z)
 
 
 def _with_failures(inference: Inference, draws: Draws) -> np.ndarray:
@@ -212,9 +225,9 @@ def _with_failures(inference: Inference, draws: Draws) -> np.ndarray:
         message[row] = (
             f"{message[row]} {failed[row]} of {total} bootstrap replicates failed and are left out.".strip()
         )
-    if (failed[inference.solved] > 0.05 * total).any():
+    if (failed[inference.solved] > _TOLERATED_FAILURES * total).any():
         warn(
-            "Over 5% of some series' bootstrap replicates failed, so their intervals may mislead. See "
-            "`stats`."
+            f"Over {_TOLERATED_FAILURES:.0%} of some series' bootstrap replicates failed, so their intervals "
+            "may mislead. See `stats`."
         )
     return message

@@ -8,8 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdiff.dynamics.likelihood import persistence
+from jaxdiff.numerics import TINY
 
 _CORRELATIONS = np.linspace(-0.98, 0.98, 50)
+_INDEPENDENT = 1e-7  # a singular value: a weaker direction repeats the others
+_LEAST_LEFT = 0.05  # of an error's variance after fitting. A point with less is not scaled up any further
 
 
 class Errors(NamedTuple):
@@ -41,9 +44,9 @@ class Residuals:
     def basis(self) -> np.ndarray:
         """Orthonormal directions in which fitting has removed error."""
         flat = np.nan_to_num(self.slopes * self.observed).reshape(len(self.slopes), -1)
-        flat = flat / np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), 1e-300)
+        flat = flat / np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), TINY)
         _, strengths, directions = np.linalg.svd(flat, full_matrices=False)
-        return directions[strengths > 1e-7][: self.observed.sum() - 1].reshape(-1, *self.values.shape)
+        return directions[strengths > _INDEPENDENT][: self.observed.sum() - 1].reshape(-1, *self.values.shape)
 
     @property
     def freedom(self) -> int:
@@ -52,7 +55,7 @@ class Residuals:
     @cached_property
     def restored(self) -> np.ndarray:
         """Residuals scaled back up by what fitting took from each."""
-        return self.values / np.sqrt(np.maximum(1 - (self.basis**2).sum(axis=0), 0.05))
+        return self.values / np.sqrt(np.maximum(1 - (self.basis**2).sum(axis=0), _LEAST_LEFT))
 
     @cached_property
     def recursion(self) -> tuple[np.ndarray, np.ndarray]:
@@ -69,17 +72,18 @@ class Residuals:
         stacked = np.concatenate([self.basis, self.values[None]])
         white = (stacked - kept * np.roll(stacked, 1, axis=-1)) / growth
         orthogonal, triangle = np.linalg.qr(white.reshape(*white.shape[:2], -1).transpose(0, 2, 1))
-        pivots = np.maximum(np.abs(np.diagonal(triangle, axis1=1, axis2=2)), 1e-150)
+        pivots = np.maximum(np.abs(np.diagonal(triangle, axis1=1, axis2=2)), TINY**0.5)
         log = -np.log(growth).sum(axis=(1, 2, 3)) - np.log(pivots[:, :-1]).sum(axis=1)
         log -= self.freedom * np.log(pivots[:, -1])
         # Differencing has already removed persistence, so there the prior leans against much more.
         log += 2 * self.differenced * np.log1p(-(_CORRELATIONS**2))
         probability = np.exp(log - log.max())
         best = orthogonal[log.argmax()]
-        innovations = (best[:, -1] / np.sqrt(np.maximum(1 - (best[:, :-1] ** 2).sum(axis=1), 0.05))).reshape(
+        leverage = (best[:, :-1] ** 2).sum(axis=1)
+        innovations = (best[:, -1] / np.sqrt(np.maximum(1 - leverage, _LEAST_LEFT))).reshape(
             self.values.shape
         )
-        innovations *= self.observed / np.sqrt(np.mean(innovations[self.observed] ** 2) + 1e-300)
+        innovations *= self.observed / np.sqrt(np.mean(innovations[self.observed] ** 2) + TINY)
         return _Evidence(probability / probability.sum(), pivots[:, -1] ** 2, innovations)
 
     def with_usual_noise(self, rng: np.random.Generator, residuals: np.ndarray) -> Errors:
@@ -101,7 +105,7 @@ def autoregressive(own: Residuals, rng: np.random.Generator, count: int) -> Erro
     for point in range(1, len(errors)):
         errors[point] += kept[point].take(which, axis=-1) * errors[point - 1]
     errors *= deviation
-    fresh = deviation / max(np.sqrt((own.values**2).sum() / own.freedom), 1e-150)
+    fresh = deviation / max(np.sqrt((own.values**2).sum() / own.freedom), TINY**0.5)
     return Errors(errors.T, fresh, _CORRELATIONS[which])
 
 

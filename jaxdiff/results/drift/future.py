@@ -8,6 +8,7 @@ from jaxdiff import limits
 from jaxdiff.batch.runner import Take, run, take, width_for
 from jaxdiff.data.container import last_of
 from jaxdiff.dynamics.drift.simulate import Origin, Shocks, sample_path
+from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.results.paths import USUAL_DRAWS, Bands, adding_up
 from jaxdiff.results.scenario import Scenario, future_covariates, future_times
 from jaxdiff.results.spread import Inference, quantiles, report_failures, tails
@@ -65,7 +66,7 @@ def settling_outputs(
     shocks = Shocks.drawn(inference.drift_spec, inference.seed, draws, ahead.shape[1])
     shocks = shocks._replace(period=0 * shocks.period, level=0 * shocks.level)
     held = inference.problem.rows.covariates[rows, -1:].repeat(ahead.shape[1], axis=1)
-    moving_steps = (ahead <= (1 + 1e-9) * seen.span[rows, None]).sum(axis=1)
+    moving_steps = (ahead <= (1 + ROUNDING_ERROR) * seen.span[rows, None]).sum(axis=1)
     found: dict[str, np.ndarray] = {}
     for count in np.unique(moving_steps):
         own, moving = moving_steps == count, (np.arange(ahead.shape[1]) < count)[:, None]

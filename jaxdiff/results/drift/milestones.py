@@ -24,7 +24,7 @@ def drifting_milestones(inference: Inference, rows: np.ndarray, draws: int) -> S
     for i, row in enumerate(rows):
         count = seen.lengths[row]
         curves = {
-            name: _joined(past[row, :, :count], outputs[name][i])
+            name: joined(past[row, :, :count], outputs[name][i])
             for name, past in inference.drift.outputs.items()
         }
         users_leave = not np.array_equal(curves["active"], curves["adopters"], equal_nan=True)
@@ -46,7 +46,7 @@ def drifting_milestones(inference: Inference, rows: np.ndarray, draws: int) -> S
     return Spread({name: quantiles(array, [0.5])[0] for name, array in drawn.items()}, None, drawn)
 
 
-def _joined(past: np.ndarray, futures: np.ndarray) -> np.ndarray:
+def joined(past: np.ndarray, futures: np.ndarray) -> np.ndarray:
     return np.concatenate([np.broadcast_to(past, (len(futures), *past.shape)), futures], axis=-1)
 
 
@@ -58,7 +58,7 @@ def _read_off(
     settled = np.abs(total - level[..., -len(_SETTLING) // 4]) <= _SETTLED * top
     share = level / np.where(settled & (total > _SETTLED * top), total, np.nan)[..., None]
     rate = np.diff(level) / np.diff(times) if rate is None else rate
-    peak, crest = rate.argmax(axis=-1), active.argmax(axis=-1)
+    peak, active_peak = rate.argmax(axis=-1), active.argmax(axis=-1)
     falls = active[..., -1] < (1 - _CLEAR_FALL) * active.max(axis=-1)
 
     def at(curve: np.ndarray, index: np.ndarray) -> np.ndarray:
@@ -82,7 +82,7 @@ def _read_off(
         "gini": np.trapezoid(bounded * (1 - bounded), times),
         "chasm_time": undefined,
         "hazard_min_share": undefined,
-        "active_peak_time": np.where(falls, times[crest], np.nan),
-        "active_peak": np.where(falls, at(active, crest), np.nan),
+        "active_peak_time": np.where(falls, times[active_peak], np.nan),
+        "active_peak": np.where(falls, at(active, active_peak), np.nan),
         "ceiling": np.where(settled, total, np.nan),
     }

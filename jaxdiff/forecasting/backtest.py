@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -25,9 +25,13 @@ from jaxdiff.results.paths import Bands
 from jaxdiff.results.prediction import predict
 from jaxdiff.results.spread import Inference, Levels, checked_levels
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 Entry = Model | Baseline | Automatic
 _VALUES_AT_ONCE = 2_000_000
 _DRIFTING_VALUES_AT_ONCE = 20_000  # each window of a drifting model holds a thousand draws
+_LEAST_TRAINING = 6  # points, by default
 
 
 class _Estimator(NamedTuple):
@@ -49,7 +53,7 @@ def backtest(
     noise: str | None = None,
     drift: DriftChoice = False,
     default_priors: bool = False,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> Backtest:
     """Refit at each past origin on what was known then, and compare the forecasts with what happened.
 
@@ -136,7 +140,7 @@ def _windows(data: Data, min_train: int | None, step: int, window: int | None) -
     lives = (data.lengths - first) * (data.faults == "")
     size = None if window is None else limits.count(window, "window", limits.POINTS, least=3)
     if min_train is None:
-        min_train = size or max(int(np.median(lives)) // 2, 6)
+        min_train = size or max(int(np.median(lives)) // 2, _LEAST_TRAINING)
     if limits.count(min_train, "min_train", limits.POINTS) >= lives.max():
         raise JaxdiffError(
             f"The longest series has {lives.max()} points from its first positive value, so training on "
@@ -187,9 +191,11 @@ def _project_model(
     return found
 
 
-Batch = tuple[
-    np.ndarray, np.ndarray, Data, int
-]  # the windows served, their places in the data, and its group size
+class Batch(NamedTuple):
+    served: np.ndarray  # the windows
+    place: np.ndarray  # of each in `data`
+    data: Data
+    members: int  # series that are fitted jointly
 
 
 def _separate_batches(windows: Windows, horizon: int, values_at_once: int) -> Iterator[Batch]:
@@ -197,7 +203,7 @@ def _separate_batches(windows: Windows, horizon: int, values_at_once: int) -> It
     for served in np.array_split(
         np.arange(count), -(-count * (windows.source.times.shape[1] + horizon) // values_at_once)
     ):
-        yield (
+        yield Batch(
             served,
             np.arange(len(served)),
             windows.source.take(windows.rows[served], windows.cutoffs[served]),
@@ -219,7 +225,7 @@ def _joint_batches(windows: Windows) -> Iterator[Batch]:
         place = np.searchsorted(own, group[served]) * len(members) + np.searchsorted(
             members, windows.rows[served]
         )
-        yield (
+        yield Batch(
             served,
             place,
             source.take(np.tile(members, len(own)), np.repeat(cutoffs[own], len(members))),

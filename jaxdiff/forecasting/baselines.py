@@ -13,6 +13,7 @@ from jaxdiff.dynamics.observations import first_fault
 from jaxdiff.errors import JaxdiffError, warn
 from jaxdiff.forecasting.windows import Projection, Windows
 from jaxdiff.models.base import Rule
+from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.results.dependence import common_share, coupled, rank_probabilities
 from jaxdiff.results.forecast import Forecast, assembled
 from jaxdiff.results.paths import Bands, Paths
@@ -142,7 +143,7 @@ class SeasonalDrift(Baseline):
         )
         changes = np.maximum((now - first) / step + 1 - period, 1)
         drift = ((last_year - first_year) * (offsets < period)).sum(axis=1, keepdims=True) / changes
-        years = np.ceil(leads / period - 1e-9)
+        years = np.ceil(leads / period - ROUNDING_ERROR)
         return interpolate(data, rows, points, now + step * (leads - years * period)) + years * drift
 
     def _least_points(self, data: Data) -> np.ndarray:

@@ -17,6 +17,9 @@ from jaxdiff.results.forecast import band_names
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_SHORTEST_GAP = 1e-12
+_EXACT = 1e-6  # of a step
+
 
 class Backtest:
     """What `backtest` returns."""
@@ -93,7 +96,7 @@ class Backtest:
         horizon, width = next(iter(self._found.values())).bands.point.shape[1], source.times.shape[1]
         gaps = np.diff(source.times, prepend=np.nan)
         crowding = np.fmax.reduce(
-            windows.steps / np.fmin.reduce(gaps, axis=1).clip(1e-12)[windows.rows], initial=1
+            windows.steps / np.fmin.reduce(gaps, axis=1).clip(_SHORTEST_GAP)[windows.rows], initial=1
         )
         later = windows.points[:, None] + np.arange(1, min(int(horizon * crowding + 0.5), width) + 1)
         times = source.times[windows.rows[:, None], np.minimum(later, width - 1)]
@@ -103,7 +106,7 @@ class Backtest:
         off_step = (np.abs(multiples - np.round(multiples)) > ROUNDING) & (
             np.arange(width) <= windows.points[:, None]
         )
-        slack = np.where(off_step.any(axis=1), 1e-6, ROUNDING)[:, None]
+        slack = np.where(off_step.any(axis=1), _EXACT, ROUNDING)[:, None]
         leads = np.where(np.abs(leads - np.round(leads)) < slack, np.round(leads), leads)
         window, place = np.nonzero((later < width) & (leads <= horizon))
         point, lead = later[window, place], leads[window, place]

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from jaxdiff.data.columns import as_list
@@ -11,9 +12,14 @@ from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.wording import measure, number, printable
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 INK, BLUE, GREY = "#22262b", "#1f62b0", "#8a9099"
 PALETTE = (BLUE, "#d9711a", "#27885b", "#b23a6b", "#7558b5", "#8c6d31", "#1b9aaa", GREY)
 _MOST_PANELS = 12
+_SINGLE_INCHES, _PANEL_INCHES, _MARGIN_INCHES = (8, 4.4), (4, 2.8), (0.4, 0.9)
+TALLEST = 2.5  # an axis ends at this multiple of the data and forecast, however wild a bound is
 
 
 def literal(text: object, longest: int = 70) -> str:
@@ -39,7 +45,8 @@ def grid(titles: list[Any], heading: str, x_label: str = "", y_label: str = "") 
 
     columns = min(len(titles), 2 if len(titles) == 4 else 3)
     rows = math.ceil(len(titles) / columns)
-    size = (8, 4.4) if len(titles) == 1 else (4 * columns + 0.4, 2.8 * rows + 0.9)
+    width, height = np.multiply(_PANEL_INCHES, (columns, rows)) + _MARGIN_INCHES
+    size = _SINGLE_INCHES if len(titles) == 1 else (width, height)
     figure = plt.figure(figsize=size, layout="constrained")
     panels = [figure.add_subplot(rows, columns, i + 1) for i in range(len(titles))]
     for i, (panel, title) in enumerate(zip(panels, titles)):
@@ -79,7 +86,7 @@ def time_grid(
     return figure, panels
 
 
-def legend(figure: Any) -> Any:
+def legend(figure: "Figure") -> Any:
     """One legend below all panels."""
     entries = {
         label: handle for panel in figure.axes for handle, label in zip(*panel.get_legend_handles_labels())

@@ -11,6 +11,9 @@ from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.plots.canvas import BLUE, GREY, INK, PALETTE, grid, legend, literal, rows_of, time_grid
 
+_LAST_SHARE = 0.99  # beyond it a hazard is a ratio of errors
+_USUAL_A, _USUAL_C2, _MARGIN, _GRID_POINTS = (0.01, 2), (1e-4, 0.3), 5, 150  # of the map's axes
+
 
 def residuals(data: Data, names: list[Hashable], fitted: pd.DataFrame, model: str) -> Any:
     figure, panels = time_grid(data, names, f"Residuals of {model}", "observed minus fitted")
@@ -44,7 +47,7 @@ def hazards(
             )
         for times, levels, style in drawn:
             share = levels.to_numpy() / ceilings[name]
-            share = np.where(share < 0.99, share, np.nan)
+            share = np.where(share < _LAST_SHARE, share, np.nan)
             hazard = -np.diff(np.log1p(-share)) / np.diff(data.clock.numbers(times.to_numpy()))
             panel.plot((share[1:] + share[:-1]) / 2, hazard, **style)
         panel.set(xlim=(0, 1), ylim=(0, None))
@@ -77,10 +80,10 @@ def growth_span_map(points: pd.DataFrame | None = None, start: float = 0.05, end
     marks = marks[(marks.a > 0) & (marks.c2 > 0)]
 
     def axis(values: pd.Series, usual: tuple[float, float]) -> np.ndarray:
-        least, most = (values.min() / 5, values.max() * 5) if len(values) else usual
-        return np.geomspace(least, most, 150)
+        least, most = (values.min() / _MARGIN, values.max() * _MARGIN) if len(values) else usual
+        return np.geomspace(least, most, _GRID_POINTS)
 
-    a, c2 = np.meshgrid(axis(marks.a, (0.01, 2)), axis(marks.c2, (1e-4, 0.3)))
+    a, c2 = np.meshgrid(axis(marks.a, _USUAL_A), axis(marks.c2, _USUAL_C2))
     span = np.log((1 - start) * (end * a + c2) / ((1 - end) * (start * a + c2))) / (a + c2)
     figure, (panel,) = grid(
         [""], f"Time from {start:.0%} to {end:.0%} adoption", "word of mouth (a)", "personal choice (c2)"

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jaxdiff.data.container import Data
-from jaxdiff.plots.canvas import BLUE, INK, legend, rows_of, time_grid
+from jaxdiff.plots.canvas import BLUE, INK, TALLEST, legend, rows_of, time_grid
 
 _MOST_PANELS = 12
 
@@ -29,7 +29,7 @@ def estimates(data: Data, names: list[Hashable], history: pd.DataFrame, sizes: l
             level = past.value.cumsum() if data.kind == "new" else past.value
             panel.plot(past.time, level, "o", color=INK, markersize=3, label="observed level")
         # The first intervals are the prior's, and would flatten the rest.
-        top = min(own.hi.max(), 2.5 * own.estimate.max())
+        top = min(own.hi.max(), TALLEST * own.estimate.max())
         if own.lo.min() >= 0:
             panel.set_ylim(0, top)
     return legend(figure)

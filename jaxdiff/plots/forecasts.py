@@ -2,13 +2,16 @@
 
 from collections.abc import Hashable
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxdiff.data.container import Data
 from jaxdiff.plots.canvas import BLUE, GREY, INK, PALETTE, legend, literal, rows_of, time_grid
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MEASURED = {"cumulative": "adopters", "new": "new", "active": "active", "both": "active"}
 
@@ -64,7 +67,7 @@ def components(data: Data, names: list[Hashable], curves: pd.DataFrame, heading:
     return legend(figure)
 
 
-def _predecessors(panel: Any, curves: pd.DataFrame) -> None:
+def _predecessors(panel: "Axes", curves: pd.DataFrame) -> None:
     for name, own in curves.groupby("predecessor", sort=False):
         panel.plot(
             own.time, own.value, color=GREY, linewidth=0.9, label="closest predecessors, scaled", zorder=1
@@ -80,7 +83,7 @@ def _predecessors(panel: Any, curves: pd.DataFrame) -> None:
         )
 
 
-def _frame(panel: Any, past: pd.DataFrame, future: pd.DataFrame | None) -> None:
+def _frame(panel: "Axes", past: pd.DataFrame, future: pd.DataFrame | None) -> None:
     """Start at zero, and never let an unobserved curve or a wild bound flatten the data."""
     subject = pd.concat([past.value, past.get("adopters"), None if future is None else future.forecast])
     panel.set_ylim(
@@ -90,7 +93,7 @@ def _frame(panel: Any, past: pd.DataFrame, future: pd.DataFrame | None) -> None:
 
 
 def _points(
-    panel: Any, times: pd.Series, values: pd.Series, colour: str, label: str, joined: bool = False
+    panel: "Axes", times: pd.Series, values: pd.Series, colour: str, label: str, joined: bool = False
 ) -> None:
     size = 3.5 if len(times) < 60 else 2
     panel.plot(
@@ -105,7 +108,7 @@ def _points(
     )
 
 
-def _fan(panel: Any, last: pd.DataFrame, future: pd.DataFrame) -> None:
+def _fan(panel: "Axes", last: pd.DataFrame, future: pd.DataFrame) -> None:
     def from_last(column: str, start: str = "value") -> np.ndarray:
         return np.concatenate([last[start].to_numpy(), future[column].to_numpy()])
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.data.clock import Clock
+from jaxdiff.plots.canvas import TALLEST
 from jaxdiff.wording import number
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 84, 664, 14, 270
@@ -28,7 +29,7 @@ def fan(
     values, times = past.value.to_numpy(), np.concatenate([before, after])
     subject = np.concatenate([values, future.forecast, [ceiling] if ceiling > 0 else []])
     # A wild bound must not flatten the data.
-    top = min(max(subject.max(), np.nanmax(future.iloc[:, 2:].to_numpy(float))), 2.5 * subject.max())
+    top = min(max(subject.max(), np.nanmax(future.iloc[:, 2:].to_numpy(float))), TALLEST * subject.max())
     heights = ticker.MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(
         min(subject.min(), 0), top if top > 0 else 1
     )

@@ -26,6 +26,7 @@ from jaxdiff.wording import measure, number
 
 _MOST_SERIES_ADDED = 1000
 _RATIO_WORDS = {"per", "rate", "ratio", "index", "average", "mean", "price", "penetration", "interest"}
+_LONGEST_BACKTEST, _ORIGIN_SPACING = 24, 16  # steps ahead; and origins lie this part of a series apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,10 +194,8 @@ class Findings:
             settings = {name: posed[name] for name in ("on", "noise", "default_priors")}
             if self.source_fit.drifting:
                 settings = {"drift": self.source_fit.drifting}
-        horizon, step = (
-            min(len(self.table) // len(self.ends[1]), 24),
-            max(int(np.median(data.lengths)) // 16, 1),
-        )
+        horizon = min(len(self.table) // len(self.ends[1]), _LONGEST_BACKTEST)
+        step = max(int(np.median(data.lengths)) // _ORIGIN_SPACING, 1)
         with suppress(JaxdiffError), warnings.catch_warnings(action="ignore", category=JaxdiffWarning):
             tested = backtest(
                 {"ours": entry, "naive": DampedTrend()},

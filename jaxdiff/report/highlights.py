@@ -16,6 +16,7 @@ _LONG_VIEW = (40, 200)
 _SETTLED = 0.02
 _VALUES_FOR_LONG_VIEWS, _LONG_VIEW_DRAWS = 8_000_000, (100, 1000)
 _MOST_LONG_POINTS = 60
+_MARGIN = 1.2  # shows a little of the plateau
 
 
 class Highlight(NamedTuple):
@@ -72,5 +73,5 @@ def long_views(findings: Findings, names: list[Any]) -> dict[Any, pd.DataFrame]:
 
 def _until_settled(rows: pd.DataFrame, horizon: int) -> pd.DataFrame:
     moving = np.abs(rows.forecast - rows.forecast.iloc[-1]) > _SETTLED * rows.forecast.abs().max()
-    length = max(np.flatnonzero(moving).max(initial=0) * 1.2, 2 * horizon)
+    length = max(np.flatnonzero(moving).max(initial=0) * _MARGIN, 2 * horizon)
     return rows.iloc[np.unique(np.linspace(0, min(length, len(rows) - 1), _MOST_LONG_POINTS).astype(int))]

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxdiff.forecasting.automatic.history import LEADS, Histories, fading_mean
 from jaxdiff.forecasting.automatic.network import MEDIAN
+from jaxdiff.numerics import ROUNDING_ERROR
 
 MEMBERS = ("learnt network", "damped trend", "last value", "year on year")
 _TREND_WEIGHT, _LAST_VALUE_WEIGHT = 0.5, 0.2
@@ -32,7 +33,7 @@ class Blend(NamedTuple):
 def blended(past: Histories, learnt: np.ndarray) -> Blend:
     changes = np.diff(past.logs)
     bend, change = (fading_mean(np.abs(each), _SMOOTHNESS_MEMORY) for each in (np.diff(changes), changes))
-    smoothness = np.clip(1 - bend / (_ROUGHEST * change + 1e-9), 0, 1) * (past.age > 2)
+    smoothness = np.clip(1 - bend / (_ROUGHEST * change + ROUNDING_ERROR), 0, 1) * (past.age > 2)
     naive = np.column_stack([_TREND_WEIGHT * smoothness, _LAST_VALUE_WEIGHT * (1 - smoothness)])
     seasonal = _YEAR_ON_YEAR_WEIGHT * np.isin(past.pattern.period, (2, 4, 12))[:, None]
     naive = np.hstack([naive * (1 - seasonal), seasonal])
@@ -60,12 +61,10 @@ def _year_on_year(past: Histories) -> np.ndarray:
     for period in np.unique(past.pattern.period[past.pattern.period > 1]):
         own, years = past.pattern.period == period, -(-LEADS // period)
         values = np.exp(past.logs[own] - past.logs[own, -1:])
-        change = fading_mean(values[:, period:] - values[:, :-period], _YEARLY_MEMORY ** (1 / period))[
-            :, None
-        ]
-        change = change * (1 - _GROWTH_DAMPING**years) / (1 - _GROWTH_DAMPING)
+        yearly_changes = values[:, period:] - values[:, :-period]
+        recent = fading_mean(yearly_changes, _YEARLY_MEMORY ** (1 / period))
+        change = recent[:, None] * (1 - _GROWTH_DAMPING**years) / (1 - _GROWTH_DAMPING)
         last_year = values[:, LEADS - period * years - 1]
-        found[own] = np.log(last_year + np.maximum(change, 0)) + np.minimum(change, 0) / values[
-            :, -period:
-        ].mean(axis=1, keepdims=True)
+        level = values[:, -period:].mean(axis=1, keepdims=True)
+        found[own] = np.log(last_year + np.maximum(change, 0)) + np.minimum(change, 0) / level
     return found

@@ -10,10 +10,11 @@ import pandas as pd
 
 from jaxdiff.data.container import Covariates, Data
 from jaxdiff.errors import JaxdiffError, listing
+from jaxdiff.numerics import ROUNDING_ERROR
 
 Cap: TypeAlias = float | Mapping[Any, float] | pd.Series | bool | None
 _PERCENT = 100.0
-_ROUNDING = 1 + 1e-9
+_ROUNDING = 1 + ROUNDING_ERROR
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,9 +108,9 @@ def _positive(values: list[Any]) -> np.ndarray:
 
 def _checked(data: Data, caps: Caps) -> Caps:
     limit = caps.fixed[:, None] * caps.scale(np.arange(len(data)), data.times)
-    for row, point in np.argwhere((data.values[:, -1] > limit * _ROUNDING) & (data.faults == "")[:, None])[
-        :1
-    ]:
+    exceeds = (data.values[:, -1] > limit * _ROUNDING) & (data.faults == "")[:, None]
+    if exceeds.any():
+        row, point = np.argwhere(exceeds)[0]
         raise JaxdiffError(
             f"{data.names[row]} is {data.values[row, -1, point]:,.6g} at "
             f"{data.clock.text_at(data.times[row, point])}, above its cap of {limit[row, point]:,.6g}. "

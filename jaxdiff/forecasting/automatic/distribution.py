@@ -10,11 +10,11 @@ from jaxdiff.forecasting.automatic.features import frequency_of
 from jaxdiff.forecasting.automatic.history import LEADS, Histories
 from jaxdiff.forecasting.automatic.network import MEDIAN, PROBABILITIES
 
-# A life cycle is followed for this many years, quarters, months or shorter steps. After that the forecast
-# holds.
+# A life cycle is followed for this many years, quarters, months or shorter steps, and then held.
 LIFE = np.array([64, 128, 256, 384])
 _SCORES = ndtri(PROBABILITIES)
 _LARGEST_MOVE = 25.0
+_LEAST_SPREAD = 1e-12  # spreads are divided by
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Distribution:
     def spread_at(self, leads: np.ndarray) -> np.ndarray:
         """The width of the 80% interval, on the log scale."""
         moves = self.moves_at(leads)
-        return moves[..., MEDIAN + 2] - moves[..., MEDIAN - 2] + 1e-12
+        return moves[..., MEDIAN + 2] - moves[..., MEDIAN - 2] + _LEAST_SPREAD
 
     def values(self, leads: np.ndarray, scores: np.ndarray, seasonal: bool = True) -> np.ndarray:
         """Origins x draws x leads: the values at these normal scores, which broadcast to that shape."""

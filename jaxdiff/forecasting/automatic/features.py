@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdiff.forecasting.automatic.history import LEADS, Histories, fading_mean
+from jaxdiff.numerics import ROUNDING_ERROR
 
 _RECENT = 24  # values that are given one by one
 _LIFE_PARTS = 12  # the whole history is also given, as the means of this many equal parts
@@ -16,6 +17,7 @@ _LEAST_MOVEMENT = 0.002  # so that a series that has stood still is not certain 
 _MOVE_POWER, _LARGEST_MOVE = 0.8, 3.0
 # The shortest interval, in days, of yearly, quarterly and monthly data. Anything shorter counts as weekly.
 _FREQUENCY_DAYS = np.array([150, 60, 15])
+_USUAL_LOG_AGE, _LEAST_HEADROOM = 2.5, 0.01
 
 
 class Inputs(NamedTuple):
@@ -35,11 +37,12 @@ def inputs_of(past: Histories, kind: str, cap: np.ndarray) -> Inputs:
     movement = fading_mean(np.abs(changes), _MOVEMENT_MEMORY)[:, None] + _LEAST_MOVEMENT
     recent_logs, recent_changes = _last(logs[:, :-1], _RECENT), _last(changes, _RECENT)
     life, held = _life(logs), (~np.isnan(logs)).sum(axis=1)
-    since_top = logs.shape[1] - 1 - np.nanargmax(logs + 1e-9 * np.arange(logs.shape[1]), axis=1)
-    room = np.log(cap + past.offset) - past.logs[:, -1]
-    room = np.where(np.isfinite(cap), np.maximum(room, 0), np.nan)[:, None]
+    since_top = logs.shape[1] - 1 - np.nanargmax(logs + ROUNDING_ERROR * np.arange(logs.shape[1]), axis=1)
+    headroom = np.log(cap + past.offset) - past.logs[:, -1]
+    headroom = np.where(np.isfinite(cap), np.maximum(headroom, 0), np.nan)[:, None]
 
     bends = np.diff(changes)
+    # The small factors below only bring each input to about one. Changing any means training again.
     # These are in units of the series' own movement, and may be large.
     relative = [
         recent_changes,
@@ -50,11 +53,11 @@ def inputs_of(past: Histories, kind: str, cap: np.ndarray) -> Inputs:
             [fading_mean(np.abs(each), memory) for each in (changes, bends) for memory in _MEMORIES]
         ),
         np.nanmax(logs, axis=1, keepdims=True) / 4,
-        room / 4,
+        headroom / 4,
     ]
     absolute = [
         np.log(movement) / 2 + 1,
-        np.log(past.age) - 2.5,
+        np.log(past.age) - _USUAL_LOG_AGE,
         4 / held,
         np.log1p(since_top) / 2,
         since_top / held,
@@ -63,10 +66,10 @@ def inputs_of(past: Histories, kind: str, cap: np.ndarray) -> Inputs:
         np.arcsinh(life) / 2,
         np.arcsinh(recent_changes[:, -3:] * 3),
         fading_mean(np.sign(np.round(changes, 9)), _MEMORIES[-1]),
-        fading_mean(np.where(np.isnan(changes), np.nan, np.abs(changes) < 1e-9), _MEMORIES[-1]),
+        fading_mean(np.where(np.isnan(changes), np.nan, np.abs(changes) < ROUNDING_ERROR), _MEMORIES[-1]),
         ~np.isnan(recent_changes[:, :-2:2]),
         np.isfinite(cap),
-        np.log(room + 0.01) / 2,
+        np.log(headroom + _LEAST_HEADROOM) / 2,
         past.sparse,
         past.pattern.period > 1,
         np.tile([kind == "new", kind == "cumulative"], (len(cap), 1)),

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from functools import cache, partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -26,7 +26,11 @@ from jaxdiff.results.forecast import Forecast, assembled
 from jaxdiff.results.paths import Bands, Paths, Simulator
 from jaxdiff.results.spread import Levels, checked_levels
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 LEAST_POINTS = 3
+_USUAL_HORIZONS, _OTHER_HORIZON = {"year": 5, "quarter": 8}, 12
 
 
 @dataclass(frozen=True)
@@ -59,9 +63,9 @@ class Automatic:
         for now in np.unique(windows.cutoffs[usable]) if apart else [np.inf]:
             served = np.flatnonzero(usable & ((windows.cutoffs == now) | (not apart)))
             known = data.take(np.arange(len(data)), np.full(len(data), now))
-            caps, teachers = caps_for(known, self.cap), np.flatnonzero(_faults(known) == "")
+            caps, poolable = caps_for(known, self.cap), np.flatnonzero(_faults(known) == "")
             forecaster = Forecaster(caps.shares(known), caps, self.seasons, windows.size)
-            correction = forecaster.among(teachers).learn(now) if self.pool else None
+            correction = forecaster.among(poolable).learn(now) if self.pool else None
             series = windows.rows[served]
             origins = Origins(series, (known.times[series] <= windows.cutoffs[served, None]).sum(axis=1) - 1)
             for place, own in in_slabs(origins, horizon):
@@ -79,10 +83,9 @@ def forecast(
     seasons: bool = True,
     cap: Cap = None,
     like: Data | Source | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> Forecast:
-    """Forecast every series, with its ceiling and peak, from what thousands of earlier histories went on to
-    do.
+    """Forecast every series, with its ceiling and peak, from what thousands of earlier ones did next.
 
     Args:
         data: What `read` returns, or anything that it takes.
@@ -122,7 +125,7 @@ def forecast(
 
         def from_the_end(series: np.ndarray) -> Distribution:
             found = forecaster.distribution(Origins(series, own.lengths[series] - 1), correction)
-            return found if launches is None else launches.taught(series, found, caps)
+            return found if launches is None else launches.informed(series, found, caps)
 
         for place, (series, _) in in_slabs(Origins(np.arange(len(own)), own.lengths - 1), horizon):
             found = from_the_end(series)
@@ -161,7 +164,7 @@ def forecast(
 
 
 def usual_horizon(data: Data) -> int:
-    return {"year": 5, "quarter": 8}.get(data.unit or "year", 12)
+    return _USUAL_HORIZONS.get(data.unit or "year", _OTHER_HORIZON)
 
 
 def _simulator(

@@ -8,6 +8,7 @@ from jaxdiff.data.clock import DAYS, ROUNDING
 from jaxdiff.data.container import Data
 from jaxdiff.data.lookup import interpolate
 from jaxdiff.forecasting.automatic import seasons
+from jaxdiff.numerics import TINY
 
 DEPTH = 208  # four years of weeks
 # Forecasts are made for these many intervals ahead, and interpolated in between.
@@ -86,7 +87,7 @@ def outcomes(data: Data, origins: Origins, past: Histories, known_by: float = np
 def fading_mean(values: np.ndarray, memory: float) -> np.ndarray:
     """The mean along the last axis, with each value weighing `memory` times the one after it."""
     weights = memory ** np.arange(values.shape[-1])[::-1] * ~np.isnan(values)
-    return (weights * np.nan_to_num(values)).sum(axis=-1) / np.maximum(weights.sum(axis=-1), 1e-300)
+    return (weights * np.nan_to_num(values)).sum(axis=-1) / np.maximum(weights.sum(axis=-1), TINY)
 
 
 def _usual_interval(data: Data, origins: Origins, first: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""`like=`: matching a product to its predecessors, and mixing their lesson into its forecast."""
+"""`like=`: matching a product to its predecessors, and mixing what they show into its forecast."""
 
 from dataclasses import dataclass, replace
 
@@ -93,7 +93,7 @@ class Launches:
         values[waiting, :, 0] = _SEED * np.exp(self.predecessors.typical[0])
         return replace(data, times=times, values=values)
 
-    def taught(self, series: np.ndarray, own: Distribution, caps: Caps) -> Distribution:
+    def informed(self, series: np.ndarray, own: Distribution, caps: Caps) -> Distribution:
         """The forecast from each product's own data, averaged quantile by quantile with the predecessors'."""
         data, past, moves = self.data.take(series), own.past, own.moves.copy()
         times = past.time[:, None] + past.interval[:, None] * LEADS

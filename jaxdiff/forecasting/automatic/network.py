@@ -21,13 +21,14 @@ MEDIAN = len(PROBABILITIES) // 2
 WEIGHTS_FILE = "weights.npz"
 _ORIGINS_A_CHUNK = 128  # always, so that one program gives the same digits in any batch
 Weights = dict[str, Any]
+_NORM_GUARD = 1e-6
 
 
 def one_network(weights: Weights, features: Array) -> Array:
     """For one history, each lead's quantiles in turn, in multiples of `Inputs.unit`."""
     hidden = features @ weights["input"] + weights["input_bias"]
     for inward, bias, outward in zip(weights["inward"], weights["inward_bias"], weights["outward"]):
-        scaled = hidden * jax.lax.rsqrt(jnp.mean(hidden**2) + 1e-6)
+        scaled = hidden * jax.lax.rsqrt(jnp.mean(hidden**2) + _NORM_GUARD)
         hidden = hidden + jax.nn.relu(scaled @ inward + bias) @ outward
     raw = hidden @ weights["output"] + weights["output_bias"]
     # Each quantile is the median plus or minus some positive gaps, so they cannot cross.

@@ -13,6 +13,7 @@ from jaxdiff.data.container import Data
 from jaxdiff.forecasting.automatic.blend import damped_trend
 from jaxdiff.forecasting.automatic.history import LEADS, Histories, Origins, fading_mean
 from jaxdiff.forecasting.automatic.network import MEDIAN
+from jaxdiff.numerics import ROUNDING_ERROR
 
 _LEADS = LEADS[LEADS <= 48]  # beyond these, the last correction holds
 _MOST_ORIGINS = 2500
@@ -30,6 +31,12 @@ _GROWTH_MEMORY = 0.4
 _LARGEST_SHIFT = 0.8  # of the log, one step ahead
 _FLAT_LEADS = 16
 _LARGEST_BLIP = 1.5
+_OUTER_KNOTS = (0.02, 0.98)  # quantiles, so that a few outliers do not stretch the knots
+_COVERAGE = 0.8  # of the interval that sets the widening
+_WIDENING_RANGE = (0.2, 5)
+_LEAST_IMPORTANCE = 1e-12
+# Misses are reweighted as if no smaller than this share of the median error, plus this amount.
+_LEAST_MISS_SHARE, _LEAST_MISS = 0.1, 1e-6
 
 
 class Correction(NamedTuple):
@@ -70,7 +77,7 @@ def learn(
     errors = (actual - median)[:, : len(_LEADS)]
     known, usual_unit = ~np.isnan(errors), float(unit[:, : len(_LEADS)].mean())
     knots = [
-        np.quantile(state, np.linspace(0.02, 0.98, count)) + 1e-9 * np.arange(count)
+        np.quantile(state, np.linspace(*_OUTER_KNOTS, count)) + ROUNDING_ERROR * np.arange(count)
         for state, count in zip(_states(past), _KNOTS.values())
     ]
     design, errors = _design(past, unit, median, knots, usual_unit)[known], errors[known]
@@ -82,9 +89,9 @@ def learn(
 
     misses, middle = errors - design @ coefficients, median[:, : len(_LEADS)]
     half_widths = np.abs(misses) / np.where(misses > 0, (hi - middle)[known], (middle - lo)[known])
-    needed = np.quantile(half_widths, 0.8, weights=importance, method="inverted_cdf")
+    needed = np.quantile(half_widths, _COVERAGE, weights=importance, method="inverted_cdf")
     return Correction(
-        knots, usual_unit, coefficients, float(np.clip(needed, 0.2, 5) ** (_WIDTH_TRUST * trust))
+        knots, usual_unit, coefficients, float(np.clip(needed, *_WIDENING_RANGE) ** (_WIDTH_TRUST * trust))
     )
 
 
@@ -96,12 +103,13 @@ def _interval(moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _importance(past: Histories, now: float) -> np.ndarray:
     ago = np.maximum((now - past.time[:, None]) / past.interval[:, None] - _LEADS, 0)
     ago /= max(np.sort(ago[:, 0])[:_RECENT_ORIGINS][-1] / 2, 1)
-    return (_MEMORY**ago + _LONG_SHARE * _LONG_MEMORY**ago + 1e-12) / _LEADS**_LEAD_POWER
+    return (_MEMORY**ago + _LONG_SHARE * _LONG_MEMORY**ago + _LEAST_IMPORTANCE) / _LEADS**_LEAD_POWER
 
 
 def _median_regression(design: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    ridge = (_RIDGE * np.average(np.abs(errors), weights=weights) + 1e-9) * np.eye(design.shape[1])
-    coefficients, least_miss = np.zeros(design.shape[1]), 0.1 * np.median(np.abs(errors)) + 1e-6
+    ridge = (_RIDGE * np.average(np.abs(errors), weights=weights) + ROUNDING_ERROR) * np.eye(design.shape[1])
+    least_miss = _LEAST_MISS_SHARE * np.median(np.abs(errors)) + _LEAST_MISS
+    coefficients = np.zeros(design.shape[1])
     for _ in range(_REWEIGHTINGS):
         weighted = design.T * (weights / np.maximum(np.abs(errors - design @ coefficients), least_miss))
         coefficients = np.linalg.solve(weighted @ design + ridge, weighted @ errors)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdiff.data.container import Data
+from jaxdiff.numerics import TINY
 
 # The past is smoothed until its noise is this share of its top, but over no more than a fifth of its length.
 _TOLERATED_NOISE = 0.05
@@ -30,7 +31,7 @@ def past_peak(times: np.ndarray, curve: np.ndarray, period: np.ndarray) -> Peak:
     size = np.fmax.reduce(np.abs(curve), axis=1)
     # In a short series most of the bending is the curve's own.
     noise = np.minimum(noise, size * lengths / _POINTS_TO_SHOW_NOISE)
-    needed = (noise / (_TOLERATED_NOISE * size + 1e-300)) ** 2
+    needed = (noise / (_TOLERATED_NOISE * size + TINY)) ** 2
     span = np.maximum(np.fmin(needed, _LONGEST_SMOOTHING * lengths).astype(int), 1)
     span = np.minimum(np.maximum(span, period), lengths)[:, None]
 

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from jaxdiff.forecasting.automatic.distribution import Distribution
 from jaxdiff.forecasting.automatic.history import fading_mean
+from jaxdiff.numerics import Stream
 from jaxdiff.results.dependence import rank_probabilities
 
 _GRID = np.linspace(-4, 8, 241)  # log leads
@@ -19,6 +20,8 @@ _GRID = np.linspace(-4, 8, 241)  # log leads
 _RANGE = 1.9
 _NOISE_MEMORY = 0.93
 _MOST_NOISE = 0.85
+_LEAST_VARIANCE = 1e-20
+_ALTERNATION_RANGE = (1e-9, 0.5)  # pure noise gives a half
 
 
 def lasting_scores(forecast: Distribution, leads: np.ndarray, draws: int, seed: int) -> np.ndarray:
@@ -44,7 +47,9 @@ def noise_share(forecast: Distribution, leads: np.ndarray) -> np.ndarray:
     lagged, variance = (
         fading_mean(each, _NOISE_MEMORY) for each in (changes[:, 1:] * changes[:, :-1], changes**2)
     )
-    alternation = np.clip(-lagged / np.maximum(variance, 1e-20), 1e-9, 0.5) * (not forecast.cumulative)
+    alternation = np.clip(-lagged / np.maximum(variance, _LEAST_VARIANCE), *_ALTERNATION_RANGE) * (
+        not forecast.cumulative
+    )
     at_first = np.minimum(2 * alternation / (1 + np.sqrt(1 - 4 * alternation**2)), _MOST_NOISE)[:, None]
     widening = forecast.spread_at(leads) / forecast.spread_at(np.ones_like(at_first))
     return (at_first / np.maximum(widening, 1) ** 2)[:, None]
@@ -52,7 +57,7 @@ def noise_share(forecast: Distribution, leads: np.ndarray) -> np.ndarray:
 
 def with_noise(lasting: np.ndarray, share: np.ndarray, seed: int) -> np.ndarray:
     draws, steps = lasting.shape[1:]
-    passing = np.random.default_rng([seed, 9]).standard_normal((steps, draws)).T
+    passing = Stream.PASSING_ERRORS.generator(seed).standard_normal((steps, draws)).T
     return np.sqrt(1 - share) * lasting + np.sqrt(share) * passing
 
 
@@ -65,7 +70,7 @@ def paths(
         return with_noise(lasting_scores(forecast, leads, draws, own_seed), share, own_seed)
 
     share = noise_share(forecast, leads)
-    orders = np.stack([np.random.default_rng([seed, 10, each]).permutation(draws) for each in series])
+    orders = np.stack([Stream.SHUFFLE.generator(seed, each).permutation(draws) for each in series])
     common, own = scores(2 * seed), np.take_along_axis(scores(2 * seed + 1), orders[..., None], axis=1)
     mixed = np.sqrt(correlation) * common + np.sqrt(1 - correlation) * own
     # Evenly spaced scores, in the order drawn, make the paths' quantiles the forecast's own.
@@ -78,7 +83,7 @@ def _smooth_process(draws: int, seed: int) -> np.ndarray:
     step = np.sqrt(3) * (_GRID[1] - _GRID[0]) / _RANGE
     move = np.exp(-step) * np.array([[1 + step, step], [-step, 1 - step]])
     root = np.linalg.cholesky(np.eye(2) - move @ move.T)
-    shocks = np.random.default_rng([seed, 8]).standard_normal((len(_GRID), 2, -(-draws // 2)))
+    shocks = Stream.LASTING_ERRORS.generator(seed).standard_normal((len(_GRID), 2, -(-draws // 2)))
     states = [shocks[0]]
     for shock in shocks[1:]:
         states.append(np.einsum("ij,jd->id", move, states[-1]) + np.einsum("ij,jd->id", root, shock))

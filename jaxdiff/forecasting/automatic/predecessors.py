@@ -26,6 +26,7 @@ _FREEDOM = 6  # of the Student-t process, which widens the intervals of a produc
 _OUTLIER = 2.0  # standard deviations
 _CLOSEST = 3
 _POINTS_WORTH = 4  # one predecessor weighs as much as twice this many own points, and more by their root
+_BEND_VARIANCE = 6  # of a second difference of unit noise
 
 
 class Likeness(NamedTuple):
@@ -68,7 +69,7 @@ class Predecessors:
         return (
             shrunk(unbiased * mean_square(gaps[:, :3]), count - 1, _USUAL_SIZE),
             shrunk(unbiased * mean_square(doubled) / np.log(2), count - 1, _USUAL_SHAPE),
-            shrunk(mean_square(bends) / 6, np.isfinite(bends).sum(), _USUAL_NOISE),
+            shrunk(mean_square(bends) / _BEND_VARIANCE, np.isfinite(bends).sum(), _USUAL_NOISE),
         )
 
     @blas.one_thread()

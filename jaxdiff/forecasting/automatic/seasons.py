@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdiff.data.clock import DAYS
+from jaxdiff.numerics import ROUNDING_ERROR, TINY
 
 # Steps in a cycle, by the days in a step: a week for daily data, and otherwise a year.
 _PERIODS = {DAYS["day"]: 7, DAYS["week"]: 52, DAYS["month"]: 12, DAYS["quarter"]: 4, DAYS["year"] / 2: 2}
@@ -13,6 +14,11 @@ _MOST_CYCLES = 8
 # The standard deviations by which a pattern must stand out from chance. Sales usually have one, and users
 # seldom.
 _SIGNIFICANCE = {"new": 0.5, "cumulative": 2.5, "active": 2.5}
+_SAME_STEP = 0.02
+_DEEPEST_DIP = -0.9  # that seasons can put in a running total, as a share
+_LEAST_GAIN = 0.01  # of the mean, so that a period without any has a logarithm
+_LEAST_NOISE = 1e-12
+_NEIGHBOURS = 2
 
 
 class Pattern(NamedTuple):
@@ -31,11 +37,11 @@ class Pattern(NamedTuple):
         paces = np.exp(self.factors) / np.exp(self.factors).mean(axis=1, keepdims=True, where=in_cycle)
         ahead = np.take_along_axis(np.cumsum(paces - 1, axis=1), phase, axis=1)
         gain = self.gain[:, None]
-        return np.log1p(np.maximum(gain * ahead / (1 + gain * leads), -0.9))
+        return np.log1p(np.maximum(gain * ahead / (1 + gain * leads), _DEEPEST_DIP))
 
 
 def periods(days: np.ndarray) -> np.ndarray:
-    return np.select([np.abs(days / step - 1) < 0.02 for step in _PERIODS], list(_PERIODS.values()), 1)
+    return np.select([np.abs(days / step - 1) < _SAME_STEP for step in _PERIODS], list(_PERIODS.values()), 1)
 
 
 def removed(values: np.ndarray, periods: np.ndarray, kind: str) -> tuple[np.ndarray, Pattern]:
@@ -48,7 +54,7 @@ def removed(values: np.ndarray, periods: np.ndarray, kind: str) -> tuple[np.ndar
         seasonal = np.diff(values[own], prepend=np.nan) if cumulative else values[own]
         if cumulative:
             seasonal = np.maximum(
-                seasonal, 0.01 * np.nanmean(np.abs(seasonal), axis=1, keepdims=True) + 1e-300
+                seasonal, _LEAST_GAIN * np.nanmean(np.abs(seasonal), axis=1, keepdims=True) + TINY
             )
         # Four quarters are too few to show that sales have no seasons, so theirs are only shrunk.
         significance = -np.inf if kind == "new" and period <= 4 else _SIGNIFICANCE[kind]
@@ -75,15 +81,15 @@ def log_factors(values: np.ndarray, period: int, significance: float) -> np.ndar
     # A product's first, small years say little about its seasons.
     weights = np.sqrt(np.nan_to_num(size).reshape(excess.shape).mean(axis=2, keepdims=True))
     weights = weights * _MEMORY ** np.arange(excess.shape[1])[::-1, None] * ~np.isnan(excess)
-    weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+    weights /= np.maximum(weights.sum(axis=1, keepdims=True), TINY)
     usual = np.nansum(weights * excess, axis=1)
 
     # Each harmonic is shrunk by the share of its power that the scatter between cycles would give it anyway.
     chance = (weights**2).sum(axis=1).mean(axis=1, keepdims=True)
     scatter = np.fft.rfft(np.sqrt(weights) * np.nan_to_num(excess - usual[:, None]))[..., 1:]
     harmonics = np.fft.rfft(usual)[:, 1:]
-    noise = _smoothed((np.abs(scatter) ** 2).sum(axis=1)) * chance / np.maximum(1 - chance, 1e-9)
-    strength = np.abs(harmonics) ** 2 / (noise + 1e-12)
+    noise = _smoothed((np.abs(scatter) ** 2).sum(axis=1)) * chance / np.maximum(1 - chance, ROUNDING_ERROR)
+    strength = np.abs(harmonics) ** 2 / (noise + _LEAST_NOISE)
     clear = strength.mean(axis=1, keepdims=True) > 1 + significance * np.sqrt(2 / (period - 1))
     kept = clear * (1 - 1 / np.maximum(_smoothed(strength), 1))
     factors = np.cumsum(np.fft.irfft(np.pad(kept * harmonics, ((0, 0), (1, 0))), period), axis=1)
@@ -100,5 +106,5 @@ def _trend(changes: np.ndarray, period: int) -> np.ndarray:
 
 def _smoothed(spectrum: np.ndarray) -> np.ndarray:
     """The mean of each harmonic and its two neighbours on either side."""
-    padded = np.pad(spectrum, ((0, 0), (2, 2)), "symmetric")
-    return np.lib.stride_tricks.sliding_window_view(padded, 5, axis=1).mean(axis=-1)
+    padded = np.pad(spectrum, ((0, 0), (_NEIGHBOURS, _NEIGHBOURS)), "symmetric")
+    return np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1, axis=1).mean(axis=-1)

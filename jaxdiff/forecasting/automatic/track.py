@@ -69,7 +69,7 @@ def _tested_origins(data: Data, least_points: int) -> Origins:
 
 
 def _replayed(forecaster: Forecaster, pool: bool) -> Iterator[tuple[Origins, Correction | None]]:
-    """The panel is learnt afresh at a few dates, and each origin uses the latest lesson before it."""
+    """The panel is learnt afresh at a few dates, and each origin uses the latest correction before it."""
     origins = _tested_origins(forecaster.data, _LEAST_POINTS)
     times = forecaster.data.times[origins]
     if not (pool and len(times)):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiff.dynamics.noise import Normal
+from jaxdiff.dynamics.resizing import at_best_size, can_resize
 from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.models.base import Array
 from jaxdiff.numerics import LEAST_SHARE
@@ -17,6 +18,7 @@ _FEW_VECTORS = 8
 
 
 class Expansion(NamedTuple):
+    z: Array  # where it holds
     loss: Array  # the negative log posterior, with the dispersion profiled out
     gradient: Array
     curvature: Array  # the Fisher information, plus the priors'
@@ -82,8 +84,12 @@ def log_prior(spec: Spec, priors: Sequence[Any], row: Row, z: Array) -> Array:
     return total
 
 
-def expander(spec: Spec, priors: Sequence[Any], row: Row) -> Callable[[Array], Expansion]:
-    """The expansion as a function of z. What does not depend on z is computed once, outside any loop."""
+def expander(spec: Spec, priors: Sequence[Any], row: Row, resize: bool) -> Callable[[Array], Expansion]:
+    """The expansion as a function of z. What does not depend on z is computed once, outside any loop.
+
+    With `resize` it is taken at the best size for z's shape, where that can be solved for.
+    """
+    resize = resize and can_resize(spec)
     noise, count, one = spec.noise, len(spec.free), jnp.ones(())
     root_weight, observations = jnp.sqrt(row.weight), row.weight.sum()
     if isinstance(noise, Normal):
@@ -104,6 +110,8 @@ def expander(spec: Spec, priors: Sequence[Any], row: Row) -> Callable[[Array], E
         root, working = noise.scoring(row.target, mean, row.scale, dispersion)
         jacobian = (jax.vmap(push)(np.eye(count)) * (root * root_weight)[None]).reshape(count, -1)
         products = _inner_products(jnp.concatenate([jacobian, (working * root_weight).reshape(1, -1)]))
+        if resize:
+            z, products = at_best_size(spec, row, z, products)
         information, score, squares = products[:-1, :-1], products[-1, :-1], products[-1, -1]
         if noise.least_squares:
             variance = jnp.maximum(squares / observations, row.floor**2)
@@ -118,7 +126,7 @@ def expander(spec: Spec, priors: Sequence[Any], row: Row) -> Callable[[Array], E
             pull, bend = jax.jvp(jax.grad(penalty), (z,), (jnp.ones(count),))
             stiffness = jnp.maximum(bend, 0)
         curvature = information + np.eye(count) * stiffness[None]
-        return Expansion(penalty(z) - loglik, pull - score, curvature, dispersion, loglik)
+        return Expansion(z, penalty(z) - loglik, pull - score, curvature, dispersion, loglik)
 
     return expand
 

@@ -57,9 +57,7 @@ def observe(data: Data, members: int, on: str | None) -> Observations:
     lengths = np.isfinite(times).sum(axis=1)
     entry = launch.reshape(-1, members)
     origin = entry.min(axis=1)
-    times = np.nan_to_num(times - origin[:, None], nan=-np.inf)
-    times[lengths == 0, 0] = 0
-    times = np.maximum.accumulate(np.column_stack([times[:, 0] - step, times]), axis=1)
+    times = _since_origin(times, origin, step)
     entry = entry - origin[:, None]
 
     known, unborn = values, np.zeros(values.shape, bool)
@@ -68,14 +66,16 @@ def observe(data: Data, members: int, on: str | None) -> Observations:
             values > 0
         )
         known = np.where(np.isnan(values) & unborn, 0, values)
-    gaps = np.diff(times, axis=1) / step[:, None]
-    even = ((gaps < _LONGEST_GAP) & ((gaps > _SHORTEST_GAP) | (gaps == 0))).all(axis=1)
-    by_default = np.full(len(step), True) if data.kind == "new" else even & (data.kind == "cumulative")
-    differenced = by_default if on is None else np.full(len(step), on == "increments")
+    if on is None and data.kind == "cumulative":
+        gaps = np.diff(times, axis=1) / step[:, None]
+        differenced = ((gaps < _LONGEST_GAP) & ((gaps > _SHORTEST_GAP) | (gaps == 0))).all(axis=1)
+    else:
+        differenced = np.full(len(step), on == "increments" or (on is None and data.kind == "new"))
     if data.kind == "new":
-        levels, increments = np.nancumsum(known, axis=-1) + 0 * values, values
-        broken = (np.isnan(known[..., :-1]) & ~np.isnan(values[..., 1:])).any(axis=(1, 2)) & ~differenced
-        faults[broken] = "Sales with gaps have no known running total. Fit them with on='increments'."
+        levels, increments = _running_totals(known, values), values
+        if on == "levels":
+            broken = (np.isnan(known[..., :-1]) & ~np.isnan(values[..., 1:])).any(axis=(1, 2))
+            faults[broken] = "Sales with gaps have no known running total. Fit them with on='increments'."
     else:
         levels = values
         increments = np.diff(known, axis=-1, prepend=0) + 0 * values if differenced.any() else values
@@ -96,6 +96,23 @@ def observe(data: Data, members: int, on: str | None) -> Observations:
         ),
         faults=faults,
     )
+
+
+def _since_origin(times: np.ndarray, origin: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """With the opening of the first period before them, and the last time repeated as padding."""
+    found = np.empty((len(times), times.shape[1] + 1))
+    np.subtract(times, origin[:, None], out=found[:, 1:])
+    found[:, 1] = np.nan_to_num(found[:, 1])
+    found[:, 0] = found[:, 1] - step
+    return np.fmax.accumulate(found, axis=1, out=found)
+
+
+def _running_totals(known: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Of `known`, wherever `values` has one. It works in place, since a panel's arrays are large."""
+    totals = np.where(np.isnan(known), 0, known)
+    np.cumsum(totals, axis=-1, out=totals)
+    totals[np.isnan(values)] = np.nan
+    return totals
 
 
 def covariates_at(

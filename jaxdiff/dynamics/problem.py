@@ -170,7 +170,7 @@ def fixed_ceiling(spec: Spec, rows: Row) -> tuple[str, np.ndarray] | None:
 
 def _largest(values: np.ndarray) -> np.ndarray:
     """Each channel's largest magnitude. An empty channel takes its neighbours', or else one."""
-    largest = np.fmax(np.fmax.reduce(values, axis=-1), -np.fmin.reduce(values, axis=-1))
+    largest = np.fmax.reduce(np.abs(values), axis=-1)
     others = np.fmax.reduce(largest, axis=-1, keepdims=True)
     return np.where(largest > 0, largest, np.where(others > 0, others, 1))
 

@@ -152,3 +152,16 @@ def test_a_users_model_can_be_sampled(name):
     case = CASES[name]
     posterior = jd.sample(case.model, case.read(noisy(case, 0)), draws=200, chains=2)
     np.testing.assert_allclose(estimates(posterior, case), list(case.truth.values()), rtol=0.1)
+
+
+@every_model
+def test_sizes_only_scale_the_curve(case):
+    """Least squares relies on this to solve for the size of a built-in model."""
+    values = case.model.settings | case.truth
+    sizes = {
+        name: 2 * np.array(values[name])
+        for name in values
+        if isinstance(case.model.parameters[name], jd.Size)
+    }
+    doubled, plain = (frame[["adopters", "active"]] for frame in (case.frame(**sizes), case.frame()))
+    np.testing.assert_allclose(doubled, 2 * plain, rtol=1e-8)

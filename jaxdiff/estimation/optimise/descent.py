@@ -94,18 +94,18 @@ def descend(static: tuple[Spec, Any], shared: tuple, inputs: tuple[Row, Array, A
     row = row._replace(target=target)
     optimiser = gauss_newton() if custom is None else optax.with_extra_args_support(custom)
     patience = _PATIENCE if custom is None else _FIRST_ORDER_PATIENCE
-    expand = expander(spec, priors, row)
+    expand = expander(spec, priors, row, resize=custom is None)
 
     def step(loop: _Loop) -> _Loop:
         here = expand(loop.trial)
         better = (here.loss < loop.best.loss) & jnp.isfinite(here.curvature.sum())
         ridge = (_RIDGE + _RELATIVE_RIDGE * jnp.trace(here.curvature)) * jnp.eye(len(start))
         remaining = jnp.sum(solve_lower(cholesky(here.curvature + ridge), here.gradient) ** 2) / 2
-        seen = Optimum(loop.trial, here.loss, here.curvature, here.dispersion, here.loglik, None)
+        seen = Optimum(here.z, here.loss, here.curvature, here.dispersion, here.loglik, None)
         updates, optimiser_state = optimiser.update(
             here.gradient,
             loop.optimiser_state,
-            loop.trial,
+            here.z,
             value=here.loss,
             grad=here.gradient,
             curvature=here.curvature,
@@ -113,7 +113,7 @@ def descend(static: tuple[Spec, Any], shared: tuple, inputs: tuple[Row, Array, A
         )
         return _Loop(
             taken=loop.taken + 1,
-            trial=jnp.clip(loop.trial + updates, -Z_LIMIT, Z_LIMIT),
+            trial=jnp.clip(here.z + updates, -Z_LIMIT, Z_LIMIT),
             optimiser_state=optimiser_state,
             best=jax.tree.map(lambda new, old: jnp.where(better, new, old), seen, loop.best),
             remaining=jnp.where(better, remaining, loop.remaining),

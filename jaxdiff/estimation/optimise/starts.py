@@ -1,6 +1,6 @@
 """Starting values: screen an even spread of shapes, solving for the size of each."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from jaxdiff.models.base import Array
 _SIZE_FACTORS = (1e-3, 1e6)  # the range within which a start's size is solved for
 _TAIL = 0.01  # of each prior, left out at either end
 _ROOT_ITERATIONS = 40
+_SIMPLE_CURVE = 4  # free parameters, at most
+_OUTLINE_POINTS = 20  # show such a curve's shape, so a longer series is screened on that many
 
 
 class SearchEffort(NamedTuple):
@@ -48,19 +50,22 @@ def ranked_starts(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int, w
     varied = ~proportional if proportional.sum() == 1 else np.ones(len(proportional), bool)
     design = np.zeros((screened, len(varied)))
     design[:, varied] = even_normals(screened, varied.sum(), seed)
-    losses, shifts = run(screen, spec, Take(problem.rows, chosen), (problem.priors, design), width=width)
+    static = spec, _outline_suffices(problem)
+    losses, shifts = run(screen, static, Take(problem.rows, chosen), (problem.priors, design), width=width)
     best = np.argsort(losses, axis=1, kind="stable")[:, : first + more]
-    shapes = problem.rows.centre[chosen, None] + problem.rows.spread[chosen, None] * design[best]
-    return shapes + np.take_along_axis(shifts, best, axis=1)[..., None] * proportional
+    starts = problem.rows.centre[chosen, None] + problem.rows.spread[chosen, None] * design.take(best, axis=0)
+    starts[..., proportional] += np.take_along_axis(shifts, best, axis=1)[..., None]
+    return starts
 
 
 @stepwise
-def screen(spec: Spec, shared: tuple[Any, Array], row: Row) -> tuple[Array, Array]:
-    priors, design = shared
+def screen(static: tuple[Spec, bool], shared: tuple[tuple, Array], row: Row) -> tuple[Array, Array]:
+    (spec, in_outline), (priors, design) = static, shared
+    row = _outline(row) if in_outline else row
     proportional = np.array([spec.slots[i].proportional for i in spec.free], float)
     root = jnp.sqrt(row.weight) / row.scale
     target = root * row.target
-    total, count = jnp.sum(target**2), row.weight.sum()
+    total, count = jnp.sum(target**2), (row.weight > 0).sum()
 
     def score(point: Array) -> tuple[Array, Array]:
         z = row.centre + row.spread * point
@@ -73,6 +78,27 @@ def screen(spec: Spec, shared: tuple[Any, Array], row: Row) -> tuple[Array, Arra
         return jnp.where(jnp.isfinite(loss), loss, jnp.inf), jnp.nan_to_num(shift)
 
     return jax.lax.map(score, design)
+
+
+def _outline_suffices(problem: Problem) -> bool:
+    spec, usable = problem.spec, problem.usable
+    is_simple = len(spec.free) <= _SIMPLE_CURVE and not spec.integrates and not spec.model.covariates
+    is_unbroken = (problem.counts == problem.seen.lengths)[usable].all()
+    return bool(is_simple and is_unbroken and problem.rows.target.shape[1] == 1)
+
+
+def _outline(row: Row) -> Row:
+    """A series without gaps, in longer periods. Increments add up, and a level takes its last."""
+    points = row.weight.sum().astype(int)
+    ends = -(-np.arange(_OUTLINE_POINTS + 1) * points // _OUTLINE_POINTS)
+    lengths = jnp.diff(ends)
+    # A scan, because a CPU kernel makes a cumulative sum quadratic.
+    _, totals = jax.lax.scan(lambda total, value: (total + value, total), 0.0, jnp.append(row.target[0], 0))
+    target = jnp.where(row.differenced, jnp.diff(totals[ends]), row.target[0, ends[1:] - 1])
+    weight = jnp.where(lengths > 0, 1 / jnp.where(row.differenced, lengths, 1), 0)
+    return row._replace(
+        times=row.times[ends], covariates=row.covariates[ends], target=target[None], weight=weight[None]
+    )
 
 
 def even_normals(count: int, dimensions: int, seed: int) -> np.ndarray:

@@ -85,7 +85,9 @@ def fit(
     with cluster.using(client):
         if not wants_drift(drift):
             problem = pose(model, data, on=on, noise=noise or "normal", default_priors=default_priors)
-            return Fit(fit_problem(problem.checked(), optimizer, seed))
+            inference = fit_problem(problem.checked(), optimizer, seed)
+            diagnostics.warn_of_runaways(problem, inference.estimate.message)
+            return Fit(inference)
         problem = pose(model, data, **posing(data.kind, noise, on=on)).checked()
         if pool and model.joint:
             raise JaxdiffError(f"{model.name} already fits its series together. Leave pool out.")

@@ -9,7 +9,7 @@ from jaxdiff.data.container import last_of
 from jaxdiff.dynamics.likelihood import pointwise
 from jaxdiff.dynamics.problem import Problem, fixed_ceiling
 from jaxdiff.dynamics.spec import Row, Spec
-from jaxdiff.errors import listing
+from jaxdiff.errors import listing, warn
 from jaxdiff.models.base import Array
 from jaxdiff.numerics import LEAST_SHARE, TINY
 
@@ -19,6 +19,10 @@ LOOSE_SIZE = 0.25
 _LOOSE = 1.0
 _FALSE_ALARMS = 0.005
 _RUNAWAY = 1000  # times the largest observation
+_RAN_AWAY = (
+    f"ran away to over {_RUNAWAY:,} times the data, so the value shown is no estimate; "
+    "default_priors=True keeps it finite."
+)
 UNSOLVABLE = (
     "The model could not be solved accurately at the best parameters found: its equations are undefined "
     "or explode there. Bound the rates with priors, or check the vector field."
@@ -66,11 +70,16 @@ def runaway_notes(problem: Problem, z: np.ndarray, deviation: np.ndarray) -> np.
     notes = np.full(len(z), "", object)
     for row in np.flatnonzero(ran_away.any(axis=1)):
         names = listing([slot_label(problem, i) for i in np.array(spec.free)[ran_away[row]]])
-        notes[row] = (
-            f" The search for {names} ran away to over {_RUNAWAY:,} times the data, so the value shown is no "
-            "estimate; default_priors=True keeps it finite."
-        )
+        notes[row] = f" The search for {names} {_RAN_AWAY}"
     return notes
+
+
+def warn_of_runaways(problem: Problem, messages: np.ndarray) -> None:
+    """Tables of parameters carry no message, so the status alone would be easy to miss."""
+    rows = [row for row, message in enumerate(messages) if _RAN_AWAY in message]
+    if rows:
+        where = "" if len(messages) == 1 else f" of {listing(problem.data.names[rows], 4)}"
+        warn(f"The market size{where} {_RAN_AWAY}")
 
 
 def residual_correlation(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> np.ndarray:
@@ -161,9 +170,12 @@ def _verdict(
 def _still_accelerating(problem: Problem, fitted: np.ndarray) -> np.ndarray:
     """Whether the fitted curve is at its steepest at the end, so that a ceiling rests on its shape alone."""
     usable, seen = problem.usable, problem.seen
-    total = fitted.reshape(len(usable), problem.spec.members, -1, fitted.shape[-1])[:, :, 0].sum(axis=1)
-    gaps, differenced = np.diff(seen.times[usable], axis=1)[:, 1:], seen.differenced[usable, None]
-    growth = (total[:, 1:] - ~differenced * total[:, :-1]) / np.where(gaps > 0, gaps, np.inf)
+    by_member = fitted.reshape(len(usable), problem.spec.members, -1, fitted.shape[-1])
+    total, gaps = by_member[:, :, 0].sum(axis=1), np.diff(seen.times[:, 1:])[usable]
+    growth, of_levels = total[:, 1:], ~seen.differenced[usable]
+    growth[of_levels] = np.diff(total[of_levels])
+    gaps[gaps == 0] = np.inf  # padding
+    growth /= gaps
     return growth.argmax(axis=1) >= seen.lengths[usable] - 2
 
 

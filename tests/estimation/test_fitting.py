@@ -218,3 +218,11 @@ def test_every_country_fits_as_well_as_twenty_scipy_starts():
 def test_a_size_that_runs_away_is_called_no_estimate():
     fit = jd.fit(jd.Bass(), series(np.exp(0.02 * np.arange(1, 21) ** 2), "new"))
     assert fit.params.m.item() > 1e7 and "no estimate" in fit.stats.message.item()
+
+
+def test_a_size_that_runs_away_is_warned_of_and_priors_keep_it_finite():
+    data = panel({"explosive": np.exp(0.2 * T[1:] + 0.003 * T[1:] ** 2), "usual": SALES}, "new")
+    with pytest.warns(jd.JaxdiffWarning, match="size of explosive ran away"):
+        assert "no estimate" in jd.fit(jd.Bass(), data).stats.message["explosive"]
+    with warnings.catch_warnings(action="error"):
+        assert jd.fit(jd.Bass(), data, default_priors=True).params.m["explosive"] < 1e6

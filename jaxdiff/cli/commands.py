@@ -3,6 +3,7 @@
 import inspect
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from jaxdiff import datasets
-from jaxdiff.batch import cluster
+from jaxdiff.batch import cluster, program_cache
 from jaxdiff.cli import inputs
 from jaxdiff.cli.arguments import DEFAULT_DRAWS
 from jaxdiff.cli.terminal import remark, show
@@ -276,3 +277,8 @@ def _write(options: Namespace, findings: Findings | None, chart: Callable[[], An
     if options.plot:
         folder.write_chart(options.plot, chart)
         remark(f"Wrote {options.plot}")
+
+
+def run(options: Namespace) -> None:
+    with program_cache.switched_off() if getattr(options, "no_cache", False) else nullcontext():
+        COMMANDS[options.command](options)

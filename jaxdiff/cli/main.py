@@ -1,11 +1,11 @@
 """The `jaxdiff` command: exit codes, warnings and interruption."""
 
+import importlib
 import os
 import shlex
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import nullcontext
 from typing import NoReturn
 
 from jaxdiff.cli.arguments import parser
@@ -19,11 +19,8 @@ _INTERRUPTED, _BROKEN_PIPE = 130, 141
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. Bad input gives status 2."""
     options = parser().parse_args(arguments)
-    # Loaded only now, because they bring in JAX and pandas.
-    from jaxdiff.batch import program_cache
-    from jaxdiff.cli import commands
-
-    cache_switch = program_cache.switched_off() if getattr(options, "no_cache", False) else nullcontext()
+    # Loaded only now, because it brings in JAX and pandas.
+    commands = importlib.import_module("jaxdiff.cli.commands")
     shown: set[str] = set()
 
     def show(message: Warning | str, category: type[Warning], *_: object) -> None:
@@ -35,11 +32,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             file=sys.stderr,
         )
 
-    with warnings.catch_warnings(), cache_switch:
+    with warnings.catch_warnings():
         warnings.simplefilter("always", JaxdiffWarning)
         warnings.showwarning = show  # type: ignore[assignment]
         try:
-            commands.COMMANDS[options.command](options)
+            commands.run(options)
         except AmbiguityError as error:
             given = ["jaxdiff", *(sys.argv[1:] if arguments is None else arguments)]
             commands_to_try = (f"  {shlex.join([*given, *flags])}" for flags in error.flags)

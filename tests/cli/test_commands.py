@@ -184,6 +184,12 @@ def test_the_cache_is_used_mended_and_optional(tmp_path):
     assert simulate(tmp_path / "file" / "cannot be made") == expected
 
 
+def test_no_cache_ends_with_its_command():
+    before = os.environ["JAXDIFF_CACHE"]
+    assert main(["simulate", "--model", "bass", "--set", "m=1", "p=0.1", "q=0.3", "--no-cache"]) == 0
+    assert os.environ["JAXDIFF_CACHE"] == before != "off"
+
+
 def test_ctrl_c_stops_long_work():
     line = ["fit", "facebook", "--model", "rejection-3", "--uncertainty", "bootstrap", "--draws", "5000000"]
     restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731 - background jobs inherit it ignored

@@ -52,6 +52,14 @@ def test_format_one_still_opens(name):
     np.testing.assert_allclose(future.iloc[:, 2:], expected.iloc[:, 3:], rtol=1e-6)
 
 
+@pytest.mark.parametrize(("name", "model"), [("drift", None), ("arrays", Groups)])
+def test_format_two_still_opens(name, model):
+    """These files were written when the format was introduced, and must never be regenerated."""
+    future = jd.load(FIXTURES / f"format2_{name}.jaxdiff", model=model).forecast(3).to_frame()
+    expected = pd.read_csv(FIXTURES / "format2_forecasts.csv").query("fixture == @name")
+    np.testing.assert_allclose(future.iloc[:, 2:], expected.iloc[:, 3:], rtol=1e-5)
+
+
 def test_a_users_model_needs_its_class(tmp_path):
     case = CASES["own"]
     fit = jd.fit(case.model, case.read(case.frame()))

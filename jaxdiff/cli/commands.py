@@ -14,6 +14,7 @@ from jaxdiff import datasets
 from jaxdiff.batch import cluster, program_cache
 from jaxdiff.cli import inputs
 from jaxdiff.cli.arguments import DEFAULT_DRAWS
+from jaxdiff.cli.conflicts import refuse_changes_to_a_saved_fit, refuse_misplaced_flags
 from jaxdiff.cli.terminal import remark, show
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, listing, unused
@@ -31,7 +32,7 @@ from jaxdiff.results.fit import Fit, load
 from jaxdiff.results.simulation import simulate
 from jaxdiff.results.totals import WARNED_ABOUT
 
-_FOR_MODELS = ("uncertainty", "on", "noise", "default_priors", "future", "drift", "drifting")
+_MOST_CAUTIONS = 5
 
 
 def run_forecast(options: Namespace) -> None:
@@ -40,25 +41,7 @@ def run_forecast(options: Namespace) -> None:
     entry = (
         saved.model if saved else entry_named(options.model or "auto", **inputs.settings_from(options.set))
     )
-    if not isinstance(entry, Model) and (given := [name for name in _FOR_MODELS if getattr(options, name)]):
-        raise JaxdiffError(
-            f"--{given[0].replace('_', '-')} applies to a fitted model. Name one with --model."
-        )
-    if not isinstance(entry, Automatic):
-        unused("on a named model", **{"--no-seasons": options.no_seasons})
-    if saved:
-        flags = ("on", "noise", "default_priors", "kind", "time", "value", "by", "launch", "pool")
-        unused("on a saved fit", **{f"--{name.replace('_', '-')}": getattr(options, name) for name in flags})
-    if options.cap and not isinstance(entry, Automatic):
-        raise JaxdiffError(
-            "--cap applies to the automatic forecast. Fix a model's ceiling with --set m=VALUE."
-        )
-    if options.like and not isinstance(entry, Automatic):
-        raise JaxdiffError(
-            "--like applies to the automatic forecast. Leave out --model, or give it priors with --set."
-        )
-    if options.cumulative and options.target is None:
-        raise JaxdiffError("--cumulative says what --target counts. Give a target too.")
+    refuse_misplaced_flags(options, entry, is_saved=saved is not None)
     if (earlier := inputs.predecessors_from(options, data)) is not None:
         folder.check_targets(options.out, options.plot, earlier.path)
         remark(f"Predecessors: {earlier.describe()}.")
@@ -97,7 +80,7 @@ def run_fit(options: Namespace) -> None:
         table, stats = fitted.summary(max(options.level)).reset_index(), fitted.stats
         scenario = inputs.scenario_from(options.future)
         findings = _from_fit(fitted, options) if options.out else None
-        remark(*sentences.cautions(stats, 5))
+        remark(*sentences.cautions(stats, _MOST_CAUTIONS))
         show(options.format, table.join(stats[["r2", "status"]], on="series"), _fit_summary(fitted, table))
         _write(options, findings, lambda: fitted.plot(options.horizon, covariates=scenario or None))
 
@@ -106,16 +89,16 @@ def run_backtest(options: Namespace) -> None:
     names, settings = options.models.split(","), inputs.settings_from(options.set)
     if options.cap:
         settings["cap"] = inputs.cap_from(options.cap)
-    entries, unused = {}, set(settings)
+    entries, unclaimed = {}, set(settings)
     for name in names:
         # Each setting goes to the models that have such a parameter or option.
         bare = entry_named(name)
         known = {*bare.parameters, *bare.options} if isinstance(bare, Model) else set(vars(bare))
         own = {key: value for key, value in settings.items() if key in known or len(names) == 1}
-        entries[name.strip()], unused = entry_named(name, **own), unused - set(own)
-    if unused:
+        entries[name.strip()], unclaimed = entry_named(name, **own), unclaimed - set(own)
+    if unclaimed:
         raise JaxdiffError(
-            f"None of the models has the setting {listing(unused)}. `jaxdiff models` lists them."
+            f"None of the models has the setting {listing(unclaimed)}. `jaxdiff models` lists them."
         )
     data = _read(options)
     keywords = {name: getattr(options, name) for name in ("horizon", "min_train", "step", "window", "level")}
@@ -192,25 +175,7 @@ def _saved_fit(options: Namespace) -> Fit | None:
     path = Path(options.source).expanduser()
     if path.suffix != folder.FIT_SUFFIX:
         return None
-    if any(
-        getattr(options, name)
-        for name in (
-            "model",
-            "set",
-            "uncertainty",
-            "drift",
-            "drifting",
-            "series",
-            "start",
-            "end",
-            "every",
-            "count",
-            "where",
-        )
-    ):
-        raise JaxdiffError(
-            "A saved fit keeps its own model and data. To change them, start from the data file."
-        )
+    refuse_changes_to_a_saved_fit(options)
     folder.check_targets(options.out, options.plot, path)
     return load(path)
 
@@ -250,7 +215,7 @@ def _from_fit(fitted: Fit, options: Namespace) -> Findings:
 
 def _forecast_summary(findings: Findings) -> Iterator[str | pd.DataFrame]:
     data, result = findings.forecast.data, findings.forecast
-    remark(*sentences.cautions(result.status, 5))
+    remark(*sentences.cautions(result.status, _MOST_CAUTIONS))
     yield from findings.answer
     yield from findings.target_lines[: 1 if len(data) > 1 else None]
     yield findings.table.drop(columns="series") if len(data) == 1 else findings.overview

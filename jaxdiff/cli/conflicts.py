@@ -1,0 +1,41 @@
+"""Flags that do not go together, or that the chosen method would ignore."""
+
+from argparse import Namespace
+
+from jaxdiff.errors import JaxdiffError, unused
+from jaxdiff.forecasting.automatic.forecast import Automatic
+from jaxdiff.forecasting.backtest import Entry
+from jaxdiff.models.base import Model
+
+_FOR_MODELS = ("uncertainty", "on", "noise", "default_priors", "future", "drift", "drifting")
+_CHANGING_THE_MODEL = ("model", "set", "uncertainty", "drift", "drifting")
+_CHANGING_THE_DATA = ("series", "start", "end", "every", "count", "where")
+
+
+def refuse_misplaced_flags(options: Namespace, entry: Entry, is_saved: bool) -> None:
+    if not isinstance(entry, Model) and (given := [name for name in _FOR_MODELS if getattr(options, name)]):
+        raise JaxdiffError(
+            f"--{given[0].replace('_', '-')} applies to a fitted model. Name one with --model."
+        )
+    if not isinstance(entry, Automatic):
+        unused("on a named model", **{"--no-seasons": options.no_seasons})
+    if is_saved:
+        flags = ("on", "noise", "default_priors", "kind", "time", "value", "by", "launch", "pool")
+        unused("on a saved fit", **{f"--{name.replace('_', '-')}": getattr(options, name) for name in flags})
+    if options.cap and not isinstance(entry, Automatic):
+        raise JaxdiffError(
+            "--cap applies to the automatic forecast. Fix a model's ceiling with --set m=VALUE."
+        )
+    if options.like and not isinstance(entry, Automatic):
+        raise JaxdiffError(
+            "--like applies to the automatic forecast. Leave out --model, or give it priors with --set."
+        )
+    if options.cumulative and options.target is None:
+        raise JaxdiffError("--cumulative says what --target counts. Give a target too.")
+
+
+def refuse_changes_to_a_saved_fit(options: Namespace) -> None:
+    if any(getattr(options, name) for name in (*_CHANGING_THE_MODEL, *_CHANGING_THE_DATA)):
+        raise JaxdiffError(
+            "A saved fit keeps its own model and data. To change them, start from the data file."
+        )

@@ -90,6 +90,12 @@ class Data:
         return np.where(positive.any(axis=1), positive.argmax(axis=1), self.lengths)
 
     @property
+    def first_positive_time(self) -> np.ndarray:
+        """NaN for a series that has no positive value."""
+        padded = np.pad(self.times, ((0, 0), (0, 1)), constant_values=np.nan)
+        return padded[np.arange(len(self)), self.first_positive]
+
+    @property
     def seasons(self) -> np.ndarray:
         """Each series' steps a year, where these are 2, 4 or 12, and otherwise 1."""
         steps, place = np.unique(self.steps, return_inverse=True)

@@ -12,9 +12,7 @@ _UNITS = {"y": "year", "q": "quarter", "m": "month", "w": "week", "d": "day"}
 
 
 def counted_periods(labels: list[str]) -> tuple[np.ndarray, str | None] | None:
-    """The distinct labels, in their order of appearance, as numbers with a unit; or None if they
-    are not such.
-    """
+    """Labels without a calendar, numbered in their order of appearance, and their unit; or else None."""
     if numbered := _all(_NUMBERED, labels):
         letters = {match[1][0] for match in numbered}
         return (

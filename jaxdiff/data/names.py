@@ -35,8 +35,7 @@ def series_names(
                 )
             )
         )
-    # A name is made once for each combination. A blank level, such as a country's missing province, is left
-    # out.
+    # One name for each combination, leaving out a blank level such as a missing province.
     codes = (
         pd.DataFrame(dict(enumerate(levels)))
         .groupby(list(range(len(levels))), dropna=False, sort=False, observed=True)

@@ -61,8 +61,8 @@ def parsed(
     drivers = pd.DataFrame(
         {name: parse_numbers(frame[name], style, notes) for name in extra}, range(len(frame))
     )
-    # A row with neither a time nor a value is only a gap. Where rows are counted, one with anything in it is
-    # not.
+    # Skip rows with neither a time nor a value. Where rows are counted, skip only those that are wholly
+    # empty.
     timeless = is_blank(frame[roles.time]) if not roles.values else np.isnan(values).all(axis=1)
     if timeless.any():
         cells = frame[timeless] if not roles.values else frame.loc[timeless, [roles.time]]
@@ -142,11 +142,9 @@ def _values(frame: pd.DataFrame, columns: list[Hashable], style: NumberStyle, no
 def _without_closing_total(frame: pd.DataFrame, roles: Roles, notes: list[str]) -> pd.DataFrame:
     """A last row without a time is a total if it says so, or if it is too large to be one more value."""
     last = frame.iloc[-1]
-    if len(frame) < 3 or not (
-        is_missing(last[roles.time])
-        or "total" in plain(last[roles.time])
-        or _TOTAL.fullmatch(plain(last[roles.time]))
-    ):
+    time = last[roles.time]
+    has_no_time = is_missing(time) or "total" in plain(time) or _TOTAL.fullmatch(plain(time))
+    if len(frame) < 3 or not has_no_time:
         return frame
     closing = any(_TOTAL.fullmatch(plain(cell)) for cell in last)
     if not closing and roles.values and is_number(last[roles.values[0]]):

@@ -97,9 +97,7 @@ def _constants(traced: Any) -> list[Any]:
 
 
 def _refuse_swapped_rates(model: Model, state: State, slopes: State) -> None:
-    """JAX pairs leaves by position and sorts a dict's keys, so differing containers can pair the
-    wrong ones.
-    """
+    """JAX pairs leaves by position and sorts a dict's keys, so unlike containers can be mismatched."""
     ours, theirs = _leaf_names(state), _leaf_names(slopes)
     if any(ours) and any(theirs):
         # "dS" is the rate of "S", provided that it is nobody else's.

@@ -65,9 +65,8 @@ def pointwise(
     residual = noise.residual(row.target, mean, row.scale, jnp)
     kept, growth = persistence(correlation, lags(row.times, row.weight > 0, row.step, jnp), jnp)
     deviation = dispersion * growth
-    standard = (
-        residual - kept * jnp.pad((residual * (row.weight > 0))[:, :-1], ((0, 0), (1, 0)))
-    ) / deviation
+    previous = jnp.pad((residual * (row.weight > 0))[:, :-1], ((0, 0), (1, 0)))
+    standard = (residual - kept * previous) / deviation
     return row.weight * (
         noise.log_standard(standard) - jnp.log(deviation) - noise.log_stretch(row.target, row.scale)
     )

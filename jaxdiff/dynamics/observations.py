@@ -129,10 +129,8 @@ def covariates_at(
                 "Read it with covariates=[...] (--covariates)."
             )
         for row in range(len(times)):
-            when, values = (
-                drivers.times[row * members],
-                drivers.values[row * members, :, drivers.names.index(name)],
-            )
+            when = drivers.times[row * members]
+            values = drivers.values[row * members, :, drivers.names.index(name)]
             given = ~np.isnan(when) & ~np.isnan(values)
             if not given.any() or not (np.isfinite(values[given]) & (values[given] > 0)).all():
                 faults[row] = (
@@ -221,8 +219,7 @@ def _on_common_grid(
         times[row, : len(grid)], values[row] = grid, np.nan
         for member, series in enumerate(range(row * members, (row + 1) * members)):
             points = np.searchsorted(grid, data.times[series, keep[series]])
-            values[row, member * channels : (member + 1) * channels][:, points] = data.values[series][
-                :, keep[series]
-            ]
+            own_channels = values[row, member * channels : (member + 1) * channels]
+            own_channels[:, points] = data.values[series][:, keep[series]]
     values[np.isinf(values)] = np.nan
     return times, values

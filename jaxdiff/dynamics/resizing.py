@@ -4,6 +4,8 @@ Size trades off against shape along a bent ridge, on which an optimiser crawls. 
 only has to find the shape.
 """
 
+from functools import reduce
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -28,8 +30,8 @@ def at_best_size(spec: Spec, row: Row, z: Array, products: Array) -> tuple[Array
     """
     is_size = np.isin(spec.free, _sizes(spec))
     places = np.flatnonzero(is_size)
-    with_curve = sum(products[i] for i in places)
-    of_curve = sum(with_curve[i] for i in places)
+    with_curve = reduce(jnp.add, [products[i] for i in places])
+    of_curve = reduce(jnp.add, [with_curve[i] for i in places])
     factor = jnp.clip(1 + with_curve[-1] / of_curve, *_FACTORS)
     is_allowed = _is_scalable(spec, row) & (jnp.abs(is_size * (z + jnp.log(factor))) < Z_LIMIT).all()
     factor = jnp.where(is_allowed, factor, 1)

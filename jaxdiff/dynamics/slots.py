@@ -162,9 +162,7 @@ def _column(
 
 
 def _by_default(column: Column, parameter: Parameter, typical: np.ndarray) -> Column:
-    """Centre the starts and the default prior on the typical value, or inside the range if that
-    lies outside.
-    """
+    """Centre the starts and the default prior on the typical value, or as near as the bounds allow."""
     link, scaled = column.slot.link, (typical - column.offset) / column.unit
     spread = np.full_like(scaled, parameter.spread, dtype=float)
     if link == "logit":

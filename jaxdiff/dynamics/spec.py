@@ -52,9 +52,8 @@ class Row(NamedTuple):
     centre: Float[Any, "*rows free"]  # the middle of the starts, and of a normal prior on z
     spread: Float[Any, "*rows free"]
     precision: Float[Any, "*rows free"]  # of that prior; zero for none
-    jacobian: Float[
-        Any, "*rows"
-    ]  # 1 to seek the mode of z's density, where sampling starts; 0 for the mode in own units
+    # 1 to seek the mode of z's density, where sampling starts; 0 for the mode in own units.
+    jacobian: Float[Any, "*rows"]
 
 
 @dataclass(frozen=True)

@@ -215,10 +215,8 @@ def _joint_batches(windows: Windows) -> Iterator[Batch]:
     """At each cut-off a joint model sees the series launched by then. Equal line-ups share a batch."""
     source = windows.source
     cutoffs, group = np.unique(windows.cutoffs, return_inverse=True)
-    entered = np.append(source.times, np.full((len(source), 1), np.inf), axis=1)[
-        np.arange(len(source)), source.first_positive
-    ]
-    line_ups, kind_of = np.unique(entered <= cutoffs[:, None], axis=0, return_inverse=True)
+    has_entered = source.first_positive_time <= cutoffs[:, None]
+    line_ups, kind_of = np.unique(has_entered, axis=0, return_inverse=True)
     for kind, present in enumerate(line_ups):
         members, own = np.flatnonzero(present), np.flatnonzero(kind_of == kind)
         served = np.flatnonzero(kind_of[group] == kind)

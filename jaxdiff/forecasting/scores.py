@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,12 +21,20 @@ _SHORTEST_GAP = 1e-12
 _EXACT = 1e-6  # of a step
 
 
+class _Cases(NamedTuple):
+    """Every observation that was forecast, once for each window that forecast it."""
+
+    window: np.ndarray
+    point: np.ndarray
+    lead: np.ndarray  # in steps
+
+
 class Backtest:
     """What `backtest` returns."""
 
     def __init__(self, windows: Windows, found: dict[str, Projection], levels: tuple[float, ...]) -> None:
         self._windows, self._found, self._levels = windows, found, levels
-        if not len(self._cases[0]):
+        if not len(self._cases.window):
             raise JaxdiffError("No observation falls within the horizon of any origin. Lengthen the horizon.")
 
     @cached_property
@@ -90,28 +98,25 @@ class Backtest:
         return error_by_horizon(table, score)
 
     @cached_property
-    def _cases(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The window, the observation and the lead in steps of everything that was forecast."""
+    def _cases(self) -> _Cases:
         windows, source = self._windows, self._windows.source
         horizon, width = next(iter(self._found.values())).bands.point.shape[1], source.times.shape[1]
         gaps = np.diff(source.times, prepend=np.nan)
-        crowding = np.fmax.reduce(
-            windows.steps / np.fmin.reduce(gaps, axis=1).clip(_SHORTEST_GAP)[windows.rows], initial=1
-        )
-        later = windows.points[:, None] + np.arange(1, min(int(horizon * crowding + 0.5), width) + 1)
+        shortest_gaps = np.fmin.reduce(gaps, axis=1).clip(_SHORTEST_GAP)
+        points_a_step = np.fmax.reduce(windows.steps / shortest_gaps[windows.rows], initial=1)
+        later = windows.points[:, None] + np.arange(1, min(int(horizon * points_a_step + 0.5), width) + 1)
         times = source.times[windows.rows[:, None], np.minimum(later, width - 1)]
         leads = (times - windows.cutoffs[:, None]) / windows.steps[:, None]
         # Only in a series that has been regular so far is a time just off a step taken to be that step.
         multiples = gaps[windows.rows] / windows.steps[:, None]
-        off_step = (np.abs(multiples - np.round(multiples)) > ROUNDING) & (
-            np.arange(width) <= windows.points[:, None]
-        )
+        is_past = np.arange(width) <= windows.points[:, None]
+        off_step = is_past & (np.abs(multiples - np.round(multiples)) > ROUNDING)
         slack = np.where(off_step.any(axis=1), _EXACT, ROUNDING)[:, None]
         leads = np.where(np.abs(leads - np.round(leads)) < slack, np.round(leads), leads)
         window, place = np.nonzero((later < width) & (leads <= horizon))
         point, lead = later[window, place], leads[window, place]
         seen = ~np.isnan(source.values[windows.rows[window], -1, point])
-        return window[seen], point[seen], lead[seen]
+        return _Cases(window[seen], point[seen], lead[seen])
 
     def _at_observations(self, projection: Projection) -> np.ndarray:
         """The forecast and its bounds. An observation between two steps gets a value between theirs."""
@@ -135,10 +140,9 @@ class Backtest:
         start = np.maximum(
             windows.points + 1 - (windows.size or np.inf), windows.source.first_positive[windows.rows]
         ).astype(int)
-        usual = (changes[windows.rows, windows.points] - changes[windows.rows, start]) / np.maximum(
-            windows.points - start, 1
-        )
-        scale = np.tile(np.where(usual > 0, usual, np.nan)[self._cases[0]], count)
+        travelled = changes[windows.rows, windows.points] - changes[windows.rows, start]
+        usual = travelled / np.maximum(windows.points - start, 1)
+        scale = np.tile(np.where(usual > 0, usual, np.nan)[self._cases.window], count)
         errors = {
             "log_ape": np.log(percent.abs().replace(0, np.nan)),
             "mape": percent.abs(),

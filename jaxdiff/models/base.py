@@ -29,9 +29,8 @@ class Context(NamedTuple):
     """What a model may know besides its parameters. Times are model times."""
 
     entry: Float[Any, " series"]  # each series' launch
-    knots: Float[
-        Any, " knots"
-    ]  # when the covariates were observed; the first opens the first observed period
+    # When the covariates were observed; the first opens the first observed period.
+    knots: Float[Any, " knots"]
     covariates: Float[Any, "knots covariates"]
 
 

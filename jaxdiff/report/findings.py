@@ -159,11 +159,11 @@ class Findings:
         if self.source_fit is None:
             return pd.DataFrame({"verdict": ""}, self.ends[1].index)
         found = self.source_fit.milestones()
-        ceiling, growth, crest = (
+        ceiling, growth, active_peak = (
             found.xs(name, level=1) for name in ("ceiling", "peak_time", "active_peak_time")
         )
-        falls = crest.estimate.notna() & (self.forecast.data.kind in ("active", "both"))
-        peak = crest.where(falls, growth, axis=0)
+        falls = active_peak.estimate.notna() & (self.forecast.data.kind in ("active", "both"))
+        peak = active_peak.where(falls, growth, axis=0)
         table = pd.DataFrame(
             {
                 **{
@@ -214,9 +214,7 @@ class Findings:
 
     @cached_property
     def fit(self) -> Fit | None:
-        """The fit behind the forecast, or else the curve that describes the history best by BIC,
-        if any can.
-        """
+        """The fit behind the forecast, or else any curve that describes the history, the best by BIC."""
         if self.source_fit is not None:
             return self.source_fit
         data = self.forecast.data

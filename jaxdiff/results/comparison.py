@@ -8,6 +8,8 @@ import pandas as pd
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.results.fit import Fit
 
+_COLUMNS = ["parameters", "n", "sse", "rmse", "r2", "mape", "loglik", "aic", "bic", "delta_bic", "status"]
+
 
 def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
     """Several models' fits to the same data, side by side, best BIC first within each series.
@@ -47,6 +49,4 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
     ).swaplevel()
     table["delta_bic"] = table.bic - table.bic.groupby(level="series").transform("min")
     order = np.lexsort((table.bic, np.tile(np.arange(len(first.data)), len(named))))
-    return table.iloc[order][
-        ["parameters", "n", "sse", "rmse", "r2", "mape", "loglik", "aic", "bic", "delta_bic", "status"]
-    ]
+    return table.iloc[order][_COLUMNS]

@@ -51,9 +51,7 @@ class Forecast:
 
     @property
     def predecessors(self) -> pd.DataFrame | None:
-        """With `like=`, each series' closest predecessors, their distance from it, and the scale
-        that matches them.
-        """
+        """With `like=`, each series' closest predecessors, with their `distance` and `scale`."""
         return None if self._precedents is None else self._precedents.closest
 
     @cached_property
@@ -89,8 +87,7 @@ class Forecast:
         )
 
     def when(self, target: float, level: float = 80, *, cumulative: bool = False) -> pd.DataFrame:
-        """When each series first reaches `target`: `estimate`, `lo`, `hi`, and the `chance` within the
-        horizon.
+        """When each series first reaches `target`, and its `chance` of doing so within the horizon.
 
         A time beyond the horizon is missing. A series that has already reached it gets the time when it did.
         """

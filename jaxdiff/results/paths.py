@@ -143,9 +143,7 @@ def chance_of_reaching(paths: Paths, target: Any, by: Any, cumulative: bool) -> 
 
 
 def time_of_reaching(paths: Paths, target: Any, level: float, cumulative: bool) -> pd.DataFrame:
-    """The median and interval of the first time at `target`, each missing if it lies beyond the
-    paths' end.
-    """
+    """The median and interval of the first time at `target`; missing if beyond the paths' end."""
     times, chance = np.full((len(paths.data), 3), np.nan), np.full(len(paths.data), np.nan)
     for series, passage in first_passage(paths, target, cumulative):
         solved = (~np.isnan(passage)).sum(axis=1)

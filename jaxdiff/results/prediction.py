@@ -28,11 +28,9 @@ def predict(
 
 
 def paths_of(inference: Inference, horizon: int, scenario: Scenario | None, channel: int = -1) -> Paths:
-    problem, members, each = (
-        inference.problem,
-        inference.problem.spec.members,
-        len(inference.problem.data.channels),
-    )
+    problem = inference.problem
+    members = inference.problem.spec.members
+    each = len(inference.problem.data.channels)
     source = predictive if inference.drift is None else future
 
     def simulate(series: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarray:

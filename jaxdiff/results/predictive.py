@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -147,9 +146,8 @@ class Predictive:
 
     def _mean(self, levels: np.ndarray) -> np.ndarray:
         """On the scale fitted, at the last observation and then at each future step."""
-        return on_fitted_scale(levels, self._differenced, float(self.inference.problem.data.kind == "new"))[
-            ..., 1:
-        ]
+        opening = float(self.inference.problem.data.kind == "new")
+        return on_fitted_scale(levels, self._differenced, opening)[..., 1:]
 
     def _expected(self, levels: np.ndarray, correlation: np.ndarray) -> np.ndarray:
         """On the scale fitted, with the part of the last error that persists."""
@@ -179,14 +177,12 @@ class Predictive:
         problem, rho = self.inference.problem, self._correlation[..., 0]
         mean = np.maximum(self._mean(self.levels.point[:, None])[..., 1:], 0)
         dispersion = self.inference.estimate.dispersion[self.rows, None, None, None]
-        fresh = (problem.spec.noise.deviation(mean, self._scale, dispersion) + 0 * mean) ** 2 * (
-            1 - rho[..., None] ** 2
-        )
-        new, differenced, variance = (
-            problem.data.kind == "new",
-            self._differenced[..., 0],
-            np.empty_like(mean),
-        )
+        deviation = problem.spec.noise.deviation(mean, self._scale, dispersion) + 0 * mean
+        fresh = deviation**2 * (1 - rho[..., None] ** 2)
+        new = problem.data.kind == "new"
+        differenced = self._differenced[..., 0]
+        variance = np.empty_like(mean)
+        # The variances of the latest error and of the errors' sum, and the covariance of the two.
         error = total = overlap = np.zeros(mean.shape[:-1])
         for step in range(self.horizon):
             change = (1 - rho) ** 2 * error + fresh[..., step]
@@ -201,10 +197,8 @@ class Predictive:
 def predictives(
     inference: Inference, horizon: int, scenario: Scenario | None, simulated: bool = False
 ) -> Iterator[Predictive]:
-    channels, horizon = (
-        inference.problem.rows.target.shape[1],
-        limits.horizon(horizon, len(inference.problem.data)),
-    )
+    channels = inference.problem.rows.target.shape[1]
+    horizon = limits.horizon(horizon, len(inference.problem.data))
     size = channels * bucket(horizon + _PAST) * (PATHS if simulated and inference.draws is None else 1)
     return (Predictive(inference, rows, horizon, scenario) for rows in inference.slabs(PATHS, size))
 
@@ -243,5 +237,5 @@ def observations(
     return adding_up(np.concatenate(parts, axis=1)[:, :draws], inference.problem.model.sum_of_series)
 
 
-def _steps(horizon: int) -> Any:
+def _steps(horizon: int) -> np.ndarray:
     return np.arange(1, horizon + 1)

@@ -174,15 +174,12 @@ def spec_at(model: Model, cases: list[Mapping[str, Any]]) -> tuple[Spec, np.ndar
         for name in [*model.parameters, "launch"]
         for i in (range(members) if name in several else [None])
     ]
-    values = [
-        [
-            np.broadcast_to(case.get("entry" if slot.name == "launch" else slot.name, 0.0), members)[
-                slot.member or 0
-            ]
-            for slot in slots
-        ]
-        for case in checked
-    ]
+
+    def value_of(slot: Slot, case: Mapping[str, Any]) -> float:
+        given = case.get("entry" if slot.name == "launch" else slot.name, 0.0)
+        return np.broadcast_to(given, members)[slot.member or 0]
+
+    values = [[value_of(slot, case) for slot in slots] for case in checked]
     return Spec(model.structure(), tuple(slots), members), np.array(values)
 
 

@@ -182,10 +182,8 @@ def fitted(inference: Inference) -> pd.DataFrame:
     problem = inference.problem
     rows, channels, points = np.nonzero((problem.rows.weight > 0) & (problem.faults == "")[:, None, None])
     each = len(problem.data.channels)
-    observed, curve = (
-        problem.rows.target[rows, channels, points],
-        inference.estimate.fitted[rows, channels, points],
-    )
+    observed = problem.rows.target[rows, channels, points]
+    curve = inference.estimate.fitted[rows, channels, points]
     columns = {
         "series": problem.data.names[rows * problem.spec.members + channels // each],
         "time": problem.data.clock.labels(problem.seen.times[rows, points + 1] + problem.seen.origin[rows]),

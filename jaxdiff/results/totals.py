@@ -109,9 +109,9 @@ def _common_grid(paths: Paths, members: np.ndarray, end: float, notes: list[str]
     data, starts = paths.data, paths.times[members, 0]
     step, latest = data.steps[members[0]], starts.max()
     behind = (latest - starts) / step
-    apart = (np.abs(data.steps[members] / step - 1) > ROUNDING) | (
-        np.abs(behind - np.round(behind)) > ROUNDING
-    )
+    other_step = np.abs(data.steps[members] / step - 1) > ROUNDING
+    between_steps = np.abs(behind - np.round(behind)) > ROUNDING
+    apart = other_step | between_steps
     if apart.any():
         raise JaxdiffError(
             f"{listing(data.names[members[apart]], 3)} and the others are observed at different times, so "
@@ -126,10 +126,10 @@ def _common_grid(paths: Paths, members: np.ndarray, end: float, notes: list[str]
         seen, past = ~np.isnan(data.values[row, -1]), times[: first_forecast[row]]
         if seen.any():
             own = data.times[row, seen]
-            observed[row, : len(past)] = np.interp(past, own, data.values[row, -1, seen]) * (
-                past > own[0] - step / 2
-            )
-            gappy += [data.names[row]] * bool(np.diff(own).max(initial=0) > _GAP * step)
+            has_begun = past > own[0] - step / 2
+            observed[row, : len(past)] = has_begun * np.interp(past, own, data.values[row, -1, seen])
+            if np.diff(own).max(initial=0) > _GAP * step:
+                gappy.append(data.names[row])
     if gappy:
         notes.append(f"Gaps in the history of {listing(gappy, 5)} are filled by straight lines.")
     if (behind > 0.5).any():
@@ -162,9 +162,8 @@ def _periods(
         if data.clock.dated
         else np.floor(extended + _ROUNDED_TIME)
     )
-    whole = (starts[1:-1] != starts[-1]) & (
-        (starts[1:-1] != starts[0]) | (data.kind != "new") | np.isfinite(data.launches).all()
-    )
+    may_begin_late = data.kind != "new" or np.isfinite(data.launches).all()
+    whole = (starts[1:-1] != starts[-1]) & ((starts[1:-1] != starts[0]) | may_begin_late)
     if starts[-1] == starts[-2]:
         notes.append(f"The last {every} is left out, because the forecast ends before it does.")
     if data.kind != "new":

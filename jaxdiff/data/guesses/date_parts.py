@@ -133,9 +133,7 @@ def _given_parts(frame: pd.DataFrame, named: list[Hashable]) -> dict[str, Hashab
 def _by_contents(
     frame: pd.DataFrame, year: Hashable, column: Hashable, notes: list[str]
 ) -> tuple[pd.DataFrame, Hashable | None]:
-    """Numbers from 1 to 4 or 12 beside repeating years are periods if the values run on smoothly
-    through them.
-    """
+    """Whether numbers up to 4 or 12 are periods of the year: the values then run on smoothly."""
     numeric = frame.apply(pd.to_numeric, errors="coerce")
     values = numeric.drop(columns=[year, column]).dropna(axis=1, how="all")
     if values.empty or not frame.duplicated(year).any():
@@ -165,10 +163,8 @@ def _joined(
         text = _years(frame[parts["year"]])
         text = frame[parts["year"]].astype(str) if text is None else text
         for part in (part for part in _MOST if part in parts):
-            cells, mark = (
-                frame[parts[part]].astype(object),
-                {"quarter": "q", "half": "h", "week": "w"}.get(part, "-"),
-            )
+            cells = frame[parts[part]].astype(object)
+            mark = {"quarter": "q", "half": "h", "week": "w"}.get(part, "-")
             numbers = cells.map((_numbers(cells) or ({}, None))[0])
             # A cell that is no period stays as it is, to be reported with its row.
             text = text + mark + numbers.map("{:.0f}".format).where(numbers.notna(), cells.astype(str))

@@ -123,9 +123,7 @@ def _choices(*kinds: str) -> list[dict[str, str]]:
 
 
 def _starts_high(values: np.ndarray) -> bool:
-    """A running total of money starts with one period's takings, which are about as large as its
-    later rises.
-    """
+    """A running total starts with one period's takings, which are about as large as its later rises."""
     return bool(np.nanmedian(values[:, 0]) > _MANY_RISES * np.nanmedian(np.diff(values)))
 
 

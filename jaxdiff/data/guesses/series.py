@@ -49,9 +49,7 @@ def guess_series(frame: pd.DataFrame, held: dict[Hashable, str], time: Hashable,
 
 
 def what_separates(others: pd.DataFrame, keys: list[pd.Series]) -> str:
-    """Advice on rows that share their series and time: the `others` columns, and values, that tell
-    them apart.
-    """
+    """Which of the `others` columns, and which of their values, tell duplicate rows apart."""
     groups, advice = others.groupby([key.to_numpy() for key in keys]), []
     for name in (name for name in others if groups[name].nunique(dropna=False).max() > 1):
         values = others[name][~is_blank(others[name])].unique()

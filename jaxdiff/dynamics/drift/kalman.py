@@ -31,9 +31,8 @@ class Start(NamedTuple):
 
     z: Float[Any, "*rows free"]
     deviation: Float[Any, "*rows free"]
-    level_variance: Float[
-        Any, "*rows"
-    ]  # added at the first observation, where the series may have begun long before it
+    # Added at the first observation, where the series may have begun long before it.
+    level_variance: Float[Any, "*rows"]
 
 
 class Step(NamedTuple):

@@ -38,9 +38,8 @@ class Volatility(NamedTuple):
     level: Float[Any, "*rows"]  # of the level itself, which does
     noise: Float[Any, "*rows"]  # of a measurement
     growth: Float[Any, "*rows"]  # the mean step of the log of the market's size
-    threshold: Float[
-        Any, "*rows"
-    ]  # as a share of the largest value: below it errors are absolute, and above it relative
+    # As a share of the largest value: below it errors are absolute, and above it relative.
+    threshold: Float[Any, "*rows"]
 
 
 @dataclass(frozen=True)
@@ -184,8 +183,7 @@ class System:
             expand(now + rise, threshold) for now, rise in zip(*jax.jvp(parts, (vector,), (change,)))
         )
         moved = (vector + change).at[counters].set(sales)
-        # A level near zero has next to no slope, so the change can be wild. The old state is then the better
-        # guess.
+        # A level near zero has next to no slope, so its change can be wild, and the old state is better.
         guess = jnp.where(
             jnp.abs(change[self.own]).max() < _WILD * (1 + jnp.abs(vector[self.own]).max()),
             moved,

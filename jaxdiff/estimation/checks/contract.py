@@ -157,9 +157,8 @@ class _Trial:
 
     def derivatives(self) -> Verdict:
         def total(values: dict[str, Any]) -> Any:
-            return solve(self.model, self.truth | values, self.times, covariates=self.covariates)[
-                "active"
-            ].sum()
+            outputs = solve(self.model, self.truth | values, self.times, covariates=self.covariates)
+            return outputs["active"].sum()
 
         with jax.enable_x64(True):
             start = {name: jnp.asarray(self.truth[name], float) for name in self.free}

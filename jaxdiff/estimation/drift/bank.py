@@ -20,8 +20,7 @@ from jaxdiff.dynamics.problem import Problem
 from jaxdiff.numerics import TINY
 
 # The prior's medians for a series that moves 20% a step, and its deviations on the log scale. They were
-# chosen by the pinball loss of forecasts for ten technologies, and each is weak enough for twenty points to
-# overrule.
+# chosen by the pinball loss of forecasts for ten technologies. Twenty points can overrule any of them.
 # Markets tend to outgrow their estimates: growth is normal, and counts in standard deviations of the size.
 _USUAL = Volatility(size=0.17, pace=0.15, period=0.25, level=0.02, noise=0.008, growth=0.4, threshold=0.01)
 _SPREAD = Volatility(size=0.7, pace=0.8, period=0.7, level=1.0, noise=1.1, growth=0.3, threshold=2.0)
@@ -112,11 +111,9 @@ class Bank:
 
     def start(self, owner: np.ndarray, size: np.ndarray) -> Start:
         problem, spec, rows = self.problem, self.problem.spec, self.problem.usable[owner]
-        centre, spread, fitted = (
-            problem.rows.centre[rows],
-            problem.rows.spread[rows],
-            self.constant_fit[owner],
-        )
+        centre = problem.rows.centre[rows]
+        spread = problem.rows.spread[rows]
+        fitted = self.constant_fit[owner]
         # The launch stays where the constant fit put it, since it sets the model's clock.
         learnt = np.array([spec.slots[i].name != "launch" for i in spec.free])
         sizes = np.isin(spec.free, spec.ceilings) & ~problem.stated

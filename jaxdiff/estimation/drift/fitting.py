@@ -69,11 +69,8 @@ def fit_drifting(
     choose: Callable[[Bank, np.ndarray, Prior], Choice] = partial(settings.by_weight, draws=draws)
     if chains:
         choose = partial(settings.by_chains, chains=chains, draws=draws, seed=seed)
-    at_once = max(
-        _FILTER_STEPS_AT_ONCE
-        // ((settings.THINNING * in_all if chains else FILTERS) * problem.rows.target[0].size),
-        1,
-    )
+    filters_each = settings.THINNING * in_all if chains else FILTERS
+    at_once = max(_FILTER_STEPS_AT_ONCE // (filters_each * problem.rows.target[0].size), 1)
     slabs = np.array_split(np.arange(count), -(-count // at_once))
 
     prior, parts = Prior(), []

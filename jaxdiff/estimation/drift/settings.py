@@ -99,12 +99,10 @@ def _proposals(
     mean = np.einsum("rs,rsd->rd", weights, settings)[:, None]
     seen = np.einsum("rs,rsd,rse->rde", weights, settings - mean, settings - mean)
     effective = 1 / (weights**2).sum(axis=1)[:, None, None]
-    covariance = (effective * seen + _PRIOR_WEIGHS_AS * np.diag(prior.deviation**2)) / (
-        effective + _PRIOR_WEIGHS_AS
-    )
+    assumed = np.diag(prior.deviation**2)
+    covariance = (effective * seen + _PRIOR_WEIGHS_AS * assumed) / (effective + _PRIOR_WEIGHS_AS)
     freedom = _PROPOSAL_FREEDOM
-    standard = rng.standard_normal((count, DIMENSIONS)) * np.sqrt(
-        freedom / rng.chisquare(freedom, (count, 1))
-    )
+    standard = rng.standard_normal((count, DIMENSIONS))
+    standard *= np.sqrt(freedom / rng.chisquare(freedom, (count, 1)))
     proposals = mean + _PROPOSAL_WIDENING * np.einsum("rde,se->rsd", np.linalg.cholesky(covariance), standard)
     return proposals, -(freedom + DIMENSIONS) / 2 * np.log1p((standard**2).sum(axis=1) / freedom)

@@ -93,7 +93,9 @@ def _outline(row: Row) -> Row:
     ends = -(-np.arange(_OUTLINE_POINTS + 1) * points // _OUTLINE_POINTS)
     lengths = jnp.diff(ends)
     # A scan, because a CPU kernel makes a cumulative sum quadratic.
-    _, totals = jax.lax.scan(lambda total, value: (total + value, total), 0.0, jnp.append(row.target[0], 0))
+    _, totals = jax.lax.scan(
+        lambda total, value: (total + value, total), jnp.zeros(()), jnp.append(row.target[0], 0)
+    )
     target = jnp.where(row.differenced, jnp.diff(totals[ends]), row.target[0, ends[1:] - 1])
     weight = jnp.where(lengths > 0, 1 / jnp.where(row.differenced, lengths, 1), 0)
     return row._replace(

@@ -29,9 +29,8 @@ if TYPE_CHECKING:
 _TOLERANCE = 1e-5
 _VALUES_AT_ONCE = 2_000_000
 _TOLERATED_FAILURES = 0.05
-# On the working scale, a parameter with this standard error is stuck, and starts this many prior deviations
-# low.
-_STUCK, _LIFTED_TO = 100, 4
+_STUCK = 100  # a standard error on the working scale
+_LIFTED_TO = 4  # standard deviations below the prior's centre
 
 
 class _Piece(NamedTuple):
@@ -146,10 +145,8 @@ def _pieces(inference: Inference, scheme: str, seed: int, draws: Draws) -> Itera
             channels, points = np.nonzero(~own.observed)
             targets[:, channels, points] = scale[channels, 0]
             span = slice(start, start + count)
-            draws.dispersion[row, span], draws.correlation[row, span] = (
-                estimate.dispersion[row] * errors.fresh,
-                errors.correlation,
-            )
+            draws.dispersion[row, span] = estimate.dispersion[row] * errors.fresh
+            draws.correlation[row, span] = errors.correlation
             yield _Piece(row, span, steps, targets)
 
 

@@ -69,10 +69,8 @@ def caps_for(data: Data, cap: Cap) -> Caps:
 
 
 def _from_column(column: Covariates) -> Caps:
-    times, values = (
-        np.nan_to_num(column.times, nan=np.finfo(float).max),
-        np.where(np.isnan(column.times), np.nan, column.values[..., 0]),
-    )
+    times = np.nan_to_num(column.times, nan=np.finfo(float).max)
+    values = np.where(np.isnan(column.times), np.nan, column.values[..., 0])
     lowest, highest = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
     _positive([1.0, *lowest[~np.isnan(lowest)]])
     note = f"Kept the forecast within the column {column.names[0]!r} (--cap overrides)."

@@ -38,8 +38,6 @@ def allowed_for(surviving: np.ndarray, past: Histories, moves: np.ndarray) -> np
     place = np.interp(among_living, PROBABILITIES, np.arange(len(PROBABILITIES)))
     below = np.minimum(place.astype(int), len(PROBABILITIES) - 2)
     lower, upper = (np.take_along_axis(moves, below + side, axis=-1) for side in (0, 1))
-    living, nothing = (
-        lower + (place - below) * (upper - lower),
-        (np.log(past.offset) - past.logs[:, -1])[:, None, None],
-    )
+    living = lower + (place - below) * (upper - lower)
+    nothing = (np.log(past.offset) - past.logs[:, -1])[:, None, None]
     return np.where(among_living > 0, living, np.minimum(nothing, living))

@@ -13,8 +13,7 @@ from jaxdiff.numerics import TINY
 DEPTH = 208  # four years of weeks
 # Forecasts are made for these many intervals ahead, and interpolated in between.
 LEADS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384])
-# The log of zero must be finite, so this share of the recent level is added first. Smaller values do not
-# matter.
+# The log of zero must be finite, so this share of the recent level is added first.
 _LEAST_OFFSET = 0.005
 _LEVEL_MEMORY = 0.5
 _COLLAPSE = 4  # after one, the recent level is at most this many times the last value
@@ -92,9 +91,8 @@ def fading_mean(values: np.ndarray, memory: float) -> np.ndarray:
 
 def _usual_interval(data: Data, origins: Origins, first: np.ndarray) -> np.ndarray:
     series, point = origins
-    recent = data.times[
-        series[:, None], np.maximum(point[:, None] - np.arange(_RECENT_GAPS + 1), first[:, None])
-    ]
+    recent_points = np.maximum(point[:, None] - np.arange(_RECENT_GAPS + 1), first[:, None])
+    recent = data.times[series[:, None], recent_points]
     gaps = np.sort(np.where(np.diff(recent) < 0, -np.diff(recent), np.inf))
     count = np.isfinite(gaps).sum(axis=1)
     median = gaps[np.arange(len(series)), np.maximum(count - 1, 0) // 2]

@@ -15,8 +15,7 @@ from jaxdiff.forecasting.automatic.history import LEADS, Origins
 from jaxdiff.forecasting.automatic.predecessors import FLOOR, Predecessors
 from jaxdiff.results.forecast import Precedents
 
-# A product with no data yet is forecast from a made-up value at its launch, this small against its first
-# real one.
+# A product with no data is forecast from a made-up value at launch: this share of a typical first one.
 _SEED = 1e-6
 
 
@@ -42,12 +41,8 @@ def matched(data: Data, earlier: Data) -> Data:
 
 
 def launch_of(data: Data) -> np.ndarray:
-    """When each series' age is zero: as given, a step before its first positive value, or at its
-    last zero.
-    """
-    first = np.append(data.times, np.full((len(data), 1), np.nan), axis=1)[
-        np.arange(len(data)), data.first_positive
-    ]
+    """When each series' age is zero: as given, a step before its first sale, or at its last zero."""
+    first = data.first_positive_time
     assumed = np.where(np.isnan(first), last_of(data.times, data.lengths), first - data.steps)
     return np.where(np.isnan(data.launches), assumed, data.launches)
 

@@ -41,9 +41,8 @@ def outlook(data: Data, forecast: Distribution, scale: np.ndarray) -> Outlook:
     noise = persistence.noise_share(forecast, leads)
     # Neither noise nor a season makes a peak.
     trends = forecast.values(leads, lasting * np.sqrt(1 - noise), seasonal=False) * scale[:, None]
-    seasons = np.exp(past.pattern.factors) * (
-        np.arange(past.pattern.factors.shape[1]) < past.pattern.period[:, None]
-    )
+    in_cycle = np.arange(past.pattern.factors.shape[1]) < past.pattern.period[:, None]
+    seasons = in_cycle * np.exp(past.pattern.factors)
 
     if sales:
         reached, usual_season = np.nansum(values, axis=1), seasons.sum(axis=1) / past.pattern.period
@@ -121,10 +120,8 @@ def _peak(past: Peak, times: np.ndarray, futures: np.ndarray) -> np.ndarray:
     The last of `futures` is the forecast itself. If that never passes the past, the estimate must not either.
     """
     behind = np.tile(past.time[:, None], DRAWS + 1)
-    behind[:, :_UNSURE_DRAWS], behind[:, _UNSURE_DRAWS : 2 * _UNSURE_DRAWS] = (
-        past.earliest[:, None],
-        past.latest[:, None],
-    )
+    behind[:, :_UNSURE_DRAWS] = past.earliest[:, None]
+    behind[:, _UNSURE_DRAWS : 2 * _UNSURE_DRAWS] = past.latest[:, None]
     ahead = np.take_along_axis(times, futures.argmax(axis=-1), axis=1)
     peaks = np.where(futures.max(axis=-1) > past.height[:, None], ahead, behind)
     median, lo, hi = _tails(peaks[:, :-1]).T
@@ -136,8 +133,7 @@ def _growth_peak(data: Data, past: Histories, times: np.ndarray, trends: np.ndar
     behind, gaps = past_growth_peak(data, past.pattern.period), np.diff(times)[:, None]
     rates = np.diff(trends) / np.where(gaps > 0, gaps, np.inf)
     if data.kind == "cumulative":
-        first = (trends[..., 0] - last_of(data.values[:, -1], data.lengths)[:, None]) / (
-            times[:, :1] - past.time[:, None]
-        )
+        last_value = last_of(data.values[:, -1], data.lengths)[:, None]
+        first = (trends[..., 0] - last_value) / (times[:, :1] - past.time[:, None])
         return _peak(behind, times, np.dstack([first, rates]))
     return _peak(behind, times[:, 1:], rates)

@@ -27,10 +27,8 @@ def added_up(past: Histories, own: np.ndarray, gains: Histories, of_gains: Blend
     def total(moves: np.ndarray) -> np.ndarray:
         """From moves of the gains to moves of the total. Between two leads, gains are taken as their mean."""
         ahead = np.maximum(np.exp(gains.logs[:, -1, None, None] + moves) - gains.offset[:, None, None], 0)
-        earlier, steps = (
-            np.concatenate([ahead[:, :1], ahead[:, :-1]], axis=1),
-            np.diff(LEADS, prepend=0)[:, None],
-        )
+        earlier = np.concatenate([ahead[:, :1], ahead[:, :-1]], axis=1)
+        steps = np.diff(LEADS, prepend=0)[:, None]
         gained = np.cumsum((steps + 1) / 2 * ahead + (steps - 1) / 2 * earlier, axis=1)
         return np.log1p(gained / np.exp(past.logs[:, -1, None, None]))
 

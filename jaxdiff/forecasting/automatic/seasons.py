@@ -11,8 +11,7 @@ from jaxdiff.numerics import ROUNDING_ERROR, TINY
 _PERIODS = {DAYS["day"]: 7, DAYS["week"]: 52, DAYS["month"]: 12, DAYS["quarter"]: 4, DAYS["year"] / 2: 2}
 _MEMORY = 0.45  # a cycle; launches and holidays move, so old cycles count for less
 _MOST_CYCLES = 8
-# The standard deviations by which a pattern must stand out from chance. Sales usually have one, and users
-# seldom.
+# Standard deviations by which a pattern must stand out. Sales usually have seasons, and users seldom do.
 _SIGNIFICANCE = {"new": 0.5, "cumulative": 2.5, "active": 2.5}
 _SAME_STEP = 0.02
 _DEEPEST_DIP = -0.9  # that seasons can put in a running total, as a share

@@ -34,10 +34,8 @@ def track_record(forecaster: Forecaster, pool: bool) -> pd.DataFrame:
     for origins, correction in _replayed(forecaster, pool):
         tables += [_errors(forecaster, own, correction) for _, own in in_slabs(origins)]
     errors = pd.concat(tables).groupby(level=0)
-    weights, started = (
-        np.full((len(data), len(names)), np.nan),
-        np.flatnonzero(data.first_positive < data.lengths),
-    )
+    weights = np.full((len(data), len(names)), np.nan)
+    started = np.flatnonzero(data.first_positive < data.lengths)
     for _, own in in_slabs(Origins(started, data.lengths[started] - 1)):
         weights[own.series, : len(MEMBERS)] = forecaster.unaided(own).blend.weights
     columns = {

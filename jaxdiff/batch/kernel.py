@@ -18,10 +18,14 @@ OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _NEEDS_THE_RUNTIME = re.compile(r"hlo\.(custom_call|sort|fft|convolution|cholesky|triangular_solve|top_k)")
 
 
+def can_hold(lowered: jax.stages.Lowered) -> bool:
+    return not _NEEDS_THE_RUNTIME.search(lowered.as_text())
+
+
 def in_turn(
     one: Callable[[Any, Any], Any], shared: Any, chunk: Any, count: jax.Array
-) -> tuple[Any, jax.Array] | None:
-    """`one(shared, row)` for the first `count` rows, or None if a kernel cannot hold it.
+) -> tuple[Any, jax.Array]:
+    """`one(shared, row)` for the first `count` rows.
 
     XLA aborts the process on a kernel that has an unused argument, and it may find one unused that JAX does
     not. So a number that depends on all of them comes second, and the caller's program must return it.
@@ -29,9 +33,7 @@ def in_turn(
     one = jax.jit(one)
     leaves, structure = jax.tree.flatten((shared, chunk))
     shapes = jax.tree.map(_shape, (shared, jax.tree.map(lambda array: array[0], chunk)))
-    lowered, width = one.lower(*shapes), len(jax.tree.leaves(chunk)[0])
-    if _NEEDS_THE_RUNTIME.search(lowered.as_text()):
-        return None
+    result_shapes, width = one.eval_shape(*shapes), len(jax.tree.leaves(chunk)[0])
 
     def loop(count: jax.Array, filled: list[jax.Array]) -> tuple[Any, jax.Array]:
         given = iter(filled)
@@ -48,7 +50,7 @@ def in_turn(
                 lambda whole, own: jax.lax.dynamic_update_index_in_dim(whole, own, i, 0), results, found
             )
 
-        blank = jax.tree.map(lambda leaf: jnp.zeros((width, *leaf.shape), leaf.dtype), lowered.out_info)
+        blank = jax.tree.map(lambda leaf: jnp.zeros((width, *leaf.shape), leaf.dtype), result_shapes)
         return jax.lax.fori_loop(0, count, step, blank), sum(
             (leaf.ravel()[0] for leaf in filled), 1.0 * count
         )

@@ -62,7 +62,7 @@ def executable(program: Program, special: Specialisation, arguments: tuple, devi
                     (program, special, runs_in_turn(program)),
                     signature,
                     device,
-                    lambda: jitted(program, special).lower(*arguments),
+                    lambda: _lowered(program, special, arguments),
                 )
         return slot.executable
 
@@ -84,23 +84,29 @@ def _type_of(leaf: Any) -> tuple:
     return getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf)), getattr(leaf, "weak_type", False)
 
 
-def jitted(program: Program, special: Specialisation) -> Any:
-    """The program over a chunk of rows."""
-    whole = runs_in_turn(program)
+def _lowered(program: Program, special: Specialisation, arguments: tuple) -> jax.stages.Lowered:
+    if runs_in_turn(program):
+        lowered = jitted(program, special, True).lower(*arguments)
+        if kernel.can_hold(lowered):
+            return lowered
+    return jitted(program, special, False).lower(*arguments)
+
+
+def jitted(program: Program, special: Specialisation, as_kernel: bool) -> jax.stages.Wrapped:
+    """The program over a chunk of rows, in turn or else vectorised."""
 
     def over_rows(shared: PyTree, chunk: PyTree, count: jax.Array) -> PyTree:
         one = partial(program, special.static)
-        if whole and (found := kernel.in_turn(one, shared, chunk, count)) is not None:
-            return found
+        if as_kernel:
+            return kernel.in_turn(one, shared, chunk, count)
         if len(jax.tree.leaves(chunk)[0]) == 1:
             # Without vmap, branches and loops need not run for rows that are not there.
-            return jax.tree.map(
-                lambda array: array[None], one(shared, jax.tree.map(lambda array: array[0], chunk))
-            ), None
+            found = one(shared, jax.tree.map(lambda array: array[0], chunk))
+            return jax.tree.map(lambda array: array[None], found), None
         return jax.vmap(one, in_axes=(None, 0))(shared, chunk), None
 
     over_rows.__name__ = program.__name__
-    return jax.jit(over_rows, compiler_options=_known(**_CPU_OPTIONS | (kernel.OPTIONS if whole else {})))
+    return jax.jit(over_rows, compiler_options=_known(**_CPU_OPTIONS | (kernel.OPTIONS if as_kernel else {})))
 
 
 def stepwise(program: Program) -> Program:
@@ -116,12 +122,18 @@ def runs_in_turn(program: Program) -> bool:
 @cache
 def _known(**options: Any) -> dict[str, Any]:
     """Those of these CPU options that this version of XLA knows."""
-    known = {}
-    for name, value in options.items() if jax.default_backend() == "cpu" else ():
-        with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda x: x, compiler_options={name: value}).lower(0).compile()
-            known[name] = value
-    return known
+    if jax.default_backend() != "cpu":
+        return {}
+    if _accepts(options):
+        return options
+    return {name: value for name, value in options.items() if _accepts({name: value})}
+
+
+def _accepts(options: dict[str, Any]) -> bool:
+    with suppress(jax.errors.JaxRuntimeError):
+        jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
+        return True
+    return False
 
 
 def _fingerprints(static: Any) -> tuple[str, ...]:

@@ -75,7 +75,8 @@ class Job(NamedTuple):
         fill = self.width
         if runs_in_turn(self.program):
             # A kernel skips a chunk's padding, so a few slow rows can still be spread over the cores.
-            fill = min(fill, -(-count // (_CHUNKS_A_THREAD * _thread_count())))
+            chunks_a_thread = _CHUNKS_A_THREAD if count > self.width else 1
+            fill = min(fill, -(-count // (chunks_a_thread * _thread_count())))
         starts = range(0, count, fill)
 
         def chunk(start: int) -> tuple[PyTree, int]:
@@ -134,6 +135,11 @@ def _joined(parts: Generator[PyTree, None, None], starts: range) -> PyTree:
                 whole[start : start + starts.step] = array[: min(starts.step, count - start)]
             advance(1)
     return jax.tree.unflatten(structure, merged)
+
+
+def on_cores(work: Callable[[int], PyTree], starts: range) -> PyTree:
+    """NumPy work on each block of rows, joined. It must not call `run`, whose threads it occupies."""
+    return _joined(_on_threads(work, starts), starts)
 
 
 def take(tree: PyTree, rows: Any) -> PyTree:

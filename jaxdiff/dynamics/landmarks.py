@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiff.batch.runner import put, take
+from jaxdiff.batch.runner import on_cores, put, take
 from jaxdiff.dynamics.curve_reading import read_milestones
 from jaxdiff.dynamics.evaluate import (
     CHECKED_POINTS,
@@ -27,6 +27,7 @@ _DOUBLINGS = 24
 _COMPLEX_STEP = 1e-40
 _CURVES_AT_ONCE = 256
 _CURVES_A_CHUNK = 16
+_CURVES_A_BLOCK = 32  # so that they stay in the processor's cache
 _JUST_AFTER_LAUNCH = 1e-6  # some fields have no slope at launch itself
 
 
@@ -56,12 +57,16 @@ def _within_horizon(spec: Spec, queries: Query, implicit: bool) -> Answer:
     at_once, parts = max(_CURVES_AT_ONCE // spec.members, _CURVES_A_CHUNK), []
     for start in range(0, len(queries.times), at_once):
         own = take(queries, slice(start, start + at_once))
-        parts.append(
-            _read(
-                spec, own.times, evaluate(_curves, spec, own, LIFE_CYCLE_TOLERANCE, _CURVES_A_CHUNK, implicit)
-            )
-        )
+        solved = evaluate(_curves, spec, own, LIFE_CYCLE_TOLERANCE, _CURVES_A_CHUNK, implicit)
+        parts.append(_read_on_cores(spec, own.times, solved))
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
+def _read_on_cores(spec: Spec, horizon: np.ndarray, solved: Answer) -> Answer:
+    def read_block(start: int) -> Answer:
+        return _read(spec, *take((horizon, solved), slice(start, start + _CURVES_A_BLOCK)))
+
+    return on_cores(read_block, range(0, len(horizon), _CURVES_A_BLOCK))
 
 
 def _read(spec: Spec, horizon: np.ndarray, solved: Answer) -> Answer:

@@ -1,6 +1,6 @@
 """Two functions by their power series, where XLA's CPU versions work on one number at a time.
 
-With them a fit of `GammaShiftedGompertz` takes about half as long.
+With them `GammaShiftedGompertz` is evaluated in about two thirds of the time.
 """
 
 import math

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import fdtri
 
-from jaxdiff.batch.runner import Take, run, width_for
+from jaxdiff.batch.runner import Job, Take, width_for
 from jaxdiff.data.container import last_of
 from jaxdiff.dynamics.likelihood import pointwise
 from jaxdiff.dynamics.problem import Problem, fixed_ceiling
@@ -122,7 +122,11 @@ def ends_astray(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> np.nd
 
 def score_curve(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The most likely dispersion around a given curve, and the log-likelihood there."""
-    return run(_score, problem.spec, (Take(problem.rows, rows), fitted), width=width_for(len(rows), True))
+    return scoring_job(problem, rows, fitted).run()
+
+
+def scoring_job(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> Job:
+    return Job(_score, problem.spec, (Take(problem.rows, rows), fitted), (), width_for(len(rows), light=True))
 
 
 def _score(spec: Spec, _: tuple, inputs: tuple[Row, Array]) -> tuple[Array, Array]:

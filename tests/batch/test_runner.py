@@ -85,7 +85,7 @@ def test_programs_lower_for_cuda_without_host_callbacks(monkeypatch):
     } <= {program.__name__ for program, _ in calls}
     for (program, static), (shared, chunk) in calls.items():
         with jax.enable_x64(True):
-            traced = programs.jitted(program, static).trace(shared, *chunk)
+            traced = programs.jitted(program, static, programs.runs_in_turn(program)).trace(shared, *chunk)
             assert not re.search("callback|xla_cpu", traced.lower(lowering_platforms=("cuda",)).as_text())
     assert runner.width_for(100_000, light=True) > 4096
 

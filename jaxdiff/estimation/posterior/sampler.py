@@ -17,6 +17,7 @@ from jaxdiff.estimation.posterior.convergence import Health, health
 from jaxdiff.estimation.posterior.density import Form, NoisePrior
 from jaxdiff.estimation.posterior.optima import draws_at_other_optima, whitening_at
 from jaxdiff.estimation.posterior.targets import Targets, Whitening
+from jaxdiff.results.diagnostics import scoring_job
 from jaxdiff.results.spread import quantiles
 
 # Series whose chains mix badly are run again with smaller steps and longer, thinned chains.
@@ -63,6 +64,8 @@ class Sampler(NamedTuple):
     def prepare(self) -> None:
         steps, first = self.problem.spec.steps, np.arange(min(len(self.problem.usable), _SERIES_AT_ONCE))
         prepare_chains(self.targets(steps, first), self.form(steps).dimensions, self.chains)
+        usable = self.problem.usable
+        scoring_job(self.problem, usable, self.problem.rows.target[usable]).prepare()
 
     def whitening(self, mode: Mode) -> Whitening:
         return whitening_at(self.form(0), self.problem, self.prior, self.problem.usable, mode)

@@ -62,8 +62,10 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
+# pip compiles on one core, so that is done apart. It only saves time, so a file that fails does not matter.
 .venv/dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
+	-$(BIN)/python -W ignore -m compileall -qq -j 0 .venv/lib jaxdiff
 	touch $@ .venv/product
 
 .venv/docs: pyproject.toml | $(BIN)/python

@@ -20,7 +20,7 @@ _SHORTEST_DAY = 0.9  # a day is an hour short when the clocks change
 _FARTHEST_YEARS = 8000  # from 1970, for a date to have four digits
 _SECONDS_A_DAY, _TICK_DIGITS = 86400, 7
 _MOST_PARTS = 12  # of the shortest gap, among which a step is sought
-_EXACT = 1e-6  # of a step
+EXACT_STEP = 1e-6  # how much of a step a gap may be off where times were not rounded
 _WHOLE_SEASONS = 0.01
 
 
@@ -166,9 +166,9 @@ def steps_between(times: np.ndarray) -> np.ndarray:
         multiples = gaps[pending] / (shortest[pending, None] / parts)
         whole = np.round(multiples)
         # Decimal years are often rounded, so near multiples count when the gap itself is the step.
-        fits = ~(np.abs(multiples - whole) > (ROUNDING if parts == 1 else _EXACT)).any(axis=1)
+        fits = ~(np.abs(multiples - whole) > (ROUNDING if parts == 1 else EXACT_STEP)).any(axis=1)
         if parts == 1:
-            fits &= ~(np.abs(multiples - whole) > _EXACT).any(axis=1) | ~(whole > 2).any(axis=1)
+            fits &= ~(np.abs(multiples - whole) > EXACT_STEP).any(axis=1) | ~(whole > 2).any(axis=1)
         steps[pending[fits]] = np.nansum(gaps[pending[fits]], axis=1) / np.nansum(whole[fits], axis=1)
         pending = pending[~fits]
     if len(pending):

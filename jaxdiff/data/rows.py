@@ -61,8 +61,7 @@ def parsed(
     drivers = pd.DataFrame(
         {name: parse_numbers(frame[name], style, notes) for name in extra}, range(len(frame))
     )
-    # Skip rows with neither a time nor a value. Where rows are counted, skip only those that are wholly
-    # empty.
+    # Skip rows with neither a time nor a value. Where rows are counted, skip only empty ones.
     timeless = is_blank(frame[roles.time]) if not roles.values else np.isnan(values).all(axis=1)
     if timeless.any():
         cells = frame[timeless] if not roles.values else frame.loc[timeless, [roles.time]]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.clock import ROUNDING
+from jaxdiff.data.clock import EXACT_STEP, ROUNDING
 from jaxdiff.data.columns import as_list
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.forecasting.windows import Projection, Windows
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SHORTEST_GAP = 1e-12
-_EXACT = 1e-6  # of a step
 
 
 class _Cases(NamedTuple):
@@ -111,7 +110,7 @@ class Backtest:
         multiples = gaps[windows.rows] / windows.steps[:, None]
         is_past = np.arange(width) <= windows.points[:, None]
         off_step = is_past & (np.abs(multiples - np.round(multiples)) > ROUNDING)
-        slack = np.where(off_step.any(axis=1), _EXACT, ROUNDING)[:, None]
+        slack = np.where(off_step.any(axis=1), EXACT_STEP, ROUNDING)[:, None]
         leads = np.where(np.abs(leads - np.round(leads)) < slack, np.round(leads), leads)
         window, place = np.nonzero((later < width) & (leads <= horizon))
         point, lead = later[window, place], leads[window, place]

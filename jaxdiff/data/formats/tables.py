@@ -21,10 +21,8 @@ _SUMMARY = re.compile(r"#|(grand |sub)?(total|sum|summe|average|mean|source|sour
 _EUROSTAT_KEY = re.compile(r"\\time", re.IGNORECASE)
 _EUROSTAT_FLAGS = re.compile(r"\s+[a-z@]{1,4}$", re.IGNORECASE)
 _FIRST_YEAR, _LAST_YEAR, _LONGEST_GAP_YEARS = 1700, 2200, 10  # for headers to be taken as years
-_ROWS_FOR_NUMBERS, _ROWS_FOR_WIDTH = (
-    50,
-    5,
-)  # the body's first rows show which columns hold numbers, or anything
+# The body's first rows show which columns hold numbers, and which hold anything.
+_ROWS_FOR_NUMBERS, _ROWS_FOR_WIDTH = 50, 5
 
 
 class Table(NamedTuple):

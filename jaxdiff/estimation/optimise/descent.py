@@ -62,17 +62,10 @@ def minimise(
     targets: np.ndarray | None = None,
 ) -> Optimum:
     """Descend from each start. `targets` replaces the rows' own, as for bootstrap replicates."""
-    # The target is always passed beside its row, so that a fit and its bootstrap share one program.
-    own_targets = (
-        Take(rows.source.target, rows.rows) if targets is None else Take(targets, np.arange(len(starts)))
-    )
+    own = Take(rows.source.target, rows.rows) if targets is None else Take(targets, np.arange(len(starts)))
 
     def one_round(chosen: np.ndarray, z: np.ndarray, budget: int) -> Optimum:
-        inputs = (
-            Take(rows.source._replace(target=None), rows.rows[chosen]),
-            Take(own_targets.source, own_targets.rows[chosen]),
-            z,
-        )
+        inputs = _inputs(rows._replace(rows=rows.rows[chosen]), own._replace(rows=own.rows[chosen]), z)
         return Job(descend, (spec, optimiser), inputs, (priors, budget, tolerance), width).run()
 
     first, *later = _ROUNDS if optimiser is None else _FIRST_ORDER_ROUNDS
@@ -150,5 +143,10 @@ def prepare_descent(
 
 
 def _one_step(spec: Spec, priors: tuple, rows: Take, z: np.ndarray, width: int) -> Job:
-    inputs = Take(rows.source._replace(target=None), rows.rows), Take(rows.source.target, rows.rows), z
+    inputs = _inputs(rows, Take(rows.source.target, rows.rows), z)
     return Job(descend, (spec, None), inputs, (priors, 1, TOLERANCE), width)
+
+
+def _inputs(rows: Take, targets: Take, z: np.ndarray) -> tuple[Take, Take, np.ndarray]:
+    """The target is always passed beside its row, so that a fit and its bootstrap share one program."""
+    return Take(rows.source._replace(target=None), rows.rows), targets, z

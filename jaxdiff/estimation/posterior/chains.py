@@ -71,10 +71,9 @@ def run_chains(
     """`elsewhere` holds each target's draws from other optima or earlier attempts. None forbids jumps."""
     group = ChainGroup(targets, whitening, rng, chains, can_jump=elsewhere is not None)
     share = len(whitening.centre) / (sum(_EXPLORING) + _SETTLING + _TUNING + draws)
-    may_jump = elsewhere is not None and whitening.centre.shape[-1] <= _MOST_DIMENSIONS
-    _warm_up(
-        group, elsewhere if may_jump and elsewhere else (), effort, lambda length: advance(share * length)
-    )
+    if elsewhere is None or whitening.centre.shape[-1] > _MOST_DIMENSIONS:
+        elsewhere = ()
+    _warm_up(group, elsewhere, effort, lambda length: advance(share * length))
 
     parts = []
     for done in range(0, draws, SEGMENT):

@@ -1,4 +1,4 @@
-"""Where chains start: the posterior's best optimum, and any others that may hold some of its mass."""
+"""The posterior's optima: the best, where chains start, and others, to which they may jump."""
 
 import numpy as np
 

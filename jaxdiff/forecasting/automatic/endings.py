@@ -19,9 +19,7 @@ def survival(data: Data, now: float) -> np.ndarray | None:
     ended = now - last >= _SILENT_STEPS * data.steps
     if data.kind != "new" or ended.sum() < _LEAST_ENDINGS:
         return None
-    ages = (
-        np.round((last - data.times[np.arange(len(data)), data.first_positive]) / data.steps).astype(int) + 1
-    )
+    ages = np.round((last - data.first_positive_time) / data.steps).astype(int) + 1
     at_risk = np.bincount(ages)[::-1].cumsum()[::-1]
     # One imagined survivor keeps the oldest product's end from being everyone's.
     return np.append(1, np.cumprod(1 - np.bincount(ages, ended) / (at_risk + 1)))

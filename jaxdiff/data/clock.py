@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.dates import parse_period
-from jaxdiff.data.numbers import is_number
+from jaxdiff.data.dates.labels import parse_period
+from jaxdiff.data.tidy.numbers import is_number
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.numerics import ROUNDING_ERROR
 

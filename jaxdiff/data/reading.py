@@ -12,20 +12,20 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff import limits
-from jaxdiff.data.assemble import assemble, launch_times, pad
+from jaxdiff.data.cells.sources import open_table
 from jaxdiff.data.clock import DAYS, Clock
-from jaxdiff.data.columns import as_list, words
 from jaxdiff.data.container import Data, refuse_if_all_faulty
-from jaxdiff.data.formats.sources import open_table
-from jaxdiff.data.gathering import gathered, without_ties
+from jaxdiff.data.dates.periods import period_named
 from jaxdiff.data.guesses import headers
 from jaxdiff.data.guesses.kinds import are_percentages, check_kind, infer_kind
 from jaxdiff.data.guesses.roles import Roles, Stated, assign_roles
 from jaxdiff.data.guesses.series import what_separates
-from jaxdiff.data.names import attributes_of
-from jaxdiff.data.numbers import NumberStyle
-from jaxdiff.data.periods import period_named
-from jaxdiff.data.rows import Rows, matching, parsed, selected, without_total_series
+from jaxdiff.data.series.assemble import assemble, launch_times, pad
+from jaxdiff.data.series.gathering import gathered, without_ties
+from jaxdiff.data.tidy.columns import as_list, words
+from jaxdiff.data.tidy.names import attributes_of
+from jaxdiff.data.tidy.numbers import NumberStyle
+from jaxdiff.data.tidy.rows import Rows, matching, parsed, selected, without_total_series
 from jaxdiff.errors import AmbiguityError, JaxdiffError, unknown
 
 Source: TypeAlias = str | os.PathLike | pd.DataFrame | pd.Series  # or a table of Polars or PyArrow

@@ -10,7 +10,7 @@ from scipy.special import expit, stdtrit
 from jaxdiff import limits
 from jaxdiff.data.clock import DAYS, Clock
 from jaxdiff.data.container import Data
-from jaxdiff.data.dates import parse_period
+from jaxdiff.data.dates.labels import parse_period
 from jaxdiff.data.guesses.kinds import check_kind
 from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.dynamics.slots import is_improper

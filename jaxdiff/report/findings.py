@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.columns import words
+from jaxdiff.data.tidy.columns import words
 from jaxdiff.errors import JaxdiffError, JaxdiffWarning, listing
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.forecasting.automatic.track import AUTOMATIC, NAIVE

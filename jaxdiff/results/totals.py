@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxdiff.data.clock import DAYS, ROUNDING, Clock
 from jaxdiff.data.container import Data
-from jaxdiff.data.periods import period_named, period_starts
+from jaxdiff.data.dates.periods import period_named, period_starts
 from jaxdiff.errors import JaxdiffError, listing, unknown
 from jaxdiff.results.paths import Paths
 

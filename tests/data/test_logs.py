@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxdiff as jd
-from jaxdiff.data.formats import large
+from jaxdiff.data.layout import large
 from tests.helpers import INPUTS
 
 DAYS = pd.DataFrame({"date": pd.date_range("2021-01-01", "2021-06-30"), "sales": 1.0})

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxdiff import JaxdiffError
-from jaxdiff.data.dates import parse_period
-from jaxdiff.data.numbers import NumberStyle, parse_numbers
-from jaxdiff.data.times import parse_times
+from jaxdiff.data.dates.column import parse_times
+from jaxdiff.data.dates.labels import parse_period
+from jaxdiff.data.tidy.numbers import NumberStyle, parse_numbers
 
 DAYS = st.dates(date(1971, 1, 1), date(2029, 12, 31))
 

@@ -6,10 +6,10 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.columns import contents, words
+from jaxdiff.data.dates.months import MONTH_NUMBERS
 from jaxdiff.data.guesses import headers
-from jaxdiff.data.months import MONTH_NUMBERS
-from jaxdiff.data.numbers import is_missing, plain
+from jaxdiff.data.tidy.columns import contents, words
+from jaxdiff.data.tidy.numbers import is_missing, plain
 from jaxdiff.errors import AmbiguityError, JaxdiffError, listing
 
 _MOST = {"month": 12, "quarter": 4, "half": 2, "week": 53, "day": 31}

@@ -1,6 +1,6 @@
 """What headers say, in the major European languages. They are hints: a column's contents must agree."""
 
-from jaxdiff.data.columns import words
+from jaxdiff.data.tidy.columns import words
 
 
 def _set(text: str) -> frozenset[str]:

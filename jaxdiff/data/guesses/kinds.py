@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.columns import words
+from jaxdiff.data.tidy.columns import words
 from jaxdiff.errors import AmbiguityError, unknown, warn
 
 KINDS = ("cumulative", "new", "active")

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxdiff.data.columns import contents, named, words
 from jaxdiff.data.guesses import headers
 from jaxdiff.data.guesses.date_parts import joined_time
 from jaxdiff.data.guesses.series import guess_series
 from jaxdiff.data.guesses.times import ROW, guess_time
 from jaxdiff.data.guesses.values import guess_cap, guess_values
+from jaxdiff.data.tidy.columns import contents, named, words
 from jaxdiff.errors import JaxdiffError, listing
 
 _ROWS_TO_JUDGE_A_LOG = 50_000

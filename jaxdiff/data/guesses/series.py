@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import pandas as pd
 
 from jaxdiff.data.guesses import headers
-from jaxdiff.data.names import is_blank
+from jaxdiff.data.tidy.names import is_blank
 from jaxdiff.errors import listing
 
 _LEAST_REPEATS_IN_A_LOG = 0.6  # the share of rows whose label was seen before

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.data.clock import ROUNDING
-from jaxdiff.data.columns import words
-from jaxdiff.data.counted import counted_periods
+from jaxdiff.data.dates.counted import counted_periods
 from jaxdiff.data.guesses import headers
-from jaxdiff.data.numbers import plain
+from jaxdiff.data.tidy.columns import words
+from jaxdiff.data.tidy.numbers import plain
 from jaxdiff.errors import AmbiguityError
 
 ROW = "(row)"  # stands for the row labels of a DataFrame, or a file's line numbers

@@ -4,9 +4,9 @@ from collections.abc import Hashable
 
 import pandas as pd
 
-from jaxdiff.data.columns import words
 from jaxdiff.data.guesses import headers
-from jaxdiff.data.numbers import Uncomputed, plain
+from jaxdiff.data.tidy.columns import words
+from jaxdiff.data.tidy.numbers import Uncomputed, plain
 from jaxdiff.errors import AmbiguityError, JaxdiffError, listing
 
 _LEAST_ROWS_OF_A_FLAG = 12

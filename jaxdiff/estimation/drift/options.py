@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jaxdiff.data.columns import as_list
+from jaxdiff.data.tidy.columns import as_list
 from jaxdiff.dynamics.noise import noise_named
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.errors import JaxdiffError, unknown

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff import limits
-from jaxdiff.data.columns import words
-from jaxdiff.data.dates import looks_like_date
-from jaxdiff.data.formats.sheets import Sheet
+from jaxdiff.data.cells.sheets import Sheet
+from jaxdiff.data.dates.labels import looks_like_date
+from jaxdiff.data.dates.months import MONTH_NUMBERS
 from jaxdiff.data.guesses import headers
-from jaxdiff.data.months import MONTH_NUMBERS
-from jaxdiff.data.numbers import is_missing, is_number, plain
+from jaxdiff.data.tidy.columns import words
+from jaxdiff.data.tidy.numbers import is_missing, is_number, plain
 from jaxdiff.errors import JaxdiffError
 
 _LOOK_AHEAD = 300

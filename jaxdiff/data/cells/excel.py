@@ -11,8 +11,8 @@ from typing import Any
 import pandas as pd
 
 from jaxdiff import limits
-from jaxdiff.data.formats.sheets import SMALLER, Sheet, kept_rows
-from jaxdiff.data.numbers import Uncomputed
+from jaxdiff.data.cells.sheets import SMALLER, Sheet, kept_rows
+from jaxdiff.data.tidy.numbers import Uncomputed
 
 _FORMULA_WITHOUT_A_VALUE = re.compile(rb"(?:</f>|<f\b[^>]*/>)(?:<v ?/>|<v></v>)?</c>")
 # In a number format, quoted or escaped text is only shown, and _ and * pad with the next character.

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxdiff import limits
 from jaxdiff.data.clock import Clock, steps_between
 from jaxdiff.data.container import Covariates, Data
-from jaxdiff.data.rows import Rows
+from jaxdiff.data.tidy.rows import Rows
 from jaxdiff.errors import JaxdiffError
 
 

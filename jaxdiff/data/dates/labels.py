@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.months import COMMON_MONTHS, MONTH_NUMBERS
-from jaxdiff.data.numbers import plain
+from jaxdiff.data.dates.months import COMMON_MONTHS, MONTH_NUMBERS
+from jaxdiff.data.tidy.numbers import plain
 
 _YEAR, _ANY_YEAR = r"(?P<year>\d{4})", r"(?:fy ?)?'?(?P<year>\d{4}|\d{2})"
 _NAME, _GAP = r"(?P<name>[^\W\d]{3,10})\.?", r"[-/ .,_]*"

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.data.clock import DAYS
-from jaxdiff.data.counted import counted_periods
-from jaxdiff.data.dates import Period, clean, parse_period, relabelled
-from jaxdiff.data.names import is_blank
-from jaxdiff.data.numbers import NumberStyle, Uncomputed, is_number, parse_numbers
+from jaxdiff.data.dates.counted import counted_periods
+from jaxdiff.data.dates.labels import Period, clean, parse_period, relabelled
+from jaxdiff.data.tidy.names import is_blank
+from jaxdiff.data.tidy.numbers import NumberStyle, Uncomputed, is_number, parse_numbers
 from jaxdiff.errors import AmbiguityError, JaxdiffError
 
 _EXCEL_EPOCH = "1899-12-30"

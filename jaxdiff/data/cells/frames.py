@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.formats.tables import Table, periods_start, stack_periods
+from jaxdiff.data.layout.tables import Table, periods_start, stack_periods
 from jaxdiff.errors import JaxdiffError
 
 

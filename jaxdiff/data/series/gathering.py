@@ -5,9 +5,9 @@ import pandas as pd
 
 from jaxdiff import limits
 from jaxdiff.data.clock import DAYS, Clock
-from jaxdiff.data.periods import period_starts
-from jaxdiff.data.rows import Rows
-from jaxdiff.data.times import Times
+from jaxdiff.data.dates.column import Times
+from jaxdiff.data.dates.periods import period_starts
+from jaxdiff.data.tidy.rows import Rows
 from jaxdiff.errors import JaxdiffError, listing
 
 # Whether a period is unfinished is judged against the longest gap among this many of the nearest times.

@@ -10,7 +10,7 @@ from pathlib import PurePosixPath
 from typing import IO, Any
 
 from jaxdiff import limits
-from jaxdiff.data.formats.sheets import SMALLER
+from jaxdiff.data.cells.sheets import SMALLER
 
 _STREAMS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.numbers import plain
+from jaxdiff.data.tidy.numbers import plain
 from jaxdiff.errors import listing, warn
 
 BLANK = "(blank)"

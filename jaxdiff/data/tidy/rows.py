@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.data.clock import Clock
-from jaxdiff.data.columns import as_list, named
+from jaxdiff.data.dates.column import Times, parse_times
 from jaxdiff.data.guesses.roles import Roles
-from jaxdiff.data.names import is_blank, series_names
-from jaxdiff.data.numbers import NumberStyle, is_missing, is_number, parse_numbers, plain
-from jaxdiff.data.times import Times, parse_times
+from jaxdiff.data.tidy.columns import as_list, named
+from jaxdiff.data.tidy.names import is_blank, series_names
+from jaxdiff.data.tidy.numbers import NumberStyle, is_missing, is_number, parse_numbers, plain
 from jaxdiff.errors import JaxdiffError, listing, unknown
 from jaxdiff.numerics import ROUNDING_ERROR
 

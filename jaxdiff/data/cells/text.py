@@ -7,7 +7,7 @@ import re
 from collections import Counter
 
 from jaxdiff import limits
-from jaxdiff.data.formats.sheets import SMALLER, Sheet, kept_rows
+from jaxdiff.data.cells.sheets import SMALLER, Sheet, kept_rows
 from jaxdiff.errors import JaxdiffError, listing, warn
 
 _BYTE_ORDER_MARKS = (

@@ -6,8 +6,8 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.dates import looks_like_date
-from jaxdiff.data.numbers import is_missing, is_number, plain
+from jaxdiff.data.dates.labels import looks_like_date
+from jaxdiff.data.tidy.numbers import is_missing, is_number, plain
 from jaxdiff.errors import unknown
 
 _SAMPLE, _ROWS_LOOKED_AT = 200, 50_000

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxdiff.data.formats.sheets import Sheet
-from jaxdiff.data.formats.tables import Table, find_table, is_datum, split_tables
+from jaxdiff.data.cells.sheets import Sheet
+from jaxdiff.data.layout.tables import Table, find_table, is_datum, split_tables
 from jaxdiff.errors import JaxdiffError
 
 LARGE_BYTES = 4_000_000

@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from jaxdiff import limits
-from jaxdiff.data.columns import contents
-from jaxdiff.data.formats import archives, binary, large, text
-from jaxdiff.data.formats.frames import table_of
-from jaxdiff.data.formats.sheets import SMALLER, Sheet
-from jaxdiff.data.formats.tables import Table, find_table, split_tables
-from jaxdiff.data.numbers import plain
+from jaxdiff.data.cells import archives, excel, text
+from jaxdiff.data.cells.frames import table_of
+from jaxdiff.data.cells.sheets import SMALLER, Sheet
+from jaxdiff.data.layout import large
+from jaxdiff.data.layout.tables import Table, find_table, split_tables
+from jaxdiff.data.tidy.columns import contents
+from jaxdiff.data.tidy.numbers import plain
 from jaxdiff.errors import AmbiguityError, JaxdiffError, listing, unknown, unused
 
 _LEAST_ROWS = 3
@@ -62,10 +63,10 @@ def _naming_damage(name: str) -> Iterator[None]:
 def _sheets_in(name: str, content: bytes, encoding: str | None, notes: list[str]) -> dict[str, Sheet | Table]:
     with _naming_damage(name):
         if content.startswith(b"PAR1"):
-            return {name: table_of(binary.parquet(content))}
+            return {name: table_of(excel.parquet(content))}
         for signature, reader in (
-            (archives.ZIP, binary.workbook),
-            (b"\xd0\xcf\x11\xe0", binary.old_workbook),
+            (archives.ZIP, excel.workbook),
+            (b"\xd0\xcf\x11\xe0", excel.old_workbook),
         ):
             if content.startswith(signature):
                 return dict(reader(content))

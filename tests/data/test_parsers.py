@@ -69,3 +69,37 @@ def test_quarters_read_back(day, form):
         pd.Timestamp(parse_period(day.strftime(form.format(quarter.quarter)), None).start)
         == quarter.start_time
     )
+
+
+@pytest.mark.parametrize(
+    ("label", "start", "months"),
+    [
+        ("Mon Feb 06 2023 09:15:07 GMT+0100 (Central European Standard Time)", "2023-02-06 09:15:07", 0),
+        ("Tue, 07 Mar 2023 10:00:00 GMT", "2023-03-07 10:00", 0),
+        ("Week ending 5 January 2020", "2020-01-05", 0),
+        ("2020-01-05 - 2020-01-11", "2020-01-05", 0),
+        ("Week 3, 2020", "2020-01-13", 0),
+        ("2020 Q2 (April to June)", "2020-04-01", 3),
+        ("3rd quarter of 2020", "2020-07-01", 3),
+        ("Apr-Jun 2020", "2020-04-01", 3),
+        ("2019/20 Q2", "2019-04-01", 3),
+        ("March 2021 provisional", "2021-03-01", 1),
+        ("5 de enero de 2020", "2020-01-05", 0),
+        ("5 января 2020 г.", "2020-01-05", 0),
+        ("2023年3月", "2023-03-01", 1),
+        ("2023年第二季度", "2023-04-01", 3),
+        ("2023년 3월 5일", "2023-03-05", 0),
+        ("令和元年5月", "2019-05-01", 1),
+        ("民國112年3月", "2023-03-01", 1),
+        ("مارس ٢٠٢٣", "2023-03-01", 1),
+        ("2019 M13", "2019-01-01", 12),
+        ("2019 Total", "2019-01-01", 12),
+    ],
+)
+def test_dates_in_other_scripts_and_with_extra_words(label, start, months):
+    assert parse_period(label, None)[:2] == (pd.Timestamp(start), months)
+
+
+@pytest.mark.parametrize("label", ["Gen 10", "Sat", "Windows 2000 Server", "Sunbeam 2020", "12", "Set 12"])
+def test_names_are_not_dates(label):
+    assert parse_period(label, None) is None

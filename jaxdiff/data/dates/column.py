@@ -9,7 +9,8 @@ import pandas as pd
 
 from jaxdiff.data.clock import DAYS
 from jaxdiff.data.dates.counted import counted_periods
-from jaxdiff.data.dates.labels import Period, clean, parse_period, relabelled
+from jaxdiff.data.dates.labels import Period, parse_period, relabelled
+from jaxdiff.data.dates.wording import clean
 from jaxdiff.data.tidy.names import is_blank
 from jaxdiff.data.tidy.numbers import NumberStyle, Uncomputed, is_number, parse_numbers
 from jaxdiff.errors import AmbiguityError, JaxdiffError

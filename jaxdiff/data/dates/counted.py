@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from jaxdiff.data.dates.months import MONTH_NUMBERS
+from jaxdiff.data.dates.wording import MONTH_NUMBERS
 
 _WITHIN_A_YEAR = re.compile(r"(?:y|yr|year)? ?(\d\d?)(?:[-/ ,]+|(?=[mq]))(m|month|q|quarter)? ?(\d\d?)")
 _NUMBERED = re.compile(r"(y|q|quarter|m|w|wk|d|p|t) ?([-+]?\d+)")

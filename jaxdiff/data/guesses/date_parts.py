@@ -6,7 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.dates.months import MONTH_NUMBERS
+from jaxdiff.data.dates.wording import MONTH_NUMBERS
 from jaxdiff.data.guesses import headers
 from jaxdiff.data.tidy.columns import contents, words
 from jaxdiff.data.tidy.numbers import is_missing, plain

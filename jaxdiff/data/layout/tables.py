@@ -10,7 +10,7 @@ import pandas as pd
 from jaxdiff import limits
 from jaxdiff.data.cells.sheets import Sheet
 from jaxdiff.data.dates.labels import looks_like_date
-from jaxdiff.data.dates.months import MONTH_NUMBERS
+from jaxdiff.data.dates.wording import MONTH_NUMBERS
 from jaxdiff.data.guesses import headers
 from jaxdiff.data.tidy.columns import words
 from jaxdiff.data.tidy.numbers import is_missing, is_number, plain

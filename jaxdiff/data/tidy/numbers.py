@@ -11,7 +11,9 @@ from jaxdiff.errors import AmbiguityError, JaxdiffError
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "n.a", "nan", "nat", "null", "none", "nil", "missing", "no data", "n.d."]
     + ["#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#null!", "<na>", "\\n", "x", "?"]
-    + ["-", "--", "---", "–", "—", ".", "..", "...", "…", ":"]
+    + ["-", "--", "---", "–", "—", ".", "..", "...", "…", ":", "*", "**"]
+    + ["not available", "not applicable", "not reported", "no data reported", "withheld", "suppressed"]
+    + ["confidential", "n/d", "k.a.", "(na)", "(d)", "(x)", "[x]", "[c]", "[z]", "[u]", "[w]"]
 )
 _EXPONENTS = {
     **dict.fromkeys(["k", "thousand", "tsd"], 3),
@@ -30,6 +32,8 @@ _GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(?:\{mark}\d{{2,3}})*\{mark}\d{{3}
 _OTHER = {".": ",", ",": "."}
 _PLAIN_TEXT = str.maketrans({"\xa0": " ", "\u202f": " ", "\u2009": " ", "−": "-", "’": "'", "\u200b": None})
 _PLAIN_TEXT |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full-width forms
+_ZEROS = (0x660, 0x6F0, 0x966, 0x9E6, 0xE50)  # of Arabic, Persian, Devanagari, Bengali and Thai digits
+_PLAIN_TEXT |= {zero + digit: str(digit) for zero in _ZEROS for digit in range(10)}
 _INFINITE = frozenset(["inf", "+inf", "-inf", "infinity", "-infinity"])
 # A thousandfold jump between neighbours is 6.9 on the log scale; real series rarely jump by 4.
 _CLEAR_JUMP = 4.0

@@ -4,44 +4,78 @@ import difflib
 import inspect
 import shlex
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
-_MOST_CHOICES = 8
+Choice = dict[str, Any]  # keywords of `read`, each of which replaces the one given
+MOST_CHOICES = 8
+_MOST_COMPARED = 5000
 
 
 class JaxdiffError(ValueError):
     """Bad input. The message names the cause and the remedy."""
 
 
-class AmbiguityError(JaxdiffError):
-    """Several readings are plausible.
+class Refusal(JaxdiffError):
+    """A source that cannot be read as it stands, or not in only one way.
 
-    Each of `choices` holds the keywords of `read` that give one of them.
+    Attributes:
+        problem: What is wrong, in words.
+        choices: The ways out, each as keywords of `read`.
+        row: The row at fault, if one is.
+        cell: What the cell at fault holds, if one is.
+        excerpt: The cells at fault among their neighbours, as lines of text.
+        top: The first row of the table that is at fault, once that is known.
     """
 
-    def __init__(self, doubt: str, choices: list[dict[str, Any]]) -> None:
-        super().__init__(doubt, choices)
-        self.doubt, self.choices = doubt, choices[:_MOST_CHOICES]
-
-    @property
-    def flags(self) -> list[list[str]]:
-        """Each choice as the words of a command line."""
-        return [
-            [
-                word
-                for name, values in choice.items()
-                for value in (values if isinstance(values, list) else [values])
-                for word in (f"--{name}", str(value))
-            ]
-            for choice in self.choices
-        ]
+    def __init__(
+        self, problem: str, choices: Sequence[Choice] = (), row: Any = None, cell: Any = None
+    ) -> None:
+        super().__init__(problem)
+        self.problem = problem
+        self.choices = list(choices)[:MOST_CHOICES]
+        self.row = row
+        self.cell = cell
+        self.excerpt: list[str] = []
+        self.top: int | None = None
 
     def __str__(self) -> str:
-        example = ", ".join(f"{name}={value!r}" for name, value in self.choices[0].items())
-        flags = " or ".join(map(shlex.join, self.flags))
-        return f"{self.doubt} Say which with {flags} (in Python, as {example})."
+        advice = f" Read it with {as_advice(self.choices)}." if self.choices else ""
+        return "\n".join([self.problem + advice, *self.excerpt])
+
+
+def as_flags(choice: Choice) -> list[str]:
+    """Keywords of `read` as the words of a command line. One that is None has no flag."""
+    words = []
+    for name, value in choice.items():
+        flag = f"--{name.replace('_', '-')}"
+        if isinstance(value, bool):
+            words.append(flag if value else f"--no-{name}")
+            continue
+        for text in _flag_values(value):
+            words += [f"{flag}={text}"] if text.startswith("-") else [flag, text]
+    return words
+
+
+def as_advice(choices: Sequence[Choice]) -> str:
+    """The choices as flags, and the first of them for Python too."""
+
+    def in_words(choice: Choice) -> str:
+        dropped = [f"no --{name.replace('_', '-')}" for name, value in choice.items() if value is None]
+        return " and ".join(filter(None, [shlex.join(as_flags(choice)), *dropped]))
+
+    example = ", ".join(f"{name}={value!r}" for name, value in choices[0].items())
+    return f"{' or '.join(map(in_words, choices))} (in Python, {example})"
+
+
+def _flag_values(value: Any) -> list[str]:
+    if isinstance(value, Mapping):
+        return [f"{key}={text}" for key, own in value.items() for text in _flag_values(own)]
+    if isinstance(value, list):
+        return list(map(str, value))
+    return [] if value is None else [str(value)]
 
 
 class JaxdiffWarning(UserWarning):
@@ -67,10 +101,15 @@ def listing(items: Iterable[object], most: int = 12) -> str:
 def unknown(what: str, name: object, known: Iterable[object]) -> JaxdiffError:
     """The error for a name that is not among the choices."""
     choices = [str(choice) for choice in known]
-    close = difflib.get_close_matches(str(name), choices[:5000], n=1)
+    close = closest(name, choices)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     offer = f"The choices are {listing(choices, 30)}." if choices else "There are none to choose from."
     return JaxdiffError(f"Unknown {what} {name!r}.{hint} {offer}")
+
+
+def closest(name: object, known: Iterable[object]) -> list[str]:
+    """The one known name that a mistyped one may mean, or none."""
+    return difflib.get_close_matches(str(name), list(map(str, islice(known, _MOST_COMPARED))), n=1)
 
 
 def unused(why: str, **keywords: Any) -> None:

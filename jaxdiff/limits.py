@@ -7,6 +7,8 @@ from jaxdiff.errors import JaxdiffError
 FILE_BYTES = 500_000_000
 ROWS = 10_000_000
 CELLS = 50_000_000
+NESTED_VALUES = 10_000_000  # in JSON or ODS, where each takes far more memory than in a column
+DEPTH = 64
 SERIES = 1_000_000
 POINTS = 100_000
 JOINT_SERIES = 30

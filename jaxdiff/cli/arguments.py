@@ -7,6 +7,7 @@ from jaxdiff import __version__
 DEFAULT_DRAWS = 1000
 _EXAMPLES = """examples:
   jaxdiff forecast facebook
+  jaxdiff read users.xlsx --cells B5: --save-recipe users.json
   jaxdiff forecast users.xlsx --kind active --horizon 12 --out report
   jaxdiff fit televisions --model bass --set q=0.2..0.6 --uncertainty bayes
   jaxdiff backtest seven_innovations --models auto,bass,damped-trend"""
@@ -28,6 +29,10 @@ def parser() -> argparse.ArgumentParser:
             "--format", choices=["table", "csv", "json"], default="table", help="of standard output"
         )
         return made
+
+    read = command("read", "show how a file is understood, or print it as a tidy table")
+    read.add_argument("--save-recipe", metavar="FILE", help="write every choice that was made, for --recipe")
+    _reading(read)
 
     forecast = command("forecast", "forecast a file, with intervals, ceiling and peak")
     forecast.add_argument("--model", metavar="NAME", help="use this model in place of the automatic forecast")
@@ -86,11 +91,6 @@ def parser() -> argparse.ArgumentParser:
 
 def _common(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add(
-        "source",
-        metavar="SOURCE",
-        help="a CSV, TSV, Excel or Parquet file, compressed or not, or a bundled data set",
-    )
     add(
         "--horizon",
         type=int,
@@ -151,9 +151,17 @@ def _estimation(command: argparse.ArgumentParser) -> None:
 
 
 def _reading(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "source",
+        metavar="SOURCE",
+        help="a CSV, TSV, Excel, ODS, JSON or Parquet file, compressed or not, or a bundled data set",
+    )
     add = command.add_argument_group(
         "reading", "Whatever is not given is inferred and reported."
     ).add_argument
+    add(
+        "--recipe", metavar="FILE", help="the choices that `jaxdiff read --save-recipe` wrote; flags override"
+    )
     add("--kind", help="cumulative (a running total), new (each period's sales) or active (current users)")
     add(
         "--time",
@@ -178,6 +186,17 @@ def _reading(command: argparse.ArgumentParser) -> None:
     add("--count", action="store_true", help="count the rows, as for a log of sign-ups")
     add("--where", action="append", metavar="COLUMN=VALUE", help="keep only matching rows; repeat for more")
     add("--sheet", help="a sheet, a file in an archive or a table in a file, by name or by position from 1")
+    add("--cells", metavar="RANGE", help="where the table is, with its header: B5:K40, or B5: to its end")
+    add("--header", type=int, metavar="N", help="how many rows the header has, from 0")
+    add("--across", action=argparse.BooleanOptionalAction, help="the periods run along the rows")
+    add("--time-format", metavar="PATTERN", help="a strptime pattern for the times, with %%q for a quarter")
+    add(
+        "--missing",
+        action="append",
+        metavar="WORD",
+        help="a word or number that means no value; repeat for more",
+    )
+    add("--absent", choices=["zero", "missing"], help="what a period with no row is")
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     add("--dates", choices=["day-first", "month-first"])
     add("--encoding", help="the text encoding, such as cp1252")

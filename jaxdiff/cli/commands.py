@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxdiff import datasets
 from jaxdiff.batch import cluster, program_cache
-from jaxdiff.cli import inputs
+from jaxdiff.cli import inputs, reading
 from jaxdiff.cli.arguments import DEFAULT_DRAWS
 from jaxdiff.cli.conflicts import refuse_changes_to_a_saved_fit, refuse_misplaced_flags
 from jaxdiff.cli.terminal import remark, show
@@ -42,7 +42,7 @@ def run_forecast(options: Namespace) -> None:
         saved.model if saved else entry_named(options.model or "auto", **inputs.settings_from(options.set))
     )
     refuse_misplaced_flags(options, entry, is_saved=saved is not None)
-    if (earlier := inputs.predecessors_from(options, data)) is not None:
+    if (earlier := reading.predecessors_from(options, data)) is not None:
         folder.check_targets(options.out, options.plot, earlier.path)
         remark(f"Predecessors: {earlier.describe()}.")
     with inputs.client_at(options.scheduler) as client, cluster.using(client):
@@ -165,9 +165,9 @@ COMMANDS = {
 
 
 def _read(options: Namespace) -> Data:
-    data = inputs.data_from(options)
+    data = reading.data_from(options)
     folder.check_targets(options.out, options.plot, data.path)
-    remark(f"Read {data.describe()}.", *(note for note in data.notes if "never fall" not in note))
+    remark(f"Read {data.describe()}.", *data.assumptions)
     return data
 
 

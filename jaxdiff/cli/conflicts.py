@@ -9,7 +9,7 @@ from jaxdiff.models.base import Model
 
 _FOR_MODELS = ("uncertainty", "on", "noise", "default_priors", "future", "drift", "drifting")
 _CHANGING_THE_MODEL = ("model", "set", "uncertainty", "drift", "drifting")
-_CHANGING_THE_DATA = ("series", "start", "end", "every", "count", "where")
+_CHANGING_THE_DATA = ("series", "start", "end", "every", "count", "where", "recipe", "absent")
 
 
 def refuse_misplaced_flags(options: Namespace, entry: Entry, is_saved: bool) -> None:
@@ -21,6 +21,7 @@ def refuse_misplaced_flags(options: Namespace, entry: Entry, is_saved: bool) -> 
         unused("on a named model", **{"--no-seasons": options.no_seasons})
     if is_saved:
         flags = ("on", "noise", "default_priors", "kind", "time", "value", "by", "launch", "pool")
+        flags += ("cells", "header", "across", "time_format", "missing")
         unused("on a saved fit", **{f"--{name.replace('_', '-')}": getattr(options, name) for name in flags})
     if options.cap and not isinstance(entry, Automatic):
         raise JaxdiffError(

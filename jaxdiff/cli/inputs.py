@@ -1,90 +1,24 @@
-"""From the text of flags to data, settings and clients."""
+"""From the text of flags to settings and clients."""
 
 import re
-from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxdiff import datasets, limits
-from jaxdiff.data.container import Data
-from jaxdiff.data.reading import read
-from jaxdiff.errors import JaxdiffError, listing
+from jaxdiff import limits
+from jaxdiff.cli.reading import pairs
+from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.parameters import Between
 from jaxdiff.numerics import ROUNDING_ERROR
-
-_AS_GIVEN = (
-    "time",
-    "by",
-    "kind",
-    "unit",
-    "series",
-    "start",
-    "end",
-    "sheet",
-    "decimal",
-    "dates",
-    "encoding",
-    "every",
-    "count",
-)
-
-
-def data_from(options: Namespace) -> Data:
-    keywords = {name: getattr(options, name) for name in _AS_GIVEN}
-    keywords["value"] = options.value
-    if options.value and all(re.match("(adopters|active)=", each) for each in options.value):
-        keywords["value"] = _pairs(options.value, "--value")
-    if options.launch:
-        named = len(options.launch) > 1 or "=" in options.launch[0]
-        keywords["launch"] = _pairs(options.launch, "--launch") if named else options.launch[0]
-    for condition in options.where or ():
-        ((column, wanted),) = _pairs([condition], "--where").items()
-        keywords.setdefault("where", {}).setdefault(column, []).append(wanted)
-    if options.covariates:
-        keywords["covariates"] = ",".join(options.covariates).split(",")
-    keywords = {name: value for name, value in keywords.items() if value is not None}
-    source = Path(options.source).expanduser()
-    if options.source in datasets.names() and not source.is_file():
-        return datasets.load(options.source, **keywords)
-    if re.fullmatch(r"\w{1,80}", options.source) and not source.exists():
-        raise JaxdiffError(
-            f"{options.source!r} is neither a file nor a bundled set. Those are {listing(datasets.names())}."
-        )
-    return read(source, **keywords)
-
-
-def predecessors_from(options: Namespace, data: Data) -> Data | None:
-    """The file of `--like`.
-
-    Flags that say how files are written apply to it too, but not those that select.
-    """
-    if options.like is None:
-        return None
-    if options.like in datasets.names() and not Path(options.like).expanduser().is_file():
-        return datasets.load(options.like)
-    keywords = {
-        name: getattr(options, name) for name in ("unit", "decimal", "dates", "encoding", "every", "count")
-    }
-    try:
-        return read(options.like, **keywords, kind=options.kind)
-    except JaxdiffError:
-        # Its columns may need the same help as the main file's.
-        columns = {name: getattr(options, name) for name in ("time", "value", "by")}
-        try:
-            return read(options.like, **keywords, **columns, kind=None if data.kind == "both" else data.kind)
-        except JaxdiffError as error:
-            raise JaxdiffError(f"In the file of --like: {error}") from None
 
 
 def settings_from(assignments: list[str]) -> dict[str, Any]:
     """`m=100`, `q=0.2..0.6`, `shared=p,q`, or `m[Kenya]=80` for one series."""
     settings: dict[str, Any] = {}
-    for name, text in _pairs(assignments, "--set").items():
+    for name, text in pairs(assignments, "--set").items():
         if own := re.fullmatch(r"(\w+)\[(.+)\]", name):
             if not isinstance(settings.setdefault(own[1], {}), dict):
                 raise JaxdiffError(f"Set {own[1]} either for all series or series by series, not both.")
@@ -100,11 +34,11 @@ def cap_from(texts: list[str] | None) -> Any:
         return None
     if len(texts) == 1 and "=" not in texts[0]:
         return False if texts[0].lower() == "none" else _value(texts[0])
-    return pd.Series({name: _value(text) for name, text in _pairs(texts, "--cap").items()})
+    return pd.Series({name: _value(text) for name, text in pairs(texts, "--cap").items()})
 
 
 def scenario_from(assignments: list[str]) -> dict[str, Any]:
-    return {name: _value(text) for name, text in _pairs(assignments, "--future").items()}
+    return {name: _value(text) for name, text in pairs(assignments, "--future").items()}
 
 
 def times_from(text: str) -> np.ndarray:
@@ -136,13 +70,6 @@ def client_at(address: str | None) -> Iterator[Any]:
         ) from None
     with client:
         yield client
-
-
-def _pairs(assignments: list[str], flag: str) -> dict[str, str]:
-    for each in assignments:
-        if "=" not in each:
-            raise JaxdiffError(f"{flag} takes NAME=VALUE, not {each!r}.")
-    return {name.strip(): text.strip() for name, text in (each.split("=", 1) for each in assignments)}
 
 
 def _value(text: str) -> Any:

@@ -2,14 +2,14 @@
 
 import importlib
 import os
-import shlex
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
+from jaxdiff.cli import advice
 from jaxdiff.cli.arguments import parser
-from jaxdiff.errors import AmbiguityError, JaxdiffError, JaxdiffWarning
+from jaxdiff.errors import JaxdiffError, JaxdiffWarning, Refusal
 from jaxdiff.wording import printable
 
 # What a shell reports for a process that these signals ended.
@@ -19,8 +19,10 @@ _INTERRUPTED, _BROKEN_PIPE = 130, 141
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. Bad input gives status 2."""
     options = parser().parse_args(arguments)
-    # Loaded only now, because it brings in JAX and pandas.
-    commands = importlib.import_module("jaxdiff.cli.commands")
+    # Loaded only now, because they bring in pandas, and all but reading bring in JAX.
+    commands = importlib.import_module(
+        f"jaxdiff.cli.{'reading' if options.command == 'read' else 'commands'}"
+    )
     shown: set[str] = set()
 
     def show(message: Warning | str, category: type[Warning], *_: object) -> None:
@@ -37,14 +39,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = show  # type: ignore[assignment]
         try:
             commands.run(options)
-        except AmbiguityError as error:
-            given = ["jaxdiff", *(sys.argv[1:] if arguments is None else arguments)]
-            commands_to_try = (f"  {shlex.join([*given, *flags])}" for flags in error.flags)
-            for line in (f"Error: {error.doubt} Run one of these:", *commands_to_try):
+        except Refusal as refusal:
+            for line in advice.lines_of(refusal, sys.argv[1:] if arguments is None else arguments):
                 print(printable(line), file=sys.stderr)
             return 2
         except JaxdiffError as error:
-            print(printable(f"Error: {error}"), file=sys.stderr)
+            print(*map(printable, f"Error: {error}".split("\n")), sep="\n", file=sys.stderr)
             return 2
     return 0
 

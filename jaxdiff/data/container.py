@@ -5,11 +5,13 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxdiff.data.clock import Clock, steps_between
+from jaxdiff.data.journal import Doubt
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.numerics import ROUNDING_ERROR
 
@@ -20,6 +22,13 @@ CHANNELS = {
     "active": ("active",),
     "both": ("adopters", "active"),
 }
+KINDS = ("cumulative", "new", "active")
+
+
+def check_kind(kind: str) -> str:
+    if str(kind).lower() not in KINDS:
+        raise unknown("kind", kind, KINDS)
+    return kind.lower()
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +67,20 @@ class Data:
     source: str = ""
     notes: tuple[str, ...] = ()
     path: Path | None = None  # the file that was read, so that nothing overwrites it
-    percent: bool = False  # whether the source says that the values are percentages
+    percentages: np.ndarray | None = None  # the series that the source gives as percentages, if any
     attributes: dict[str, np.ndarray] = field(default_factory=dict)  # other columns with one value a series
+    doubts: tuple[Doubt, ...] = ()  # what may be wrong; `notes` has their text too
+    recipe: dict[str, Any] = field(default_factory=dict)  # the keywords with which `read` gives these data
+
+    @property
+    def assumptions(self) -> list[str]:
+        """The notes that are not doubts."""
+        return [note for note in self.notes if note not in map(str, self.doubts)]
+
+    @property
+    def percent(self) -> bool:
+        """Whether every series is a percentage."""
+        return self.percentages is not None and bool(self.percentages.all())
 
     @property
     def unit(self) -> str | None:
@@ -146,6 +167,7 @@ class Data:
             faults=self.faults[rows],
             covariates=self.covariates and self.covariates.take(rows, until),
             caps=self.caps and self.caps.take(rows, until),
+            percentages=None if self.percentages is None else self.percentages[rows],
             attributes={name: column[rows] for name, column in self.attributes.items()},
         )
 

@@ -66,4 +66,5 @@ def load(name: str, **options: Any) -> Data:
         raise unknown("data set", name, _SETS)
     defaults, source = _SETS[name]
     with resources.as_file(resources.files(__name__) / f"{name}.csv") as path:
-        return replace(read(path, **defaults | options), source=source, notes=())
+        data = read(path, **defaults | options)
+    return replace(data, source=source, notes=tuple(map(str, data.doubts)))

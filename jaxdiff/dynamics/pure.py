@@ -6,8 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxdiff.data.container import CHANNELS
-from jaxdiff.data.guesses.kinds import check_kind
+from jaxdiff.data.container import CHANNELS, check_kind
 from jaxdiff.dynamics.integrate import adaptive, trace
 from jaxdiff.dynamics.likelihood import on_fitted_scale
 from jaxdiff.dynamics.noise import noise_named

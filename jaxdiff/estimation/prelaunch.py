@@ -9,9 +9,8 @@ from scipy.special import expit, stdtrit
 
 from jaxdiff import limits
 from jaxdiff.data.clock import DAYS, Clock
-from jaxdiff.data.container import Data
+from jaxdiff.data.container import Data, check_kind
 from jaxdiff.data.dates.labels import parse_period
-from jaxdiff.data.guesses.kinds import check_kind
 from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.dynamics.slots import is_improper
 from jaxdiff.dynamics.spec import to_working

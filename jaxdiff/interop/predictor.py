@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source, read
-from jaxdiff.errors import AmbiguityError, JaxdiffError, listing, unused, warn
+from jaxdiff.errors import JaxdiffError, Refusal, listing, unused, warn
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.forecasting.automatic.forecast import Automatic, forecast
 from jaxdiff.models.base import Model
@@ -20,8 +20,8 @@ def read_table(table: Source, kind: str | None, **roles: Any) -> Data:
     """A column called y says nothing of its kind. Where the shape does not either, assume the least."""
     try:
         return read(table, value="y", kind=kind, **roles)
-    except AmbiguityError:
-        if kind is not None:
+    except Refusal as refusal:
+        if kind is not None or not any("kind" in choice for choice in refusal.choices):
             raise
     warn(
         "Took the values as levels that may rise and fall. Pass kind='cumulative', 'new' or 'active' to say."

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.tidy.columns import words
+from jaxdiff.data.vocabulary import words
 from jaxdiff.errors import JaxdiffError, JaxdiffWarning, listing
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.forecasting.automatic.track import AUTOMATIC, NAIVE
@@ -44,7 +44,8 @@ class Findings:
         if self.asked_total is not None:
             return Findings(self.asked_total, target=self.target, cumulative=self.cumulative)
         data = self.forecast.data
-        if not 1 < len(data) <= _MOST_SERIES_ADDED or data.percent or words(data.label) & _RATIO_WORDS:
+        are_ratios = data.percentages is not None or words(data.label) & _RATIO_WORDS
+        if not 1 < len(data) <= _MOST_SERIES_ADDED or are_ratios:
             return None
         with suppress(JaxdiffError), warnings.catch_warnings(action="ignore", category=JaxdiffWarning):
             return Findings(self.forecast.total())

@@ -45,7 +45,7 @@ def render(findings: Findings, title: str) -> str:
         unlisted=len(findings.ends[1]) - len(sections),
         sections=sections,
         warnings=sentences.cautions(forecast.status, 30),
-        notes=[*data.notes, *forecast.notes, *(total.forecast.notes if total else ())],
+        notes=[*data.assumptions, *forecast.notes, *(total.forecast.notes if total else ())],
         version=__version__,
     )
 

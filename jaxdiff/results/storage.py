@@ -15,6 +15,7 @@ from jaxdiff import limits
 from jaxdiff.atomic import replacing
 from jaxdiff.data.clock import Clock
 from jaxdiff.data.container import Covariates, Data
+from jaxdiff.data.journal import Doubt
 from jaxdiff.dynamics.drift.simulate import Origin
 from jaxdiff.dynamics.problem import pose
 from jaxdiff.errors import JaxdiffError
@@ -52,6 +53,9 @@ def save(inference: Inference, path: str | os.PathLike) -> None:
         "seed": inference.seed,
         "chains": inference.chains,
         "percent": data.percent,
+        "percentages": None if data.percentages is None else data.percentages.tolist(),
+        "recipe": data.recipe,
+        "doubts": data.doubts,
         "attributes": {name: list(map(_plain, column)) for name, column in data.attributes.items()},
         "data": {
             "names": list(map(_plain, data.names)),
@@ -155,7 +159,10 @@ def _rebuild(
     fields = document["data"]
     fields |= {name: np.array(fields[name], object) for name in ("names", "faults")}
     fields |= {"clock": Clock(**fields["clock"]), "notes": tuple(fields["notes"])}
-    fields["percent"] = document.get("percent", False)
+    percentages = document.get("percentages") or [document.get("percent", False)] * len(fields["names"])
+    fields["percentages"] = np.array(percentages, bool) if any(percentages) else None
+    fields["recipe"] = document.get("recipe", {})
+    fields["doubts"] = tuple(Doubt(text, tuple(remedies)) for text, remedies in document.get("doubts", ()))
     fields["attributes"] = {
         name: np.array(each, object) for name, each in document.get("attributes", {}).items()
     }

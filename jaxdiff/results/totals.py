@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from jaxdiff.data.checks.sums import wholes_in
 from jaxdiff.data.clock import DAYS, ROUNDING, Clock
 from jaxdiff.data.container import Data
 from jaxdiff.data.dates.periods import period_named, period_starts
@@ -71,7 +72,7 @@ def summed(paths: Paths, groups: Groups, every: str | None) -> tuple[Paths, list
         clock=clock,
         label=data.label,
     )
-    if data.percent and len(names) < len(members):
+    if data.percentages is not None and len(names) < len(members):
         notes.append(
             "These are percentages, so their total means something only if they are parts of one whole."
         )
@@ -99,10 +100,26 @@ def _grouped(paths: Paths, groups: Groups, notes: list[str]) -> tuple[np.ndarray
         if left_out.any():
             notes.append(f"The total leaves out {listing(data.names[left_out], 5)}, with {reason}.")
     labels[~forecast] = None
+    if not isinstance(groups, Mapping | pd.Series):  # a mapping says exactly what to add
+        labels[_counted_twice(data, labels, notes)] = None
     group_of, names = pd.factorize(labels)
     if not len(names):
         raise JaxdiffError("No series that has a forecast is in any group. Check `groups`.")
     return group_of, np.asarray(names, object)
+
+
+def _counted_twice(data: Data, labels: np.ndarray, notes: list[str]) -> np.ndarray:
+    """The series that are the sum of the others in their group."""
+    twice = np.zeros(len(data), bool)
+    for members in pd.Series(labels).groupby(labels, sort=False).indices.values():
+        if len(members) > 2:
+            twice[members] = wholes_in(data.take(members))
+    if twice.any():
+        notes.append(
+            f"The total leaves out {listing(data.names[twice], 5)}, which seems to be the sum of the others. "
+            "To add it too, give each series' group as a mapping."
+        )
+    return twice
 
 
 def _common_grid(paths: Paths, members: np.ndarray, end: float, notes: list[str]) -> _Grid:

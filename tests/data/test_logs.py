@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxdiff as jd
-from jaxdiff.data.layout import large
+from jaxdiff.data.cells import text as text_files
 from tests.helpers import INPUTS
 
 DAYS = pd.DataFrame({"date": pd.date_range("2021-01-01", "2021-06-30"), "sales": 1.0})
@@ -94,7 +94,7 @@ def test_counts_by_group_and_as_a_running_total():
 )
 @pytest.mark.parametrize("in_columns", [False, True])
 def test_a_long_log_in_any_form(read, monkeypatch, form, in_columns):
-    monkeypatch.setattr(large, "LARGE_BYTES", 0 if in_columns else 10**9)
+    monkeypatch.setattr(text_files, "LARGE_BYTES", 0 if in_columns else 10**9)
     times = events()
     stamps = (times - pd.Timestamp(0)) // pd.Timedelta("1s") if form == "unix" else times.strftime(form)
     text = pd.DataFrame({"order_id": range(len(times)), "timestamp": stamps, "quantity": 2}).to_csv(

@@ -10,13 +10,15 @@ from hypothesis import strategies as st
 from jaxdiff import JaxdiffError
 from jaxdiff.data.dates.column import parse_times
 from jaxdiff.data.dates.labels import parse_period
-from jaxdiff.data.tidy.numbers import NumberStyle, parse_numbers
+from jaxdiff.data.journal import Journal
+from jaxdiff.data.tidy.notation import Notation
+from jaxdiff.data.tidy.numbers import parse_numbers
 
 DAYS = st.dates(date(1971, 1, 1), date(2029, 12, 31))
 
 
 def numbers(cells, decimal=None):
-    return parse_numbers(pd.Series(cells, dtype=object, name="users"), NumberStyle(decimal, None), [])
+    return parse_numbers(pd.Series(cells, dtype=object, name="users"), decimal, (), Journal())
 
 
 @given(
@@ -42,7 +44,7 @@ def test_any_text_is_read_or_refused_clearly(cells):
         assert len(numbers(cells)) == len(cells)
     with suppress(JaxdiffError):
         assert len(
-            parse_times(pd.Series(cells, dtype=object, name="time"), None, NumberStyle(), []).values
+            parse_times(pd.Series(cells, dtype=object, name="time"), Notation(), Journal()).values
         ) == len(cells)
 
 

@@ -41,7 +41,7 @@ def test_an_unnamed_index_of_years_is_the_time(index):
 def test_two_plausible_readings_are_refused_with_a_command_for_each(tmp_path, capsys):
     pd.DataFrame({"Kenya": USERS, "Uganda": np.sqrt(USERS)}).to_csv(path := tmp_path / "a b.csv", index=False)
     assert main(["forecast", str(path), "--kind", "active"]) == 2
-    commands = capsys.readouterr().err.splitlines()[1:]
+    commands = capsys.readouterr().err.splitlines()[-2:]
     assert commands == [
         f"  jaxdiff forecast '{path}' --kind active --time {time}" for time in ("Kenya", "'(row)'")
     ]
@@ -124,7 +124,7 @@ def test_ids_constants_and_coordinates_are_not_series(read, header, cells):
 def test_a_log_of_ids_and_flags_is_refused_with_the_way_to_count_it(read):
     for attempt in (
         lambda: jd.read(INPUTS / "signup_log.csv", kind="new"),
-        lambda: read(lines("user_id,date", range(1, 9), pd.date_range("2020", periods=8).date)),
+        lambda: read(lines("user_id,date", range(1, 9), pd.date_range("2020", periods=8, freq="MS").date)),
     ):
         with pytest.raises(jd.JaxdiffError, match="--count --every month"):
             attempt()
@@ -179,12 +179,12 @@ def test_years_among_dates(read):
     assert read("date,users|2011,1|2012,2|2013-12-31,3|2014-12-31,4").to_frame().time[0] == pd.Timestamp(
         "2011-12-31"
     )
-    mixed = "date,sales|2011,100|2012,200|2013Q1,60|2013Q2,70|2013Q3,80"
+    mixed = "date,sales|2010,50|2011,100|2012,200|2013Q1,60|2013Q2,70|2013Q3,80"
     with pytest.raises(jd.JaxdiffError, match="--start 2013-01-01 or --end 2012"):
         read(mixed)
     assert read(mixed, start="2013-01-01").unit == "quarter" and read(
         mixed, end=2012
-    ).values.ravel().tolist() == [100, 200]
+    ).values.ravel().tolist() == [50, 100, 200]
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from pathlib import PurePosixPath
 from typing import IO, Any
 
 from jaxdiff import limits
+from jaxdiff.data.cells import opendocument
 from jaxdiff.data.cells.sheets import SMALLER
 
 _STREAMS: dict[bytes, Callable[..., Any]] = {
@@ -17,8 +18,9 @@ _STREAMS: dict[bytes, Callable[..., Any]] = {
     b"\xfd7zXZ\x00": lzma.open,
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
 }
+_WORKBOOK_PARTS = {"[Content_Types].xml", opendocument.CONTENT}
 ZIP = b"PK\x03\x04"
-_NOT_DATA = (".md", ".pdf", ".json", ".xml", ".html", ".png", ".jpg", ".doc", ".docx")
+_NOT_DATA = (".md", ".pdf", ".xml", ".html", ".png", ".jpg", ".doc", ".docx")
 
 
 def unpacked(name: str, content: bytes) -> dict[str, bytes]:
@@ -30,10 +32,13 @@ def unpacked(name: str, content: bytes) -> dict[str, bytes]:
     if not content.startswith(ZIP):
         return {name: content}
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if "[Content_Types].xml" in archive.namelist():  # a workbook
+        if _WORKBOOK_PARTS & set(archive.namelist()):
             return {name: content}
         members: dict[str, bytes] = {}
-        for member in filter(_may_hold_data, archive.infolist()):
+        files = list(filter(_may_hold_data, archive.infolist()))
+        # Beside a table, JSON is its metadata.
+        tables = [member for member in files if not member.filename.lower().endswith(".json")]
+        for member in tables or files:
             with archive.open(member) as stream:
                 members[member.filename] = _at_most(
                     stream, limits.FILE_BYTES - sum(map(len, members.values()))

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxdiff import limits
 from jaxdiff.data.cells.sheets import SMALLER, Sheet, kept_rows
-from jaxdiff.data.tidy.numbers import Uncomputed
+from jaxdiff.data.tidy.numbers import Percentage, Uncomputed
 
 _FORMULA_WITHOUT_A_VALUE = re.compile(rb"(?:</f>|<f\b[^>]*/>)(?:<v ?/>|<v></v>)?</c>")
 # In a number format, quoted or escaped text is only shown, and _ and * pad with the next character.
@@ -75,7 +75,7 @@ def old_workbook(content: bytes) -> dict[str, Sheet]:
 def _as_shown(value: Any, number_format: str | None) -> Any:
     """A cell shown as 45% is 45, as it is once the sheet is saved as CSV."""
     percent = "%" in _LITERAL.sub("", number_format or "").split(";")[0]
-    return float(f"{value * 100:.15g}") if percent and isinstance(value, int | float) else value
+    return Percentage.of(value) if percent and isinstance(value, int | float) else value
 
 
 def parquet(content: bytes) -> pd.DataFrame:

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.layout.tables import Table, periods_start, stack_periods
 from jaxdiff.errors import JaxdiffError
 
 
-def table_of(source: Any) -> Table:
+def plain_frame(source: Any) -> pd.DataFrame:
     frame = source if isinstance(source, pd.DataFrame | pd.Series) else _converted(source)
     if isinstance(frame, pd.Series):
         frame = frame.to_frame("value" if frame.name is None else frame.name)
@@ -22,10 +21,7 @@ def table_of(source: Any) -> Table:
         frame = frame.reset_index()
     elif frame.index.nlevels > 1 or not pd.api.types.is_numeric_dtype(frame.index):
         frame = frame.reset_index(drop=any(name in frame.columns for name in frame.index.names))
-    frame = pd.DataFrame({name: _plain_column(column) for name, column in frame.items()}, frame.index)
-    if (start := periods_start(list(frame.columns), frame.iloc[0, 0])) is not None:
-        frame = stack_periods(frame, start)
-    return Table(frame)
+    return pd.DataFrame({name: _plain_column(column) for name, column in frame.items()}, frame.index)
 
 
 def _converted(source: Any) -> pd.DataFrame | pd.Series:

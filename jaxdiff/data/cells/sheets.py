@@ -7,14 +7,15 @@ from typing import Any
 from jaxdiff import limits
 
 SMALLER = "Save the part you need as a smaller file."
+Row = list[Any]
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """The rows that hold anything, by line number."""
-
-    rows: dict[int, list[Any]]
+    rows: dict[int, Row]  # those that hold anything, by their number from 1
     delimiter: str | None = None
+    whole_text: bytes | None = None  # a long file as UTF-8, of which `rows` are only the first
+    rows_above: int = 0  # for one of several tables, whose ranges count from its own first row
 
     @property
     def usual_decimal(self) -> str | None:
@@ -22,8 +23,9 @@ class Sheet:
         return None if self.delimiter == ";" else "."
 
 
-def kept_rows(rows: Iterable[tuple[int, Iterable[Any]]]) -> dict[int, list[Any]]:
-    kept, cells = {}, 0
+def kept_rows(rows: Iterable[tuple[int, Iterable[Any]]]) -> dict[int, Row]:
+    kept = {}
+    cells = 0
     for line, raw in rows:
         row = [cell.strip() if type(cell) is str else "" if cell is None else cell for cell in raw]
         cells += len(row) + 1
@@ -33,3 +35,8 @@ def kept_rows(rows: Iterable[tuple[int, Iterable[Any]]]) -> dict[int, list[Any]]
         if row:
             kept[line] = row
     return kept
+
+
+def cell_at(row: Row, column: int) -> Any:
+    """Rows end at their last cell that holds anything."""
+    return row[column] if column < len(row) else ""

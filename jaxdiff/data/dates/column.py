@@ -7,127 +7,154 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.clock import DAYS
 from jaxdiff.data.dates.counted import counted_periods
-from jaxdiff.data.dates.labels import Period, parse_period, relabelled
+from jaxdiff.data.dates.disguised import dates_in_disguise
+from jaxdiff.data.dates.labels import Period, parse_period, relabelled, year_in
+from jaxdiff.data.dates.parts import ROW
+from jaxdiff.data.dates.patterns import likely_patterns, parse_with
+from jaxdiff.data.dates.times import Times, steady
 from jaxdiff.data.dates.wording import clean
-from jaxdiff.data.tidy.names import is_blank
-from jaxdiff.data.tidy.numbers import NumberStyle, Uncomputed, is_number, parse_numbers
-from jaxdiff.errors import AmbiguityError, JaxdiffError
+from jaxdiff.data.journal import Journal
+from jaxdiff.data.tidy.columns import is_blank
+from jaxdiff.data.tidy.notation import Notation
+from jaxdiff.data.tidy.numbers import Uncomputed, evident_decimal, is_number, parse_numbers, written_digits
+from jaxdiff.errors import Choice, Refusal
 
-_EXCEL_EPOCH = "1899-12-30"
-_UNIX_SECONDS = (3e8, 4e9)  # 1979 to 2096
-_MANY_LABELS = 20_000
-_ORDERS = {"day-first": True, "month-first": False}
-_DATE_AND_CLOCK = r"^(?P<date>.+?)[Tt ,]+(?P<clock>\d{1,2}:\d\d(?::\d\d)?)(?:\.\d+)?(?P<rest>.*)$"
-_FIRST_YEAR, _LAST_YEAR = 1800, 2200
-_EXCEL_DAYS = (10_000, 73_000)  # 1927 to 2099. Smaller numbers are years or counts
-_STEADY_GAPS = 4.5  # longest over shortest. Swapping day and month makes it far larger
-
-
-class Times(NamedTuple):
-    values: np.ndarray  # floats, or timestamps that run steadily through a change of the clocks
-    local: np.ndarray  # as the clock on the wall showed them
-    unit: str | None = None  # where the labels name it
-    whole_years: np.ndarray | None = None  # which rows gave only a year, among others that gave more
-
-    def kept(self, rows: np.ndarray) -> "Times":
-        years = None if self.whole_years is None else self.whole_years[rows]
-        return Times(self.values[rows], self.local[rows], self.unit, years)
+MANY_LABELS = 20_000
+DAY_FIRST = {"day-first": True, "month-first": False}
+DATE_AND_CLOCK = r"^(?P<date>.+?)[Tt ,]+(?P<clock>\d{1,2}:\d\d(?::\d\d)?)(?:\.\d+)?(?P<rest>.*)$"
+_MOST_STRAY_LABELS = 3
+_MOST_PATTERNS = 3
+_FISCAL_QUARTER = re.compile(r"(?=.*q)(.*fy|.*\d{4}[-/–]\d\d)")
 
 
-def parse_times(cells: pd.Series, dates: str | None, style: NumberStyle, notes: list[str]) -> Times:
-    """`dates` is "day-first", "month-first" or None."""
+class _Distinct(NamedTuple):
+    cells: pd.Series  # each indexed by its first row
+    of_rows: np.ndarray  # the place of each row's cell among them
+
+
+def parse_times(cells: pd.Series, notation: Notation, journal: Journal) -> Times:
     if isinstance(cells.dtype, pd.PeriodDtype):
         cells = cells.dt.start_time
     if (blank := is_blank(cells)).any():
-        raise JaxdiffError(f"Row {cells.index[blank][0]} has a value but no time. Fill it in or remove it.")
+        line = cells.index[blank][0]
+        problem = f"Row {line} has a value but no time. Fill it in, or leave out such rows."
+        raise Refusal(problem, [{"missing": [*notation.missing, ""]}], line)
     if pd.api.types.is_datetime64_any_dtype(cells):
         local = cells.dt.tz_localize(None).to_numpy("datetime64[us]")
         return (
-            _steady(local, local - cells.to_numpy("datetime64[us]"), notes)
+            steady(local, local - cells.to_numpy("datetime64[us]"), journal)
             if cells.dt.tz
             else Times(local, local)
         )
     if pd.api.types.is_timedelta64_dtype(cells):
         days = (cells / pd.Timedelta(days=1)).to_numpy(float)
         return Times(days, days, "day")
-    if pd.api.types.is_numeric_dtype(cells):
-        return _dates_in_disguise(cells.to_numpy(float), str(cells.name), notes)
-    if len(cells) > _MANY_LABELS and (found := _many_timestamps(cells, dates, style, notes)):
-        return found
-    codes, distinct = pd.factorize(cells)
-    lines = cells.index[np.unique(codes, return_index=True)[1]]
-    return _labelled(
-        pd.Series(np.asarray(distinct, object), lines, object, cells.name), dates, style, notes
-    ).kept(codes)
-
-
-def _labelled(cells: pd.Series, dates: str | None, style: NumberStyle, notes: list[str]) -> Times:
-    """Distinct cells, each indexed by its first row."""
-    for line, cell in cells.items():
+    if notation.time_format is None:
+        if pd.api.types.is_numeric_dtype(cells):
+            return dates_in_disguise(cells.to_numpy(float), str(cells.name), journal)
+        if len(cells) > MANY_LABELS and (found := _many_timestamps(cells, notation, journal)):
+            return found
+    distinct = _distinct(cells)
+    for line, cell in distinct.cells.items():
         if isinstance(cell, Uncomputed):
             raise cell.error(line, cells.name)
+    parse = _labelled if notation.time_format is None else _patterned
+    return parse(distinct.cells, notation, journal).kept(distinct.of_rows)
+
+
+def either_order(label: object) -> Refusal:
+    choices = [{"dates": order} for order in DAY_FIRST]
+    return Refusal(f"Dates such as {label!r} could have the day or the month first.", choices)
+
+
+def _distinct(cells: pd.Series) -> _Distinct:
+    codes, distinct = pd.factorize(cells)
+    lines = cells.index[pd.Series(codes).drop_duplicates().index]
+    return _Distinct(pd.Series(np.asarray(distinct, object), lines, object, cells.name), codes)
+
+
+def _patterned(cells: pd.Series, notation: Notation, journal: Journal) -> Times:
+    pattern = notation.time_format or ""
+    # A spreadsheet's own dates need no pattern.
+    periods = [
+        parse_period(cell, None) if isinstance(cell, dt.date) else parse_with(cell, pattern) for cell in cells
+    ]
+    if None in periods:
+        unreadable = np.array([period is None for period in periods])
+        raise _not_a_period(cells, unreadable, f"does not fit the time format {pattern!r}", notation)
+    found = [period for period in periods if period]
+    if all(period.months == 12 for period in found):
+        years = np.array([period.start.year for period in found], float)
+        return Times(years, years, "year")
+    return _from_periods(found, journal)
+
+
+def _labelled(cells: pd.Series, notation: Notation, journal: Journal) -> Times:
     labels = relabelled([cell if isinstance(cell, dt.date | pd.Period) else clean(cell) for cell in cells])
     numeric = np.array([isinstance(label, str) and is_number(label) for label in labels])
     if numeric.all():
-        numbers = parse_numbers(pd.Series(labels, cells.index, object, cells.name), style, notes)
-        return _dates_in_disguise(numbers, str(cells.name), notes)
-    years = numeric & [bool(re.fullmatch(r"(1[789]|2[01])\d\d(\.0)?", str(label))) for label in labels]
+        # Decimal years may have a point in a table whose values have a comma.
+        decimal = evident_decimal(list(filter(None, map(written_digits, labels)))) or notation.decimal or "."
+        numbers = parse_numbers(pd.Series(labels, cells.index, object, cells.name), decimal, (), journal)
+        return dates_in_disguise(numbers, str(cells.name), journal)
+    years = numeric & [year_in(label) is not None for label in labels]
     finer = [label for label, year in zip(labels, years) if not year]
-    readings = {
-        order: [parse_period(label, first) for label in finer]
-        for order, first in _ORDERS.items()
-        if dates in (None, order)
-    }
-    valid = {order: [each for each in periods if each] for order, periods in readings.items() if all(periods)}
-    if valid:
-        return _with_years(_choose_order(valid, finer, notes), labels, years, notes)
-    if counted := counted_periods(list(map(str, labels))):
-        notes.append(
-            f"Read labels such as {cells.iloc[0]!r} as {counted[1] or 'period'}s in order, with no calendar."
-        )
-        return Times(counted[0], counted[0], counted[1])
-    best = min(readings.values(), key=lambda periods: periods.count(None))
-    bad = numeric.argmin() if numeric.mean() > 0.5 else np.flatnonzero(~years)[best.index(None)]
-    raise JaxdiffError(
-        f"Row {cells.index[bad]} of column {cells.name!r} holds {cells.iloc[bad]!r}, which is not a period "
-        f"like the others. Write it as 2019, 2019Q3, 2019-03 or 2019-03-31, or check --time and --dates. "
-        "--time '(row)' counts the rows in order."
-    )
-
-
-def _with_years(periods: list[Period], labels: list, years: np.ndarray, notes: list[str]) -> Times:
-    """A bare year among dates falls on the same day of its year as the first of them."""
-    local = np.array([period.start for period in periods], "datetime64[us]")
-    if not years.any():
-        return _steady(local, np.array([period.offset for period in periods], "timedelta64[m]"), notes)
-    stamps, first = np.empty(len(labels), "datetime64[us]"), pd.Timestamp(local.min())
-    stamps[~years] = local
-    stamps[years] = [
-        first + pd.DateOffset(years=int(labels[i][:4]) - first.year) for i in np.flatnonzero(years)
+    readings = [
+        [parse_period(label, day_first) for label in finer]
+        for order, day_first in DAY_FIRST.items()
+        if notation.dates in (None, order)
     ]
-    return Times(stamps, stamps, None, years)
+    if valid := [[each for each in periods if each] for periods in readings if all(periods)]:
+        if valid[0] != valid[-1]:
+            raise either_order(next(label for label, one, other in zip(finer, *valid) if one != other))
+        if _FISCAL_QUARTER.match(str(finer[0])):
+            journal.note(f"Dated fiscal quarters such as {finer[0]!r} as if each year began in January.")
+        return _from_periods(_with_years(valid[0], labels, years), journal)
+    if counted := counted_periods(list(map(str, labels))):
+        numbers, unit = counted
+        journal.note(
+            f"Read labels such as {cells.iloc[0]!r} as {unit or 'period'}s in order, with no calendar."
+        )
+        return Times(numbers, numbers, unit)
+    unreadable = ~numeric
+    if numeric.mean() <= 0.5:
+        unreadable = ~years
+        unreadable[~years] = [each is None for each in min(readings, key=lambda periods: periods.count(None))]
+    raise _not_a_period(cells, unreadable, "is not a period like the others", notation)
 
 
-def _steady(local: np.ndarray, offsets: np.ndarray, notes: list[str]) -> Times:
-    """Days keep their date when the clocks change. Times within a day must keep their spacing instead."""
-    if offsets.min() == offsets.max() or np.ptp(local - local.astype("datetime64[D]")) == np.timedelta64(0):
-        return Times(local, local)
-    instants = local - offsets
-    if np.ptp(instants - instants.astype("datetime64[D]")) == np.timedelta64(0):
-        days = local.astype("datetime64[D]").astype("datetime64[us]")
-        return Times(days, days)
-    latest = offsets[instants.argmax()]
-    notes.append(
-        f"The clocks change within the data, so all times are at UTC{latest / np.timedelta64(1, 'h'):+g}."
+def _not_a_period(cells: pd.Series, unreadable: np.ndarray, problem: str, notation: Notation) -> Refusal:
+    strays = cells[unreadable]
+    choices: list[Choice] = [{"time_format": each} for each in likely_patterns(list(cells))[:_MOST_PATTERNS]]
+    if len(strays) <= min(_MOST_STRAY_LABELS, len(cells) / 2):
+        choices.append({"missing": [*notation.missing, *map(str, strays)]})
+    return Refusal(
+        f"Row {strays.index[0]} of column {cells.name!r} holds {strays.iloc[0]!r}, which {problem}. Write it "
+        f"as 2019, 2019Q3, 2019-03 or 2019-03-31, or say how to read it.",
+        choices or [{"time_format": None} if notation.time_format else {"time": ROW}],
+        strays.index[0],
+        strays.iloc[0],
     )
-    return Times(instants + latest, local)
 
 
-def _many_timestamps(
-    cells: pd.Series, dates: str | None, style: NumberStyle, notes: list[str]
-) -> Times | None:
+def _with_years(finer: list[Period], labels: list, years: np.ndarray) -> list[Period]:
+    """A bare year among dates falls on the same day of its year as the first of them."""
+    first = pd.Timestamp(min(period.start for period in finer))
+    others = iter(finer)
+    return [
+        Period(first + pd.DateOffset(years=int(label[:4]) - first.year), 12) if is_year else next(others)
+        for label, is_year in zip(labels, years)
+    ]
+
+
+def _from_periods(periods: list[Period], journal: Journal) -> Times:
+    starts, months, offsets = zip(*periods)
+    times = steady(np.array(starts, "datetime64[us]"), np.array(offsets, "timedelta64[m]"), journal)
+    return times.with_lengths(np.array(months))
+
+
+def _many_timestamps(cells: pd.Series, notation: Notation, journal: Journal) -> Times | None:
     """A log's times are nearly all different, but its dates and its times of day are few."""
     import pyarrow
     from pyarrow import compute
@@ -135,8 +162,8 @@ def _many_timestamps(
     try:
         text = pyarrow.array(cells, pyarrow.large_string())
         if re.fullmatch(r"\d{10}(\d{3})?", cells.iloc[0]):
-            return _dates_in_disguise(
-                compute.cast(text, pyarrow.float64()).to_numpy(), str(cells.name), notes
+            return dates_in_disguise(
+                compute.cast(text, pyarrow.float64()).to_numpy(), str(cells.name), journal
             )
         if re.fullmatch(r"\d{4}-\d\d-\d\d[T ][\d:.]+", cells.iloc[0]):
             local = compute.cast(text, pyarrow.timestamp("ns")).to_numpy().astype("datetime64[us]")
@@ -144,75 +171,19 @@ def _many_timestamps(
     except (pyarrow.ArrowInvalid, pyarrow.ArrowTypeError):
         if not pd.api.types.is_string_dtype(cells):
             return None
-    parts = compute.extract_regex(text, _DATE_AND_CLOCK)
+    if not re.match(DATE_AND_CLOCK, cells.iloc[0]):
+        return None
+    parts = compute.extract_regex(text, DATE_AND_CLOCK)
     if parts.null_count:
         return None
     date, clock, rest = (compute.struct_field(parts, name) for name in ("date", "clock", "rest"))
-    codes, distinct = pd.factorize(
-        pd.arrays.ArrowExtensionArray(
-            compute.binary_join_element_wise(clock, rest, pyarrow.scalar("", clock.type))
-        )
-    )
+    time_of_day = compute.binary_join_element_wise(clock, rest, pyarrow.scalar("", clock.type))
+    codes, distinct = pd.factorize(pd.arrays.ArrowExtensionArray(time_of_day))
     clocks = [period for each in distinct if (period := parse_period(f"1970-01-01 {each}", None))]
     if len(clocks) < len(distinct):
         return None
-    days, names = pd.factorize(pd.arrays.ArrowExtensionArray(date))
-    lines = cells.index[np.unique(days, return_index=True)[1]]
-    midnight = _labelled(pd.Series(list(names), lines, object, cells.name), dates, style, notes).values[days]
+    days = _distinct(pd.Series(pd.arrays.ArrowExtensionArray(date), cells.index, name=cells.name))
+    midnight = _labelled(days.cells, notation, journal).values[days.of_rows]
     into_day = np.array([each.start for each in clocks], "datetime64[us]") - np.datetime64(0, "us")
-    return _steady(
-        midnight + into_day[codes], np.array([each.offset for each in clocks], "timedelta64[m]")[codes], notes
-    )
-
-
-def _dates_in_disguise(numbers: np.ndarray, header: str, notes: list[str]) -> Times:
-    """Turn 20190331, 201903, Unix times and Excel's day counts into dates; leave other numbers alone."""
-    if not np.isfinite(numbers).all():
-        raise JaxdiffError(f"Column {header!r} has a time that is not finite. Correct or remove that row.")
-
-    def found(stamps: pd.DatetimeIndex, form: str) -> Times:
-        notes.append(f"Read numbers such as {low:.0f} in {header!r} as {form}.")
-        return Times(stamps.to_numpy("datetime64[us]"), stamps.to_numpy("datetime64[us]"))
-
-    low, high = numbers.min(), numbers.max()
-    if low < _EXCEL_DAYS[0] or (numbers % 1).any():
-        return Times(numbers, numbers)
-    for size, form in ((100, "%Y%m"), (10_000, "%Y%m%d")):
-        if low >= _FIRST_YEAR * size and high < _LAST_YEAR * size:
-            stamps = pd.to_datetime(numbers.astype(int).astype(str), format=form, errors="coerce")
-            if not stamps.isna().any():
-                return found(stamps, "dates")
-    for per_second, unit in ((1, "s"), (1000, "ms")):
-        if (
-            _UNIX_SECONDS[0] < low / per_second
-            and high / per_second < _UNIX_SECONDS[1]
-            and re.search("stamp|epoch|unix|creat|date|^ts$", header.lower())
-        ):
-            return found(pd.to_datetime(numbers.astype("int64"), unit=unit), "Unix times")
-    if high < _EXCEL_DAYS[1] and re.search(r"date|month|quarter|year|week", header.lower()):
-        gaps = np.diff(np.unique(numbers))
-        if "date" in header.lower() or (len(gaps) and gaps.min() >= DAYS["week"]):
-            return found(pd.to_datetime(numbers, unit="D", origin=_EXCEL_EPOCH), "Excel dates")
-    return Times(numbers, numbers)
-
-
-def _choose_order(readings: dict[str, list[Period]], labels: list, notes: list[str]) -> list[Period]:
-    first, *others = readings.values()
-    if not others or first == others[0]:
-        return first
-    example = next(label for label, one, other in zip(labels, first, others[0]) if one != other)
-    # Dots are a day-first custom. Otherwise only one order giving a steady calendar settles it.
-    steady = ["day-first"] if "." in example[:3] else [key for key in readings if _regular(readings[key])]
-    if len(steady) != 1:
-        raise AmbiguityError(
-            f"Dates such as {example!r} could have the day or the month first.",
-            [{"dates": order} for order in _ORDERS],
-        )
-    notes.append(f"Read dates such as {example!r} as {steady[0]} (--dates overrides).")
-    return readings[steady[0]]
-
-
-def _regular(periods: list[Period]) -> bool:
-    starts = np.array([each.start for each in periods], "datetime64[us]")
-    gaps = np.diff(np.unique(starts)) / np.timedelta64(1, "D")
-    return len(gaps) < 2 or gaps.max() <= _STEADY_GAPS * gaps.min()
+    offsets = np.array([each.offset for each in clocks], "timedelta64[m]")
+    return steady(midnight + into_day[codes], offsets[codes], journal)

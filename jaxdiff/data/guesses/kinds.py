@@ -1,89 +1,64 @@
 """Whether values are cumulative adopters, new adopters or active users."""
 
-from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from jaxdiff.data.tidy.columns import words
-from jaxdiff.errors import AmbiguityError, unknown, warn
+from jaxdiff.data import vocabulary
+from jaxdiff.data.container import KINDS
+from jaxdiff.data.dates.labels import looks_like_date
+from jaxdiff.data.journal import Journal
+from jaxdiff.data.layout.table import Table
+from jaxdiff.data.recipe import Recipe
+from jaxdiff.data.series.assemble import pad
+from jaxdiff.data.tidy.measures import label_of, percentages
+from jaxdiff.data.tidy.rows import Rows
+from jaxdiff.data.vocabulary import word_set, words
+from jaxdiff.errors import Refusal
 
-KINDS = ("cumulative", "new", "active")
-_MONEY = {"revenue", "revenues", "income", "turnover", "bookings", "umsatz", "ingresos", "fatturato", "omzet"}
+_MONEY = word_set("revenue revenues income turnover bookings umsatz ingresos fatturato omzet")
 # The first match wins, so "new subscribers" is a flow and "cumulative sales" is a total.
 _CLUES = (
-    (
-        "cumulative",
-        {
-            "kumuliert",
-            "acumulado",
-            "acumuladas",
-            "cumulé",
-            "cumulées",
-            "cumulative",
-            "cumulated",
-            "cum",
-            "running",
-            "accumulated",
-            "lifetime",
-        },
-    ),
-    ("active", {"active", "mau", "dau", "wau"}),
-    ("new", {"neue", "nuevos", "nouveaux", "nuovi", "new", "additions", "adds"}),
-    ("cumulative", {"adopters"}),
-    (
-        "new",
-        {"sales", "sold", "units", "shipments", "adoptions", "downloads", "signups", "installs", "purchases"},
-    ),
-    (
-        "new",
-        {
-            "ventas",
-            "ventes",
-            "vendite",
-            "vendas",
-            "verkäufe",
-            "absatz",
-            "verkoop",
-            "orders",
-            "quantity",
-            "qty",
-        },
-    ),
-    ("new", _MONEY),
-    (
-        "active",
-        {"nutzer", "abonnenten", "abonados", "usuarios", "abonnés", "utilisateurs", "utenti", "gebruikers"},
-    ),
-    ("active", {"users", "subscribers", "subscriptions", "customers", "members", "players", "households"}),
-    ("active", {"penetration", "people", "share", "pct", "percent", "percentage", "%"}),
+    ("cumulative", vocabulary.RUNNING),
+    ("active", word_set("active mau dau wau")),
+    ("new", word_set("new neue nuevos nouveaux nuovi additions adds gained")),
+    ("cumulative", word_set("adopters")),
+    ("new", word_set("sales sold units shipments adoptions downloads signups installs purchases orders")),
+    ("new", word_set("ventas ventes vendite vendas verkäufe absatz verkoop quantity qty") | _MONEY),
+    ("active", word_set("nutzer abonnenten abonados usuarios abonnés utilisateurs utenti gebruikers")),
+    ("active", word_set("users subscribers subscriptions customers members players households")),
+    ("active", word_set("penetration people share pct percent percentage %")),
 )
-PERCENT_WORDS = {"%", "pct", "percent", "percentage", "share", "prozent", "porcentaje", "pourcentage"}
-_NOT_A_PART = {"price", "growth", "change", "yoy", "earnings"}
-_UNIT_HEADERS = {"unit", "units", "einheit", "unidad", "unité"}
-_SAMPLE = 200
-_MANY_RISES = 3
 _MEANINGS = (
     "cumulative is a running total, new is sales or sign-ups in each period, and active is current users"
 )
-_RISES_TO_LEVEL_OFF = 7  # among fewer, two small ones may be chance
+_ROWS_TO_JUDGE_A_KIND = 20_000
+_MANY_RISES = 3
+_LEAST_CHANGES = 3
+_SHOWN = 60  # characters of a header
+_NOISE_IN_A_TOTAL = 0.1  # a running total ends no further below its top than this share
 
 
-def check_kind(kind: str) -> str:
-    if str(kind).lower() not in KINDS:
-        raise unknown("kind", kind, KINDS)
-    return kind.lower()
-
-
-def infer_kind(texts: list[str], values: np.ndarray, percent: bool, notes: list[str]) -> str:
-    """Infer from the header or title in `texts`, checked against the series' shape; or else from that alone.
-
-    `values` are series x points, in order of time.
-    """
+def propose_kind(table: Table, rows: Rows, recipe: Recipe, journal: Journal) -> Recipe:
+    """From the header or the title, or else from the series' shape."""
+    if recipe.kind is not None or recipe.observes_both:
+        return recipe
+    if recipe.count:
+        return replace(recipe, kind="new")
+    values = _in_order(rows)
     changes = np.diff(values)
-    never_falls = not (changes < 0).any() and np.isfinite(changes).sum() >= 3
-    for text in texts:
-        found, source = words(text), repr(text.splitlines()[0][:60]) if text else ""
+    enough = np.isfinite(changes).sum() >= _LEAST_CHANGES
+    never_falls = bool(enough and not (changes < 0).any())
+    percent = percentages(table, rows, recipe).all()
+
+    def taken(kind: str, reason: str) -> Recipe:
+        journal.note(f"Took the values as {kind}, {reason} (--kind overrides).")
+        return replace(recipe, kind=kind)
+
+    names = " ".join(map(str, recipe.value_columns))
+    headings = " ".join(map(table.heading, recipe.value_columns))
+    for text in (names, headings, label_of(table, recipe), table.title):
+        found = words(text)
         kind = next((kind for kind, clues in _CLUES if found & clues), None)
         if kind == "new" and percent:
             break
@@ -93,49 +68,39 @@ def infer_kind(texts: list[str], values: np.ndarray, percent: bool, notes: list[
             and "total" in found
             and not (found & _MONEY and _starts_high(values))
         ):
-            raise AmbiguityError(
-                f"{text!r} could be a running total or each period's total.", _choices("cumulative", "new")
-            )
+            choices = [{"kind": "cumulative"}, {"kind": "new"}]
+            raise Refusal(f"{text[:_SHOWN]!r} could be a running total or each period's total.", choices)
         if kind:
-            notes.append(f"Took the values as {kind}, from {source} (--kind overrides).")
-            if kind == "new" and never_falls and _levels_off(changes):
-                warn(
-                    f"{source} reads as each period's, but it rises and levels off like a running total. If "
-                    f"it is one, use --kind cumulative."
-                )
-            return kind
+            return taken(kind, f"from {text.splitlines()[0][:_SHOWN]!r}")
     if percent:
         # A percentage is a level, whatever the header says it is a percentage of.
-        kind = "cumulative" if never_falls else "active"
-        notes.append(f"Took the values as {kind}, because they are percentages (--kind overrides).")
-        return kind
-    if not never_falls:
-        raise AmbiguityError(
-            f"Neither the header nor the shape says what the values count: {_MEANINGS}.", _choices(*KINDS)
+        return taken("cumulative" if never_falls else "active", "because they are percentages")
+    if enough and not (changes > 0).any() and len(rows.names) > 1 and all(map(looks_like_date, rows.names)):
+        return taken("active", "because they are cohorts that only shrink")
+    if never_falls:
+        journal.doubt(
+            "Took the values as cumulative, because they never fall. They may be sales, or current users.",
+            {"kind": "new"},
+            {"kind": "active"},
         )
-    notes.append("Took the values as cumulative, because they never fall (--kind overrides).")
-    warn(notes[-1])
-    return "cumulative"
+        return replace(recipe, kind="cumulative")
+    falls = np.nansum(changes, axis=1) + values[:, 0] < (1 - _NOISE_IN_A_TOTAL) * np.fmax.reduce(
+        values, axis=1
+    )
+    choices = [{"kind": kind} for kind in (KINDS[1:] if falls.mean() > 0.5 else KINDS)]
+    raise Refusal(f"Neither the header nor the shape says what the values count: {_MEANINGS}.", choices)
 
 
-def _choices(*kinds: str) -> list[dict[str, str]]:
-    return [{"kind": kind} for kind in kinds]
+def _in_order(rows: Rows) -> np.ndarray:
+    """Some of the values as series x points, to judge their shape by."""
+    known = np.flatnonzero(~np.isnan(rows.values[:_ROWS_TO_JUDGE_A_KIND, -1]))
+    times = rows.times.values[known].astype(float)
+    values = rows.values[known, -1:]
+    order = np.lexsort((values[:, 0], times))
+    series = rows.series[known][order]
+    return pad(series, series.max(initial=0) + 1, times[order], values[order])[1][..., 0]
 
 
 def _starts_high(values: np.ndarray) -> bool:
     """A running total starts with one period's takings, which are about as large as its later rises."""
     return bool(np.nanmedian(values[:, 0]) > _MANY_RISES * np.nanmedian(np.diff(values)))
-
-
-def _levels_off(changes: np.ndarray) -> bool:
-    rises = changes[0][~np.isnan(changes[0])]
-    return len(rises) >= _RISES_TO_LEVEL_OFF and rises[-2:].max() < rises.max() / _MANY_RISES
-
-
-def are_percentages(texts: list[str], frame: pd.DataFrame, values: list[Hashable]) -> bool:
-    """By the header or title in `texts`, by a column that names the unit, or by % signs in the cells."""
-    units = [frame[name].dropna().unique() for name in frame.columns if words(name) & _UNIT_HEADERS]
-    texts = [*texts, *(str(unit[0]) for unit in units if len(unit) == 1)]
-    cells = (cell for name in values for cell in frame[name].iloc[:_SAMPLE])
-    named = any(words(text) & PERCENT_WORDS and not words(text) & _NOT_A_PART for text in texts)
-    return named or any(isinstance(cell, str) and cell.endswith("%") for cell in cells)

@@ -1,85 +1,121 @@
 """Giving every column its role: as the user said, and by a guess where they did not."""
 
 from collections.abc import Hashable
-from typing import NamedTuple
+from dataclasses import replace
 
 import pandas as pd
 
-from jaxdiff.data.guesses import headers
-from jaxdiff.data.guesses.date_parts import joined_time
+from jaxdiff.data import vocabulary
+from jaxdiff.data.dates.parts import ROW
+from jaxdiff.data.guesses.date_parts import guess_date_parts
 from jaxdiff.data.guesses.series import guess_series
-from jaxdiff.data.guesses.times import ROW, guess_time
-from jaxdiff.data.guesses.values import guess_cap, guess_values
-from jaxdiff.data.tidy.columns import contents, named, words
-from jaxdiff.errors import JaxdiffError, listing
+from jaxdiff.data.guesses.times import ages_of_cohorts, guess_end_dates, guess_time
+from jaxdiff.data.guesses.values import guess_values
+from jaxdiff.data.journal import Journal
+from jaxdiff.data.layout.table import Table
+from jaxdiff.data.recipe import NO_COLUMN, Recipe
+from jaxdiff.data.tidy.columns import as_list, contents
+from jaxdiff.data.tidy.rows import cap_column, time_cells
+from jaxdiff.errors import JaxdiffError, Refusal, closest, listing
 
 _ROWS_TO_JUDGE_A_LOG = 50_000
 
 
-class Roles(NamedTuple):
-    time: Hashable
-    values: list[Hashable]  # none if rows are counted
-    by: list[Hashable]
-    covariates: list[Hashable]
-    cap: Hashable | None
-
-
-class Stated(NamedTuple):
-    """The columns that the user named."""
-
-    time: list[Hashable]
-    values: list[Hashable]
-    by: list[Hashable]
-    covariates: list[Hashable]
-
-
-def assign_roles(
-    frame: pd.DataFrame, stated: Stated, count: bool, log: bool, notes: list[str]
-) -> tuple[pd.DataFrame, Roles]:
-    """`log` says that rows will be gathered, and `count` that they need no values."""
-    if ROW in stated.time:
-        frame = frame.assign(**{ROW: frame.index})
-    times, values, by, covariates = ([named(frame, name) for name in names] for names in stated)
-    taken = [*values, *by, *covariates]
-    if len({*times, *taken}) < len(times) + len(taken):
-        raise JaxdiffError(
-            "A column is given two roles. Name different ones for time, value, by and covariates."
-        )
-    frame, time = joined_time(frame, times, taken, notes)
-    sample = frame.iloc[:_ROWS_TO_JUDGE_A_LOG] if log else frame
-    held, guessed = contents(sample.drop(columns=taken + [time] * (time is not None))), []
-    if (cap := guess_cap(held)) is not None and (values or list(held.values()).count("number") > 1):
+def propose_roles(table: Table, recipe: Recipe, journal: Journal) -> Recipe:
+    recipe = _with_columns_found(table, recipe)
+    frame = table.frame.iloc[:_ROWS_TO_JUDGE_A_LOG] if recipe.gathers else table.frame
+    held = contents(frame.drop(columns=recipe.named_columns, errors="ignore"), recipe.notation)
+    guessed = []
+    cap = cap_column(table, recipe)
+    if cap is not None and (recipe.value_columns or list(held.values()).count("number") > 1):
         del held[cap]
         guessed.append(f"the cap from {cap!r}")
-    else:
-        cap = None
-    if time is None:
-        time, reason = guess_time(sample, held, bool(values) or count) or _row_labels(frame, held, by)
-        if time == ROW:
-            frame, sample = (each.assign(**{ROW: each.index}) for each in (frame, sample))
-        guessed.append(f"time from {'the row labels' if time == ROW else repr(time)}, {reason}")
-        held.pop(time, None)
-    if not by and not count and (by := guess_series(sample, held, time, log)):
-        guessed.append(f"series from {listing(map(repr, by))}")
-        for name in (name for name in by if words(name) & headers.WHAT_IS_MEASURED):
-            notes.append(
+
+    recipe = _with_time(frame, held, recipe, guessed, journal)
+    held = {name: content for name, content in held.items() if name not in recipe.named_columns}
+    if not as_list(recipe.by):
+        by = (
+            []
+            if recipe.count
+            else guess_series(frame, held, time_cells(frame, recipe, Journal()), recipe.gathers)
+        )
+        recipe = replace(recipe, by=by or NO_COLUMN)
+        guessed += [f"series from {listing(map(repr, by))}"] if by else []
+        for name in (name for name in by if vocabulary.words(name) & vocabulary.WHAT_IS_MEASURED):
+            journal.note(
                 f"{name!r} holds different measures, each read as a series (--where '{name}=...' keeps one)."
             )
-    if not values and not count:
-        values = guess_values(sample, {name: held[name] for name in held if name not in by}, by, notes)
+    if not recipe.value_columns and not recipe.count:
+        held = {name: content for name, content in held.items() if name not in recipe.name_columns}
+        values = guess_values(frame, held, recipe.name_columns, journal)
+        recipe = replace(recipe, value=values)
         guessed.append(
             f"{'values' if len(values) == 1 else 'a series each'} from {listing(map(repr, values), 5)}"
         )
     if guessed:
-        notes.append(f"Took {'; '.join(guessed)}.")
-    return frame, Roles(time, values, by, covariates, cap)
+        journal.note(f"Took {'; '.join(guessed)}.")
+    return recipe
 
 
-def _row_labels(frame: pd.DataFrame, held: dict[Hashable, str], by: list[Hashable]) -> tuple[Hashable, str]:
-    if by or "text" in held.values():
-        raise JaxdiffError(
-            f"Found no column of times among {listing(map(repr, frame.columns))}. Name it with --time "
-            f"(time= in Python); it must hold numbers or dates with a year. --time '(row)' counts the rows "
-            f"in order."
+def _with_time(
+    frame: pd.DataFrame, held: dict[Hashable, str], recipe: Recipe, guessed: list[str], journal: Journal
+) -> Recipe:
+    stated = recipe.time_columns
+    if len(stated) > 1 or stated == [ROW]:
+        return recipe
+    dated = [name for name, content in held.items() if content == "date"]
+    free = frame[[name for name in frame if name in held or name in stated]]
+    if recipe.time_format is None and (parts := guess_date_parts(free, dated, next(iter(stated), None))):
+        guessed.append(f"time from {listing(map(repr, parts))}")
+        return replace(recipe, time=parts)
+    if stated:
+        time = stated[0]
+    else:
+        time, reason = guess_time(
+            frame, held, bool(recipe.value_columns or recipe.count), bool(recipe.name_columns)
         )
-    return ROW, "for want of a time column"
+        if not recipe.gathers and not recipe.name_columns and (ages := ages_of_cohorts(frame, held, time)):
+            guessed.append(f"ages from {ages!r}, and a series for each cohort in {time!r}")
+            return replace(recipe, time=ages, by=time)
+        guessed.append(f"time from {'the row labels' if time == ROW else repr(time)}, {reason}")
+    if recipe.count and (ends := guess_end_dates(frame, held, time)) is not None:
+        if recipe.kind == "active" and not stated:
+            guessed.append(f"the end of each row from {ends!r}")
+            return replace(recipe, time=[time, ends])
+        if recipe.kind != "new":
+            journal.doubt(
+                f"Rows are counted by {time!r} alone, so the end dates in {ends!r} are ignored. You may want "
+                "the number that are active.",
+                {"time": [time, ends], "kind": "active"},
+            )
+    return replace(recipe, time=time)
+
+
+def _with_columns_found(table: Table, recipe: Recipe) -> Recipe:
+    """The columns that the user named, as the table spells them."""
+
+    def found(keyword: str, names: list[Hashable]) -> list[Hashable]:
+        columns = []
+        for name in names:
+            try:
+                columns.append(name if name in (ROW, NO_COLUMN) else table.column_named(name))
+            except JaxdiffError as error:
+                mended = [
+                    [close if each == name else each for each in names]
+                    for close in closest(name, table.frame)
+                ]
+                choices = [{keyword: each[0] if len(each) == 1 else each} for each in mended]
+                raise Refusal(str(error), choices if not recipe.observes_both else []) from None
+        return columns
+
+    values = found("value", recipe.value_columns)
+    recipe = replace(
+        recipe,
+        time=found("time", recipe.time_columns) or None,
+        value=dict(zip(("adopters", "active"), values)) if recipe.observes_both else values or None,
+        by=found("by", as_list(recipe.by)) or None,
+        covariates=found("covariates", recipe.covariate_columns) or None,
+    )
+    if len(set(recipe.named_columns)) < len(recipe.named_columns):
+        raise Refusal("A column is given two roles. Name different ones for time, value, by and covariates.")
+    return recipe

@@ -1,7 +1,6 @@
 """From parsed long columns to the padded arrays of `Data`."""
 
-from collections.abc import Callable, Hashable, Mapping
-from functools import cache
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -31,30 +30,30 @@ def pad(
     return padded_times, padded
 
 
-def assemble(rows: Rows, clock: Clock, cap: Hashable | None, advise: Callable[[], str]) -> Data:
-    """Build `Data`. The kind is provisional, and series that cannot be used carry their fault.
-
-    `advise` says what to do about rows that share a time.
-    """
-    (codes, names), times = pd.factorize(rows.labels), clock.numbers(rows.times.values)
-    count, observed = len(names), ~np.isnan(rows.values).all(axis=1)
-    padded_times, padded = pad(codes[observed], count, times[observed], rows.values[observed])
+def assemble(rows: Rows, clock: Clock, cap: Hashable | None) -> Data:
+    """Build `Data`. The kind is provisional, and series that cannot be used carry their fault."""
+    times = clock.numbers(rows.times.values)
+    count = len(rows.names)
+    observed = ~np.isnan(rows.values).all(axis=1)
+    padded_times, padded = pad(rows.series[observed], count, times[observed], rows.values[observed])
     padded = np.ascontiguousarray(padded.transpose(0, 2, 1))
 
     def beside(columns: list[Hashable]) -> Covariates | None:
-        given = rows.drivers[columns].notna().any(axis=1).to_numpy()
         if not columns:
             return None
-        arrays = pad(codes[given], count, times[given], rows.drivers[columns].to_numpy(float)[given])
-        return Covariates(tuple(map(str, columns)), *arrays)
+        drivers = rows.drivers[columns].to_numpy(float)
+        given = ~np.isnan(drivers).all(axis=1)
+        return Covariates(
+            tuple(map(str, columns)), *pad(rows.series[given], count, times[given], drivers[given])
+        )
 
     return Data(
-        names=np.fromiter(names.tolist(), object, count),
+        names=rows.names,
         times=padded_times,
         values=padded,
         steps=steps_between(padded_times),
         launches=np.full(count, np.nan),
-        faults=_faults(padded_times, padded, clock, cache(advise)),
+        faults=_faults(padded_times, padded, clock),
         kind="active",
         clock=clock,
         covariates=beside([name for name in rows.drivers if name != cap]),
@@ -76,16 +75,10 @@ def launch_times(data: Data, launch: object) -> np.ndarray:
     return launches
 
 
-def _faults(times: np.ndarray, values: np.ndarray, clock: Clock, advise: Callable[[], str]) -> np.ndarray:
+def _faults(times: np.ndarray, values: np.ndarray, clock: Clock) -> np.ndarray:
     faults = np.full(len(times), "", object)
-
-    def when(row: np.integer, found: np.ndarray) -> str:
-        return clock.text_at(times[row, np.argmax(found[row])])
-
     infinite = np.isinf(values).any(axis=1)
     for row in np.flatnonzero(infinite.any(axis=1)):
-        faults[row] = f"The value at {when(row, infinite)} is not finite. Correct it or leave it empty."
-    repeated = np.diff(times, axis=1) == 0
-    for row in np.flatnonzero(repeated.any(axis=1)):
-        faults[row] = f"The time {when(row, repeated)} is a duplicate. {advise()}"
+        when = clock.text_at(times[row, infinite[row].argmax()])
+        faults[row] = f"The value at {when} is not finite. Correct it, or leave it out with --missing inf."
     return faults

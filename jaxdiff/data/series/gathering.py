@@ -5,166 +5,179 @@ import pandas as pd
 
 from jaxdiff import limits
 from jaxdiff.data.clock import DAYS, Clock
-from jaxdiff.data.dates.column import Times
 from jaxdiff.data.dates.periods import period_starts
+from jaxdiff.data.dates.times import Times
+from jaxdiff.data.journal import Journal
+from jaxdiff.data.recipe import Recipe
+from jaxdiff.data.series.coverage import DAY, NEAREST, Coverage, is_coarser_than
 from jaxdiff.data.tidy.rows import Rows
-from jaxdiff.errors import JaxdiffError, listing
+from jaxdiff.data.tidy.selection import Selection
+from jaxdiff.errors import Refusal, listing
 
-# Whether a period is unfinished is judged against the longest gap among this many of the nearest times.
-_NEAREST = 30
-# Events come at random, so the silence at a log's edge must be clearly longer than any other.
-_CLEARLY_LONGER = 1.5
-_DAY = np.timedelta64(1, "D")
-_SAME_GAP = 1.2  # calendar steps, such as months, differ in length by less than this ratio
-_MOST_TIES = 0.4  # of the rows of one running total
-_NIGHT = 0.02  # of a period
-_ROUNDED_TIME = 1e-3  # of a time unit, as in decimal years
-_ROWS_TO_TELL_A_LOG = 50_000
+# A sum over days is kept without a few of them, which may be holidays. One over weeks or months needs all.
+_TOLERATED_ABSENCE = 0.25
 
 
-def gathered(rows: Rows, every: str | None, count: bool, kind: str, covered: Times, notes: list[str]) -> Rows:
-    """Sales and counts add up, and a level takes its last.
+def adds_up(recipe: Recipe) -> bool:
+    return bool(recipe.count or recipe.kind == "new")
 
-    `covered` includes the times of series left out.
-    """
+
+def gathered(selection: Selection, recipe: Recipe, journal: Journal) -> Rows:
+    """Sales and counts add up, and a level takes its last."""
+    rows = selection.rows
+    every = recipe.every
     # A day is the calendar's, however the clocks change in it.
     times, all_times = (
-        each.values if every in (None, "hour") else each.local for each in (rows.times, covered)
+        each.values if every in (None, "hour") else each.local for each in (rows.times, selection.covered)
     )
-    periods, finished = _periods(times, all_times, every, rows.times.unit)
-    codes, names = pd.factorize(rows.labels)
-    limits.at_most(
-        len(names) * len(periods), limits.CELLS, "series times periods", "Gather into longer periods."
-    )
-    cells = codes * len(periods) + np.searchsorted(periods, times, side="right") - 1
-    shape, adding = (len(names), len(periods)), count or kind == "new"
-    present = np.bincount(cells, minlength=np.prod(shape)).reshape(shape) > 0
-    if adding:
-        values = _sums(rows, cells, shape, count or _is_log(codes, times), notes)
-        values = np.nancumsum(values, axis=1) if kind != "new" else values
-        notes.append(f"{'Counted' if count else 'Added up'} the rows of each {every or 'time'}.")
+    is_log = adds_up(recipe) and recipe.absent == "zero"
+    edges = _edges(all_times if is_log else times, every, selection.clock.unit)
+    shape = (len(rows.names), len(edges) - 1)
+    limits.at_most(shape[0] * shape[1], limits.CELLS, "series times periods", "Gather into longer periods.")
+    own = Coverage.of(rows.series, times, edges)
+    whole = own if shape[0] == 1 and len(times) == len(all_times) else Coverage.of(0, all_times, edges)
+    if every and rows.times.dated and (days := is_coarser_than(every, whole)):
+        raise Refusal(f"The rows are {days:g} days apart, so they cannot be gathered into each {every}.")
+
+    def periods_named(which: np.ndarray) -> str:
+        periods = listing(map(Clock.of(edges, every).text, edges[:-1][which.any(axis=0)]), 6)
+        series = which.any(axis=1)
+        return periods if (which == which[0]).all() else f"{periods} of {listing(rows.names[series], 5)}"
+
+    cells = rows.series * shape[1] + np.searchsorted(edges, times, side="right") - 1
+    periods = np.arange(shape[1])
+    last = np.full(shape[0], shape[1] - 1) if is_log else own.period_at(own.last)
+    kept = (periods >= own.period_at(own.first)[:, None]) & (periods <= last[:, None])
+    partial = kept & _partial(own, whole, is_log, recipe)
+    if partial.any():
+        journal.note(f"Left out {periods_named(partial)}, which the data cover only in part.")
+    kept &= ~partial
+
+    if adds_up(recipe):
+        journal.note(f"{'Counted' if recipe.count else 'Added up'} the rows of each {every or 'time'}.")
+        values = _sums(rows, cells, shape, is_log, journal)
+        empty = kept & (np.bincount(cells, minlength=np.prod(shape)).reshape(shape) == 0)
+        if is_log and empty.any():
+            journal.note(
+                f"Took {periods_named(empty)} as zero, for want of rows (--absent missing overrides)."
+            )
+            _doubt_silent_series(rows.names, own, empty, journal)
+        if not is_log:
+            absent = np.where(empty, 1, kept * own.missing_shares())
+            tolerated = np.where(own.shortest_gap < DAYS["week"] * DAY, _TOLERATED_ABSENCE, 0)[:, None]
+            if (short := absent > tolerated).any():
+                journal.note(
+                    f"Left out {periods_named(short)}, where rows are missing (--absent zero overrides)."
+                )
+            if (nearly_whole := (absent > 0) & ~short).any():
+                journal.note(f"A few rows are missing in {periods_named(nearly_whole)}, and add nothing.")
+            values[short] = np.nan
+        values = values if recipe.kind == "new" else np.nancumsum(values, axis=1)
     else:
-        _refuse_mixed_levels(rows, codes, times, kind)
-        ordered = pd.DataFrame(rows.values).assign(cell=cells).iloc[np.lexsort((rows.values[:, 0], times))]
-        values = ordered.groupby("cell").last().reindex(range(np.prod(shape))).to_numpy().reshape(*shape, -1)
-        notes.append(f"Took the last value of each {every}.")
-    # A level's first value is sound even in a part of a period, and so is the last of current users.
-    finished[0] |= kind != "new"
-    finished[-1] |= kind in ("active", "both")
-    if not finished.all():
-        clock = Clock.of(periods, every)
-        left_out = listing(map(clock.text, periods[~finished]))
-        notes.append(f"Left out {left_out}, which the data cover only in part.")
-    series, period = np.nonzero((present.cumsum(axis=1) > 0) & finished)
+        journal.note(f"Took the last value of each {every}.")
+        values = _last_values(rows, cells, shape, times, recipe)
+        if (empty := kept & np.isnan(values).all(axis=-1)).any():
+            journal.note(f"There is no value for {periods_named(empty)}.")
+
+    series, period = np.nonzero(kept)
     if not len(series):
-        raise JaxdiffError(f"The data do not cover one whole {every}. Gather them into shorter periods.")
-    drivers = rows.drivers.groupby(cells).mean().reindex(series * len(periods) + period)
-    stamps = Times(periods[period], periods[period], every or rows.times.unit)
-    return Rows(pd.Series(np.asarray(names, object)[series]), stamps, values[series, period], drivers)
+        shorter = [{"every": name} for name in reversed(DAYS) if DAYS[name] < DAYS[every or "year"]]
+        raise Refusal(
+            f"The data do not cover one whole {every}. Gather them into shorter periods.", shorter[:2]
+        )
+    drivers = rows.drivers
+    if drivers.shape[1]:
+        drivers = drivers.groupby(cells).mean().reindex(series * shape[1] + period)
+    places = np.zeros(shape[0], int)
+    places[rows.series] = rows.places
+    stamps = Times(edges[period], edges[period], every or selection.clock.unit)
+    return Rows(rows.names, series, stamps, values[series, period], drivers, places[series])
 
 
-def without_ties(rows: Rows, notes: list[str]) -> Rows:
-    """In a running total, events at the same time leave the last and largest value."""
-    table = pd.DataFrame(
-        {"series": pd.factorize(rows.labels)[0], "time": rows.times.values, "value": rows.values[:, 0]}
-    )
-    table = table.dropna().sort_values(["series", "time", "value"])
-    tied = table.duplicated(["series", "time"], keep="last")
-    # Two series in one column would tie at most times, and would not rise throughout.
-    if not tied.any() or tied.mean() > _MOST_TIES or (table.groupby("series").value.diff() < 0).any():
-        return rows
-    notes.append(f"Kept the last running total at each of {tied.sum():,} repeated time(s).")
-    return rows.kept(~np.isin(np.arange(len(rows.values)), table.index[tied]))
-
-
-def _periods(
-    times: np.ndarray, all_times: np.ndarray, every: str | None, unit: str | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The start of every period from the first to the last, and whether the data cover each."""
+def _edges(times: np.ndarray, every: str | None, unit: str | None) -> np.ndarray:
+    """The start of every period from the first to the last, and of the one after that."""
     if times.dtype.kind != "M":
-        return _numbered_periods(times, every, unit)
+        if every not in (None, unit):
+            raise Refusal(
+                f"Gathering into each {every} needs dates, and these times are plain numbers. Check --time."
+            )
+        first = np.floor(times.min())
+        limits.at_most(times.max() - first, limits.POINTS, "periods", "Check the times.")
+        return np.arange(first, np.floor(times.max()) + 2)
     if every is None:
-        raise JaxdiffError(
-            "Say which periods to count the rows in, with --every day, week, month, quarter or year."
-        )
-    # Sorting whole numbers is far quicker than np.unique, which hashes them.
-    ordered = np.sort(all_times.view("int64")).view(all_times.dtype)
-    distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
-    gaps = np.diff(distinct) / _DAY
-    if len(gaps) > 3 and DAYS[every] * _CLEARLY_LONGER < gaps.min() and gaps.max() < _SAME_GAP * gaps.min():
-        raise JaxdiffError(
-            f"The rows are {gaps.min():g} days apart, so they cannot be gathered into each {every}."
-        )
+        choices = [{"every": name} for name in ("month", "week", "day", "quarter", "year")]
+        raise Refusal("Say which periods to count the rows in.", choices)
     first, last = period_starts(np.array([times.min(), times.max()]), every)
-    length = round((last - first) / _DAY / DAYS[every]) + 1
+    length = round((last - first) / np.timedelta64(1, "D") / DAYS[every]) + 1
     limits.at_most(length, limits.POINTS, "periods", "Gather into longer periods, or check the dates.")
-    starts = period_starts(np.full(length + 1, first), every, np.arange(length + 1))
-    finished = np.ones(length, bool)
-    if len(gaps):
-        regular = gaps.min() >= 1 and np.median(gaps) < _SAME_GAP * gaps.min()
-        margin = 1 if regular else _CLEARLY_LONGER
-        finished[0] &= (distinct[0] - starts[0]) / _DAY < margin * max(
-            gaps[:_NEAREST].max(), _least_silence(every)
+    return period_starts(np.full(length + 1, first), every, np.arange(length + 1))
+
+
+def _partial(own: Coverage, whole: Coverage, is_log: bool, recipe: Recipe) -> np.ndarray:
+    """Series x periods: the first and last periods that a series covers only in part.
+
+    A product's first sale may come on any day, so a log begins when its first row of any series does.
+    """
+    count = len(own.edges) - 1
+    partial = np.zeros((len(own.first), count), bool)
+    series = np.arange(len(partial))
+    first = np.zeros(len(series), int) if is_log else own.period_at(own.first)
+    last = own.period_at(own.last)
+    # A level's first value is sound even in a part of a period, and so is the last of current users.
+    if recipe.kind == "new":
+        partial[series, first] = whole.begins_late(0) if is_log else own.begins_late(first)
+    if recipe.kind in ("new", "cumulative") and not is_log:
+        partial[series, last] |= own.ends_early(last)
+    elif recipe.kind in ("new", "cumulative"):
+        stopped = _is_busy(own) & (last == count - 1) & own.ends_early(last)
+        partial[:, -1] |= whole.ends_early(count - 1) | stopped
+    return partial
+
+
+def _is_busy(own: Coverage) -> np.ndarray:
+    """Only a series with many rows can show that a silence is no chance."""
+    return own.last - own.first >= NEAREST
+
+
+def _doubt_silent_series(names: np.ndarray, own: Coverage, empty: np.ndarray, journal: Journal) -> None:
+    last = np.minimum(own.period_at(own.last) + 1, empty.shape[1] - 1)
+    if (silent := _is_busy(own) & empty[np.arange(len(names)), last] & own.ends_early(last)).any():
+        journal.doubt(
+            f"The rows of {listing(names[silent], 5)} stop before the others', and the periods after that "
+            "are taken as zero. The latest rows may only be late.",
+            {"absent": "missing"},
         )
-        finished[-1] &= (starts[-1] - distinct[-1]) / _DAY <= margin * max(
-            gaps[-_NEAREST:].max(), _least_silence(every)
-        )
-    return starts[:-1], finished
 
 
-def _least_silence(every: str) -> float:
-    """In days. A busy log still falls silent for a night, which is nothing against a month."""
-    return _NIGHT * DAYS[every]
-
-
-def _numbered_periods(
-    times: np.ndarray, every: str | None, unit: str | None
-) -> tuple[np.ndarray, np.ndarray]:
-    if every not in (None, unit):
-        raise JaxdiffError(
-            f"Gathering into each {every} needs dates, and these times are plain numbers. Check --time."
-        )
-    first, last = np.floor(times.min()), np.floor(times.max())
-    limits.at_most(last - first, limits.POINTS, "periods", "Check the times.")
-    finished, gaps = np.ones(int(last - first) + 1, bool), np.diff(np.unique(times))
-    if len(gaps):
-        finished[0] &= times.min() - first <= gaps[:_NEAREST].max() + _ROUNDED_TIME
-        finished[-1] &= last + 1 - times.max() <= gaps[-_NEAREST:].max() + _ROUNDED_TIME
-    return np.arange(first, last + 1), finished
-
-
-def _is_log(codes: np.ndarray, times: np.ndarray) -> bool:
-    """Whether rows are events, and not one measurement for each step of a calendar."""
-    some = pd.DataFrame({"series": codes[:_ROWS_TO_TELL_A_LOG], "time": times[:_ROWS_TO_TELL_A_LOG]})
-    gaps = np.diff(np.unique(some.time)).astype(float)
-    return bool(some.duplicated().any() or (len(gaps) and np.median(gaps) > _SAME_GAP * gaps.min()))
-
-
-def _sums(rows: Rows, cells: np.ndarray, shape: tuple[int, int], log: bool, notes: list[str]) -> np.ndarray:
+def _sums(
+    rows: Rows, cells: np.ndarray, shape: tuple[int, int], is_log: bool, journal: Journal
+) -> np.ndarray:
     """A period without events is zero. One without its measurements is unknown."""
 
     def total(weights: np.ndarray) -> np.ndarray:
         return np.bincount(cells, weights, np.prod(shape)).reshape(*shape, 1)
 
     blank = np.isnan(rows.values[:, 0])
-    sums, blanks, known = total(np.where(blank, 0, rows.values[:, 0])), total(blank), total(~blank)
-    if blank.any():
-        notes.append(
-            f"{blank.sum():,} row(s) have no value, "
-            + ("and add nothing." if log else "so their periods are left out.")
-        )
-    return sums if log else np.where((blanks > 0) | (known == 0), np.nan, sums)
+    if not blank.any():
+        return total(rows.values[:, 0])
+    outcome = "and add nothing" if is_log else "so their periods are left out"
+    journal.note(f"{blank.sum():,} row(s) have no value, {outcome}.")
+    sums = total(np.where(blank, 0, rows.values[:, 0]))
+    return sums if is_log else np.where(total(blank) > 0, np.nan, sums)
 
 
-def _refuse_mixed_levels(rows: Rows, codes: np.ndarray, times: np.ndarray, kind: str) -> None:
-    repeated = (
-        pd.DataFrame({"series": codes, "time": times, "value": rows.values[:, -1]})
-        .drop_duplicates()
-        .duplicated(["series", "time"])
-    )
-    if kind != "cumulative" and repeated.any():
-        raise JaxdiffError(
-            f"Row {rows.labels.index[repeated.idxmax()]} has the same time as another, so the period has no "
-            f"last value. Name the column that tells them apart with --by or --where, or add them up with "
-            f"--kind new."
-        )
+def _last_values(
+    rows: Rows, cells: np.ndarray, shape: tuple[int, int], times: np.ndarray, recipe: Recipe
+) -> np.ndarray:
+    if recipe.kind != "cumulative":
+        distinct = pd.DataFrame(
+            {"series": rows.series, "time": times, "value": rows.values[:, -1]}
+        ).drop_duplicates()
+        if (repeated := distinct.duplicated(["series", "time"])).any():
+            raise Refusal(
+                f"Several rows have the time {times[repeated.idxmax()]}, so the period has no last value. "
+                "Name the column that tells them apart with --by or --where, or add them up.",
+                [{"kind": "new"}],
+            )
+    ordered = pd.DataFrame(rows.values).assign(cell=cells).iloc[np.lexsort((rows.values[:, 0], times))]
+    return ordered.groupby("cell").last().reindex(range(np.prod(shape))).to_numpy().reshape(*shape, -1)

@@ -6,65 +6,53 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from jaxdiff.data.journal import Journal
+from jaxdiff.data.tidy.columns import is_blank
 from jaxdiff.data.tidy.numbers import plain
-from jaxdiff.errors import listing, warn
+from jaxdiff.errors import listing
 
 BLANK = "(blank)"
-
-
-def is_blank(cells: pd.Series) -> np.ndarray:
-    is_dated = cells.dtype.kind == "M"  # pandas 2 would read "" as a date
-    return np.array(cells.isna() if is_dated else cells.isna() | cells.isin([""]))
+_ROWS_TO_RULE_OUT = 2000
 
 
 def series_names(
-    levels: list[pd.Series], times: np.ndarray, notes: list[str], headers: list[Hashable]
-) -> pd.Series:
-    """Each row's name, from its label columns.
+    levels: list[pd.Series], headers: list[Hashable], times: np.ndarray, journal: Journal
+) -> tuple[np.ndarray, np.ndarray]:
+    """The names that the label columns give, and each row's place among them.
 
     With `headers`, the rows are repeated once for each of those.
     """
-    levels = [_spelt_alike(_filled(level, notes), times, notes).reset_index(drop=True) for level in levels]
+    codes = np.zeros(len(times), "int64")
+    parts: list[tuple] = [()]
+    for level in levels:
+        own, labels = pd.factorize(_spelt_alike(_filled(level, journal), times, journal))
+        labels = [*labels.tolist(), ""]  # for code -1, a null
+        codes, pairs = pd.factorize(codes * len(labels) + own % len(labels))
+        parts = [(*parts[pair // len(labels)], labels[pair % len(labels)]) for pair in pairs.tolist()]
     if headers:
-        copies = np.tile(np.arange(len(times)), len(headers))
-        levels = [level.iloc[copies].reset_index(drop=True) for level in levels]
-        levels.append(
-            pd.Series(
-                pd.Categorical.from_codes(
-                    np.arange(len(headers)).repeat(len(times)), pd.Index(headers, object)
-                )
-            )
-        )
-    # One name for each combination, leaving out a blank level such as a missing province.
-    codes = (
-        pd.DataFrame(dict(enumerate(levels)))
-        .groupby(list(range(len(levels))), dropna=False, sort=False, observed=True)
-        .ngroup()
-    )
-    examples = codes.drop_duplicates().sort_values().index
-    parts = zip(*(level[examples].astype(object).mask(is_blank(level[examples]), "") for level in levels))
+        codes = (codes + len(parts) * np.arange(len(headers))[:, None]).ravel()
+        parts = [(*own, header) for header in headers for own in parts]
+    # A blank level, such as a missing province, is left out of the name.
     names = [
         own[0] if len(own) == 1 else " / ".join(str(part) for part in own if part != "") for own in parts
     ]
     if "" in names:
         columns = listing(repr(level.name) for level in levels)
-        notes.append(f"Some rows have no name in {columns}, and are read as the series {BLANK!r}.")
-        warn(notes[-1])
-    return pd.Series(
-        np.fromiter((BLANK if name == "" else name for name in names), object)[codes], dtype=object
-    )
+        journal.doubt(f"Some rows have no name in {columns}, and are read as the series {BLANK!r}.")
+    places, distinct = pd.factorize(np.fromiter((BLANK if name == "" else name for name in names), object))
+    return distinct, places[codes]
 
 
-def _filled(labels: pd.Series, notes: list[str]) -> pd.Series:
+def _filled(labels: pd.Series, journal: Journal) -> pd.Series:
     """Spreadsheets often name a series on its first row only."""
     blank = is_blank(labels)
     if not blank.any() or blank[0] or labels[~blank].duplicated().any():
         return labels
-    notes.append(f"Filled the blanks in {labels.name!r} with the name above them.")
+    journal.note(f"Filled the blanks in {labels.name!r} with the name above them.")
     return labels.mask(blank).ffill()
 
 
-def _spelt_alike(labels: pd.Series, times: np.ndarray, notes: list[str]) -> pd.Series:
+def _spelt_alike(labels: pd.Series, times: np.ndarray, journal: Journal) -> pd.Series:
     """Join names that differ only in case, spacing or the form of a character, unless they share a time."""
     spellings = pd.Series([name for name in labels.unique() if isinstance(name, str)], dtype=object)
     keys = spellings.map(
@@ -83,16 +71,26 @@ def _spelt_alike(labels: pd.Series, times: np.ndarray, notes: list[str]) -> pd.S
         name: usual for key, name in counts.index if (usual := commonest.setdefault(key, name)) != name
     }
     if renamed:
-        notes.append(f"Read {listing((f'{name!r} as {usual!r}' for name, usual in renamed.items()), 3)}.")
+        journal.note(f"Read {listing((f'{name!r} as {usual!r}' for name, usual in renamed.items()), 3)}.")
     return labels.astype(object).map(lambda name: renamed.get(name, name))
 
 
-def attributes_of(others: pd.DataFrame, labels: pd.Series, names: np.ndarray) -> dict[str, np.ndarray]:
+def attributes_of(others: pd.DataFrame, series: np.ndarray, places: np.ndarray) -> dict[str, np.ndarray]:
     """The columns that have one value for each series, such as a country's region."""
-    if len(names) < 2 or others.empty or not others.index.is_unique:
-        return {}
-    groups = (
-        others.loc[labels.index].mask(lambda cells: cells.isin([""])).groupby(labels.to_numpy(), sort=False)
-    )
-    constant = groups.first().loc[:, groups.nunique().max() == 1].reindex(names)
-    return {str(name): column.to_numpy(object, na_value=None) for name, column in constant.items()}
+    count = series.max() + 1
+    attributes = {}
+    for name, column in others.items() if count > 1 else ():
+        if _differs_within(column, series[:_ROWS_TO_RULE_OUT], places[:_ROWS_TO_RULE_OUT]):
+            continue
+        codes, labels = pd.factorize(column.mask(is_blank(column)))
+        codes = codes[places]
+        own = np.full(count, -1)
+        own[series[codes >= 0]] = codes[codes >= 0]
+        if len(labels) and ((codes < 0) | (codes == own[series])).all():
+            attributes[str(name)] = np.fromiter([*labels.tolist(), None], object)[own]
+    return attributes
+
+
+def _differs_within(column: pd.Series, series: np.ndarray, places: np.ndarray) -> bool:
+    cells = column.iloc[places]
+    return bool(cells.mask(is_blank(cells)).groupby(series).nunique().max() > 1)

@@ -1,12 +1,12 @@
 """Numbers as people type them: separators, currency signs, suffixes and missing-value marks."""
 
 import re
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from jaxdiff.errors import AmbiguityError, JaxdiffError
+from jaxdiff.data.journal import Journal
+from jaxdiff.errors import Choice, Refusal
 
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "n.a", "nan", "nat", "null", "none", "nil", "missing", "no data", "n.d."]
@@ -35,27 +35,28 @@ _PLAIN_TEXT |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # f
 _ZEROS = (0x660, 0x6F0, 0x966, 0x9E6, 0xE50)  # of Arabic, Persian, Devanagari, Bengali and Thai digits
 _PLAIN_TEXT |= {zero + digit: str(digit) for zero in _ZEROS for digit in range(10)}
 _INFINITE = frozenset(["inf", "+inf", "-inf", "infinity", "-infinity"])
-# A thousandfold jump between neighbours is 6.9 on the log scale; real series rarely jump by 4.
-_CLEAR_JUMP = 4.0
+_MOST_MARKS = 8  # a column with more kinds of word than this is not one of numbers
 _LONGEST = 64
 _MANY_CELLS = 100_000
 
 
-@dataclass(frozen=True)
-class NumberStyle:
-    """`decimal` is the user's choice; `usual` is what the file's form suggests, if anything."""
+class Percentage(float):
+    """A spreadsheet's number that is shown as a percentage. 45% is 45, as it is once saved as CSV."""
 
-    decimal: str | None = None
-    usual: str | None = "."
+    @classmethod
+    def of(cls, fraction: float) -> "Percentage":
+        return cls(f"{fraction * 100:.15g}")
 
 
 class Uncomputed(str):
     """A spreadsheet's formula whose value was never stored, as when a script wrote the file."""
 
-    def error(self, line: object, column: object) -> JaxdiffError:
-        return JaxdiffError(
+    def error(self, line: object, column: object) -> Refusal:
+        return Refusal(
             f"Row {line} of column {column!r} holds the formula {str(self)!r}, but no value for it. Open "
-            f"the file in a spreadsheet program and save it, so that the values are stored."
+            f"the file in a spreadsheet program and save it, so that the values are stored.",
+            row=line,
+            cell=self,
         )
 
 
@@ -72,60 +73,79 @@ def is_number(cell: object) -> bool:
     return _match(text) is not None or text in _INFINITE or isinstance(cell, Uncomputed)
 
 
-def parse_numbers(cells: pd.Series, style: NumberStyle, notes: list[str]) -> np.ndarray:
-    """Read a column, with NaN for what is missing. Its index names the rows in messages."""
-    if pd.api.types.is_numeric_dtype(cells):
-        return cells.to_numpy(float, na_value=np.nan)
-    if (
-        len(cells) > _MANY_CELLS
-        and (style.decimal or style.usual) == "."
-        and (simple := _all_simple(cells)) is not None
-    ):
-        return simple
-    codes, distinct = pd.factorize(cells)
-    known = np.full(len(distinct) + 1, np.nan)  # the extra slot is for code -1, a null
-    found: dict[int, re.Match[str]] = {}
+def parse_numbers(
+    cells: pd.Series, decimal: str | None, missing: tuple[str, ...], journal: Journal
+) -> np.ndarray:
+    """Read a column, with NaN for what is missing. Its index names the rows in messages.
 
-    def refuse(position: int, problem: str) -> JaxdiffError:
-        line = cells.index[np.argmax(codes == position)]
-        return JaxdiffError(f"Row {line} of column {cells.name!r} holds {distinct[position]!r}, {problem}")
+    Without a `decimal` mark, the cells must show which it is.
+    """
+    values = None
+    if pd.api.types.is_numeric_dtype(cells):
+        values = cells.to_numpy(float, na_value=np.nan)
+    elif len(cells) > _MANY_CELLS and decimal != ",":
+        values = _all_simple(cells)
+    if values is None:
+        values = _parsed_text(cells, decimal, missing, journal)
+    # A mark such as -999 matches however the number is written.
+    marks = [_value(match, decimal or ".") for mark in missing if (match := _match(plain(mark)))]
+    return np.where(np.isin(values, marks), np.nan, values) if marks else values
+
+
+def written_digits(cell: object) -> str | None:
+    """The digits and marks of a number that is written as text."""
+    match = _match(plain(cell)) if isinstance(cell, str) else None
+    return match["digits"] if match else None
+
+
+def _parsed_text(
+    cells: pd.Series, decimal: str | None, missing: tuple[str, ...], journal: Journal
+) -> np.ndarray:
+    codes, distinct = pd.factorize(cells)
+    values = np.full(len(distinct) + 1, np.nan)  # the extra slot is for code -1, a null
+    marks = MISSING | set(map(plain, missing))
+    written: dict[int, re.Match[str]] = {}
+    unreadable = []
+
+    def line_of(position: int) -> object:
+        return cells.index[np.argmax(codes == position)]
+
+    def refusal(position: int, problem: str, choices: list[Choice]) -> Refusal:
+        line = line_of(position)
+        cell = distinct[position]
+        return Refusal(f"Row {line} of column {cells.name!r} holds {cell!r}, {problem}", choices, line, cell)
 
     for position, cell in enumerate(distinct):
         text = plain(cell)
         if isinstance(cell, Uncomputed):
-            raise cell.error(cells.index[np.argmax(codes == position)], cells.name)
+            raise cell.error(line_of(position), cells.name)
+        if text in marks:
+            continue
         if isinstance(cell, int | float) or text in _INFINITE:
-            known[position] = float(cell)
-        elif text not in MISSING:
-            if not (match := _match(text)):
-                raise refuse(position, "which is not a number. Correct it, or leave the cell empty.")
-            found[position] = match
+            values[position] = float(cell)
+        elif match := _match(text):
+            written[position] = match
+        else:
+            unreadable.append(position)
+    if unreadable:
+        more_marks = [*missing, *(str(distinct[position]) for position in unreadable)]
+        choices = [{"missing": more_marks}] if len(unreadable) <= _MOST_MARKS else []
+        raise refusal(
+            unreadable[0], "which is not a number. Correct it, or say that it means no value.", choices
+        )
 
-    def reading(decimal: str) -> np.ndarray:
-        values = known.copy()
-        values[list(found)] = [_value(match, decimal) for match in found.values()]
-        return values
-
-    decimal = style.decimal or _marked_decimal([match["digits"] for match in found.values()])
-    unclear = [position for position, match in found.items() if not match["digits"].isdigit()]
-    if decimal is None:
-        mark = found[unclear[0]]["digits"].strip("0123456789")[0]
-        decimal = _likelier_decimal(mark, reading(mark)[codes], reading(_OTHER[mark])[codes], style)
-        if decimal is None:
-            example = next(position for position in unclear if mark in found[position]["digits"])
-            doubt = refuse(example, f"where {mark!r} could mark decimals or thousands.")
-            raise AmbiguityError(str(doubt), [{"decimal": each} for each in ".,"])
-    values = reading(decimal)
-    for position in unclear:
-        if np.isnan(values[position]):
-            raise refuse(
-                position,
-                f"which does not fit {decimal!r} as the decimal mark. Correct it, or set --decimal.",
+    mark = decimal or evident_decimal([match["digits"] for match in written.values()])
+    for position, match in written.items():
+        if mark is None and not match["digits"].isdigit():
+            raise refusal(
+                position, "which could have decimals or thousands.", [{"decimal": each} for each in ".,"]
             )
-    if decimal == ",":
-        notes.append("Read commas as decimal marks (--decimal overrides).")
-    if any(match["below"] for match in found.values()):
-        notes.append("Read values such as '<1' as half of their bound.")
+        values[position] = _value(match, mark or ".")
+        if np.isnan(values[position]):
+            choices = [{"decimal": _OTHER[mark or "."]}, {"missing": [*missing, distinct[position]]}]
+            raise refusal(position, f"which does not fit {mark!r} as the decimal mark.", choices)
+    if any(match["below"] for match in written.values()):
+        journal.note("Read values such as '<1' as half of their bound.")
     return values[codes]
 
 
@@ -168,9 +188,10 @@ def _value(match: re.Match[str], decimal: str) -> float:
     return (-value if negative else value) / (2 if match["below"] else 1)
 
 
-def _marked_decimal(numbers: list[str]) -> str | None:
+def evident_decimal(numbers: list[str]) -> str | None:
     """The decimal mark that most cells prove; None if some depend on it and none proves it."""
-    votes, depends = {".": 0, ",": 0}, False
+    votes = {".": 0, ",": 0}
+    depends = False
     for digits in numbers:
         if "." in digits or "," in digits:
             depends = True
@@ -180,17 +201,3 @@ def _marked_decimal(numbers: list[str]) -> str | None:
     if depends and not any(votes.values()):
         return None
     return max(votes, key=votes.__getitem__)
-
-
-def _likelier_decimal(
-    mark: str, as_decimal: np.ndarray, as_group: np.ndarray, style: NumberStyle
-) -> str | None:
-    """Settle 1,234 by its neighbours: after 950 it is a thousand and more."""
-
-    def roughness(values: np.ndarray) -> float:
-        return float(np.abs(np.diff(np.log(values[np.isfinite(values) & (values > 0)]))).sum())
-
-    groups_are_smoother = roughness(as_decimal) - roughness(as_group) > _CLEAR_JUMP
-    if mark == style.usual:
-        return None if groups_are_smoother else mark
-    return _OTHER[mark] if groups_are_smoother else None

@@ -1,164 +1,167 @@
-"""From a table with its roles to long, parsed rows; and which of them to keep."""
+"""From a table and the roles of its columns to long, parsed rows."""
 
-import re
-from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.clock import Clock
-from jaxdiff.data.dates.column import Times, parse_times
-from jaxdiff.data.guesses.roles import Roles
-from jaxdiff.data.tidy.columns import as_list, named
-from jaxdiff.data.tidy.names import is_blank, series_names
-from jaxdiff.data.tidy.numbers import NumberStyle, is_missing, is_number, parse_numbers, plain
-from jaxdiff.errors import JaxdiffError, listing, unknown
-from jaxdiff.numerics import ROUNDING_ERROR
-
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|insgesamt|totale|totaal|all)\W*")
-_MOST_ROWS_WITH_A_TOTAL = 1_000_000
-_TOTAL_TOLERANCE = 0.01
+from jaxdiff.data.dates.column import parse_times
+from jaxdiff.data.dates.parts import ROW, joined
+from jaxdiff.data.dates.times import Times
+from jaxdiff.data.journal import Journal
+from jaxdiff.data.layout.table import Table
+from jaxdiff.data.recipe import Recipe
+from jaxdiff.data.tidy.columns import content, is_blank
+from jaxdiff.data.tidy.names import series_names
+from jaxdiff.data.tidy.numbers import is_missing, parse_numbers, plain
+from jaxdiff.errors import Refusal, listing
 
 
 class Rows(NamedTuple):
     """One row for each series and time in the source."""
 
-    labels: pd.Series  # indexed by the row's place in the table
+    names: np.ndarray  # of the series; some may have no rows left
+    series: np.ndarray  # each row's place among the names
     times: Times
     values: np.ndarray  # rows x channels
     drivers: pd.DataFrame  # the covariates, and then any cap
+    places: np.ndarray  # each row's place in the table
 
     def kept(self, keep: np.ndarray) -> "Rows":
-        if keep.all():
+        if keep.dtype == bool and keep.all():
             return self
-        return Rows(self.labels[keep], self.times.kept(keep), self.values[keep], self.drivers[keep])
-
-
-def matching(frame: pd.DataFrame, where: Mapping[Hashable, Any] | None) -> pd.DataFrame:
-    """The rows that `where` keeps. Case and spacing do not matter, and 5 matches "5"."""
-    if where is not None and not isinstance(where, Mapping):
-        raise JaxdiffError(
-            f"where must map columns to the values to keep, as in {{'mode': 'Cars'}}, not {where!r}."
-        )
-    for name, wanted in (where or {}).items():
-        column = frame[named(frame, name)]
-        present = pd.Series(column.unique(), dtype=object)
-        spelt = present.map(_spelling)
-        for value in as_list(wanted):
-            if _spelling(value) not in set(spelt):
-                raise unknown(f"value of {name!r}:", value, present.dropna())
-        frame = frame[column.isin(present[spelt.isin(map(_spelling, as_list(wanted)))])]
-    return frame
-
-
-def parsed(
-    frame: pd.DataFrame, roles: Roles, both: bool, style: NumberStyle, dates: str | None, notes: list[str]
-) -> Rows:
-    frame = _without_closing_total(frame, roles, notes)
-    values = _values(frame, roles.values, style, notes)
-    extra = roles.covariates + [roles.cap] * (roles.cap is not None)
-    drivers = pd.DataFrame(
-        {name: parse_numbers(frame[name], style, notes) for name in extra}, range(len(frame))
-    )
-    # Skip rows with neither a time nor a value. Where rows are counted, skip only empty ones.
-    timeless = is_blank(frame[roles.time]) if not roles.values else np.isnan(values).all(axis=1)
-    if timeless.any():
-        cells = frame[timeless] if not roles.values else frame.loc[timeless, [roles.time]]
-        timeless[timeless] = cells.astype(object).map(is_missing).all(axis=1).to_numpy()
-    places = np.flatnonzero(~timeless)
-    if not len(places):
-        raise JaxdiffError("The table has no rows with a time or a value. Check --time and --value.")
-    if timeless.any():
-        frame, values, drivers = frame.iloc[places], values[places], drivers.iloc[places]
-    times = parse_times(frame[roles.time], dates, style, notes)
-
-    levels = [frame[name] for name in roles.by]
-    if len(roles.values) > 1 and not both:
-        copies = np.tile(np.arange(len(frame)), len(roles.values))
-        labels = series_names(levels, times.values, notes, roles.values)
+        drivers = self.drivers.iloc[keep] if self.drivers.shape[1] else self.drivers
         return Rows(
-            labels.set_axis(frame.index[copies]),
-            times.kept(copies),
-            values.T.reshape(-1, 1),
-            drivers.iloc[copies],
+            self.names,
+            self.series[keep],
+            self.times.kept(keep),
+            self.values[keep],
+            drivers,
+            self.places[keep],
         )
-    header = roles.values[-1] if roles.values else "count"
-    labels = series_names(
-        levels, times.values, notes, [] if levels else ["value" if str(header).isdigit() else header]
+
+    def without_unused_names(self) -> "Rows":
+        series, used = pd.factorize(self.series)
+        return self._replace(names=self.names[used], series=series)
+
+
+def cap_column(table: Table, recipe: Recipe) -> Hashable | None:
+    """A column headed "cap", as Prophet's tables have."""
+    free = (name for name in table.frame if plain(name) == "cap" and name not in recipe.named_columns)
+    return next((name for name in free if content(table.frame[name], recipe.notation) == "number"), None)
+
+
+def number_columns(table: Table, recipe: Recipe) -> list[Hashable]:
+    """Those that are read beside the values."""
+    cap = cap_column(table, recipe)
+    return recipe.covariate_columns + ([] if cap is None else [cap])
+
+
+def has_end_dates(frame: pd.DataFrame, recipe: Recipe) -> bool:
+    """Whether the rows are counted from a first date until a second."""
+    if not recipe.count or len(recipe.time_columns) != 2:
+        return False
+    start, end = (content(frame[name], recipe.notation) for name in recipe.time_columns)
+    return start == "date" and end in ("date", "empty")
+
+
+def time_cells(frame: pd.DataFrame, recipe: Recipe, journal: Journal) -> pd.Series:
+    columns = recipe.time_columns
+    if columns == [ROW]:
+        return frame.index.to_series(name=ROW)
+    if len(columns) == 1 or has_end_dates(frame, recipe):
+        return frame[columns[0]]
+    if recipe.time_format is not None:
+        texts = frame[columns].astype(str).replace(r"\.0$", "", regex=True)
+        return texts.iloc[:, 0].str.cat(texts.iloc[:, 1:], sep=" ").rename(" and ".join(map(str, columns)))
+    return joined(frame[columns], journal)
+
+
+def value_cells(frame: pd.DataFrame, columns: list[Hashable]) -> pd.Series:
+    """Column after column, so that one column's 1.5 settles another's 1.234."""
+    if len(columns) == 1:
+        return frame[columns[0]]
+    numeric = all(pd.api.types.is_numeric_dtype(frame[name]) for name in columns)
+    cells = frame[columns].to_numpy(float if numeric else object).T.ravel()
+    return pd.Series(cells, np.tile(frame.index, len(columns)), cells.dtype, listing(columns, 3))
+
+
+def tidy_rows(table: Table, recipe: Recipe, journal: Journal) -> Rows:
+    notation = recipe.notation
+    frame = table.frame
+    columns = recipe.value_columns
+    cells = time_cells(frame, recipe, journal)
+
+    def numbers(cells: pd.Series) -> np.ndarray:
+        return parse_numbers(cells, notation.decimal, notation.missing, journal)
+
+    values = (
+        numbers(value_cells(frame, columns)).reshape(len(columns), -1).T
+        if columns
+        else np.ones((len(frame), 1))
     )
-    return Rows(labels.set_axis(frame.index), times, values, drivers)
+    drivers = pd.DataFrame({name: numbers(frame[name]) for name in number_columns(table, recipe)})
+    timed = _timed(frame, cells, values, recipe, journal)
+    places = np.flatnonzero(timed)
+    if not timed.all():
+        frame = frame.iloc[places]
+        cells = cells.iloc[places]
+        values = values[places]
+        drivers = drivers.iloc[places] if drivers.shape[1] else drivers
+    times = parse_times(cells, notation, journal)
+
+    levels = [frame[name] for name in recipe.name_columns]
+    if len(columns) > 1 and not recipe.observes_both:
+        names, series = series_names(levels, columns, times.values, journal)
+        copies = np.tile(np.arange(len(frame)), len(columns))
+        rows = Rows(names, series[: len(frame)], times, values, drivers, places).kept(copies)
+        return rows._replace(series=series, values=values.T.reshape(-1, 1))
+    header = columns[-1] if columns else "count"
+    lone_name = [] if levels else ["value" if str(header).isdigit() else header]
+    rows = Rows(*series_names(levels, lone_name, times.values, journal), times, values, drivers, places)
+    return _with_departures(rows, frame, recipe, journal) if has_end_dates(frame, recipe) else rows
 
 
-def selected(rows: Rows, clock: Clock, series: list, start: Any, end: Any) -> np.ndarray:
-    keep = np.ones(len(rows.values), bool)
-    if series:
-        names = rows.labels.unique().tolist()
-        lookup = {plain(name): name for name in names} | {name: name for name in names}
-        for name in series:
-            if name not in lookup and plain(name) not in lookup:
-                raise unknown("series", name, names)
-        keep &= rows.labels.isin(
-            [lookup[name if name in lookup else plain(name)] for name in series]
-        ).to_numpy()
-    if start is not None:
-        keep &= clock.numbers(rows.times.values) >= clock.locate(start, "start") - ROUNDING_ERROR
-    if end is not None:
-        keep &= clock.numbers(rows.times.values) <= clock.locate(end, "end", end=True) + ROUNDING_ERROR
-    return keep
+def _timed(
+    frame: pd.DataFrame, cells: pd.Series, values: np.ndarray, recipe: Recipe, journal: Journal
+) -> np.ndarray:
+    """Rows with neither a time nor a value are skipped, as are those whose time the user calls missing."""
+    empty = np.isnan(values).all(axis=1) if recipe.value_columns else is_blank(cells)
+    if empty.any():
+        others = cells[empty].to_frame() if recipe.value_columns else frame[empty]
+        empty[empty] = others.astype(object).map(is_missing).all(axis=1).to_numpy()
+    # A number such as 0 may mean no value, and still be a time.
+    if marks := {mark for mark in recipe.notation.own_marks if not mark.lstrip("-").isdigit()}:
+        unwanted = cells.isin([cell for cell in cells.unique() if plain(cell) in marks]).to_numpy() & ~empty
+        unwanted |= is_blank(cells) & ~empty & ("" in marks)
+        if unwanted.any():
+            journal.note(f"Left out the rows with no time: {listing(cells.index[unwanted].unique(), 5)}.")
+        empty |= unwanted
+    if empty.all():
+        raise Refusal("The table has no rows with a time or a value. Check --time and --value.")
+    return ~empty
 
 
-def without_total_series(rows: Rows, notes: list[str]) -> Rows:
-    """Leave out a series called "Total" that is the sum of the others, or it would count twice."""
-    names = rows.labels.unique() if len(rows.labels) < _MOST_ROWS_WITH_A_TOTAL else ()
-    for name in (name for name in names if len(names) > 2 and _TOTAL.fullmatch(plain(name))):
-        own = (rows.labels == name).to_numpy()
-        total, others = (
-            pd.Series(rows.values[part, -1]).groupby(rows.times.values[part]).sum() for part in (own, ~own)
-        )
-        if np.allclose(total, others.reindex(total.index), rtol=_TOTAL_TOLERANCE):
-            notes.append(
-                f"Left out {name!r}, which is the sum of the other series (--series '{name}' reads it)."
-            )
-            return rows.kept(~own)
-    return rows
-
-
-def _spelling(cell: object) -> str:
-    return "" if pd.isna(cell) else plain(cell).removesuffix(".0")
-
-
-def _values(frame: pd.DataFrame, columns: list[Hashable], style: NumberStyle, notes: list[str]) -> np.ndarray:
-    if not columns:
-        return np.ones((len(frame), 1))
-    if len(columns) > 1 and not all(pd.api.types.is_numeric_dtype(frame[name]) for name in columns):
-        # Together, so that one column's 1.5 settles another's 1.234.
-        stacked = pd.concat([frame[name].astype(object) for name in columns]).rename(listing(columns, 3))
-        return parse_numbers(stacked, style, notes).reshape(len(columns), -1).T
-    return np.column_stack([parse_numbers(frame[name], style, notes) for name in columns])
-
-
-def _without_closing_total(frame: pd.DataFrame, roles: Roles, notes: list[str]) -> pd.DataFrame:
-    """A last row without a time is a total if it says so, or if it is too large to be one more value."""
-    last = frame.iloc[-1]
-    time = last[roles.time]
-    has_no_time = is_missing(time) or "total" in plain(time) or _TOTAL.fullmatch(plain(time))
-    if len(frame) < 3 or not has_no_time:
-        return frame
-    closing = any(_TOTAL.fullmatch(plain(cell)) for cell in last)
-    if not closing and roles.values and is_number(last[roles.values[0]]):
-        digits = (
-            frame[roles.values[0]]
-            .astype(str)
-            .str.replace(r"[, '](?=\d{3}\b)", "", regex=True)
-            .str.replace(",", ".")
-        )
-        sizes = pd.to_numeric(digits.str.extract(r"([\d.]+)")[0], errors="coerce")
-        others = sizes.iloc[:-1]
-        thousands = sizes.iloc[-1] * 1000 if "." in digits.iloc[-1] else sizes.iloc[-1]
-        closing = sizes.iloc[-1] > others.max() + others.median() or np.isclose(
-            thousands, others.sum(), rtol=_TOTAL_TOLERANCE
-        )
-    if closing:
-        notes.append(f"Skipped row {frame.index[-1]}, a closing total.")
-    return frame.iloc[:-1] if closing else frame
+def _with_departures(rows: Rows, frame: pd.DataFrame, recipe: Recipe, journal: Journal) -> Rows:
+    """Each row that has ended is taken off again at its end."""
+    if recipe.kind != "active":
+        raise Refusal("Rows from a start to an end count those that are active.", [{"kind": "active"}])
+    cells = frame[recipe.time_columns[1]]
+    marks = [cell for cell in cells.dropna().unique() if recipe.notation.is_missing(cell)]
+    ended = np.flatnonzero(~(is_blank(cells) | cells.isin(marks).to_numpy()))
+    if not len(ended):
+        return rows
+    ends = parse_times(cells.iloc[ended], recipe.notation, journal)
+    if (too_early := ends.local < rows.times.local[ended]).any():
+        line = cells.index[ended[too_early][0]]
+        raise Refusal(f"Row {line} ends before it starts. Correct it, or check --dates.", row=line)
+    both = rows.kept(np.concatenate([np.arange(len(frame)), ended]))
+    both.values[len(frame) :] = -1
+    both.times.values[len(frame) :] = ends.values
+    both.times.local[len(frame) :] = ends.local
+    # Nothing is known of who joined after the last start, and a later end may only be planned.
+    known = both.times.local <= rows.times.local.max()
+    if not known.all():
+        journal.note(f"Counted until the last start, and so left out {(~known).sum():,} later end(s).")
+    return both.kept(known)

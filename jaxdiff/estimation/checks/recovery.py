@@ -10,8 +10,7 @@ import pandas as pd
 
 from jaxdiff import limits
 from jaxdiff.data.clock import steps_between
-from jaxdiff.data.container import CHANNELS, Data
-from jaxdiff.data.guesses.kinds import check_kind
+from jaxdiff.data.container import CHANNELS, Data, check_kind
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import Query
 from jaxdiff.dynamics.problem import pose

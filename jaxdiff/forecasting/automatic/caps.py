@@ -81,13 +81,14 @@ def _from_column(column: Covariates) -> Caps:
 
 
 def _inferred(data: Data) -> Caps:
-    if not data.percent:
+    if data.percentages is None or not data.percentages.any():
         return Caps(np.full(len(data), np.inf))
-    over = (data.values > _PERCENT * _ROUNDING).any(axis=(1, 2))
-    note = "The values are percentages, so the forecast is capped at 100 (--cap overrides)."
+    over = data.percentages & (data.values > _PERCENT * _ROUNDING).any(axis=(1, 2))
+    which = "" if data.percent else f" of {listing(data.names[data.percentages], 3)}"
+    note = f"The values{which} are percentages, so the forecast is capped at 100 (--cap overrides)."
     if over.any():
         note = f"The values look like percentages, but {listing(data.names[over], 3)} passed 100: no cap."
-    return Caps(np.full(len(data), np.inf if over.any() else _PERCENT), note=note)
+    return Caps(np.where(data.percentages & ~over.any(), _PERCENT, np.inf), note=note)
 
 
 def _names_series(data: Data, labels: pd.Index) -> bool:

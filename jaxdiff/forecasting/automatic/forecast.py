@@ -58,7 +58,7 @@ class Automatic:
         bands, usable = Bands.blank(len(faults), horizon, levels), faults == ""
         # What a panel teaches differs at each cut-off. Without one, only an inferred cap might.
         apart = (self.pool and len(data) > 1) or (
-            self.cap is None and (data.percent or data.caps is not None)
+            self.cap is None and (data.percentages is not None or data.caps is not None)
         )
         for now in np.unique(windows.cutoffs[usable]) if apart else [np.inf]:
             served = np.flatnonzero(usable & ((windows.cutoffs == now) | (not apart)))

@@ -1,0 +1,28 @@
+"""A refusal as the terminal shows it, with commands that can be pasted."""
+
+import shlex
+from collections.abc import Sequence
+
+from jaxdiff.errors import Choice, Refusal, as_flags
+
+_WITHOUT_A_VALUE = ("--count", "--across", "--no-across")
+
+
+def lines_of(refusal: Refusal, arguments: Sequence[str]) -> list[str]:
+    commands = [f"  {shlex.join(['jaxdiff', *mended(arguments, choice)])}" for choice in refusal.choices]
+    invitation = ["Run one of these:" if len(commands) > 1 else "Run this:"] if commands else []
+    return [f"Error: {refusal.problem}", *refusal.excerpt, *invitation, *commands]
+
+
+def mended(arguments: Sequence[str], choice: Choice) -> list[str]:
+    """The command line, with the choice's flags in place of any that it had for the same keywords."""
+    replaced = {f"--{name.replace('_', '-')}" for name in choice}
+    kept = []
+    words = iter(arguments)
+    for word in words:
+        flag = word.partition("=")[0]
+        if flag.replace("--no-across", "--across") not in replaced:
+            kept.append(word)
+        elif word == flag and flag not in _WITHOUT_A_VALUE:
+            next(words, None)
+    return [*kept, *as_flags(choice)]

@@ -1,0 +1,158 @@
+"""From flags to `Data`, and the `read` command. Nothing here needs JAX, so that command starts quickly."""
+
+import json
+import re
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxdiff import datasets
+from jaxdiff.atomic import replacing
+from jaxdiff.cli.terminal import remark, show
+from jaxdiff.data.container import Data
+from jaxdiff.data.reading import read
+from jaxdiff.data.recipe import Recipe
+from jaxdiff.errors import JaxdiffError, JaxdiffWarning, listing, unknown
+
+KEYWORDS = [each.name for each in fields(Recipe)]
+_RECIPE_BYTES = 10_000_000
+_PREVIEWED_SERIES = 10
+
+
+def run(options: Namespace) -> None:
+    with warnings.catch_warnings():
+        if options.format == "table":  # the account ends with the doubts
+            warnings.simplefilter("ignore", JaxdiffWarning)
+        data = data_from(options)
+    table = data.to_frame()
+    if options.format != "table":
+        remark(f"Read {data.describe()}.", *data.assumptions)
+    show(options.format, table, _account(data, table), data.clock)
+    if options.save_recipe:
+        _save_recipe(data, Path(options.save_recipe).expanduser())
+
+
+def data_from(options: Namespace) -> Data:
+    keywords = _recipe_in(options.recipe) | _keywords_from(options)
+    source = Path(options.source).expanduser()
+    if options.source in datasets.names() and not source.is_file():
+        return datasets.load(options.source, **keywords)
+    if re.fullmatch(r"\w{1,80}", options.source) and not source.exists():
+        raise JaxdiffError(
+            f"{options.source!r} is neither a file nor a bundled set. Those are {listing(datasets.names())}."
+        )
+    return read(source, **keywords)
+
+
+def predecessors_from(options: Namespace, data: Data) -> Data | None:
+    """The file of `--like`.
+
+    Flags that say how files are written apply to it too, but not those that select.
+    """
+    if options.like is None:
+        return None
+    if options.like in datasets.names() and not Path(options.like).expanduser().is_file():
+        return datasets.load(options.like)
+    writing = ("unit", "decimal", "dates", "encoding", "every", "count", "missing", "absent")
+    keywords = {name: getattr(options, name) for name in writing}
+    try:
+        return read(options.like, **keywords, kind=options.kind)
+    except JaxdiffError:
+        # Its columns may need the same help as the main file's.
+        layout = ("time", "value", "by", "time_format", "header", "across")
+        keywords |= {name: getattr(options, name) for name in layout}
+        try:
+            return read(options.like, **keywords, kind=None if data.kind == "both" else data.kind)
+        except JaxdiffError as error:
+            raise JaxdiffError(f"In the file of --like: {error}") from None
+
+
+def pairs(assignments: list[str], flag: str) -> dict[str, str]:
+    for each in assignments:
+        if "=" not in each:
+            raise JaxdiffError(f"{flag} takes NAME=VALUE, not {each!r}.")
+    return {name.strip(): text.strip() for name, text in (each.split("=", 1) for each in assignments)}
+
+
+def _keywords_from(options: Namespace) -> dict[str, Any]:
+    keywords = {name: getattr(options, name) for name in KEYWORDS}
+    if options.value and all(re.match("(adopters|active)=", each) for each in options.value):
+        keywords["value"] = pairs(options.value, "--value")
+    if options.launch:
+        named = len(options.launch) > 1 or "=" in options.launch[0]
+        keywords["launch"] = pairs(options.launch, "--launch") if named else options.launch[0]
+    if options.where:
+        keywords["where"] = {}
+        for condition in options.where:
+            ((column, wanted),) = pairs([condition], "--where").items()
+            keywords["where"].setdefault(column, []).append(wanted)
+    if options.covariates:
+        keywords["covariates"] = ",".join(options.covariates).split(",")
+    keywords["count"] = options.count or None
+    return {name: value for name, value in keywords.items() if value is not None}
+
+
+def _recipe_in(path: str | None) -> dict[str, Any]:
+    if path is None:
+        return {}
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            keywords = json.loads(file.read(_RECIPE_BYTES))
+    except OSError as error:
+        raise JaxdiffError(f"Cannot read the recipe {path!r}: {error.strerror}. Check the path.") from None
+    except (ValueError, RecursionError):
+        keywords = None
+    if not isinstance(keywords, dict):
+        raise JaxdiffError(
+            f"{path!r} is not a recipe. Make one with `jaxdiff read FILE --save-recipe {path}`."
+        )
+    for name in keywords.keys() - set(KEYWORDS):
+        raise unknown("keyword in the recipe:", name, KEYWORDS)
+    return keywords
+
+
+def _save_recipe(data: Data, path: Path) -> None:
+    if data.path is not None and path.exists() and path.samefile(data.path):
+        raise JaxdiffError(f"Writing {str(path)!r} would overwrite the input. Choose another place.")
+    with replacing(path) as file:
+        file.write(json.dumps(data.recipe, indent=1, ensure_ascii=False).encode() + b"\n")
+    remark(f"Wrote {path}. Read the next export in the same way with --recipe {path}")
+
+
+def _account(data: Data, table: pd.DataFrame) -> Iterator[str | pd.DataFrame]:
+    """How the source was read, for people."""
+    yield f"Read {data.describe()}."
+    choices = {name.replace("_", "-"): _in_words(value) for name, value in data.recipe.items()}
+    yield pd.DataFrame({"flag": [f"--{name}" for name in choices], "as read": choices.values()})
+    yield from data.assumptions
+    ends = table.groupby("series", sort=False).agg(
+        values=("value", "size"),
+        time_first=("time", "first"),
+        first=("value", "first"),
+        time_last=("time", "last"),
+        last=("value", "last"),
+    )
+    times = {name: ends[name].map(data.clock.text) for name in ("time_first", "time_last")}
+    yield ends.assign(**times).rename(columns={"time_first": "from", "time_last": "to"})[:_PREVIEWED_SERIES]
+    if len(ends) > _PREVIEWED_SERIES:
+        yield f"... and {len(ends) - _PREVIEWED_SERIES:,} more series; --format csv prints the tidy table."
+    for name, fault in list(zip(data.names[data.faults != ""], data.faults[data.faults != ""]))[
+        :_PREVIEWED_SERIES
+    ]:
+        yield f"{name} cannot be used. {fault}"
+    if not data.doubts:
+        yield "Nothing looks doubtful."
+    yield from (f"Doubt: {doubt}" for doubt in data.doubts)
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, dict):
+        return listing(f"{key}={_in_words(each)}" for key, each in value.items())
+    return listing(value, 6) if isinstance(value, list) else str(value)

@@ -1,0 +1,137 @@
+"""`Recipe`: every choice that reading makes. The user gives some, and guesses fill in the rest."""
+
+import datetime as dt
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff import limits
+from jaxdiff.data.container import check_kind
+from jaxdiff.data.dates.patterns import check_pattern
+from jaxdiff.data.dates.periods import period_named
+from jaxdiff.data.layout.areas import Area
+from jaxdiff.data.tidy.columns import as_list
+from jaxdiff.data.tidy.notation import Notation
+from jaxdiff.errors import JaxdiffError, unknown
+
+NO_COLUMN = "(none)"  # as `by`: no column names the series
+_MOST_HEADER_ROWS = 100
+_CHOICES = {
+    "decimal": ("decimal mark", (".", ",")),
+    "dates": ("date order", ("day-first", "month-first")),
+    "absent": ("meaning of absent rows", ("zero", "missing")),
+}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The keywords of `read`, in the order of the stages that use them. None is not yet chosen."""
+
+    sheet: str | int | None = None
+    encoding: str | None = None
+    cells: str | None = None
+    header: int | None = None
+    across: bool | None = None
+    where: Mapping[Hashable, Any] | None = None
+    time: Any = None
+    value: Any = None
+    by: Any = None
+    covariates: Any = None
+    time_format: str | None = None
+    dates: str | None = None
+    decimal: str | None = None
+    missing: Any = None
+    series: Any = None
+    start: Any = None
+    end: Any = None
+    kind: str | None = None
+    count: bool | None = None
+    every: str | None = None
+    absent: str | None = None
+    launch: Any = None
+    unit: str | None = None
+
+    def checked(self) -> "Recipe":
+        """The same choices, in their standard spelling. Those that no source could satisfy are refused."""
+        for name, (what, choices) in _CHOICES.items():
+            if getattr(self, name) not in (None, *choices):
+                raise unknown(what, getattr(self, name), map(repr, choices))
+        if self.observes_both and (set(self.value) != {"adopters", "active"} or self.kind is not None):
+            raise JaxdiffError(
+                "To observe both, pass value={'adopters': column, 'active': column} and no kind."
+            )
+        if limits.flag(self.count or False, "count") and self.value is not None:
+            raise JaxdiffError("count counts rows, and needs no value. Leave one of the two out.")
+        if self.where is not None and not isinstance(self.where, Mapping):
+            raise JaxdiffError(
+                f"where must map columns to the values to keep, as in {{'mode': 'Cars'}}, not {self.where!r}."
+            )
+        Area.named(self.cells)
+        if self.header is not None:
+            limits.count(self.header, "header", _MOST_HEADER_ROWS, least=0)
+        if self.across is not None:
+            limits.flag(self.across, "across")
+        if self.time_format is not None:
+            check_pattern(self.time_format)
+        return replace(
+            self,
+            kind=check_kind(self.kind) if self.kind else None,
+            every=period_named(self.every) if self.every else None,
+            count=self.count or None,
+        )
+
+    @property
+    def observes_both(self) -> bool:
+        return isinstance(self.value, Mapping)
+
+    @property
+    def gathers(self) -> bool:
+        return bool(self.count or self.every)
+
+    @property
+    def time_columns(self) -> list[Hashable]:
+        return as_list(self.time)
+
+    @property
+    def value_columns(self) -> list[Hashable]:
+        return [self.value["adopters"], self.value["active"]] if self.observes_both else as_list(self.value)
+
+    @property
+    def name_columns(self) -> list[Hashable]:
+        return [name for name in as_list(self.by) if name != NO_COLUMN]
+
+    @property
+    def covariate_columns(self) -> list[Hashable]:
+        return as_list(self.covariates)
+
+    @property
+    def named_columns(self) -> list[Hashable]:
+        return [*self.time_columns, *self.value_columns, *self.name_columns, *self.covariate_columns]
+
+    @cached_property
+    def notation(self) -> Notation:
+        return Notation(self.time_format, self.dates, self.decimal, tuple(map(str, as_list(self.missing))))
+
+    def keywords(self) -> dict[str, Any]:
+        """The choices that were made, fit for JSON."""
+        chosen = {each.name: getattr(self, each.name) for each in fields(self)}
+        for name in ("time", "value", "by"):
+            if isinstance(chosen[name], list) and len(chosen[name]) == 1:
+                chosen[name] = chosen[name][0]
+        return {name: for_json(value) for name, value in chosen.items() if value is not None}
+
+
+def for_json(value: Any) -> Any:
+    if isinstance(value, Mapping | pd.Series):
+        return {str(key): for_json(each) for key, each in value.items()}
+    if isinstance(value, dt.date | np.datetime64):
+        return str(pd.Timestamp(value))
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    return [for_json(each) for each in value] if np.iterable(value) else str(value)

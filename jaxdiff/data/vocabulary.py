@@ -1,0 +1,114 @@
+"""What headers say, in the major European languages. They are hints: a column's contents must agree."""
+
+import re
+from collections.abc import Sequence
+
+from jaxdiff.data.tidy.numbers import plain
+
+
+def word_set(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+UNITS = {
+    "year": word_set(
+        "year years yr yrs jahr jahre año años ano anos anno anni année annee années an jaar år rok vuosi "
+        "év год έτος yıl fy 年 年份 年度 연도"
+    ),
+    "half": word_set("half semester semestre halbjahr"),
+    "quarter": word_set(
+        "quarter quarters qtr quartal trimestre trim kwartaal kvartal kwartał čtvrtletí neljännes negyedév "
+        "квартал τρίμηνο"
+    ),
+    "month": word_set(
+        "month months mon mo monat monate mes meses mês mois mese mesi maand månad måned miesiąc měsíc "
+        "kuukausi hónap месяц μήνας 月 月份 월"
+    ),
+    "week": word_set(
+        "week weeks wk woche kw semana semaine settimana vecka uge uke tydzień týden viikko неделя"
+    ),
+    "day": word_set("day days tag tage día dia días jour jours giorno dag dzień den päivä день"),
+    "hour": word_set("hour hours hr hrs stunde stunden hora horas heure heures ora ore uur"),
+}
+TIME = frozenset().union(*UNITS.values()) - {"an", "den", "mo", "mon", "ore", "tag", "half"} | word_set(
+    "date time timestamp period t ds datum fecha data dato zeit tiempo temps tempo periodo période age "
+    "minutes seconds step дата 日期 时间 時間 日付 年月 날짜"
+)
+SERIES = word_set(
+    "series country geo entity market region product brand name id firm company operator service technology "
+    "store shop code generation land país pays paese produkt producto produit"
+)
+MEASURE = word_set(
+    "users sales units revenue price cost subscribers customers value adopters adoptions active new "
+    "cumulative total count downloads spend advertising profit share growth churn signups visits population "
+    "amount"
+)
+IDENTIFIER = word_set("id uid uuid key no nr num number index idx row unnamed zip postcode phone code fips")
+COORDINATE = word_set("lat latitude lon long lng longitude")
+RUNNING = word_set(
+    "cumulative cumulated cum running accumulated lifetime kumuliert acumulado acumuladas cumulé cumulées"
+)
+ENDING = word_set(
+    "end ended ends until cancel cancelled canceled cancellation churn churned closed expired left"
+)
+WHAT_IS_MEASURED = word_set("indicator measure metric parameter variable")
+_PERCENT = word_set("% pct percent percentage share prozent porcentaje pourcentage")
+_NOT_A_PART = word_set("price growth change yoy earnings")
+TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|insgesamt|totale|totaal|all|合计|合計|总计|итого)\W*")
+_SUMMARY = re.compile(r"#|(grand |sub)?(total|sum|summe|average|mean|source|sources|notes?)\b")
+# How the rows begin that statistical offices put between a header and its data.
+_ANNOTATION = re.compile(
+    r"(series |dataset |source dataset |agency |sic )?(codes?|id|cdid|key|mnemonic|type)|(pre)?units?"
+    r"|(next )?release( date)?|(important )?notes?|frequency|data type|collection month|no\. obs"
+    r"|series (start|end)|last updated?"
+)
+_CODE = re.compile(r"[A-Z\d_.-]+|[A-Za-z]{0,3}[\d_.-]+")
+
+
+def words(header: object) -> set[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(header))
+    return set(re.findall(r"[^\W\d_]+|%", spaced.lower()))
+
+
+def names_time(header: object) -> bool:
+    return bool(words(header) & TIME) and not words(header) & MEASURE
+
+
+def names_series(header: object) -> bool:
+    return bool(words(header) & SERIES) and not words(header) & MEASURE
+
+
+def names_identifier(header: object) -> bool:
+    """As "user_id" and "Order No." do, and "number of users" does not."""
+    found = words(header)
+    return "id" in found or (
+        bool(found & IDENTIFIER) and not found & (MEASURE | RUNNING | {"of"}) and found != {"number"}
+    )
+
+
+def unit_in(header: object) -> str | None:
+    return next((unit for unit, names in UNITS.items() if words(header) & names), None)
+
+
+def names_total(label: object) -> bool:
+    """As "Grand Total" and "2019 total" do."""
+    return bool(TOTAL.fullmatch(plain(label)) or words(label) & {"total", "annual", "ytd"})
+
+
+def names_summary(label: object) -> bool:
+    """Whether a row that begins with this is a total or a footnote."""
+    return bool(_SUMMARY.match(plain(label)))
+
+
+def names_annotation(label: object) -> bool:
+    return bool(_ANNOTATION.fullmatch(plain(label).rstrip(":")))
+
+
+def are_codes(labels: Sequence[object]) -> bool:
+    """As "AB1C", "KEN" and "v770001" are, and "Kenya" is not."""
+    return sum(bool(_CODE.fullmatch(str(label))) for label in labels) > len(labels) / 2
+
+
+def names_percentage(text: object) -> bool:
+    """Whether it says that values are parts of a hundred, which a rate of growth is not."""
+    return bool(words(text) & _PERCENT) and not words(text) & _NOT_A_PART

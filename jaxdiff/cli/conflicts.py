@@ -20,8 +20,8 @@ def refuse_misplaced_flags(options: Namespace, entry: Entry, is_saved: bool) -> 
     if not isinstance(entry, Automatic):
         unused("on a named model", **{"--no-seasons": options.no_seasons})
     if is_saved:
-        flags = ("on", "noise", "default_priors", "kind", "time", "value", "by", "launch", "pool")
-        flags += ("cells", "header", "across", "time_format", "missing")
+        flags = ["on", "noise", "default_priors", "kind", "time", "value", "by", "launch", "pool"]
+        flags += ["cells", "header", "across", "time_format", "missing"]
         unused("on a saved fit", **{f"--{name.replace('_', '-')}": getattr(options, name) for name in flags})
     if options.cap and not isinstance(entry, Automatic):
         raise JaxdiffError(

@@ -18,7 +18,7 @@ from jaxdiff.wording import printable
 
 Reader = Callable[[dict[str, Cells], Recipe], Data]
 # Advice is tried on no more than these many cells, and these many times, so that a refusal stays quick.
-_CELLS_TRIED, _MOST_TRIES = 60_000, 40
+_CELLS_TRIED, _MOST_TRIES = 30_000, 32
 _POINTS_TO_FORECAST = 3
 _SHOWN_ROWS, _SHOWN_COLUMNS, _SHOWN_CHARACTERS = 5, 7, 24
 

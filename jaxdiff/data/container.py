@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.clock import Clock, steps_between
+from jaxdiff.data.clock import ROUNDING, Clock, steps_between
 from jaxdiff.data.journal import Doubt
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.numerics import ROUNDING_ERROR
@@ -69,6 +69,7 @@ class Data:
     path: Path | None = None  # the file that was read, so that nothing overwrites it
     percentages: np.ndarray | None = None  # the series that the source gives as percentages, if any
     attributes: dict[str, np.ndarray] = field(default_factory=dict)  # other columns with one value a series
+    are_windows: bool = False  # whether each row was cut off at a time of its own, as in a backtest
     doubts: tuple[Doubt, ...] = ()  # what may be wrong; `notes` has their text too
     recipe: dict[str, Any] = field(default_factory=dict)  # the keywords with which `read` gives these data
 
@@ -122,6 +123,18 @@ class Data:
         steps, place = np.unique(self.steps, return_inverse=True)
         return np.array([self.clock.seasons(step) for step in steps])[place]
 
+    @cached_property
+    def forecast_steps(self) -> np.ndarray:
+        """The step of each series' forecast, so that one horizon is the same span for all.
+
+        A level can be forecast for any time, and so takes the panel's usual step. Sales keep their own.
+        """
+        own = self.steps[self.lengths > 1]
+        if self.kind == "new" or self.are_windows or not len(own):
+            return self.steps
+        usual = np.quantile(own, 0.5, method="lower")
+        return np.where(np.abs(self.steps / usual - 1) > ROUNDING, usual, self.steps)
+
     def __len__(self) -> int:
         return len(self.names)
 
@@ -167,6 +180,7 @@ class Data:
             faults=self.faults[rows],
             covariates=self.covariates and self.covariates.take(rows, until),
             caps=self.caps and self.caps.take(rows, until),
+            are_windows=self.are_windows or until is not None,
             percentages=None if self.percentages is None else self.percentages[rows],
             attributes={name: column[rows] for name, column in self.attributes.items()},
         )

@@ -112,6 +112,7 @@ def read(
     journal = Journal()
     sheets, guessed_encoding = opened(source, recipe.encoding, journal)
     try:
+        recipe = propose_sheet(sheets, recipe, journal)  # once, and not again for each piece of advice
         data = from_sheets(sheets, recipe, journal)
     except Refusal as refusal:
         raise advice.tried(refusal, sheets, recipe, from_sheets) from None

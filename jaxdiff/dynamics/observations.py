@@ -27,6 +27,7 @@ class Observations:
     entry: np.ndarray  # rows x members
     first_positive: np.ndarray  # rows x members
     step: np.ndarray
+    forecast_step: np.ndarray
     lengths: np.ndarray
     times: np.ndarray  # rows x (points + 1), padded with the last
     values: np.ndarray  # rows x channels x points, in the data's own kind; NaN where unobserved
@@ -84,6 +85,7 @@ def observe(data: Data, members: int, on: str | None) -> Observations:
         entry=entry,
         first_positive=first.reshape(-1, members) - origin[:, None],
         step=step,
+        forecast_step=data.forecast_steps.reshape(-1, members).min(axis=1),
         lengths=lengths,
         times=times,
         values=values,

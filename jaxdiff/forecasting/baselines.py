@@ -1,6 +1,6 @@
 """Naive forecasts: the rivals that any model has to beat."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -165,7 +165,7 @@ class BaselineFit:
 
     def __init__(self, model: Baseline, data: Data) -> None:
         self.model, self.data = model, data
-        self._windows = Windows(data, np.arange(len(data)), np.maximum(data.lengths - 1, 0))
+        self._windows = Windows(data, np.arange(len(data)), np.maximum(data.lengths - 1, 0), whole=True)
         faults = model._project(self._windows, 1, ()).faults
         refuse_if_all_faulty(data.names, faults)
         self.stats = pd.DataFrame(
@@ -177,10 +177,10 @@ class BaselineFit:
         levels = checked_levels(level)
         bands = self.model._project(self._windows, limits.horizon(horizon, len(self.data)), levels).bands
         observed = self.data.only_active() if self.data.kind == "both" else self.data
-        simulate = partial(self.model._simulate, observed)
+        simulate = partial(self.model._simulate, replace(observed, steps=observed.forecast_steps))
         errors = np.diff(observed.values[:, -1], 2), observed.times[:, 2:]
         paths = Paths(
-            observed, bands.times, coupled(simulate, partial(common_share, *errors)), observed.steps
+            observed, bands.times, coupled(simulate, partial(common_share, *errors)), observed.forecast_steps
         )
         return assembled(self.data, self.model.name, self.stats, bands, levels, [], paths)
 

@@ -21,6 +21,7 @@ class Windows:
     rows: np.ndarray
     points: np.ndarray  # each window's last observation
     size: int | None = None  # of a sliding window
+    whole: bool = False  # whether they are all the series in full, to be forecast as one panel
 
     @cached_property
     def cutoffs(self) -> np.ndarray:
@@ -33,6 +34,8 @@ class Windows:
     @cached_property
     def data(self) -> Data:
         """The windows as series."""
+        if self.whole:
+            return replace(self.source, steps=self.source.forecast_steps)
         return slid(self.source.take(self.rows, self.cutoffs), self.size)[0]
 
     def part(self, chosen: np.ndarray | slice) -> "Windows":

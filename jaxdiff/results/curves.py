@@ -21,9 +21,9 @@ def curves(inference: Inference, rows: np.ndarray, horizon: int, scenario: Scena
     """Every output at each step up to the horizon. `new` is the step's gain in adopters."""
     problem, seen = inference.problem, inference.problem.seen
     members = problem.spec.members
-    past = np.round((seen.times[rows, -1] - seen.times[rows, 0]) / seen.step[rows]).astype(int)
+    past = np.round((seen.times[rows, -1] - seen.times[rows, 0]) / seen.forecast_step[rows]).astype(int)
     counted = np.minimum(np.arange(past.max() + horizon + 1), (past + horizon)[:, None])
-    times = seen.times[rows, -1:] + (counted - past[:, None]) * seen.step[rows, None]
+    times = seen.times[rows, -1:] + (counted - past[:, None]) * seen.forecast_step[rows, None]
     if not horizon:
         scenario = dict.fromkeys(problem.model.covariates or (), "hold")
     if inference.drift is None:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff import limits
+from jaxdiff.data.clock import ROUNDING
 from jaxdiff.data.container import Data
 from jaxdiff.errors import listing, warn
 from jaxdiff.plots import forecasts
@@ -151,6 +152,17 @@ def band_names(levels: tuple[float, ...]) -> list[str]:
     return [f"{side}_{level:g}" for level in levels for side in ("lo", "hi")]
 
 
+def _beyond_the_horizon(data: Data, times: np.ndarray) -> np.ndarray:
+    """Series x steps. The horizon counts the panel's usual steps, but a series keeps its first step."""
+    steps = data.forecast_steps / np.quantile(data.forecast_steps, 0.5, method="lower")
+    earlier_steps = np.arange(times.shape[1])
+    return (
+        ~np.isnan(times)
+        & (steps > 1 + ROUNDING)[:, None]
+        & (earlier_steps * steps[:, None] >= times.shape[1])
+    )
+
+
 def assembled(
     data: Data,
     method: str,
@@ -164,6 +176,14 @@ def assembled(
     precedents: Precedents | None = None,
 ) -> Forecast:
     """A forecast, with a warning about the series that it leaves out."""
+    if (beyond := _beyond_the_horizon(data, bands.times)).any():
+        longer = listing(data.names[beyond.any(axis=1)], 5)
+        notes = [
+            *notes,
+            f"{longer} has longer periods than the others, and so fewer of them within the horizon.",
+        ]
+        bands = bands._replace(times=np.where(beyond, np.nan, bands.times))
+        paths = replace(paths, times=bands.times)
     if left_out := list(data.names[np.isnan(bands.times[:, 0])]):
         notes = [*notes, f"No forecast for {listing(left_out)}; `status` says why."]
         warn(notes[-1])

@@ -46,7 +46,7 @@ def paths_of(inference: Inference, horizon: int, scenario: Scenario | None, chan
     # A joint model has already said how its series move together.
     separate = members == 1 and len(data) > 1
     simulator = coupled(simulate, partial(_correlation, inference)) if separate else simulate
-    return Paths(data, times.repeat(members, axis=0), simulator, problem.seen.step.repeat(members))
+    return Paths(data, times.repeat(members, axis=0), simulator, problem.seen.forecast_step.repeat(members))
 
 
 def scenario_gaps(

@@ -19,7 +19,7 @@ _CHANGE = re.compile(rf"\s*([-+]?\d+\.?\d*)\s*%\s*(?:(?:/|per |a )\s*({'|'.join(
 
 def future_times(problem: Problem, rows: np.ndarray, horizon: int) -> np.ndarray:
     """The next steps after each row's last observation, counted from its origin."""
-    return problem.seen.times[rows, -1:] + problem.seen.step[rows, None] * np.arange(1, horizon + 1)
+    return problem.seen.times[rows, -1:] + problem.seen.forecast_step[rows, None] * np.arange(1, horizon + 1)
 
 
 def future_covariates(

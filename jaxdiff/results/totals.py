@@ -65,7 +65,7 @@ def summed(paths: Paths, groups: Groups, every: str | None) -> tuple[Paths, list
         names=names,
         times=times[: history.shape[1]] * history,
         values=(known[:, : history.shape[1]] * history)[:, None],
-        steps=np.full(len(names), 1.0 if every else data.steps[members[0]]),
+        steps=np.full(len(names), 1.0 if every else data.forecast_steps[members[0]]),
         launches=np.full(len(names), np.nan),
         faults=np.full(len(names), "", object),
         kind="active" if data.kind == "both" else data.kind,
@@ -124,9 +124,9 @@ def _counted_twice(data: Data, labels: np.ndarray, notes: list[str]) -> np.ndarr
 
 def _common_grid(paths: Paths, members: np.ndarray, end: float, notes: list[str]) -> _Grid:
     data, starts = paths.data, paths.times[members, 0]
-    step, latest = data.steps[members[0]], starts.max()
+    step, latest = data.forecast_steps[members[0]], starts.max()
     behind = (latest - starts) / step
-    other_step = np.abs(data.steps[members] / step - 1) > ROUNDING
+    other_step = np.abs(data.forecast_steps[members] / step - 1) > ROUNDING
     between_steps = np.abs(behind - np.round(behind)) > ROUNDING
     apart = other_step | between_steps
     if apart.any():

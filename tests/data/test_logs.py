@@ -128,3 +128,35 @@ def test_days_keep_their_dates_when_the_clocks_change():
         1.0, pd.date_range("2023-03-25", "2023-03-27 23:00", freq="h", tz="Europe/Berlin"), name="sales"
     )
     assert jd.read(hours, every="day").values.ravel().tolist() == [24, 23, 24]
+
+
+def test_absent_days_are_not_taken_for_a_fall_in_sales():
+    data = jd.read(DAYS[~DAYS.date.between("2021-03-05", "2021-03-28")], every="month")
+    assert data.values.ravel().tolist() == [31, 28, 30, 31, 30]
+    assert any("Left out Mar 2021, where rows are missing" in note for note in data.notes)
+
+
+def test_one_absent_day_is_noted_and_one_absent_month_is_too_many():
+    data = jd.read(DAYS.drop(40), every="month")
+    assert data.values[0, 0, 1] == 27
+    assert any("missing in Feb 2021" in note for note in data.notes)
+    months = pd.Series(1.0, pd.date_range("2020-01", periods=36, freq="MS"), name="sales")
+    assert jd.read(months.drop("2021-02-01"), every="year").to_frame().time.dt.year.tolist() == [2020, 2022]
+
+
+@pytest.mark.parametrize("kind", ["new", "cumulative", "active"])
+@pytest.mark.parametrize("days", [slice(156), slice(12, None), slice(40, 100)])
+def test_a_series_is_gathered_as_it_would_be_alone(kind, days):
+    own = DAYS[days].assign(shop="B")
+    alone = jd.read(own, by="shop", every="month", kind=kind).to_frame()
+    together = jd.read(
+        pd.concat([own, DAYS.assign(shop="A")]), by="shop", every="month", kind=kind
+    ).to_frame()
+    pd.testing.assert_frame_equal(together[together.series == "B"], alone)
+
+
+def test_a_log_that_falls_silent_before_the_others_is_doubted():
+    log = pd.DataFrame({"created": events(3000), "shop": ["A", "B"] * 1500})
+    log = log[(log.shop == "A") | (log.created < "2021-04-10")]
+    with pytest.warns(jd.JaxdiffWarning, match="rows of B stop before"):
+        jd.read(log, count=True, every="month", by="shop")

@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -17,7 +17,7 @@ from jaxdiff.data.cells.sheets import SMALLER, Sheet
 from jaxdiff.data.journal import Journal
 from jaxdiff.errors import JaxdiffError
 
-Cells = Sheet | pd.DataFrame  # a frame, where the format names its own columns
+Cells: TypeAlias = Sheet | pd.DataFrame  # a frame, where the format names its own columns
 IN_MEMORY = "the table"
 
 

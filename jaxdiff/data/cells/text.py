@@ -151,5 +151,7 @@ def _delimiter(sample: str) -> str:
         return max(widths.values(), default=0)
 
     scores = {delimiter: lines_split_alike(delimiter) for delimiter in "\t;|, "}
+    if scores["|"] < scores[","]:  # bars are more often inside cells than between them
+        scores["|"] = 0
     # Commas and spaces also occur inside values, so the rarer delimiters win a near tie.
     return next(delimiter for delimiter, score in scores.items() if score >= _NEAR_TIE * max(scores.values()))

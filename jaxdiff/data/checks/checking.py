@@ -1,6 +1,6 @@
 """All the checks, in the order in which their doubts are told."""
 
-from jaxdiff.data.checks import absences, endings, kinds, names, sums
+from jaxdiff.data.checks import absences, endings, kinds, names, placeholders, sums
 from jaxdiff.data.container import Data
 from jaxdiff.data.journal import Journal
 from jaxdiff.data.recipe import Recipe
@@ -10,6 +10,7 @@ def check(data: Data, given: Recipe, journal: Journal) -> None:
     """`given` has the user's own choices, which are not questioned."""
     if not data.lengths.any():
         return
+    placeholders.doubt_placeholders(data, given.notation.missing, journal)
     if given.kind is None and not given.count:
         kinds.doubt_kind(data, journal)
     if data.kind == "new" and not given.gathers and given.absent is None:

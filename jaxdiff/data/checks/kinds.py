@@ -9,7 +9,7 @@ from jaxdiff.errors import listing
 _SERIES_LOOKED_AT = 2000
 _LEAST_POINTS = 8  # among fewer, any shape may be chance
 _ROUGH_LEVEL = 0.35  # the usual change over the usual value: users come and go far more slowly
-_OFTEN_FALLS = 0.2  # the share of steps
+_OFTEN_FALLS, _AS_OFTEN_AS_NOISE = 0.2, 0.35  # shares of the steps
 _LEVELLED_OFF = 3  # the largest rise over the last two
 _LARGE_FALL = 0.1  # of a running total's top
 
@@ -28,9 +28,10 @@ def doubt_kind(data: Data, journal: Journal) -> None:
     values = np.where(np.isinf(some.values[:, -1]), 0, some.values[:, -1])
     changes = np.diff(values)
     falls = (changes < 0).sum(axis=1) / (some.lengths - 1)
-    if data.kind == "active":
-        rough = np.nanmean(np.abs(changes), axis=1) > _ROUGH_LEVEL * np.nanmean(np.abs(values), axis=1)
-        if ((rough & (falls > _OFTEN_FALLS)) | (values < 0).any(axis=1)).mean() > 0.5:
+    if data.kind == "active" and not data.percent:
+        usual = np.nanmedian(values, axis=1)
+        rough = (usual > 0) & (np.nanmedian(np.abs(changes), axis=1) > _ROUGH_LEVEL * usual)
+        if ((rough & (falls > _AS_OFTEN_AS_NOISE)) | (values < 0).any(axis=1)).mean() > 0.5:
             journal.doubt(
                 "The values were taken as current users, but they jump about or go below zero. They may be "
                 "of another kind: each period's gains.",

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxdiff.data.clock import DAYS
 from jaxdiff.data.dates.labels import FIRST_YEAR, LAST_YEAR, WHOLE_YEAR
+from jaxdiff.data.dates.patterns import likely_patterns
 from jaxdiff.data.dates.times import Times
 from jaxdiff.data.journal import Journal
 from jaxdiff.errors import Refusal
@@ -14,6 +15,7 @@ from jaxdiff.errors import Refusal
 _EXCEL_EPOCH = "1899-12-30"
 _EXCEL_DAYS = (10_000, 73_000)  # 1927 to 2099. Smaller numbers are years or counts
 _UNIX_SECONDS = (3e8, 4e9)  # 1979 to 2096
+_LOOKED_AT = 200
 _UNIX_HEADER = re.compile("stamp|epoch|unix|creat|date|^ts$")
 _CALENDAR_HEADER = re.compile("date|month|quarter|year|week")
 
@@ -52,6 +54,16 @@ def dates_in_disguise(numbers: np.ndarray, header: str, journal: Journal) -> Tim
         gaps = np.diff(np.unique(numbers))
         if "date" in header.lower() or (len(gaps) and gaps.min() >= DAYS["week"]):
             return found(pd.to_datetime(numbers, unit="D", origin=_EXCEL_EPOCH), "Excel dates")
+    distinct = np.unique(whole)[:_LOOKED_AT]
+    gaps = np.diff(distinct)
+    if len(gaps) > 1 and gaps.max() > gaps.min():
+        digits = len(str(distinct[-1]))
+        patterns = likely_patterns([f"{number:0{digits + digits % 2}}" for number in distinct])
+        if patterns:
+            text = (
+                f"The times in {header!r} are large and uneven numbers, such as {low:.0f}. They may be dates."
+            )
+            journal.doubt(text, *({"time_format": pattern} for pattern in patterns))
     return Times(numbers, numbers)
 
 

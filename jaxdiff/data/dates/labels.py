@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,7 @@ _COUNTED = re.compile(r"(?:fy|cy|yr|year|month|week|day|period) ?(\d+)|(\d{4})[a
 _SHORT_FISCAL_YEAR = re.compile(r"[fc]y ?'?(\d\d)(?:[-/]\d\d)?[aefp]?")
 SPLIT_YEAR = re.compile(r"(?:fy ?)?(\d{4})[-/–](\d{4}|\d{2})")
 _BARE_YEAR = re.compile(r"(\d{4})(?:\.0)?")
+_LABELS_REMEMBERED = 2**14  # each stage of reading looks at the same ones
 _CENTURY_PIVOT = 50  # two-digit years from this one on are of the 1900s
 
 
@@ -74,6 +76,8 @@ def looks_like_date(cell: object) -> bool:
     """True for a period that is more than a bare number."""
     if isinstance(cell, dt.date | pd.Period):
         return not pd.isna(cell)
+    if isinstance(cell, int | float):
+        return False
     text = clean(cell)
     if text.isdecimal():
         return year_in(text) is not None and not is_number(cell)
@@ -112,6 +116,7 @@ def relabelled(labels: list) -> list:
     return [(match[1] or match[2]) if (match := _COUNTED.fullmatch(label)) else label for label in labels]
 
 
+@lru_cache(maxsize=_LABELS_REMEMBERED)
 def _fields(text: str) -> dict[str, str] | None:
     for form in _FORMS if len(text) <= LONGEST_LABEL else ():
         if match := form.fullmatch(text):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxdiff.data import vocabulary
+from jaxdiff.data.advice import excerpt
 from jaxdiff.data.cells.sheets import Row, Sheet, cell_at
 from jaxdiff.data.cells.sources import Cells
 from jaxdiff.data.dates.labels import year_in
@@ -69,7 +70,16 @@ def propose_layout(cells: Cells, recipe: Recipe, journal: Journal) -> Recipe:
     top, end, across = _header_in([own.rows[line] for line in lines], recipe)
     if recipe.cells is None:
         top = top if recipe.header is None else max(end - recipe.header, 0)
-        recipe = replace(recipe, cells=str(Area(lines[top] - cells.rows_above)))
+        area = Area(lines[top] - cells.rows_above)
+        if not across and end > top and (left := _second_table(own.rows[lines[end - 1]])):
+            beside = area._replace(left=left + 1)
+            journal.note(
+                f"Read the first of the tables that stand side by side (--cells {beside} begins the next)."
+            )
+            return propose_layout(
+                cells, replace(recipe, cells=str(_left_table(cells, left, recipe))), journal
+            )
+        recipe = replace(recipe, cells=str(area))
     if recipe.header is None:
         first = cells.rows_above + Area.named(recipe.cells).top
         recipe = replace(recipe, header=lines[end - 1] + 1 - first if end > top else 0)
@@ -80,6 +90,23 @@ def propose_layout(cells: Cells, recipe: Recipe, journal: Journal) -> Recipe:
     if across and recipe.across is None:
         journal.note("Periods run across the columns (--no-across overrides).")
     return replace(recipe, across=across)
+
+
+def _second_table(header: Row) -> int | None:
+    """The column at which a header begins again, after a gap."""
+    first = next(cell for cell in header if cell != "")
+    again = (
+        column for column in range(2, len(header)) if header[column] == first and header[column - 1] == ""
+    )
+    return next((column for column in again if column > header.index(first)), None)
+
+
+def _left_table(sheet: Sheet, width: int, recipe: Recipe) -> Area:
+    area = Area(right=width - 1)
+    own = rows_within(sheet, area, recipe.notation)[0]
+    lines = list(own.rows)[:ROWS_LOOKED_AT]
+    top = _header_in([own.rows[line] for line in lines], recipe).top
+    return area._replace(top=lines[top] - sheet.rows_above)
 
 
 def _tables_in(cells: Cells, recipe: Recipe) -> list[Cells]:
@@ -107,9 +134,10 @@ def _only_sheet_with_data(sheets: dict[str, Cells], recipe: Recipe, journal: Jou
     ]
     if len(with_data) != 1:
         names = with_data or list(sheets)
-        raise Refusal(
-            f"The file has sheets {listing(map(repr, names))}.", [{"sheet": name} for name in names]
-        )
+        problem = f"The file has sheets {listing(map(repr, names))}. Here is {names[0]!r}."
+        refusal = Refusal(problem, [{"sheet": name} for name in names])
+        refusal.excerpt = excerpt(sheets[names[0]], refusal)
+        raise refusal
     journal.note(f"Read sheet {with_data[0]!r}, the only one with data (--sheet overrides).")
     return with_data[0]
 

@@ -9,7 +9,7 @@ from jaxdiff.data import vocabulary
 from jaxdiff.data.dates.parts import ROW
 from jaxdiff.data.guesses.date_parts import guess_date_parts
 from jaxdiff.data.guesses.series import guess_series
-from jaxdiff.data.guesses.times import ages_of_cohorts, guess_end_dates, guess_time
+from jaxdiff.data.guesses.times import EVENLY_SPACED, IN_ORDER, ages_of_cohorts, guess_end_dates, guess_time
 from jaxdiff.data.guesses.values import guess_values
 from jaxdiff.data.journal import Journal
 from jaxdiff.data.layout.table import Table
@@ -19,6 +19,7 @@ from jaxdiff.data.tidy.rows import cap_column, time_cells
 from jaxdiff.errors import JaxdiffError, Refusal, closest, listing
 
 _ROWS_TO_JUDGE_A_LOG = 50_000
+_SYMBOL = 2  # letters: a header such as x says nothing against being the time
 
 
 def propose_roles(table: Table, recipe: Recipe, journal: Journal) -> Recipe:
@@ -78,6 +79,13 @@ def _with_time(
             guessed.append(f"ages from {ages!r}, and a series for each cohort in {time!r}")
             return replace(recipe, time=ages, by=time)
         guessed.append(f"time from {'the row labels' if time == ROW else repr(time)}, {reason}")
+        if (
+            reason in (EVENLY_SPACED, IN_ORDER)
+            and len(max(vocabulary.words(time), key=len, default="")) > _SYMBOL
+        ):
+            journal.doubt(
+                f"No column is headed as a time, so {time!r} was taken for it. If it is not, give --time."
+            )
     if recipe.count and (ends := guess_end_dates(frame, held, time)) is not None:
         if recipe.kind == "active" and not stated:
             guessed.append(f"the end of each row from {ends!r}")

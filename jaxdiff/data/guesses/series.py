@@ -20,6 +20,8 @@ def guess_series(
     In a `log`, rows may share a time anyway, so labels that do not fully separate them name nothing.
     """
     titled = [name for name in held if vocabulary.names_series(name)]
+    # Numbers that name series recur. "Net generation" is no generation of a product.
+    titled = [name for name in titled if held[name] != "number" or frame[name].nunique() * 2 <= len(frame)]
     labels = [name for name in held if held[name] == "text" or (name in titled and held[name] != "empty")]
     # Where the time is an age, dates name the cohorts.
     if "date" in held.values() and content(times, Notation()) != "date":

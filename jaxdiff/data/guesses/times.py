@@ -20,6 +20,8 @@ from jaxdiff.errors import Choice, Refusal, listing
 _REPEATED = 0.4  # two series would repeat half of their times, less any that one lacks
 _EVENLY_SPACED = 0.85
 _MOST_PATTERNS = 2
+_ROWS_LOOKED_AT = 5000
+EVENLY_SPACED, IN_ORDER = "which is evenly spaced", "the first column that runs in order"
 
 
 def guess_time(
@@ -39,8 +41,7 @@ def guess_time(
         return name in dated, not words(name) & vocabulary.ENDING, frame[name].nunique()
 
     titled = [name for name in dated + numeric + counted if vocabulary.names_time(name)]
-    # "Data" is a date in Italian, and a column of numbers in English.
-    if titled := [name for name in titled if name in dated or plain(name) != "data"]:
+    if titled := [name for name in titled if name not in numeric or _may_be_times(frame[name])]:
         # A date of publication, the same in every row, is not the time.
         varying = [
             name
@@ -78,6 +79,16 @@ def guess_end_dates(frame: pd.DataFrame, held: dict[Hashable, str], time: Hashab
     return next(ends, None)
 
 
+def _may_be_times(column: pd.Series) -> bool:
+    """For numbers under a header that speaks of time, as "Watch time (hours)" does too."""
+    if plain(column.name) == "data":  # a date in Italian, and numbers in English
+        return False
+    numbers = pd.to_numeric(column.iloc[:_ROWS_LOOKED_AT], errors="coerce").dropna()
+    if words(column.name) <= vocabulary.TIME or not (numbers % 1).any():
+        return True
+    return _evenly_spaced(numbers) or numbers.is_monotonic_increasing
+
+
 def _counts_periods(column: pd.Series) -> bool:
     return counted_periods(list(map(plain, column.unique()))) is not None
 
@@ -110,14 +121,14 @@ def _among_numbers(
         if may_count and not (numbers[first] % 1).any():
             problem = f"Either {even[0]!r} or {first!r} could hold the times."
             raise Refusal(problem, [{"time": even[0]}, {"time": first}])
-        return even[0], "which is evenly spaced"
+        return even[0], EVENLY_SPACED
     if years:
         return years[0], "which holds years"
     if first is None:
         return None
     if not (values_known or measures or plain(first) in ("x", "1") or numbers[first].duplicated().any()):
         raise Refusal(f"{first!r} could hold uneven times, or values.", [{"time": first}, {"time": ROW}])
-    return first, "the first column that runs in order"
+    return first, IN_ORDER
 
 
 def _numbers_rows(frame: pd.DataFrame, name: Hashable) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxdiff.data import vocabulary
 from jaxdiff.data.cells.sheets import Row, cell_at
 from jaxdiff.data.dates.counted import counted_periods
-from jaxdiff.data.dates.labels import year_in
+from jaxdiff.data.dates.labels import looks_like_date, relabelled, year_in
 from jaxdiff.data.dates.parts import names_a_part
 from jaxdiff.data.tidy.notation import Notation
 from jaxdiff.data.tidy.numbers import is_number, plain
@@ -92,7 +92,7 @@ def _run_like_periods(cells: Row, has_labels: bool) -> bool:
     """Years, dates such as 201903, or ages from 0 or 1."""
     digits = [str(year_in(cell) or plain(cell).removesuffix(".0")) for cell in cells]
     if not all(text.isdecimal() for text in digits):
-        return False
+        return all(map(looks_like_date, relabelled(digits)))
     numbers = np.array(digits, float)
     gaps = np.diff(numbers) * np.sign(numbers[-1] - numbers[0])
     if gaps.min() <= 0:

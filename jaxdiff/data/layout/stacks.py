@@ -33,7 +33,8 @@ def split_tables(sheet: Sheet, notation: Notation) -> list[Sheet]:
         end = next((before for before in range(at, start, -1) if len(rows[before - 1]) > 1), 0)
         # The same header again, with no title of its own, only continues the table on a new page.
         continued = end == at and rows[at] in rows[start : min(at, start + 2 * MOST_HEADER_ROWS)]
-        if holds_data(end - 1) and holds_data(end - 2) and end - start > 2 and not continued:
+        has_rows = end - start > 2 or (end - start == 2 and run_of_periods(rows[start], notation))
+        if holds_data(end - 1) and holds_data(end - 2) and has_rows and not continued:
             starts.append(end)
     if len(starts) == 1:
         return [sheet]

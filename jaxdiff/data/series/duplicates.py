@@ -38,10 +38,12 @@ def with_duplicates_refused(data: Data, others: pd.DataFrame, rows: Rows, recipe
         return data
     rows = rows.kept(~np.isnan(rows.values).all(axis=1))
     numbers = data.clock.numbers(rows.times.values)
-    advice, choices = _what_separates(others.iloc[rows.places], [rows.series, numbers], recipe)
+    advice, choices, are_series = _what_separates(others.iloc[rows.places], [rows.series, numbers], recipe)
     if rows.times.dated or data.unit:
         period = data.unit if data.unit != "hour" else "day"
-        choices.append({"every": period} if recipe.kind == "new" else {"every": period, "kind": "new"})
+        adding_up = {"every": period} if recipe.kind == "new" else {"every": period, "kind": "new"}
+        # Where no one column tells the rows apart, they are more likely single events.
+        choices.insert(len(choices) if are_series else 0, adding_up)
     faults = data.faults.copy()
     for series in faulty:
         when = data.clock.text_at(data.times[series, repeated[series].argmax()])
@@ -53,7 +55,10 @@ def with_duplicates_refused(data: Data, others: pd.DataFrame, rows: Rows, recipe
     raise Refusal(prefix + faults[0], choices, others.index[rows.places[twins[1]]])
 
 
-def _what_separates(others: pd.DataFrame, keys: list[np.ndarray], recipe: Recipe) -> tuple[str, list[Choice]]:
+def _what_separates(
+    others: pd.DataFrame, keys: list[np.ndarray], recipe: Recipe
+) -> tuple[str, list[Choice], bool]:
+    """Advice in words and as keywords, and whether the columns that it names tell all the rows apart."""
     groups = others.groupby(keys)
     differing = {
         name: others[name][~is_blank(others[name])].unique()
@@ -64,7 +69,11 @@ def _what_separates(others: pd.DataFrame, keys: list[np.ndarray], recipe: Recipe
         :_MOST_COLUMNS_NAMED
     ]
     if not labels:
-        return "Keep one row a period, or add up the rows of each with --every, such as --every day.", []
+        return (
+            "Keep one row a period, or add up the rows of each with --every, such as --every day.",
+            [],
+            False,
+        )
     advice = [
         f"{name!r} ({listing(differing[name], 6)}): keep one with --where '{name}={differing[name][0]}', "
         f"or add --by '{name}'"
@@ -74,4 +83,5 @@ def _what_separates(others: pd.DataFrame, keys: list[np.ndarray], recipe: Recipe
         {"by": [*recipe.name_columns, labels[0]]},
         {"where": {**(recipe.where or {}), labels[0]: differing[labels[0]][0]}},
     ]
-    return f"The rows differ in {'; and in '.join(advice)}.", choices
+    are_series = others.groupby([*keys, *labels], dropna=False).size().max() == 1
+    return f"The rows differ in {'; and in '.join(advice)}.", choices, are_series

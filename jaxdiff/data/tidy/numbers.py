@@ -142,8 +142,11 @@ def _parsed_text(
             )
         values[position] = _value(match, mark or ".")
         if np.isnan(values[position]):
-            choices = [{"decimal": _OTHER[mark or "."]}, {"missing": [*missing, distinct[position]]}]
-            raise refusal(position, f"which does not fit {mark!r} as the decimal mark.", choices)
+            remedies: list[Choice] = [
+                {"decimal": _OTHER[mark or "."]},
+                {"missing": [*missing, distinct[position]]},
+            ]
+            raise refusal(position, f"which does not fit {mark!r} as the decimal mark.", remedies)
     if any(match["below"] for match in written.values()):
         journal.note("Read values such as '<1' as half of their bound.")
     return values[codes]

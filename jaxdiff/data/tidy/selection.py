@@ -1,7 +1,7 @@
 """Which rows to keep: `where`, `series`, `start` and `end`, less the totals that would count twice."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -93,14 +93,16 @@ def _within_dates(times: Times, clock: Clock, recipe: Recipe) -> np.ndarray:
 
 def _series_named(table: Table, rows: Rows, recipe: Recipe) -> list[int]:
     """By a series' name, or by a code that only its rows or its header have."""
-    places = {plain(name): place for place, name in enumerate(rows.names)}
+    places: dict[Any, int] = {plain(name): place for place, name in enumerate(rows.names)}
     places |= {name: place for place, name in enumerate(rows.names)}
     found = []
     for name in as_list(recipe.series):
         if name in places or plain(name) in places:
             found.append(places[name if name in places else plain(name)])
             continue
-        coded = {places.get(column) for column, texts in table.headings.items() if name in texts} - {None}
+        coded = {
+            places[column] for column, texts in table.headings.items() if name in texts and column in places
+        }
         coded = coded or set(rows.series[table.frame.isin([name]).any(axis=1).to_numpy()[rows.places]])
         if len(coded) != 1:
             choices = [{"series": each} for each in closest(name, rows.names)]

@@ -115,6 +115,7 @@ def forecast(
     refuse_if_all_faulty(data.names, faults)
     usable, caps = np.flatnonzero(faults == ""), caps_for(observed, cap)
     own, caps = observed.take(usable), caps.take(usable)
+    steps = data.forecast_steps[usable]
 
     bands, outlooks, seasonal = Bands.blank(len(data), horizon, levels), [], np.zeros(len(own), bool)
     with cluster.using(client), progress.bar("Forecasting", len(own)) as advance:
@@ -129,7 +130,7 @@ def forecast(
 
         for place, (series, _) in in_slabs(Origins(np.arange(len(own)), own.lengths - 1), horizon):
             found = from_the_end(series)
-            bands.filled(usable[place], forecaster.bands(series, found, own.steps[place], horizon, levels))
+            bands.filled(usable[place], forecaster.bands(series, found, steps[place], horizon, levels))
             outlooks.append(
                 outlook.outlook(own.take(series), found, caps.scale(series, outlook.life_times(found)))
             )
@@ -156,7 +157,12 @@ def forecast(
         bands,
         levels,
         notes,
-        Paths(observed, bands.times, _simulator(forecaster, from_the_end, usable), data.steps),
+        Paths(
+            observed,
+            bands.times,
+            _simulator(forecaster, from_the_end, usable, data.forecast_steps),
+            data.forecast_steps,
+        ),
         outlook.as_table(own, jax.tree.map(lambda *parts: np.concatenate(parts), *outlooks)),
         partial(track.track_record, forecaster, pool),
         precedents,
@@ -168,7 +174,10 @@ def usual_horizon(data: Data) -> int:
 
 
 def _simulator(
-    forecaster: Forecaster, from_the_end: Callable[[np.ndarray], Distribution], usable: np.ndarray
+    forecaster: Forecaster,
+    from_the_end: Callable[[np.ndarray], Distribution],
+    usable: np.ndarray,
+    forecast_steps: np.ndarray,
 ) -> Simulator:
     data = forecaster.data
     correlation = cache(partial(track.error_correlation, forecaster)) if len(data) > 1 else lambda: 0.0
@@ -176,7 +185,7 @@ def _simulator(
     def simulate(series: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarray:
         own = np.searchsorted(usable, series)
         found = from_the_end(own)
-        times, leads = future_of(found, data.steps[own], steps)
+        times, leads = future_of(found, forecast_steps[series], steps)
         paths = persistence.paths(found, leads, own, correlation(), draws, seed)
         return paths * forecaster.caps.scale(own, times)[:, None]
 

@@ -18,6 +18,7 @@ _DEEPEST_DIP = -0.9  # that seasons can put in a running total, as a share
 _LEAST_GAIN = 0.01  # of the mean, so that a period without any has a logarithm
 _LEAST_NOISE = 1e-12
 _NEIGHBOURS = 2
+_FREAK = 4  # times the largest earlier change
 
 
 class Pattern(NamedTuple):
@@ -71,6 +72,10 @@ def removed(values: np.ndarray, periods: np.ndarray, kind: str) -> tuple[np.ndar
 def log_factors(values: np.ndarray, period: int, significance: float) -> np.ndarray:
     """Rows x period, for the `period` steps that follow the last value. They sum to zero."""
     changes = np.diff(np.log(values), axis=1)
+    # A last change far beyond all earlier ones is no season, which would have shown a cycle before.
+    largest = np.fmax.reduce(np.abs(changes[:, :-1]), axis=1)
+    freak = np.abs(changes[:, -1]) > _FREAK * largest
+    changes[freak, -1] = changes[freak, -1 - period] if changes.shape[1] > period else 0
     padding = -changes.shape[1] % period + period
     changes, size = (
         np.pad(each, ((0, 0), (padding, 0)), constant_values=np.nan) for each in (changes, values[:, 1:])

@@ -35,6 +35,7 @@ benchmark: .venv/product .venv-peers/ready
 	$(BIN)/python -m benchmarks.speed
 
 studies: .venv/product
+	$(BIN)/python -m benchmarks.doubts
 	$(BIN)/python -m benchmarks.skill
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.coverage

@@ -27,7 +27,7 @@ nav:
   - index.md
   - getting-started.md
   - terms.md
-  - Forecasting: [data.md, learnt-forecaster.md, launches.md, totals-and-targets.md, accuracy.md, interop.md]
+  - Forecasting: [data.md, reading.md, learnt-forecaster.md, launches.md, totals-and-targets.md, accuracy.md, interop.md]
   - Fitting a model: [choosing-a-model.md, uncertainty.md, drift.md, customer-equity.md, own-model.md, saved-fits.md]
   - Models:
       - models/bass.md

@@ -45,11 +45,12 @@ def propose_kind(table: Table, rows: Rows, recipe: Recipe, journal: Journal) -> 
         return recipe
     if recipe.count:
         return replace(recipe, kind="new")
-    values = _in_order(rows)
+    some = rows.kept(np.arange(min(len(rows.values), _ROWS_TO_JUDGE_A_KIND)))
+    values = _in_order(some)
     changes = np.diff(values)
     enough = np.isfinite(changes).sum() >= _LEAST_CHANGES
     never_falls = bool(enough and not (changes < 0).any())
-    percent = percentages(table, rows, recipe).all()
+    percent = percentages(table, some.without_unused_names(), recipe).all()
 
     def taken(kind: str, reason: str) -> Recipe:
         journal.note(f"Took the values as {kind}, {reason} (--kind overrides).")
@@ -92,8 +93,8 @@ def propose_kind(table: Table, rows: Rows, recipe: Recipe, journal: Journal) -> 
 
 
 def _in_order(rows: Rows) -> np.ndarray:
-    """Some of the values as series x points, to judge their shape by."""
-    known = np.flatnonzero(~np.isnan(rows.values[:_ROWS_TO_JUDGE_A_KIND, -1]))
+    """The values as series x points, to judge their shape by."""
+    known = np.flatnonzero(~np.isnan(rows.values[:, -1]))
     times = rows.times.values[known].astype(float)
     values = rows.values[known, -1:]
     order = np.lexsort((values[:, 0], times))

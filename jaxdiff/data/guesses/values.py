@@ -11,6 +11,7 @@ from jaxdiff.data.vocabulary import words
 from jaxdiff.errors import Choice, Refusal, listing
 
 _LEAST_ROWS_OF_A_FLAG = 12
+_ROWS_LOOKED_AT = 100_000
 _COUNTING: Choice = {"count": True, "every": "month"}
 
 
@@ -56,7 +57,7 @@ def guess_values(
 
 def _why_not(frame: pd.DataFrame, name: Hashable, by: list[Hashable], only: bool) -> str:
     """Why a column of numbers is no measurement, or nothing if it may be one."""
-    numbers = pd.to_numeric(frame[name], errors="coerce")
+    numbers = pd.to_numeric(frame[name].iloc[:_ROWS_LOOKED_AT], errors="coerce")
     distinct = set(numbers.dropna().unique()[:3])
     if vocabulary.names_identifier(name) and not (numbers % 1 > 0).any():
         return "an id"

@@ -16,7 +16,9 @@ def pad(
     codes: np.ndarray, count: int, times: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sort long rows by series and time, into series x points and series x points x columns."""
-    order = np.lexsort((times, codes))
+    steps = np.diff(codes)
+    in_order = ((steps > 0) | ((steps == 0) & (np.diff(times) >= 0))).all()
+    order = slice(None) if in_order else np.lexsort((times, codes))
     lengths = np.bincount(codes, minlength=count)
     width = max(int(lengths.max()), 1)
     limits.at_most(count, limits.SERIES, "series", "Select some with --series.")

@@ -28,7 +28,7 @@ def built(table: Table, selection: Selection, recipe: Recipe, journal: Journal) 
     rows, clock, _ = selection
     others = table.frame.drop(columns=[*recipe.time_columns, *recipe.value_columns], errors="ignore")
     in_percent = percentages(table, rows, recipe)
-    attributes = attributes_of(others, rows.series, rows.places)
+    attributes = attributes_of(others, recipe.name_columns, rows.series, rows.places)
     if recipe.gathers:
         rows = gathered(selection, recipe, journal)
         clock = clock_of(rows.times, recipe)

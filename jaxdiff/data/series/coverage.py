@@ -1,6 +1,6 @@
 """How much of each period a series' own rows cover."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +43,14 @@ class Coverage:
         keys = np.sort((np.asarray(series, "int64") << _SECONDS_BITS) + (elapsed - earliest))
         keys = keys[np.append(True, keys[1:] != keys[:-1])]
         return cls(keys >> _SECONDS_BITS, (keys & (1 << _SECONDS_BITS) - 1) + earliest, seconds(edges), dated)
+
+    def merged(self) -> "Coverage":
+        """All the series as one."""
+        if len(self.first) == 1:
+            return self
+        seconds = np.sort(self.seconds, kind="stable")  # which merges sorted runs quickly
+        seconds = seconds[np.append(True, seconds[1:] != seconds[:-1])]
+        return replace(self, series=np.zeros(len(seconds), int), seconds=seconds)
 
     @cached_property
     def first(self) -> np.ndarray:

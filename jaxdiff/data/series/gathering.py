@@ -35,7 +35,7 @@ def gathered(selection: Selection, recipe: Recipe, journal: Journal) -> Rows:
     shape = (len(rows.names), len(edges) - 1)
     limits.at_most(shape[0] * shape[1], limits.CELLS, "series times periods", "Gather into longer periods.")
     own = Coverage.of(rows.series, times, edges)
-    whole = own if shape[0] == 1 and len(times) == len(all_times) else Coverage.of(0, all_times, edges)
+    whole = own.merged() if len(times) == len(all_times) else Coverage.of(0, all_times, edges)
     if every and rows.times.dated and (days := is_coarser_than(every, whole)):
         raise Refusal(f"The rows are {days:g} days apart, so they cannot be gathered into each {every}.")
 

@@ -39,10 +39,11 @@ def percentages(table: Table, rows: Rows, recipe: Recipe) -> np.ndarray:
     columns = recipe.value_columns
     if not columns:
         return found
-    has_value = np.flatnonzero(~np.isnan(rows.values[:, -1]))
-    firsts = has_value[pd.Series(rows.series[has_value]).drop_duplicates().index]
-    series = rows.series[firsts]
-    sample = table.frame.iloc[rows.places[firsts]]
+    has_value = ~np.isnan(rows.values[:, -1])
+    last_place = np.full(len(rows.names), -1)
+    last_place[rows.series[has_value]] = rows.places[has_value]
+    series = np.flatnonzero(last_place >= 0)
+    sample = table.frame.iloc[last_place[series]]
     for name in table.frame:
         if words(name) & (_UNIT_HEADERS | vocabulary.WHAT_IS_MEASURED) and name not in columns:
             marked = list(filter(vocabulary.names_percentage, sample[name].dropna().unique()))
@@ -58,7 +59,7 @@ def percentages(table: Table, rows: Rows, recipe: Recipe) -> np.ndarray:
         if vocabulary.names_percentage(table.heading(column)):
             found[series[own]] = True
         elif not pd.api.types.is_numeric_dtype(sample[column]):
-            # A first value of zero is often written bare.
+            # A zero is often written bare.
             cells = (
                 sample[column][own] if recipe.name_columns else table.frame[column].iloc[:_CELLS_LOOKED_AT]
             )

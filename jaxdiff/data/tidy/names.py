@@ -75,11 +75,18 @@ def _spelt_alike(labels: pd.Series, times: np.ndarray, journal: Journal) -> pd.S
     return labels.astype(object).map(lambda name: renamed.get(name, name))
 
 
-def attributes_of(others: pd.DataFrame, series: np.ndarray, places: np.ndarray) -> dict[str, np.ndarray]:
+def attributes_of(
+    others: pd.DataFrame, by: list[Hashable], series: np.ndarray, places: np.ndarray
+) -> dict[str, np.ndarray]:
     """The columns that have one value for each series, such as a country's region."""
     count = series.max() + 1
     attributes = {}
+    a_row_of = np.zeros(count, int)
+    a_row_of[series] = places
     for name, column in others.items() if count > 1 else ():
+        if name in by and not is_blank(labels := column.iloc[a_row_of]).any():
+            attributes[str(name)] = labels.to_numpy(object)
+            continue
         if _differs_within(column, series[:_ROWS_TO_RULE_OUT], places[:_ROWS_TO_RULE_OUT]):
             continue
         codes, labels = pd.factorize(column.mask(is_blank(column)))

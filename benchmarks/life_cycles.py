@@ -3,6 +3,7 @@
 The corpus cannot be redistributed. It is read from JAXDIFF_DATA.
 """
 
+import warnings
 import zlib
 from typing import NamedTuple
 
@@ -36,7 +37,8 @@ class Family(NamedTuple):
     def read(self, histories: dict) -> jd.Data:
         table = pd.concat(histories, names=["series", "time"]).dropna().rename("value").reset_index()
         unit = _UNITS[self.frequency]
-        return jd.read(table, time="time", value="value", by="series", kind=self.kind, unit=unit)
+        with warnings.catch_warnings(action="ignore", category=jd.JaxdiffWarning):
+            return jd.read(table, time="time", value="value", by="series", kind=self.kind, unit=unit)
 
 
 class Case(NamedTuple):

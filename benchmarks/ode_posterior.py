@@ -11,7 +11,7 @@ import jaxdiff as jd
 from benchmarks import numpyro_peer
 from benchmarks.measuring import Result, warm
 from benchmarks.waiting import FIRST_RELEASE, first_release
-from jaxdiff.dynamics.problem import pose
+from jaxdiff.dynamics.posing.problem import pose
 from jaxdiff.estimation.posterior.convergence import health
 
 _TIMED_AFTER_COMPILING = """

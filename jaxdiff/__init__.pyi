@@ -15,7 +15,7 @@ from .estimation.checks.recovery import recovery as recovery
 from .estimation.fitting import fit as fit
 from .estimation.optimise.gauss_newton import gauss_newton as gauss_newton
 from .estimation.posterior.numpyro_model import numpyro_model as numpyro_model
-from .estimation.posterior.sampling import sample as sample
+from .estimation.posterior.sample import sample as sample
 from .estimation.prelaunch import analogy as analogy
 from .estimation.prelaunch import prelaunch as prelaunch
 from .estimation.regressions import bass_regression as bass_regression
@@ -63,12 +63,13 @@ from .models.services import Services as Services
 from .models.succession import NortonBass as NortonBass
 from .models.succession import Rivalry as Rivalry
 from .plots.diagnostics import growth_span_map as growth_span_map
-from .results.comparison import compare as compare
 from .results.fit import Fit as Fit
 from .results.fit import load as load
 from .results.forecast import Forecast as Forecast
 from .results.simulation import eigenvalues as eigenvalues
 from .results.simulation import milestones as milestones
 from .results.simulation import simulate as simulate
+from .results.tables.comparison import compare as compare
 
 __version__: str
+_IMPORTED_AT: float

@@ -3,14 +3,23 @@
 import numpy as np
 import pytest
 
-from jaxdiff.forecasting.automatic import network
+import jaxdiff as jd
+from jaxdiff.forecasting.automatic.past import features
+from jaxdiff.forecasting.automatic.unaided import network
 from tests.helpers import ROOT
 from training import descent, examples, train
 
 
 def test_the_shipped_weights_are_small_plain_arrays():
-    assert (ROOT / "jaxdiff/forecasting/automatic" / network.WEIGHTS_FILE).stat().st_size < 3e6
+    assert (ROOT / "jaxdiff/forecasting/automatic/unaided" / network.WEIGHTS_FILE).stat().st_size < 3e6
     assert all(array.dtype.kind == "f" for array in network.shipped_weights().values())
+
+
+def test_weights_of_other_features_are_refused(monkeypatch):
+    weights = network.shipped_weights()
+    monkeypatch.setattr(features, "_MOVEMENT_MEMORY", 0.79)
+    with pytest.raises(jd.JaxdiffError, match="make weights"):
+        network.checked(weights)
 
 
 @pytest.mark.slow

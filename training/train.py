@@ -10,11 +10,12 @@ import numpy as np
 
 from benchmarks import life_cycles
 from benchmarks.life_cycles import Family
-from jaxdiff.forecasting.automatic import network
-from jaxdiff.forecasting.automatic.caps import caps_for
-from jaxdiff.forecasting.automatic.engine import Forecaster
-from jaxdiff.forecasting.automatic.history import LEADS, Origins, outcomes
-from jaxdiff.forecasting.automatic.network import MEDIAN, PROBABILITIES, Weights
+from jaxdiff.forecasting.automatic.forecaster import Forecaster
+from jaxdiff.forecasting.automatic.knowledge.caps import caps_for
+from jaxdiff.forecasting.automatic.past.history import LEADS, Origins, outcomes
+from jaxdiff.forecasting.automatic.past.signature import feature_signature
+from jaxdiff.forecasting.automatic.unaided import network
+from jaxdiff.forecasting.automatic.unaided.network import MEDIAN, PROBABILITIES, Weights
 from training import descent, examples
 
 # Whole technologies, with every file in which each appears.
@@ -30,7 +31,7 @@ _STEPS = 6000
 
 def stacked(networks: list[Weights], widening: np.ndarray) -> Weights:
     weights = {name: np.stack([each[name] for each in networks]).astype(np.float16) for name in networks[0]}
-    return weights | {"widening": widening}
+    return weights | {"widening": widening, "signature": feature_signature()}
 
 
 def needed_widening(weights: Weights, families: list[Family]) -> np.ndarray:

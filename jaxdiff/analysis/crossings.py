@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.dynamics.evaluate import CHECKED_POINTS, LIFE_CYCLE_STEPS, LIFE_CYCLE_TOLERANCE, Query, evaluate
-from jaxdiff.dynamics.spec import Spec
+from jaxdiff.dynamics.posing.spec import Spec
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Array
-from jaxdiff.results.drift.future import settling_outputs
-from jaxdiff.results.drift.milestones import joined
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.spread import Inference, Spread, checked_levels, quantiles
+from jaxdiff.results.futures.course import course_of
+from jaxdiff.results.futures.drifting import past_and_future
+from jaxdiff.results.inference.inference import Inference
+from jaxdiff.results.inference.spread import Spread, checked_levels, quantiles
 
 _SPANS_AHEAD = 2  # how far to look, in multiples of the time observed
 _POINTS = 1025
@@ -44,7 +45,7 @@ def crossings(fit: Fit, level: float = 95) -> pd.DataFrame:
         raise JaxdiffError("crossings needs a joint model fitted to several series, such as Substitution.")
     inference, level = fit._solved(), checked_levels(level)[0]
     problem = inference.problem
-    times = _constant(inference) if inference.drift is None else _drifting(inference)
+    times = course_of(inference).answer(_FirstCrossings(), _ONLY_ROW)
     lo, hi = times.interval(level, problem.degrees_of_freedom)
     chance = np.isfinite(times.point[:, None] if times.draws is None else times.draws).mean(axis=1)[0]
     series, other = np.nonzero((chance >= 0.5) & np.isfinite(times.point[0]))
@@ -62,30 +63,30 @@ def crossings(fit: Fit, level: float = 95) -> pd.DataFrame:
     return table if times.draws is None else table.assign(chance=chance[series, other])
 
 
-def _constant(inference: Inference) -> Spread:
-    problem = inference.problem
-    axes = Query(None, (1 + _SPANS_AHEAD) * problem.seen.span, problem.rows.times, problem.rows.covariates)
-    compute = partial(
-        evaluate, _along_curve, problem.spec.on_grid(LIFE_CYCLE_STEPS), tolerance=LIFE_CYCLE_TOLERANCE
-    )
-    return inference.propagate(compute, _ONLY_ROW, axes, _DRAWS)
+class _FirstCrossings:
+    def on_curve(self, inference: Inference, rows: np.ndarray) -> Spread:
+        problem = inference.problem
+        axes = Query(
+            None, (1 + _SPANS_AHEAD) * problem.seen.span, problem.rows.times, problem.rows.covariates
+        )
+        spec = problem.spec.on_grid(LIFE_CYCLE_STEPS)
+        return inference.propagate(
+            partial(evaluate, _along_curve, spec, tolerance=LIFE_CYCLE_TOLERANCE), rows, axes, _DRAWS
+        )
+
+    def on_paths(self, inference: Inference, rows: np.ndarray) -> Spread:
+        ahead = (
+            inference.problem.seen.span[:, None] * np.linspace(0, _SPANS_AHEAD, _PATH_POINTS + 1)[None, 1:]
+        )
+        ((times, curves),) = past_and_future(inference, rows, ahead, _DRAWS)
+        draws = np.stack([_first_crossings(times, path, np) for path in curves["active"]])[None]
+        return Spread(quantiles(draws, [0.5])[0], None, draws)
 
 
 def _along_curve(spec: Spec, values: Array, query: Query) -> tuple[Array, Array]:
     times = query.times * np.linspace(0, 1, _POINTS)
     active = spec.outputs(values, times, query.knots, query.covariates)["active"]
     return _first_crossings(times, active, jnp), active[CHECKED_POINTS]
-
-
-def _drifting(inference: Inference) -> Spread:
-    assert inference.drift is not None
-    seen, count = inference.problem.seen, inference.problem.seen.lengths[0]
-    ahead = seen.span[:, None] * np.linspace(0, _SPANS_AHEAD, _PATH_POINTS + 1)[None, 1:]
-    futures = settling_outputs(inference, _ONLY_ROW, ahead, _DRAWS)["active"][0]
-    times = np.append(seen.times[0, 1 : count + 1], seen.times[0, -1] + ahead[0])
-    past = inference.drift.outputs["active"][0, :, :count]
-    draws = np.stack([_first_crossings(times, path, np) for path in joined(past, futures)])[None]
-    return Spread(quantiles(draws, [0.5])[0], None, draws)
 
 
 def _first_crossings(times: Any, levels: Any, xp: ModuleType) -> Any:

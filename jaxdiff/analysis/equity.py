@@ -1,7 +1,7 @@
 """`customer_equity`: the discounted profit from today's customers and those still to come."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -13,13 +13,15 @@ import pandas as pd
 from jaxdiff.batch.runner import run, width_for
 from jaxdiff.data.container import Data
 from jaxdiff.dynamics.evaluate import CHECKED_POINTS, LIFE_CYCLE_STEPS, Query, evaluate
-from jaxdiff.dynamics.spec import Spec
+from jaxdiff.dynamics.posing.spec import Spec
 from jaxdiff.errors import JaxdiffError, listing, warn
 from jaxdiff.models.base import Array
 from jaxdiff.numerics import ROUNDING_ERROR
-from jaxdiff.results.drift.future import settling_outputs
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.spread import Inference, Spread, checked_levels, quantiles
+from jaxdiff.results.futures.course import course_of
+from jaxdiff.results.futures.drifting import settling_outputs
+from jaxdiff.results.inference.inference import Inference
+from jaxdiff.results.inference.spread import Spread, checked_levels, quantiles
 
 Amount: TypeAlias = float | Mapping[Hashable, float] | pd.Series
 Parts = dict[str, Any]
@@ -90,11 +92,8 @@ def _valued(
     discount: float,
     level: float,
 ) -> pd.DataFrame:
-    parts = (
-        _constant(inference, rows, discount)
-        if inference.drift is None
-        else _drifting(inference, rows, discount)
-    )
+    question = _DiscountedParts(discount)
+    parts = course_of(inference).answer(question, rows)
     freedom = inference.problem.degrees_of_freedom[rows]
 
     def worth(part: Parts) -> np.ndarray:
@@ -122,7 +121,7 @@ def _valued(
     unknown = _attrition_is_unknown(parts, freedom, discount)
     if inference.method == "bootstrap":
         # Replicates start from the estimate, and stay with it along a direction that the data cannot see.
-        asymptotic = _constant(replace(inference, draws=None), rows, discount)
+        asymptotic = question.on_curve(replace(inference, draws=None), rows)
         unknown |= _attrition_is_unknown(asymptotic, freedom, discount)
     # A posterior's interval already spans the rates that its prior allows.
     kept = ("lo", "hi") if inference.method in ("bayes", "filter", "prior") else ()
@@ -141,14 +140,27 @@ def _attrition_is_unknown(parts: Spread, freedom: np.ndarray, discount: float) -
     return ~(hi - lo <= attrition.point + discount) | (matters & (hi > _WIDEST_RATIO * lo))
 
 
-def _constant(inference: Inference, rows: np.ndarray, discount: float) -> Spread:
-    own = inference.problem.rows
-    now_and_discount = np.column_stack([own.times[rows, -1], np.full(len(rows), discount)])
-    axes = Query(None, now_and_discount, own.times[rows], own.covariates[rows])
-    compute = partial(
-        evaluate, _along_curve, inference.problem.spec.on_grid(LIFE_CYCLE_STEPS), tolerance=_TOLERANCE
-    )
-    return inference.propagate(compute, rows, axes, _DRAWS)
+@dataclass(frozen=True)
+class _DiscountedParts:
+    discount: float
+
+    def on_curve(self, inference: Inference, rows: np.ndarray) -> Spread:
+        own = inference.problem.rows
+        now_and_discount = np.column_stack([own.times[rows, -1], np.full(len(rows), self.discount)])
+        axes = Query(None, now_and_discount, own.times[rows], own.covariates[rows])
+        spec = inference.problem.spec.on_grid(LIFE_CYCLE_STEPS)
+        return inference.propagate(
+            partial(evaluate, _along_curve, spec, tolerance=_TOLERANCE), rows, axes, _DRAWS
+        )
+
+    def on_paths(self, inference: Inference, rows: np.ndarray) -> Spread:
+        ahead = np.tile(_COARSE_GRID / self.discount, (len(rows), 1))
+        found = settling_outputs(inference, rows, ahead, _DRAWS)
+        adopters = found["adopters"].reshape(-1, *found["adopters"].shape[2:])
+        inputs = adopters, found["active"].reshape(adopters.shape), np.full(len(adopters), self.discount)
+        flat = run(_along_path, None, inputs, width=width_for(len(adopters), True))
+        draws = {name: each.reshape(len(rows), _DRAWS, -1) for name, each in flat.items()}
+        return Spread({name: quantiles(each, [0.5])[0] for name, each in draws.items()}, None, draws)
 
 
 def _along_curve(spec: Spec, values: Array, query: Query) -> tuple[Parts, Array]:
@@ -156,16 +168,6 @@ def _along_curve(spec: Spec, values: Array, query: Query) -> tuple[Parts, Array]
     times = _FINE_GRID / discount
     found = spec.outputs(values, now + times, query.knots, query.covariates)
     return _discounted(times, found["adopters"], found["active"], discount), found["active"][CHECKED_POINTS]
-
-
-def _drifting(inference: Inference, rows: np.ndarray, discount: float) -> Spread:
-    ahead = np.tile(_COARSE_GRID / discount, (len(rows), 1))
-    found = settling_outputs(inference, rows, ahead, _DRAWS)
-    adopters = found["adopters"].reshape(-1, *found["adopters"].shape[2:])
-    inputs = adopters, found["active"].reshape(adopters.shape), np.full(len(adopters), discount)
-    flat = run(_along_path, None, inputs, width=width_for(len(adopters), True))
-    draws = {name: each.reshape(len(rows), _DRAWS, -1) for name, each in flat.items()}
-    return Spread({name: quantiles(each, [0.5])[0] for name, each in draws.items()}, None, draws)
 
 
 def _along_path(_: None, __: None, inputs: tuple[Array, Array, Array]) -> Parts:

@@ -11,11 +11,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:  # JAX calls it experimental, and may move it
+    set_xla_metadata = None  # type: ignore[assignment]
 
 # A kernel cannot call out to a library.
 OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _NEEDS_THE_RUNTIME = re.compile(r"hlo\.(custom_call|sort|fft|convolution|cholesky|triangular_solve|top_k)")
+
+
+def is_available() -> bool:
+    return set_xla_metadata is not None
 
 
 def can_hold(lowered: jax.stages.Lowered) -> bool:

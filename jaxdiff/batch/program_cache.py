@@ -13,9 +13,13 @@ from typing import Any
 
 import jax
 import platformdirs
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from jaxdiff.batch.program_keys import key_of, key_without_tracing
+
+try:
+    from jax.experimental.serialize_executable import deserialize_and_load, serialize
+except ImportError:  # then loading and storing fail, which only costs time
+    deserialize_and_load = serialize = None  # type: ignore[assignment]
 
 MOST_BYTES = 500_000_000
 _CHECKSUM_BYTES = 32
@@ -69,9 +73,11 @@ def load_or_compile(
         return lowered.compile()
     if untraced_key and "custom_call" not in text:
         path = home / f"{name}-{untraced_key}"
+    elif (kept := _kept(lowered)) is None:
+        return lowered.compile()
     else:
         # Lowering is also what registers a library call, so such a program is never loaded without it.
-        path = home / f"{name}-{key_of(f'{text} {lowered.out_tree} {signature} {_kept(lowered)}', device)}"
+        path = home / f"{name}-{key_of(f'{text} {lowered.out_tree} {signature} {kept}', device)}"
         if found := _load(path, signature, device):
             return found
     executable = lowered.compile()
@@ -79,9 +85,14 @@ def load_or_compile(
     return executable
 
 
-def _kept(lowered: Any) -> list[int]:
-    """Which inputs a program reads. Its text leaves the others out, so two programs can read alike."""
-    return sorted(lowered._lowering.compile_args["kept_var_idx"])
+def _kept(lowered: Any) -> list[int] | None:
+    """Which inputs a program reads. Its text leaves the others out, so two programs can read alike.
+
+    JAX keeps this private. Without it, such a program is not stored.
+    """
+    with suppress(AttributeError, LookupError, TypeError):
+        return sorted(lowered._lowering.compile_args["kept_var_idx"])
+    return None
 
 
 def _load(path: Path, signature: tuple, device: Any) -> Callable | None:

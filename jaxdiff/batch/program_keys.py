@@ -17,7 +17,10 @@ from typing import Any
 
 import jax
 
+from jaxdiff import _IMPORTED_AT
+
 _PACKAGE = Path(__file__).parents[1]
+_CLOCK_SLACK = 0.02  # seconds by which the time of a file can lag
 _LIBRARIES = ("jax", "jaxlib", "numpy", "diffrax", "equinox", "optax", "numpyro")
 _JAX_SETTINGS = (
     "jax_debug_nans",
@@ -36,6 +39,8 @@ class _ForeignCodeError(Exception):
 def key_without_tracing(recipe: Any, signature: tuple, device: Any) -> str | None:
     """For a program and its static arguments; None if they hold a user's model, prior or optimiser."""
     structure, shapes = signature
+    if _source_has_changed():
+        return None
     if str(structure).count("CustomNode(") > str(structure).count("CustomNode(namedtuple["):
         return None
     try:
@@ -54,8 +59,18 @@ def key_of(description: str, device: Any) -> str:
 def _installation() -> str:
     """Our source, the libraries' versions and the processor."""
     source = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py"))))
-    versions = [metadata.version(name) for name in _LIBRARIES]
+    # A library that is already loaded may have been upgraded on disk since.
+    versions = [
+        getattr(sys.modules.get(name), "__version__", None) or metadata.version(name) for name in _LIBRARIES
+    ]
     return f"{source.hexdigest()} {sys.version} {versions} {_processor()}"
+
+
+def _source_has_changed() -> bool:
+    """Since the package was imported, as by an upgrade. What runs may then not be what the files say."""
+    with suppress(OSError):
+        return any(path.stat().st_ctime > _IMPORTED_AT - _CLOCK_SLACK for path in _PACKAGE.rglob("*.py"))
+    return True
 
 
 def _processor() -> str:

@@ -1,5 +1,6 @@
 """Compiling a function of one row into a program over a chunk of rows, once for each kind of input."""
 
+import os
 import threading
 from collections.abc import Callable, Hashable
 from contextlib import suppress
@@ -53,17 +54,11 @@ def executable(program: Program, special: Specialisation, arguments: tuple, devi
     leaves, structure = jax.tree.flatten(arguments)
     signature = structure, tuple(_type_of(leaf) for leaf in leaves)
     with _FINDING:
-        slot = _slot(program, special, signature, device)
+        slot = _slot(program, special, signature, device, is_portable())
     with slot.lock:
         if slot.executable is None:
             with jax.enable_x64(True), jax.default_device(device):
-                slot.executable = program_cache.load_or_compile(
-                    program.__name__,
-                    (program, special, runs_in_turn(program)),
-                    signature,
-                    device,
-                    lambda: _lowered(program, special, arguments),
-                )
+                slot.executable = _made(program, special, arguments, signature, device)
         return slot.executable
 
 
@@ -76,7 +71,9 @@ class _Slot:
 
 
 @lru_cache(maxsize=_PROGRAMS_IN_MEMORY)
-def _slot(program: Program, special: Specialisation, signature: tuple, device: jax.Device) -> _Slot:
+def _slot(
+    program: Program, special: Specialisation, signature: tuple, device: jax.Device, portable: bool
+) -> _Slot:
     return _Slot()
 
 
@@ -84,11 +81,25 @@ def _type_of(leaf: Any) -> tuple:
     return getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf)), getattr(leaf, "weak_type", False)
 
 
-def _lowered(program: Program, special: Specialisation, arguments: tuple) -> jax.stages.Lowered:
+def _made(
+    program: Program, special: Specialisation, arguments: tuple, signature: tuple, device: jax.Device
+) -> Callable:
+    def compiled(as_kernel: bool) -> Callable:
+        recipe = program, special, as_kernel, is_portable()
+        lower = partial(_lowered, program, special, arguments, as_kernel)
+        return program_cache.load_or_compile(program.__name__, recipe, signature, device, lower)
+
     if runs_in_turn(program):
-        lowered = jitted(program, special, True).lower(*arguments)
-        if kernel.can_hold(lowered):
-            return lowered
+        with suppress(jax.errors.JaxRuntimeError):  # an XLA that rejects the kernel's attribute
+            return compiled(as_kernel=True)
+    return compiled(as_kernel=False)
+
+
+def _lowered(
+    program: Program, special: Specialisation, arguments: tuple, as_kernel: bool
+) -> jax.stages.Lowered:
+    if as_kernel and kernel.can_hold(lowered := jitted(program, special, True).lower(*arguments)):
+        return lowered
     return jitted(program, special, False).lower(*arguments)
 
 
@@ -106,7 +117,8 @@ def jitted(program: Program, special: Specialisation, as_kernel: bool) -> jax.st
         return jax.vmap(one, in_axes=(None, 0))(shared, chunk), None
 
     over_rows.__name__ = program.__name__
-    return jax.jit(over_rows, compiler_options=_known(**_CPU_OPTIONS | (kernel.OPTIONS if as_kernel else {})))
+    options = {} if is_portable() else _known(**_CPU_OPTIONS | (kernel.OPTIONS if as_kernel else {}))
+    return jax.jit(over_rows, compiler_options=options)
 
 
 def stepwise(program: Program) -> Program:
@@ -116,14 +128,17 @@ def stepwise(program: Program) -> Program:
 
 
 def runs_in_turn(program: Program) -> bool:
-    return getattr(program, "stepwise", False) and jax.default_backend() == "cpu"
+    return getattr(program, "stepwise", False) and kernel.is_available() and not is_portable()
+
+
+def is_portable() -> bool:
+    """Whether to use nothing but plain `jit` and `vmap`, as on an accelerator."""
+    return jax.default_backend() != "cpu" or os.environ.get("JAXDIFF_PORTABLE", "0") not in ("", "0")
 
 
 @cache
 def _known(**options: Any) -> dict[str, Any]:
     """Those of these CPU options that this version of XLA knows."""
-    if jax.default_backend() != "cpu":
-        return {}
     if _accepts(options):
         return options
     return {name: value for name, value in options.items() if _accepts({name: value})}

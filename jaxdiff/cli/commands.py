@@ -19,7 +19,7 @@ from jaxdiff.cli.terminal import remark, show
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, listing, unused
 from jaxdiff.estimation.fitting import fit
-from jaxdiff.estimation.posterior.sampling import sample
+from jaxdiff.estimation.posterior.sample import sample
 from jaxdiff.estimation.resampling.bootstrap import bootstrap
 from jaxdiff.forecasting.automatic.forecast import Automatic, forecast, usual_horizon
 from jaxdiff.forecasting.backtest import backtest, entry_named
@@ -29,8 +29,8 @@ from jaxdiff.models.catalogue import CATALOGUE, model_named
 from jaxdiff.report import folder, sentences
 from jaxdiff.report.findings import Findings
 from jaxdiff.results.fit import Fit, load
+from jaxdiff.results.paths.totals import WARNED_ABOUT
 from jaxdiff.results.simulation import simulate
-from jaxdiff.results.totals import WARNED_ABOUT
 
 _MOST_CAUTIONS = 5
 

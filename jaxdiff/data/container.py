@@ -1,6 +1,7 @@
 """`Data`: one series or many, as padded arrays."""
 
 import html
+import zlib
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -99,6 +100,11 @@ class Data:
     @property
     def index(self) -> pd.Index:
         return pd.Index(self.names, name="series", tupleize_cols=False).infer_objects()
+
+    @cached_property
+    def seeds(self) -> np.ndarray:
+        """A number for each series that follows from its name, and so not from the order of the rows."""
+        return np.array([zlib.crc32(str(name).encode(errors="replace")) for name in self.names], "int64")
 
     @property
     def positive(self) -> np.ndarray:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxdiff.batch.programs import stepwise
 from jaxdiff.batch.runner import Take, put, run, width_for
-from jaxdiff.dynamics.spec import IMPLICIT, Spec
+from jaxdiff.dynamics.posing.spec import IMPLICIT, Spec
 from jaxdiff.models.base import Array
 from jaxdiff.numerics import TINY
 

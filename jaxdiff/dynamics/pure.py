@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxdiff.data.container import CHANNELS, check_kind
-from jaxdiff.dynamics.integrate import adaptive, trace
-from jaxdiff.dynamics.likelihood import on_fitted_scale
-from jaxdiff.dynamics.noise import noise_named
+from jaxdiff.dynamics.scoring.likelihood import on_fitted_scale
+from jaxdiff.dynamics.scoring.noise import noise_named
+from jaxdiff.dynamics.solving.integrate import adaptive, trace
 from jaxdiff.errors import JaxdiffError, listing, unknown, warn
 from jaxdiff.models.arrays import reassembled
 from jaxdiff.models.base import Array, Context, Model, Outputs, Params, require_model, require_parameters
@@ -100,6 +100,7 @@ def log_likelihood(
     elif kind != "new" and on == "increments":
         target = jnp.diff(target, axis=-1, prepend=0)
     one = jnp.ones(())
+    mean = family.supported(mean, jnp.maximum(jnp.abs(target).max(), one))
     if dispersion is None:
         dispersion = family.dispersion(target, mean, one, jnp.ones_like(target), _LEAST_DISPERSION * one)
     return family.log_density(target, mean, one, jnp.asarray(dispersion)).sum()

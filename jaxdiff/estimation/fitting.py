@@ -8,17 +8,17 @@ from jaxdiff import limits
 from jaxdiff.batch import cluster
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source, as_data
-from jaxdiff.dynamics.problem import Problem, pose
+from jaxdiff.dynamics.posing.problem import Problem, pose
 from jaxdiff.errors import JaxdiffError, unused
 from jaxdiff.estimation.drift.fitting import fit_drifting
 from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift
 from jaxdiff.estimation.optimise.mode import Mode, find_mode
 from jaxdiff.models.base import Model, Rule
-from jaxdiff.results import diagnostics
-from jaxdiff.results.covariance import covariance_root
-from jaxdiff.results.estimate import Estimate, scattered
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.spread import Inference
+from jaxdiff.results.inference import diagnostics
+from jaxdiff.results.inference.arrays import Estimate, scattered
+from jaxdiff.results.inference.covariance import covariance_root
+from jaxdiff.results.inference.inference import Inference
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -11,15 +11,16 @@ from jaxdiff import limits
 from jaxdiff.data.clock import DAYS, Clock
 from jaxdiff.data.container import Data, check_kind
 from jaxdiff.data.dates.labels import parse_period
-from jaxdiff.dynamics.problem import Problem, pose
-from jaxdiff.dynamics.slots import is_improper
-from jaxdiff.dynamics.spec import to_working
+from jaxdiff.dynamics.posing.problem import Problem, pose
+from jaxdiff.dynamics.posing.slots import is_improper
+from jaxdiff.dynamics.posing.spec import to_working
 from jaxdiff.errors import JaxdiffError, listing
 from jaxdiff.models.base import Model, require_model
 from jaxdiff.models.parameters import Between, LogRate, Parameter, Size
-from jaxdiff.results.estimate import Draws, Estimate
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.spread import ONE_DEVIATION, Inference
+from jaxdiff.results.inference.arrays import Draws, Estimate
+from jaxdiff.results.inference.inference import Inference
+from jaxdiff.results.inference.spread import ONE_DEVIATION
 
 _IMAGINED_FREEDOM = 3  # degrees of freedom that one more series has, beyond those seen
 _SPARE_DRAWS = 20  # for each one wanted, since some fall outside the parameter's range

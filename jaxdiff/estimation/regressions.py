@@ -9,17 +9,17 @@ from scipy.special import expit, gammaln, logit, xlogy
 
 from jaxdiff.data.container import Data, last_of
 from jaxdiff.data.reading import Source, as_data, read
-from jaxdiff.dynamics.observations import first_fault
-from jaxdiff.dynamics.problem import Problem, pose
+from jaxdiff.dynamics.posing.observations import first_fault
+from jaxdiff.dynamics.posing.problem import Problem, pose
 from jaxdiff.errors import JaxdiffError, listing, unused
 from jaxdiff.models.base import Model
 from jaxdiff.models.bass import Bass
 from jaxdiff.models.epidemics import SI, Contagion
 from jaxdiff.numerics import TINY
-from jaxdiff.results import diagnostics
-from jaxdiff.results.estimate import Estimate, scattered
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.spread import Inference
+from jaxdiff.results.inference import diagnostics
+from jaxdiff.results.inference.arrays import Estimate, scattered
+from jaxdiff.results.inference.inference import Inference
 
 _TRIAL_COLUMNS = ["susceptible", "infectious", "cases", "dt"]
 # The regressions find these themselves. Until then they are fixed, at values that no data can contradict.

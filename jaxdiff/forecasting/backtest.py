@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxdiff import limits
-from jaxdiff.batch import cluster, progress
+from jaxdiff.batch import cluster, memory, progress
 from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.data.reading import Source, as_data
-from jaxdiff.dynamics.problem import Problem, pose
+from jaxdiff.dynamics.posing.problem import Problem, pose
 from jaxdiff.errors import JaxdiffError, listing, unused, warn
 from jaxdiff.estimation.drift.fitting import fit_drifting
 from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift
@@ -21,23 +21,24 @@ from jaxdiff.forecasting.scores import Backtest
 from jaxdiff.forecasting.windows import Projection, Windows, slid
 from jaxdiff.models.base import Model, require_model
 from jaxdiff.models.catalogue import model_named
-from jaxdiff.results.paths import Bands
-from jaxdiff.results.prediction import predict
-from jaxdiff.results.spread import Inference, Levels, checked_levels
+from jaxdiff.results.futures.forecasts import predict
+from jaxdiff.results.inference.inference import Inference
+from jaxdiff.results.inference.spread import Levels, checked_levels
+from jaxdiff.results.paths.paths import Bands
 
 if TYPE_CHECKING:
     from distributed import Client
 
 Entry = Model | Baseline | Automatic
-_VALUES_AT_ONCE = 2_000_000
-_DRIFTING_VALUES_AT_ONCE = 20_000  # each window of a drifting model holds a thousand draws
+_COPIES = 16  # of a window's points, that are held while it is fitted
+_DRIFTING_COPIES = 1600  # each window of a drifting model holds a thousand draws
 _LEAST_TRAINING = 6  # points, by default
 
 
 class _Estimator(NamedTuple):
     fit: Callable[[Problem], Inference]
     settings: dict[str, Any]  # for `pose`
-    values_at_once: int
+    copies: int
 
 
 def backtest(
@@ -83,7 +84,7 @@ def backtest(
     windows = _windows(data, min_train, step, window)
     horizon = limits.horizon(usual_horizon(data) if horizon is None else horizon, len(windows.rows))
     settings = {"on": on, "noise": noise or "normal", "default_priors": default_priors}
-    estimator = _Estimator(partial(fit_windows, uncertain=bool(levels)), settings, _VALUES_AT_ONCE)
+    estimator = _Estimator(partial(fit_windows, uncertain=bool(levels)), settings, _COPIES)
     if not any(isinstance(entry, Model) for entry in entries.values()):
         unused("without a fitted model", on=on, noise=noise, default_priors=default_priors)
     if wants_drift(drift):
@@ -92,9 +93,7 @@ def backtest(
                 "Only a fitted model can drift, and there is none here. Add one, such as Bass."
             )
         settings = posing(data.kind, noise, on=on)
-        estimator = _Estimator(
-            partial(fit_drifting, drift=drift, noise=noise), settings, _DRIFTING_VALUES_AT_ONCE
-        )
+        estimator = _Estimator(partial(fit_drifting, drift=drift, noise=noise), settings, _DRIFTING_COPIES)
     found = {}
     with cluster.using(client), progress.bar("Backtesting", len(entries)) as advance:
         for name, entry in entries.items():
@@ -162,9 +161,7 @@ def _project_model(
     source, count = windows.source, len(windows.rows)
     found = Projection(Bands.blank(count, horizon, levels), np.full(count, "", object))
     batches = (
-        _joint_batches(windows)
-        if model.joint
-        else _separate_batches(windows, horizon, estimator.values_at_once)
+        _joint_batches(windows) if model.joint else _separate_batches(windows, horizon, estimator.copies)
     )
     for served, place, data, members in batches:
         if members < model.least_series:
@@ -198,11 +195,10 @@ class Batch(NamedTuple):
     members: int  # series that are fitted jointly
 
 
-def _separate_batches(windows: Windows, horizon: int, values_at_once: int) -> Iterator[Batch]:
+def _separate_batches(windows: Windows, horizon: int, copies: int) -> Iterator[Batch]:
     count = len(windows.rows)
-    for served in np.array_split(
-        np.arange(count), -(-count * (windows.source.times.shape[1] + horizon) // values_at_once)
-    ):
+    at_once = memory.at_once(copies * (windows.source.times.shape[1] + horizon))
+    for served in np.array_split(np.arange(count), -(-count // at_once)):
         yield Batch(
             served,
             np.arange(len(served)),

@@ -9,15 +9,16 @@ import pandas as pd
 from jaxdiff import limits
 from jaxdiff.data.container import Data, last_of, refuse_if_all_faulty
 from jaxdiff.data.lookup import interpolate
-from jaxdiff.dynamics.observations import first_fault
+from jaxdiff.dynamics.posing.observations import first_fault
 from jaxdiff.errors import JaxdiffError, warn
 from jaxdiff.forecasting.windows import Projection, Windows
 from jaxdiff.models.base import Rule
 from jaxdiff.numerics import ROUNDING_ERROR
-from jaxdiff.results.dependence import common_share, coupled, rank_probabilities
 from jaxdiff.results.forecast import Forecast, assembled
-from jaxdiff.results.paths import Bands, Paths
-from jaxdiff.results.spread import Levels, checked_levels, t_quantiles, tails
+from jaxdiff.results.inference.spread import Levels, checked_levels, t_quantiles, tails
+from jaxdiff.results.paths.bounds import Bounds
+from jaxdiff.results.paths.dependence import common_share, coupled, rank_probabilities
+from jaxdiff.results.paths.paths import Bands, Paths
 
 _ERRORS_USED = 24
 
@@ -75,8 +76,7 @@ class Baseline(Rule):
         reach = np.where(
             probabilities == 0.5, 0, t_quantiles(np.maximum(count, 1), probabilities) * deviation[:, None]
         )
-        floor = np.where((data.values < 0).any(axis=(1, 2)), -np.inf, 0)[:, None, None]
-        return np.maximum(self._paths(data, rows, last, leads)[:, None] + reach, floor)
+        return Bounds.of(data).on_paths(rows, self._paths(data, rows, last, leads)[:, None] + reach)
 
 
 @dataclass(frozen=True)
@@ -179,9 +179,9 @@ class BaselineFit:
         observed = self.data.only_active() if self.data.kind == "both" else self.data
         simulate = partial(self.model._simulate, replace(observed, steps=observed.forecast_steps))
         errors = np.diff(observed.values[:, -1], 2), observed.times[:, 2:]
-        paths = Paths(
-            observed, bands.times, coupled(simulate, partial(common_share, *errors)), observed.forecast_steps
-        )
+        forecast_series = np.flatnonzero(self.status == "ok")
+        simulator = coupled(simulate, partial(common_share, *errors), observed, forecast_series)
+        paths = Paths(observed, bands.times, simulator, observed.forecast_steps)
         return assembled(self.data, self.model.name, self.stats, bands, levels, [], paths)
 
     def __repr__(self) -> str:

@@ -108,7 +108,24 @@ def nixtla_forecast(
     data = read_table(df, kind, time="ds", by="unique_id")
     names = {"series": "unique_id", "time": "ds", "forecast": alias}
     names |= {ours: f"{alias}-{theirs}" for ours, theirs in _band_names(level).items()}
-    return Predictor(model, data, drift).table(h, level or ())[list(names)].rename(columns=names)
+    return _on_own_calendar(Predictor(model, data, drift), h, level or ())[list(names)].rename(columns=names)
+
+
+def _on_own_calendar(predictor: Predictor, horizon: int, levels: Sequence[float]) -> pd.DataFrame:
+    """On the dates that pandas would give next, where those skip days such as weekends."""
+    history = predictor.data.to_frame()
+    dates = pd.DatetimeIndex(history.time.unique()).sort_values() if predictor.data.clock.dated else []
+    frequency = pd.infer_freq(dates) if len(dates) > 2 else None
+    if frequency is None or not frequency.startswith(("B", "C")):  # business days, or their months
+        return predictor.table(horizon, levels)
+    last = history.groupby("series", sort=False).time.max()
+    ahead = {time: pd.date_range(time, periods=horizon + 1, freq=frequency)[1:] for time in last.unique()}
+    wanted = np.concatenate([ahead[time] for time in last])
+    if predictor.data.clock.ticks == "month":
+        return predictor.table(horizon, levels).assign(time=wanted)
+    days = max((dates[-1] - time).days for time, dates in ahead.items())
+    rows = pd.DataFrame({"series": last.index.repeat(horizon), "time": wanted})
+    return rows.merge(predictor.table(days, levels))
 
 
 def _band_names(levels: Sequence[float] | None) -> dict[str, str]:

@@ -5,7 +5,7 @@ import inspect
 import math
 import numbers
 from collections.abc import Hashable, Iterable, Mapping
-from types import SimpleNamespace
+from types import FunctionType, SimpleNamespace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -147,7 +147,10 @@ class Model:
 
     @property
     def built_in(self) -> bool:
-        return type(self).__module__.startswith("jaxdiff.")
+        """Whether all its code is ours. A notebook can replace the methods of one of our classes too."""
+        members = [vars(self), *map(vars, type(self).__mro__[:-1])]
+        functions = [each for own in members for each in own.values() if isinstance(each, FunctionType)]
+        return all((each.__module__ or "").startswith("jaxdiff.") for each in [type(self), *functions])
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and _frozen(vars(other)) == _frozen(vars(self))
@@ -260,7 +263,11 @@ def _frozen(value: Any) -> Hashable:
         value = value.tolist()
     if isinstance(value, list | tuple):
         return tuple(map(_frozen, value))
-    return value if isinstance(value, Hashable) else id(value)
+    try:
+        hash(value)
+    except TypeError:  # such as an Equinox module that holds arrays
+        return id(value)
+    return value
 
 
 def _short(value: Any) -> str:

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxdiff.data.vocabulary import words
 from jaxdiff.errors import JaxdiffError, JaxdiffWarning, listing
 from jaxdiff.estimation.fitting import fit
-from jaxdiff.forecasting.automatic.track import AUTOMATIC, NAIVE
+from jaxdiff.forecasting.automatic.answers.track import AUTOMATIC, NAIVE
 from jaxdiff.forecasting.backtest import backtest
 from jaxdiff.forecasting.baselines import DampedTrend
 from jaxdiff.models.base import Model

@@ -16,13 +16,15 @@ from jaxdiff.models.base import Model
 from jaxdiff.plots import diagnostics, forecasts
 from jaxdiff.plots import drift as drift_plots
 from jaxdiff.plots.canvas import chosen_series
-from jaxdiff.results import curves, inference_data, storage, tables
-from jaxdiff.results.drift import tables as drift_tables
 from jaxdiff.results.forecast import Forecast, assembled
-from jaxdiff.results.paths import chance_of_reaching
-from jaxdiff.results.prediction import paths_of, predict
-from jaxdiff.results.scenario import Scenario
-from jaxdiff.results.spread import Inference, Levels, checked_levels
+from jaxdiff.results.futures.forecasts import paths_of, predict
+from jaxdiff.results.futures.scenario import Scenario
+from jaxdiff.results.inference.inference import Inference
+from jaxdiff.results.inference.spread import Levels, checked_levels
+from jaxdiff.results.paths.targets import chance_of_reaching
+from jaxdiff.results.storage import archive
+from jaxdiff.results.tables import curves, estimates, for_arviz
+from jaxdiff.results.tables import drift as drift_tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,13 +61,13 @@ class Fit:
     def params(self) -> pd.DataFrame:
         """A row a series and a column a parameter, in the data's units."""
         problem = self._inference.problem
-        values = tables.by_series(problem, self._inference.estimate.values)
-        return pd.DataFrame(values, problem.data.index, tables.parameter_names(problem))
+        values = estimates.by_series(problem, self._inference.estimate.values)
+        return pd.DataFrame(values, problem.data.index, estimates.parameter_names(problem))
 
     @cached_property
     def stats(self) -> pd.DataFrame:
         """Each series' goodness of fit on the scale fitted, its status, and a message that explains it."""
-        return tables.stats(self._inference)
+        return estimates.stats(self._inference)
 
     @property
     def status(self) -> pd.Series:
@@ -75,7 +77,7 @@ class Fit:
     @cached_property
     def fitted(self) -> pd.DataFrame:
         """Observed and fitted values and residuals, on the scale fitted."""
-        return tables.fitted(self._inference)
+        return estimates.fitted(self._inference)
 
     @cached_property
     def draws(self) -> pd.DataFrame:
@@ -83,7 +85,7 @@ class Fit:
         problem, draws = self._inference.problem, self._inference.draws
         if draws is None:
             raise JaxdiffError("This fit has asymptotic errors and no draws. Use bootstrap() or sample().")
-        values = tables.by_series(problem, draws.values)
+        values = estimates.by_series(problem, draws.values)
         index = pd.MultiIndex.from_product(
             [self.params.index, range(values.shape[1])], names=["series", "draw"]
         )
@@ -91,15 +93,15 @@ class Fit:
 
     def summary(self, level: float = 95) -> pd.DataFrame:
         """Each parameter's estimate, standard error and interval; after `sample`, also R-hat and ESS."""
-        return tables.summary(self._inference, checked_levels(level)[0])
+        return estimates.summary(self._inference, checked_levels(level)[0])
 
     def milestones(self, level: float = 95) -> pd.DataFrame:
         """The peak, chasm, growth span and other milestones, with intervals and calendar dates."""
-        return tables.milestones(self._solved(), checked_levels(level)[0])
+        return estimates.milestones(self._solved(), checked_levels(level)[0])
 
     def derived(self, level: float = 95) -> pd.DataFrame:
         """The model's derived quantities, such as R0, with intervals."""
-        return tables.derived(self._solved(), checked_levels(level)[0])
+        return estimates.derived(self._solved(), checked_levels(level)[0])
 
     def history(self, level: float = 95) -> pd.DataFrame:
         """For a drifting fit, each drifting parameter as it was estimated after each observation."""
@@ -161,7 +163,7 @@ class Fit:
         self, target: float, by: Any, *, cumulative: bool = False, covariates: Scenario | None = None
     ) -> pd.Series:
         """Each series' chance of reaching `target` by a time or date. `cumulative` counts total adopters."""
-        paths = paths_of(self._solved(), 1, covariates, 0 if cumulative else -1)
+        paths = paths_of(self._solved(), 1, covariates)
         chance = chance_of_reaching(paths, target, by, cumulative)
         return pd.Series(chance, self.params.index, name="probability")
 
@@ -216,11 +218,11 @@ class Fit:
 
     def to_arviz(self) -> Any:
         """The draws and each observation's log-likelihood, for ArviZ's diagnostics and LOO."""
-        return inference_data.to_arviz(self._solved())
+        return for_arviz.to_arviz(self._solved())
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, with its data, draws and settings, to one file that `load` reads."""
-        storage.save(self._inference, path)
+        archive.save(self._inference, path)
 
     @property
     def _title(self) -> str:
@@ -264,4 +266,4 @@ def load(path: str | os.PathLike, model: Model | type[Model] | None = None) -> F
         >>> jd.load("televisions.jaxdiff").model
         Bass()
     """
-    return Fit(storage.load(path, model))
+    return Fit(archive.load(path, model))

@@ -11,13 +11,13 @@ from jax.flatten_util import ravel_pytree
 
 from jaxdiff import limits
 from jaxdiff.batch.runner import bucket, run
-from jaxdiff.dynamics.contract import by_series, rates
 from jaxdiff.dynamics.evaluate import Query
-from jaxdiff.dynamics.integrate import adaptive, trace
-from jaxdiff.dynamics.landmarks import MILESTONES, find_landmarks
+from jaxdiff.dynamics.milestones.search import MILESTONES, find_landmarks
+from jaxdiff.dynamics.posing.spec import Slot, Spec
 from jaxdiff.dynamics.pure import bind, with_covariates
-from jaxdiff.dynamics.spec import Slot, Spec
-from jaxdiff.errors import JaxdiffError
+from jaxdiff.dynamics.solving.integrate import adaptive, trace
+from jaxdiff.dynamics.solving.model_calls import by_series, rates
+from jaxdiff.errors import JaxdiffError, warn
 from jaxdiff.models.base import (
     Array,
     Model,
@@ -27,7 +27,7 @@ from jaxdiff.models.base import (
     require_model,
     require_parameters,
 )
-from jaxdiff.numerics import TINY
+from jaxdiff.numerics import ROUNDING_ERROR, TINY
 
 
 def simulate(
@@ -84,6 +84,7 @@ def simulate(
         raise JaxdiffError(
             f"{model.name} has no finite solution at these parameters and times. Check their values."
         )
+    _warn_if_backwards(model, found["adopters"][:, np.argsort(at)])
     names = ["adopters", "active", *sorted(found.keys() - {"adopters", "active"})]
     columns = {name: found[name].sum(axis=0) for name in names}
     if model.joint:
@@ -181,6 +182,16 @@ def spec_at(model: Model, cases: list[Mapping[str, Any]]) -> tuple[Spec, np.ndar
 
     values = [[value_of(slot, case) for slot in slots] for case in checked]
     return Spec(model.structure(), tuple(slots), members), np.array(values)
+
+
+def _warn_if_backwards(model: Model, adopters: np.ndarray) -> None:
+    # In other models, such as those of rivals, "adopters" may stand for a level that can fall.
+    can_reverse = model.covariates or getattr(model, "shocks", ())
+    if can_reverse and (np.diff(adopters) < -ROUNDING_ERROR * np.abs(adopters).max()).any():
+        warn(
+            f"{model.name} runs backwards here, so that sales are negative, as after a steep rise in price. "
+            "The model does not hold for so large a change."
+        )
 
 
 def _checked(model: Model, params: Mapping[str, Any]) -> dict[str, np.ndarray]:

@@ -1,4 +1,7 @@
 import io
+import os
+import shutil
+import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +13,7 @@ import pytest
 
 import jaxdiff as jd
 from jaxdiff.batch import program_cache, program_keys, programs, progress
+from tests.helpers import ROOT
 
 BASS = {"m": 100.0, "p": 0.01, "q": 0.3}
 SPEED = 1.0
@@ -104,3 +108,26 @@ def test_the_time_keeps_moving_during_a_wait(monkeypatch):
     with ThreadPoolExecutor(1) as pool, progress.bar("Fitting", 1):
         progress.result_of(pool.submit(time.sleep, 1))
     assert "Fitting   0%" in terminal.getvalue()
+
+
+def test_an_upgrade_during_a_process_does_not_poison_the_cache(tmp_path):
+    shutil.copytree(ROOT / "jaxdiff", tmp_path / "jaxdiff", ignore=shutil.ignore_patterns("__pycache__"))
+    simulate = "print(jd.simulate(jd.Bass(), dict(m=100, p=0.01, q=0.3), [10]).adopters.item())"
+    upgrade = (
+        "import pathlib; file = pathlib.Path('jaxdiff/models/bass.py');"
+        "file.write_text(file.read_text().replace('name: par.m * share', 'name: 2 * par.m * share'))"
+    )
+
+    def run(code):
+        environment = os.environ | {
+            "JAXDIFF_CACHE": "cache",
+            "PYTHONPATH": ".",
+            "PYTHONDONTWRITEBYTECODE": "1",
+        }
+        command = [sys.executable, "-c", f"import jaxdiff as jd; {code}"]
+        return float(
+            subprocess.run(command, env=environment, cwd=tmp_path, capture_output=True, check=True).stdout
+        )
+
+    before = run(f"jd.Bass(); {upgrade}; {simulate}")
+    assert run(simulate) == pytest.approx(2 * before)

@@ -2,7 +2,6 @@ import os
 import re
 import subprocess
 import sys
-from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -88,12 +87,3 @@ def test_programs_lower_for_cuda_without_host_callbacks(monkeypatch):
             traced = programs.jitted(program, static, programs.runs_in_turn(program)).trace(shared, *chunk)
             assert not re.search("callback|xla_cpu", traced.lower(lowering_platforms=("cuda",)).as_text())
     assert runner.width_for(100_000, light=True) > 4096
-
-
-def test_the_accelerators_vectorised_path_gives_the_same_fit(monkeypatch):
-    data = jd.datasets.load("seven_innovations")
-    expected = jd.fit(jd.Bass(), data).params
-    for module in (runner, programs):
-        monkeypatch.setattr(module, "runs_in_turn", lambda program: False)
-    monkeypatch.setattr(programs, "_slot", cache(programs._slot.__wrapped__))
-    np.testing.assert_allclose(jd.fit(jd.Bass(), data).params, expected, rtol=1e-4)

@@ -13,7 +13,7 @@ from benchmarks.filter_peer import bass_filters
 from jaxdiff.batch.runner import run, take
 from jaxdiff.dynamics.drift.kalman import Start, kalman_filter
 from jaxdiff.dynamics.drift.system import DriftSpec, System, Volatility
-from jaxdiff.dynamics.problem import pose
+from jaxdiff.dynamics.posing.problem import pose
 from tests.helpers import bass, noisy_totals, series
 
 pytestmark = pytest.mark.xdist_group("drift")

@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxdiff.estimation.posterior import chain_group, chains, jumps
+from jaxdiff.estimation.posterior import chain_state as chain_group
+from jaxdiff.estimation.posterior import jumps, schedule
 from jaxdiff.estimation.posterior.mixture import Mixture
 from jaxdiff.estimation.posterior.targets import Targets, Whitening
 
 pytestmark = pytest.mark.xdist_group("sampling")
-EFFORT = chains.Effort(0.85, 1.0, 1)
+EFFORT = schedule.Effort(0.85, 1.0, 1)
 
 
 def bent_and_round(static, shared, far_share, position):
@@ -27,10 +28,10 @@ def around(*centres):
 
 def draws_of(far_shares, scouted, draws=1500):
     rng, targets = np.random.default_rng(0), Targets(bent_and_round, None, (), np.array(far_shares))
-    far = chains.explore(targets, around(*[(-12, -12)] * len(far_shares)), rng)
+    far = schedule.explore(targets, around(*[(-12, -12)] * len(far_shares)), rng)
     elsewhere = [own if wanted else own[:0] for own, wanted in zip(far, scouted)]
     start = around(*[(0, 0)] * len(far_shares))
-    return chains.run_chains(targets, start, elsewhere, rng, 4, draws, EFFORT, lambda done: None).recorded
+    return schedule.run_chains(targets, start, elsewhere, rng, 4, draws, EFFORT, lambda done: None).recorded
 
 
 def assert_is_the_ridge(x, y):

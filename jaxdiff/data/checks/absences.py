@@ -15,6 +15,7 @@ _PERIODS_WANTED = 4
 _OFTEN_ABSENT, _SOMETIMES_ABSENT = 0.2, 0.05  # of a series' periods
 _SMALL_COUNT = 3  # a series that sells no more than this in some periods could well sell none in others
 _SILENT_STEPS = 3
+_TWO_WEEKS = 11  # working days
 
 
 def doubt_periods(data: Data, journal: Journal) -> None:
@@ -45,6 +46,13 @@ def _doubt_absent_rows(data: Data, journal: Journal) -> None:
     calendar = np.unique(data.times[:_SERIES_LOOKED_AT])
     calendar = calendar[np.isfinite(calendar)]
     step = steps_between(calendar[None])[0]
+    if _skips_weekends(data, calendar):
+        journal.doubt(
+            "There are no rows for weekends, which the forecast would fill with sales like a weekday's. It "
+            "may be that nothing sells then.",
+            {"absent": "zero"},
+        )
+        return
     last = last_of(data.times, data.lengths)
     absent = 1 - data.lengths / ((last - data.times[:, 0]) / step + 1)
     is_silent = np.nanmax(last) - last > (_SILENT_STEPS - ROUNDING) * step
@@ -61,3 +69,10 @@ def _doubt_absent_rows(data: Data, journal: Journal) -> None:
             "mean that nothing sold.",
             {"absent": "zero"},
         )
+
+
+def _skips_weekends(data: Data, calendar: np.ndarray) -> bool:
+    if data.unit != "day" or not data.clock.dated or len(calendar) < _TWO_WEEKS:
+        return False
+    days = data.clock.labels(calendar).astype("datetime64[D]")
+    return bool(np.is_busday(days).all() and np.median(np.diff(calendar)) == 1)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxdiff.batch.programs import stepwise
 from jaxdiff.dynamics.drift.stepping import advance
 from jaxdiff.dynamics.drift.system import DriftSpec, System, Volatility, compress, expand
-from jaxdiff.dynamics.spec import Row
+from jaxdiff.dynamics.posing.spec import Row
 from jaxdiff.models.base import Array, Outputs
 from jaxdiff.numerics import Stream
 

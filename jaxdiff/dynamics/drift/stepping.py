@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdiff.dynamics.implicit import kvaerno4
-from jaxdiff.dynamics.solver import tsit5
+from jaxdiff.dynamics.solving.implicit import kvaerno4
+from jaxdiff.dynamics.solving.tsit5 import tsit5
 from jaxdiff.models.base import Array, State
 from jaxdiff.numerics import ROUNDING_ERROR
 

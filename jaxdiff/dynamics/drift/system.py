@@ -16,9 +16,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from jaxdiff.dynamics.contract import by_series, initial_state, outputs_of, rates
-from jaxdiff.dynamics.linalg import product, solve_positive
-from jaxdiff.dynamics.spec import IMPLICIT, Row, Spec
+from jaxdiff.dynamics.posing.spec import IMPLICIT, Row, Spec
+from jaxdiff.dynamics.scoring.linalg import product, solve_positive
+from jaxdiff.dynamics.solving.model_calls import by_series, initial_state, outputs_of, rates
 from jaxdiff.models.base import Array, Outputs, Params
 
 # Newton's method is exact in one step for a state of shares or their logs, and takes a few for any other.

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdiff.dynamics.problem import pose
+from jaxdiff.dynamics.posing.problem import pose
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.estimation.optimise.mode import find_mode
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.spread import Inference, checked_levels, t_quantile
+from jaxdiff.results.inference.inference import Inference
+from jaxdiff.results.inference.spread import checked_levels, t_quantile
 
 # Offsets in standard errors: close together near the estimate, and reaching fifteen on either side.
 _OFFSETS = np.sinh(np.linspace(-3.4, 3.4, 41))

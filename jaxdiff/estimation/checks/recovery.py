@@ -13,12 +13,12 @@ from jaxdiff.data.clock import steps_between
 from jaxdiff.data.container import CHANNELS, Data, check_kind
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import Query
-from jaxdiff.dynamics.problem import pose
+from jaxdiff.dynamics.posing.problem import pose
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.estimation.fitting import fit_problem
 from jaxdiff.models.base import Model, require_model
-from jaxdiff.results import tables
 from jaxdiff.results.simulation import spec_at
+from jaxdiff.results.tables import estimates
 
 Case = Mapping[str, Any]
 
@@ -93,8 +93,8 @@ def recovery(
     scale = np.broadcast_to(problem.rows.scale.max(axis=1, keepdims=True), problem.rows.scale.shape).copy()
     inference = fit_problem(replace(problem, rows=problem.rows._replace(scale=scale)), seed=seed)
 
-    names = tables.parameter_names(problem)
-    table = tables.summary(inference, level=95).reset_index()
+    names = estimates.parameter_names(problem)
+    table = estimates.summary(inference, level=95).reset_index()
     known = [{**model.settings, **each, **(truth(each) if truth else {})} for each in grid]
     true = np.array(
         [[np.broadcast_to(each.get(name, np.nan), members) for name in names] for each in known], float

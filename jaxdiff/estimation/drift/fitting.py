@@ -9,11 +9,11 @@ import numpy as np
 from scipy.special import logsumexp, ndtr
 
 from jaxdiff import limits
-from jaxdiff.batch import progress
+from jaxdiff.batch import memory, progress
 from jaxdiff.dynamics.drift.simulate import Origin
 from jaxdiff.dynamics.drift.system import DriftSpec, Volatility
-from jaxdiff.dynamics.problem import Problem
-from jaxdiff.dynamics.spec import Z_LIMIT
+from jaxdiff.dynamics.posing.problem import Problem
+from jaxdiff.dynamics.posing.spec import Z_LIMIT
 from jaxdiff.errors import JaxdiffError, listing
 from jaxdiff.estimation.drift import settings
 from jaxdiff.estimation.drift.bank import Bank
@@ -24,15 +24,16 @@ from jaxdiff.estimation.optimise.starts import even_normals
 from jaxdiff.estimation.posterior.convergence import Health, health, report_health
 from jaxdiff.models.base import Model
 from jaxdiff.numerics import TINY, Stream
-from jaxdiff.results.diagnostics import LOOSE_SIZE, slot_label
-from jaxdiff.results.estimate import SCORES, Draws, Drift, Estimate, scattered
-from jaxdiff.results.paths import USUAL_DRAWS
-from jaxdiff.results.spread import Inference, robust_deviation
+from jaxdiff.results.inference.arrays import SCORES, Draws, Drift, Estimate, scattered
+from jaxdiff.results.inference.diagnostics import LOOSE_SIZE, slot_label
+from jaxdiff.results.inference.inference import Inference
+from jaxdiff.results.inference.spread import robust_deviation
+from jaxdiff.results.paths.paths import USUAL_DRAWS
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
-_FILTER_STEPS_AT_ONCE = 200_000
+_VALUES_A_FILTER_STEP = 160  # its mean, covariance and outputs
 _HISTORY_DRAWS = 200
 DIVERGED = (
     "The filter diverged under every amount of drift: the model cannot follow this series, or cannot be "
@@ -70,7 +71,7 @@ def fit_drifting(
     if chains:
         choose = partial(settings.by_chains, chains=chains, draws=draws, seed=seed)
     filters_each = settings.THINNING * in_all if chains else FILTERS
-    at_once = max(_FILTER_STEPS_AT_ONCE // (filters_each * problem.rows.target[0].size), 1)
+    at_once = memory.at_once(_VALUES_A_FILTER_STEP * filters_each * problem.rows.target[0].size)
     slabs = np.array_split(np.arange(count), -(-count // at_once))
 
     prior, parts = Prior(), []

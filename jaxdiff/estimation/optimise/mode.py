@@ -5,22 +5,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdiff.batch import progress
+from jaxdiff.batch import memory, progress
 from jaxdiff.batch.runner import Take, put, width_for
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import STEP_LADDER, Query
-from jaxdiff.dynamics.likelihood import on_fitted_scale
-from jaxdiff.dynamics.problem import Problem
+from jaxdiff.dynamics.posing.problem import Problem
+from jaxdiff.dynamics.scoring.likelihood import on_fitted_scale
 from jaxdiff.estimation.optimise.descent import Optimum, evaluate_only, minimise
 from jaxdiff.estimation.optimise.search import search, search_windows
 from jaxdiff.estimation.optimise.starts import effort
 from jaxdiff.models.base import Model
-from jaxdiff.results import diagnostics
+from jaxdiff.results.inference import diagnostics
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
-_ROWS_AT_ONCE = 50_000
+_VALUES_A_DESCENT = 640  # its row, the starts that were screened for it, and its optimum
 _SMALL_BATCH = 1000
 _SHARE_OF_NOISE = 0.003  # that integration error may reach, within this range of the curve's height:
 _TOLERANCE_RANGE = (2e-7, 1e-4)
@@ -48,7 +48,7 @@ def find_mode(
     width = width_of(problem, len(usable) * effort(problem.spec).refined)
     parts = []
     with progress.bar("Fitting", len(usable)) as advance:
-        at_once = _ROWS_AT_ONCE // effort(problem.spec).refined
+        at_once = memory.at_once(_VALUES_A_DESCENT * effort(problem.spec).refined)
         for start in range(0, len(usable), at_once):
             parts.append(
                 _refined_mode(

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from jaxdiff.dynamics.problem import Problem
+from jaxdiff.dynamics.posing.problem import Problem
 from jaxdiff.errors import listing, warn
-from jaxdiff.results.estimate import Draws, Estimate
+from jaxdiff.results.inference.arrays import Draws, Estimate
 
 # The limits of Vehtari et al. for a warning, and looser ones beyond which the draws are of no use.
 _WARNED_R_HAT, _WARNED_ESS, _WARNED_DIVERGENT = 1.01, 400, 0.01

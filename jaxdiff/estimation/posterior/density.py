@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxdiff.dynamics.likelihood import expected, log_prior, pointwise
-from jaxdiff.dynamics.problem import Problem
-from jaxdiff.dynamics.spec import Row, Spec
+from jaxdiff.dynamics.posing.problem import Problem
+from jaxdiff.dynamics.posing.spec import Row, Spec
+from jaxdiff.dynamics.scoring.likelihood import expected, log_prior, pointwise
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.estimation.optimise.mode import Mode, fitted_at
 from jaxdiff.estimation.posterior.targets import Whitening
 from jaxdiff.models.base import Array
 from jaxdiff.models.parameters import Between
 from jaxdiff.numerics import ROUNDING_ERROR
-from jaxdiff.results.covariance import covariance_root
+from jaxdiff.results.inference.covariance import covariance_root
 
 # Noise is expected near 5% of the largest value, within a factor of about 27 either way.
 _USUAL_NOISE = (np.log(0.05), 2.0)

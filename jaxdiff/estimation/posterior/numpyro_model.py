@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jaxdiff.batch.runner import take
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source
-from jaxdiff.dynamics.likelihood import expected, log_prior
+from jaxdiff.dynamics.scoring.likelihood import expected, log_prior
 from jaxdiff.estimation.posterior import density
 from jaxdiff.estimation.posterior.pooling import population_of
-from jaxdiff.estimation.posterior.sampling import pose_for_sampling
+from jaxdiff.estimation.posterior.sample import pose_for_sampling
 from jaxdiff.models.base import Array, Model
 from jaxdiff.models.parameters import Between
-from jaxdiff.results.diagnostics import slot_label
+from jaxdiff.results.inference.diagnostics import slot_label
 
 
 def numpyro_model(

@@ -66,9 +66,18 @@ class _Progress(NamedTuple):
 
 @stepwise
 def nuts_segment(static: tuple[Density, Hashable], shared: tuple[PyTree, Plan], chain: Chain) -> Segment:
+    """Advance one chain by `plan.length` draws.
+
+    The chain moves in whitened coordinates, where the posterior is about a standard normal and so the mass
+    matrix is one. Each turn of the loop draws a momentum, lets NumPyro build a trajectory and pick a point on
+    it, and stores that point. After each stored draw the chain may accept a jump that was prepared for it.
+    While `plan.adapting`, dual averaging tunes the step size towards the wanted acceptance.
+    """
     from numpyro.infer import hmc_util
 
-    (density, form), (common, plan), (centre, factor) = static, shared, chain.whitening
+    density, form = static
+    common, plan = shared
+    centre, factor = chain.whitening
 
     def locate(whitened: Array) -> Array:
         return centre + (factor * whitened.reshape(centre.shape)[:, None]).sum(axis=-1)

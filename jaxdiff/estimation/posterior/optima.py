@@ -3,17 +3,17 @@
 import numpy as np
 
 from jaxdiff.batch.runner import Take, take
-from jaxdiff.dynamics.problem import Problem
-from jaxdiff.dynamics.spec import IMPLICIT
+from jaxdiff.dynamics.posing.problem import Problem
+from jaxdiff.dynamics.posing.spec import IMPLICIT
 from jaxdiff.estimation.optimise.descent import Optimum, minimise
 from jaxdiff.estimation.optimise.mode import Mode, fitted_at, grid_tolerance, width_of
 from jaxdiff.estimation.optimise.starts import ranked_starts
 from jaxdiff.estimation.posterior import density
-from jaxdiff.estimation.posterior.chains import explore
 from jaxdiff.estimation.posterior.density import Form, NoisePrior
+from jaxdiff.estimation.posterior.schedule import explore
 from jaxdiff.estimation.posterior.targets import Targets, Whitening
 from jaxdiff.numerics import Stream
-from jaxdiff.results.diagnostics import residual_correlation
+from jaxdiff.results.inference.diagnostics import residual_correlation
 
 _MOST_RIVALS = 3
 # In log density. It is generous, since optima are found as if errors were independent, which overstates gaps.

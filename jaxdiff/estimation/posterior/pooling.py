@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxdiff.dynamics.problem import Problem
-from jaxdiff.dynamics.spec import Row
+from jaxdiff.dynamics.posing.problem import Problem
+from jaxdiff.dynamics.posing.spec import Row
 from jaxdiff.estimation.optimise.mode import Mode, find_mode
 from jaxdiff.estimation.posterior.density import Form, series_density
 from jaxdiff.estimation.posterior.targets import Whitening
 from jaxdiff.models.base import Array
 from jaxdiff.models.parameters import Size
-from jaxdiff.results.covariance import covariance_root
+from jaxdiff.results.inference.covariance import covariance_root
 
 _PINNED_VARIANCE = 1e-6
 _MEAN_WIDENING = 1.5  # the population's mean is less sure than one series' default prior

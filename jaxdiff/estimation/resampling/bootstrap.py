@@ -7,27 +7,27 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxdiff import limits
-from jaxdiff.batch import cluster, progress
+from jaxdiff.batch import cluster, memory, progress
 from jaxdiff.batch.runner import Take
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import FINEST_EXPLICIT, STEP_LADDER, Query
-from jaxdiff.dynamics.likelihood import lags, on_fitted_scale
+from jaxdiff.dynamics.scoring.likelihood import lags, on_fitted_scale
 from jaxdiff.errors import JaxdiffError, unknown, warn
 from jaxdiff.estimation.optimise.descent import minimise
 from jaxdiff.estimation.optimise.mode import grid_tolerance, relabelled, width_of
 from jaxdiff.estimation.resampling.schemes import SCHEMES, Residuals
 from jaxdiff.numerics import TINY
-from jaxdiff.results.diagnostics import residual_correlation
-from jaxdiff.results.estimate import Draws
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.spread import Inference
+from jaxdiff.results.inference.arrays import Draws
+from jaxdiff.results.inference.diagnostics import residual_correlation
+from jaxdiff.results.inference.inference import Inference
 
 if TYPE_CHECKING:
     from distributed import Client
 
 # In log-likelihood: a replicate stops within about 0.004 standard errors of its optimum.
 _TOLERANCE = 1e-5
-_VALUES_AT_ONCE = 2_000_000
+_COPIES = 16  # of a replicate's points, that are held while it is drawn and fitted
 _TOLERATED_FAILURES = 0.05
 _STUCK = 100  # a standard error on the working scale
 _LIFTED_TO = 4  # standard deviations below the prior's centre
@@ -121,7 +121,7 @@ def bootstrap(
 def _pieces(inference: Inference, scheme: str, seed: int, draws: Draws) -> Iterator[_Piece]:
     """Replicate targets, row by row. Each replicate's noise level and correlation go into `draws`."""
     problem, estimate, replicates = inference.problem, inference.estimate, draws.values.shape[1]
-    noise, at_once = problem.spec.noise, max(_VALUES_AT_ONCE // problem.rows.target[0].size, 1)
+    noise, at_once = problem.spec.noise, memory.at_once(_COPIES * problem.rows.target[0].size)
     # Resampled errors no longer cancel over the shares of a whole, so they must be larger to do as much harm.
     inflation = 1 / np.sqrt(1 - problem.redundant_share)
     for row, steps, own in _residuals(inference):
@@ -187,7 +187,7 @@ def _batches(pieces: Iterator[_Piece]) -> Iterator[list[_Piece]]:
     for piece in pieces:
         waiting.setdefault(piece.steps, []).append(piece)
         sizes[piece.steps] = sizes.get(piece.steps, 0) + piece.targets.size
-        if sizes[piece.steps] >= _VALUES_AT_ONCE / 2:
+        if sizes[piece.steps] >= memory.at_once(_COPIES) / 2:
             del sizes[piece.steps]
             yield waiting.pop(piece.steps)
     yield from waiting.values()

@@ -1,6 +1,5 @@
 """`forecast`: the recommended route, with no model to choose."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from functools import cache, partial
 from typing import TYPE_CHECKING
@@ -11,25 +10,26 @@ import pandas as pd
 
 from jaxdiff import limits
 from jaxdiff.batch import cluster, progress
+from jaxdiff.batch.runner import take
 from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.data.reading import Source, as_data
-from jaxdiff.dynamics.observations import ALL_ZERO, falling_totals, first_fault
 from jaxdiff.errors import JaxdiffError, listing, warn
-from jaxdiff.forecasting.automatic import outlook, persistence, track
-from jaxdiff.forecasting.automatic.caps import Cap, caps_for
-from jaxdiff.forecasting.automatic.distribution import Distribution
-from jaxdiff.forecasting.automatic.engine import Forecaster, future_of, in_slabs
-from jaxdiff.forecasting.automatic.history import Origins
-from jaxdiff.forecasting.automatic.launches import Launches, launch_of, matched
+from jaxdiff.forecasting.automatic.answers import outlook, track
+from jaxdiff.forecasting.automatic.forecaster import in_slabs
+from jaxdiff.forecasting.automatic.knowledge.caps import Cap
+from jaxdiff.forecasting.automatic.knowledge.launches import launch_of, matched
+from jaxdiff.forecasting.automatic.past.history import Origins
+from jaxdiff.forecasting.automatic.pipeline import Pipeline, faults_of
 from jaxdiff.forecasting.windows import Projection, Windows
-from jaxdiff.results.forecast import Forecast, assembled
-from jaxdiff.results.paths import Bands, Paths, Simulator
-from jaxdiff.results.spread import Levels, checked_levels
+from jaxdiff.results.forecast import Forecast, Precedents, assembled
+from jaxdiff.results.inference.spread import Levels, checked_levels
+from jaxdiff.results.paths.paths import Bands, Paths, Simulator
+from jaxdiff.results.paths.shares import as_shares
 
 if TYPE_CHECKING:
     from distributed import Client
 
-LEAST_POINTS = 3
+_GAP = 1.5  # steps
 _USUAL_HORIZONS, _OTHER_HORIZON = {"year": 5, "quarter": 8}, 12
 
 
@@ -54,23 +54,26 @@ class Automatic:
         return f"Automatic({', '.join(options)})".removesuffix("()")
 
     def _project(self, windows: Windows, horizon: int, levels: tuple[float, ...]) -> Projection:
-        data, faults = _observed(windows.source), _faults(_observed(windows.data))
-        bands, usable = Bands.blank(len(faults), horizon, levels), faults == ""
+        data = _observed(windows.source)
+        faults = faults_of(_observed(windows.data))
+        bands = Bands.blank(len(faults), horizon, levels)
+        everyone = np.arange(len(data))
         # What a panel teaches differs at each cut-off. Without one, only an inferred cap might.
-        apart = (self.pool and len(data) > 1) or (
-            self.cap is None and (data.percentages is not None or data.caps is not None)
+        infers_cap = self.cap is None and (data.percentages is not None or data.caps is not None)
+        dates = (
+            windows.cutoffs if infers_cap or (self.pool and len(data) > 1) else np.full(len(faults), np.inf)
         )
-        for now in np.unique(windows.cutoffs[usable]) if apart else [np.inf]:
-            served = np.flatnonzero(usable & ((windows.cutoffs == now) | (not apart)))
-            known = data.take(np.arange(len(data)), np.full(len(data), now))
-            caps, poolable = caps_for(known, self.cap), np.flatnonzero(_faults(known) == "")
-            forecaster = Forecaster(caps.shares(known), caps, self.seasons, windows.size)
-            correction = forecaster.among(poolable).learn(now) if self.pool else None
+        for now in np.unique(dates[faults == ""]):
+            served = np.flatnonzero((faults == "") & (dates == now))
+            known = data.take(everyone, np.full(len(data), now))
+            pipeline = Pipeline.of(known, everyone, **vars(self), window=windows.size)
             series = windows.rows[served]
-            origins = Origins(series, (known.times[series] <= windows.cutoffs[served, None]).sum(axis=1) - 1)
-            for place, own in in_slabs(origins, horizon):
-                found, steps = forecaster.distribution(own, correction), windows.steps[served[place]]
-                bands.filled(served[place], forecaster.bands(own.series, found, steps, horizon, levels))
+            points = (known.times[series] <= windows.cutoffs[served, None]).sum(axis=1) - 1
+            for slab, origins in in_slabs(Origins(series, points), horizon):
+                found = pipeline.distribution(origins)
+                bands.filled(
+                    served[slab], pipeline.bands(origins, found, windows.steps[served[slab]], horizon, levels)
+                )
         return Projection(bands, faults)
 
 
@@ -106,65 +109,43 @@ def forecast(
         >>> len(jd.forecast(jd.datasets.load("facebook"), 24).to_frame())
         24
     """
-    data, levels = as_data(data), checked_levels(level)
-    observed, earlier = _observed(data), None if like is None else _predecessors(like)
+    data = as_data(data)
+    levels = checked_levels(level)
+    observed = _observed(data)
+    earlier = None if like is None else _predecessors(like)
     if earlier is not None:
         data = observed = matched(observed, earlier)
     horizon = limits.horizon(usual_horizon(data) if horizon is None else horizon, len(data))
-    faults = _faults(observed) if earlier is None else _launch_faults(observed)
+    faults = faults_of(observed, earlier)
     refuse_if_all_faulty(data.names, faults)
-    usable, caps = np.flatnonzero(faults == ""), caps_for(observed, cap)
-    own, caps = observed.take(usable), caps.take(usable)
+    usable = np.flatnonzero(faults == "")
     steps = data.forecast_steps[usable]
 
-    bands, outlooks, seasonal = Bands.blank(len(data), horizon, levels), [], np.zeros(len(own), bool)
-    with cluster.using(client), progress.bar("Forecasting", len(own)) as advance:
-        launches = None if earlier is None else Launches.of(own, earlier, seasons)
-        own = own if launches is None else launches.seeded()
-        forecaster = Forecaster(caps.shares(own), caps, seasons)
-        correction = forecaster.learn(np.nanmax(own.times)) if pool else None
+    bands = Bands.blank(len(data), horizon, levels)
+    outlooks = []
+    seasonal = np.zeros(len(usable), bool)
+    with cluster.using(client), progress.bar("Forecasting", len(usable)) as advance:
+        pipeline = Pipeline.of(observed, usable, pool=pool, seasons=seasons, cap=cap, like=earlier)
+        for slab, origins in in_slabs(pipeline.ends, horizon):
+            found = pipeline.distribution(origins)
+            bands.filled(usable[slab], pipeline.bands(origins, found, steps[slab], horizon, levels))
+            restored = partial(pipeline.restored, origins, outlook.life_times(found))
+            outlooks.append(outlook.outlook(pipeline.data.take(origins.series), found, restored))
+            seasonal[slab] = found.past.pattern.period > 1
+            advance(len(origins.series))
 
-        def from_the_end(series: np.ndarray) -> Distribution:
-            found = forecaster.distribution(Origins(series, own.lengths[series] - 1), correction)
-            return found if launches is None else launches.informed(series, found, caps)
-
-        for place, (series, _) in in_slabs(Origins(np.arange(len(own)), own.lengths - 1), horizon):
-            found = from_the_end(series)
-            bands.filled(usable[place], forecaster.bands(series, found, steps[place], horizon, levels))
-            outlooks.append(
-                outlook.outlook(own.take(series), found, caps.scale(series, outlook.life_times(found)))
-            )
-            seasonal[place] = found.past.pattern.period > 1
-            advance(len(series))
-
-    precedents = None if launches is None else launches.precedents(horizon)
-    notes = [caps.note] if caps.note else []
-    if precedents is not None:
-        closest = f" The closest: {listing(precedents.closest.predecessor)}." if len(own) == 1 else ""
-        notes.append(f"Learnt from {len(earlier or ()):,} earlier series at the same age.{closest}")
-    if correction is not None:
-        notes.append(f"Learnt from all {len(own):,} series together.")
-    if seasonal.any():
-        notes.append(
-            "Allowed for seasons" + (f" in {listing(own.names[seasonal], 5)}." if len(data) > 1 else ".")
-        )
-    if data.covariates:
-        notes.append(f"Did not use {listing(data.covariates.names)}; GeneralizedBass does.")
+    precedents = None if pipeline.launches is None else pipeline.launches.precedents(horizon)
+    simulator = as_shares(_simulator(pipeline, usable, steps), observed, usable)
     return assembled(
         data,
         "automatic",
         pd.DataFrame({"status": np.where(faults == "", "ok", "unusable"), "message": faults}, data.index),
         bands,
         levels,
-        notes,
-        Paths(
-            observed,
-            bands.times,
-            _simulator(forecaster, from_the_end, usable, data.forecast_steps),
-            data.forecast_steps,
-        ),
-        outlook.as_table(own, jax.tree.map(lambda *parts: np.concatenate(parts), *outlooks)),
-        partial(track.track_record, forecaster, pool),
+        _notes(pipeline, precedents, seasonal),
+        Paths(observed, bands.times, simulator, data.forecast_steps),
+        outlook.as_table(pipeline.data, jax.tree.map(lambda *parts: np.concatenate(parts), *outlooks)),
+        partial(track.track_record, pipeline.forecaster, pool),
         precedents,
     )
 
@@ -173,55 +154,59 @@ def usual_horizon(data: Data) -> int:
     return _USUAL_HORIZONS.get(data.unit or "year", _OTHER_HORIZON)
 
 
-def _simulator(
-    forecaster: Forecaster,
-    from_the_end: Callable[[np.ndarray], Distribution],
-    usable: np.ndarray,
-    forecast_steps: np.ndarray,
-) -> Simulator:
-    data = forecaster.data
-    correlation = cache(partial(track.error_correlation, forecaster)) if len(data) > 1 else lambda: 0.0
+def _notes(pipeline: Pipeline, precedents: Precedents | None, seasonal: np.ndarray) -> list[str]:
+    data = pipeline.data
+    notes = list(pipeline.forecaster.caps.notes)
+    if pipeline.launches is not None and precedents is not None:
+        closest = f" The closest: {listing(precedents.closest.predecessor)}." if len(data) == 1 else ""
+        notes.append(
+            f"Learnt from {len(pipeline.launches.earlier):,} earlier series at the same age.{closest}"
+        )
+    if pipeline.correction is not None:
+        notes.append(f"Learnt from all {len(data):,} series together.")
+    if seasonal.any():
+        notes.append(
+            "Allowed for seasons" + (f" in {listing(data.names[seasonal], 5)}." if len(data) > 1 else ".")
+        )
+    gappy = (np.diff(data.times) > _GAP * data.steps[:, None]).any(axis=1)
+    if gappy.any():
+        subject = f" of {listing(data.names[gappy], 5)}" if len(data) > 1 else ""
+        notes.append(f"Gaps in the history{subject} are filled by straight lines.")
+    if data.covariates:
+        notes.append(f"Did not use {listing(data.covariates.names)}; GeneralizedBass does.")
+    return notes
 
-    def simulate(series: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarray:
+
+def _simulator(pipeline: Pipeline, usable: np.ndarray, steps: np.ndarray) -> Simulator:
+    @cache
+    def correlation() -> float:
+        return track.error_correlation(pipeline.forecaster) if len(usable) > 1 else 0.0
+
+    def simulate(series: np.ndarray, horizon: int, draws: int, seed: int) -> np.ndarray:
         own = np.searchsorted(usable, series)
-        found = from_the_end(own)
-        times, leads = future_of(found, forecast_steps[series], steps)
-        paths = persistence.paths(found, leads, own, correlation(), draws, seed)
-        return paths * forecaster.caps.scale(own, times)[:, None]
+        return pipeline.paths(take(pipeline.ends, own), steps[own], horizon, correlation(), draws, seed)
 
     return simulate
 
 
 def _predecessors(like: Data | Source) -> Data:
     earlier = _observed(as_data(like))
-    faults = _faults(earlier)
+    faults = faults_of(earlier)
     if (faults != "").all():
         raise JaxdiffError(f"None of the predecessors can be used. {earlier.names[0]}: {faults[0]}")
     if (faults != "").any():
         warn(
             f"Left out the predecessors {listing(earlier.names[faults != ''], 5)}. {faults[faults != ''][0]}"
         )
-    return earlier.take(np.flatnonzero(faults == ""))
-
-
-def _launch_faults(data: Data) -> np.ndarray:
-    unknown = "The series has neither a value nor a launch. Give one with launch= (--launch)."
-    return first_fault(
-        data.faults, np.where(np.isnan(launch_of(data)), unknown, "").astype(object), falling_totals(data)
-    )
+    earlier = earlier.take(np.flatnonzero(faults == ""))
+    if (late := earlier.times[:, 0] - launch_of(earlier) > _GAP * earlier.steps).any():
+        warn(
+            f"The records of {listing(earlier.names[late], 5)} begin after their launch, so their first "
+            "periods are taken to rise in a straight line from zero. Add those periods, if you have them."
+        )
+    return earlier
 
 
 def _observed(data: Data) -> Data:
     """Data that observes both kinds is forecast by its active users."""
     return data.only_active() if data.kind == "both" else data
-
-
-def _faults(data: Data) -> np.ndarray:
-    points = data.lengths - data.first_positive
-    faults = np.where(points == 0, ALL_ZERO, "").astype(object)
-    for count in range(1, LEAST_POINTS):
-        faults[points == count] = (
-            f"The series is too short: a forecast needs {LEAST_POINTS} points from its first positive value, "
-            f"and it has {count}. Add data, or give earlier products with like= (--like)."
-        )
-    return first_fault(data.faults, faults, falling_totals(data))

@@ -1,0 +1,1 @@
+"""Peaks, ceilings and other milestones of any model's curve."""

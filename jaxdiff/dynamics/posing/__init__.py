@@ -1,0 +1,1 @@
+"""From a model and data to the rows that programs run on."""

@@ -1,0 +1,241 @@
+"""From `Data` to the padded targets that a model is scored against."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff import limits
+from jaxdiff.batch.runner import bucket
+from jaxdiff.data.clock import DAYS, ROUNDING
+from jaxdiff.data.container import Covariates, Data, last_of
+from jaxdiff.errors import JaxdiffError, listing, unknown
+from jaxdiff.numerics import ROUNDING_ERROR
+
+ALL_ZERO = "The series is all zero or empty, so there is nothing to fit. Check the value column."
+_SHORTEST_GAP, _LONGEST_GAP = 0.8, 1.5  # in steps, for times to count as evenly spaced
+_JITTER_POINTS, _LEAST_BENDS = 8, 4
+_BEND_TO_NOISE = 0.6  # a normal noise's deviation over the median size of its second differences
+BEYOND_NOISE = 5  # standard deviations
+_LARGEST_FALL = 0.15  # of a running total, which revisions can lower a little
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Arrays with a row for each series, or for each group of `members` series fitted jointly."""
+
+    origin: np.ndarray  # the earliest launch, on the data's clock; other times count from it
+    entry: np.ndarray  # rows x members
+    first_positive: np.ndarray  # rows x members
+    step: np.ndarray
+    forecast_step: np.ndarray
+    lengths: np.ndarray
+    times: np.ndarray  # rows x (points + 1), padded with the last
+    values: np.ndarray  # rows x channels x points, in the data's own kind; NaN where unobserved
+    levels: np.ndarray
+    target: np.ndarray
+    unborn: np.ndarray  # where a series of a joint model is not yet launched
+    differenced: np.ndarray
+    span: np.ndarray  # from launch to the last observation; a decade where there is none
+    faults: np.ndarray
+
+
+def observe(data: Data, members: int, on: str | None) -> Observations:
+    if on not in (None, "levels", "increments"):
+        raise unknown("choice of `on`", on, ["levels", "increments"])
+    positive = data.positive
+    first = np.where(positive.any(axis=1), data.times[np.arange(len(data)), positive.argmax(axis=1)], np.nan)
+    step = data.steps.reshape(-1, members).min(axis=1)
+    launch = np.where(np.isnan(data.launches), first - np.repeat(step, members), data.launches)
+    faults = _launch_faults(data, members, first, launch)
+    launch = np.nan_to_num(launch)
+
+    # Zeros up to the launch say nothing about the curve, and would only flatter the fit.
+    keep = (data.times > (launch + ROUNDING_ERROR * data.steps)[:, None]) | (data.times >= first[:, None])
+    if members > 1:
+        # Beside a rival that is already selling, a zero does say something: that this one is not.
+        keep |= data.times > np.repeat(launch.reshape(-1, members).min(axis=1), members)[:, None]
+    times, values = _on_common_grid(data, keep, members, step)
+    lengths = np.isfinite(times).sum(axis=1)
+    entry = launch.reshape(-1, members)
+    origin = entry.min(axis=1)
+    times = _since_origin(times, origin, step)
+    entry = entry - origin[:, None]
+
+    known, unborn = values, np.zeros(values.shape, bool)
+    if members > 1:
+        unborn = (times[:, None, 1:] <= np.repeat(entry, len(data.channels), axis=1)[..., None]) & ~(
+            values > 0
+        )
+        known = np.where(np.isnan(values) & unborn, 0, values)
+    if on is None and data.kind == "cumulative":
+        gaps = np.diff(times, axis=1) / step[:, None]
+        differenced = ((gaps < _LONGEST_GAP) & ((gaps > _SHORTEST_GAP) | (gaps == 0))).all(axis=1)
+    else:
+        differenced = np.full(len(step), on == "increments" or (on is None and data.kind == "new"))
+    if data.kind == "new":
+        levels, increments = _running_totals(known, values), values
+        if on == "levels":
+            broken = (np.isnan(known[..., :-1]) & ~np.isnan(values[..., 1:])).any(axis=(1, 2))
+            faults[broken] = "Sales with gaps have no known running total. Fit them with on='increments'."
+    else:
+        levels = values
+        increments = np.diff(known, axis=-1, prepend=0) + 0 * values if differenced.any() else values
+    return Observations(
+        origin=origin,
+        entry=entry,
+        first_positive=first.reshape(-1, members) - origin[:, None],
+        step=step,
+        forecast_step=data.forecast_steps.reshape(-1, members).min(axis=1),
+        lengths=lengths,
+        times=times,
+        values=values,
+        levels=levels,
+        target=np.where(differenced[:, None, None], increments, levels),
+        unborn=unborn,
+        differenced=differenced,
+        span=np.where(
+            lengths > 0, np.maximum(times[:, -1], step), 10 * DAYS["year"] / DAYS[data.unit or "year"]
+        ),
+        faults=faults,
+    )
+
+
+def _since_origin(times: np.ndarray, origin: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """With the opening of the first period before them, and the last time repeated as padding."""
+    found = np.empty((len(times), times.shape[1] + 1))
+    np.subtract(times, origin[:, None], out=found[:, 1:])
+    found[:, 1] = np.nan_to_num(found[:, 1])
+    found[:, 0] = found[:, 1] - step
+    return np.fmax.accumulate(found, axis=1, out=found)
+
+
+def _running_totals(known: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Of `known`, wherever `values` has one. It works in place, since a panel's arrays are large."""
+    totals = np.where(np.isnan(known), 0, known)
+    np.cumsum(totals, axis=-1, out=totals)
+    totals[np.isnan(values)] = np.nan
+    return totals
+
+
+def covariates_at(
+    data: Data, names: tuple[str, ...], members: int, times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Covariates at each row's times on the data's clock, held beyond their ends; and each row's fault."""
+    found, faults = np.ones((*times.shape, len(names))), np.full(len(times), "", object)
+    drivers = data.covariates
+    for column, name in enumerate(names):
+        if drivers is None or name not in drivers.names:
+            held = listing(drivers.names) if drivers else "none"
+            raise JaxdiffError(
+                f"The model needs the covariate {name!r}, but the data has {held}. "
+                "Read it with covariates=[...] (--covariates)."
+            )
+        _refuse_if_members_differ(drivers, name, members)
+        for row in range(len(times)):
+            when = drivers.times[row * members]
+            values = drivers.values[row * members, :, drivers.names.index(name)]
+            given = ~np.isnan(when) & ~np.isnan(values)
+            if not given.any() or not (np.isfinite(values[given]) & (values[given] > 0)).all():
+                faults[row] = (
+                    f"The covariate {name!r} enters by its logarithm, so it needs positive, finite values."
+                )
+            else:
+                found[row, :, column] = np.exp(np.interp(times[row], when[given], np.log(values[given])))
+    return found, faults
+
+
+def _refuse_if_members_differ(drivers: Covariates, name: str, members: int) -> None:
+    if members == 1:
+        return
+    rows = np.arange(len(drivers.times)).repeat(drivers.times.shape[1]) // members
+    values = pd.Series(drivers.values[..., drivers.names.index(name)].ravel())
+    if (values.groupby([rows, drivers.times.ravel()]).nunique() > 1).any():
+        raise JaxdiffError(
+            f"A joint model reads one {name!r} for all its series, and theirs differ. Give each series' own "
+            "as a column of its own."
+        )
+
+
+def jitter(levels: np.ndarray) -> float:
+    """A robust guess at the noise in a smooth series, from the second differences of its later half."""
+    levels = levels[~np.isnan(levels)]
+    bends = np.diff(levels[max(min(len(levels) // 2, len(levels) - _JITTER_POINTS), 0) :], 2)
+    return float(_BEND_TO_NOISE * np.median(np.abs(bends))) if len(bends) >= _LEAST_BENDS else 0.0
+
+
+def falling_totals(data: Data) -> np.ndarray:
+    """For each series, a fault if it is declared cumulative and falls by more than noise."""
+    faults = np.full(len(data), "", object)
+    if data.kind in ("cumulative", "both"):
+        totals = data.values[:, 0]
+        peak = np.fmax.reduce(totals, axis=1)
+        fall = peak - last_of(totals, data.lengths)
+        for row in np.flatnonzero(fall > _LARGEST_FALL * peak):
+            if fall[row] > BEYOND_NOISE * jitter(totals[row]):
+                faults[row] = (
+                    f"The series falls from {peak[row]:.4g} to {peak[row] - fall[row]:.4g}, which a "
+                    "cumulative total cannot. Use kind='active' for current users, or kind='new' for "
+                    "sales in each period."
+                )
+    return faults
+
+
+def first_fault(*faults: np.ndarray) -> np.ndarray:
+    merged = faults[-1]
+    for earlier in reversed(faults[:-1]):
+        merged = np.where(earlier != "", earlier, merged)
+    return merged
+
+
+def _launch_faults(data: Data, members: int, first: np.ndarray, launch: np.ndarray) -> np.ndarray:
+    faults = np.full(len(data), "", object)
+    # A joint model may hold a series that is announced but not yet launched.
+    silent = np.isnan(first) & (np.isnan(launch) | (members == 1))
+    faults[silent] = ALL_ZERO
+    slack = ROUNDING_ERROR * data.steps
+    for row in np.flatnonzero(launch > first + (-slack if data.kind == "new" else slack)):
+        when = data.clock.text_at(first[row])
+        faults[row] = f"The launch must come before the first positive value, at {when}. Give an earlier one."
+    faults = first_fault(data.faults, faults, falling_totals(data))
+    if members == 1:
+        return faults
+    labelled = np.array([fault and f"{name}: {fault}" for name, fault in zip(data.names, faults)], object)
+    return first_fault(*labelled.reshape(-1, members).T)
+
+
+def _on_common_grid(
+    data: Data, keep: np.ndarray, members: int, step: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Left-align what is kept. Joint series share one grid, and sales get a point for each missing period."""
+    count, channels = len(step), len(data.channels)
+    gappy = np.zeros(count, bool)
+    if data.kind == "new" and members == 1:
+        gappy = (keep[:, :-1] & (np.diff(data.times, axis=1) > _LONGEST_GAP * step[:, None])).any(axis=1)
+    grids = {}
+    for row in np.flatnonzero(gappy | (members > 1)):
+        own = slice(row * members, (row + 1) * members)
+        grid = np.unique(data.times[own][keep[own]])
+        periods = np.diff(grid) / step[row]
+        if data.kind == "new" and np.allclose(periods, np.round(periods), atol=ROUNDING):
+            limits.at_most(periods.sum(), limits.POINTS, "periods in one series", "Check the times.")
+            counted = np.concatenate([[0], np.cumsum(np.round(periods))])[: len(grid)]
+            grid = np.interp(np.arange(counted[-1] + 1), counted, grid) if len(grid) else grid
+        grids[row] = grid
+
+    skipped, kept = keep.argmax(axis=1), keep.sum(axis=1)
+    width = bucket(max([kept.max(), *map(len, grids.values())]))
+    times, values = np.full((count, width), np.nan), np.full((count, members * channels, width), np.nan)
+    for skip in np.unique(skipped) if members == 1 else ():
+        rows = np.flatnonzero((skipped == skip) & (kept > 0))
+        length = min(width, data.times.shape[1] - skip)
+        times[rows, :length] = data.times[rows, skip : skip + length]
+        values[rows, :, :length] = data.values[rows, :, skip : skip + length]
+    for row, grid in grids.items():
+        times[row, : len(grid)], values[row] = grid, np.nan
+        for member, series in enumerate(range(row * members, (row + 1) * members)):
+            points = np.searchsorted(grid, data.times[series, keep[series]])
+            own_channels = values[row, member * channels : (member + 1) * channels]
+            own_channels[:, points] = data.values[series][:, keep[series]]
+    values[np.isinf(values)] = np.nan
+    return times, values

@@ -1,0 +1,1 @@
+"""How well a curve explains the observations."""

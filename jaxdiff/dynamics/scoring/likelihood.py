@@ -1,0 +1,140 @@
+"""One row's likelihood and prior, and their Gauss-Newton expansion."""
+
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiff.dynamics.posing.spec import Row, Spec
+from jaxdiff.dynamics.scoring.noise import Normal
+from jaxdiff.dynamics.scoring.resizing import at_best_size, can_resize
+from jaxdiff.models.base import Array
+from jaxdiff.numerics import LEAST_SHARE
+
+_FEW_VECTORS = 8
+
+
+class Expansion(NamedTuple):
+    z: Array  # where it holds
+    loss: Array  # the negative log posterior, with the dispersion profiled out
+    gradient: Array
+    curvature: Array  # the Fisher information, plus the priors'
+    dispersion: Array
+    loglik: Array
+
+
+def on_fitted_scale(levels: Any, differenced: Any, opening: Any) -> Any:
+    """From levels at all of a row's times to what its targets measure. Works with NumPy or JAX."""
+    if isinstance(levels, np.ndarray):  # the same, in fewer passes over what may be a large array
+        found = levels[..., 1:] - opening * levels[..., :1]
+        np.subtract(levels[..., 2:], levels[..., 1:-1], out=found[..., 1:], where=differenced > 0)
+        return found
+    stepwise = differenced * (np.arange(levels.shape[-1] - 1) > 0).reshape((1,) * (levels.ndim - 1) + (-1,))
+    return levels[..., 1:] - stepwise * levels[..., :-1] - (1 - stepwise) * opening * levels[..., :1]
+
+
+def expected(spec: Spec, row: Row, values: Array) -> Array:
+    mean = on_fitted_scale(
+        spec.levels(values, row.times, row.times, row.covariates), row.differenced, row.opening
+    )
+    return spec.noise.supported(mean, row.scale)
+
+
+def lags(times: Any, observed: Any, step: Any, xp: ModuleType = np) -> Any:
+    """Steps since each channel's previous error. Without one, count from launch, when there was no error."""
+    follows = xp.pad(observed[:, :-1], ((0, 0), (1, 0)))
+    return xp.maximum(xp.where(follows, xp.diff(times)[None], times[None, 1:]) / step, 1)
+
+
+def persistence(correlation: Any, lags: Any, xp: ModuleType = np) -> tuple[Any, Any]:
+    """How much of an error remains after `lags` steps, and the fresh error against one step's."""
+    kept = correlation * xp.exp((lags - 1) * xp.log(correlation**2 + LEAST_SHARE) / 2)
+    return kept, xp.sqrt((1 - kept**2) / (1 - correlation**2))
+
+
+def pointwise(
+    spec: Spec, row: Row, mean: Array, dispersion: Array, correlation: Array | None = None
+) -> Array:
+    """Each observation's weighted log density, given the one before it if errors are correlated."""
+    noise = spec.noise
+    if correlation is None or not isinstance(noise, Normal):
+        return row.weight * noise.log_density(row.target, mean, row.scale, dispersion)
+    residual = noise.residual(row.target, mean, row.scale, jnp)
+    kept, growth = persistence(correlation, lags(row.times, row.weight > 0, row.step, jnp), jnp)
+    deviation = dispersion * growth
+    previous = jnp.pad((residual * (row.weight > 0))[:, :-1], ((0, 0), (1, 0)))
+    standard = (residual - kept * previous) / deviation
+    return row.weight * (
+        noise.log_standard(standard) - jnp.log(deviation) - noise.log_stretch(row.target, row.scale)
+    )
+
+
+def log_prior(spec: Spec, priors: Sequence[Any], row: Row, z: Array) -> Array:
+    """The log density, up to a constant. It is that of z if `row.jacobian` is one."""
+    total = -0.5 * jnp.sum(row.precision * (z - row.centre) ** 2)
+    if priors:
+        values, slopes = spec.constrain(z, row.offset, row.unit), spec.slope(z, row.unit)
+        for j, i in enumerate(spec.free):
+            if (which := spec.slots[i].prior) is not None:
+                total += priors[which].log_prob(values[i]) + row.jacobian * jnp.log(jnp.abs(slopes[j]))
+    return total
+
+
+def expander(spec: Spec, priors: Sequence[Any], row: Row, resize: bool) -> Callable[[Array], Expansion]:
+    """The expansion as a function of z. What does not depend on z is computed once, outside any loop.
+
+    With `resize` it is taken at the best size for z's shape, where that can be solved for.
+    """
+    resize = resize and can_resize(spec)
+    noise, count, one = spec.noise, len(spec.free), jnp.ones(())
+    root_weight, observations = jnp.sqrt(row.weight), row.weight.sum()
+    if isinstance(noise, Normal):
+        constant = jnp.sum(
+            row.weight * (noise.log_standard(0 * one) - noise.log_stretch(row.target, row.scale))
+        )
+
+    def penalty(z: Array) -> Array:
+        return -log_prior(spec, priors, row, z)
+
+    def expand(z: Array) -> Expansion:
+        mean, push = jax.linearize(lambda z: expected(spec, row, spec.constrain(z, row.offset, row.unit)), z)
+        dispersion = (
+            one
+            if noise.least_squares
+            else noise.dispersion(row.target, mean, row.scale, row.weight, row.floor)
+        )
+        root, working = noise.scoring(row.target, mean, row.scale, dispersion)
+        jacobian = (jax.vmap(push)(np.eye(count)) * (root * root_weight)[None]).reshape(count, -1)
+        products = _inner_products(jnp.concatenate([jacobian, (working * root_weight).reshape(1, -1)]))
+        if resize:
+            z, products = at_best_size(spec, row, z, products)
+        information, score, squares = products[:-1, :-1], products[-1, :-1], products[-1, -1]
+        if noise.least_squares:
+            variance = jnp.maximum(squares / observations, row.floor**2)
+            information, score, dispersion = information / variance, score / variance, jnp.sqrt(variance)
+            loglik = constant - (observations * jnp.log(variance) + squares / variance) / 2
+        else:
+            loglik = pointwise(spec, row, mean, dispersion).sum()
+
+        pull, stiffness = row.precision * (z - row.centre), row.precision
+        if priors:
+            # Priors are independent, so one product with ones gives the Hessian's diagonal.
+            pull, bend = jax.jvp(jax.grad(penalty), (z,), (jnp.ones(count),))
+            stiffness = jnp.maximum(bend, 0)
+        curvature = information + np.eye(count) * stiffness[None]
+        return Expansion(z, penalty(z) - loglik, pull - score, curvature, dispersion, loglik)
+
+    return expand
+
+
+def _inner_products(vectors: Array) -> Array:
+    """`vectors @ vectors.T`.
+
+    A CPU kernel vectorises matrix-vector products, and not a small matrix product.
+    """
+    if len(vectors) > _FEW_VECTORS:
+        return vectors @ vectors.T
+    return jax.lax.map(lambda own: vectors @ own, vectors)

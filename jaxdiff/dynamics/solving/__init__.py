@@ -1,0 +1,1 @@
+"""Calling a model's methods, and integrating its field."""

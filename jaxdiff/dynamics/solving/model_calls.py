@@ -1,0 +1,134 @@
+"""Calling a model's methods, and holding what they return to the contract."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiff.errors import JaxdiffError, listing
+from jaxdiff.models.base import Array, Model, Outputs, Params, State
+
+_TOTALLED = ("adopters", "active")
+
+
+def initial_state(model: Model, par: Params) -> State:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model.initial(par))
+
+
+def rates(model: Model, t: Any, state: State, par: Params) -> State:
+    """The field, in the state's own structure."""
+    given = model.field(t, state, par)
+    slopes, leaves = jax.tree.leaves(given), jax.tree.leaves(state)
+    structures = {jax.tree.structure(given), jax.tree.structure(state)}
+    if len(structures) > 1 and len(slopes) == len(leaves) > 1:
+        _refuse_swapped_rates(model, model.initial(par), given)
+    if list(map(jnp.shape, slopes)) != list(map(jnp.shape, leaves)):
+        raise JaxdiffError(
+            f"{type(model).__name__}.field must return one rate for each value that initial returns."
+        )
+    return jax.tree.unflatten(jax.tree.structure(state), [jnp.asarray(slope, float) for slope in slopes])
+
+
+def jump_times(model: Model, par: Params) -> Array | None:
+    jumps = model.jumps(par)
+    times = None if jumps is None else jnp.ravel(jnp.asarray(jumps, float))
+    return None if times is None or not len(times) else times
+
+
+def outputs_of(model: Model, t: Array, state: State, par: Params) -> Outputs:
+    outputs = model.outputs(t, state, par)
+    if not isinstance(outputs, Mapping) or "adopters" not in outputs:
+        raise JaxdiffError(f"{type(model).__name__}.outputs must return a dict that holds 'adopters'.")
+    return {name: jnp.asarray(value) for name, value in outputs.items()}
+
+
+def by_series(model: Model, outputs: Outputs, members: int) -> Outputs:
+    """Each output with one value for each series.
+
+    One with a value for each group becomes name_1, name_2 and so on. Adopters and users also get their total.
+    """
+    found = {}
+    for name, value in outputs.items():
+        value = jnp.asarray(value, float)
+        per_series = model.joint and value.shape[:1] == (members,)
+        groups = (
+            value.reshape(members, -1)
+            if per_series
+            else jnp.broadcast_to(value.ravel()[None], (members, value.size))
+        )
+        if groups.shape[1] == 1 or name in _TOTALLED:
+            found[name] = groups[:, 0] if groups.shape[1] == 1 else groups.sum(axis=1)
+        for i, place in enumerate(np.ndindex(value.shape[per_series:]) if groups.shape[1] > 1 else ()):
+            found["_".join([name, *(str(index + 1) for index in place)])] = groups[:, i]
+    return found
+
+
+def everything_computed(model: Model, t: Array, par: Params) -> tuple[Any, ...]:
+    """All of the model's methods at once, to be traced."""
+    formula, has_field = model.closed_form(t, par), type(model).field is not Model.field
+    start = initial_state(model, par)
+    # The state must not be a constant, or what the methods do with it would be worked out and lost.
+    state = jax.tree.map(lambda leaf: leaf + t, start if formula is None else formula)
+    slopes = model.field(t, jax.tree.map(lambda leaf: leaf + t, start), par) if has_field else None
+    return formula, start, slopes, model.outputs(t, state, par), jump_times(model, par), model.derived(par)
+
+
+def digest(traced: Any, *facts: Any) -> str:
+    """Of a traced computation with its constants, and of any other facts."""
+    found = hashlib.sha256(f"{traced}{facts}".encode())
+    for constant in _constants(traced):
+        is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", np.dtype(float)), jax.dtypes.prng_key)
+        found.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return found.hexdigest()
+
+
+def _constants(traced: Any) -> list[Any]:
+    """Those of nested computations too, and the arrays that printing abbreviates."""
+    found, program = list(getattr(traced, "consts", ())), getattr(traced, "jaxpr", traced)
+    for variables in (program.outvars, *(equation.invars for equation in program.eqns)):
+        found += [each.val for each in variables if hasattr(each, "val")]
+    for equation in program.eqns:
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple | list) else [value]:
+                found += _constants(inner) if hasattr(getattr(inner, "jaxpr", inner), "eqns") else []
+    return found
+
+
+def _refuse_swapped_rates(model: Model, state: State, slopes: State) -> None:
+    """JAX pairs leaves by position and sorts a dict's keys, so unlike containers can be mismatched."""
+    ours, theirs = _leaf_names(state), _leaf_names(slopes)
+    if any(ours) and any(theirs):
+        # "dS" is the rate of "S", provided that it is nobody else's.
+        safe = all(
+            rate == own or [name for name in ours if name.lower() in rate.lower() and name] == [own]
+            for own, rate in zip(ours, theirs)
+        )
+    else:
+        safe = _written_in_order(state) and _written_in_order(slopes)
+    if not safe:
+        wanted, given = (
+            listing(map(repr, names)) if any(names) else "unnamed values" for names in (ours, theirs)
+        )
+        raise JaxdiffError(
+            f"{type(model).__name__}.initial returns {wanted}, but field returns {given}, so the rates "
+            f"could be swapped. Return the same kind of container from both, with the same keys."
+        )
+
+
+def _leaf_names(tree: State) -> list[str]:
+    paths = [path for path, _ in jax.tree.leaves_with_path(tree)]
+    return [
+        ".".join(str(getattr(key, "key", getattr(key, "name", ""))) for key in path).strip(".")
+        for path in paths
+    ]
+
+
+def _written_in_order(tree: State) -> bool:
+    if isinstance(tree, Mapping):
+        return (type(tree) is not dict or list(tree) == sorted(tree)) and all(
+            map(_written_in_order, tree.values())
+        )
+    return not isinstance(tree, list | tuple) or all(map(_written_in_order, tree))

@@ -1,0 +1,1 @@
+"""From quantiles to paths, ceilings, peaks and a track record."""

@@ -1,0 +1,103 @@
+"""How the forecast, its members and a naive trend would have done on each series' own past."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff.batch.runner import take
+from jaxdiff.data.container import Data
+from jaxdiff.forecasting.automatic.answers.distribution import Distribution
+from jaxdiff.forecasting.automatic.forecaster import Forecaster, in_slabs
+from jaxdiff.forecasting.automatic.knowledge.panel import Correction
+from jaxdiff.forecasting.automatic.past.history import Origins, outcomes
+from jaxdiff.forecasting.automatic.unaided.blend import MEMBERS
+from jaxdiff.forecasting.automatic.unaided.network import MEDIAN
+from jaxdiff.forecasting.baselines import DampedTrend
+from jaxdiff.results.paths.dependence import common_share
+
+AUTOMATIC, NAIVE = "automatic", "naive trend"
+_LEAST_POINTS = 6
+_SCORED_POINTS = 5
+# Each series is tested from its latest origins: forty, or in a large panel as few as four.
+_ORIGINS_A_SERIES, _ORIGINS_IN_ALL = (4, 40), 50_000
+_PANEL_UPDATES = 5
+_SERIES_FOR_CORRELATION = 300
+_CORRELATED_LEAD = 3  # the place in LEADS of a typical lead, four intervals
+
+
+def track_record(forecaster: Forecaster, pool: bool) -> pd.DataFrame:
+    """By series and model: `weight`, and the median percentage error of `n` forecasts of the next points."""
+    data, names = forecaster.data, [*MEMBERS, AUTOMATIC, NAIVE]
+    tables = [pd.DataFrame(np.zeros((0, len(names))))]
+    for origins, correction in _replayed(forecaster, pool):
+        tables += [_errors(forecaster, own, correction) for _, own in in_slabs(origins)]
+    errors = pd.concat(tables).groupby(level=0)
+    weights = np.full((len(data), len(names)), np.nan)
+    started = np.flatnonzero(data.first_positive < data.lengths)
+    for _, own in in_slabs(Origins(started, data.lengths[started] - 1)):
+        weights[own.series, : len(MEMBERS)] = forecaster.unaided(own).blend.weights
+    columns = {
+        "weight": weights.ravel(),
+        "mdape": errors.median().reindex(range(len(data))).to_numpy().ravel(),
+        "n": errors.size().reindex(range(len(data)), fill_value=0).to_numpy().repeat(len(names)),
+    }
+    table = pd.DataFrame(columns, pd.MultiIndex.from_product([data.index, names], names=["series", "model"]))
+    return table[table.weight != 0]
+
+
+def error_correlation(forecaster: Forecaster) -> float:
+    """How far the series' past forecast errors went together."""
+    data = forecaster.data
+    origins = _tested_origins(data, 3)
+    origins = take(origins, np.isin(origins.series, np.argsort(data.seeds)[:_SERIES_FOR_CORRELATION]))
+    errors, times = np.full((2, *data.times.shape), np.nan)
+    for _, own in in_slabs(origins):
+        past, _, blend = forecaster.unaided(own)
+        moves, actual = blend.moves[:, _CORRELATED_LEAD], outcomes(data, own, past)[:, _CORRELATED_LEAD]
+        errors[own], times[own] = (actual - moves[:, MEDIAN]) / (moves[:, -1] - moves[:, 0]), past.time
+    return common_share(errors, times)
+
+
+def _tested_origins(data: Data, least_points: int) -> Origins:
+    most, points = np.clip(_ORIGINS_IN_ALL // len(data), *_ORIGINS_A_SERIES), np.arange(data.times.shape[1])
+    earliest = np.maximum(data.first_positive + least_points - 1, data.lengths - 1 - most)
+    return Origins(*np.nonzero((points >= earliest[:, None]) & (points < data.lengths[:, None] - 1)))
+
+
+def _replayed(forecaster: Forecaster, pool: bool) -> Iterator[tuple[Origins, Correction | None]]:
+    """The panel is learnt afresh at a few dates, and each origin uses the latest correction before it."""
+    origins = _tested_origins(forecaster.data, _LEAST_POINTS)
+    times = forecaster.data.times[origins]
+    if not (pool and len(times)):
+        yield origins, None
+        return
+    updates = np.unique(np.quantile(times, np.arange(_PANEL_UPDATES) / _PANEL_UPDATES, method="lower"))
+    latest = np.searchsorted(updates, times, side="right") - 1
+    for i, now in enumerate(updates):
+        yield take(origins, latest == i), forecaster.learn(now)
+
+
+def _errors(forecaster: Forecaster, origins: Origins, correction: Correction | None) -> pd.DataFrame:
+    """Absolute percentage errors, with a column for each model and the series as the index."""
+    data, (series, point) = forecaster.data, origins
+    later = point[:, None] + np.arange(1, _SCORED_POINTS + 1)
+    places = series[:, None], np.minimum(later, data.lengths[series, None] - 1)
+    ahead, actual = data.times[places] - data.times[origins][:, None], data.values[:, -1][places]
+    unaided = forecaster.unaided(origins)
+    whole = forecaster.corrected(origins, unaided, correction)
+
+    def median(forecast: Distribution) -> np.ndarray:
+        return forecast.quantiles(ahead / forecast.past.interval[:, None], [0.5])[0]
+
+    members = [
+        replace(whole, moves=each[..., None] + 0 * whole.moves)
+        for each in np.moveaxis(unaided.blend.medians, -1, 0)
+    ]
+    naive = DampedTrend()._paths(data, series, point, ahead / data.steps[series, None])
+    forecasts = np.dstack([*map(median, members), median(whole), np.maximum(naive, 0)])
+    scored = (later < data.lengths[series, None]) & (actual > 0)
+    return pd.DataFrame(
+        100 * np.abs(forecasts[scored] / actual[scored, None] - 1), series[np.nonzero(scored)[0]]
+    )

@@ -1,0 +1,1 @@
+"""What else is known: caps, the rest of the panel, and earlier products."""

@@ -1,0 +1,162 @@
+"""`like=`: matching a product to its predecessors, and mixing what they show into its forecast."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff.data.clock import DAYS, ROUNDING
+from jaxdiff.data.container import Data, last_of
+from jaxdiff.errors import JaxdiffError
+from jaxdiff.forecasting.automatic.answers.distribution import Distribution
+from jaxdiff.forecasting.automatic.forecaster import Forecaster, in_slabs
+from jaxdiff.forecasting.automatic.knowledge.caps import Caps
+from jaxdiff.forecasting.automatic.knowledge.predecessors import FLOOR, Predecessors
+from jaxdiff.forecasting.automatic.past.history import LEADS, Origins
+from jaxdiff.results.forecast import Precedents
+
+# A product with no data is forecast from a made-up value at launch: this share of a typical first one.
+_SEED = 1e-6
+
+
+def matched(data: Data, earlier: Data) -> Data:
+    """`data` on the predecessors' periods. Kinds or periods that differ are refused."""
+    if data.kind != earlier.kind:
+        raise JaxdiffError(
+            f"The data are of kind {data.kind!r} and the predecessors of kind {earlier.kind!r}, so they "
+            f"cannot be compared. Read both with the same kind."
+        )
+    step = float(np.median(earlier.steps))
+    if data.lengths.max() < 2:
+        return _adopting_periods(data, earlier, step)
+    stretch = DAYS[earlier.unit] / DAYS[data.unit] if data.unit and earlier.unit else 1
+    steps = np.append(data.steps[data.lengths > 1], earlier.steps[earlier.lengths > 1] * stretch)
+    if (np.abs(steps / (step * stretch) - 1) > ROUNDING).any():
+        own, theirs = (f"{np.median(each.steps):g} {each.unit or 'time unit'}(s)" for each in (data, earlier))
+        raise JaxdiffError(
+            f"The data have a value every {own} and the predecessors every {theirs}, or some of them differ. "
+            "Give them all the same periods, with every= (--every)."
+        )
+    return replace(data, steps=np.where(data.lengths > 1, data.steps, step * stretch))
+
+
+def launch_of(data: Data) -> np.ndarray:
+    """When each series' age is zero: as given, a step before its first sale, or at its last zero."""
+    first = data.first_positive_time
+    assumed = np.where(np.isnan(first), last_of(data.times, data.lengths), first - data.steps)
+    return np.where(np.isnan(data.launches), assumed, data.launches)
+
+
+@dataclass(frozen=True, eq=False)
+class Launches:
+    data: Data
+    earlier: Data
+    predecessors: Predecessors
+
+    @classmethod
+    def of(cls, data: Data, earlier: Data, seasons: bool) -> "Launches":
+        oldest = max(np.nanmax(_ages(each), initial=0) for each in (data, earlier))
+        ages = np.arange(1, int(oldest) + LEADS[-1] + 2)
+        logs, observed = np.empty((len(earlier), len(ages))), np.empty((len(earlier), len(ages)), bool)
+        forecaster = Forecaster(earlier, Caps(np.full(len(earlier), np.inf)), seasons)
+        for place, origins in in_slabs(Origins(np.arange(len(earlier)), earlier.lengths - 1), len(ages)):
+            own, found = earlier.take(origins.series), forecaster.distribution(origins, None)
+            beyond = ages - last_of(_ages(own), own.lengths)[:, None]
+            continued = found.quantiles(
+                np.maximum(beyond, 1) * (own.steps / found.past.interval)[:, None], [0.5]
+            )[0]
+            rows = zip(_ages(own), own.values[:, -1], own.lengths)
+            past = np.array([_from_launch(ages, age[:count], values[:count]) for age, values, count in rows])
+            observed[place] = beyond < ROUNDING
+            floor = FLOOR * past.mean(axis=1, where=observed[place] & (past > 0), keepdims=True)
+            # Sales that have ended must add nothing to the lifetime total.
+            logs[place] = np.log(
+                np.where(
+                    observed[place],
+                    np.maximum(past, _floor_for(earlier, floor)),
+                    np.maximum(continued, floor * FLOOR),
+                )
+            )
+        return cls(data, earlier, Predecessors(logs, observed))
+
+    def seeded(self) -> Data:
+        """The data, with a negligible first value for each product that has none."""
+        data, waiting = self.data, self.data.first_positive == self.data.lengths
+        times, values = data.times.copy(), data.values.copy()
+        times[waiting] = values[waiting] = np.nan
+        times[waiting, 0] = np.fmax(launch_of(data), last_of(data.times, data.lengths))[waiting]
+        values[waiting, :, 0] = _SEED * np.exp(self.predecessors.typical[0])
+        return replace(data, times=times, values=values)
+
+    def informed(self, series: np.ndarray, own: Distribution, caps: Caps) -> Distribution:
+        """The forecast from each product's own data, averaged quantile by quantile with the predecessors'."""
+        data, past, moves = self.data.take(series), own.past, own.moves.copy()
+        times = past.time[:, None] + past.interval[:, None] * LEADS
+        future, scale = (times - launch_of(data)[:, None]) / data.steps[:, None], caps.scale(series, times)
+        start = past.logs[:, -1:] + past.pattern.effect(LEADS[None])
+        for i, row in enumerate(series):
+            ages, logs = self._points(row)
+            values = np.exp(self.predecessors.quantiles(ages, logs, future[i])) / scale[i, :, None]
+            trust = self.predecessors.trust(len(ages))
+            moves[i] += trust * (np.log(values + past.offset[i]) - start[i, :, None] - moves[i])
+        return replace(own, moves=moves)
+
+    def precedents(self, horizon: int) -> Precedents:
+        """Each product's closest predecessors, and their histories scaled to it and moved to its launch."""
+        data, earlier, named, drawn = self.data, self.earlier, [], []
+        launches, their_ages = launch_of(data), _ages(earlier)
+        for row, name in enumerate(data.names):
+            ages, logs = self._points(row)
+            for other, distance, scale in zip(*self.predecessors.closest(ages, logs)):
+                named.append((name, earlier.names[other], distance, scale))
+                shown = (their_ages[other] > 0) & (their_ages[other] <= ages.max(initial=0) + horizon)
+                times = data.clock.labels(launches[row] + their_ages[other, shown] * data.steps[row])
+                values = scale * earlier.values[other, -1, shown]
+                drawn += [(name, earlier.names[other], *point) for point in zip(times, values)]
+        return Precedents(
+            pd.DataFrame(named, columns=["series", "predecessor", "distance", "scale"]),
+            pd.DataFrame(drawn, columns=["series", "predecessor", "time", "value"]),
+        )
+
+    def _points(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+        own = self.data.take(np.array([row]))
+        kept = slice(own.first_positive[0], own.lengths[0])
+        values = own.values[0, -1, kept]
+        floor = FLOOR * values[values > 0].mean() if len(values) else 0
+        return _ages(own)[0, kept], np.log(np.maximum(values, _floor_for(own, floor)))
+
+
+def _from_launch(ages: np.ndarray, recorded: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A record at these ages. One that begins late is taken to have risen from nothing at launch."""
+    later = recorded > 0
+    return np.interp(ages, np.append(0, recorded[later]), np.append(0, values[later]))
+
+
+def _floor_for(data: Data, floor: np.ndarray | float) -> np.ndarray | float:
+    """Users and totals may really begin far below their later size."""
+    return floor if data.kind == "new" else floor * FLOOR
+
+
+def _ages(data: Data) -> np.ndarray:
+    return (data.times - launch_of(data)[:, None]) / data.steps[:, None]
+
+
+def _adopting_periods(data: Data, earlier: Data, step: float) -> Data:
+    """One date says nothing about the periods, so the predecessors' apply."""
+    if not data.clock.dated:
+        stretch = DAYS[earlier.unit] / DAYS[data.unit] if data.unit and earlier.unit else 1
+        return replace(
+            data,
+            steps=np.full(len(data), step * stretch),
+            clock=replace(data.clock, unit=data.unit or earlier.unit),
+        )
+    if earlier.unit is None:
+        return data
+    clock = replace(
+        data.clock, ticks="month" if DAYS[earlier.unit] > DAYS["week"] else "day", unit=earlier.unit
+    )
+    times, launches = (
+        np.where(np.isnan(each), np.nan, clock.numbers(data.clock.labels(each)))
+        for each in (data.times, data.launches)
+    )
+    return replace(data, clock=clock, times=times, launches=launches, steps=np.full(len(data), step))

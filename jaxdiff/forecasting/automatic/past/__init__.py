@@ -1,0 +1,1 @@
+"""A series' past, as the forecaster sees it."""

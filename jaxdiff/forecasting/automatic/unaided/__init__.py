@@ -1,0 +1,1 @@
+"""The forecast of one series from its own past alone."""

@@ -1,1 +1,0 @@
-"""What a drifting fit says: its future, its milestones, and how its estimates moved."""

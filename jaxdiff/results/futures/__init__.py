@@ -1,0 +1,1 @@
+"""A fit's future, whether its parameters are constant or drift."""

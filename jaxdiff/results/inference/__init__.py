@@ -1,0 +1,1 @@
+"""What an estimator learnt, as arrays, and how far it can be trusted."""

@@ -1,0 +1,100 @@
+"""`Inference`: what an estimator learnt, and how it carries through to whatever is computed from it.
+
+Bootstrap and posterior fits do so draw by draw. Asymptotic fits use derivatives (the delta method),
+because normal draws along a barely identified direction would leave the ridge that the data allow.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from jaxdiff.batch import memory
+from jaxdiff.batch.runner import take
+from jaxdiff.dynamics.drift.system import DriftSpec
+from jaxdiff.dynamics.evaluate import Answer, Query
+from jaxdiff.dynamics.posing.problem import Problem
+from jaxdiff.results.inference.arrays import Draws, Drift, Estimate
+from jaxdiff.results.inference.spread import Spread, quantiles, report_failures
+
+_COPIES = 8  # of a slab of values, that are held while it is worked on
+_SPANS_A_LIFE = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """What an estimator learnt: a point, and draws unless the covariance is all there is."""
+
+    problem: Problem
+    estimate: Estimate
+    draws: Draws | None = None
+    method: str = "wald"
+    seed: int = 0
+    chains: int = 1
+    drift: Drift | None = None
+    drifting: tuple[str, ...] = ()  # the parameters that drift; their values are the latest
+
+    @property
+    def drift_spec(self) -> DriftSpec:
+        return DriftSpec.of(
+            self.problem.spec, self.drifting, self.problem.data.kind, self.estimate.steps.max()
+        )
+
+    @property
+    def solved(self) -> np.ndarray:
+        """The rows that have an estimate."""
+        return np.flatnonzero((self.problem.faults == "") & (self.estimate.steps > 0))
+
+    def on_working_scale(self, rows: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+        """The free parameters' z, and its asymptotic standard error."""
+        spec, own = self.problem.spec, self.problem.rows
+        z = spec.unconstrain(self.estimate.values[rows], own.offset[rows], own.unit[rows])
+        error = np.linalg.norm(self.estimate.factor[rows][:, spec.free], axis=-1)
+        return z, error / np.abs(spec.slope(z, own.unit[rows], np))
+
+    def slabs(self, most: int, size: int) -> Iterator[np.ndarray]:
+        """The solved rows, in groups small enough to hold `size` values for each of `most` draws."""
+        solved, each = self.solved, len(self.problem.spec.free) + 1 if self.draws is None else most
+        return (solved[slab] for slab in memory.slabs(len(solved), _COPIES * each * size))
+
+    def thinned(self, rows: np.ndarray, most: int, repeat: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """An index of up to `most` evenly spaced draws in each row, or with `repeat` exactly `most`.
+
+        Failed ones are left out.
+        """
+        assert self.draws is not None
+        count = most if repeat else min(most, self.draws.values.shape[1])
+        chosen = np.zeros((len(rows), count), int)
+        for i, row in enumerate(rows):
+            if len(good := np.flatnonzero(~np.isnan(self.draws.values[row, :, 0]))):
+                chosen[i] = good[np.linspace(0, len(good) - 1, count).round().astype(int)]
+        return rows[:, None], chosen
+
+    def over_a_life(self, compute: Callable[[Query], Answer], rows: np.ndarray, most: int) -> Spread:
+        """`propagate`, with a first guess at how long each row's life cycle is in place of times."""
+        own = self.problem.rows
+        axes = Query(None, _SPANS_A_LIFE * self.problem.seen.span, own.times, own.covariates)
+        return self.propagate(compute, rows, take(axes, rows), most)
+
+    def propagate(
+        self, compute: Callable[[Query], Answer], rows: np.ndarray, axes: Query, most: int
+    ) -> Spread:
+        """Apply `compute` to these rows, on the times, knots and covariates of `axes`."""
+        at_estimate = axes._replace(values=self.estimate.values[rows])
+        if self.draws is None:
+            answer = compute(at_estimate._replace(directions=self.estimate.factor[rows]))
+            return Spread(answer.value, answer.slopes, None)
+        values = self.draws.values[self.thinned(rows, most)]
+        own_point = self.method == "bootstrap"
+        if own_point:  # it rides with the draws, so that one program serves both
+            values = np.concatenate([at_estimate.values[:, None], values], axis=1)
+        repeated = take(at_estimate, np.repeat(np.arange(len(rows)), values.shape[1]))
+        found, _, steps = compute(repeated._replace(values=values.reshape(-1, values.shape[-1])))
+        names = self.problem.data.names[rows * self.problem.spec.members]
+        report_failures(dict(zip(names, (steps == 0).reshape(len(rows), -1).mean(axis=1))))
+        drawn = jax.tree.map(lambda array: array.reshape(*values.shape[:2], *array.shape[1:]), found)
+        if own_point:
+            return Spread(take(drawn, np.s_[:, 0]), None, take(drawn, np.s_[:, 1:]))
+        # The curve at the posterior's marginal medians can lie off its ridge; the median curve cannot.
+        return Spread(jax.tree.map(lambda array: quantiles(array, [0.5])[0], drawn), None, drawn)

@@ -1,0 +1,195 @@
+"""The saved fit: a zip of one JSON document and NumPy arrays. docs/saved-fits.md defines the format."""
+
+import json
+import math
+import os
+import zipfile
+import zlib
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxdiff import limits
+from jaxdiff.atomic import replacing
+from jaxdiff.data.clock import Clock
+from jaxdiff.data.container import Covariates, Data
+from jaxdiff.data.journal import Doubt
+from jaxdiff.dynamics.drift.simulate import Origin
+from jaxdiff.dynamics.posing.problem import pose
+from jaxdiff.errors import JaxdiffError
+from jaxdiff.models.base import Model
+from jaxdiff.results.inference.arrays import Draws, Drift, Estimate
+from jaxdiff.results.inference.inference import Inference
+from jaxdiff.results.storage import model_spec
+
+FORMAT = 2
+_DOCUMENT = "fit.json"
+_DATA_ARRAYS = ("times", "values", "steps", "launches")
+_TEXTS = ("status", "message")
+_MOST_BYTES = 3 * 8 * limits.RESULT_VALUES  # the largest draws in float64, and twice as much for the rest
+
+
+def save(inference: Inference, path: str | os.PathLike) -> None:
+    problem, data = inference.problem, inference.problem.data
+    if (
+        data.path
+        and Path(path).expanduser().exists()
+        and data.path.exists()
+        and data.path.samefile(Path(path).expanduser())
+    ):
+        raise JaxdiffError(
+            f"{str(path)!r} is the file that the data came from. Save the fit under another name."
+        )
+    model = model_spec.encode(problem.model)
+    document = {
+        # Earlier releases can still open a fit that needs nothing new.
+        "format": 1 if inference.drift is None and not model_spec.needs_format_2(model) else FORMAT,
+        "model": model,
+        "slots": [[slot.name, slot.member] for slot in problem.spec.slots],
+        "settings": problem.settings,
+        "method": inference.method,
+        "seed": inference.seed,
+        "chains": inference.chains,
+        "percent": data.percent,
+        "percentages": None if data.percentages is None else data.percentages.tolist(),
+        "recipe": data.recipe,
+        "doubts": data.doubts,
+        "attributes": {name: list(map(_plain, column)) for name, column in data.attributes.items()},
+        "data": {
+            "names": list(map(_plain, data.names)),
+            "faults": list(data.faults),
+            "clock": asdict(data.clock),
+            "covariates": data.covariates and data.covariates.names,
+            **{name: getattr(data, name) for name in ("kind", "estimate_launch", "label", "source", "notes")},
+        },
+        **{name: list(getattr(inference.estimate, name)) for name in _TEXTS},
+    }
+    arrays = {f"data/{name}": getattr(data, name) for name in _DATA_ARRAYS}
+    if data.covariates:
+        arrays |= {"covariates/times": data.covariates.times, "covariates/values": data.covariates.values}
+    if data.caps:
+        arrays |= {"caps/times": data.caps.times, "caps/values": data.caps.values}
+    arrays |= {
+        f"estimate/{name}": array
+        for name, array in inference.estimate._asdict().items()
+        if name not in _TEXTS
+    }
+    arrays["estimate/fitted"] = inference.estimate.fitted[..., : max(problem.seen.lengths.max(), 1)]
+    if inference.draws is not None:
+        arrays |= {
+            f"draws/{name}": array for name, array in inference.draws._asdict().items() if array is not None
+        }
+    if inference.drift is not None:
+        document["drifting"] = inference.drifting
+        arrays |= {f"origins/{name}": array for name, array in inference.drift.origins._asdict().items()}
+        arrays |= {f"drift/{name}": getattr(inference.drift, name) for name in ("z", "errors")}
+        arrays |= {f"outputs/{name}": array for name, array in inference.drift.outputs.items()}
+    with (
+        replacing(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(_DOCUMENT, json.dumps(document, indent=1))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
+
+
+def load(path: str | os.PathLike, model: Model | type[Model] | None) -> Inference:
+    try:
+        with zipfile.ZipFile(Path(path).expanduser()) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+            limits.at_most(
+                unpacked,
+                _MOST_BYTES,
+                "bytes in a saved fit",
+                "It is not one that jaxdiff wrote.",
+            )
+            document = json.loads(archive.read(_DOCUMENT))
+            if document["format"] > FORMAT:
+                raise JaxdiffError(
+                    f"{str(path)!r} has format {document['format']}, which is newer than this jaxdiff reads "
+                    f"({FORMAT}). Upgrade jaxdiff."
+                )
+            arrays = {
+                name[:-4]: _array(archive, name) for name in archive.namelist() if name.endswith(".npy")
+            }
+        return _rebuild(document, arrays, model)
+    except JaxdiffError:
+        raise
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise JaxdiffError(f"Cannot read {str(path)!r}: {error.strerror}. Check the path.") from None
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        OSError,
+        EOFError,
+        LookupError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        RuntimeError,
+    ) as error:
+        raise JaxdiffError(
+            f"{str(path)!r} is damaged or is not a saved fit ({error}). Restore it or fit again."
+        ) from None
+
+
+def _plain(label: Any) -> Any:
+    return label if label is None or isinstance(label, str | int | float) else str(label)
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(name) as member:
+        np.lib.format.read_magic(member)
+        shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
+        content = member.read()  # reading to the end verifies the checksum
+    if dtype.kind not in "fib" or math.prod(shape) * dtype.itemsize != len(content):
+        raise ValueError(f"{name} is not a whole numeric array")
+    return np.frombuffer(content, dtype).reshape(shape, order="F" if fortran else "C").copy()
+
+
+def _rebuild(
+    document: dict[str, Any], arrays: dict[str, np.ndarray], own: Model | type[Model] | None
+) -> Inference:
+    def group(prefix: str) -> dict[str, Any]:
+        return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+    fields = document["data"]
+    fields |= {name: np.array(fields[name], object) for name in ("names", "faults")}
+    fields |= {"clock": Clock(**fields["clock"]), "notes": tuple(fields["notes"])}
+    percentages = document.get("percentages") or [document.get("percent", False)] * len(fields["names"])
+    fields["percentages"] = np.array(percentages, bool) if any(percentages) else None
+    fields["recipe"] = document.get("recipe", {})
+    fields["doubts"] = tuple(Doubt(text, tuple(remedies)) for text, remedies in document.get("doubts", ()))
+    fields["attributes"] = {
+        name: np.array(each, object) for name, each in document.get("attributes", {}).items()
+    }
+    if caps := group("caps/"):
+        fields["caps"] = Covariates(("cap",), **caps)
+    if fields["covariates"]:
+        fields["covariates"] = Covariates(tuple(fields["covariates"]), **group("covariates/"))
+    model = model_spec.decode(document["model"], own)
+    problem = pose(model, Data(**fields, **group("data/")), **document["settings"])
+    if [[slot.name, slot.member] for slot in problem.spec.slots] != document["slots"]:
+        raise JaxdiffError(
+            f"{model.name} does not have the parameters that this fit was saved with. Pass the same model."
+        )
+
+    stored = group("estimate/")
+    padding = problem.rows.target.shape[-1] - stored["fitted"].shape[-1]
+    stored["fitted"] = np.pad(stored["fitted"], ((0, 0), (0, 0), (0, padding)), "edge")
+    estimate = Estimate(**stored, **{name: np.array(document[name], object) for name in _TEXTS})
+    draws = Draws(**group("draws/")) if document["method"] not in ("wald", "regression") else None
+    if estimate.values.shape != problem.rows.offset.shape or any(
+        len(array) != len(problem.faults) for array in estimate
+    ):
+        raise ValueError("its arrays do not match its data")
+    drifting = tuple(document.get("drifting", ()))
+    drift = (
+        Drift(Origin(**group("origins/")), **group("drift/"), outputs=group("outputs/")) if drifting else None
+    )
+    return Inference(
+        problem, estimate, draws, document["method"], document["seed"], document["chains"], drift, drifting
+    )

@@ -1,0 +1,239 @@
+"""A fit's arrays as tables, with a row for each series."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxdiff.dynamics import evaluate
+from jaxdiff.dynamics.evaluate import Answer, Query
+from jaxdiff.dynamics.milestones.search import MILESTONES, MOMENTS
+from jaxdiff.dynamics.posing.problem import Problem
+from jaxdiff.dynamics.posing.spec import Spec
+from jaxdiff.dynamics.solving import model_calls
+from jaxdiff.models.base import Array
+from jaxdiff.results.futures.course import course_of
+from jaxdiff.results.inference.diagnostics import ends_astray, errors_persist
+from jaxdiff.results.inference.inference import Inference
+from jaxdiff.results.inference.spread import Spread, quantiles, robust_deviation, t_quantile, tails
+
+_MILESTONE_DRAWS = 400
+# On the working scale. An interval that reaches further than this has no useful end.
+_ENDLESS = 20.0
+_TOO_NARROW = (
+    "Neighbouring errors are correlated, so these asymptotic intervals are too narrow; "
+    "use bootstrap() or sample() (--uncertainty)."
+)
+_OVERCONFIDENT = (
+    "The errors show a market that has not kept one size and pace, so this fit's forecasts are "
+    "overconfident; use drift=True (--drift)."
+)
+_DERIVED_DRAWS = 4000
+_MOST_QUANTITIES = 64  # for sizing slabs
+_NOISE_FREE = 1e-5  # a smaller dispersion is only the solver's error
+
+
+def parameter_names(problem: Problem) -> list[str]:
+    """Parameters worth showing: not the launch unless it was fitted, nor options left at their default."""
+    model = problem.model
+    names = [
+        name for name, each in model.parameters.items() if each.default is None or name in model.settings
+    ]
+    return names + ["launch"] * problem.data.estimate_launch
+
+
+def by_series(problem: Problem, slots: np.ndarray, as_values: bool = True) -> np.ndarray:
+    """From rows x ... x slots to series x ... x parameters. Values of the launch go onto the data's clock."""
+    names = parameter_names(problem)
+    table = np.moveaxis(slots[..., np.array([problem.spec.positions(name) for name in names]).T], -2, 1)
+    if as_values and problem.data.estimate_launch:
+        table[..., -1] = problem.data.clock.decimal((table[..., -1].T + problem.seen.origin).T)
+    return table.reshape(len(problem.data), *table.shape[2:])
+
+
+def stats(inference: Inference) -> pd.DataFrame:
+    problem, estimate = inference.problem, inference.estimate
+    members, count = problem.spec.members, len(problem.data)
+    observed = ~np.isnan(problem.seen.target).reshape(count, -1)
+    target = np.where(observed, problem.seen.target.reshape(count, -1), 0)
+    error = (target - estimate.fitted.reshape(count, -1)) * observed
+    n, sse = observed.sum(axis=1), np.einsum("st,st->s", error, error)
+    centred = (target - (target.sum(axis=1) / np.maximum(n, 1))[:, None]) * observed
+    nonzero = target != 0
+    relative = np.abs(np.divide(error, target, out=np.zeros_like(error), where=nonzero)).sum(axis=1)
+    extent = target.max(axis=1, where=observed, initial=-np.inf) - target.min(
+        axis=1, where=observed, initial=np.inf
+    )
+    free = len(problem.spec.free) + problem.spec.noise.has_dispersion
+
+    def ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+        return above / np.where((below > 0) & ~np.isnan(sse), below, np.nan)
+
+    rmse = np.sqrt(ratio(sse, n))
+    whole = {
+        "loglik": estimate.loglik,
+        "aic": 2 * free - 2 * estimate.loglik,
+        "bic": free * np.log(np.maximum(problem.counts, 1)) - 2 * estimate.loglik,
+    }
+    if inference.method == "bootstrap" and inference.draws is not None:
+        whole["failed"] = np.isnan(inference.draws.values[..., 0]).sum(axis=1)
+    if inference.draws is not None and inference.draws.diverging is not None:
+        whole["divergences"] = inference.draws.diverging.sum(axis=1)
+    whole |= {"status": estimate.status, "message": _messages(inference)}
+    own = {
+        "n": n,
+        "sse": sse,
+        "rmse": rmse,
+        "r2": 1 - ratio(sse, np.einsum("st,st->s", centred, centred)),
+        "mape": 100 * ratio(relative, nonzero.sum(axis=1)),
+        "nrmse": ratio(rmse, extent),
+    }
+    return pd.DataFrame(
+        own | {name: np.repeat(column, members) for name, column in whole.items()}, problem.data.index
+    )
+
+
+def _messages(inference: Inference) -> np.ndarray:
+    """The estimate's messages, and a caution where asymptotic errors assume too much."""
+    estimate, message = inference.estimate, inference.estimate.message.copy()
+    if (
+        inference.drift is not None
+        or inference.method not in ("wald", "bootstrap", "bayes")
+        or not inference.problem.spec.free
+    ):
+        return message
+    rows = inference.solved[estimate.dispersion[inference.solved] > _NOISE_FREE]
+    persist = errors_persist(inference.problem, rows, estimate.fitted[rows])
+    cautions = {
+        _TOO_NARROW: persist & (inference.method == "wald"),
+        _OVERCONFIDENT: persist | ends_astray(inference.problem, rows, estimate.fitted[rows]),
+    }
+    for caution, applies in cautions.items():
+        for row in rows[applies]:
+            message[row] = f"{message[row]} {caution}".strip()
+    return message
+
+
+def summary(inference: Inference, level: float) -> pd.DataFrame:
+    problem, values, draws = inference.problem, inference.estimate.values, inference.draws
+    if draws is None:
+        error = np.sqrt((inference.estimate.factor**2).sum(axis=-1))
+        lo, hi = _asymptotic_interval(inference, level)
+    else:
+        # A few replicates with no finite ceiling would swamp a standard deviation.
+        error = (
+            robust_deviation(draws.values) if inference.method == "bootstrap" else draws.values.std(axis=1)
+        )
+        error[:, [slot.link == "fixed" for slot in problem.spec.slots]] *= 0
+        lo, hi = quantiles(draws.values, tails([level]))
+    columns = {"estimate": by_series(problem, values), "se": by_series(problem, error, False)}
+    if problem.data.estimate_launch:
+        columns["se"][:, -1] *= np.diff(problem.data.clock.decimal(np.arange(2.0)))
+    columns |= {"lo": by_series(problem, lo), "hi": by_series(problem, hi)}
+    if draws is not None and draws.r_hat is not None:
+        columns |= {
+            "r_hat": by_series(problem, draws.r_hat, False),
+            "ess": by_series(problem, draws.ess, False),
+        }
+    return _long(problem, "parameter", parameter_names(problem), columns)
+
+
+def derived(inference: Inference, level: float) -> pd.DataFrame:
+    def compute(queries: Query) -> Answer:
+        return evaluate.evaluate(_derived, inference.problem.spec, queries)
+
+    names, columns = _quantities(inference, partial(inference.over_a_life, compute), level, _DERIVED_DRAWS)
+    return _long(inference.problem, "quantity", names, columns)
+
+
+def milestones(inference: Inference, level: float) -> pd.DataFrame:
+    problem = inference.problem
+    names, columns = _quantities(inference, course_of(inference).milestones, level, _MILESTONE_DRAWS)
+    shown = {
+        column: table[:, [names.index(name) for name in MILESTONES]] for column, table in columns.items()
+    }
+    for name in ("lo", "hi"):
+        for i, milestone in enumerate(MILESTONES):
+            if milestone not in MOMENTS or problem.model.starts_at_launch:
+                shown[name][:, i] = np.clip(
+                    shown[name][:, i], 0, 1 if milestone.endswith("share") else np.inf
+                )
+    origin = np.repeat(problem.seen.origin, problem.spec.members)
+    for source, column in (("estimate", "date"), ("lo", "date_lo"), ("hi", "date_hi")):
+        when = np.full(shown[source].shape, np.nan)
+        for name in MOMENTS:
+            when[:, MILESTONES.index(name)] = origin + np.maximum(
+                columns[source][:, names.index(f"{name}_on_clock")],
+                -np.inf if problem.data.estimate_launch or not problem.model.starts_at_launch else 0,
+            )
+        shown[column] = problem.data.clock.labels(when)
+    return _long(problem, "milestone", list(MILESTONES), shown)
+
+
+def fitted(inference: Inference) -> pd.DataFrame:
+    """Observed and fitted values on the scale fitted."""
+    problem = inference.problem
+    rows, channels, points = np.nonzero((problem.rows.weight > 0) & (problem.faults == "")[:, None, None])
+    each = len(problem.data.channels)
+    observed = problem.rows.target[rows, channels, points]
+    curve = inference.estimate.fitted[rows, channels, points]
+    columns = {
+        "series": problem.data.names[rows * problem.spec.members + channels // each],
+        "time": problem.data.clock.labels(problem.seen.times[rows, points + 1] + problem.seen.origin[rows]),
+        **({"output": np.array(problem.data.channels)[channels % each]} if each > 1 else {}),
+        "observed": observed,
+        "fitted": curve,
+        "residual": observed - curve,
+    }
+    return pd.DataFrame(columns).infer_objects()
+
+
+def _derived(spec: Spec, values: Array, query: Query) -> tuple[dict[str, Array], Array]:
+    found = spec.model.derived(spec.params(values, query.knots, query.covariates)[0])
+    return model_calls.by_series(spec.model, found, spec.members), jnp.zeros(1)
+
+
+def _quantities(
+    inference: Inference, find: Callable[[np.ndarray, int], Spread], level: float, most: int
+) -> tuple[list[str], dict[str, np.ndarray]]:
+    """Named quantities as series x names: estimates, bounds and, over draws, the chance that each exists."""
+    problem, names = inference.problem, []
+    columns: dict[str, np.ndarray] = {}
+    for rows in inference.slabs(most, _MOST_QUANTITIES + problem.rows.times.shape[1]):
+        found = find(rows, most)
+        if not (names := list(found.point)):
+            break
+        spread = found.pick(lambda named: np.stack(list(named.values()), axis=-1))
+        lo, hi = spread.interval(level, problem.degrees_of_freedom[rows])
+        parts = {"estimate": spread.point, "lo": lo, "hi": hi}
+        if spread.draws is not None:
+            parts["exists"] = (~np.isnan(spread.draws)).mean(axis=1)
+            if inference.method != "bootstrap":
+                parts["estimate"] = np.where(parts["exists"] < 0.5, np.nan, spread.point)
+        for name, part in parts.items():
+            columns.setdefault(name, np.full((len(problem.faults), *part.shape[1:]), np.nan))[rows] = part
+    empty = dict.fromkeys(["estimate", "lo", "hi"], np.zeros(0))
+    return names, {
+        name: table.reshape(len(problem.data), len(names)) for name, table in (columns or empty).items()
+    }
+
+
+def _asymptotic_interval(inference: Inference, level: float) -> list[np.ndarray]:
+    """Symmetric on the working scale, so that it stays within each parameter's range."""
+    spec, rows, values = inference.problem.spec, inference.problem.rows, inference.estimate.values
+    z, error = inference.on_working_scale(slice(None))
+    reach = t_quantile(inference.problem.degrees_of_freedom, level)[:, None] * error
+    reach[reach > _ENDLESS] = np.inf
+    ends = [spec.constrain(z + side * reach, rows.offset, rows.unit, np) + 0 * values for side in (-1, 1)]
+    return [np.minimum(*ends), np.maximum(*ends)]
+
+
+def _long(
+    problem: Problem, level_name: str, names: list[str], columns: dict[str, np.ndarray]
+) -> pd.DataFrame:
+    series = problem.data.index
+    codes = np.divmod(np.arange(len(series) * len(names)), max(len(names), 1))
+    index = pd.MultiIndex([series, names], codes, names=["series", level_name], verify_integrity=False)
+    return pd.DataFrame({name: table.ravel() for name, table in columns.items()}, index)

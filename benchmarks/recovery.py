@@ -18,10 +18,7 @@ FIRMS = [
     for delta in CATEGORY["delta"]
     for c in (0.04, 0.08, 0.12)
 ]
-STUDIES = {
-    "category": (jd.Services(m=1), CATEGORY),
-    "firms": (jd.Competition(shared=("q", "delta", "c"), m=1), FIRMS),
-}
+MODELS = {"category": jd.Services(m=1), "firms": jd.Competition(shared=("q", "delta", "c"), m=1)}
 PUBLISHED = {
     ("category", "absolute"): {0.02: 3, 0.04: 8, 0.06: 10, 0.1: 10},
     ("category", "relative"): {0.02: 0, 0.04: 2.6, 0.06: 7, 0.1: 14},
@@ -30,9 +27,11 @@ PUBLISHED = {
 }
 
 
-def study(name: str) -> pd.DataFrame:
+def study(name: str, firms: list[dict] = FIRMS) -> pd.DataFrame:
     """The percentage of estimates that differ from the truth at the 5% level."""
-    (model, grid), rows = STUDIES[name], {}
+    model = MODELS[name]
+    grid = firms if name == "firms" else CATEGORY
+    rows = {}
     for form in ("absolute", "relative"):
         published = PUBLISHED[name, form]
         found = jd.recovery(model, grid, TIMES, noise=list(published), relative=form == "relative")
@@ -46,4 +45,4 @@ def study(name: str) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    print(markdown(pd.concat(map(study, STUDIES))))
+    print(markdown(pd.concat(map(study, MODELS))))

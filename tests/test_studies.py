@@ -16,25 +16,31 @@ def test_intervals_cover_after_the_peak():
 
 def test_before_the_peak_nuts_covers_and_the_fit_warns():
     table = coverage.study("Bass, before the peak").droplevel("case")
-    assert (table.loc["NUTS"] >= 85).all() and (table["says m is weak"] >= 95).all()
+    assert (table.loc["NUTS"] >= 85).all()
+    assert (table["says m is weak"] >= 95).all()
 
 
 @pytest.mark.parametrize("name", ["Mobile phones", "Broadband", "US technologies", "Online services"])
 def test_the_automatic_forecast_beats_its_rivals_with_honest_intervals(name):
     path, horizon = accuracy.FILES[name]
     found = accuracy.score(jd.read(reference(path, ""), kind="active"), horizon)
-    assert found["against trend"] < 0.95 and found["alone against trend"] < 1 and found["against Bass"] < 0.7
-    assert 72 <= found["80% covers"] <= 88 and 90 <= found["95% covers"] <= 99
+    assert found["against trend"] < 0.95
+    assert found["alone against trend"] < 1
+    assert found["against Bass"] < 0.7
+    assert 72 <= found["80% covers"] <= 88
+    assert 90 <= found["95% covers"] <= 99
 
 
-@pytest.mark.parametrize("name", recovery.STUDIES)
+@pytest.mark.parametrize("name", recovery.MODELS)
 def test_recovery_is_calibrated(name):
-    table = recovery.study(name)
-    assert 3 < table.ours.mean() < 7 and table["failed fits"].max() <= 3
+    table = recovery.study(name, recovery.FIRMS[::7])  # a stride that meets every value of the grid
+    assert 3 < table.ours.mean() < 7
+    assert table["failed fits"].max() <= 3
 
 
 @pytest.mark.parametrize("name", real_coverage.PANELS)
 def test_drifting_bass_covers_real_series(name):
     reference(f"{real_coverage.PANELS[name][0]}.csv")
     found = real_coverage.bass_on(name, "drift")
-    assert 72 <= found["80% covers"] <= 90 and found["95% covers"] >= 89
+    assert 72 <= found["80% covers"] <= 90
+    assert found["95% covers"] >= 89

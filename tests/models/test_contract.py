@@ -13,18 +13,27 @@ from tests.models.cases import CASES, TIMES
 # The rest take long to compile, so they are left to the slow tests.
 QUICK = {"bass", "gsg", "shifted-gompertz", "logistic", "gompertz", "richards", "weibull", "rejection-3"}
 QUICK |= {"generalized-bass", "norton-bass", "own"}
-# One model's tests share compiled programs, so they stay on one worker.
-every_model = pytest.mark.parametrize(
-    "case",
-    [
+# Estimators never ask which model they have, so the costly ones meet one of each kind: a closed form, an ODE,
+# a joint ODE, generations, covariates, shares, and a user's own with and without arrays.
+REPRESENTATIVE = ["bass", "rejection-3", "competition", "norton-bass", "generalized-bass", "substitution"]
+REPRESENTATIVE += ["own", "own arrays"]
+
+
+def for_each(names):
+    """One model's tests share compiled programs, so they stay on one worker."""
+    cases = [
         pytest.param(
-            case,
+            CASES[name],
             id=name,
             marks=[pytest.mark.xdist_group(name), *([] if name in QUICK else [pytest.mark.slow])],
         )
-        for name, case in CASES.items()
-    ],
-)
+        for name in names
+    ]
+    return pytest.mark.parametrize("case", cases)
+
+
+every_model = for_each(CASES)
+each_kind_of_model = for_each(REPRESENTATIVE)
 
 
 def estimates(fit, case):
@@ -44,7 +53,8 @@ def test_closed_form_equals_the_integrated_field(case):
         for flag in (True, False)
     )
     np.testing.assert_allclose(fast, integrated, rtol=1e-6, atol=1e-7)
-    assert (fast.active <= fast.adopters + 1e-9).all() and fast.active.max() > 10
+    assert (fast.active <= fast.adopters + 1e-9).all()
+    assert fast.active.max() > 10
 
 
 @every_model
@@ -74,8 +84,9 @@ def test_gradients_agree_with_finite_differences(case):
 
 
 @every_model
-def test_parameters_are_recovered_from_the_models_own_curve(case):
-    fit = jd.fit(case.model, case.read(case.frame()))
+def test_parameters_are_recovered_from_the_models_own_curve_and_saved(case, tmp_path):
+    jd.fit(case.model, case.read(case.frame())).save(tmp_path / "fit")
+    fit = jd.load(tmp_path / "fit", model=type(case.model))
     np.testing.assert_allclose(estimates(fit, case), np.hstack(list(case.truth.values())), rtol=2e-3)
     assert fit.status.isin(["ok", "weakly_identified"]).all()
 
@@ -102,7 +113,7 @@ def test_units_and_origin_do_not_matter_and_nothing_recompiles(case, compilation
         np.testing.assert_allclose(other.params[name] / unit, plain.params[name], rtol=2e-3)
 
 
-@every_model
+@each_kind_of_model
 def test_a_batch_equals_its_rows_alone(case):
     if case.model.joint:
         # A joint model's rows are groups of series, such as a backtest's windows.
@@ -120,9 +131,10 @@ def test_a_batch_equals_its_rows_alone(case):
 
 
 @pytest.mark.slow
-@every_model
+@each_kind_of_model
 def test_every_estimator_and_storage_accept_the_model(case, tmp_path):
-    data, future = case.read(noisy(case, 0)), dict.fromkeys(case.covariates or (), "hold")
+    data = case.read(noisy(case, 0))
+    future = dict.fromkeys(case.covariates or (), "hold")
     fit = jd.bootstrap(jd.fit(case.model, data), 40)
     truth = np.hstack(list(case.truth.values()))
     assert fit.stats.failed.max() <= 2
@@ -134,13 +146,14 @@ def test_every_estimator_and_storage_accept_the_model(case, tmp_path):
 
 
 @pytest.mark.slow
-@every_model
+@each_kind_of_model
 def test_the_model_can_drift(case):
     frame = noisy(case, 0)
     fit = jd.fit(case.model, case.read(frame.query("time <= 20")), drift=True)
     future = fit.forecast(3, covariates=dict.fromkeys(case.covariates or (), "hold")).to_frame()
     actual = frame.query("20 < time <= 23")["adopters" if case.kind == "cumulative" else "active"].to_numpy()
-    assert (future.lo_95 <= 1.01 * actual).all() and (0.99 * actual <= future.hi_95).all()
+    assert (future.lo_95 <= 1.01 * actual).all()
+    assert (0.99 * actual <= future.hi_95).all()
     np.testing.assert_allclose(future.forecast, actual, rtol=0.1, atol=1)
 
 

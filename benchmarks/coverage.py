@@ -11,7 +11,8 @@ import jaxdiff as jd
 from benchmarks import scipy_peer
 from benchmarks.measuring import long_table, markdown
 
-SERIES, AHEAD = 300, 5
+SERIES = 300
+AHEAD = 5
 T = np.arange(1.0, 46)
 
 
@@ -35,7 +36,8 @@ def simulated(kind: str, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarr
     def around(*centres: float) -> np.ndarray:
         return np.array(centres) * rng.lognormal(0, 0.1, (SERIES, len(centres)))
 
-    m, noise = 100 * rng.lognormal(0, 1, (SERIES, 1)), rng.standard_normal((SERIES, len(T)))
+    m = 100 * rng.lognormal(0, 1, (SERIES, 1))
+    noise = rng.standard_normal((SERIES, len(T)))
     if kind == "cumulative":
         shares = np.array([scipy_peer.bass(T, *own) for own in around(0.005, 0.28)]) + 0.003 * noise.cumsum(
             axis=1
@@ -49,10 +51,8 @@ def simulated(kind: str, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarr
 def study(name: str) -> pd.DataFrame:
     model, kind, points = CASES[name]
     m, values = simulated(kind, np.random.default_rng(0))
-    data, later = (
-        jd.read(long_table(values[:, :points]), by="series", kind=kind, launch=0),
-        values[:, points + AHEAD - 1],
-    )
+    data = jd.read(long_table(values[:, :points]), by="series", kind=kind, launch=0)
+    later = values[:, points + AHEAD - 1]
     with warnings.catch_warnings(action="ignore"):
         fit = jd.fit(model, data)
         fits = {

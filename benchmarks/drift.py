@@ -14,7 +14,8 @@ from jaxdiff.estimation.drift.bank import Bank
 from jaxdiff.estimation.drift.settings import Prior
 from jaxdiff.estimation.optimise.mode import find_mode
 
-_COUNTRIES, _POINTS = 200, 30
+_COUNTRIES = 200
+_POINTS = 30
 _TIMED_ONE_BY_ONE = 10  # series; the rest would only take longer
 
 
@@ -22,9 +23,11 @@ def both_ways(levels: np.ndarray) -> tuple[np.ndarray, list[tuple]]:
     """Our filters' last states in the peer's terms, and the peer's arguments for each series."""
     problem = pose(jd.Bass(), panel(levels, "active"), on="levels", default_priors=True)
     drift = DriftSpec.of(problem.spec, ("m", "p", "q"), "active")
-    bank, rows = Bank(problem, drift, find_mode(problem).optimum.z, None), np.arange(len(levels))
+    bank = Bank(problem, drift, find_mode(problem).optimum.z, None)
+    rows = np.arange(len(levels))
     settings = Prior().spread_evenly(len(levels))
-    filters, units = bank.run(rows, settings), np.log(problem.rows.unit[:, :3])
+    filters = bank.run(rows, settings)
+    units = np.log(problem.rows.unit[:, :3])
     arguments = [
         (
             np.arange(1.0, levels.shape[1] + 1),

@@ -7,7 +7,8 @@ series' whole bank can be run at once, or one filter at a time.
 import numpy as np
 from scipy.integrate import odeint
 
-_SURPRISE, _BREAK_SHARE = 3.0, 0.7
+_SURPRISE = 3.0
+_BREAK_SHARE = 0.7
 _PARAMETERS = [1, 2, 3]
 
 
@@ -16,7 +17,9 @@ def _rates(flat: np.ndarray, _: float, p: np.ndarray, q: np.ndarray, variances: 
     share, own, with_m, with_p, with_q, mm, mp, mq, pp, pq, qq = flat.reshape(11, -1)
     size, pace, period, level = variances
     gain = (p + q * share) * (1 - share)
-    by_share, by_p, by_q = q - p - 2 * q * share, p * (1 - share), q * share * (1 - share)
+    by_share = q - p - 2 * q * share
+    by_p = p * (1 - share)
+    by_q = q * share * (1 - share)
     zero = 0 * share
     return np.concatenate(
         [
@@ -33,7 +36,8 @@ def _rates(flat: np.ndarray, _: float, p: np.ndarray, q: np.ndarray, variances: 
 
 
 def _level_slopes(mean: np.ndarray, threshold: np.ndarray) -> np.ndarray:
-    m, level = np.exp(mean[:, 1]), mean[:, 0] * np.exp(mean[:, 1])
+    m = np.exp(mean[:, 1])
+    level = mean[:, 0] * np.exp(mean[:, 1])
     return np.column_stack([m, level, 0 * m, 0 * m]) / np.hypot(level, threshold)[:, None]
 
 
@@ -48,12 +52,12 @@ def bass_filters(
 
     `times` count steps from a known launch, and `logs` are starting m, p and q.
     """
-    count, upper = len(logs), np.triu_indices(4)
-    mean, covariance = (
-        np.column_stack([np.zeros(count), logs]),
-        np.tile(np.diag([0, *spread**2]), (count, 1, 1)),
-    )
-    variances, threshold = volatility[:, :4].T ** 2, volatility[:, 6] * values.max()
+    count = len(logs)
+    upper = np.triu_indices(4)
+    mean = np.column_stack([np.zeros(count), logs])
+    covariance = np.tile(np.diag([0, *spread**2]), (count, 1, 1))
+    variances = volatility[:, :4].T ** 2
+    threshold = volatility[:, 6] * values.max()
     first = np.eye(4)[0]
     for start, end, value in zip(np.append(0, times), times, values):
         flat = np.vstack([mean[:, 0], covariance[:, *upper].T]).ravel()
@@ -66,18 +70,21 @@ def bass_filters(
 
         before = _level_slopes(mean, threshold)
         predicted = np.arcsinh(mean[:, 0] * np.exp(mean[:, 1]) / threshold)
-        error, noise = np.arcsinh(value / threshold) - predicted, volatility[:, 4] ** 2
+        error = np.arcsinh(value / threshold) - predicted
+        noise = volatility[:, 4] ** 2
         variance = np.einsum("fi,fij,fj->f", before, covariance, before) + noise
         excess = np.maximum((error / _SURPRISE) ** 2 - variance, 0)
         covariance[:, 0, 0] += _BREAK_SHARE * excess / before[:, 0] ** 2
         gain = np.einsum("fij,fj->fi", covariance, before) / (variance + excess)[:, None]
-        kept, noise = np.eye(4) - _outer(gain, before), noise + (1 - _BREAK_SHARE) * excess
+        kept = np.eye(4) - _outer(gain, before)
+        noise = noise + (1 - _BREAK_SHARE) * excess
         covariance = kept @ covariance @ kept.swapaxes(1, 2) + noise[:, None, None] * _outer(gain, gain)
         mean += gain * error[:, None]
         mean[:, 1] += volatility[:, 5] * (end - start)
         mean[:, 0] = threshold * np.sinh(predicted + (before * gain).sum(axis=1) * error) / np.exp(mean[:, 1])
 
-        shrink, after = np.ones((count, 4)), _level_slopes(mean, threshold)
+        shrink = np.ones((count, 4))
+        after = _level_slopes(mean, threshold)
         shrink[:, 1:] = np.minimum(spread / np.sqrt(covariance[:, _PARAMETERS, _PARAMETERS]), 1)
         transport = np.eye(4) * shrink[:, None] + _outer(first / after[:, :1], before - after * shrink)
         covariance = transport @ covariance @ transport.swapaxes(1, 2)

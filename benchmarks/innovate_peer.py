@@ -12,7 +12,8 @@ totals = np.array(json.load(sys.stdin))
 # Its curve starts from zero at the first time given.
 totals = np.pad(totals, ((0, 0), (1, 0)))
 t = np.arange(totals.shape[1], dtype=float)
-models, start = [BassModel() for _ in totals], time.perf_counter()
+models = [BassModel() for _ in totals]
+start = time.perf_counter()
 for model, total in zip(models, totals):
     ScipyFitter().fit(model, t, total)
 seconds = time.perf_counter() - start

@@ -14,7 +14,8 @@ from benchmarks.life_cycles import Family
 from benchmarks.measuring import markdown
 
 FAMILIES = ("dell_weekly", "consoles_japan_weekly", "windows_safari_versions")
-AGES, STEPS = (0, 1, 3, 6, 12), 17
+AGES = (0, 1, 3, 6, 12)
+STEPS = 17
 _LEAST_PREDECESSORS = 3
 _FLOOR = 0.01  # of a product's highest value; errors below it do not count
 _GROUPS = 6  # of origins, which share their predecessors so that Bass can be fitted in batches
@@ -48,7 +49,8 @@ def forecasts(family: Family, age: int, with_bass: bool) -> Iterator[pd.DataFram
             name: each.iloc[:age].ffill() if age else pd.Series(0.0, each.index[:1] - 1)
             for name, each in products.items()
         }
-        data, earlier = family.read(known), family.read(ended)
+        data = family.read(known)
+        earlier = family.read(ended)
         table = jd.forecast(data, STEPS, pool=False, cap=family.cap or False, like=earlier).to_frame()
         table = table.assign(
             actual=np.concatenate([by_age(each, age + STEPS)[age:] for each in products.values()]),

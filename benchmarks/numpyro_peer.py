@@ -19,7 +19,8 @@ _CHAINS, _WARM_UP, _DRAWS = 2, 400, 1000  # a chain for each core
 
 def rejection(times: np.ndarray, users: np.ndarray, step: float) -> None:
     """With jaxdiff's default priors and correlated errors. Times count from launch."""
-    top, span = users.max(), times[-1]
+    top = users.max()
+    span = times[-1]
     priors = {
         "m": (2 * top, 1.25),
         "p": (0.05 / span, 2),
@@ -50,7 +51,8 @@ def rejection(times: np.ndarray, users: np.ndarray, step: float) -> None:
         max_steps=256,
         throw=False,
     ).ys.T
-    errors, lags = users - m * (adopted - left), np.maximum(np.diff(times, prepend=0) / step, 1)
+    errors = users - m * (adopted - left)
+    lags = np.maximum(np.diff(times, prepend=0) / step, 1)
     kept = correlation * jnp.abs(correlation) ** (lags - 1)
     spread = noise * jnp.sqrt((1 - kept**2) / (1 - correlation**2))
     numpyro.factor("users", dist.Normal(kept * jnp.append(0, errors[:-1]), spread).log_prob(errors).sum())

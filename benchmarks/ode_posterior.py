@@ -25,7 +25,8 @@ print(json.dumps([draws.to_numpy().reshape(4, -1, 5).tolist(), time.perf_counter
 
 def rejection_posterior() -> Iterator[Result]:
     """Effective draws are the bulk ESS of the worst parameter, and times include warm-up."""
-    data, seeds = jd.datasets.load("warcraft"), iter(range(100))
+    data = jd.datasets.load("warcraft")
+    seeds = iter(range(100))
     ours = warm(lambda: jd.sample(jd.Rejection(3), data, seed=next(seeds)).draws.to_numpy(), 3)
     our_logs = np.log(ours.value).reshape(4, -1, 5)
     with first_release() as folder:
@@ -37,7 +38,8 @@ def rejection_posterior() -> Iterator[Result]:
 
     for peer, (draws, seconds) in ((FIRST_RELEASE, released), ("NumPyro over `diffeqsolve`", plain)):
         logs = np.log(draws)
-        effective, peer_effective = _effective_draws(our_logs), _effective_draws(logs)
+        effective = _effective_draws(our_logs)
+        peer_effective = _effective_draws(logs)
         gaps = np.subtract(*(np.quantile(each, [0.1, 0.5, 0.9], axis=(0, 1)) for each in (our_logs, logs)))
         detail = (
             f"{effective:,.0f} in {ours.seconds:.1f} s against {peer_effective:,.0f} in {seconds:.0f} s; "

@@ -37,13 +37,12 @@ def posterior() -> Iterator[Result]:
     """Poisson counts with the same priors. Effective draws are the bulk ESS of the worst parameter."""
     rate = 1e5 * np.diff(scipy_peer.bass(np.arange(68.0), 0.005, 0.06))
     counts = np.random.default_rng(0).poisson(rate)
-    model, data = (
-        jd.Bass(m=dist.LogNormal(11.5, 1), p=dist.LogNormal(-5, 1), q=dist.LogNormal(-2.5, 1)),
-        panel(counts[None], "new"),
-    )
+    model = jd.Bass(m=dist.LogNormal(11.5, 1), p=dist.LogNormal(-5, 1), q=dist.LogNormal(-2.5, 1))
+    data = panel(counts[None], "new")
     seeds = iter(range(100))
     ours = warm(lambda: jd.sample(model, data, noise="poisson", seed=next(seeds)).summary(), 9)
-    peer, ess = in_peers("pymc_peer.py", counts), ours.value.ess.min()
+    peer = in_peers("pymc_peer.py", counts)
+    ess = ours.value.ess.min()
     gap = np.abs((ours.value.estimate - peer["medians"]) / ours.value.se).max()
     for route, work in (
         ("pymc", "pymc-marketing, `pm.sample` with nutpie"),
@@ -74,7 +73,8 @@ def posterior() -> Iterator[Result]:
 def innovate() -> Iterator[Result]:
     totals = bass_sales(1).cumsum(axis=1)
     data = panel(totals, "cumulative")
-    ours, peer = warm(lambda: jd.fit(jd.Bass(), data, on="levels")), in_peers("innovate_peer.py", totals)
+    ours = warm(lambda: jd.fit(jd.Bass(), data, on="levels"))
+    peer = in_peers("innovate_peer.py", totals)
     excess = ours.value.stats.sse.sum() / sum(peer["sse"])
     detail = f"{ours.seconds:.3f} s against {peer['seconds']:.1f} s; SSE {excess:.3f} of its"
     yield Result(

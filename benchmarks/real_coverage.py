@@ -46,11 +46,13 @@ def reference_cases(name: str) -> tuple[Family, list[Case]]:
     if frequency == "quarterly":
         dates = pd.to_datetime(rows.time).dt
         rows = rows.assign(time=4 * (dates.year - 2000) + dates.quarter)
-    family, cases = Family(name, "active", frequency, None, False, {}), []
+    family = Family(name, "active", frequency, None, False, {})
+    cases = []
     for series, own in rows.groupby("series"):
         values = own.set_index("time").value.sort_index()
         for cutoff in cutoffs:
-            past, future = values.loc[:cutoff], values.loc[cutoff + 1 : cutoff + family.near]
+            past = values.loc[:cutoff]
+            future = values.loc[cutoff + 1 : cutoff + family.near]
             past = past[past.index == cutoff - np.arange(len(past))[::-1]]
             if len(past) >= LEAST_POINTS and len(future) == family.near:
                 cases.append(Case(series, past, future))

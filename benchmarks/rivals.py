@@ -24,11 +24,10 @@ _PROPHETS_CAP = 3  # times the highest value so far, where no cap is known: Prop
 
 
 def statsforecast(model: type, family: Family, case: Case) -> np.ndarray:
-    values, period = case.past.interpolate().to_numpy(), _SEASONS[family.frequency]
-    steps, fitted = (
-        FAR_MULTIPLE * family.near,
-        model(season_length=period if len(values) >= 2 * period else 1),
-    )
+    values = case.past.interpolate().to_numpy()
+    period = _SEASONS[family.frequency]
+    steps = FAR_MULTIPLE * family.near
+    fitted = model(season_length=period if len(values) >= 2 * period else 1)
     try:
         found = fitted.forecast(values, steps, level=[80, 95])
     except Exception:  # the library refuses very short series, and StatsForecast would then use its fallback
@@ -37,7 +36,8 @@ def statsforecast(model: type, family: Family, case: Case) -> np.ndarray:
 
 
 def prophet(family: Family, case: Case) -> np.ndarray:
-    count, cap = len(case.past), family.cap or _PROPHETS_CAP * case.past.max()
+    count = len(case.past)
+    cap = family.cap or _PROPHETS_CAP * case.past.max()
     days = np.arange(count + FAR_MULTIPLE * family.near) * _DAYS[family.frequency]
     frame = pd.DataFrame({"ds": pd.Timestamp("1900") + pd.to_timedelta(days.round(), "D"), "cap": cap})
     yearly = "auto" if family.frequency in ("monthly", "weekly") else False
@@ -63,7 +63,8 @@ METHODS: dict[str, Callable[[Family], np.ndarray]] = {
 
 
 def study() -> pd.DataFrame:
-    families, rows = life_cycles.families("judge"), {}
+    families = life_cycles.families("judge")
+    rows = {}
     cases = [life_cycles.lone_cases(family, CASES_A_FAMILY) for family in families]
     for name, method in METHODS.items():
         method(families[-1])  # so that no one is timed compiling

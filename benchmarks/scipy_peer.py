@@ -28,7 +28,8 @@ def fit_increments(
     share: Share, sales: np.ndarray, start: np.ndarray | None = None, extra: int = 0
 ) -> tuple[np.ndarray, float]:
     """The parameters, m first, and the sum of squares."""
-    t, total = np.arange(len(sales) + 1.0), sales.sum()
+    t = np.arange(len(sales) + 1.0)
+    total = sales.sum()
     target = sales / total
 
     def residuals(logs: np.ndarray) -> np.ndarray:

@@ -56,7 +56,8 @@ def path_scores(family: Family, cases: list[Case], quantiles: np.ndarray) -> dic
     floor, last, earlier = np.array([(_FLOOR * c.past.max(), *c.past.iloc[[-1, -3]]) for c in cases]).T[
         ..., None
     ]
-    seen, near = ~np.isnan(actual), np.arange(steps) < family.near
+    seen = ~np.isnan(actual)
+    near = np.arange(steps) < family.near
 
     def miss(forecast: np.ndarray) -> np.ndarray:
         return np.log(np.maximum(actual, floor) / np.clip(forecast, floor, family.cap or np.inf))
@@ -66,10 +67,8 @@ def path_scores(family: Family, cases: list[Case], quantiles: np.ndarray) -> dic
     def against_naive(loss: np.ndarray, among: np.ndarray) -> float:
         return loss[among].mean() / min(np.abs(miss(rule))[among].mean() for rule in (last, trend))
 
-    misses, shares = (
-        np.dstack([miss(quantiles[..., i]) for i in range(5)]),
-        np.array(list(QUANTILES.values())),
-    )
+    misses = np.dstack([miss(quantiles[..., i]) for i in range(5)])
+    shares = np.array(list(QUANTILES.values()))
     return {
         "near": against_naive(np.abs(misses[..., 2]), seen & near),
         "far": against_naive(np.abs(misses[..., 2]), seen & ~near),
@@ -80,7 +79,8 @@ def path_scores(family: Family, cases: list[Case], quantiles: np.ndarray) -> dic
 
 
 def outlook_scores(family: Family, cases: list[Case], outlook: pd.DataFrame) -> dict[str, float]:
-    size, whole = "sum" if family.kind == "new" else "max", [pd.concat([c.past, c.future]) for c in cases]
+    size = "sum" if family.kind == "new" else "max"
+    whole = [pd.concat([c.past, c.future]) for c in cases]
     top, reached = np.array([(life.agg(size), case.past.agg(size)) for life, case in zip(whole, cases)]).T
     scores = {"ceilings broken": 100 * (top > _ROUNDING * outlook.ceiling_hi).mean()}
     if not family.finished:

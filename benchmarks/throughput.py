@@ -28,7 +28,8 @@ def same_spread(ours: jd.Fit, peers: np.ndarray) -> str:
 
 
 def resampled(fit: jd.Fit, count: int) -> np.ndarray:
-    curve, residuals = fit.fitted.fitted.to_numpy(), fit.fitted.residual.to_numpy()
+    curve = fit.fitted.fitted.to_numpy()
+    residuals = fit.fitted.residual.to_numpy()
     inflation = np.sqrt(len(curve) / (len(curve) - fit.params.shape[1]))
     return curve + inflation * np.random.default_rng(0).choice(
         residuals - residuals.mean(), (count, len(curve))
@@ -37,7 +38,8 @@ def resampled(fit: jd.Fit, count: int) -> np.ndarray:
 
 def bass_bootstrap() -> Iterator[Result]:
     fit = jd.fit(jd.Bass(), panel(bass_sales(1), "new"))
-    ours, start = warm(lambda: jd.bootstrap(fit, 10_000, scheme="residual"), 15), fit.params.to_numpy()[0]
+    ours = warm(lambda: jd.bootstrap(fit, 10_000, scheme="residual"), 15)
+    start = fit.params.to_numpy()[0]
     peers, seconds = once(
         lambda: [
             scipy_peer.fit_increments(scipy_peer.bass, sales, start)[0] for sales in resampled(fit, 10_000)
@@ -76,10 +78,12 @@ def bass_panel() -> Iterator[Result]:
 
 
 def rejection_bootstrap() -> Iterator[Result]:
-    t, truth = np.arange(1.0, 41), (100, 0.01, 0.45, 0.5, 0.06)
+    t = np.arange(1.0, 41)
+    truth = (100, 0.01, 0.45, 0.5, 0.06)
     active = scipy_peer.active_users(t, *truth) + 0.3 * np.random.default_rng(0).standard_normal(len(t))
     fit = jd.fit(jd.Rejection(3), panel(active[None], "active"))
-    ours, start = warm(lambda: jd.bootstrap(fit, 1000, scheme="residual")), fit.params.to_numpy()[0]
+    ours = warm(lambda: jd.bootstrap(fit, 1000, scheme="residual"))
+    start = fit.params.to_numpy()[0]
     peers, seconds = once(lambda: [scipy_peer.fit_rejection(t, own, start) for own in resampled(fit, 1000)])
     yield against(
         "1,000 bootstrap refits of Rejection 3, 40 points",
@@ -91,7 +95,8 @@ def rejection_bootstrap() -> Iterator[Result]:
 
 def backtest() -> Iterator[Result]:
     sales = bass_sales(200)
-    data, totals = panel(sales.cumsum(axis=1), "cumulative"), sales.cumsum(axis=1)
+    data = panel(sales.cumsum(axis=1), "cumulative")
+    totals = sales.cumsum(axis=1)
     models = [jd.Bass(), jd.ShiftedGompertz(), jd.GammaShiftedGompertz(alpha=0.5), jd.GammaShiftedGompertz()]
     ours = warm(lambda: jd.backtest(models, data, horizon=18, min_train=32, level=()).forecasts, 3)
 

@@ -12,7 +12,9 @@ from benchmarks.life_cycles import Case, Family
 from benchmarks.measuring import markdown
 
 _YEAR = {"yearly": 1, "quarterly": 4, "monthly": 12, "weekly": 52}
-_CUTOFFS, _MOST_SERIES, _DRAWS = 10, 60, 300
+_CUTOFFS = 10
+_MOST_SERIES = 60
+_DRAWS = 300
 CHANCES = (0.2, 0.5, 0.8)
 
 
@@ -33,13 +35,15 @@ def covered(draws: np.ndarray, actual: np.ndarray) -> np.ndarray:
 
 
 def outcomes(family: Family) -> Iterator[tuple[str, np.ndarray]]:
-    year, near = _YEAR[family.frequency], family.near
+    year = _YEAR[family.frequency]
+    near = family.near
     for known, cases in life_cycles.panel_cases(family, _MOST_SERIES, _CUTOFFS):
         paths, actual = futures(family, known, cases)
         if year > 1:
             yield "a year's total", covered(paths[..., :year].sum(axis=-1), actual[:, :year].sum(axis=-1))
         whole = ~np.isnan(actual[:, :near]).any(axis=1)
-        paths, actual = paths[whole, :, :near], actual[whole, :near]
+        paths = paths[whole, :, :near]
+        actual = actual[whole, :near]
         if whole.sum() > 1:
             yield "the panel's total", covered(paths.sum(axis=0).T, actual.sum(axis=0))
         for chance in CHANCES:

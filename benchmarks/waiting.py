@@ -17,7 +17,8 @@ FIRST_RELEASE = "13bd97a"
 
 def _seconds(*arguments: str, cache: str = "off", folder: str | Path = ROOT) -> float:
     """Python imports jaxdiff from `folder`, because it runs there."""
-    command, environment = [sys.executable, *arguments], os.environ | {"JAXDIFF_CACHE": cache}
+    command = [sys.executable, *arguments]
+    environment = os.environ | {"JAXDIFF_CACHE": cache}
     return once(
         lambda: subprocess.run(command, env=environment, cwd=folder, capture_output=True, check=True)
     )[1]

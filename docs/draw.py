@@ -103,7 +103,8 @@ def network() -> Figure:
 
 
 def epidemics() -> Figure:
-    start, leaving = {"m": 100, "beta": 0.5, "i0": 0.02}, (jd.SIS(gamma=0.15), jd.SIR(gamma=0.15))
+    start = {"m": 100, "beta": 0.5, "i0": 0.02}
+    leaving = (jd.SIS(gamma=0.15), jd.SIR(gamma=0.15))
     return _lines(
         {type(each).__name__: _curves(each, **start).active for each in (jd.SI(), *leaving)}, "active users"
     )

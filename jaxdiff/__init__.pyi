@@ -18,8 +18,8 @@ from .estimation.posterior.numpyro_model import numpyro_model as numpyro_model
 from .estimation.posterior.sample import sample as sample
 from .estimation.prelaunch import analogy as analogy
 from .estimation.prelaunch import prelaunch as prelaunch
-from .estimation.regressions import bass_regression as bass_regression
-from .estimation.regressions import cloglog_regression as cloglog_regression
+from .estimation.regressions.bass import bass_regression as bass_regression
+from .estimation.regressions.cloglog import cloglog_regression as cloglog_regression
 from .estimation.resampling.bootstrap import bootstrap as bootstrap
 from .forecasting.automatic.forecast import Automatic as Automatic
 from .forecasting.automatic.forecast import forecast as forecast

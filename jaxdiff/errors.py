@@ -84,9 +84,12 @@ class JaxdiffWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the caller's own line however deep in the package we are."""
-    package, level, frame = str(Path(__file__).parent), 1, inspect.currentframe()
+    package = str(Path(__file__).parent)
+    level = 1
+    frame = inspect.currentframe()
     while frame and frame.f_code.co_filename.startswith(package):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, JaxdiffWarning, stacklevel=level)
 
 

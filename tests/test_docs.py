@@ -67,7 +67,9 @@ def test_each_function_explains_its_arguments_and_its_example_runs(name, readers
     text = inspect.getdoc(function)
     assert [each for each in inspect.signature(function).parameters if f"{each}:" not in text] == []
     example = doctest.DocTestParser().get_doctest(text, {"jd": jd, "pd": pd}, name, None, 0)
-    assert "Returns:" in text and example.examples and not doctest.DocTestRunner().run(example).failed
+    assert "Returns:" in text
+    assert example.examples
+    assert not doctest.DocTestRunner().run(example).failed
 
 
 def test_the_reference_names_the_whole_interface():

@@ -72,4 +72,5 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     found = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, check=True, capture_output=True, text=True
     )
-    assert found.stdout.startswith(str(tmp_path)) and (tmp_path / "out" / "report.html").exists()
+    assert found.stdout.startswith(str(tmp_path))
+    assert (tmp_path / "out" / "report.html").exists()

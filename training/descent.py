@@ -13,9 +13,11 @@ from jaxdiff.forecasting.automatic.past.history import LEADS
 from jaxdiff.forecasting.automatic.unaided.network import PROBABILITIES, Weights, one_network
 from training.examples import Examples
 
-WIDTH, BLOCKS = 128, 3
+WIDTH = 128
+BLOCKS = 3
 _BATCH = 512
-_LEARNING_RATE, _WEIGHT_DECAY = 3e-3, 0.6
+_LEARNING_RATE = 3e-3
+_WEIGHT_DECAY = 0.6
 # Far leads are many and their errors large, and they would crowd out the near ones that people ask for most.
 _LEAD_WEIGHTS = np.minimum(1, 32 / LEADS) ** 0.4
 # The tails' losses are small by nature, so they are scaled up to matter about as much as the median's.
@@ -62,12 +64,11 @@ def trained(
         return optax.apply_updates(weights, updates), state
 
     weights = initial_weights(rng, real.features.shape[1], width)
-    state, invented = optimiser.init(weights), int(simulated_share * _BATCH)
+    state = optimiser.init(weights)
+    invented = int(simulated_share * _BATCH)
     for _ in range(steps):
-        first, second = (
-            rng.integers(len(real.unit), size=_BATCH - invented),
-            rng.integers(len(simulated.unit), size=invented),
-        )
+        first = rng.integers(len(real.unit), size=_BATCH - invented)
+        second = rng.integers(len(simulated.unit), size=invented)
         batch = Examples(*(np.concatenate([a[first], b[second]]) for a, b in zip(real, simulated)))
         weights, state = step(weights, state, batch)
     return jax.tree.map(np.asarray, weights)

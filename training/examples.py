@@ -23,8 +23,11 @@ _THINNINGS = {
     "weekly": {1: "weekly", 4: "monthly"},
 }
 # Shares of the examples.
-_THINNED, _STARTED_LATE, _NEWBORN = 0.2, 0.25, 0.08
-_SALES_CUMULATED, _USERS_CUMULATED = 0.3, 0.05
+_THINNED = 0.2
+_STARTED_LATE = 0.25
+_NEWBORN = 0.08
+_SALES_CUMULATED = 0.3
+_USERS_CUMULATED = 0.05
 _CAP_HIDDEN, _UNIT_HIDDEN = 0.3, 0.12  # users do not always know or say
 _DISGUISED = 0.55
 _OTHER_KIND, _OTHER_FREQUENCY, _NOISIER = 0.3, 0.6, 0.5  # of the disguised
@@ -66,7 +69,8 @@ def from_corpus(rng: np.random.Generator, families: list[Family], count: int) ->
 
 
 def from_simulations(rng: np.random.Generator, count: int) -> Examples:
-    total, parts = sum(scenario.weight for scenario in simulations.SCENARIOS.values()), []
+    total = sum(scenario.weight for scenario in simulations.SCENARIOS.values())
+    parts = []
     for name, scenario in simulations.SCENARIOS.items():
         for frequency, share in simulations.FREQUENCIES[scenario.kind].items():
             own = int(count * share * scenario.weight / total)
@@ -87,12 +91,14 @@ def _disguised(rng: np.random.Generator, records: Records) -> Records:
     values = values[rng.permutation(len(values))[:_DISGUISED_SERIES]]
     slower = rng.choice([1, 1, 2, 4]) if frequency in ("yearly", "quarterly") else 1
     place = np.arange(min(slower * (values.shape[1] - 1), simulations.STEPS)) / slower
-    before, part = place.astype(int), place % 1
+    before = place.astype(int)
+    part = place % 1
     values = np.maximum(values[:, before] * (1 - part) + values[:, before + (part > 0)] * part, 0)
     if slower > 1 or rng.random() < _OTHER_FREQUENCY:
         frequency = rng.choice(["quarterly", "monthly", "weekly"])
     if rng.random() < _OTHER_KIND:
-        kind, cap = ("active" if kind == "new" else "new"), None
+        kind = "active" if kind == "new" else "new"
+        cap = None
     simulator = simulations.Simulator(rng, len(values), frequency)
     steeper = values if cap else (values / np.nanmax(values)) ** simulator.around(1.1, 0.3)
     errors = simulator.observed(
@@ -106,16 +112,19 @@ def _disguised(rng: np.random.Generator, records: Records) -> Records:
 
 def _varied(rng: np.random.Generator, records: Records, count: int) -> Examples:
     """About `count` examples from one family, as it is and as others might have recorded it."""
-    (values, kind, frequency, cap, oldest, recorded), parts = records, []
+    (values, kind, frequency, cap, oldest, recorded) = records
+    parts = []
     for every, longer in _THINNINGS[frequency].items():
         share = 1 - _THINNED if every == 1 else _THINNED / (len(_THINNINGS[frequency]) - 1)
         periods = values[:, : values.shape[1] // every * every].reshape(len(values), -1, every)
         if kind == "new":
             thinned = periods.sum(axis=-1)
-            totals, cumulated = np.cumsum(thinned, axis=1), _SALES_CUMULATED
+            totals = np.cumsum(thinned, axis=1)
+            cumulated = _SALES_CUMULATED
         else:  # users who never left are a running total too
             thinned = periods[..., -1]
-            totals, cumulated = np.fmax.accumulate(thinned, axis=1) + 0 * thinned, _USERS_CUMULATED
+            totals = np.fmax.accumulate(thinned, axis=1) + 0 * thinned
+            cumulated = _USERS_CUMULATED
         own = Records(thinned, kind, longer, cap, oldest / every, recorded / every)
         parts.extend(_cut(rng, own, int(count * share * (1 - cumulated))))
         parts.extend(
@@ -131,7 +140,8 @@ def _cut(rng: np.random.Generator, records: Records, count: int) -> Iterator[Exa
     for start in range(0, count, _AT_ONCE):
         size = min(_AT_ONCE, count - start)
         chosen = rng.integers(len(records.values), size=size)
-        values, oldest = records.values[chosen], records.oldest[chosen]
+        values = records.values[chosen]
+        oldest = records.oldest[chosen]
         lengths = np.minimum((~np.isnan(values)).sum(axis=1), oldest)
         skipped = (rng.random(size) < _STARTED_LATE) * lengths * rng.uniform(0, _LATEST_START, size)
         values[np.arange(values.shape[1]) < skipped.astype(int)[:, None]] = np.nan
@@ -158,7 +168,8 @@ def _cut(rng: np.random.Generator, records: Records, count: int) -> Iterator[Exa
 
 
 def _as_data(values: np.ndarray, kind: str, unit: str) -> Data:
-    order, count = np.argsort(np.isnan(values), axis=1, kind="stable"), len(values)
+    order = np.argsort(np.isnan(values), axis=1, kind="stable")
+    count = len(values)
     values = np.take_along_axis(values, order, axis=1)
     return Data(
         names=np.arange(count),

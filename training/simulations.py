@@ -29,7 +29,9 @@ class Records(NamedTuple):
 
 class Simulator:
     def __init__(self, rng: np.random.Generator, count: int, frequency: str, lifetime: float = 1) -> None:
-        self.rng, self.count, self.frequency = rng, count, frequency
+        self.rng = rng
+        self.count = count
+        self.frequency = frequency
         self.steps = np.arange(1.0, STEPS + 1)[None]
         self.life = np.clip(self.around(lifetime * LIVES[frequency], 0.85), 5, 900)
 
@@ -53,7 +55,8 @@ class Simulator:
 
     def adopted(self, clock: np.ndarray, imitation: float = 30) -> np.ndarray:
         """The Gamma/Shifted Gompertz share, which is about complete when the clock reaches one."""
-        ratio, alpha = self.around(imitation, 2.2), self.around(1.3, 0.6)
+        ratio = self.around(imitation, 2.2)
+        alpha = self.around(1.3, 0.6)
         decay = np.exp(-(np.log1p(ratio) + 3) * np.maximum(clock, 0))
         return (1 - decay) * (1 + np.expm1(np.log1p(ratio) / alpha) * decay) ** -alpha
 
@@ -80,7 +83,8 @@ class Simulator:
     def leaving_users(self) -> np.ndarray:
         """Users who join by diffusion and leave at a steady rate, as in Rejection 3, but for a loyal core."""
         share = self.adopted(self.clock() * self.around(1.6, 0.3), imitation=60)
-        staying, users = np.exp(-self.around(2.5, 1) / self.life)[:, 0], np.diff(share, prepend=0)
+        staying = np.exp(-self.around(2.5, 1) / self.life)[:, 0]
+        users = np.diff(share, prepend=0)
         for step in range(1, STEPS):
             users[:, step] += staying * users[:, step - 1]
         return users + self.sometimes(0.5) * self.around(0.04, 1) * share
@@ -111,12 +115,15 @@ class Simulator:
 
     def boom_and_bust(self) -> np.ndarray:
         """Steady growth that turns sharply into a steady fall."""
-        clock, rise, fall = self.clock() * 2, self.around(4, 0.6), self.around(3, 0.9)
+        clock = self.clock() * 2
+        rise = self.around(4, 0.6)
+        fall = self.around(3, 0.9)
         return np.exp(np.maximum(np.minimum(rise * (clock - 1), fall * (1 - clock)), -60))
 
     def observed(self, curve: np.ndarray, noise: float) -> np.ndarray:
         """With lasting and passing errors, seasons, promotions and breaks. `noise` is the usual size."""
-        size, shape = self.around(noise, 0.9).clip(max=0.9) * self.sometimes(0.96), curve.shape
+        size = self.around(noise, 0.9).clip(max=0.9) * self.sometimes(0.96)
+        shape = curve.shape
         # Small values are the noisier.
         smallness = (curve / curve.max(axis=1, keepdims=True) + 0.01) ** -self.between(0, 0.25)
         passing = self.wander(0) * self.between(0.1, 1) + self.wander(0.7) * self.between(0, 0.9)

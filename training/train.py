@@ -36,7 +36,8 @@ def stacked(networks: list[Weights], widening: np.ndarray) -> Weights:
 
 def needed_widening(weights: Weights, families: list[Family]) -> np.ndarray:
     """For each quantile, how much further from the median it must lie for its central interval to hold."""
-    misses, shares = [], []
+    misses = []
+    shares = []
     for family in families:
         cases = life_cycles.lone_cases(family, 400)
         data = family.read({i: family.histories[case.series] for i, case in enumerate(cases)})
@@ -62,7 +63,8 @@ def needed_widening(weights: Weights, families: list[Family]) -> np.ndarray:
 
 
 def train() -> Weights:
-    families, rng = life_cycles.families("learn"), np.random.default_rng(0)
+    families = life_cycles.families("learn")
+    rng = np.random.default_rng(0)
     left_out = [family for family in families if family.name in LEFT_OUT]
     kept = examples.from_corpus(
         rng, [each for each in families if each.name not in LEFT_OUT], _EXAMPLES["kept"]

@@ -58,8 +58,11 @@ def coexistence(fit: Fit, level: float = 95) -> Coexistence:
     """
     if not isinstance(fit, Fit) or not isinstance(fit.model, LotkaVolterra):
         raise JaxdiffError("coexistence needs a fit of LotkaVolterra.")
-    inference, level, names = fit._solved(), checked_levels(level)[0], fit.data.index
-    spec, values = inference.problem.spec, _parameter_draws(inference)
+    inference = fit._solved()
+    level = checked_levels(level)[0]
+    names = fit.data.index
+    spec = inference.problem.spec
+    values = _parameter_draws(inference)
     capacity, rate = (values[:, spec.positions(name)] for name in ("K", "r"))
     others = np.stack([values[:, spec.positions(name)] for name in fit.model.elements(["alpha"])], axis=-1)
     alpha = np.ones((len(values), len(names), len(names)))
@@ -88,7 +91,8 @@ def _parameter_draws(inference: Inference) -> np.ndarray:
     """Draws x slots. An asymptotic fit's are normal on the working scale."""
     if inference.draws is not None:
         return inference.draws.values[inference.thinned(np.zeros(1, int), _DRAWS)][0]
-    spec, rows = inference.problem.spec, inference.problem.rows
+    spec = inference.problem.spec
+    rows = inference.problem.rows
     z = inference.on_working_scale(slice(1))[0][0]
     root = inference.estimate.factor[0, spec.free] / spec.slope(z, rows.unit[0], np)[:, None]
     steps = np.random.default_rng(inference.seed).standard_normal((_DRAWS, root.shape[1])) @ root.T

@@ -43,14 +43,16 @@ def crossings(fit: Fit, level: float = 95) -> pd.DataFrame:
     """
     if not isinstance(fit, Fit) or not fit.model.joint or len(fit.data) < 2:
         raise JaxdiffError("crossings needs a joint model fitted to several series, such as Substitution.")
-    inference, level = fit._solved(), checked_levels(level)[0]
+    inference = fit._solved()
+    level = checked_levels(level)[0]
     problem = inference.problem
     times = course_of(inference).answer(_FirstCrossings(), _ONLY_ROW)
     lo, hi = times.interval(level, problem.degrees_of_freedom)
     chance = np.isfinite(times.point[:, None] if times.draws is None else times.draws).mean(axis=1)[0]
     series, other = np.nonzero((chance >= 0.5) & np.isfinite(times.point[0]))
     order = np.argsort(times.point[0, series, other], kind="stable")
-    series, other = series[order], other[order]
+    series = series[order]
+    other = other[order]
     table = pd.DataFrame(
         {
             name: fit.data.clock.labels(each[0, series, other] + problem.seen.origin[0])
@@ -96,7 +98,8 @@ def _first_crossings(times: Any, levels: Any, xp: ModuleType) -> Any:
     """
     gap = levels[:, None] - levels[None]
     passes = (gap[..., :-1] < 0) & (gap[..., 1:] >= 0) & (levels[:, None, :-1] > 0)
-    step, happens = passes.argmax(axis=-1), passes.any(axis=-1)
+    step = passes.argmax(axis=-1)
+    happens = passes.any(axis=-1)
     before, after = (xp.take_along_axis(gap, step[..., None] + i, axis=-1)[..., 0] for i in (0, 1))
     fraction = before / xp.where(happens, before - after, 1)
     return xp.where(happens, times[step] + fraction * (times[step + 1] - times[step]), xp.nan)

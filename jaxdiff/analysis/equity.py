@@ -66,7 +66,8 @@ def customer_equity(
     """
     if not isinstance(fit, Fit):
         raise JaxdiffError("customer_equity needs a fitted model, such as jd.fit(jd.Services(), data).")
-    inference, level = fit._solved(), checked_levels(level)[0]
+    inference = fit._solved()
+    level = checked_levels(level)[0]
     if not _is_amount(discount) or not 0 < discount < 1:
         raise JaxdiffError(
             f"discount is a rate for one time unit of the data, above 0 and below 1: 0.1 for 10%, not "
@@ -103,7 +104,8 @@ def _valued(
         )
         return np.moveaxis(margin * earned - cost * won, -2, 0)
 
-    equity, point = parts.pick(worth), parts.point
+    equity = parts.pick(worth)
+    point = parts.point
     estimate = quantiles(equity.draws, [0.5])[0] if inference.method in ("bayes", "filter") else equity.point
     lo, hi = equity.interval(level, freedom)
     present = margin * point["present"]

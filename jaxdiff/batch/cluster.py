@@ -39,7 +39,8 @@ def on_workers(
     import cloudpickle
 
     program, static, shared = job
-    recipe, threads = cloudpickle.dumps((execute, program, static)), sum(client.nthreads().values())
+    recipe = cloudpickle.dumps((execute, program, static))
+    threads = sum(client.nthreads().values())
     if not threads:
         try:
             client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS_SECONDS)

@@ -41,7 +41,8 @@ def in_turn(
     one = jax.jit(one)
     leaves, structure = jax.tree.flatten((shared, chunk))
     shapes = jax.tree.map(_shape, (shared, jax.tree.map(lambda array: array[0], chunk)))
-    result_shapes, width = one.eval_shape(*shapes), len(jax.tree.leaves(chunk)[0])
+    result_shapes = one.eval_shape(*shapes)
+    width = len(jax.tree.leaves(chunk)[0])
 
     def loop(count: jax.Array, filled: list[jax.Array]) -> tuple[Any, jax.Array]:
         given = iter(filled)

@@ -48,7 +48,8 @@ def folder() -> Path | None:
 @contextmanager
 def switched_off() -> Iterator[None]:
     """Through the environment, because that reaches the threads that compile."""
-    before, os.environ["JAXDIFF_CACHE"] = os.environ.get("JAXDIFF_CACHE"), "off"
+    before = os.environ.get("JAXDIFF_CACHE")
+    os.environ["JAXDIFF_CACHE"] = "off"
     try:
         yield
     finally:
@@ -98,7 +99,8 @@ def _kept(lowered: Any) -> list[int] | None:
 def _load(path: Path, signature: tuple, device: Any) -> Callable | None:
     with suppress(Exception):
         content = path.read_bytes()
-        checksum, packed = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+        checksum = content[:_CHECKSUM_BYTES]
+        packed = content[_CHECKSUM_BYTES:]
         if checksum != _checksum(path, packed):
             return None
         binary, results = pickle.loads(zlib.decompress(packed))

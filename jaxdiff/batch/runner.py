@@ -29,7 +29,8 @@ _CPU_LIGHT = ((64, 8), (2048, 128), (math.inf, 1024))
 _CPU_HEAVY = ((1, 1), (64, 8), (math.inf, 32))
 _ACCELERATOR_LIGHT = ((64, 64), (4096, 1024), (math.inf, 16384))
 _ACCELERATOR_HEAVY = ((64, 64), (4096, 1024), (math.inf, 4096))
-_BUCKET_GROWTH, _BUCKET_MULTIPLE = 1.5, 8
+_BUCKET_GROWTH = 1.5
+_BUCKET_MULTIPLE = 8
 
 
 class Take(NamedTuple):
@@ -71,7 +72,8 @@ class Job(NamedTuple):
     width: int
 
     def run(self) -> PyTree:
-        count, special = self._count(), Specialisation.of(self.static)
+        count = self._count()
+        special = Specialisation.of(self.static)
         fill = self.width
         if runs_in_turn(self.program):
             # A kernel skips a chunk's padding, so a few slow rows can still be spread over the cores.

@@ -47,7 +47,8 @@ def run_forecast(options: Namespace) -> None:
         remark(f"Predecessors: {earlier.describe()}.")
     with inputs.client_at(options.scheduler) as client, cluster.using(client):
         if isinstance(entry, Automatic):
-            pool, seasons = entry.pool and options.pool is not False, entry.seasons and not options.no_seasons
+            pool = entry.pool and options.pool is not False
+            seasons = entry.seasons and not options.no_seasons
             cap = inputs.cap_from(options.cap) if options.cap else entry.cap
             findings = Findings(
                 forecast(data, options.horizon, options.level, pool, seasons=seasons, cap=cap, like=earlier)
@@ -77,7 +78,8 @@ def run_fit(options: Namespace) -> None:
     data = _read(options)
     with inputs.client_at(options.scheduler) as client, cluster.using(client):
         fitted = _estimate(model, data, options)
-        table, stats = fitted.summary(max(options.level)).reset_index(), fitted.stats
+        table = fitted.summary(max(options.level)).reset_index()
+        stats = fitted.stats
         scenario = inputs.scenario_from(options.future)
         findings = _from_fit(fitted, options) if options.out else None
         remark(*sentences.cautions(stats, _MOST_CAUTIONS))
@@ -86,16 +88,19 @@ def run_fit(options: Namespace) -> None:
 
 
 def run_backtest(options: Namespace) -> None:
-    names, settings = options.models.split(","), inputs.settings_from(options.set)
+    names = options.models.split(",")
+    settings = inputs.settings_from(options.set)
     if options.cap:
         settings["cap"] = inputs.cap_from(options.cap)
-    entries, unclaimed = {}, set(settings)
+    entries = {}
+    unclaimed = set(settings)
     for name in names:
         # Each setting goes to the models that have such a parameter or option.
         bare = entry_named(name)
         known = {*bare.parameters, *bare.options} if isinstance(bare, Model) else set(vars(bare))
         own = {key: value for key, value in settings.items() if key in known or len(names) == 1}
-        entries[name.strip()], unclaimed = entry_named(name, **own), unclaimed - set(own)
+        entries[name.strip()] = entry_named(name, **own)
+        unclaimed = unclaimed - set(own)
     if unclaimed:
         raise JaxdiffError(
             f"None of the models has the setting {listing(unclaimed)}. `jaxdiff models` lists them."
@@ -214,7 +219,8 @@ def _from_fit(fitted: Fit, options: Namespace) -> Findings:
 
 
 def _forecast_summary(findings: Findings) -> Iterator[str | pd.DataFrame]:
-    data, result = findings.forecast.data, findings.forecast
+    data = findings.forecast.data
+    result = findings.forecast
     remark(*sentences.cautions(result.status, _MOST_CAUTIONS))
     yield from findings.answer
     yield from findings.target_lines[: 1 if len(data) > 1 else None]

@@ -13,7 +13,8 @@ from jaxdiff.errors import JaxdiffError, JaxdiffWarning, Refusal
 from jaxdiff.wording import printable
 
 # What a shell reports for a process that these signals ended.
-_INTERRUPTED, _BROKEN_PIPE = 130, 141
+_INTERRUPTED = 130
+_BROKEN_PIPE = 141
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -18,9 +18,12 @@ from jaxdiff.wording import printable
 
 Reader = Callable[[dict[str, Cells], Recipe], Data]
 # Advice is tried on no more than these many cells, and these many times, so that a refusal stays quick.
-_CELLS_TRIED, _MOST_TRIES = 30_000, 32
+_CELLS_TRIED = 30_000
+_MOST_TRIES = 32
 _POINTS_TO_FORECAST = 3
-_SHOWN_ROWS, _SHOWN_COLUMNS, _SHOWN_CHARACTERS = 5, 7, 24
+_SHOWN_ROWS = 5
+_SHOWN_COLUMNS = 7
+_SHOWN_CHARACTERS = 24
 
 
 def tried(refusal: Refusal, sheets: dict[str, Cells], recipe: Recipe, read: Reader) -> Refusal:

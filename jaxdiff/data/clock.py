@@ -18,7 +18,8 @@ _WANDERING_DAYS = 6  # last business days and fiscal quarter ends are this far o
 _SHORTEST_QUARTER_DAYS = 85  # whole weeks that are this far apart are fiscal quarters
 _SHORTEST_DAY = 0.9  # a day is an hour short when the clocks change
 _FARTHEST_YEARS = 8000  # from 1970, for a date to have four digits
-_SECONDS_A_DAY, _TICK_DIGITS = 86400, 7
+_SECONDS_A_DAY = 86400
+_TICK_DIGITS = 7
 _MOST_PARTS = 12  # of the shortest gap, among which a step is sought
 EXACT_STEP = 1e-6  # how much of a step a gap may be off where times were not rounded
 _WHOLE_SEASONS = 0.01
@@ -87,7 +88,8 @@ class Clock:
             stamps = np.round(ticks * _SECONDS_A_DAY).astype("int64").astype("datetime64[s]")
         else:
             whole = np.floor(ticks).astype("int64")
-            before, after = self._tick(whole), self._tick(whole + 1)
+            before = self._tick(whole)
+            after = self._tick(whole + 1)
             stamps = before + np.round((ticks - whole) * ((after - before) / _DAY)).astype("int64") * _DAY
         return np.where(known, stamps.astype("datetime64[us]"), np.datetime64("NaT", "us"))
 

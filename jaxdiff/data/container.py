@@ -169,10 +169,12 @@ class Data:
 
     def take(self, rows: np.ndarray, until: np.ndarray | None = None) -> "Data":
         """These rows, each without whatever comes after its time in `until`."""
-        times, values = self.times[rows], self.values[rows]
+        times = self.times[rows]
+        values = self.values[rows]
         if until is not None:
             past = times <= until[:, None]
-            times, values = np.where(past, times, np.nan), np.where(past[:, None], values, np.nan)
+            times = np.where(past, times, np.nan)
+            values = np.where(past[:, None], values, np.nan)
         width = max(int(np.isfinite(times).any(axis=0).sum()), 1)
         return replace(
             self,

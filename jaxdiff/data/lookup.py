@@ -9,7 +9,9 @@ from jaxdiff.numerics import TINY
 def interpolate(data: Data, rows: np.ndarray, points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Each row's value at its `wanted` times, linear between observations no later than its `points`."""
     own, place = np.unique(rows, return_inverse=True)
-    times, values, place = data.times[own], data.values[own, -1], place[:, None]
+    times = data.times[own]
+    values = data.values[own, -1]
+    place = place[:, None]
     # Complex numbers sort by their real part first, so one search serves all series.
     keys = np.arange(len(own))[:, None] + 1j * np.nan_to_num(times, nan=1 / TINY)
     after = np.clip(

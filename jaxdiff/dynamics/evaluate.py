@@ -19,7 +19,8 @@ FINEST_EXPLICIT = 2048
 STEP_LADDER = (16, 32, 128, 512, FINEST_EXPLICIT, IMPLICIT + 256, IMPLICIT + 4096)
 TOLERANCE = 1e-5
 # Up to this many rows share one program, which compiles in half the time of a vectorised one.
-_FEW_ROWS, _IN_TURN_WIDTH = 2100, 128
+_FEW_ROWS = 2100
+_IN_TURN_WIDTH = 128
 LIFE_CYCLE_STEPS, LIFE_CYCLE_TOLERANCE = 512, 1e-4  # for questions about a whole life cycle
 CHECKED_POINTS = np.s_[:, ::16]  # enough of a finely drawn curve to judge its integration
 EXACT = 1e-7  # the tolerance for curves that stand for the truth, with no noise to hide an error
@@ -67,13 +68,17 @@ def evaluate(
     """
     count = len(queries.values)
     if count <= _FEW_ROWS and jax.default_backend() == "cpu":
-        program, width = measured_in_turn, min(_IN_TURN_WIDTH, widest)
+        program = measured_in_turn
+        width = min(_IN_TURN_WIDTH, widest)
     else:
-        program, width = measured, min(width_for(count, not spec.integrates), widest)
+        program = measured
+        width = min(width_for(count, not spec.integrates), widest)
     if not queries.covariates.shape[-1]:  # the knots are then unused, and their number would only recompile
         queries = queries._replace(knots=queries.knots[:, :2], covariates=queries.covariates[:, :2])
     tolerance = np.broadcast_to(tolerance, count)
-    pending, steps, found = np.arange(count), np.zeros(count, int), None
+    pending = np.arange(count)
+    steps = np.zeros(count, int)
+    found = None
     for rung in (rung for rung in STEP_LADDER if rung >= spec.steps and (implicit or rung < IMPLICIT)):
         asked = queries if found is None else Take(queries, pending)
         part, error = run(program, (measure, spec.on_grid(rung)), asked, width=width)
@@ -82,7 +87,8 @@ def evaluate(
         else:
             put(found, pending, part)
         accurate = error <= tolerance[pending]
-        steps[pending[accurate]], pending = rung, pending[~accurate]
+        steps[pending[accurate]] = rung
+        pending = pending[~accurate]
         if not len(pending) or not spec.integrates:
             break
     for array in jax.tree.leaves(found):
@@ -99,7 +105,8 @@ def measured(static: tuple[Measure, Spec], _: tuple, query: Query) -> tuple[Any,
         return measure(finer, values, query)
 
     if query.directions is None:
-        (value, curve), slopes = at(query.values), None
+        (value, curve) = at(query.values)
+        slopes = None
     else:
         value, push, curve = jax.linearize(at, query.values, has_aux=True)
         slopes = jax.vmap(push, in_axes=1)(query.directions)

@@ -86,7 +86,9 @@ def log_likelihood(
     """
     if on not in ("levels", "increments"):
         raise unknown("choice of `on`", on, ["levels", "increments"])
-    kind, family, target = check_kind(kind), noise_named(noise), jnp.asarray(values, float)
+    kind = check_kind(kind)
+    family = noise_named(noise)
+    target = jnp.asarray(values, float)
     times = jnp.concatenate([jnp.zeros(1), jnp.asarray(times, float)])
     padded = {
         name: jnp.pad(jnp.asarray(path, float), (1, 0), "edge") for name, path in (covariates or {}).items()

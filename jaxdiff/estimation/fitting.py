@@ -81,7 +81,8 @@ def fit(
         raise JaxdiffError(
             f"optimizer must be an Optax optimiser such as optax.adam(0.05), not {optimizer!r}."
         )
-    data, seed = as_data(data), limits.seed(seed)
+    data = as_data(data)
+    seed = limits.seed(seed)
     with cluster.using(client):
         if not wants_drift(drift):
             problem = pose(model, data, on=on, noise=noise or "normal", default_priors=default_priors)
@@ -101,8 +102,11 @@ def fit_problem(
 
 
 def inference_at(problem: Problem, mode: Mode, seed: int = 0) -> Inference:
-    spec, usable, found = problem.spec, problem.usable, mode.optimum
-    offset, unit = problem.rows.offset[usable], problem.rows.unit[usable]
+    spec = problem.spec
+    usable = problem.usable
+    found = mode.optimum
+    offset = problem.rows.offset[usable]
+    unit = problem.rows.unit[usable]
     # Residuals understate the noise by the degrees of freedom that the fit used up.
     inflation = np.sqrt(problem.counts / problem.degrees_of_freedom)[usable]
     inflation = np.where(problem.counts[usable] > len(spec.free), inflation, 1) ** spec.noise.has_dispersion
@@ -132,7 +136,9 @@ def fit_windows(problem: Problem, uncertain: bool) -> Inference:
     mode = find_mode(problem, windows=problem.spec.members == 1 and len(problem.spec.free) <= 4)
     if uncertain:
         return inference_at(problem, mode)
-    rows, usable, found = problem.rows, problem.usable, mode.optimum
+    rows = problem.rows
+    usable = problem.usable
+    found = mode.optimum
     values = problem.spec.constrain(found.z, rows.offset[usable], rows.unit[usable], np)
     status, message = (
         np.array(texts, object)[1 * (mode.steps > 0)]

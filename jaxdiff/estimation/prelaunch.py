@@ -102,8 +102,10 @@ def prelaunch(
     problem = pose(
         model, _no_data(launch, unit, check_kind(kind)), default_priors=True, unobserved=True
     ).checked()
-    draws, seed = limits.count(draws, "draws", limits.DRAWS, least=20), limits.seed(seed)
-    values, none = _prior_draws(problem, draws, seed), np.zeros((1, draws))
+    draws = limits.count(draws, "draws", limits.DRAWS, least=20)
+    seed = limits.seed(seed)
+    values = _prior_draws(problem, draws, seed)
+    none = np.zeros((1, draws))
     estimate = Estimate(
         values=np.median(values, axis=1),
         factor=np.zeros((1, values.shape[-1], 0)),
@@ -121,7 +123,8 @@ def _like(name: str, parameter: Parameter, table: pd.DataFrame) -> Between | flo
     """The range in which one more series would fall, on the parameter's working scale."""
     if (table.lo == table.hi).all() and table.estimate.nunique() == 1:
         return float(table.estimate.iloc[0])
-    link, top = "logit" if parameter.below else parameter.link, parameter.below or 1
+    link = "logit" if parameter.below else parameter.link
+    top = parameter.below or 1
     centre, lo, hi = to_working(link, table.to_numpy() / top).T
     usual = parameter.spread * (
         np.abs(np.median(centre)) if link == "identity" and parameter.time_power else 1
@@ -130,7 +133,8 @@ def _like(name: str, parameter: Parameter, table: pd.DataFrame) -> Between | flo
     if not known.any():
         raise JaxdiffError(f"None of the earlier series pins down {name}. Give it a prior of your own.")
     # One imagined series at half the default spread keeps a few analogues from looking unanimous.
-    count, within = known.sum(), np.mean(((hi - lo)[known] / 2) ** 2)
+    count = known.sum()
+    within = np.mean(((hi - lo)[known] / 2) ** 2)
     between = (count * centre[known].var() + (usual / 2) ** 2) / count
     reach = stdtrit(count + _IMAGINED_FREEDOM, 0.95) * np.sqrt(between * (1 + 1 / count) + within / count)
     ends = centre[known].mean() + reach * np.array([-1, 1])
@@ -138,7 +142,8 @@ def _like(name: str, parameter: Parameter, table: pd.DataFrame) -> Between | flo
 
 
 def _no_data(launch: Any, unit: str, kind: str) -> Data:
-    period, clock = parse_period(launch, True), Clock.of(np.zeros(1), unit)
+    period = parse_period(launch, True)
+    clock = Clock.of(np.zeros(1), unit)
     if period is not None:
         clock = (
             Clock("month", clock.unit, period.start.day)
@@ -158,7 +163,9 @@ def _no_data(launch: Any, unit: str, kind: str) -> Data:
 
 
 def _prior_draws(problem: Problem, draws: int, seed: int) -> np.ndarray:
-    rows, spec, rng = problem.rows, problem.spec, np.random.default_rng(seed)
+    rows = problem.rows
+    spec = problem.spec
+    rng = np.random.default_rng(seed)
     z = rows.centre + rows.spread * rng.standard_normal((draws, len(spec.free)))
     values = spec.constrain(z, rows.offset, rows.unit, np)
     for i, slot in enumerate(spec.slots):

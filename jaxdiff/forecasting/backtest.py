@@ -79,7 +79,9 @@ def backtest(
     Examples:
         >>> scores = jd.backtest(["bass", "last-value"], jd.datasets.load("televisions"), horizon=2).scores()
     """
-    data, entries, levels = as_data(data), _named(models), checked_levels(level)
+    data = as_data(data)
+    entries = _named(models)
+    levels = checked_levels(level)
     refuse_if_all_faulty(data.names, data.faults)
     windows = _windows(data, min_train, step, window)
     horizon = limits.horizon(usual_horizon(data) if horizon is None else horizon, len(windows.rows))
@@ -135,7 +137,8 @@ def _named(models: Any) -> dict[str, Entry]:
 
 
 def _windows(data: Data, min_train: int | None, step: int, window: int | None) -> Windows:
-    first, step = data.first_positive, limits.count(step, "step", limits.POINTS)
+    first = data.first_positive
+    step = limits.count(step, "step", limits.POINTS)
     lives = (data.lengths - first) * (data.faults == "")
     size = None if window is None else limits.count(window, "window", limits.POINTS, least=3)
     if min_train is None:
@@ -158,7 +161,8 @@ def _windows(data: Data, min_train: int | None, step: int, window: int | None) -
 def _project_model(
     model: Model, windows: Windows, horizon: int, levels: tuple[float, ...], estimator: _Estimator
 ) -> Projection:
-    source, count = windows.source, len(windows.rows)
+    source = windows.source
+    count = len(windows.rows)
     found = Projection(Bands.blank(count, horizon, levels), np.full(count, "", object))
     batches = (
         _joint_batches(windows) if model.joint else _separate_batches(windows, horizon, estimator.copies)
@@ -214,7 +218,8 @@ def _joint_batches(windows: Windows) -> Iterator[Batch]:
     has_entered = source.first_positive_time <= cutoffs[:, None]
     line_ups, kind_of = np.unique(has_entered, axis=0, return_inverse=True)
     for kind, present in enumerate(line_ups):
-        members, own = np.flatnonzero(present), np.flatnonzero(kind_of == kind)
+        members = np.flatnonzero(present)
+        own = np.flatnonzero(kind_of == kind)
         served = np.flatnonzero(kind_of[group] == kind)
         place = np.searchsorted(own, group[served]) * len(members) + np.searchsorted(
             members, windows.rows[served]

@@ -45,7 +45,8 @@ class Baseline(Rule):
         least = self._least_points(data)
         short = f"The series is too short: {self.name} needs {np.max(least)} points. Add data."
         faults = first_fault(data.faults, np.where(data.lengths < least, short, "").astype(object))
-        usable, blank = np.flatnonzero(faults == ""), Bands.blank(len(data), horizon, levels)
+        usable = np.flatnonzero(faults == "")
+        blank = Bands.blank(len(data), horizon, levels)
         return Projection(
             blank.filled(usable, self._bands(data.take(usable), horizon, levels) if len(usable) else None),
             faults,
@@ -63,8 +64,11 @@ class Baseline(Rule):
 
     def _quantiles(self, data: Data, horizon: int, probabilities: np.ndarray) -> np.ndarray:
         """Series x probabilities x steps."""
-        rows, last, leads = np.arange(len(data)), data.lengths - 1, np.arange(1.0, horizon + 1)[None]
-        squares, count = np.zeros(len(data)), np.zeros(len(data), int)
+        rows = np.arange(len(data))
+        last = data.lengths - 1
+        leads = np.arange(1.0, horizon + 1)[None]
+        squares = np.zeros(len(data))
+        count = np.zeros(len(data), int)
         for back in range(1, _ERRORS_USED + 1 if (probabilities != 0.5).any() else 0):
             own = rows[data.lengths - back >= self._least_points(data)]
             origin = last[own] - back
@@ -134,8 +138,10 @@ class SeasonalDrift(Baseline):
             limits.count(self.period, "period", limits.POINTS)
 
     def _paths(self, data: Data, rows: np.ndarray, points: np.ndarray, leads: np.ndarray) -> np.ndarray:
-        period, step = self._periods(data)[rows, None], data.steps[rows, None]
-        first, now = data.times[rows, :1], data.times[rows, points, None]
+        period = self._periods(data)[rows, None]
+        step = data.steps[rows, None]
+        first = data.times[rows, :1]
+        now = data.times[rows, points, None]
         # The yearly changes telescope to the last year's total less the first year's.
         offsets = np.arange(period.max(initial=1))
         last_year, first_year = (
@@ -164,7 +170,8 @@ class BaselineFit:
     """What `fit` returns for a baseline. There are no parameters, so it only forecasts."""
 
     def __init__(self, model: Baseline, data: Data) -> None:
-        self.model, self.data = model, data
+        self.model = model
+        self.data = data
         self._windows = Windows(data, np.arange(len(data)), np.maximum(data.lengths - 1, 0), whole=True)
         faults = model._project(self._windows, 1, ()).faults
         refuse_if_all_faulty(data.names, faults)

@@ -32,14 +32,17 @@ class Backtest:
     """What `backtest` returns."""
 
     def __init__(self, windows: Windows, found: dict[str, Projection], levels: tuple[float, ...]) -> None:
-        self._windows, self._found, self._levels = windows, found, levels
+        self._windows = windows
+        self._found = found
+        self._levels = levels
         if not len(self._cases.window):
             raise JaxdiffError("No observation falls within the horizon of any origin. Lengthen the horizon.")
 
     @cached_property
     def forecasts(self) -> pd.DataFrame:
         """Forecasts that met an observation: model, series, cutoff, time, step, actual, forecast, bounds."""
-        windows, source = self._windows, self._windows.source
+        windows = self._windows
+        source = self._windows.source
         window, point, lead = self._cases
         rows = windows.rows[window]
         shared = pd.DataFrame(
@@ -98,8 +101,10 @@ class Backtest:
 
     @cached_property
     def _cases(self) -> _Cases:
-        windows, source = self._windows, self._windows.source
-        horizon, width = next(iter(self._found.values())).bands.point.shape[1], source.times.shape[1]
+        windows = self._windows
+        source = self._windows.source
+        horizon = next(iter(self._found.values())).bands.point.shape[1]
+        width = source.times.shape[1]
         gaps = np.diff(source.times, prepend=np.nan)
         shortest_gaps = np.fmin.reduce(gaps, axis=1).clip(_SHORTEST_GAP)
         points_a_step = np.fmax.reduce(windows.steps / shortest_gaps[windows.rows], initial=1)
@@ -113,16 +118,21 @@ class Backtest:
         slack = np.where(off_step.any(axis=1), EXACT_STEP, ROUNDING)[:, None]
         leads = np.where(np.abs(leads - np.round(leads)) < slack, np.round(leads), leads)
         window, place = np.nonzero((later < width) & (leads <= horizon))
-        point, lead = later[window, place], leads[window, place]
+        point = later[window, place]
+        lead = leads[window, place]
         seen = ~np.isnan(source.values[windows.rows[window], -1, point])
         return _Cases(window[seen], point[seen], lead[seen])
 
     def _at_observations(self, projection: Projection) -> np.ndarray:
         """The forecast and its bounds. An observation between two steps gets a value between theirs."""
-        (window, _, lead), windows, bands = self._cases, self._windows, projection.bands
+        (window, _, lead) = self._cases
+        windows = self._windows
+        bands = projection.bands
         last = windows.source.values[windows.rows, -1, windows.points]
-        paths, upto = np.concatenate([bands.point[None], bands.bounds]), np.ceil(lead).astype(int).clip(1)
-        found, between = paths[:, window, upto - 1], np.flatnonzero(lead < upto)
+        paths = np.concatenate([bands.point[None], bands.bounds])
+        upto = np.ceil(lead).astype(int).clip(1)
+        found = paths[:, window, upto - 1]
+        between = np.flatnonzero(lead < upto)
         before = np.where(
             upto[between] > 1, paths[:, window[between], upto[between] - 2], last[window[between]]
         )
@@ -131,7 +141,9 @@ class Backtest:
 
     @cached_property
     def _errors(self) -> pd.DataFrame:
-        table, windows, count = self.forecasts, self._windows, len(self._found)
+        table = self.forecasts
+        windows = self._windows
+        count = len(self._found)
         error = table.forecast - table.actual
         percent = 100 * error / table.actual.abs().replace(0, np.nan)
         # MASE divides by the mean absolute change between the observations before the cut-off.

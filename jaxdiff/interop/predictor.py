@@ -42,7 +42,8 @@ class Predictor:
 
     def table(self, horizon: int, levels: Sequence[float]) -> pd.DataFrame:
         """As `Forecast.to_frame`. Other libraries have no place for a status, so a failure is an error."""
-        source, levels = self.source, tuple(levels)
+        source = self.source
+        levels = tuple(levels)
         if isinstance(source, Automatic):
             found = forecast(self.data, horizon, levels, source.pool, seasons=source.seasons, cap=source.cap)
         else:

@@ -61,14 +61,16 @@ class SktimeForecaster(BaseForecaster):
         return [{}, {"model": "logistic", "kind": "active"}]
 
     def _fit(self, y: pd.DataFrame, X: Any = None, fh: Any = None) -> Self:
-        self.history_, times = y, y.index.get_level_values(-1)
+        self.history_ = y
+        times = y.index.get_level_values(-1)
         steps = self._steps_from_cutoff(times)
         # Our series are numbered: instance by instance, and within each by column.
         self.instances_ = y.index.droplevel(-1).unique() if y.index.nlevels > 1 else None
         instance = (
             0 * steps if self.instances_ is None else self.instances_.get_indexer(y.index.droplevel(-1))
         )
-        self.columns_, self.index_names_ = y.columns, list(y.index.names)
+        self.columns_ = y.columns
+        self.index_names_ = list(y.index.names)
         row, column = np.nonzero(y.notna().to_numpy())
         table = pd.DataFrame(
             {

@@ -21,7 +21,8 @@ class Elements(NamedTuple):
 
 
 def expanded(parameters: Mapping[str, Parameter]) -> tuple[dict[str, Parameter], dict[str, Elements]]:
-    scalars, arrays = {}, {}
+    scalars = {}
+    arrays = {}
     for name, parameter in parameters.items():
         if not (axes := parameter.axes):
             scalars[name] = parameter

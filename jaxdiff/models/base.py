@@ -73,7 +73,8 @@ class Model:
                 )
         scalars, arrays = expanded(self.parameters)
         if arrays:
-            self.parameters, self.arrays = scalars, arrays
+            self.parameters = scalars
+            self.arrays = arrays
         settings = by_element(self.arrays, settings)
         for name in [*settings, *self.elements(self.shared)]:
             if name not in self.parameters:

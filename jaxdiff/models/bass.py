@@ -51,7 +51,8 @@ class GammaShiftedGompertz(Model):
     parameters = {**Bass.parameters, "alpha": Shape("likeness of adopters: small values skew the peak late")}
 
     def field(self, t: Array, state: Array, par: Params) -> Array:
-        speed, log_odds = par.p + par.q, self._log_odds(t, par)
+        speed = par.p + par.q
+        log_odds = self._log_odds(t, par)
         fresh = jnp.exp(-speed * t - par.alpha * softplus(log_odds))
         return speed * (fresh + par.alpha * jax.nn.sigmoid(log_odds) * state)
 
@@ -70,7 +71,8 @@ class ShiftedGompertz(Model):
     parameters = Bass.parameters
 
     def field(self, t: Array, state: Array, par: Params) -> Array:
-        speed, lag = par.p + par.q, jnp.log1p(par.q / par.p)
+        speed = par.p + par.q
+        lag = jnp.log1p(par.q / par.p)
         decay = jnp.exp(-speed * t)
         return speed * decay * (jnp.exp(-lag * decay) + lag * state)
 

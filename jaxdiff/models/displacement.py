@@ -64,8 +64,10 @@ class Substitution(Model):
 
     def initial(self, par: Params) -> tuple[Array, Array]:
         """Log weights that give each technology its entry share on its launch, and the log of the total."""
-        entry, fitness = par.context.entry, self._fitness(par)
-        place, weights = ranks(entry), jnp.zeros(len(entry))
+        entry = par.context.entry
+        fitness = self._fitness(par)
+        place = ranks(entry)
+        weights = jnp.zeros(len(entry))
         share = jnp.clip(par.entry_share, LEAST_SHARE, _HIGHEST_SHARE)
         for turn in range(1, len(entry)):
             launch = jnp.where(place == turn, entry, 0).sum()

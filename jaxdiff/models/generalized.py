@@ -26,7 +26,8 @@ from jaxdiff.models.parameters import (
 )
 
 _MOST_SEASONS = 60
-_LARGEST_POWER, _SMALL_POWER = 200, 1e-6
+_LARGEST_POWER = 200
+_SMALL_POWER = 1e-6
 
 
 class GeneralizedBass(Model):
@@ -88,7 +89,8 @@ class GeneralizedBass(Model):
         return self.replace(covariates=covariates, seasons=seasons, cycle=cycle)
 
     def field(self, t: Array, state: Array, par: Params) -> Array:
-        knots, slopes = par.context.knots, self._slopes(par)
+        knots = par.context.knots
+        slopes = self._slopes(par)
         pace = 1 + jnp.sum(slopes * ((knots[:-1] <= t) & (t < knots[1:])))
         for start, end, size, growth in self._shocks(par):
             pace += jnp.where((start <= t) & (t < end), size * jnp.exp(growth * jnp.maximum(t - start, 0)), 0)
@@ -130,7 +132,8 @@ class GeneralizedBass(Model):
 
     def _slopes(self, par: Params) -> Array:
         """What covariates add to the pace between knots, across which their logs are linear."""
-        logs, gaps = jnp.log(par.context.covariates), jnp.diff(par.context.knots)
+        logs = jnp.log(par.context.covariates)
+        gaps = jnp.diff(par.context.knots)
         pushed = sum(
             (par[f"b_{name}"] * jnp.diff(logs[:, i]) for i, name in enumerate(self.covariates or ())),
             0 * gaps,
@@ -144,7 +147,8 @@ class GeneralizedBass(Model):
             start, size, ending = (
                 par[f"shock{i}_{part}"] for part in ("start", "size", _SHOCK_ENDINGS[shape][0])
             )
-            forever, flat = jnp.full((), jnp.inf), jnp.zeros(())
+            forever = jnp.full((), jnp.inf)
+            flat = jnp.zeros(())
             found.append(
                 (start, forever, size, ending)
                 if shape == "exponential"
@@ -156,7 +160,8 @@ class GeneralizedBass(Model):
         """The integral over u in [0, length] of season(begin + u) exp(growth u)."""
         if self.seasons == 1:
             return _grown(growth, length)
-        cycle, width = self._cycle, self._cycle / self.seasons
+        cycle = self._cycle
+        width = self._cycle / self.seasons
         phase = ((begin - par.context.knots[0]) % cycle)[..., None]
         # Two cycles of edges cover one cycle from any phase; whole cycles then form a geometric series.
         edges = np.arange(2 * self.seasons + 1).reshape((1,) * begin.ndim + (-1,)) * width - phase

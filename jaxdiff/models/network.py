@@ -56,7 +56,8 @@ class NetworkGrowth(Model):
             return None
         # A Riccati equation x' = c2 + b x - g x^2, solved about its upper root.
         root, ceiling = self._root_and_ceiling(par)
-        start, decay = par.x0 / par.N, jnp.exp(-root * t)
+        start = par.x0 / par.N
+        decay = jnp.exp(-root * t)
         pull = par.a * (1 + par.d) * start + par.c2 / ceiling
         return [ceiling - (ceiling - start) * root * decay / (pull + (root - pull) * decay)]
 
@@ -68,7 +69,8 @@ class NetworkGrowth(Model):
         return {"adopters": total, **groups, "remaining": sum(sizes) - total}
 
     def derived(self, par: Params) -> Outputs:
-        sizes, rates = jnp.stack(self._each(par, "N")), self._each(par, "a")
+        sizes = jnp.stack(self._each(par, "N"))
+        rates = self._each(par, "a")
         found = {"market_size": sizes.sum(), "personal_choice": par.c2, "degree_ratio": rates[-1] / rates[0]}
         for label, rate, size in zip(self._labels, rates, sizes):
             found |= {f"micro_word_of_mouth{label}": rate, f"macro_word_of_mouth{label}": rate / size}
@@ -90,7 +92,9 @@ class NetworkGrowth(Model):
         return values
 
     def _root_and_ceiling(self, par: Params) -> tuple[Array, Array]:
-        slope, bend = par.a - par.c2, par.a * (1 + par.d)
+        slope = par.a - par.c2
+        bend = par.a * (1 + par.d)
         root = jnp.sqrt(slope**2 + 4 * bend * par.c2)
-        rising, wide = slope > 0, root + jnp.abs(slope)
+        rising = slope > 0
+        wide = root + jnp.abs(slope)
         return root, jnp.where(rising, wide / (2 * jnp.where(rising, bend, 1)), 2 * par.c2 / wide)

@@ -149,7 +149,8 @@ class Between:
 
     def on_scale(self, link: Callable[[float], Any]) -> tuple[Any, Any]:
         """The mean and deviation of the normal distribution that has this range on the scale of `link`."""
-        lo, hi = link(self.lo), link(self.hi)
+        lo = link(self.lo)
+        hi = link(self.hi)
         return (lo + hi) / 2, abs(hi - lo) / (2 * NormalDist().inv_cdf(0.95))
 
 

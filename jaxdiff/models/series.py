@@ -12,7 +12,8 @@ from jaxdiff.models.base import Array
 
 # Each series has enough terms for double precision over the range in which it is used.
 _ATANH_TERMS = 17
-_EXPONENTIAL_TERMS, _SMALL = 7, 0.02
+_EXPONENTIAL_TERMS = 7
+_SMALL = 0.02
 
 
 @jax.custom_jvp
@@ -25,7 +26,8 @@ def softplus(x: Array) -> Array:
 
 @softplus.defjvp
 def _softplus_with_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (x,), (change,) = primals, tangents
+    (x,) = primals
+    (change,) = tangents
     small = jnp.exp(-jnp.abs(x))
     return softplus(x), change * (jnp.where(x >= 0, 1, small) / (1 + small))
 

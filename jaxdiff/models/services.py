@@ -113,7 +113,8 @@ class Competition(Model):
         # A trace of pull lets a firm with no customers yet take switchers when it is the only rival.
         pull = present if self.churn == "equal" else active + _TRACE * present
         has_rivals = present.sum() > 1
-        leaving, switching = par.delta * active, jnp.where(has_rivals, par.c * active, 0)
+        leaving = par.delta * active
+        switching = jnp.where(has_rivals, par.c * active, 0)
         rivals = 1 - jnp.eye(len(active))
         per_pull = switching / jnp.where(has_rivals, (rivals * pull[None]).sum(1), 1)
         arriving = pull * (rivals * per_pull[None]).sum(1)

@@ -43,7 +43,8 @@ class NortonBass(Model):
     def outputs(self, t: Array, state: Array, par: Params) -> Outputs:
         place = ranks(par.context.entry)
         order = jnp.zeros_like(place).at[place].set(jnp.arange(len(place)))
-        shares, reached = state[order], [jnp.zeros(())]
+        shares = state[order]
+        reached = [jnp.zeros(())]
         for share, market in zip(shares, par.m[order]):
             reached.append(share * (market + reached[-1]))
         adopters = jnp.stack(reached[1:])
@@ -95,18 +96,21 @@ class Rivalry(Model):
 
     def field(self, t: Array, state: tuple[Array, Array], par: Params) -> tuple[Array, Array]:
         first, second = state
-        room, contested = 1 - first - second, t >= par.context.entry.max()
+        room = 1 - first - second
+        contested = t >= par.context.entry.max()
         gain_first = (par.p1 + (par.q1 + par.d) * first + par.q1 * second) * room
         gain_second = (par.p2 + (par.q2 - par.g) * first + par.q2 * second) * room
         if self.floor:
-            gain_first, gain_second = jnp.maximum(gain_first, 0), jnp.maximum(gain_second, 0)
+            gain_first = jnp.maximum(gain_first, 0)
+            gain_second = jnp.maximum(gain_second, 0)
         if self.monopoly:
             alone = par.m0 / par.m * bass_rate(first * par.m / par.m0, par.p0, par.q0)
             gain_first = jnp.where(contested, gain_first, alone)
         return gain_first, jnp.where(contested, gain_second, 0)
 
     def outputs(self, t: Array, state: tuple[Array, Array], par: Params) -> Outputs:
-        in_order, entry = par.m * jnp.stack(state), par.context.entry
+        in_order = par.m * jnp.stack(state)
+        entry = par.context.entry
         return {"adopters": jnp.where(entry[0] <= entry[1], in_order, in_order[::-1])}
 
     def jumps(self, par: Params) -> Array:

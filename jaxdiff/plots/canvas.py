@@ -15,10 +15,14 @@ from jaxdiff.wording import measure, number, printable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-INK, BLUE, GREY = "#22262b", "#1f62b0", "#8a9099"
+INK = "#22262b"
+BLUE = "#1f62b0"
+GREY = "#8a9099"
 PALETTE = (BLUE, "#d9711a", "#27885b", "#b23a6b", "#7558b5", "#8c6d31", "#1b9aaa", GREY)
 _MOST_PANELS = 12
-_SINGLE_INCHES, _PANEL_INCHES, _MARGIN_INCHES = (8, 4.4), (4, 2.8), (0.4, 0.9)
+_SINGLE_INCHES = (8, 4.4)
+_PANEL_INCHES = (4, 2.8)
+_MARGIN_INCHES = (0.4, 0.9)
 TALLEST = 2.5  # an axis ends at this multiple of the data and forecast, however wild a bound is
 
 

@@ -34,7 +34,8 @@ def hazards(
     )
     history = data.to_frame()
     for panel, name in zip(panels, names):
-        own, past = rows_of(curves, name), rows_of(history, name)
+        own = rows_of(curves, name)
+        past = rows_of(history, name)
         drawn: list[tuple] = [(own.time, own[output], {"color": BLUE, "label": "model"})]
         if output in data.channels or own.active.equals(own.adopters):
             levels = past.value.cumsum() if data.kind == "new" else past.get(output, past.value)

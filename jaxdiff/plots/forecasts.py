@@ -25,7 +25,8 @@ def fans(
     predecessors: pd.DataFrame | None = None,
 ) -> Any:
     figure, panels = time_grid(data, names, heading, data.label)
-    history, measured = data.to_frame(), _MEASURED[data.kind]
+    history = data.to_frame()
+    measured = _MEASURED[data.kind]
     for panel, name in zip(panels, names):
         past = rows_of(history, name)
         _points(panel, past.time, past.value, INK, "observed", joined=curves is None)
@@ -52,9 +53,11 @@ def fans(
 def components(data: Data, names: list[Hashable], curves: pd.DataFrame, heading: str, joint: bool) -> Any:
     """A joint model's series on one panel, or each series' outputs on its own."""
     figure, panels = time_grid(data, [data.label] if joint else names, heading, data.label)
-    history, measured = data.to_frame(), _MEASURED[data.kind]
+    history = data.to_frame()
+    measured = _MEASURED[data.kind]
     for i, (name, colour) in enumerate(zip(names, cycle(PALETTE))):
-        past, own = rows_of(history, name), rows_of(curves, name)
+        past = rows_of(history, name)
+        own = rows_of(curves, name)
         if joint:
             _points(panels[0], past.time, past.value, colour, "")
             panels[0].plot(own.time, own[measured], color=colour, label=literal(name, 30))

@@ -9,9 +9,14 @@ from jaxdiff.data.clock import Clock
 from jaxdiff.plots.canvas import TALLEST
 from jaxdiff.wording import number
 
-_LEFT, _RIGHT, _TOP, _BOTTOM = 84, 664, 14, 270
+_LEFT = 84
+_RIGHT = 664
+_TOP = 14
+_BOTTOM = 270
 _MOST_STOPS = 600
-_SPARK_WIDTH, _SPARK_HEIGHT, _SPARK_POINTS = 90, 22, 40
+_SPARK_WIDTH = 90
+_SPARK_HEIGHT = 22
+_SPARK_POINTS = 40
 
 
 def fan(
@@ -26,7 +31,8 @@ def fan(
     from matplotlib import dates, ticker
 
     before, after = (clock.numbers(table.time.to_numpy()) for table in (past, future))
-    values, times = past.value.to_numpy(), np.concatenate([before, after])
+    values = past.value.to_numpy()
+    times = np.concatenate([before, after])
     subject = np.concatenate([values, future.forecast, [ceiling] if ceiling > 0 else []])
     # A wild bound must not flatten the data.
     top = min(max(subject.max(), np.nanmax(future.iloc[:, 2:].to_numpy(float))), TALLEST * subject.max())

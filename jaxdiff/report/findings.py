@@ -128,7 +128,8 @@ class Findings:
 
     def about(self, name: Any) -> list[str]:
         """The answer for one series."""
-        (last, end), data = self.ends, self.forecast.data
+        (last, end) = self.ends
+        data = self.forecast.data
         subject = str(name) if len(data) > 1 else measure(data.label)
         latest, final = (table.loc[[name]].astype(object).iloc[0] for table in (last, end))
         subject = "the total" if self.forecast.method.startswith("total") and name == "total" else subject
@@ -189,9 +190,12 @@ class Findings:
             return pd.DataFrame({"ours": errors.xs(AUTOMATIC, level=1), "naive": errors.xs(NAIVE, level=1)})
         if self.source_fit is None and self.rule is None:
             return pd.DataFrame({"ours": [], "naive": []})
-        data, entry, settings = self.forecast.data, self.rule, {}
+        data = self.forecast.data
+        entry = self.rule
+        settings = {}
         if self.source_fit is not None:
-            entry, posed = self.source_fit.model, self.source_fit._inference.problem.settings
+            entry = self.source_fit.model
+            posed = self.source_fit._inference.problem.settings
             settings = {name: posed[name] for name in ("on", "noise", "default_priors")}
             if self.source_fit.drifting:
                 settings = {"drift": self.source_fit.drifting}

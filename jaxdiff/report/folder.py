@@ -13,7 +13,8 @@ from jaxdiff.report.findings import Findings
 from jaxdiff.report.tables import as_csv
 
 FIT_SUFFIX = ".jaxdiff"
-_REPORT, _FIT = "report.html", f"fit{FIT_SUFFIX}"
+_REPORT = "report.html"
+_FIT = f"fit{FIT_SUFFIX}"
 _TABLES = (
     "forecast",
     "outlook",
@@ -47,7 +48,8 @@ def check_targets(out: str | None, chart: str | None, source: Path | None) -> No
 
 
 def write_report(out: str, findings: Findings, title: str) -> Path:
-    fit, html = findings.fit, page.render(findings, title)
+    fit = findings.fit
+    html = page.render(findings, title)
     tables = {
         "forecast": findings.table,
         "outlook": findings.outlook,

@@ -14,7 +14,8 @@ from jaxdiff.wording import number
 # The long view runs for twice the history, within these many steps, and stops once the forecast has settled.
 _LONG_VIEW = (40, 200)
 _SETTLED = 0.02
-_VALUES_FOR_LONG_VIEWS, _LONG_VIEW_DRAWS = 8_000_000, (100, 1000)
+_VALUES_FOR_LONG_VIEWS = 8_000_000
+_LONG_VIEW_DRAWS = (100, 1000)
 _MOST_LONG_POINTS = 60
 _MARGIN = 1.2  # shows a little of the plateau
 
@@ -26,8 +27,11 @@ class Highlight(NamedTuple):
 
 
 def highlights(findings: Findings, name: Any) -> list[Highlight]:
-    data, outlook = findings.forecast.data, findings.outlook.loc[[name]].astype(object).iloc[0]
-    clock, end, found = data.clock, findings.ends[1].loc[[name]].astype(object).iloc[0], []
+    data = findings.forecast.data
+    outlook = findings.outlook.loc[[name]].astype(object).iloc[0]
+    clock = data.clock
+    end = findings.ends[1].loc[[name]].astype(object).iloc[0]
+    found = []
 
     def within(lo: str, hi: str) -> str:
         return f"; 95% interval {lo} to {hi}" if lo and hi else ""
@@ -56,14 +60,17 @@ def long_views(findings: Findings, names: list[Any]) -> dict[Any, pd.DataFrame]:
 
     A scenario that ends with the horizon has none.
     """
-    forecast, data = findings.forecast, findings.forecast.data
+    forecast = findings.forecast
+    data = findings.forecast.data
     if "ceiling" not in findings.outlook:
         return {}
-    series, steps = data.index.get_indexer(names), int(np.clip(2 * np.median(data.lengths), *_LONG_VIEW))
+    series = data.index.get_indexer(names)
+    steps = int(np.clip(2 * np.median(data.lengths), *_LONG_VIEW))
     end = np.nanmedian(forecast._paths.times[series, -1]) + steps * np.median(data.steps[series])
     draws = int(np.clip(_VALUES_FOR_LONG_VIEWS // (len(series) * steps), *_LONG_VIEW_DRAWS))
     with suppress(JaxdiffError):
-        table, horizon = forecast._reaching(end, series, draws).to_frame(), forecast._paths.times.shape[1]
+        table = forecast._reaching(end, series, draws).to_frame()
+        horizon = forecast._paths.times.shape[1]
         return {
             name: _until_settled(rows[: horizon + steps], horizon)
             for name, rows in table.groupby("series", sort=False)

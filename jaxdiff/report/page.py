@@ -21,8 +21,11 @@ _MOST_SERIES = 1000
 
 
 def render(findings: Findings, title: str) -> str:
-    forecast, data, fit = findings.forecast, findings.forecast.data, findings.fit
-    sections, total = _sections(findings, fit), findings.total
+    forecast = findings.forecast
+    data = findings.forecast.data
+    fit = findings.fit
+    sections = _sections(findings, fit)
+    total = findings.total
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxdiff.report", "."),
         autoescape=True,
@@ -51,7 +54,8 @@ def render(findings: Findings, title: str) -> str:
 
 
 def _sections(findings: Findings, fit: Fit | None) -> list[dict[str, Any]]:
-    forecast, names = findings.forecast, list(findings.ends[1].index[:_MOST_SERIES])
+    forecast = findings.forecast
+    names = list(findings.ends[1].index[:_MOST_SERIES])
     tables = {
         "past": findings.history,
         "future": findings.table,
@@ -72,8 +76,11 @@ def _sections(findings: Findings, fit: Fit | None) -> list[dict[str, Any]]:
 
 
 def _section(findings: Findings, name: Any, own: dict[str, pd.DataFrame]) -> dict[str, Any]:
-    data, past, future = findings.forecast.data, own.get("past", findings.history[:0]), own["future"]
-    clock, targeted = data.clock, findings.arrivals is not None
+    data = findings.forecast.data
+    past = own.get("past", findings.history[:0])
+    future = own["future"]
+    clock = data.clock
+    targeted = findings.arrivals is not None
     # A total of sales is not on the scale of the chart.
     target = findings.target if targeted and not (findings.cumulative and data.kind == "new") else None
     ceiling = findings.outlook.ceiling[name] if "long" in own and data.kind != "new" else np.nan

@@ -82,7 +82,8 @@ class Fit:
     @cached_property
     def draws(self) -> pd.DataFrame:
         """Parameter draws, indexed by series and draw. A failed bootstrap replicate is NaN."""
-        problem, draws = self._inference.problem, self._inference.draws
+        problem = self._inference.problem
+        draws = self._inference.draws
         if draws is None:
             raise JaxdiffError("This fit has asymptotic errors and no draws. Use bootstrap() or sample().")
         values = estimates.by_series(problem, draws.values)
@@ -135,7 +136,8 @@ class Fit:
             covariates: Each covariate's future: "hold", a change such as "-10%/year", or values.
             output: For data that observes both, "active" (the default) or "adopters".
         """
-        levels, inference = checked_levels(level), self._solved()
+        levels = checked_levels(level)
+        inference = self._solved()
         if output not in (None, *self.data.channels):
             raise unknown("observed output", output, self.data.channels)
         channel = self.data.channels.index(output) if output else -1
@@ -182,7 +184,8 @@ class Fit:
             kind: "fit" (data, curves and forecast), "components" (firms, groups or other outputs),
                 "hazard" (against the share adopted), "residuals" or "drift" (the estimates over time).
         """
-        inference, members = self._solved(), self._inference.problem.spec.members
+        inference = self._solved()
+        members = self._inference.problem.spec.members
         solved = self.data.names.reshape(-1, members)[inference.solved].ravel()
         names = chosen_series(self.data, series, solved)
         rows = np.unique([self.data.position(name) // members for name in names])

@@ -122,7 +122,8 @@ class Forecast:
     def _reaching(self, time: float, series: np.ndarray, draws: int) -> "Forecast":
         """Some series' forecast, carried on by their paths until `time`."""
         paths = self._paths.until(time)
-        bands, chosen = paths.bands(self._levels, draws, series), np.isin(np.arange(len(self.data)), series)
+        bands = paths.bands(self._levels, draws, series)
+        chosen = np.isin(np.arange(len(self.data)), series)
         for longer, own in zip(bands[1:], self._bands[1:]):
             longer[..., : own.shape[-1]] = own
         return replace(

@@ -205,7 +205,8 @@ def _checked(model: Model, params: Mapping[str, Any]) -> dict[str, np.ndarray]:
 
 def _simulate(static: tuple[Spec, bool, bool], _: tuple, row: tuple[dict, Array, dict]) -> Outputs:
     """Each output as series x times; or as one row, if it belongs to a joint model's whole market."""
-    (spec, closed_form, stiff), (params, times, covariates) = static, row
+    (spec, closed_form, stiff) = static
+    (params, times, covariates) = row
     par = bind(spec.model, params, times, covariates)
     traced = trace(spec.model, par, times, adaptive(reversible=False, stiff=stiff), closed_form)
     found = jax.vmap(lambda now: by_series(spec.model, now, spec.members), -1, -1)(traced)

@@ -31,7 +31,8 @@ def by_scipy(margin=100, cost=150, retention=1.0):
 def test_equity_and_its_sensitivities_equal_the_discounted_integral():
     fit = jd.fit(jd.Services(delta=0.2), series(USERS, "active", launch=0))
     found = jd.customer_equity(fit, **TERMS).iloc[0]
-    assert found.estimate == pytest.approx(by_scipy(), rel=1e-4) and found.message == ""
+    assert found.estimate == pytest.approx(by_scipy(), rel=1e-4)
+    assert found.message == ""
     assert found.present == pytest.approx(USERS[-1] * 100 / 0.3, rel=1e-4)
     assert found.present + found.future == pytest.approx(found.estimate)
     assert found.margin_1pct == pytest.approx(by_scipy(margin=101) - by_scipy(), rel=1e-3)
@@ -75,7 +76,8 @@ def test_intervals_hold_the_true_value(estimator):
 
 def test_a_model_without_attrition_says_that_it_overstates():
     found = jd.customer_equity(jd.fit(jd.Bass(), NOISY), **TERMS).iloc[0]
-    assert found.estimate > 1.3 * by_scipy() and "no customer ever leaves" in found.message
+    assert found.estimate > 1.3 * by_scipy()
+    assert "no customer ever leaves" in found.message
 
 
 @pytest.mark.slow

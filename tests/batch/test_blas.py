@@ -6,7 +6,8 @@ from tests.helpers import noisy_totals, panel
 
 
 def test_a_pooled_forecast_neither_depends_on_nor_changes_the_callers_blas_threads():
-    data, tables = panel(noisy_totals(40)), []
+    data = panel(noisy_totals(40))
+    tables = []
     for threads in (1, 2, 4):
         with threadpool_limits(threads, "blas"):
             before = threadpool_info()

@@ -37,15 +37,19 @@ def test_results_equal_the_local_ones(client):
 
 
 def test_the_command_uses_a_scheduler(client, capsys):
-    arguments, before = ["fit", "televisions", "--model", "bass", "--format", "csv"], tasks_done(client)
+    arguments = ["fit", "televisions", "--model", "bass", "--format", "csv"]
+    before = tasks_done(client)
     assert main([*arguments, "--scheduler", client.scheduler.address]) == 0
     remote = capsys.readouterr().out
-    assert main(arguments) == 0 and capsys.readouterr().out == remote and tasks_done(client) > before
+    assert main(arguments) == 0
+    assert capsys.readouterr().out == remote
+    assert tasks_done(client) > before
 
 
 def test_a_worker_killed_mid_run_changes_nothing(client):
     fit = jd.fit(jd.Bass(), jd.datasets.load("televisions"))
-    victim, before = next(iter(client.run(os.getpid).values())), tasks_done(client)
+    victim = next(iter(client.run(os.getpid).values()))
+    before = tasks_done(client)
     with ThreadPoolExecutor(1) as pool:
         running = pool.submit(jd.bootstrap, fit, 400_000, client=client)
         while tasks_done(client) < before + 5 and not running.done():

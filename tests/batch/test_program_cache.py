@@ -30,7 +30,8 @@ class Decay(jd.Model):
 def restart(tmp_path, monkeypatch):
     """Forget what is in memory, as a new process would; the list returned grows with each tracing."""
     monkeypatch.setenv("JAXDIFF_CACHE", str(tmp_path))
-    jitted, slot = programs.jitted, programs._slot.__wrapped__
+    jitted = programs.jitted
+    slot = programs._slot.__wrapped__
 
     def forget():
         traced = []
@@ -47,9 +48,11 @@ def adopters(model=None, params=BASS):
 
 
 def test_a_built_in_model_is_neither_traced_nor_compiled_again(restart):
-    settings, expected = dict(jax.config.values), adopters()
+    settings = dict(jax.config.values)
+    expected = adopters()
     traced = restart()
-    assert adopters() == expected and not traced
+    assert adopters() == expected
+    assert not traced
     assert {name: jax.config.values[name] for name in settings} == settings
 
 
@@ -75,16 +78,20 @@ def test_another_version_or_processor_is_not_served(restart, monkeypatch):
     adopters()
     traced = restart()
     monkeypatch.setattr(program_keys, "_installation", lambda: "elsewhere")
-    assert adopters() and traced
+    assert adopters()
+    assert traced
 
 
 def test_a_damaged_entry_is_replaced(restart, tmp_path):
-    expected, (entry,) = adopters(), tmp_path.glob("executables/*")
+    expected = adopters()
+    (entry,) = tmp_path.glob("executables/*")
     entry.write_bytes(entry.read_bytes()[:-9])
     traced = restart()
-    assert adopters() == expected and traced
+    assert adopters() == expected
+    assert traced
     traced = restart()
-    assert adopters() == expected and not traced
+    assert adopters() == expected
+    assert not traced
 
 
 def test_the_least_recently_used_entries_go_when_it_is_full(restart, tmp_path, monkeypatch):
@@ -92,12 +99,14 @@ def test_the_least_recently_used_entries_go_when_it_is_full(restart, tmp_path, m
     (old,) = tmp_path.glob("executables/*")
     monkeypatch.setattr(program_cache, "MOST_BYTES", old.stat().st_size + 1)
     adopters(Decay(), {"m": 1.0})
-    assert not old.exists() and len(list(old.parent.iterdir())) == 1
+    assert not old.exists()
+    assert len(list(old.parent.iterdir())) == 1
 
 
 def test_a_folder_that_others_can_write_is_not_used(restart, tmp_path):
     program_cache.folder().chmod(0o777)
-    assert adopters() and not list(tmp_path.glob("executables/*"))
+    assert adopters()
+    assert not list(tmp_path.glob("executables/*"))
 
 
 def test_the_time_keeps_moving_during_a_wait(monkeypatch):

@@ -61,7 +61,8 @@ def test_several_devices_and_threads_give_the_same_results_as_one(tmp_path):
 
 @pytest.mark.slow
 def test_programs_lower_for_cuda_without_host_callbacks(monkeypatch):
-    calls, execute = {}, runner.execute
+    calls = {}
+    execute = runner.execute
 
     def recording(program, static, shared, chunk, turn):
         calls[program, static] = shared, chunk

@@ -49,11 +49,9 @@ def test_fit_with_settings(run, uncertainty):
     table = run(
         f"fit televisions --model bass --set m=1e8 --set q=0.2..0.6 --uncertainty {uncertainty} --format csv"
     )
-    assert (
-        table.estimate[0] == 1e8
-        and table.lo[2] < 0.27 < table.hi[2]
-        and ("r_hat" in table) == (uncertainty == "bayes")
-    )
+    assert table.estimate[0] == 1e8
+    assert table.lo[2] < 0.27 < table.hi[2]
+    assert ("r_hat" in table) == (uncertainty == "bayes")
 
 
 def test_forecast_with_a_model_a_baseline_and_a_saved_fit(run, tmp_path):
@@ -103,9 +101,8 @@ def test_backtest(run, tmp_path):
 def test_simulate_and_the_lists(run):
     table = run("simulate --model bass --set m=100 p=0.01 q=0.3 --times 0..5:0.5 --format csv")
     np.testing.assert_allclose(table.adopters, bass(np.arange(11) / 2), atol=1e-12)
-    assert set(CATALOGUE) < set(run("models --format csv").model) and "Associated Press" in " ".join(
-        run("datasets").split()
-    )
+    assert set(CATALOGUE) < set(run("models --format csv").model)
+    assert "Associated Press" in " ".join(run("datasets").split())
 
 
 @pytest.mark.parametrize(
@@ -152,7 +149,8 @@ def test_downloads_become_reports(run, tmp_path, name):
         tmp_path,
     )
     assert pd.read_csv(tmp_path / "forecast.csv").iloc[:, 1:].notna().all(axis=None)
-    assert "<svg" in (tmp_path / "report.html").read_text() and len(jd.load(tmp_path / "fit.jaxdiff").params)
+    assert "<svg" in (tmp_path / "report.html").read_text()
+    assert len(jd.load(tmp_path / "fit.jaxdiff").params)
 
 
 def test_help_loads_no_heavy_library():
@@ -160,7 +158,9 @@ def test_help_loads_no_heavy_library():
         [sys.executable, "-X", "importtime", *COMMAND[1:], "--help"], capture_output=True, text=True
     )
     imported = {line.split("|")[-1].strip() for line in found.stderr.splitlines()}
-    assert "forecast" in found.stdout and "argparse" in imported and not imported & {"jax", "pandas", "numpy"}
+    assert "forecast" in found.stdout
+    assert "argparse" in imported
+    assert not imported & {"jax", "pandas", "numpy"}
 
 
 def test_the_cache_is_used_mended_and_optional(tmp_path):
@@ -176,10 +176,12 @@ def test_the_cache_is_used_mended_and_optional(tmp_path):
         return found.stdout
 
     expected = simulate(tmp_path, "--no-cache")
-    assert not list(tmp_path.iterdir()) and simulate(tmp_path) == expected
+    assert not list(tmp_path.iterdir())
+    assert simulate(tmp_path) == expected
     (entry,) = tmp_path.glob("executables/_simulate-*")
     entry.write_bytes(b"damaged")
-    assert simulate(tmp_path) == expected and (not entry.exists() or entry.read_bytes() != b"damaged")
+    assert simulate(tmp_path) == expected
+    assert not entry.exists() or entry.read_bytes() != b"damaged"
     (tmp_path / "file").touch()
     assert simulate(tmp_path / "file" / "cannot be made") == expected
 
@@ -200,7 +202,8 @@ def test_ctrl_c_stops_long_work():
             process.stderr.readline()
             time.sleep(2)
             process.send_signal(signal.SIGINT)
-            assert process.wait(60) == 130 and process.stderr.read() == "Interrupted.\n"
+            assert process.wait(60) == 130
+            assert process.stderr.read() == "Interrupted.\n"
         finally:
             process.kill()
 
@@ -219,7 +222,8 @@ def test_targets_and_totals(run, tmp_path):
         "--out",
         tmp_path / "out",
     )
-    assert years.series.tolist() == ["north", "north", "south", "south"] and years.time[0] == "2023-01-01"
+    assert years.series.tolist() == ["north", "north", "south", "south"]
+    assert years.time[0] == "2023-01-01"
     np.testing.assert_allclose(years.forecast[::2], [12 * 304, 12 * 402], rtol=0.03)
     assert "Total: south" in (tmp_path / "out" / "report.html").read_text()
     assert "already reached 500, in Jul 2010" in run("forecast facebook --target 500")

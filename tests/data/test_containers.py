@@ -97,11 +97,9 @@ def test_closing_totals(read):
 
 def test_several_tables_in_one_file(read):
     first, second = (jd.read(INPUTS / "analytics_stacked.csv", sheet=sheet) for sheet in (None, 2))
-    assert (
-        first.values.ravel().tolist() == VISITS
-        and first.times[0, -1] == 13
-        and "first of 3 tables" in first.notes[0]
-    )
+    assert first.values.ravel().tolist() == VISITS
+    assert first.times[0, -1] == 13
+    assert "first of 3 tables" in first.notes[0]
     assert (second.label, second.values[0, 0, 0]) == ("New users", 13)
     titled = "Kenya|year,users|2001,1|2002,3|2003,7|Ghana|year,users|2001,2|2002,5|2003,9"
     assert read(titled, sheet=2).values.ravel().tolist() == [2, 5, 9]
@@ -175,7 +173,8 @@ KNOWN = pd.DataFrame(
 def test_one_table_in_many_forms_reads_back_equal_or_is_refused(
     tmp_path_factory, layout, date, marks, encoding, pack, extras
 ):
-    frame, options = KNOWN.set_axis(["country", "date", "users"], axis=1), {}
+    frame = KNOWN.set_axis(["country", "date", "users"], axis=1)
+    options = {}
     if layout == "year and month":
         frame = frame.assign(Jahr=frame.date.dt.year, Monat=frame.date.dt.month).drop(columns="date")
     elif layout in ("down", "across"):
@@ -186,10 +185,8 @@ def test_one_table_in_many_forms_reads_back_equal_or_is_refused(
     else:
         frame["date"] = frame.date.dt.strftime(date)
     if layout == "many measures":
-        frame, options = (
-            pd.concat([frame.assign(mode="Cars"), frame.assign(mode="Vans", users=1.5)]),
-            {"where": {"mode": "Cars"}},
-        )
+        frame = pd.concat([frame.assign(mode="Cars"), frame.assign(mode="Vans", users=1.5)])
+        options = {"where": {"mode": "Cars"}}
     for extra, column in (("id", np.arange(len(frame)) + 501), ("constant", 7)):
         if extra in extras:
             frame.insert(0, extra, column)
@@ -201,6 +198,7 @@ def test_one_table_in_many_forms_reads_back_equal_or_is_refused(
         found = jd.read(path, kind="active", **options).to_frame()
     except jd.JaxdiffError as error:
         # Bare eight-digit headers cannot be told from values. Every other form must be read.
-        assert (layout, date) == ("across", "%Y%m%d") and "--" in str(error)
+        assert (layout, date) == ("across", "%Y%m%d")
+        assert "--" in str(error)
         return
     assert sorted(found.to_numpy().tolist()) == sorted(KNOWN.to_numpy().tolist())

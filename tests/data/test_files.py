@@ -102,7 +102,8 @@ def test_a_panel(tmp_path, name):
     WRITERS[name](tmp_path / name)
     data = jd.read(tmp_path / name, kind="active")
     assert data.to_frame().to_numpy().tolist() == LONG.to_numpy().tolist()
-    assert data.unit == "year" and data.notes
+    assert data.unit == "year"
+    assert data.notes
 
 
 @pytest.mark.parametrize(
@@ -137,7 +138,8 @@ def test_sheets_and_excels_own_dates(tmp_path):
     with pytest.raises(jd.JaxdiffError, match="'Plan 1' and 'Plan 2'.*--sheet"):
         jd.read(tmp_path / "book.xlsx")
     frame = jd.read(tmp_path / "book.xlsx", sheet="plan 2").to_frame()
-    assert frame.time.tolist() == MONTHS.tolist() and frame.value.tolist() == [2 * value for value in VALUES]
+    assert frame.time.tolist() == MONTHS.tolist()
+    assert frame.value.tolist() == [2 * value for value in VALUES]
 
 
 @pytest.mark.parametrize(
@@ -202,13 +204,15 @@ def test_eurostat():
     cells = pd.read_csv(path, sep="\t", index_col=0, dtype=str).stack()
     raw = pd.to_numeric(cells.str.extract(r"([\d.]+)")[0]).dropna()
     ours = jd.read(path, kind="active").to_frame()
-    assert ours.value.tolist() == raw.tolist() and ours.time.tolist() == [int(year) for _, year in raw.index]
+    assert ours.value.tolist() == raw.tolist()
+    assert ours.time.tolist() == [int(year) for _, year in raw.index]
     assert ours.series.tolist() == [" / ".join(key.split(",")[2:]) for key, _ in raw.index]
 
 
 def test_google_trends():
     path = reference("google_trends.csv", "exports")
-    raw, ours = pd.read_csv(path, skiprows=2, dtype=str), jd.read(path, kind="active").to_frame()
+    raw = pd.read_csv(path, skiprows=2, dtype=str)
+    ours = jd.read(path, kind="active").to_frame()
     assert ours.value.tolist() == raw.iloc[:, 1].replace("<1", "0.5").astype(float).tolist()
     assert ours.time.dt.strftime("%Y-%m").tolist() == raw.Month.tolist()
 

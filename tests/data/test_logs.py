@@ -18,7 +18,8 @@ def events(count=30_000):
 
 def test_the_faults_logs():
     signups = jd.read(INPUTS / "signup_log.csv", count=True, every="month")
-    assert signups.values.ravel().tolist() == [1, 1, 5, 1, 5, 9, 7, 4, 5, 0, 1, 1] and signups.kind == "new"
+    assert signups.values.ravel().tolist() == [1, 1, 5, 1, 5, 9, 7, 4, 5, 0, 1, 1]
+    assert signups.kind == "new"
     assert signups.to_frame().time[0] == pd.Timestamp("2022-01-01")
     assert jd.read(INPUTS / "order_log.csv", every="day", kind="new").values.ravel().tolist() == list(
         range(4, 24, 2)

@@ -32,7 +32,8 @@ def test_forecasts_continue_the_calendar(frequency, unit):
 )
 def test_the_kind_comes_from_the_header_and_is_stated(header, kind):
     data = jd.read(FRAME.rename(columns={"users": header}))
-    assert data.kind == kind and any(kind in note for note in data.notes)
+    assert data.kind == kind
+    assert any(kind in note for note in data.notes)
 
 
 @pytest.mark.parametrize(
@@ -59,4 +60,6 @@ def test_the_callers_frame_is_left_alone():
 @pytest.mark.parametrize("name", jd.datasets.names())
 def test_bundled_sets_carry_their_source(name):
     data = jd.datasets.load(name)
-    assert data.source and data.unit and len(data.to_frame()) >= 10
+    assert data.source
+    assert data.unit
+    assert len(data.to_frame()) >= 10

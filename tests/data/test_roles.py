@@ -22,10 +22,12 @@ def lines(header, *columns, sep=","):
 
 def test_the_evenly_spaced_column_is_the_time(read):
     data = jd.read(INPUTS / "value_column_first.csv", kind="active")
-    assert data.times[0].tolist() == list(range(12)) and data.values[0, 0, -1] == 230.1
+    assert data.times[0].tolist() == list(range(12))
+    assert data.values[0, 0, -1] == 230.1
     for times in (range(0, 40, 5), range(2001, 2009)):
         data = read(lines("a,b", USERS, times), kind="active")
-        assert data.times[0].tolist() == list(times) and data.values[0, 0].tolist() == USERS
+        assert data.times[0].tolist() == list(times)
+        assert data.values[0, 0].tolist() == USERS
 
 
 @pytest.mark.parametrize(
@@ -34,7 +36,8 @@ def test_the_evenly_spaced_column_is_the_time(read):
 def test_an_unnamed_index_of_years_is_the_time(index):
     frame = pd.DataFrame({"Kenya": USERS, "Uganda": np.sqrt(USERS)}, index)
     data = jd.read(frame, kind="active")
-    assert list(data.names) == ["Kenya", "Uganda"] and data.times[0].tolist() == list(index)
+    assert list(data.names) == ["Kenya", "Uganda"]
+    assert data.times[0].tolist() == list(index)
     assert jd.read(frame, kind="active", value="Uganda").times[0].tolist() == list(index)
 
 
@@ -54,11 +57,9 @@ def test_years_are_joined_with_their_months_or_quarters():
         assert (times[0], len(times), values[:2], values[-1]) == ("Apr 2021", 36, [73, 90], 8102)
     for time in (None, ["Año", "Trimestre"]):
         data = jd.read(INPUTS / "year_quarter_spanish.csv", time=time)
-        assert (
-            data.unit == "quarter"
-            and times_and_values(data)[0][0] == "Jan 2019"
-            and data.values[0, 0, -1] == 7450
-        )
+        assert data.unit == "quarter"
+        assert times_and_values(data)[0][0] == "Jan 2019"
+        assert data.values[0, 0, -1] == 7450
 
 
 @pytest.mark.parametrize(
@@ -96,7 +97,8 @@ def test_three_parts_and_a_time_of_day(read):
         == "2020-02-29"
     )
     data = read("d,clock,users|2020-02-28,23:00,1|2020-02-29,00:00,2|2020-02-29,01:00,4", time=["d", "clock"])
-    assert data.unit == "hour" and data.steps[0] == pytest.approx(1)
+    assert data.unit == "hour"
+    assert data.steps[0] == pytest.approx(1)
     with pytest.raises(jd.JaxdiffError, match="Cannot make a date"):
         read("a,b,users|x,y,1|z,w,2", time=["a", "b"])
 
@@ -118,7 +120,8 @@ def test_fiscal_years_with_months_are_not_taken_for_calendar_ones(read):
 )
 def test_ids_constants_and_coordinates_are_not_series(read, header, cells):
     data = read(lines(f"year,{header},Kenya", range(2001, 2009), cells, USERS), kind="active")
-    assert list(data.names) == ["Kenya"] and any(header in note for note in data.notes)
+    assert list(data.names) == ["Kenya"]
+    assert any(header in note for note in data.notes)
 
 
 def test_a_log_of_ids_and_flags_is_refused_with_the_way_to_count_it(read):
@@ -132,12 +135,11 @@ def test_a_log_of_ids_and_flags_is_refused_with_the_way_to_count_it(read):
 
 def test_a_cap_column_is_the_cap(read, tmp_path):
     data = jd.read(INPUTS / "ds_y_cap.csv", kind="active")
-    assert list(data.names) == ["y"] and jd.forecast(data, 60).to_frame().hi_95.max() == 9500
+    assert list(data.names) == ["y"]
+    assert jd.forecast(data, 60).to_frame().hi_95.max() == 9500
     rising = read(lines("ds,y,cap", range(2001, 2011), [*USERS, "", ""], range(120, 170, 5)), kind="active")
-    assert (
-        jd.forecast(rising, 3).to_frame().hi_95.tolist() <= [160, 165, 165]
-        and jd.forecast(rising).outlook.ceiling_hi.item() == 165
-    )
+    assert jd.forecast(rising, 3).to_frame().hi_95.tolist() <= [160, 165, 165]
+    assert jd.forecast(rising).outlook.ceiling_hi.item() == 165
     rows = lines(
         "name,ds,y,Cap", ["a"] * 8 + ["b"] * 8, [*range(2001, 2009)] * 2, USERS * 2, [130] * 8 + [140] * 8
     )
@@ -147,7 +149,8 @@ def test_a_cap_column_is_the_cap(read, tmp_path):
 
 def test_the_kind_needs_the_header_and_the_values_to_agree(read):
     outlook = jd.forecast(jd.read(INPUTS / "percent_adoptions.csv")).outlook.iloc[0]
-    assert outlook.ceiling == pytest.approx(92.6, rel=0.03) and abs(outlook.peak - 2006) <= 1
+    assert outlook.ceiling == pytest.approx(92.6, rel=0.03)
+    assert abs(outlook.peak - 2006) <= 1
     assert jd.read(INPUTS / "total_revenue.csv").kind == "new"
     years = range(2001, 2009)
     assert read(lines("year,share of new cars", years, np.divide(USERS[::-1], 2))).kind == "active"
@@ -175,16 +178,16 @@ def test_years_among_dates(read):
         [str(year) for year in range(2014, 2021)],
         [1150, 1900, 2800, 3650, 4300, 4720, 4950],
     )
-    assert whole.values[0, 0, :4].tolist() == [140, 310, 620, 1150] and whole.steps[0] == 1
+    assert whole.values[0, 0, :4].tolist() == [140, 310, 620, 1150]
+    assert whole.steps[0] == 1
     assert read("date,users|2011,1|2012,2|2013-12-31,3|2014-12-31,4").to_frame().time[0] == pd.Timestamp(
         "2011-12-31"
     )
     mixed = "date,sales|2010,50|2011,100|2012,200|2013Q1,60|2013Q2,70|2013Q3,80"
     with pytest.raises(jd.JaxdiffError, match="--start 2013-01-01 or --end 2012"):
         read(mixed)
-    assert read(mixed, start="2013-01-01").unit == "quarter" and read(
-        mixed, end=2012
-    ).values.ravel().tolist() == [50, 100, 200]
+    assert read(mixed, start="2013-01-01").unit == "quarter"
+    assert read(mixed, end=2012).values.ravel().tolist() == [50, 100, 200]
 
 
 @pytest.mark.parametrize(
@@ -198,17 +201,19 @@ def test_years_among_dates(read):
 def test_periods_without_a_calendar(read, labels, unit):
     for time in (None, "Month"):
         data = jd.read(INPUTS / "relative_year_month.csv", time=time, kind="new")
-        assert data.times[0].tolist() == list(range(1, 25)) and data.unit == "month"
+        assert data.times[0].tolist() == list(range(1, 25))
+        assert data.unit == "month"
     data = read(lines("period,users", labels, USERS))
-    assert data.unit == unit and (np.diff(data.times) == 1).all() and data.values.ravel().tolist() == USERS
+    assert data.unit == unit
+    assert (np.diff(data.times) == 1).all()
+    assert data.values.ravel().tolist() == USERS
 
 
 def test_blank_names(read):
     for value in (None, "value"):
         data = jd.read(INPUTS / "wide_blank_province.csv", value=value, kind="cumulative")
-        assert list(data.names) == ["Arland", "North / Borvia", "South / Borvia", "Corsa"] and data.values[
-            :, 0, 0
-        ].tolist() == [2, 4, 6, 10]
+        assert list(data.names) == ["Arland", "North / Borvia", "South / Borvia", "Corsa"]
+        assert data.values[:, 0, 0].tolist() == [2, 4, 6, 10]
     long = "state,country,year,users|,A,2001,1|,A,2002,2|N,B,2001,3|N,B,2002,4|S,B,2001,5|S,B,2002,6"
     assert list(read(long).names) == ["A", "N / B", "S / B"]
     with pytest.warns(jd.JaxdiffWarning, match="no name in 'country'") as caught:
@@ -247,8 +252,6 @@ def test_duplicates_name_the_columns_and_values_that_would_settle_them(tmp_path,
     command = ["forecast", str(tmp_path / "long.csv"), "--by", "country", "--kind", "active"]
     assert main(command) == 2
     error = capsys.readouterr().err
-    assert (
-        "'mode' (Cars and Buses): keep one with --where 'mode=Cars'" in error
-        and "'parameter' (stock and sales)" in error
-    )
+    assert "'mode' (Cars and Buses): keep one with --where 'mode=Cars'" in error
+    assert "'parameter' (stock and sales)" in error
     assert main([*command, "--where", "mode=Cars", "--where", "parameter=stock"]) == 0

@@ -49,7 +49,8 @@ def test_a_linear_field_gives_statsmodels_exact_filter_at_uneven_times():
     last, steps = filtered(problem, [2.0], [1.5], pace=0.4, noise=0.7)
 
     # Van Loan's exact discretisation of each gap.
-    field, noise = np.array([[-0.3, 1], [0, 0]]), np.diag([0, 0.4**2])
+    field = np.array([[-0.3, 1], [0, 0]])
+    noise = np.diag([0, 0.4**2])
     blocks = [
         expm(np.block([[-field, noise], [0 * field, field.T]]) * gap)
         for gap in np.diff([0, *times, 999])[:-1]
@@ -62,7 +63,8 @@ def test_a_linear_field_gives_statsmodels_exact_filter_at_uneven_times():
         np.roll(each, -1, 0).transpose(1, 2, 0) for each in (moves, shocks)
     )
     exact.initialize_known(moves[0] @ [0, 2], moves[0] @ np.diag([0, 1.5**2]) @ moves[0].T + shocks[0])
-    expected, stretch = exact.filter(), LINEAR * values.max()
+    expected = exact.filter()
+    stretch = LINEAR * values.max()
 
     np.testing.assert_allclose(steps.predicted[:25, 0], expected.forecasts[0], rtol=1e-6)
     np.testing.assert_allclose(
@@ -76,11 +78,13 @@ def test_a_linear_field_gives_statsmodels_exact_filter_at_uneven_times():
 def test_zero_drift_gives_the_plain_model_and_its_likelihood(kind):
     totals = noisy_totals(1)[0]
     data = series(totals if kind == "active" else np.diff(totals, prepend=0), kind, launch=0)
-    plain, problem = jd.fit(jd.Bass(), data), pose(jd.Bass(), data)
+    plain = jd.fit(jd.Bass(), data)
+    problem = pose(jd.Bass(), data)
     z = problem.spec.unconstrain(plain._inference.estimate.values, problem.rows.offset, problem.rows.unit)[0]
     _, steps = filtered(problem, z, np.zeros(3), noise=plain.stats.rmse.item())
     np.testing.assert_allclose(steps.predicted[:20, 0], plain.fitted.fitted, rtol=1e-6)
-    error, variance = steps.error[:20], steps.variance[:20]
+    error = steps.error[:20]
+    variance = steps.variance[:20]
     loglik = (
         -(np.log(2 * np.pi * variance * (LINEAR * problem.rows.scale.item()) ** 2) + error**2 / variance) / 2
     )
@@ -105,4 +109,5 @@ def test_a_larger_market_opens_room_and_leaves_the_users_as_they_were(model, sta
         levels = system.levels(5.0, before)
         after = jax.jit(lambda: system.with_levels(5.0, before.at[len(state)].add(0.4), levels))()
         np.testing.assert_allclose(system.levels(5.0, after), levels, rtol=1e-5)
-        assert after[0] < before[0] and after[len(state)] == before[len(state)] + 0.4
+        assert after[0] < before[0]
+        assert after[len(state)] == before[len(state)] + 0.4

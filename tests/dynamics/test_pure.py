@@ -39,7 +39,8 @@ def test_uneven_unsorted_times_match_scipy():
 
 
 def test_the_log_likelihood_matches_scipy():
-    sales, t = noisy_sales(), np.arange(25.0)
+    sales = noisy_sales()
+    t = np.arange(25.0)
     found = jd.log_likelihood(jd.Bass(), PARAMS, t[1:], sales, kind="new", on="increments", dispersion=0.3)
     assert float(found) == pytest.approx(stats.norm.logpdf(sales, np.diff(bass(t)), 0.3).sum(), rel=1e-4)
 

@@ -17,7 +17,8 @@ def fit():
 def test_with_independent_errors_each_scheme_agrees_with_asymptotics(fit, scheme):
     boot = jd.bootstrap(fit, 1000, scheme=scheme)
     np.testing.assert_allclose(boot.summary().se, fit.summary().se, rtol=0.5)
-    assert boot.stats.failed.item() == 0 and boot.params.equals(fit.params)
+    assert boot.stats.failed.item() == 0
+    assert boot.params.equals(fit.params)
 
 
 def test_the_default_allows_for_correlated_errors():
@@ -28,7 +29,8 @@ def test_the_default_allows_for_correlated_errors():
         jd.bootstrap(fit, 100, scheme=each).summary().se.xs("m", level=1).mean()
         for each in (None, "residual")
     )
-    assert naive < 0.5 * actual and 0.7 * actual < default < 1.4 * actual
+    assert naive < 0.5 * actual
+    assert 0.7 * actual < default < 1.4 * actual
 
 
 def test_the_seed_decides_the_draws(fit):
@@ -50,7 +52,8 @@ def test_failed_replicates_are_counted(fit, monkeypatch):
     monkeypatch.setattr(bootstrap, "minimise", fails_sometimes)
     with pytest.warns(jd.JaxdiffWarning, match="replicates failed"):
         boot = jd.bootstrap(fit, 50)
-    assert boot.stats.failed.item() == 5 and "5 of 50" in boot.stats.message.item()
+    assert boot.stats.failed.item() == 5
+    assert "5 of 50" in boot.stats.message.item()
     assert boot.forecast(2).to_frame().notna().all(axis=None)
 
 
@@ -64,7 +67,8 @@ def test_bad_options(fit, options, message):
 
 
 def test_the_profile_matches_scipy(fit):
-    sales, table = noisy_sales(30), jd.profile(fit, "m", [95, 100, 104])
+    sales = noisy_sales(30)
+    table = jd.profile(fit, "m", [95, 100, 104])
     for m, deviance in zip(table.value, table.deviance):
         cost = least_squares(lambda x, m=m: np.diff(bass(np.arange(31), m, *x)) - sales, [0.01, 0.3]).cost
         assert deviance == pytest.approx(30 * np.log(2 * cost / fit.stats.sse.item()), abs=1e-4)
@@ -74,9 +78,11 @@ def test_the_profile_matches_scipy(fit):
 
 
 def test_an_asymptotic_fit_warns_of_correlated_errors():
-    t, noise = np.arange(1, 61), np.random.default_rng(0).standard_normal((2, 50, 60))
+    t = np.arange(1, 61)
+    noise = np.random.default_rng(0).standard_normal((2, 50, 60))
     errors = np.concatenate([noise[0], lfilter([1], [1, -0.9], noise[1])])
     fit = jd.fit(jd.Bass(), panel(bass(t, 100, 0.01, 0.12) + 0.2 * errors, "active", launch=0))
     independent, correlated = fit.stats.message.str.contains("too narrow").to_numpy().reshape(2, -1)
-    assert independent.mean() < 0.1 and correlated.mean() > 0.9
+    assert independent.mean() < 0.1
+    assert correlated.mean() > 0.9
     assert not jd.bootstrap(fit, 5).stats.message.str.contains("too narrow").any()

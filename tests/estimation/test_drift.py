@@ -17,10 +17,13 @@ WOBBLE = np.random.default_rng(0).lognormal(0, 0.005, 30)
 
 def wandering(count, size=0.1, pace=0.1, points=30, seed=0, growth=0.0):
     """Bass users whose m and q are random walks, by small Euler steps; and m at each time."""
-    rng, parts = np.random.default_rng(seed), 40
+    rng = np.random.default_rng(seed)
+    parts = 40
     walks = rng.standard_normal((2, points * parts, count)).cumsum(axis=1) / np.sqrt(parts)
     trend = growth * np.arange(1, points * parts + 1)[:, None] / parts
-    m, q, users = 100 * np.exp(trend + size * walks[0]), 0.35 * np.exp(pace * walks[1]), [np.zeros(count)]
+    m = 100 * np.exp(trend + size * walks[0])
+    q = 0.35 * np.exp(pace * walks[1])
+    users = [np.zeros(count)]
     for m_now, q_now in zip(m, q):
         users.append(users[-1] + (0.01 + q_now * users[-1] / m_now) * (m_now - users[-1]) / parts)
     return np.array(users[parts::parts]).T * rng.lognormal(0, 0.005, (count, points)), m[parts - 1 :: parts].T
@@ -64,7 +67,8 @@ def test_a_ceiling_that_doubles_is_followed():
     fit = jd.fit(jd.Bass(), series(users, "active"), drift=True)
     ceiling = fit.history().query("parameter == 'm'").set_index("time").estimate
     np.testing.assert_allclose(ceiling[[14, 30]], [100, 200], rtol=0.08)
-    assert fit.params.m.item() == pytest.approx(ceiling[30], rel=0.02) and fit.drifting == ("m", "p", "q")
+    assert fit.params.m.item() == pytest.approx(ceiling[30], rel=0.02)
+    assert fit.drifting == ("m", "p", "q")
 
 
 @pytest.mark.parametrize("factor", [0.3, 3])
@@ -77,29 +81,32 @@ def test_one_outlier_or_break_does_not_wreck_it(factor, lasting):
 
 @pytest.mark.parametrize("kind", ["new", "cumulative", "active"])
 def test_every_kind_of_data_with_gaps(kind):
-    sales, kept = noisy_sales(22, 0.05), np.delete(np.arange(17), [4, 9, 10])
+    sales = noisy_sales(22, 0.05)
+    kept = np.delete(np.arange(17), [4, 9, 10])
     values = sales if kind == "new" else sales.cumsum()
     # This market has one size. A drifting size is expected to grow, which the next test is about.
     fit = jd.fit(jd.Bass(), series(values[kept], kind, kept + 1), drift=["p", "q"])
     future = fit.forecast(5).to_frame()
-    assert (
-        (np.diff(future[ORDER]) >= 0).all()
-        and (future.lo_95 <= values[17:]).all()
-        and (values[17:] <= future.hi_95).all()
-    )
+    assert (np.diff(future[ORDER]) >= 0).all()
+    assert (future.lo_95 <= values[17:]).all()
+    assert (values[17:] <= future.hi_95).all()
     np.testing.assert_allclose(future.forecast, values[17:], rtol=0.3 if kind == "new" else 0.03)
     assert kind != "cumulative" or (future.lo_95 >= values[16]).all()
     found = fit.milestones().droplevel(0).estimate
-    assert found.ceiling == pytest.approx(100, rel=0.15) and found.peak_time == pytest.approx(11, abs=1.6)
+    assert found.ceiling == pytest.approx(100, rel=0.15)
+    assert found.peak_time == pytest.approx(11, abs=1.6)
     assert np.isnan(found.active_peak)
 
 
 def test_a_drifting_size_leans_upwards_but_its_intervals_hold_a_fixed_market():
     users = noisy_sales(22, 0.05).cumsum()
     fit = jd.fit(jd.Bass(), series(users[:17], "active"), drift=True)
-    future, ceiling = fit.forecast(5).to_frame(), fit.milestones().droplevel(0).loc["ceiling"]
-    assert (future.lo_95 <= users[17:]).all() and (users[17:] <= future.hi_95).all()
-    assert ceiling.lo < 100 < ceiling.estimate and fit.params.m.item() == pytest.approx(100, rel=0.05)
+    future = fit.forecast(5).to_frame()
+    ceiling = fit.milestones().droplevel(0).loc["ceiling"]
+    assert (future.lo_95 <= users[17:]).all()
+    assert (users[17:] <= future.hi_95).all()
+    assert ceiling.lo < 100 < ceiling.estimate
+    assert fit.params.m.item() == pytest.approx(100, rel=0.05)
 
 
 def test_units_origin_neighbours_and_horizon_do_not_matter(fit):
@@ -114,14 +121,16 @@ def test_chances_and_milestones_include_the_drift(fit):
     target = max(first.hi_80, 1.001 * fit.data.values.max())
     chance = fit.probability(target, by=31).item()
     assert chance == pytest.approx(0.1, abs=0.002) if target == first.hi_80 else chance < 0.1
-    ceiling, now = fit.milestones().xs("ceiling", level=1).iloc[0], fit.summary().xs("m", level=1).iloc[0]
+    ceiling = fit.milestones().xs("ceiling", level=1).iloc[0]
+    now = fit.summary().xs("m", level=1).iloc[0]
     assert ceiling.hi / ceiling.lo > 1.5 * now.hi / now.lo
 
 
 def test_sampling_agrees_with_the_fit_and_mixes(fit):
     with warnings.catch_warnings(action="error"):
         posterior = jd.sample(jd.Bass(), fit.data, drift=True)
-    assert posterior.method == "bayes" and posterior.summary().r_hat.max() < 1.01
+    assert posterior.method == "bayes"
+    assert posterior.summary().r_hat.max() < 1.01
     np.testing.assert_allclose(*(each.forecast(3).to_frame()[ORDER] for each in (posterior, fit)), rtol=0.06)
     assert "volatility_size" in posterior.to_arviz().posterior
 
@@ -151,9 +160,8 @@ def test_a_diverging_filter_gets_a_status_and_spares_the_others():
 
     users = noisy_totals(1, 30)[0]
     fit = jd.fit(Fragile(), panel({"short": users[:20], "long": users, "empty": 0 * users}), drift=True)
-    assert (
-        fit.status.tolist()[1:] == ["not_converged", "unusable"] and "diverged" in fit.stats.message["long"]
-    )
+    assert fit.status.tolist()[1:] == ["not_converged", "unusable"]
+    assert "diverged" in fit.stats.message["long"]
     with pytest.warns(jd.JaxdiffWarning, match="No forecast for long and empty"):
         assert np.isfinite(fit.forecast(2).to_frame()[ORDER]).all(axis=None)
 

@@ -24,7 +24,8 @@ def test_estimates_errors_and_statistics_match_scipy():
     np.testing.assert_allclose(
         fit.summary()[["estimate", "se"]].T, [best, covariance.diagonal() ** 0.5], rtol=1e-4
     )
-    errors, row = SALES - np.diff(bass(T, *best)), fit.stats.iloc[0]
+    errors = SALES - np.diff(bass(T, *best))
+    row = fit.stats.iloc[0]
     loglik = stats.norm.logpdf(errors, scale=np.sqrt(np.mean(errors**2))).sum()
     expected = [
         24,
@@ -37,7 +38,8 @@ def test_estimates_errors_and_statistics_match_scipy():
     np.testing.assert_allclose(
         row[["n", "sse", "loglik", "aic", "bic", "mape"]].astype(float), expected, rtol=1e-4
     )
-    assert not jax.config.jax_enable_x64 and fit.params.m.dtype == np.float64
+    assert not jax.config.jax_enable_x64
+    assert fit.params.m.dtype == np.float64
 
 
 @settings(max_examples=40)
@@ -85,7 +87,8 @@ def test_each_noise_maximises_scipys_likelihood(noise, log_density):
     np.testing.assert_allclose(fit.params.iloc[0], np.exp(best.x[:3]), rtol=1e-3)
     assert fit.stats.loglik.item() == pytest.approx(-best.fun, abs=1e-4)
     future = fit.forecast(3).to_frame()
-    assert (future.lo_95 >= 0).all() and (future.hi_95 > future.hi_80).all()
+    assert (future.lo_95 >= 0).all()
+    assert (future.hi_95 > future.hi_80).all()
 
 
 @pytest.mark.parametrize(
@@ -128,22 +131,22 @@ def test_a_noise_free_logistic():
     t = np.arange(1, 47, 5)
     fit = jd.fit(jd.Logistic(), series(0.7 / (1 + 69 * np.exp(-0.3 * t)), times=t, launch=0))
     np.testing.assert_allclose(fit.params.iloc[0], [0.7, 0.3, np.log(69) / 0.3], rtol=1e-6)
-    assert fit.status.item() == "ok" and fit.summary().notna().all(axis=None)
+    assert fit.status.item() == "ok"
+    assert fit.summary().notna().all(axis=None)
 
 
 def test_a_left_tail_does_not_identify_the_ceiling():
     values = bass(np.arange(1, 16), 100, 1e-4, 0.35) + 0.05 * np.random.default_rng(5).standard_normal(15)
     row = jd.fit(jd.Bass(), series(values, launch=0)).stats.iloc[0]
-    assert (
-        (values < 0).any()
-        and row.status == "weakly_identified"
-        and "ceiling is not identified" in row.message
-    )
+    assert (values < 0).any()
+    assert row.status == "weakly_identified"
+    assert "ceiling is not identified" in row.message
 
 
 def test_awkward_sales_are_fitted_as_they_are():
     spiky = jd.fit(jd.Bass(), series([0, 0, 90.5, 12, 0, 9.25, 7, 0, 4, 3], "new"))
-    assert spiky.params.q.item() >= 0 and spiky.stats.n.item() == 8
+    assert spiky.params.q.item() >= 0
+    assert spiky.stats.n.item() == 8
 
 
 @pytest.mark.parametrize(
@@ -194,17 +197,20 @@ def test_a_field_that_cannot_be_solved_is_reported():
             return 1 + state**2
 
     row = jd.fit(Explosive(), series(bass(T[1:]))).stats.iloc[0]
-    assert row.status == "not_converged" and "could not be solved" in row.message
+    assert row.status == "not_converged"
+    assert "could not be solved" in row.message
 
 
 @pytest.mark.slow
 def test_every_country_fits_as_well_as_twenty_scipy_starts():
-    fit, rng, excess = jd.fit(jd.Bass(), jd.read(reference("mobile.csv"))), np.random.default_rng(0), {}
-    assert (
-        fit.params[fit.status != "unusable"].notna().all(axis=None) and (fit.status == "unusable").sum() <= 2
-    )
+    fit = jd.fit(jd.Bass(), jd.read(reference("mobile.csv")))
+    rng = np.random.default_rng(0)
+    excess = {}
+    assert fit.params[fit.status != "unusable"].notna().all(axis=None)
+    assert (fit.status == "unusable").sum() <= 2
     for name, rows in fit.fitted.groupby("series"):
-        t, y = (rows.time - rows.time.iloc[0] + 1).to_numpy(), rows.observed.to_numpy()
+        t = (rows.time - rows.time.iloc[0] + 1).to_numpy()
+        y = rows.observed.to_numpy()
         starts = rng.uniform([np.log(y.max()), -10, -3], [np.log(4 * y.max()), -2, 0.5], (20, 3))
         with warnings.catch_warnings(action="ignore"):
             costs = [
@@ -217,7 +223,8 @@ def test_every_country_fits_as_well_as_twenty_scipy_starts():
 
 def test_a_size_that_runs_away_is_called_no_estimate():
     fit = jd.fit(jd.Bass(), series(np.exp(0.02 * np.arange(1, 21) ** 2), "new"))
-    assert fit.params.m.item() > 1e7 and "no estimate" in fit.stats.message.item()
+    assert fit.params.m.item() > 1e7
+    assert "no estimate" in fit.stats.message.item()
 
 
 def test_a_size_that_runs_away_is_warned_of_and_priors_keep_it_finite():

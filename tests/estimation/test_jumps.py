@@ -27,7 +27,8 @@ def around(*centres):
 
 
 def draws_of(far_shares, scouted, draws=1500):
-    rng, targets = np.random.default_rng(0), Targets(bent_and_round, None, (), np.array(far_shares))
+    rng = np.random.default_rng(0)
+    targets = Targets(bent_and_round, None, (), np.array(far_shares))
     far = schedule.explore(targets, around(*[(-12, -12)] * len(far_shares)), rng)
     elsewhere = [own if wanted else own[:0] for own, wanted in zip(far, scouted)]
     start = around(*[(0, 0)] * len(far_shares))
@@ -59,7 +60,8 @@ def test_a_poor_mixture_leaves_the_posterior_unchanged(monkeypatch):
 
 
 def test_a_mixture_has_the_density_that_it_draws_from():
-    weights, centres = np.array([0.3, 0.7]), np.array([[0.0, 1.0], [4.0, -2.0]])
+    weights = np.array([0.3, 0.7])
+    centres = np.array([[0.0, 1.0], [4.0, -2.0]])
     shapes = np.array([[[1.0, 0.8], [0.8, 2.0]], [[0.3, -0.1], [-0.1, 0.5]]])
     mixture = Mixture.of(weights, centres, shapes)
     points = mixture.draw(np.random.default_rng(0), 20_000)

@@ -30,4 +30,5 @@ def test_an_analogy_carries_speed_over_and_is_updated_by_data():
     assert jd.analogy(earlier, unit="month").settings["q"].hi == pytest.approx(q.hi / 12)
     before = jd.prelaunch(model, kind="new").summary().iloc[0]
     after = jd.sample(model, series(noisy_sales(5, m=1000, q=0.37), "new")).summary().iloc[0]
-    assert after.lo < 1000 < after.hi and after.hi / after.lo < 0.5 * before.hi / before.lo
+    assert after.lo < 1000 < after.hi
+    assert after.hi / after.lo < 0.5 * before.hi / before.lo

@@ -10,8 +10,10 @@ def test_a_recovery_study_is_calibrated(relative):
     table = jd.recovery(
         jd.Services(m=1), grid, np.arange(1, 26), noise=[0, 0.02], relative=relative, replicates=60
     )
-    assert table.loc[0].bias.abs().max() < 1e-4 and not table.failed.any()
-    assert table.loc[0.02].rejected.between(2, 8).all() and (table.runs == 480).all()
+    assert table.loc[0].bias.abs().max() < 1e-4
+    assert not table.failed.any()
+    assert table.loc[0.02].rejected.between(2, 8).all()
+    assert (table.runs == 480).all()
 
 
 def test_a_recovery_study_can_fit_another_model():
@@ -27,4 +29,5 @@ def test_a_recovery_study_can_fit_another_model():
         )
         for case in cases
     ]
-    assert found[0].bias.abs().max() < 0.01 and found[1].bias.abs().max() > 10
+    assert found[0].bias.abs().max() < 0.01
+    assert found[1].bias.abs().max() > 10

@@ -8,7 +8,8 @@ import statsmodels.api as sm
 import jaxdiff as jd
 from tests.helpers import series
 
-TV, M = jd.datasets.load("televisions"), 100_533_363
+TV = jd.datasets.load("televisions")
+M = 100_533_363
 SALES = TV.to_frame().value.to_numpy()
 BEFORE = SALES.cumsum() - SALES
 CLOGLOG = sm.families.Binomial(sm.families.links.CLogLog())

@@ -43,7 +43,8 @@ def test_a_posterior_with_two_optima_converges_to_one_answer():
     fits = [jd.sample(jd.GuseoGuidolin(), jd.datasets.load("facebook"), seed=seed) for seed in (0, 1)]
     # Either of its two Bass curves can be the faster one.
     shares = [(fit.draws.qc > fit.draws.qs).mean() for fit in fits]
-    assert all(map(healthy, fits)) and 0.02 < shares[0] < 0.98
+    assert all(map(healthy, fits))
+    assert 0.02 < shares[0] < 0.98
     assert shares[0] == pytest.approx(shares[1], abs=0.04)
 
 
@@ -88,7 +89,8 @@ def test_against_a_grid_posterior():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxdiff.JaxdiffWarning")
 def test_simulation_based_calibration():
-    rng, count = np.random.default_rng(0), 400
+    rng = np.random.default_rng(0)
+    count = 400
     ranges = {"m": (60, 160), "p": (0.005, 0.03), "q": (0.2, 0.5), "noise": (0.2, 0.8)}
     truth = {
         name: np.exp(rng.normal(np.log(ends).mean(), np.diff(np.log(ends)) / 3.2897, count))
@@ -111,8 +113,10 @@ def test_simulation_based_calibration():
 def test_other_noise_agrees_with_maximum_likelihood(noise):
     rng = np.random.default_rng(0)
     data = series(rng.poisson(np.diff(bass(np.arange(25), 5000)) * rng.gamma(50, 1 / 50, 24)), "new")
-    posterior, best = jd.sample(jd.Bass(), data, noise=noise), jd.fit(jd.Bass(), data, noise=noise).summary()
-    assert healthy(posterior) and ((posterior.summary().estimate - best.estimate).abs() < 0.6 * best.se).all()
+    posterior = jd.sample(jd.Bass(), data, noise=noise)
+    best = jd.fit(jd.Bass(), data, noise=noise).summary()
+    assert healthy(posterior)
+    assert ((posterior.summary().estimate - best.estimate).abs() < 0.6 * best.se).all()
 
 
 @pytest.mark.slow
@@ -123,7 +127,8 @@ def test_every_kind_of_model_can_be_sampled(name):
     frame = case.frame()
     frame[["adopters", "active"]] *= 1 + 0.003 * np.random.default_rng(0).standard_normal((len(frame), 1))
     fit = jd.sample(case.model, case.read(frame), draws=200, chains=2, on="levels")
-    assert fit.stats.r2.min() > 0.999 and fit.params.m.iloc[0] == pytest.approx(100, rel=0.1)
+    assert fit.stats.r2.min() > 0.999
+    assert fit.params.m.iloc[0] == pytest.approx(100, rel=0.1)
 
 
 def test_bad_chains_are_reported_in_words():
@@ -135,7 +140,8 @@ def test_bad_chains_are_reported_in_words():
 def test_arviz_agrees_about_diagnostics_and_can_compare(televisions):
     import arviz
 
-    trace, ours = televisions.to_arviz(), televisions.summary().droplevel(0)
+    trace = televisions.to_arviz()
+    ours = televisions.summary().droplevel(0)
     for name in "mpq":
         draws = televisions.draws[name].to_numpy().reshape(4, -1)
         assert ours.ess[name] == pytest.approx(float(arviz.ess(draws)), rel=0.1)
@@ -149,7 +155,8 @@ def test_arviz_agrees_about_diagnostics_and_can_compare(televisions):
 def test_the_public_numpyro_model_has_the_documented_density():
     sales = noisy_sales()
     model = jd.numpyro_model(jd.Bass(), series(sales, "new"))
-    z, top = np.array([0.1, -1.5, 2.0]), sales.sum()
+    z = np.array([0.1, -1.5, 2.0])
+    top = sales.sum()
     with jax.enable_x64(True):
         found, trace = log_density(model, (), {}, {"z": z[None], "dispersion": np.array([0.04])})
     m, p, q = (trace[name]["value"].item() for name in "mpq")
@@ -170,7 +177,8 @@ def test_a_young_market_borrows_from_mature_ones():
         jd.sample(jd.Bass(), data, pool=pool, draws=300, chains=2).summary().loc["young", "q"]
         for pool in (True, False)
     )
-    assert pooled.lo < 0.52 < pooled.hi and pooled.hi - pooled.lo < 0.5 * (separate.hi - separate.lo)
+    assert pooled.lo < 0.52 < pooled.hi
+    assert pooled.hi - pooled.lo < 0.5 * (separate.hi - separate.lo)
 
 
 @pytest.mark.slow

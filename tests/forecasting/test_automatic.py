@@ -21,7 +21,9 @@ def test_any_series_gets_a_sound_forecast(values, kind, unit):
     values = np.array([1.0, *values])
     values = values.cumsum() if kind == "cumulative" else values
     table = jd.forecast(series(values, kind, unit=unit), 9).to_frame()[ORDER].to_numpy()
-    assert np.isfinite(table).all() and (table >= 0).all() and (np.diff(table) >= 0).all()
+    assert np.isfinite(table).all()
+    assert (table >= 0).all()
+    assert (np.diff(table) >= 0).all()
     if kind == "cumulative":
         assert (np.diff(table, axis=0, prepend=values[-1] * (1 - 1e-12)) >= 0).all()
 
@@ -51,7 +53,8 @@ def test_a_young_series_ends_near_the_ceiling_of_older_ones():
 
 
 def test_young_series_learn_from_older_ones():
-    rng, speeds = np.random.default_rng(0), np.linspace(0.5, 0.7, 5)
+    rng = np.random.default_rng(0)
+    speeds = np.linspace(0.5, 0.7, 5)
 
     def observed(points, q):
         return bass(T[:points], 100, 0.003, q) * rng.lognormal(0, 0.01, points)
@@ -69,7 +72,8 @@ def test_young_series_learn_from_older_ones():
 @pytest.mark.parametrize("kind", ["new", "active"])
 def test_a_series_that_has_just_reached_zero_is_not_certain_to_stay_there(kind):
     table = jd.forecast(series([1, 5, 9, 7, 3, 1, 0], kind), 5).to_frame()
-    assert (table.forecast < 0.5).all() and (table.hi_80 > 0.1).all()
+    assert (table.forecast < 0.5).all()
+    assert (table.hi_80 > 0.1).all()
 
 
 def test_a_decline_continues():
@@ -84,16 +88,21 @@ def test_ceiling_and_peak_or_that_the_data_cannot_tell(kind):
     sales = noisy_sales(18, 0.15)
     values = sales if kind == "new" else sales.cumsum()
     late, early = (jd.forecast(series(values[:count], kind)).outlook.iloc[0] for count in (18, 8))
-    assert late.ceiling_lo < 100 < late.ceiling_hi and late.ceiling == pytest.approx(100, rel=0.1)
+    assert late.ceiling_lo < 100 < late.ceiling_hi
+    assert late.ceiling == pytest.approx(100, rel=0.1)
     assert late.peak_lo <= 11.5 <= late.peak_hi
-    assert early.ceiling_lo < 100 < early.ceiling_hi and early.peak_lo <= 11.5 <= early.peak_hi
-    assert early.stage == "growing" and "very wide" in early.verdict and "very wide" not in late.verdict
+    assert early.ceiling_lo < 100 < early.ceiling_hi
+    assert early.peak_lo <= 11.5 <= early.peak_hi
+    assert early.stage == "growing"
+    assert "very wide" in early.verdict
+    assert "very wide" not in late.verdict
 
 
 def test_it_says_what_it_used_and_how_that_did():
     totals = noisy_totals(1)[0]
     models = jd.forecast(series(totals)).models.droplevel(0)
-    assert models.weight.sum() == pytest.approx(1) and {"learnt network", "damped trend"} <= set(models.index)
+    assert models.weight.sum() == pytest.approx(1)
+    assert {"learnt network", "damped trend"} <= set(models.index)
     scores = jd.backtest(["auto", "damped-trend"], series(totals), horizon=5, min_train=6).scores()
     np.testing.assert_allclose(models.mdape[["automatic", "naive trend"]], scores.mdape, rtol=0.05)
 
@@ -118,9 +127,8 @@ def test_seasons_beat_the_seasonal_baseline_on_iphone():
 def test_unusable_series_are_named_and_the_rest_are_forecast():
     with pytest.warns(jd.JaxdiffWarning, match="No forecast for short and zero"):
         result = jd.forecast(panel({"short": [0, 1, 2], "good": bass(T), "zero": [0, 0, 0]}), 2)
-    assert result.status.status.tolist() == ["unusable", "ok", "unusable"] and set(
-        result.to_frame().series
-    ) == {"good"}
+    assert result.status.status.tolist() == ["unusable", "ok", "unusable"]
+    assert set(result.to_frame().series) == {"good"}
     with pytest.raises(jd.JaxdiffError, match="too short"):
         jd.forecast(series([1, 2]))
 
@@ -146,7 +154,8 @@ def test_facebooks_later_users_lie_within_its_ceiling():
 
 def test_sales_that_halve_go_on_halving():
     sales = [300, 1100, 3600, 8200, 12800, 6400, 3200, 1600, 800, 400, 200, 100]
-    table, expected = jd.forecast(series(sales, "new")).to_frame(), 100 / 2.0 ** np.arange(1, 6)
+    table = jd.forecast(series(sales, "new")).to_frame()
+    expected = 100 / 2.0 ** np.arange(1, 6)
     np.testing.assert_allclose(table.forecast, expected, rtol=0.5)
     assert ((table.lo_80 < expected) & (expected < table.hi_80)).all()
 
@@ -154,11 +163,14 @@ def test_sales_that_halve_go_on_halving():
 def test_a_collapse_neither_vanishes_nor_rebounds():
     collapse = [310, 2700, 8800, 1050, 48]
     alone = jd.forecast(series(collapse, "new")).to_frame()
-    assert alone.lo_95[0] < 2 and alone.hi_95[0] > 10 and 1 < alone.forecast[0] < 20
+    assert alone.lo_95[0] < 2
+    assert alone.hi_95[0] > 10
+    assert 1 < alone.forecast[0] < 20
     assert not ((alone[ORDER] > 0) & (alone[ORDER] < 1e-6)).any(axis=None)
     makers = jd.read(INPUTS / "collapsed_brand_rebounds.csv", kind="new")
     pooled = jd.forecast(makers, 1).to_frame().iloc[0]
-    assert pooled.forecast <= 48 and pooled.hi_80 < 880
+    assert pooled.forecast <= 48
+    assert pooled.hi_80 < 880
 
 
 def test_a_launch_spike_is_the_peak():
@@ -168,7 +180,8 @@ def test_a_launch_spike_is_the_peak():
 
 def test_a_constant_is_not_growing():
     outlook = jd.forecast(series(np.full(20, 9500.0), "active")).outlook.iloc[0]
-    assert outlook.stage != "growing" and "hold level" in outlook.verdict
+    assert outlook.stage != "growing"
+    assert "hold level" in outlook.verdict
 
 
 @pytest.mark.parametrize(("frequency", "period"), [("W", 52), ("D", 7)])

@@ -79,7 +79,8 @@ def test_scores_by_hand():
     result = jd.backtest(
         {"naive": jd.LastValue()}, series([1, 2, 4, 5, 10], "active"), horizon=1, min_train=3, level=50
     )
-    row, table = result.scores().iloc[0], result.forecasts
+    row = result.scores().iloc[0]
+    table = result.forecasts
     expected = {
         "n": 2,
         "mdape": 35,
@@ -108,7 +109,8 @@ def test_uneven_observations_are_met_where_they_fall():
 def test_failed_origins_are_reported_and_scored_for_nobody():
     with pytest.warns(jd.JaxdiffWarning, match="Bass could not forecast from 2 of 18"):
         result = jd.backtest(["bass", "last-value"], series(TOTALS[0]), horizon=1, min_train=2)
-    assert result.scores().n.tolist() == [16, 16] and result.leaderboard().index[0] == "Bass"
+    assert result.scores().n.tolist() == [16, 16]
+    assert result.leaderboard().index[0] == "Bass"
     assert len(result.plot().axes[0].lines) == 2
 
 

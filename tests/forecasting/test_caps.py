@@ -39,29 +39,31 @@ def test_nothing_passes_the_cap_in_any_unit_or_calendar(shares, kind, cap, origi
 def test_percentages_are_capped_with_a_note(frame):
     data = jd.read(frame, kind="active")
     result = jd.forecast(data, 10)
-    assert result.to_frame().hi_95.max() == 100 and "capped at 100" in result.notes[0]
+    assert result.to_frame().hi_95.max() == 100
+    assert "capped at 100" in result.notes[0]
     assert jd.forecast(data, 10, cap=False).to_frame().hi_95.max() > 100
 
 
 def test_percentages_that_have_passed_a_hundred_are_not_capped():
     result = jd.forecast(jd.read(pd.DataFrame({"year": YEARS, "percent": 2 * SHARES}), kind="active"))
-    assert result.to_frame().forecast.max() > 110 and "no cap" in result.notes[0]
+    assert result.to_frame().forecast.max() > 110
+    assert "no cap" in result.notes[0]
 
 
 def test_each_series_can_have_its_own_cap():
     data = panel({"a": SHARES, "b": SHARES, "c": SHARES}, "active")
     for cap in ({"a": 60, "b": 80}, pd.Series({"a": 60, "b": 80})):
         tops = jd.forecast(data, 10, cap=cap).to_frame().groupby("series").hi_95.max()
-        assert tops.a == 60 and tops.b == 80 and tops.c > 100
+        assert tops.a == 60
+        assert tops.b == 80
+        assert tops.c > 100
 
 
 def test_a_moving_cap_scales_the_forecast_of_the_share():
     population = pd.Series(100 + 5.0 * np.arange(15), np.arange(2014, 2029))
     users = series(SHARES / 100 * population[:10].to_numpy(), "active", YEARS)
-    found, share = (
-        jd.forecast(users, 7, cap=population),
-        jd.forecast(series(SHARES / 100, "active"), 7, cap=1),
-    )
+    found = jd.forecast(users, 7, cap=population)
+    share = jd.forecast(series(SHARES / 100, "active"), 7, cap=1)
     held = np.append(population[10:], [170, 170])[:, None]
     np.testing.assert_allclose(found.to_frame()[VALUES], share.to_frame()[VALUES] * held, rtol=1e-6)
     assert found.outlook.ceiling_hi.item() == 170
@@ -83,4 +85,5 @@ def test_a_bad_cap_is_a_clear_error(cap, message):
 
 def test_a_backtest_keeps_to_the_cap():
     found = jd.backtest(jd.Automatic(cap=60), series(SHARES, "active"), horizon=3, min_train=6).forecasts
-    assert found.hi_95.max() == 60 and set(found.model) == {"Automatic(cap=60)"}
+    assert found.hi_95.max() == 60
+    assert set(found.model) == {"Automatic(cap=60)"}

@@ -5,7 +5,8 @@ import pytest
 import jaxdiff as jd
 from tests.helpers import bass, panel, series
 
-RNG, AGES = np.random.default_rng(0), np.arange(41)
+RNG = np.random.default_rng(0)
+AGES = np.arange(41)
 
 
 def life(m, q):
@@ -28,10 +29,8 @@ def test_before_launch_it_is_the_typical_predecessor():
         result = jd.forecast(data, 15, like=LIKE)
         assert result.to_frame().time.tolist() == list(range(2031, 2046))
         assert miss(result, np.median(list(EARLIER.values()), axis=0)[:15]) < 0.15
-        assert (
-            result.outlook.ceiling.item() == pytest.approx(1000, rel=0.25)
-            and 2038 < result.outlook.peak.item() < 2045
-        )
+        assert result.outlook.ceiling.item() == pytest.approx(1000, rel=0.25)
+        assert 2038 < result.outlook.peak.item() < 2045
 
 
 def test_it_moves_to_the_products_own_data():
@@ -40,14 +39,18 @@ def test_it_moves_to_the_products_own_data():
         miss(jd.forecast(series(np.append(0, new[:age]), "new"), 6, like=LIKE), new[age : age + 6])
         for age in (0, 1, 6)
     ]
-    assert misses[0] > 1.5 and misses[1] < 0.5 and misses[2] < 0.2
+    assert misses[0] > 1.5
+    assert misses[1] < 0.5
+    assert misses[2] < 0.2
     assert misses[2] < 0.6 * miss(jd.forecast(series(new[:6], "new"), 6), new[6:12])
 
 
 def test_the_closest_are_named_and_drawn():
     result = jd.forecast(series(3 * EARLIER["model 9"][:12], "new"), 5, like=LIKE)
     first = result.predecessors.iloc[0]
-    assert first.predecessor == "model 9" and first.scale == pytest.approx(3) and "model 9" in result.notes[0]
+    assert first.predecessor == "model 9"
+    assert first.scale == pytest.approx(3)
+    assert "model 9" in result.notes[0]
     assert "model 9" in [text.get_text() for text in result.plot().axes[0].texts]
 
 

@@ -37,5 +37,6 @@ def test_cross_validation_runs_with_a_model_and_with_no_arguments():
 def test_a_whole_table_is_pooled_and_has_their_layout():
     found = jd.interop.nixtla_forecast(TABLE, 3, [80], kind="cumulative")
     theirs = runner(jd.interop.NixtlaModel()).forecast(df=TABLE, h=3, level=[80])
-    assert list(found) == list(theirs) and (found.ds == theirs.ds).all()
+    assert list(found) == list(theirs)
+    assert (found.ds == theirs.ds).all()
     np.testing.assert_allclose(found.jaxdiff, ours().forecast)

@@ -39,6 +39,7 @@ def test_a_series_that_ends_early_is_forecast_further():
 
 
 def test_an_update_equals_a_fit_to_all_the_data():
-    users, make = WIDE.s00, lambda: jd.interop.SktimeForecaster(kind="cumulative")
-    updated = make().fit(users[:15]).update(users[15:])
-    pd.testing.assert_series_equal(updated.predict([1, 2]), make().fit(users).predict([1, 2]))
+    users = WIDE.s00
+    updated = jd.interop.SktimeForecaster(kind="cumulative").fit(users[:15]).update(users[15:])
+    whole = jd.interop.SktimeForecaster(kind="cumulative").fit(users)
+    pd.testing.assert_series_equal(updated.predict([1, 2]), whole.predict([1, 2]))

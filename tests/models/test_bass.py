@@ -42,7 +42,8 @@ def test_classic_durables():
     np.testing.assert_allclose(coolers, [18_712.7, 0.0094421, 0.374763], rtol=1e-4)
 
 
-GSG, NONE = jd.GammaShiftedGompertz(), np.nan
+GSG = jd.GammaShiftedGompertz()
+NONE = np.nan
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,8 @@ SHARES = panel({"old": 100 - NOISY_NEW, "new": NOISY_NEW}, "active", launch=0)
 
 
 def test_shares_follow_the_replicator_equation_and_the_middle_one_rises_and_falls():
-    a, start = np.array([0, 0.3, 0.45]), np.array([0.9 * 0.999, 0.1 * 0.999, 0.001])
+    a = np.array([0, 0.3, 0.45])
+    start = np.array([0.9 * 0.999, 0.1 * 0.999, 0.001])
     expected = solve_ivp(lambda _, f: f * (a - a @ f), (0, 60), start, t_eval=2 * T, rtol=1e-10, atol=1e-14).y
     params = {"lead": [0, 0.3, 0.15], "entry_share": [1, 0.1, 0.001], "total": 1, "growth": 0}
     shares = jd.simulate(jd.Substitution(), params, 2 * T).filter(like="share_").to_numpy().T
@@ -26,7 +27,8 @@ def test_shares_follow_the_replicator_equation_and_the_middle_one_rises_and_fall
 
 def test_two_technologies_are_fisher_pry():
     fit = jd.fit(jd.Substitution(), SHARES)
-    takeover, passing = fit.derived().loc["new", "takeover_time"], jd.crossings(fit).loc["new", "old"]
+    takeover = fit.derived().loc["new", "takeover_time"]
+    passing = jd.crossings(fit).loc["new", "old"]
     assert takeover.lo < np.log(81) / 0.25 < takeover.hi < 1.05 * takeover.lo
     assert passing.lo < np.log(49) / 0.25 < passing.hi < passing.lo + 0.2
     assert len(jd.crossings(jd.bootstrap(fit, 50))) == 1
@@ -75,12 +77,14 @@ def test_the_relation_and_the_rest_point_are_found_within_their_intervals(alpha,
     frame["active"] += scale * np.random.default_rng(1).normal(0, 0.001, len(frame))
     found = jd.coexistence(jd.fit(case.model, case.read(frame)), level=99)
     rest = np.linalg.solve([[1, alpha[0]], [alpha[1], 1]], [100, 80])
-    assert found.relations.relation.item() == relation and found.chance_stable > 0.95
+    assert found.relations.relation.item() == relation
+    assert found.chance_stable > 0.95
     assert ((found.rest_point.lo < rest) & (rest < found.rest_point.hi)).all()
 
 
 def test_three_rivals_follow_the_equation():
-    size, rate = np.array([100, 80, 60]), np.array([0.5, 0.3, 0.4])
+    size = np.array([100, 80, 60])
+    rate = np.array([0.5, 0.3, 0.4])
     alpha = np.array([[1, 0.2, 0.5], [0.1, 1, -0.3], [0.6, 0.4, 1]])
     expected = solve_ivp(
         lambda _, n: rate * n * (1 - alpha @ n / size), (0, 30), [1, 2, 3], t_eval=T, rtol=1e-10, atol=1e-10
@@ -116,4 +120,5 @@ def test_a_backtest_skips_origins_before_there_is_a_rival():
         result = jd.backtest(
             jd.Substitution(), panel({"old": 100 - late, "new": late}, "active"), horizon=1, min_train=6
         )
-    assert result.forecasts.dropna().cutoff.min() > 10 and result.scores().mdape.item() < 5
+    assert result.forecasts.dropna().cutoff.min() > 10
+    assert result.scores().mdape.item() < 5

@@ -36,7 +36,8 @@ def priced():
 
 
 def test_a_price_effect_is_recovered(priced):
-    assert covers(priced, BASS | {"b_price": -4}) and priced.summary().se.iloc[-1] < 0.3
+    assert covers(priced, BASS | {"b_price": -4})
+    assert priced.summary().se.iloc[-1] < 0.3
 
 
 @pytest.mark.parametrize("shape", SHOCKS)
@@ -74,7 +75,8 @@ def test_a_missing_future_covariate_is_an_error(priced):
 
 def test_scenarios_follow_the_formula(priced):
     table = priced.scenarios({"flat": {"price": "hold"}, "cut": {"price": "-10%"}}, 4)
-    cut, (m, p, q, b) = table[table.scenario == "cut"], priced.params.iloc[0]
+    cut = table[table.scenario == "cut"]
+    (m, p, q, b) = priced.params.iloc[0]
     clock = 30 + np.arange(5) + b * np.log(PRICE[-1] * 0.9 ** np.arange(5) / PRICE[0])
     np.testing.assert_allclose(cut.forecast, np.diff(bass(clock, m, p, q)))
     assert 0 < cut.difference_lo.iloc[0] < cut.difference.iloc[0] < cut.difference_hi.iloc[0]
@@ -91,9 +93,9 @@ def test_scenarios_follow_the_formula(priced):
 def test_real_prices(name, columns, seasons):
     fit = jd.fit(jd.GeneralizedBass(seasons=seasons), jd.read(reference(f"{name}.csv"), **columns))
     table = fit.scenarios({change: {columns["covariates"]: change} for change in ("hold", "-10%/year")}, 4)
-    assert (
-        fit.stats.r2.item() > 0.9 and np.isfinite(table.iloc[:, 3:]).all(axis=None) and table.difference.any()
-    )
+    assert fit.stats.r2.item() > 0.9
+    assert np.isfinite(table.iloc[:, 3:]).all(axis=None)
+    assert table.difference.any()
 
 
 def test_guseo_guidolin_formula():

@@ -25,7 +25,8 @@ def test_the_variance_term_and_initial_users():
 
 
 def test_all_groups_share_one_exposure():
-    sizes, rates = np.array([50, 30, 20]), np.array([0.1, 0.2, 0.5])
+    sizes = np.array([50, 30, 20])
+    rates = np.array([0.1, 0.2, 0.5])
     params = {f"{name}{i + 1}": values[i] for name, values in (("N", sizes), ("a", rates)) for i in range(3)}
     groups = (
         jd.simulate(jd.NetworkGrowth(3), params | {"c2": 0.01, "x0": 2}, T).filter(like="group").to_numpy()

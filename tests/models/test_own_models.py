@@ -12,9 +12,12 @@ import pytest
 import jaxdiff as jd
 from tests.helpers import Groups, bass, series
 
-TV, T, BASS = jd.datasets.load("televisions"), np.arange(1.0, 25), {"m": 1000.0, "p": 0.01, "q": 0.4}
+TV = jd.datasets.load("televisions")
+T = np.arange(1.0, 25)
+BASS = {"m": 1000.0, "p": 0.01, "q": 0.4}
 CONTACT = np.array([[0.8, 0.2], [0.3, 0.7]])
-Pair, Swapped = namedtuple("Pair", "S I"), namedtuple("Swapped", "I S")
+Pair = namedtuple("Pair", "S I")
+Swapped = namedtuple("Swapped", "I S")
 
 
 def epidemic(state, slopes):
@@ -72,7 +75,8 @@ def test_what_runs_is_the_model_as_it_is_now():
     notebook = SimpleNamespace(speed=1.0, weights=np.ones(2000))
 
     class Edited(jd.Model):
-        parameters, reach = jd.Bass.parameters, 1.0
+        parameters = jd.Bass.parameters
+        reach = 1.0
 
         def closed_form(self, t, par):
             return self.reach * jnp.mean(notebook.weights) * jd.Bass().closed_form(notebook.speed * t, par)
@@ -81,13 +85,11 @@ def test_what_runs_is_the_model_as_it_is_now():
         return jd.simulate(Edited(), BASS, [10]).adopters.item()
 
     data = series(bass(T, **BASS))
-    assert at_ten() == pytest.approx(bass(10, **BASS)) and jd.fit(
-        Edited(), data
-    ).params.m.item() == pytest.approx(1000)
+    assert at_ten() == pytest.approx(bass(10, **BASS))
+    assert jd.fit(Edited(), data).params.m.item() == pytest.approx(1000)
     Edited.reach = 0.5
-    assert at_ten() == pytest.approx(bass(10, **BASS) / 2) and jd.fit(
-        Edited(), data
-    ).params.m.item() == pytest.approx(2000)
+    assert at_ten() == pytest.approx(bass(10, **BASS) / 2)
+    assert jd.fit(Edited(), data).params.m.item() == pytest.approx(2000)
     notebook.speed = 2.0
     assert at_ten() == pytest.approx(bass(20, **BASS) / 2)
     notebook.weights = np.where(np.arange(2000) == 1000, 2001.0, 1)
@@ -133,14 +135,17 @@ def test_a_flat_prior_leaves_the_fit_where_it_was(prior):
 
 
 def test_an_output_for_each_group_gets_a_column_for_each():
-    model, truth = Groups(CONTACT), BASS | {"q": [0.5, 0.2]}
+    model = Groups(CONTACT)
+    truth = BASS | {"q": [0.5, 0.2]}
     simulated = jd.simulate(model, truth, T)
     fitted = jd.fit(model.replace(**truth), series(simulated.adopters.to_numpy(), launch=0))
-    assert "share" not in simulated and simulated.share_1[8] > simulated.share_2[8]
+    assert "share" not in simulated
+    assert simulated.share_1[8] > simulated.share_2[8]
     np.testing.assert_allclose(
         fitted.curves()[["share_1", "share_2"]], simulated[["share_1", "share_2"]], rtol=1e-4
     )
-    assert "contact=[...]" in repr(fitted) and len(fitted.forecast(2).to_frame()) == 2
+    assert "contact=[...]" in repr(fitted)
+    assert len(fitted.forecast(2).to_frame()) == 2
 
 
 def test_adopters_for_each_group_are_fitted_by_their_total():
@@ -164,12 +169,11 @@ def test_array_parameters_have_labelled_elements():
             return {"rows": par.c.sum(axis=1)}
 
     assert list(Matrix().parameters)[3:] == ["c[a,1]", "c[a,2]", "c[b,1]", "c[b,2]"]
-    assert Matrix(c={("b", 1): 3}).settings == {"c[b,1]": 3} and len(Matrix(c=jd.Between(1, 2)).settings) == 4
+    assert Matrix(c={("b", 1): 3}).settings == {"c[b,1]": 3}
+    assert len(Matrix(c=jd.Between(1, 2)).settings) == 4
     fit = jd.fit(Matrix(c=np.array([[1, 2], [3, 4]])), TV)
-    assert (
-        fit.derived().estimate.droplevel(0).to_dict() == {"rows_1": 3, "rows_2": 7}
-        and fit.params["c[b,1]"].item() == 3
-    )
+    assert fit.derived().estimate.droplevel(0).to_dict() == {"rows_1": 3, "rows_2": 7}
+    assert fit.params["c[b,1]"].item() == 3
     with pytest.raises(jd.JaxdiffError, match="c is an array"):
         Matrix(c=[1, 2, 3])
 

@@ -55,7 +55,8 @@ def test_plain_bass_on_facebook():
 @pytest.mark.parametrize(("variant", "most"), [(1, 5037), (2, 5037), (3, 4400), (4, 4400)])
 def test_facebook_fits_reach_the_ridge_and_say_so(variant, most):
     stats = jd.fit(jd.Rejection(variant), jd.datasets.load("facebook_thesis")).stats.iloc[0]
-    assert stats.sse <= most and stats.status == "weakly_identified"
+    assert stats.sse <= most
+    assert stats.status == "weakly_identified"
     assert "w and v are not separately identified" in stats.message
     assert "adopters and active users together" in stats.message
 
@@ -68,7 +69,8 @@ def test_the_ridge(w, sse):
 
 
 def test_variants_one_and_two_against_their_identities():
-    t, params = np.arange(1, 31), {"m": 1, "p": 0.02, "q": 0.5, "w": 0.3, "v": 0.4}
+    t = np.arange(1, 31)
+    params = {"m": 1, "p": 0.02, "q": 0.5, "w": 0.3, "v": 0.4}
     first, second = (jd.simulate(jd.Rejection(variant), params, t) for variant in (1, 2))
     np.testing.assert_allclose(first.active, 0.6 * bass(t, 1, 0.02, 0.38), rtol=1e-7)
     np.testing.assert_allclose(second.inactive, 1 - np.exp(-0.4 * second.adopters), rtol=1e-7)
@@ -84,7 +86,8 @@ def test_the_floor_keeps_users_positive():
 
 
 def test_rest_points_of_variant_four():
-    model, params = jd.Rejection(4, floor=False), {"m": 1, "p": 0.01, "q": 0.2, "w": 0.5, "v": 0.1}
+    model = jd.Rejection(4, floor=False)
+    params = {"m": 1, "p": 0.01, "q": 0.2, "w": 0.5, "v": 0.1}
     np.testing.assert_allclose(jd.eigenvalues(model, params, [1, 1]), [0, 0.29], atol=1e-12)
     rest = 0.01 / 0.3
     jacobian = (1 - rest) * np.array([[0.2, -0.5], [0.1, -0.1]])
@@ -102,4 +105,5 @@ def test_variant_three_follows_a_rise_and_fall(name):
     )
     fit = jd.fit(jd.Rejection(3), data)
     curve = fit.fitted.fitted
-    assert fit.stats.r2.item() > 0.9 and curve.iloc[-1] < 0.7 * curve.max()
+    assert fit.stats.r2.item() > 0.9
+    assert curve.iloc[-1] < 0.7 * curve.max()

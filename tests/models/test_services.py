@@ -30,14 +30,16 @@ def test_switchers_are_conserved_and_late_entrants_wait(churn):
     np.testing.assert_allclose(
         curves.adopters - curves.disadoption - curves.switched_out, curves.active, atol=1e-9
     )
-    assert (curves.active_3.loc[:6].abs() < 1e-12).all() and curves.active_3[7] > 0
+    assert (curves.active_3.loc[:6].abs() < 1e-12).all()
+    assert curves.active_3[7] > 0
 
 
 def test_churn_by_size_favours_the_larger_rival():
     equal, by_size = (
         jd.simulate(jd.Competition(churn=rule), FIRMS, [10]).iloc[0] for rule in ("equal", "size")
     )
-    assert by_size.active_3 > equal.active_3 and by_size.active_1 < equal.active_1
+    assert by_size.active_3 > equal.active_3
+    assert by_size.active_1 < equal.active_1
 
 
 def test_counts_alone_cannot_identify_attrition():
@@ -46,7 +48,8 @@ def test_counts_alone_cannot_identify_attrition():
     assert free.status == "weakly_identified"
     assert all(word in free.message for word in ("m, ", "delta", "Fix one", "gross additions"))
     fixed = jd.fit(jd.Services(m=1), data)
-    assert fixed.status.item() == "ok" and fixed.params.delta.item() == pytest.approx(0.1, rel=1e-4)
+    assert fixed.status.item() == "ok"
+    assert fixed.params.delta.item() == pytest.approx(0.1, rel=1e-4)
 
 
 @pytest.mark.slow

@@ -42,11 +42,10 @@ def test_draws_that_still_fail_are_counted_and_reported():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Sampling is unreliable")
 def test_every_estimator_solves_it(tmp_path):
-    model, data = (
-        Lagged(k=1e5),
-        series(bass(T) * np.random.default_rng(0).lognormal(0, 0.003, 24), "active", launch=0),
-    )
-    expected, fit = jd.fit(jd.Bass(), data), jd.fit(model, data)
+    model = Lagged(k=1e5)
+    data = series(bass(T) * np.random.default_rng(0).lognormal(0, 0.003, 24), "active", launch=0)
+    expected = jd.fit(jd.Bass(), data)
+    fit = jd.fit(model, data)
     np.testing.assert_allclose(fit.params[["m", "p", "q"]], expected.params, rtol=2e-3)
     others = [
         jd.bootstrap(fit, 20),

@@ -42,7 +42,8 @@ def test_launches_can_be_estimated():
 
 def test_ibm_mainframes():
     fit = jd.fit(jd.NortonBass(), jd.read(reference("ibm_generations.csv"), kind="active"))
-    assert (fit.stats.r2 >= 0.95).all() and (fit.params.m > 1000).all()
+    assert (fit.stats.r2 >= 0.95).all()
+    assert (fit.params.m > 1000).all()
 
 
 def test_discs_displace_cassettes():
@@ -78,4 +79,5 @@ def test_rival_energy_sources():
     for country in ("Denmark", "Australia"):
         names = [name for name in jd.read(path, kind="new").names if name.startswith(country)]
         fit = jd.fit(jd.Rivalry(monopoly=True), jd.read(path, kind="new", series=names))
-        assert (fit.stats.r2 > 0.8).all() and fit.status.isin(["ok", "weakly_identified"]).all()
+        assert (fit.stats.r2 > 0.8).all()
+        assert fit.status.isin(["ok", "weakly_identified"]).all()

@@ -74,7 +74,8 @@ def in_browser(folder, width, search=""):
         timeout=120,
     )
     found = json.loads(html.unescape(re.search(r"<pre>(.*?)</pre>", page.stdout)[1]))
-    assert found["overflow"] == found["external"] == 0 and found["chart"] > 300
+    assert found["overflow"] == found["external"] == 0
+    assert found["chart"] > 300
     return found
 
 
@@ -89,7 +90,8 @@ def test_one_series(tmp_path):
             "The saved fit",
             "Warnings and assumptions",
         ]
-        assert found["hovered"] == "Dec 2004: 1" and found["keyed"].startswith("Mar 2014: forecast")
+        assert found["hovered"] == "Dec 2004: 1"
+        assert found["keyed"].startswith("Mar 2014: forecast")
         assert found["views"] == [["short"], ["long"]]
     assert "It did not make the forecast" in (tmp_path / "report.html").read_text()
 
@@ -99,12 +101,14 @@ def test_the_world_bank_panel(tmp_path):
     assert main(["forecast", str(reference("world_bank.csv", "exports")), "--out", str(tmp_path)]) == 0
     for width in (1200, 375):
         found = in_browser(tmp_path, width, "keny")
-        assert len(found["names"]) > 200 and found["opened"] == ["Kenya"]
+        assert len(found["names"]) > 200
+        assert found["opened"] == ["Kenya"]
         assert "Total" not in found["headings"]  # values per 100 people do not add up
 
 
 def test_hostile_names_stay_text(tmp_path, capsys):
-    source, out = tmp_path / "<b>users.csv", tmp_path / "out"
+    source = tmp_path / "<b>users.csv"
+    out = tmp_path / "out"
     panel(dict(zip(HOSTILE, noisy_totals(6)))).to_frame().to_csv(source, index=False)
     assert (
         main(
@@ -126,10 +130,9 @@ def test_hostile_names_stay_text(tmp_path, capsys):
         assert not any(cell.startswith("=") for row in csv.reader(table.open()) for cell in row)
         assert table.stem == "total" or "'=1+1" in set(pd.read_csv(table).series)
     found = in_browser(out, 375)
-    assert found["names"] == HOSTILE and found["title"] == "Forecast: <b>users.csv"
+    assert found["names"] == HOSTILE
+    assert found["title"] == "Forecast: <b>users.csv"
     by_size = [HOSTILE[i] for i in noisy_totals(6)[:, -1].argsort()]
-    assert (
-        found["sorted"] == [by_size, by_size[::-1]]
-        and found["sparks"] == 6
-        and found["headings"][0] == "Total"
-    )
+    assert found["sorted"] == [by_size, by_size[::-1]]
+    assert found["sparks"] == 6
+    assert found["headings"][0] == "Total"

@@ -16,4 +16,5 @@ def test_the_root_gives_the_inverse(size):
 def test_only_parameters_that_cannot_be_separated_are_singular():
     tied = 1e6 * np.array([[1.0, 2, 0], [2, 4, 0], [0, 0, 1]])
     root, singular = covariance_root(np.array([tied, np.eye(3)]))
-    assert singular.tolist() == [[True, True, False], [False] * 3] and np.isfinite(root).all()
+    assert singular.tolist() == [[True, True, False], [False] * 3]
+    assert np.isfinite(root).all()

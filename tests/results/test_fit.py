@@ -47,11 +47,10 @@ def test_milestones_have_intervals_and_dates(fit):
     _, p, q = fit.params.iloc[0]
     for each in (fit, jd.bootstrap(fit, 200)):
         peak = each.milestones().xs("peak_time", level=1).iloc[0]
-        assert (
-            peak.lo < peak.estimate == pytest.approx(np.log(q / p) / (p + q), rel=1e-5)
-            and peak.estimate < peak.hi
-        )
-        assert peak.date_lo < peak.date < peak.date_hi and (peak.date.year, peak.date.month) in [
+        assert peak.lo < peak.estimate == pytest.approx(np.log(q / p) / (p + q), rel=1e-5)
+        assert peak.estimate < peak.hi
+        assert peak.date_lo < peak.date < peak.date_hi
+        assert (peak.date.year, peak.date.month) in [
             (2020, 10),
             (2020, 11),
         ]
@@ -61,15 +60,14 @@ def test_the_chance_of_reaching_a_bound_is_its_tail(fit):
     boot = jd.bootstrap(fit, 2000)
     end = boot.forecast(4).to_frame().iloc[-1]
     assert boot.probability(end.hi_80, by=end.time).item() == pytest.approx(0.1, abs=0.02)
-    assert boot.probability(10, by="2020-12").item() == 1 and boot.probability(1e4, by="2025").item() == 0
+    assert boot.probability(10, by="2020-12").item() == 1
+    assert boot.probability(1e4, by="2025").item() == 0
 
 
 def test_comparison_ranks_the_true_model_first(fit):
     table = jd.compare([jd.fit(jd.ShiftedGompertz(), fit.data), fit])
-    assert (
-        table.index.get_level_values("model").tolist() == ["Bass", "ShiftedGompertz"]
-        and table.delta_bic.iloc[0] == 0
-    )
+    assert table.index.get_level_values("model").tolist() == ["Bass", "ShiftedGompertz"]
+    assert table.delta_bic.iloc[0] == 0
     with pytest.raises(jd.JaxdiffError, match="same data and scale"):
         jd.compare([fit, jd.fit(jd.ShiftedGompertz(), fit.data, on="levels")])
 

@@ -37,8 +37,10 @@ def shops(common=0.0, count=3, points=27):
 
 @every_source
 def test_the_paths_quantiles_are_the_intervals(source):
-    table, paths = made(source).to_frame(), made(source).paths()
-    assert list(paths) == ["series", "draw", "time", "value"] and len(paths) == 1000 * len(table)
+    table = made(source).to_frame()
+    paths = made(source).paths()
+    assert list(paths) == ["series", "draw", "time", "value"]
+    assert len(paths) == 1000 * len(table)
     paths = paths.merge(table)
     assert (paths.value < paths.lo_80).mean() == pytest.approx(0.1, abs=0.015)
     assert (paths.value > paths.hi_95).mean() == pytest.approx(0.025, abs=0.008)
@@ -49,14 +51,14 @@ def test_the_paths_quantiles_are_the_intervals(source):
 @every_source
 def test_chances_times_and_totals_are_read_off_the_paths(source):
     forecast = made(source)
-    paths, target = forecast.paths(), forecast.to_frame().query("series == 0").forecast.iloc[2]
+    paths = forecast.paths()
+    target = forecast.to_frame().query("series == 0").forecast.iloc[2]
     own = paths.query("series == 0")
     first = own.time.where(own.value >= target, np.inf).groupby(own.draw).min()
     assert forecast.probability(target, by=18)[0] == (first <= 18).mean()
     when = forecast.when(target).loc[0]
-    assert (
-        when.chance == np.isfinite(first).mean() and when.lo == first.quantile(0.1, "lower") <= when.estimate
-    )
+    assert when.chance == np.isfinite(first).mean()
+    assert when.lo == first.quantile(0.1, "lower") <= when.estimate
     sums = paths.groupby(["time", "draw"]).value.sum().groupby("time")
     np.testing.assert_allclose(forecast.total().to_frame().hi_80, sums.quantile(0.9))
 
@@ -64,8 +66,10 @@ def test_chances_times_and_totals_are_read_off_the_paths(source):
 def test_targets_in_the_past_and_out_of_reach():
     forecast = jd.forecast(jd.datasets.load("facebook"), 6)
     past, never = (forecast.when(target).iloc[0] for target in (500, 1e6))
-    assert past.estimate == past.hi == pd.Timestamp("2010-07") and past.chance == 1
-    assert pd.isna(never.lo) and never.chance == 0
+    assert past.estimate == past.hi == pd.Timestamp("2010-07")
+    assert past.chance == 1
+    assert pd.isna(never.lo)
+    assert never.chance == 0
     assert forecast.probability(500, by="2009").item() == 0
     assert (
         forecast.probability(1500, by="2013-09").item() < 0.1 < forecast.probability(1500, by="2020").item()
@@ -74,10 +78,8 @@ def test_targets_in_the_past_and_out_of_reach():
 
 def test_a_target_for_all_sales():
     forecast = jd.forecast(jd.datasets.load("televisions"))
-    assert (
-        forecast.when(85e6).chance.item() == 0
-        and forecast.when(85e6, cumulative=True).estimate.item() == 1962
-    )
+    assert forecast.when(85e6).chance.item() == 0
+    assert forecast.when(85e6, cumulative=True).estimate.item() == 1962
 
 
 @pytest.mark.parametrize(
@@ -89,17 +91,16 @@ def test_series_that_move_together_give_a_wider_total(make):
         forecast = make(panel(shops(common, 30, 40), "active"), 4)
         total, parts = (each.to_frame().query("time == 44") for each in (forecast.total(), forecast))
         widths.append((total.hi_80 - total.lo_80).sum() / (parts.hi_80 - parts.lo_80).sum())
-    assert widths[0] < 0.5 and widths[1] > 0.75
+    assert widths[0] < 0.5
+    assert widths[1] > 0.75
 
 
 def test_years_include_what_was_observed_and_leave_out_an_unfinished_one():
     sales = shops()
     forecast = jd.forecast(panel(sales, "new", MONTHS), 24)
     years = forecast.total({0: "a", 1: "a", 2: "b"}, every="year")
-    assert (
-        years.to_frame().time.dt.year.tolist() == [2022, 2023] * 2
-        and "last year is left out" in years.notes[0]
-    )
+    assert years.to_frame().time.dt.year.tolist() == [2022, 2023] * 2
+    assert "last year is left out" in years.notes[0]
     np.testing.assert_allclose(years.data.values[1, 0], sales[2, :24].reshape(2, 12).sum(axis=1))
     rest = forecast.paths().query("series == 2 and time < '2023'").groupby("draw").value.sum()
     assert years.to_frame().forecast[2] == pytest.approx(sales[2, 24:].sum() + rest.median())
@@ -118,7 +119,8 @@ def test_a_series_that_lags_or_starts_late_is_still_counted():
     users = shops()
     users[0, :10] = users[1, -2:] = np.nan
     total = jd.forecast(panel(users, "active"), 3).total()
-    assert total.to_frame().time.tolist() == [26, 27, 28, 29, 30] and "end before" in total.notes[0]
+    assert total.to_frame().time.tolist() == [26, 27, 28, 29, 30]
+    assert "end before" in total.notes[0]
     assert total.to_frame().forecast[0] == pytest.approx(users[[0, 2], 25].sum() + users[1, 24], rel=0.02)
     assert total.data.values[0, 0, 0] == users[1:, 0].sum()
 

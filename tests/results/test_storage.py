@@ -70,7 +70,8 @@ def test_a_users_model_needs_its_class(tmp_path):
 
 
 def test_damaged_and_newer_files(tmp_path):
-    content, path = (FIXTURES / "format1_posterior.jaxdiff").read_bytes(), tmp_path / "fit"
+    content = (FIXTURES / "format1_posterior.jaxdiff").read_bytes()
+    path = tmp_path / "fit"
     middle = len(content) // 2
     for damaged in (b"", content[:middle], content[:middle] + bytes(50) + content[middle + 50 :]):
         path.write_bytes(damaged)
@@ -92,7 +93,8 @@ def test_a_save_killed_half_way_leaves_the_earlier_file(tmp_path):
     killed = subprocess.run(
         [sys.executable, "-c", script, FIXTURES / "format1_posterior.jaxdiff", tmp_path / "fit"]
     )
-    assert killed.returncode == -signal.SIGKILL and (tmp_path / "fit").read_bytes() == earlier
+    assert killed.returncode == -signal.SIGKILL
+    assert (tmp_path / "fit").read_bytes() == earlier
 
 
 def test_the_input_is_never_overwritten(tmp_path):
@@ -147,7 +149,9 @@ def test_whatever_is_saved_loads_equal(tmp_path_factory, rank_promotion, prior, 
     try:
         fit.save(path)
     except jd.JaxdiffError as error:
-        assert prior is PRIORS[3] and "cannot be saved" in str(error) and not path.exists()
+        assert prior is PRIORS[3]
+        assert "cannot be saved" in str(error)
+        assert not path.exists()
         return
     for view in (jd.Fit.summary, lambda each: each.forecast(2).to_frame()):
         pd.testing.assert_frame_equal(view(jd.load(path)), view(fit), check_exact=True)

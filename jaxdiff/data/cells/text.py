@@ -20,7 +20,10 @@ _BYTE_ORDER_MARKS = (
 _WORDS_TO_TELL_A_CODE_PAGE = 30
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "big5", "mac_roman", "cp850"]
 # Each guess looks at only so many characters from the start, to stay quick on a large file.
-_FOR_UTF_16, _FOR_ACCENTS, _FOR_DELIMITER, _FOR_CODE_PAGE = 2000, 100_000, 200_000, 1_000_000
+_FOR_UTF_16 = 2000
+_FOR_ACCENTS = 100_000
+_FOR_DELIMITER = 200_000
+_FOR_CODE_PAGE = 1_000_000
 _NEAR_TIE = 0.6
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?\s', re.IGNORECASE)
 _SHOWN = 40  # characters

@@ -15,8 +15,10 @@ _STILL_HIGH = 0.5  # of the recent top: a series that had sunk below this may re
 _LEAST_COUNT = 10  # smaller counts fall to zero, or by half, by chance
 # A last value is doubted if it is under this share of every recent one, and fell this many times as far, on
 # the log scale, as the series had ever fallen. While its period is still running, much less is enough.
-_SHORTFALL, _FALL_MULTIPLE = 0.7, 2.5
-_RUNNING_SHORTFALL, _RUNNING_FALL_MULTIPLE = 0.95, 1.2
+_SHORTFALL = 0.7
+_FALL_MULTIPLE = 2.5
+_RUNNING_SHORTFALL = 0.95
+_RUNNING_FALL_MULTIPLE = 1.2
 _HISTORY = 60  # values, among which earlier falls are sought
 
 

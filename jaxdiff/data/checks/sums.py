@@ -10,7 +10,8 @@ from jaxdiff.data.tidy.numbers import plain
 from jaxdiff.errors import listing
 
 # The parts' share of their whole. Some may be suppressed, and all may be rounded.
-_LEAST_SHARE, _MOST_SHARE = 0.94, 1.02
+_LEAST_SHARE = 0.94
+_MOST_SHARE = 1.02
 _MOST_TIMES = 0.9  # the share of times at which they must agree
 _LEAST_TIMES = 3
 _LEAST_PARTS = 2

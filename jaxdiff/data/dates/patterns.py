@@ -12,7 +12,9 @@ from jaxdiff.errors import JaxdiffError
 
 _DIRECTIVE = re.compile("%(.?)")
 _KNOWN = set("aAbBdfGHIjmMpqSuUVwWyYzZ%")
-_YEARS, _WEEKS, _WEEKDAYS = set("YyG"), set("UWV"), set("aAuw")
+_YEARS = set("YyG")
+_WEEKS = set("UWV")
+_WEEKDAYS = set("aAuw")
 # What a run of digits may be, by its length.
 _DIGITS = {
     1: ("%q", "%m", "%d", "%V"),
@@ -23,7 +25,8 @@ _DIGITS = {
     8: ("%Y%m%d", "%d%m%Y", "%m%d%Y"),
 }
 _WHOLE_DATES = [set(parts) for parts in ("", "q", "m", "V", "b", "B", "md", "bd", "Bd")]  # beside the year
-_MOST_PARTS, _LABELS_TRIED = 4, 200
+_MOST_PARTS = 4
+_LABELS_TRIED = 200
 
 
 def check_pattern(pattern: object) -> None:

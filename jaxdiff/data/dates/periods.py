@@ -28,6 +28,7 @@ def period_named(every: object) -> str:
 def period_starts(stamps: np.ndarray, every: str, ahead: int | np.ndarray = 0) -> np.ndarray:
     """The start of the period that holds each time, or of the one `ahead` of that. Weeks begin on Monday."""
     unit = f"datetime64[{_NUMPY_UNITS[every]}]"
-    ticks, length = stamps.astype(unit).astype("int64"), {"week": 7, "quarter": 3}.get(every, 1)
+    ticks = stamps.astype(unit).astype("int64")
+    length = {"week": 7, "quarter": 3}.get(every, 1)
     into_period = (ticks + _THURSDAY * (every == "week")) % length
     return (ticks - into_period + ahead * length).astype(unit).astype("datetime64[us]")

@@ -21,7 +21,8 @@ _REPEATED = 0.4  # two series would repeat half of their times, less any that on
 _EVENLY_SPACED = 0.85
 _MOST_PATTERNS = 2
 _ROWS_LOOKED_AT = 5000
-EVENLY_SPACED, IN_ORDER = "which is evenly spaced", "the first column that runs in order"
+EVENLY_SPACED = "which is evenly spaced"
+IN_ORDER = "the first column that runs in order"
 
 
 def guess_time(

@@ -27,8 +27,10 @@ def pad(
     )
     limits.at_most(count * width, limits.CELLS, "series times the longest length", "Read them in groups.")
     place = codes[order], np.arange(len(codes)) - (np.cumsum(lengths) - lengths)[codes[order]]
-    padded_times, padded = np.full((count, width), np.nan), np.full((count, width, values.shape[1]), np.nan)
-    padded_times[place], padded[place] = times[order], values[order]
+    padded_times = np.full((count, width), np.nan)
+    padded = np.full((count, width, values.shape[1]), np.nan)
+    padded_times[place] = times[order]
+    padded[place] = values[order]
     return padded_times, padded
 
 

@@ -9,7 +9,8 @@ from jaxdiff.data.dates.labels import looks_like_date
 from jaxdiff.data.tidy.notation import Notation
 from jaxdiff.data.tidy.numbers import is_number
 
-_SAMPLE, _ROWS_LOOKED_AT = 200, 50_000
+_SAMPLE = 200
+_ROWS_LOOKED_AT = 50_000
 
 
 def as_list(names: object) -> list:

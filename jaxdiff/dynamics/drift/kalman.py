@@ -89,13 +89,15 @@ def _predict(
     system: System, start: Array, end: Array, state: Gaussian, step: Array
 ) -> tuple[Gaussian, Array]:
     """Integrate the mean by the field, and the covariance by P' = A P + P Aᵀ + Q."""
-    volatility, size = system.volatility, len(state.mean)
+    volatility = system.volatility
+    size = len(state.mean)
 
     @jax.jit  # traced once, not once a stage
     def field(t: Array, now: Gaussian) -> Gaussian:
         change, push = jax.linearize(partial(system.field, t), now.mean)
         spread = jax.vmap(push, 1, 1)(now.covariance)
-        levels, slopes = system.levels(t, now.mean), jax.jacfwd(partial(system.levels, t))(now.mean)
+        levels = system.levels(t, now.mean)
+        slopes = jax.jacfwd(partial(system.levels, t))(now.mean)
         steering = system.steering(now.mean, slopes)
         level_keeping = np.eye(size)[:, system.free] - product(steering, slopes[:, system.free])
         # A shock to the level moves one series' adopters and active users in proportion.
@@ -112,7 +114,8 @@ def _predict(
         return Gaussian(change, spread + spread.T + product(shocks, shocks.T) / system.row.step)
 
     def error_ratio(new: Gaussian, error: Gaussian) -> Array:
-        allowed, tolerance = system.allowed_error(new.mean), system.drift.tolerance
+        allowed = system.allowed_error(new.mean)
+        tolerance = system.drift.tolerance
         deviation = jnp.sqrt(jnp.abs(jnp.diagonal(new.covariance))) + allowed
         allowed_covariance = _COVARIANCE_SLACK * tolerance * jnp.outer(deviation, deviation)
         return jnp.maximum(
@@ -135,7 +138,8 @@ def _update(
     level_variance: Array,
 ) -> tuple[Gaussian, Step]:
     """Take in each observed channel in turn, about one linearisation, and add the parameters' trend."""
-    drift, size = system.drift, len(state.mean)
+    drift = system.drift
+    size = len(state.mean)
     predicted = system.observed(t, state.mean)
     errors = compress(target, system.threshold) - compress(predicted, system.threshold)
     slopes = jax.jacfwd(lambda at: compress(system.observed(t, at), system.threshold))(state.mean)

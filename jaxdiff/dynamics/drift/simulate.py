@@ -63,7 +63,8 @@ def sample_path(
         return (jnp.abs(error) / system.allowed_error(vector)).max()
 
     def step(carry: tuple[Array, Array], now: tuple[Any, ...]) -> tuple[Any, Any]:
-        (vector, step_size), (start, end, length, parameter_step, shock) = carry, now
+        (vector, step_size) = carry
+        (start, end, length, parameter_step, shock) = now
         levels = system.levels(start, vector).reshape(-1, drift.spec.members)
         levels *= jnp.exp(volatility.level * jnp.sqrt(length) * shock.level)[None]
         moved = (vector * system.lasting).at[system.free].add(parameter_step)

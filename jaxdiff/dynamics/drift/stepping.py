@@ -16,7 +16,9 @@ _MOST_STEPS = 400
 # A field that is singular at launch never meets a relative tolerance, so a step this short always counts.
 _SHORTEST_STEP = 1e-6
 # The usual controller (Hairer, Nørsett and Wanner): aim a little short, and change the step gradually.
-_SAFETY, _MOST_SHRINKAGE, _MOST_GROWTH = 0.9, 0.2, 5.0
+_SAFETY = 0.9
+_MOST_SHRINKAGE = 0.2
+_MOST_GROWTH = 5.0
 _ORDER = 5
 
 
@@ -42,7 +44,8 @@ def advance(
     """
     import diffrax
 
-    solver, length = kvaerno4() if stiff else tsit5(), end - start
+    solver = kvaerno4() if stiff else tsit5()
+    length = end - start
     # Fields jump at launches and period ends, so every stage stays just inside the interval.
     margin = ROUNDING_ERROR * length
     term = diffrax.ODETerm(lambda t, y, _: field(jnp.clip(t, start + margin, end - margin), y))

@@ -79,7 +79,8 @@ class System:
     volatility: Volatility
 
     def params(self, z: Array) -> tuple[Params, Array]:
-        spec, row = self.drift.spec, self.row
+        spec = self.drift.spec
+        row = self.row
         return spec.params(spec.constrain(z, row.offset, row.unit), row.times, row.covariates)
 
     def at_launch(self, z: Array) -> Array:
@@ -109,7 +110,8 @@ class System:
     def parameter_steps(self) -> Array:
         """The standard deviation of each free parameter's random step."""
         spec = self.drift.spec
-        sizes, moving = np.isin(spec.free, spec.ceilings), np.isin(spec.free, self.drift.moving)
+        sizes = np.isin(spec.free, spec.ceilings)
+        moving = np.isin(spec.free, self.drift.moving)
         return jnp.where(sizes, self.volatility.size, self.volatility.pace) * moving
 
     @property
@@ -172,11 +174,13 @@ class System:
 
     def shifted(self, t: Array, vector: Array, change: Array) -> Array:
         """`vector + change`, corrected so that the levels move exactly as much as their slopes say."""
-        threshold, counters = self.threshold.min(), slice(self.free.stop, None)
+        threshold = self.threshold.min()
+        counters = slice(self.free.stop, None)
 
         def parts(at: Array) -> tuple[Array, Array]:
             # A period's sales and the total before it are revised by different shares.
-            levels, sales = self.levels(t, at), at[counters]
+            levels = self.levels(t, at)
+            sales = at[counters]
             return compress(levels.at[: len(sales)].add(-sales), threshold), compress(sales, threshold)
 
         earlier, sales = (

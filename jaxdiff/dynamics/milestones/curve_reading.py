@@ -13,7 +13,9 @@ _PROMINENCE = 3e-3
 _ACTIVE_FALL = 1e-4  # of the highest level, for active users to have a peak
 _VANISHED = 1e-3  # a curve that ends below this share of its top has no eventual total
 # Near the ceiling the rate and the hazard are ratios of rounding errors, so these shares bound the search.
-_LAST_RATE, _LAST_HAZARD, _LAST_HAZARD_MINIMUM = 0.9999, 0.99, 0.98
+_LAST_RATE = 0.9999
+_LAST_HAZARD = 0.99
+_LAST_HAZARD_MINIMUM = 0.98
 
 
 @np.errstate(all="ignore")  # what does not exist is masked at the end
@@ -21,7 +23,8 @@ def read_milestones(
     times: np.ndarray, level: np.ndarray, rate: np.ndarray, active: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Each milestone as rows x directions x series, and whether the curve is still `unsettled`."""
-    total, top = level[..., -1], _plain(level).max(axis=-1)
+    total = level[..., -1]
+    top = _plain(level).max(axis=-1)
     share = level / total[..., None]
     plain_total, plain_share, plain_rate, plain_active = map(_plain, (total, share, rate, active))
     unsettled = _is_unsettled(times, _plain(level), top)
@@ -81,7 +84,8 @@ def _at(curve: np.ndarray, place: np.ndarray) -> np.ndarray:
 
 def _time_of_share(times: np.ndarray, share: np.ndarray, goal: float) -> np.ndarray:
     after = (_plain(share) >= goal).argmax(axis=-1)
-    below, above = _pick(share, after - 1), _pick(share, after)
+    below = _pick(share, after - 1)
+    above = _pick(share, after)
     return np.where(after > 0, _at(times, after - 1 + (goal - below) / (above - below)), np.nan)
 
 

@@ -34,7 +34,8 @@ _JUST_AFTER_LAUNCH = 1e-6  # some fields have no slope at launch itself
 
 def find_landmarks(spec: Spec, queries: Query) -> Answer:
     """`queries.times` holds a first guess at each row's horizon. Values are rows x series."""
-    spec, horizon = spec.on_grid(LIFE_CYCLE_STEPS), queries.times.copy()
+    spec = spec.on_grid(LIFE_CYCLE_STEPS)
+    horizon = queries.times.copy()
     pending = np.arange(len(horizon))
     found = None
     for _ in range(_DOUBLINGS):
@@ -55,7 +56,8 @@ def find_landmarks(spec: Spec, queries: Query) -> Answer:
 
 
 def _within_horizon(spec: Spec, queries: Query, implicit: bool) -> Answer:
-    at_once, parts = max(memory.at_once(_COPIES * _POINTS * spec.members), _CURVES_A_CHUNK), []
+    at_once = max(memory.at_once(_COPIES * _POINTS * spec.members), _CURVES_A_CHUNK)
+    parts = []
     for start in range(0, len(queries.times), at_once):
         own = take(queries, slice(start, start + at_once))
         solved = evaluate(_curves, spec, own, LIFE_CYCLE_TOLERANCE, _CURVES_A_CHUNK, implicit)

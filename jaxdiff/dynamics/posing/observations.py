@@ -14,7 +14,8 @@ from jaxdiff.numerics import ROUNDING_ERROR
 
 ALL_ZERO = "The series is all zero or empty, so there is nothing to fit. Check the value column."
 _SHORTEST_GAP, _LONGEST_GAP = 0.8, 1.5  # in steps, for times to count as evenly spaced
-_JITTER_POINTS, _LEAST_BENDS = 8, 4
+_JITTER_POINTS = 8
+_LEAST_BENDS = 4
 _BEND_TO_NOISE = 0.6  # a normal noise's deviation over the median size of its second differences
 BEYOND_NOISE = 5  # standard deviations
 _LARGEST_FALL = 0.15  # of a running total, which revisions can lower a little
@@ -62,7 +63,8 @@ def observe(data: Data, members: int, on: str | None) -> Observations:
     times = _since_origin(times, origin, step)
     entry = entry - origin[:, None]
 
-    known, unborn = values, np.zeros(values.shape, bool)
+    known = values
+    unborn = np.zeros(values.shape, bool)
     if members > 1:
         unborn = (times[:, None, 1:] <= np.repeat(entry, len(data.channels), axis=1)[..., None]) & ~(
             values > 0
@@ -74,7 +76,8 @@ def observe(data: Data, members: int, on: str | None) -> Observations:
     else:
         differenced = np.full(len(step), on == "increments" or (on is None and data.kind == "new"))
     if data.kind == "new":
-        levels, increments = _running_totals(known, values), values
+        levels = _running_totals(known, values)
+        increments = values
         if on == "levels":
             broken = (np.isnan(known[..., :-1]) & ~np.isnan(values[..., 1:])).any(axis=(1, 2))
             faults[broken] = "Sales with gaps have no known running total. Fit them with on='increments'."
@@ -122,7 +125,8 @@ def covariates_at(
     data: Data, names: tuple[str, ...], members: int, times: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Covariates at each row's times on the data's clock, held beyond their ends; and each row's fault."""
-    found, faults = np.ones((*times.shape, len(names))), np.full(len(times), "", object)
+    found = np.ones((*times.shape, len(names)))
+    faults = np.full(len(times), "", object)
     drivers = data.covariates
     for column, name in enumerate(names):
         if drivers is None or name not in drivers.names:
@@ -208,7 +212,8 @@ def _on_common_grid(
     data: Data, keep: np.ndarray, members: int, step: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Left-align what is kept. Joint series share one grid, and sales get a point for each missing period."""
-    count, channels = len(step), len(data.channels)
+    count = len(step)
+    channels = len(data.channels)
     gappy = np.zeros(count, bool)
     if data.kind == "new" and members == 1:
         gappy = (keep[:, :-1] & (np.diff(data.times, axis=1) > _LONGEST_GAP * step[:, None])).any(axis=1)
@@ -223,16 +228,19 @@ def _on_common_grid(
             grid = np.interp(np.arange(counted[-1] + 1), counted, grid) if len(grid) else grid
         grids[row] = grid
 
-    skipped, kept = keep.argmax(axis=1), keep.sum(axis=1)
+    skipped = keep.argmax(axis=1)
+    kept = keep.sum(axis=1)
     width = bucket(max([kept.max(), *map(len, grids.values())]))
-    times, values = np.full((count, width), np.nan), np.full((count, members * channels, width), np.nan)
+    times = np.full((count, width), np.nan)
+    values = np.full((count, members * channels, width), np.nan)
     for skip in np.unique(skipped) if members == 1 else ():
         rows = np.flatnonzero((skipped == skip) & (kept > 0))
         length = min(width, data.times.shape[1] - skip)
         times[rows, :length] = data.times[rows, skip : skip + length]
         values[rows, :, :length] = data.values[rows, :, skip : skip + length]
     for row, grid in grids.items():
-        times[row, : len(grid)], values[row] = grid, np.nan
+        times[row, : len(grid)] = grid
+        values[row] = np.nan
         for member, series in enumerate(range(row * members, (row + 1) * members)):
             points = np.searchsorted(grid, data.times[series, keep[series]])
             own_channels = values[row, member * channels : (member + 1) * channels]

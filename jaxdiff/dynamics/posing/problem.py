@@ -115,7 +115,8 @@ def pose(
     members = (members or len(data)) if require_model(model).joint else 1
     limits.at_most(members, limits.JOINT_SERIES, "series in one joint model", "Pick fewer with --series.")
     model = model.for_data(data.take(np.arange(members)))
-    family, seen = noise_named(noise), observe(data, members, on)
+    family = noise_named(noise)
+    seen = observe(data, members, on)
     count = len(seen.origin)
 
     seen.target[seen.differenced & skip_first, :, 0] = np.nan

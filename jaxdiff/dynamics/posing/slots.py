@@ -15,7 +15,8 @@ from jaxdiff.models.base import ESTIMATE, Model, is_distribution
 from jaxdiff.models.parameters import Between, Duration, LogRate, Parameter, Size
 
 LAUNCH = Duration("when model time is zero", typical=0.15, spread=1.25, per_series=True)
-_PRIOR_DRAWS, _LEAST_IN_RANGE = 2000, 20
+_PRIOR_DRAWS = 2000
+_LEAST_IN_RANGE = 20
 
 
 class Column(NamedTuple):
@@ -40,14 +41,16 @@ class Layout:
 
 def lay_out(model: Model, data: Data, seen: Observations, tops: np.ndarray, default_priors: bool) -> Layout:
     """`tops` is rows x members: each series' largest level."""
-    members, columns = tops.shape[1], []
+    members = tops.shape[1]
+    columns = []
     for name, parameter in model.parameters.items():
         for member, setting in _settings(model, name, data, members):
             size = tops.sum(axis=1) if member is None else tops[:, member]
             reference = size if isinstance(parameter, Size) else seen.span**parameter.time_power
             columns.append(_column(Slot(name, member), parameter, setting, reference, seen.span))
     for member in range(members):
-        slot, first = Slot("launch", member), seen.first_positive[:, member]
+        slot = Slot("launch", member)
+        first = seen.first_positive[:, member]
         if data.estimate_launch:
             # Counted back from the first positive value, which it must precede.
             first = np.where(np.isnan(first), seen.entry[:, member], first)
@@ -163,7 +166,8 @@ def _column(
 
 def _by_default(column: Column, parameter: Parameter, typical: np.ndarray) -> Column:
     """Centre the starts and the default prior on the typical value, or as near as the bounds allow."""
-    link, scaled = column.slot.link, (typical - column.offset) / column.unit
+    link = column.slot.link
+    scaled = (typical - column.offset) / column.unit
     spread = np.full_like(scaled, parameter.spread, dtype=float)
     if link == "logit":
         # A typical value that follows the data may come near a fixed bound by accident.

@@ -76,7 +76,8 @@ def log_prior(spec: Spec, priors: Sequence[Any], row: Row, z: Array) -> Array:
     """The log density, up to a constant. It is that of z if `row.jacobian` is one."""
     total = -0.5 * jnp.sum(row.precision * (z - row.centre) ** 2)
     if priors:
-        values, slopes = spec.constrain(z, row.offset, row.unit), spec.slope(z, row.unit)
+        values = spec.constrain(z, row.offset, row.unit)
+        slopes = spec.slope(z, row.unit)
         for j, i in enumerate(spec.free):
             if (which := spec.slots[i].prior) is not None:
                 total += priors[which].log_prob(values[i]) + row.jacobian * jnp.log(jnp.abs(slopes[j]))
@@ -89,8 +90,11 @@ def expander(spec: Spec, priors: Sequence[Any], row: Row, resize: bool) -> Calla
     With `resize` it is taken at the best size for z's shape, where that can be solved for.
     """
     resize = resize and can_resize(spec)
-    noise, count, one = spec.noise, len(spec.free), jnp.ones(())
-    root_weight, observations = jnp.sqrt(row.weight), row.weight.sum()
+    noise = spec.noise
+    count = len(spec.free)
+    one = jnp.ones(())
+    root_weight = jnp.sqrt(row.weight)
+    observations = row.weight.sum()
     if isinstance(noise, Normal):
         constant = jnp.sum(
             row.weight * (noise.log_standard(0 * one) - noise.log_stretch(row.target, row.scale))
@@ -111,15 +115,20 @@ def expander(spec: Spec, priors: Sequence[Any], row: Row, resize: bool) -> Calla
         products = _inner_products(jnp.concatenate([jacobian, (working * root_weight).reshape(1, -1)]))
         if resize:
             z, products = at_best_size(spec, row, z, products)
-        information, score, squares = products[:-1, :-1], products[-1, :-1], products[-1, -1]
+        information = products[:-1, :-1]
+        score = products[-1, :-1]
+        squares = products[-1, -1]
         if noise.least_squares:
             variance = jnp.maximum(squares / observations, row.floor**2)
-            information, score, dispersion = information / variance, score / variance, jnp.sqrt(variance)
+            information = information / variance
+            score = score / variance
+            dispersion = jnp.sqrt(variance)
             loglik = constant - (observations * jnp.log(variance) + squares / variance) / 2
         else:
             loglik = pointwise(spec, row, mean, dispersion).sum()
 
-        pull, stiffness = row.precision * (z - row.centre), row.precision
+        pull = row.precision * (z - row.centre)
+        stiffness = row.precision
         if priors:
             # Priors are independent, so one product with ones gives the Hessian's diagonal.
             pull, bend = jax.jvp(jax.grad(penalty), (z,), (jnp.ones(count),))

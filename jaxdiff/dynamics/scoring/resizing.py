@@ -38,7 +38,8 @@ def at_best_size(spec: Spec, row: Row, z: Array, products: Array) -> tuple[Array
 
     # Slopes are multiplied by the factor, and the residuals lose what the curve gains.
     is_residual = np.arange(len(products)) == len(z)
-    scales, gains = jnp.where(is_residual, 1, factor), is_residual * (1 - factor)
+    scales = jnp.where(is_residual, 1, factor)
+    gains = is_residual * (1 - factor)
     cross = jnp.outer(gains, scales * with_curve)
     resized = jnp.outer(scales, scales) * products + cross + cross.T + jnp.outer(gains, gains) * of_curve
     return z + is_size * jnp.log(factor), resized

@@ -24,7 +24,8 @@ def kvaerno4() -> Any:
     import diffrax
 
     tableau: Any = diffrax.Kvaerno4.tableau
-    stages, diagonal = len(tableau.b_sol), float(tableau.a_diagonal[-1])
+    stages = len(tableau.b_sol)
+    diagonal = float(tableau.a_diagonal[-1])
     lower = np.array([np.pad(row, (0, stages - len(row))) for row in tableau.a_lower])
 
     class Quadratic(diffrax.AbstractLocalInterpolation):
@@ -48,7 +49,8 @@ def kvaerno4() -> Any:
         def step(
             self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: Any, made_jump: Any
         ) -> Any:
-            (start, unravel), length = ravel_pytree(y0), t1 - t0
+            (start, unravel) = ravel_pytree(y0)
+            length = t1 - t0
 
             def change(t: Array, flat: Array) -> Array:
                 return length * ravel_pytree(terms.vf(t, unravel(flat), args))[0]
@@ -57,7 +59,8 @@ def kvaerno4() -> Any:
             inverse = solve_positive(identity - diagonal * jax.jacfwd(change, 1)(t0, start), identity)
 
             def solve_stage(so_far: tuple[Array, Array], stage: Any) -> tuple[Any, None]:
-                (changes, guess), (index, weights, fraction) = so_far, stage
+                (changes, guess) = so_far
+                (index, weights, fraction) = stage
                 known = start + (weights[:, None] * changes).sum(axis=0)
 
                 def improve(_: int, at: Array) -> Array:

@@ -17,7 +17,8 @@ Integrator = Callable[[Model, Params, Array], State]
 _DOUBLE_TOLERANCES, _SINGLE_TOLERANCES = (1e-10, 1e-14), (1e-6, 1e-9)  # relative and absolute
 _FIRST_STEPS = 1000  # the first step is this part of the whole, since launches can be abrupt
 # Reverse-mode derivatives store every step, so they are allowed fewer.
-_MOST_STEPS, _MOST_REVERSIBLE_STEPS = 200_000, 4096
+_MOST_STEPS = 200_000
+_MOST_REVERSIBLE_STEPS = 4096
 
 
 def trace(
@@ -50,7 +51,8 @@ def on_grid(steps: int, stiff: bool = False) -> Integrator:
         import diffrax
 
         solver = kvaerno4() if stiff else tsit5()
-        jumps, start = jump_times(model, par), initial_state(model, par)
+        jumps = jump_times(model, par)
+        start = initial_state(model, par)
         end = jax.lax.stop_gradient(jnp.where(times.max() > 0, times.max(), 1))
         grid = jnp.linspace(0, 1, steps + 1) * end
         if jumps is not None:
@@ -59,7 +61,8 @@ def on_grid(steps: int, stiff: bool = False) -> Integrator:
         field = jax.jit(lambda t, state: rates(model, t, state, par))  # traced once, not once a stage
 
         def advance(carry: tuple[State, State], span: tuple[Array, Array]) -> tuple[Any, Any]:
-            (state, slope), (t0, t1) = carry, span
+            (state, slope) = carry
+            (t0, t1) = span
             # Staying just inside the step keeps every stage on one side of a jump.
             margin = ROUNDING_ERROR * (t1 - t0)
             term = diffrax.ODETerm(

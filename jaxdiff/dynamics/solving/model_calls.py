@@ -21,7 +21,8 @@ def initial_state(model: Model, par: Params) -> State:
 def rates(model: Model, t: Any, state: State, par: Params) -> State:
     """The field, in the state's own structure."""
     given = model.field(t, state, par)
-    slopes, leaves = jax.tree.leaves(given), jax.tree.leaves(state)
+    slopes = jax.tree.leaves(given)
+    leaves = jax.tree.leaves(state)
     structures = {jax.tree.structure(given), jax.tree.structure(state)}
     if len(structures) > 1 and len(slopes) == len(leaves) > 1:
         _refuse_swapped_rates(model, model.initial(par), given)
@@ -68,7 +69,8 @@ def by_series(model: Model, outputs: Outputs, members: int) -> Outputs:
 
 def everything_computed(model: Model, t: Array, par: Params) -> tuple[Any, ...]:
     """All of the model's methods at once, to be traced."""
-    formula, has_field = model.closed_form(t, par), type(model).field is not Model.field
+    formula = model.closed_form(t, par)
+    has_field = type(model).field is not Model.field
     start = initial_state(model, par)
     # The state must not be a constant, or what the methods do with it would be worked out and lost.
     state = jax.tree.map(lambda leaf: leaf + t, start if formula is None else formula)
@@ -87,7 +89,8 @@ def digest(traced: Any, *facts: Any) -> str:
 
 def _constants(traced: Any) -> list[Any]:
     """Those of nested computations too, and the arrays that printing abbreviates."""
-    found, program = list(getattr(traced, "consts", ())), getattr(traced, "jaxpr", traced)
+    found = list(getattr(traced, "consts", ()))
+    program = getattr(traced, "jaxpr", traced)
     for variables in (program.outvars, *(equation.invars for equation in program.eqns)):
         found += [each.val for each in variables if hasattr(each, "val")]
     for equation in program.eqns:
@@ -99,7 +102,8 @@ def _constants(traced: Any) -> list[Any]:
 
 def _refuse_swapped_rates(model: Model, state: State, slopes: State) -> None:
     """JAX pairs leaves by position and sorts a dict's keys, so unlike containers can be mismatched."""
-    ours, theirs = _leaf_names(state), _leaf_names(slopes)
+    ours = _leaf_names(state)
+    theirs = _leaf_names(slopes)
     if any(ours) and any(theirs):
         # "dS" is the rate of "S", provided that it is nobody else's.
         safe = all(

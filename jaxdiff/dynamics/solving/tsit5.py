@@ -31,7 +31,8 @@ _HALFWAY = np.array(
 def tsit5() -> Any:
     import diffrax
 
-    tableau, (first, last) = diffrax.Tsit5.tableau, np.eye(7)[[0, 6]]
+    tableau = diffrax.Tsit5.tableau
+    (first, last) = np.eye(7)[[0, 6]]
     # How far that midpoint lies from the midpoint of the cubic through both ends.
     bump_weights = _HALFWAY - tableau.b_sol / 2 - (first - last) / 8
 
@@ -64,7 +65,8 @@ def tsit5() -> Any:
         def step(
             self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: Any, made_jump: Any
         ) -> Any:
-            stages, dt = [solver_state if made_jump is False else terms.vf(t0, y0, args)], t1 - t0
+            stages = [solver_state if made_jump is False else terms.vf(t0, y0, args)]
+            dt = t1 - t0
 
             def combine(weights: np.ndarray) -> State:
                 def leaf(*slopes: Array) -> Array:

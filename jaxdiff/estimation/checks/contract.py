@@ -25,9 +25,12 @@ from jaxdiff.results.fit import Fit, load
 from jaxdiff.results.simulation import simulate
 
 _USUAL_TIMES = np.arange(1.0, 31)
-_SAME_CURVE, _SAME_SLOPE, _SAME_PARAMETER = 1e-5, 1e-3, 0.01
+_SAME_CURVE = 1e-5
+_SAME_SLOPE = 1e-3
+_SAME_PARAMETER = 0.01
 _NUDGE = 1e-5
-_OTHER_UNIT, _OTHER_ORIGIN = 1e6, 1997
+_OTHER_UNIT = 1e6
+_OTHER_ORIGIN = 1997
 Verdict = tuple[bool, str]
 _NEGLIGIBLE_SLOPE = 0.01  # of the curve's size
 
@@ -139,7 +142,8 @@ class _Trial:
     def formula(self) -> Verdict:
         if type(self.model).closed_form is Model.closed_form or type(self.model).field is Model.field:
             return True, "There is only one of the two."
-        by_formula, integrated = self.curves(), self.curves(closed_form=False)
+        by_formula = self.curves()
+        integrated = self.curves(closed_form=False)
         gaps = (by_formula - integrated).abs().max() / integrated.abs().max().clip(TINY)
         return bool(gaps.max() < _SAME_CURVE), f"They differ by up to {gaps.max():.1e} of {gaps.idxmax()}."
 
@@ -163,7 +167,8 @@ class _Trial:
         with jax.enable_x64(True):
             start = {name: jnp.asarray(self.truth[name], float) for name in self.free}
             slopes = jax.tree.map(np.asarray, jax.jit(jax.jacfwd(total))(start))
-        size, wrong = self.curves().active.abs().sum(), []
+        size = self.curves().active.abs().sum()
+        wrong = []
         for name in self.free:
             value = np.asarray(self.truth[name], float)
             up, down = (self.curves(**{name: value * (1 + side * _NUDGE)}).active.sum() for side in (1, -1))

@@ -40,11 +40,14 @@ def profile(fit: Fit, parameter: str, values: Any = None, level: float = 95) -> 
     if not isinstance(fit, Fit) or fit.method not in ("wald", "bootstrap"):
         raise JaxdiffError("profile needs the result of fit(), without drift.")
     inference = fit._solved()
-    problem, rows, spec = inference.problem, inference.solved, inference.problem.spec
+    problem = inference.problem
+    rows = inference.solved
+    spec = inference.problem.spec
     single = {spec.slots[i].name: i for i in spec.free if spec.slots[i].member is None}
     if parameter not in single:
         raise unknown("free parameter", parameter, single)
-    slot, bounds = single[parameter], problem.model.parameters[parameter].bounds
+    slot = single[parameter]
+    bounds = problem.model.parameters[parameter].bounds
     grid = (
         _around_estimate(inference, slot)
         if values is None
@@ -81,8 +84,10 @@ def profile(fit: Fit, parameter: str, values: Any = None, level: float = 95) -> 
 
 
 def _around_estimate(inference: Inference, slot: int) -> np.ndarray:
-    spec, rows = inference.problem.spec, inference.solved
-    offset, unit = inference.problem.rows.offset[rows], inference.problem.rows.unit[rows]
+    spec = inference.problem.spec
+    rows = inference.solved
+    offset = inference.problem.rows.offset[rows]
+    unit = inference.problem.rows.unit[rows]
     free = spec.free.index(slot)
     z, errors = inference.on_working_scale(rows)
     error = errors[:, free]
@@ -97,7 +102,8 @@ def _around_estimate(inference: Inference, slot: int) -> np.ndarray:
 def _interval(
     values: np.ndarray, deviance: np.ndarray, cutoff: float, bounds: tuple[float, float]
 ) -> list[float]:
-    inside, root = np.flatnonzero(deviance <= cutoff), np.sqrt(deviance)
+    inside = np.flatnonzero(deviance <= cutoff)
+    root = np.sqrt(deviance)
     if not len(inside):
         return [np.nan, np.nan]
     pairs = [inside[0], inside[0] - 1], [inside[-1], inside[-1] + 1]

@@ -59,7 +59,9 @@ def recovery(
     """
     if isinstance(grid, Mapping):
         grid = [dict(zip(grid, values)) for values in itertools.product(*map(np.atleast_1d, grid.values()))]
-    times, levels, kind = np.asarray(times, float), np.atleast_1d(np.asarray(noise, float)), check_kind(kind)
+    times = np.asarray(times, float)
+    levels = np.atleast_1d(np.asarray(noise, float))
+    kind = check_kind(kind)
     if not grid or not (levels >= 0).all() or times.ndim != 1 or not (np.diff(times, prepend=0) > 0).all():
         raise JaxdiffError(
             "recovery needs at least one case, noise levels of 0 or more, and increasing positive times."
@@ -74,7 +76,8 @@ def recovery(
     )
     values = curves[case] * np.exp(errors) if relative else curves[case] + errors * market[case, None, None]
 
-    members, fitted_model = curves.shape[1], fit_model or model
+    members = curves.shape[1]
+    fitted_model = fit_model or model
     all_times = np.tile(times, (runs * members, 1))
     data = Data(
         names=np.tile(np.arange(1, members + 1), runs).astype(object),

@@ -63,7 +63,8 @@ class Bank:
 
     def run(self, chosen: np.ndarray, settings: np.ndarray) -> Filters:
         """Filter each chosen row under its settings, which are rows x settings x DIMENSIONS."""
-        owner, flat = np.repeat(chosen, settings.shape[1]), settings.reshape(-1, DIMENSIONS)
+        owner = np.repeat(chosen, settings.shape[1])
+        flat = settings.reshape(-1, DIMENSIONS)
         volatility = self._volatility(owner, flat[:, :-1])
         inputs = (
             Take(self.problem.rows, self.problem.usable[owner]),
@@ -82,8 +83,10 @@ class Bank:
     @cached_property
     def _movement(self) -> np.ndarray:
         """Each row's recent change of level, as a share of that level over one step."""
-        seen, usable = self.problem.seen, self.problem.usable
-        levels, steps = np.abs(seen.levels[usable]), np.diff(seen.times[usable, 1:]) / seen.step[usable, None]
+        seen = self.problem.seen
+        usable = self.problem.usable
+        levels = np.abs(seen.levels[usable])
+        steps = np.diff(seen.times[usable, 1:]) / seen.step[usable, None]
         larger = np.fmax(levels[..., 1:], levels[..., :-1])
         known = (larger > 0) & ~np.isnan(np.diff(levels)) & (steps > 0)[:, None]
         change = np.divide(
@@ -110,7 +113,9 @@ class Bank:
         return found._replace(threshold=np.full(len(owner), _THRESHOLDS[errors]))
 
     def start(self, owner: np.ndarray, size: np.ndarray) -> Start:
-        problem, spec, rows = self.problem, self.problem.spec, self.problem.usable[owner]
+        problem = self.problem
+        spec = self.problem.spec
+        rows = self.problem.usable[owner]
         centre = problem.rows.centre[rows]
         spread = problem.rows.spread[rows]
         fitted = self.constant_fit[owner]
@@ -127,7 +132,9 @@ class Bank:
 
     def _scores(self, owner: np.ndarray, threshold: np.ndarray, steps: Step) -> tuple[np.ndarray, np.ndarray]:
         """The log density of each observation given those before it, summed with and without fading."""
-        problem, rows, freedom = self.problem, self.problem.usable[owner], DEGREES_OF_FREEDOM
+        problem = self.problem
+        rows = self.problem.usable[owner]
+        freedom = DEGREES_OF_FREEDOM
         observed = problem.rows.weight[rows].swapaxes(1, 2) > 0
         stretch = np.hypot(problem.rows.target[rows], threshold[:, None, None] * problem.rows.scale[rows])
         variance = np.where(observed, steps.variance, 1) * stretch.swapaxes(1, 2) ** 2

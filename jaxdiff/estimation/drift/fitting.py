@@ -53,7 +53,9 @@ def fit_drifting(
     draws: int = USUAL_DRAWS,
 ) -> Inference:
     """With `chains`, the volatility is drawn by Markov chains, and otherwise weighed on a fixed spread."""
-    names, count, in_all = drifting_names(problem, drift), len(problem.usable), draws * (chains or 1)
+    names = drifting_names(problem, drift)
+    count = len(problem.usable)
+    in_all = draws * (chains or 1)
     size = len(problem.faults) * in_all * (3 * len(problem.spec.slots) + len(Volatility._fields))
     limits.at_most(size, limits.RESULT_VALUES, "values in all draws", "Fit fewer series at a time.")
     if type(problem.model).field is Model.field:
@@ -74,7 +76,8 @@ def fit_drifting(
     at_once = memory.at_once(_VALUES_A_FILTER_STEP * filters_each * problem.rows.target[0].size)
     slabs = np.array_split(np.arange(count), -(-count // at_once))
 
-    prior, parts = Prior(), []
+    prior = Prior()
+    parts = []
     with progress.bar("Filtering", count) as advance:
         if pool:
             scores = [bank.run(chosen, prior.spread_evenly(len(chosen))).score for chosen in slabs]
@@ -98,8 +101,11 @@ def fit_drifting(
 def _summarised(
     bank: Bank, chosen: np.ndarray, choice: Choice, seed: int, chains: int | None
 ) -> tuple[Estimate, Draws, Drift, Health | None]:
-    problem, spec, filters = bank.problem, bank.problem.spec, choice.filters
-    rows, drawn = problem.usable[chosen], (np.arange(len(chosen))[:, None], choice.drawn)
+    problem = bank.problem
+    spec = bank.problem.spec
+    filters = choice.filters
+    rows = problem.usable[chosen]
+    drawn = (np.arange(len(chosen))[:, None], choice.drawn)
     alive = np.isfinite(filters.score).any(axis=1)
     origins = _origins(choice, seed)
     first = origins.mean.shape[-1] - len(spec.free) - spec.members * bank.drift.sales
@@ -146,7 +152,8 @@ def _summarised(
 
 def _origins(choice: Choice, seed: int) -> Origin:
     """For each draw, its filter's last mean and a normal deviation from it."""
-    filters, (count, draws) = choice.filters, choice.drawn.shape
+    filters = choice.filters
+    (count, draws) = choice.drawn.shape
     drawn = np.arange(count)[:, None], choice.drawn
     covariance = np.where(np.isfinite(filters.score)[..., None, None], filters.last.covariance, 0)
     # The state's parts differ in size by many orders, so the root is taken of their correlations. A symmetric
@@ -163,7 +170,8 @@ def _origins(choice: Choice, seed: int) -> Origin:
 
 def _quantiles_over_time(choice: Choice) -> np.ndarray:
     """Rows x points x free parameters x SCORES, from a draw of each of some filters' normal distributions."""
-    steps, count = choice.filters.steps, choice.drawn.shape[1]
+    steps = choice.filters.steps
+    count = choice.drawn.shape[1]
     some = (
         np.arange(len(choice.drawn))[:, None],
         choice.drawn[:, np.arange(_HISTORY_DRAWS) * count // _HISTORY_DRAWS],

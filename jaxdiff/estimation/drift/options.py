@@ -46,7 +46,8 @@ def posing(kind: str, noise: str | None, **others: Any) -> dict[str, Any]:
 
 def drifting_names(problem: Problem, drift: DriftChoice) -> tuple[str, ...]:
     """The parameters that the user named, or else the free ones that set the market's size and pace."""
-    parameters, spec = problem.model.parameters, problem.spec
+    parameters = problem.model.parameters
+    spec = problem.spec
     free = [name for name in parameters if set(spec.positions(name)) & set(spec.free)]
     if isinstance(drift, bool | np.bool_):
         names = [name for name in free if _sets_size_or_pace(parameters[name])]

@@ -54,7 +54,8 @@ def weights_of(scores: np.ndarray) -> np.ndarray:
 def population(scores: np.ndarray) -> Prior:
     """The prior that best explains a panel's `scores` under the default spread of settings, by EM."""
     default = prior = Prior()
-    design, scores = default.spread_evenly(1)[0], scores[np.isfinite(scores).any(axis=1)]
+    design = default.spread_evenly(1)[0]
+    scores = scores[np.isfinite(scores).any(axis=1)]
     for _ in range(_POOLING_ROUNDS):
         counts = weights_of(scores + prior.log_density(design) - default.log_density(design)).sum(axis=0)
         counts += _PRIOR_WEIGHS_AS / len(design)
@@ -84,7 +85,8 @@ def by_chains(bank: Bank, chosen: np.ndarray, prior: Prior, chains: int, draws: 
         log_weights = filters.score + prior.log_density(settings) - log_proposal
 
     offered = np.arange(settings.shape[1]).reshape(-1, chains)
-    rows, visited = np.arange(len(chosen))[:, None], []
+    rows = np.arange(len(chosen))[:, None]
+    visited = []
     current = np.tile(offered[0], (len(chosen), 1))
     for offer, luck in zip(offered, rng.exponential(size=offered.shape)):
         current = np.where(log_weights[rows, offer] + luck >= log_weights[rows, current], offer, current)

@@ -27,10 +27,12 @@ TOLERANCE = 1e-8
 _NEGLIGIBLE = 1e-3  # a gain over a whole long round
 _LONG_ROUND = 100
 # Steps without progress after which an optimiser has stopped. First-order ones need many to turn a corner.
-_PATIENCE, _FIRST_ORDER_PATIENCE = 14, 300
+_PATIENCE = 14
+_FIRST_ORDER_PATIENCE = 300
 _RIDGE, _RELATIVE_RIDGE = 1e-6, 1e-14  # keep a flat direction from promising an endless gain
 # A first-order optimiser is near enough with this much log-likelihood left, or with errors this small.
-_NEAR, _NOISE_FREE = 0.02, 1e-4
+_NEAR = 0.02
+_NOISE_FREE = 1e-4
 
 
 class Optimum(NamedTuple):
@@ -83,7 +85,9 @@ def minimise(
 
 @stepwise
 def descend(static: tuple[Spec, Any], shared: tuple, inputs: tuple[Row, Array, Array]) -> Optimum:
-    (spec, custom), (priors, budget, tolerance), (row, target, start) = static, shared, inputs
+    (spec, custom) = static
+    (priors, budget, tolerance) = shared
+    (row, target, start) = inputs
     row = row._replace(target=target)
     optimiser = gauss_newton() if custom is None else optax.with_extra_args_support(custom)
     patience = _PATIENCE if custom is None else _FIRST_ORDER_PATIENCE
@@ -116,7 +120,8 @@ def descend(static: tuple[Spec, Any], shared: tuple, inputs: tuple[Row, Array, A
     def unfinished(loop: _Loop) -> Array:
         return (loop.taken < budget) & ~(loop.remaining < tolerance) & (loop.idle < patience)
 
-    far, zero = jnp.full((), jnp.inf), jnp.zeros((), int)
+    far = jnp.full((), jnp.inf)
+    zero = jnp.zeros((), int)
     unseen = Optimum(start, far, jnp.eye(len(start)), far, -far, None)
     loop = jax.lax.while_loop(unfinished, step, _Loop(zero, start, optimiser.init(start), unseen, far, zero))
     # Gauss-Newton only idles where no step goes down. Other optimisers may idle anywhere.

@@ -11,9 +11,13 @@ from jaxdiff.models.base import Array
 
 _LONGEST_STEP = 3.0  # on the working scale: a factor of twenty
 # Damping changes with the share of its promised gain that a step delivered, as in Levenberg-Marquardt.
-_GOOD_STEP, _POOR_STEP = 0.5, 0.2
-_AFTER_GOOD, _AFTER_POOR, _AFTER_FAILED = 0.1, 3.0, 8.0
-_LEAST_DAMPING, _LEAST_SHIFT = 1e-15, 1e-9
+_GOOD_STEP = 0.5
+_POOR_STEP = 0.2
+_AFTER_GOOD = 0.1
+_AFTER_POOR = 3.0
+_AFTER_FAILED = 8.0
+_LEAST_DAMPING = 1e-15
+_LEAST_SHIFT = 1e-9
 _GRADIENT_DAMPING = 0.05
 
 

@@ -114,11 +114,13 @@ def _refined_mode(
     slack: float,
 ) -> Mode:
     """Search on a coarse grid, and again on finer ones for the rows whose answer turns out to need it."""
-    mode, pending = None, np.arange(len(chosen))
+    mode = None
+    pending = np.arange(len(chosen))
     for steps in STEP_LADDER[1:]:
         if mode is not None and steps < mode.steps[pending].min():
             continue  # every row is known to need more
-        spec, own = problem.spec.on_grid(steps), chosen[pending]
+        spec = problem.spec.on_grid(steps)
+        own = chosen[pending]
         if mode is None and windows:
             found = search_windows(problem, spec, own, seed, width)
         elif mode is None or not np.isfinite(mode.optimum.loss[pending]).all():
@@ -127,7 +129,8 @@ def _refined_mode(
             found = minimise(
                 spec, problem.priors, Take(problem.rows, own), mode.optimum.z[pending], width, optimiser
             )
-        offset, unit = problem.rows.offset[own], problem.rows.unit[own]
+        offset = problem.rows.offset[own]
+        unit = problem.rows.unit[own]
         raw = spec.constrain(found.z, offset, unit, np)
         values = relabelled(problem, raw)
         if values is not raw:

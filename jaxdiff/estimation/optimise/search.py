@@ -17,16 +17,20 @@ if TYPE_CHECKING:
 _POOR_FIT = 0.04
 _FOLLOWERS = 9  # one window in this many gets a search of its own, and leads the next ones
 _HOPS = 48  # in a round
-_MANY_PARAMETERS, _HOPPING_ROUNDS = 5, 2
+_MANY_PARAMETERS = 5
+_HOPPING_ROUNDS = 2
 _REDRAWN_SHARE = 0.35  # of the parameters, in a hop
 # In log-likelihood: the gain by which a rival wins, and what a converged optimum is credited with.
-_CLEAR_GAIN, _CONVERGED_CREDIT = 1e-6, 1e-4
+_CLEAR_GAIN = 1e-6
+_CONVERGED_CREDIT = 1e-4
 _FLAT = 0.1  # a curvature: a standard error of over three on the working scale
 
 
 def search_windows(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int, width: int) -> Optimum:
     """`search`, for successive windows of each series. Most start from an earlier one's optimum."""
-    names, rows, place = problem.data.names[chosen], problem.rows, np.arange(len(chosen))
+    names = problem.data.names[chosen]
+    rows = problem.rows
+    place = np.arange(len(chosen))
     first = np.maximum.accumulate(np.where(np.append(True, names[1:] != names[:-1]), place, 0))
     leads = (place - first) % _FOLLOWERS == 0
     found = take(search(problem, spec, chosen[leads], None, seed, width), np.cumsum(leads) - 1)
@@ -35,7 +39,8 @@ def search_windows(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int, 
     following = np.flatnonzero(~leads & ~_doubtful(problem, leader, found))
     settled = leads.copy()
     if len(following):
-        own, ahead = chosen[following], leader[following]
+        own = chosen[following]
+        ahead = leader[following]
         values = spec.constrain(found.z[following], rows.offset[ahead], rows.unit[ahead], np)
         part = minimise(
             spec,
@@ -60,7 +65,8 @@ def search(
     width: int,
 ) -> Optimum:
     prepare_descent(spec, problem.priors, Take(problem.rows, chosen), width, optimiser)
-    starts, first = ranked_starts(problem, spec, chosen, seed, width), effort(spec).refined
+    starts = ranked_starts(problem, spec, chosen, seed, width)
+    first = effort(spec).refined
 
     def best_of(rows: np.ndarray, starts: np.ndarray) -> Optimum:
         each = starts.shape[1]
@@ -80,7 +86,8 @@ def search(
         challenge(doubtful, starts[doubtful, first:])
     # With many parameters, such as a shock's, an optimum is often right in some and wrong in others.
     # Where a formula makes it cheap, keep some and draw the rest again.
-    rng, rows = np.random.default_rng(seed), problem.rows
+    rng = np.random.default_rng(seed)
+    rows = problem.rows
     for _ in range(_HOPPING_ROUNDS if len(spec.free) > _MANY_PARAMETERS and not spec.integrates else 0):
         shape = (_HOPS, len(spec.free))
         drawn = rows.centre[chosen, None] + rows.spread[chosen, None] * rng.standard_normal(shape)

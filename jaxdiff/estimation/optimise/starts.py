@@ -60,17 +60,20 @@ def ranked_starts(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int, w
 
 @stepwise
 def screen(static: tuple[Spec, bool], shared: tuple[tuple, Array], row: Row) -> tuple[Array, Array]:
-    (spec, in_outline), (priors, design) = static, shared
+    (spec, in_outline) = static
+    (priors, design) = shared
     row = _outline(row) if in_outline else row
     proportional = np.array([spec.slots[i].proportional for i in spec.free], float)
     root = jnp.sqrt(row.weight) / row.scale
     target = root * row.target
-    total, count = jnp.sum(target**2), (row.weight > 0).sum()
+    total = jnp.sum(target**2)
+    count = (row.weight > 0).sum()
 
     def score(point: Array) -> tuple[Array, Array]:
         z = row.centre + row.spread * point
         mean = root * expected(spec, row, spec.constrain(z, row.offset, row.unit))
-        overlap, norm = jnp.vdot(mean, target), jnp.vdot(mean, mean)
+        overlap = jnp.vdot(mean, target)
+        norm = jnp.vdot(mean, mean)
         factor = jnp.clip(overlap / norm, *_SIZE_FACTORS) if proportional.any() else jnp.ones(())
         variance = jnp.maximum((total - 2 * factor * overlap + factor**2 * norm) / count, row.floor**2)
         shift = jnp.log(factor)
@@ -81,7 +84,8 @@ def screen(static: tuple[Spec, bool], shared: tuple[tuple, Array], row: Row) -> 
 
 
 def _outline_suffices(problem: Problem) -> bool:
-    spec, usable = problem.spec, problem.usable
+    spec = problem.spec
+    usable = problem.usable
     is_simple = len(spec.free) <= _SIMPLE_CURVE and not spec.integrates and not spec.model.covariates
     is_unbroken = (problem.counts == problem.seen.lengths)[usable].all()
     return bool(is_simple and is_unbroken and problem.rows.target.shape[1] == 1)

@@ -25,7 +25,9 @@ class ChainGroup:
         self, targets: Targets, whitening: Whitening, rng: np.random.Generator, chains: int, can_jump: bool
     ) -> None:
         count, _, size = whitening.centre.shape
-        self.targets, self.whitening, self.rng = targets, whitening, rng
+        self.targets = targets
+        self.whitening = whitening
+        self.rng = rng
         self.step_size = np.full((count, chains), _FIRST_STEP_SIZE)
         self.depth = np.full(count, DEEPEST_TREE)
         self.proposals: dict[int, Proposal] = {}
@@ -71,7 +73,8 @@ class ChainGroup:
         found = jax.tree.map(
             lambda array: array.reshape(*self.step_size.shape, *array.shape[1:]), self.job(plan).run()
         )
-        self.positions, self.step_size = found.positions[:, :, plan.length - 1], found.step_size
+        self.positions = found.positions[:, :, plan.length - 1]
+        self.step_size = found.step_size
         return found._replace(
             positions=found.positions[:, :, : plan.length], diverging=found.diverging[:, :, : plan.length]
         )
@@ -125,7 +128,9 @@ def pooled_over_chains(positions: np.ndarray) -> np.ndarray:
 
 def learn_whitening(flat: np.ndarray, old: Whitening) -> Whitening:
     """The draws' mean and covariance, shrunk a little towards the whitening that produced them."""
-    centred, count, size = flat - flat.mean(axis=1, keepdims=True), flat.shape[1], flat.shape[-1]
+    centred = flat - flat.mean(axis=1, keepdims=True)
+    count = flat.shape[1]
+    size = flat.shape[-1]
     white = np.linalg.solve(old.factor, centred.transpose(0, 2, 3, 1))
     covariance = white @ white.swapaxes(-1, -2) / count
     diagonal = (np.diagonal(covariance, axis1=-1, axis2=-2)[..., None] + _LEAST_VARIANCE) * np.eye(size)

@@ -10,10 +10,15 @@ from jaxdiff.errors import listing, warn
 from jaxdiff.results.inference.arrays import Draws, Estimate
 
 # The limits of Vehtari et al. for a warning, and looser ones beyond which the draws are of no use.
-_WARNED_R_HAT, _WARNED_ESS, _WARNED_DIVERGENT = 1.01, 400, 0.01
-_FAILED_R_HAT, _FAILED_DIVERGENT = 1.05, 0.05
+_WARNED_R_HAT = 1.01
+_WARNED_ESS = 400
+_WARNED_DIVERGENT = 0.01
+_FAILED_R_HAT = 1.05
+_FAILED_DIVERGENT = 0.05
 # A run of the usual length is repeated a little before it would be warned about.
-_RETRIED_EXCESS, _RETRIED_ESS, _RETRIED_DIVERGENT = 0.008, 500, 0.008
+_RETRIED_EXCESS = 0.008
+_RETRIED_ESS = 500
+_RETRIED_DIVERGENT = 0.008
 _USUAL_DRAWS = 4000
 _BLOM_OFFSET = 3 / 8  # turns ranks into normal scores
 
@@ -52,7 +57,8 @@ def health(values: np.ndarray, diverging: np.ndarray) -> Health:
         np.put_along_axis(scores, order, by_rank[None], 1)
         return scores.T.reshape(halves.shape)
 
-    bulk, folded = normal_scores(halves), normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
+    bulk = normal_scores(halves)
+    folded = normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
     r_hat = np.maximum(gelman_rubin(bulk), gelman_rubin(folded))
     ess = np.abs(effective_sample_size(bulk)).clip(max=chains * draws * np.log10(chains * draws))
     return Health(r_hat.reshape(rows, count), ess.reshape(rows, count), diverging.mean(axis=(1, 2)))
@@ -62,7 +68,8 @@ def report_health(
     problem: Problem, found: Health, names: list[str], estimate: Estimate, draws: Draws
 ) -> Draws:
     """Put each usable row's complaint into its status and message. The draws get the figures."""
-    spec, usable = problem.spec, problem.usable
+    spec = problem.spec
+    usable = problem.usable
     complaints = {
         row: text for row in np.flatnonzero(estimate.steps).tolist() if (text := complaint(found, row, names))
     }
@@ -85,7 +92,9 @@ def report_health(
 
 def complaint(found: Health, row: int, names: list[str]) -> str:
     """What is wrong with one row's chains, or an empty string."""
-    r_hat, ess, sentences = found.r_hat[row], found.ess[row], []
+    r_hat = found.r_hat[row]
+    ess = found.ess[row]
+    sentences = []
     if r_hat.max() >= _WARNED_R_HAT:
         disputed = listing({name: None for name, r in zip(names, r_hat) if r >= _WARNED_R_HAT}, 4)
         sentences.append(

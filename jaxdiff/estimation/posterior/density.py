@@ -51,7 +51,8 @@ class Form(NamedTuple):
 
 def noise_prior(problem: Problem, stated: Between | None, autocorrelated: bool | None) -> NoisePrior:
     """The priors of the usable rows."""
-    noise, usable = problem.spec.noise, problem.usable
+    noise = problem.spec.noise
+    usable = problem.usable
     if autocorrelated and noise.counts:
         raise JaxdiffError(
             "Counts cannot have autocorrelated noise. Use normal, lognormal or student-t noise."
@@ -71,18 +72,21 @@ def noise_prior(problem: Problem, stated: Between | None, autocorrelated: bool |
 
 def scaling_sizes(problem: Problem) -> tuple[int, ...]:
     """The sizes, if scaling them scales the curve exactly. A model is free to use them in other ways."""
-    spec, own = problem.spec, problem.rows
+    spec = problem.spec
+    own = problem.rows
     sizes = tuple(j for j, i in enumerate(spec.free) if spec.slots[i].proportional)
     chosen = np.resize(problem.usable, max(len(problem.usable), _SCALING_TRIALS))
     jitter = np.random.default_rng(0).uniform(-0.5, 0.5, own.centre[chosen].shape)
-    z, scaling = own.centre[chosen] + own.spread[chosen] * jitter, Form(spec, False, sizes).scaling
+    z = own.centre[chosen] + own.spread[chosen] * jitter
+    scaling = Form(spec, False, sizes).scaling
 
     def scaled_back(log_factor: float) -> np.ndarray:
         values = spec.constrain(z + log_factor * scaling, own.offset[chosen], own.unit[chosen], np)
         curves, _ = fitted_at(problem, chosen, values)
         return curves * np.exp(-log_factor)
 
-    small, large = scaled_back(-_SCALING_REACH), scaled_back(_SCALING_REACH)
+    small = scaled_back(-_SCALING_REACH)
+    large = scaled_back(_SCALING_REACH)
     gaps = np.abs(small - large) / own.scale[chosen]
     return sizes if np.isfinite(gaps).any() and not (gaps > ROUNDING_ERROR).any() else ()
 
@@ -123,13 +127,16 @@ def _log_height(row: Row, mean: Any, xp: ModuleType) -> Any:
 
 def as_positions(form: Form, rows: Row, mode: Mode, curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's mode in the coordinates of `located`, and a root of the covariance there."""
-    z, root = mode.optimum.z.copy(), covariance_root(curvature)[0]
+    z = mode.optimum.z.copy()
+    root = covariance_root(curvature)[0]
     if form.sizes:
-        first, pull = form.sizes[0], curvature @ form.scaling
+        first = form.sizes[0]
+        pull = curvature @ form.scaling
         height = np.einsum("rj,rjk->rk", pull / (pull @ form.scaling)[:, None], root)
         z -= z[:, [first]] * form.scaling
         root -= root[:, [first]] * form.scaling[:, None]
-        z[:, first], root[:, first] = np.nan_to_num(_log_height(rows, mode.fitted, np)), height
+        z[:, first] = np.nan_to_num(_log_height(rows, mode.fitted, np))
+        root[:, first] = height
     return z, root
 
 
@@ -137,7 +144,8 @@ def series_density(
     form: Form, priors: tuple, data: tuple[Row, NoisePrior], position: Array
 ) -> tuple[Array, Array]:
     """The log density, and z followed by the dispersion and the correlation."""
-    (row, prior), position = data, position.ravel()
+    (row, prior) = data
+    position = position.ravel()
     z, mean = located(form, row, position[: len(form.spec.free)])
     dispersion, correlation = noise_values(form, prior, position)
     total = log_prior(form.spec, priors, row, z) + log_likelihood(form, row, mean, dispersion, correlation)
@@ -158,7 +166,8 @@ def laplace(
     correlation: np.ndarray,
 ) -> Whitening:
     """A first whitening for each row, from its mode and the root of the covariance there."""
-    centres, widths = [], []
+    centres = []
+    widths = []
     correlation = prior.correlated * np.minimum(correlation, _HIGHEST_FIRST_CORRELATION)
     if form.spec.noise.has_dispersion:
         centres.append(np.log(dispersion * np.sqrt(1 - correlation**2)))
@@ -166,7 +175,8 @@ def laplace(
     if form.correlated:
         centres.append(np.arctanh(correlation))
         widths.append(np.where(prior.correlated, 2 / np.sqrt(counts + 4), _PRIOR_CORRELATION_WIDTH))
-    centre, free = np.column_stack([z, *centres]), z.shape[1]
+    centre = np.column_stack([z, *centres])
+    free = z.shape[1]
     factor = np.eye(centre.shape[1]) * np.column_stack([0 * z, *widths])[:, None]
     factor[:, :free, :free] = root
     return Whitening(centre[:, None], factor[:, None])

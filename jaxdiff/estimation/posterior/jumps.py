@@ -27,9 +27,11 @@ _CHAIN_DRAW_WORTH = 0.3  # in independent draws
 _TRIED = 400  # in a round
 _FITTED = 250  # resampled from those, for speed
 _LEAST_WORTH = 20  # weights are flattened until they are worth this many, which a refit needs
-_FLATTENING, _MOST_FLATTENINGS = 0.8, 40
+_FLATTENING = 0.8
+_MOST_FLATTENINGS = 40
 _SELDOM = 0.2  # a chance of refusal at which more tries would add little
-_FEWEST_TRIES, _MOST_TRIES = 4, 32
+_FEWEST_TRIES = 4
+_MOST_TRIES = 32
 _IMPOSSIBLE = -1e300  # a log weight; finite, so that sums of them are defined
 
 
@@ -128,6 +130,7 @@ def _resampled(
         if (worth := _worth(log_weights)) >= _LEAST_WORTH * size:
             break
         log_weights = _FLATTENING * log_weights
-    cumulative, wanted = np.cumsum(np.exp(log_weights - log_weights.max())), _FITTED * size
+    cumulative = np.cumsum(np.exp(log_weights - log_weights.max()))
+    wanted = _FITTED * size
     copies = np.diff(np.floor(wanted * cumulative / cumulative[-1] + rng.random()), prepend=0)
     return points[copies > 0], copies[copies > 0] * worth / wanted

@@ -34,7 +34,8 @@ class Mixture(NamedTuple):
 
         Each centre is a point likely to be far from the others, as in k-means++.
         """
-        centres, gaps = [], np.full(len(points), 1 / (TINY * len(points)))
+        centres = []
+        gaps = np.full(len(points), 1 / (TINY * len(points)))
         for _ in range(count):
             centres.append(points[rng.choice(len(points), p=gaps / gaps.sum())])
             gaps = np.minimum(gaps, ((points - centres[-1]) ** 2).sum(axis=1) + _LEAST_VARIANCE)
@@ -76,8 +77,10 @@ class Mixture(NamedTuple):
 
     def refitted(self, points: Float[np.ndarray, "points size"], counts: np.ndarray) -> "Mixture":
         """Moved towards the points by expectation-maximisation. `counts` says what each point is worth."""
-        mixture, size = self, points.shape[1]
-        inertia, previous = _INERTIA * size, self.covariances
+        mixture = self
+        size = points.shape[1]
+        inertia = _INERTIA * size
+        previous = self.covariances
         for _ in range(_EM_STEPS):
             distances = mixture.squared_distances(points)
             joint = mixture.log_joint(distances)

@@ -56,11 +56,13 @@ def numpyro_model(
 
     problem = pose_for_sampling(model, data, on, noise, pool)
     problem.refuse_faults()
-    prior, population = density.noise_prior(problem, noise_prior, autocorrelated), population_of(problem)
+    prior = density.noise_prior(problem, noise_prior, autocorrelated)
+    population = population_of(problem)
     form = density.Form(
         problem.spec.on_grid(steps), bool(prior.correlated.any()), (), problem.redundant_share
     )
-    spec, count = form.spec, len(problem.usable)
+    spec = form.spec
+    count = len(problem.usable)
 
     def adoption() -> dict[str, Array]:
         rows = jax.tree.map(jnp.asarray, take(problem.rows, problem.usable))

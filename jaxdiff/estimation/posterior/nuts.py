@@ -107,7 +107,8 @@ def nuts_segment(static: tuple[Density, Hashable], shared: tuple[PyTree, Plan], 
             max_tree_depth=(jnp.where(arriving, 1, chain.depth), DEEPEST_TREE),
         )
         point = _Point(tree.z_proposal, jnp.minimum(tree.z_proposal_pe, _UNKNOWN / 2), tree.z_proposal_grad)
-        draw, position = now.transitions // plan.thinning, locate(point.whitened)
+        draw = now.transitions // plan.thinning
+        position = locate(point.whitened)
         segment = now.segment._replace(
             positions=now.segment.positions.at[draw].set(position),
             diverging=now.segment.diverging.at[draw].set(tree.diverging),

@@ -62,7 +62,8 @@ def _other_optima(problem: Problem, best: Optimum, seed: int) -> tuple[np.ndarra
 
     Returns the usable row that each distinct optimum belongs to, and the optima.
     """
-    spec, usable = problem.spec, problem.usable
+    spec = problem.spec
+    usable = problem.usable
     width = width_of(problem, len(usable))
     starts = ranked_starts(problem, spec, usable, seed, width)
     owner = np.repeat(np.arange(len(usable)), starts.shape[1])

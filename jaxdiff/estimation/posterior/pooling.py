@@ -35,7 +35,8 @@ class Population(NamedTuple):
 
     def applied(self, rows: Row, mean: Any, deviation: Any, xp: ModuleType = jnp) -> Row:
         """The rows, with this population as their prior."""
-        pooled, spread = self.pooled[None], deviation[None] / self.stretch
+        pooled = self.pooled[None]
+        spread = deviation[None] / self.stretch
         return rows._replace(
             centre=xp.where(pooled, (mean[None] - self.shift) / self.stretch, rows.centre),
             precision=xp.where(pooled, spread**-2, rows.precision),
@@ -50,8 +51,10 @@ class Guide(NamedTuple):
 
     def pinned(self, sizes: list[int], separate: Whitening) -> "Guide":
         """Sizes are sampled as the curve's height, which a series' own data settle."""
-        z, variance = self.z.copy(), self.variance.copy()
-        z[:, sizes], variance[:, sizes] = separate.centre[:, 0, sizes], _PINNED_VARIANCE
+        z = self.z.copy()
+        variance = self.variance.copy()
+        z[:, sizes] = separate.centre[:, 0, sizes]
+        variance[:, sizes] = _PINNED_VARIANCE
         return Guide(z, variance)
 
     def conditional(self, rows: Row, xp: ModuleType = jnp) -> tuple[Any, Any]:
@@ -65,13 +68,16 @@ class Guide(NamedTuple):
 
 
 def population_of(problem: Problem) -> Population:
-    spec, rows, usable = problem.spec, problem.rows, problem.usable
+    spec = problem.spec
+    rows = problem.rows
+    usable = problem.usable
     offset, unit = (array[usable][:, spec.free] for array in (rows.offset, rows.unit))
     links = np.array([spec.slots[i].link for i in spec.free])
     usual = np.abs(unit).mean(axis=0)
     shift = np.where(links == "log", np.log(np.abs(unit)), np.where(links == "identity", offset / usual, 0))
     stretch = np.where(links == "identity", unit / usual, 1)
-    centres, spread = shift + stretch * rows.centre[usable], rows.spread[usable].mean(axis=0)
+    centres = shift + stretch * rows.centre[usable]
+    spread = rows.spread[usable].mean(axis=0)
     # Markets may differ in size by orders of magnitude.
     sizes = np.array([isinstance(spec.model.parameters.get(spec.slots[i].name), Size) for i in spec.free])
     scale = np.where(sizes, np.hypot(spread, centres.std(axis=0)), spread)
@@ -82,7 +88,8 @@ def pooled_density(form: Form, shared: tuple, _: tuple, position: Array) -> tupl
     """The first two blocks are the population's means and log deviations; the rest are the series."""
     priors, rows, noise, population, guide = shared
     free = len(form.spec.free)
-    mean, log_deviation = position[0, :free], position[1, :free]
+    mean = position[0, :free]
+    log_deviation = position[1, :free]
     rows = population.applied(rows, mean, jnp.exp(log_deviation))
     centre, spread = guide.conditional(rows)
     own = position[2:].at[:, :free].set(centre + spread * position[2:, :free])
@@ -101,7 +108,8 @@ def empirical_bayes(
     def variances(mode: Mode) -> np.ndarray:
         return (covariance_root(mode.optimum.curvature)[0] ** 2).sum(axis=-1)
 
-    guide, usable = Guide(mode.optimum.z, variances(mode)), problem.usable
+    guide = Guide(mode.optimum.z, variances(mode))
+    usable = problem.usable
     for _ in range(_ROUNDS):
         common = population.shift + population.stretch * mode.optimum.z
         mean = common.mean(axis=0)
@@ -123,11 +131,14 @@ def pooled_whitening(
     separate: Whitening, rows: Row, guide: Guide, mean: np.ndarray, deviation: np.ndarray
 ) -> Whitening:
     """Turn the series' whitenings into one for the whole position. `rows` have the population as prior."""
-    centre, factor, free = separate.centre[:, 0].copy(), separate.factor[:, 0].copy(), len(mean)
+    centre = separate.centre[:, 0].copy()
+    factor = separate.factor[:, 0].copy()
+    free = len(mean)
     middle, spread = guide.conditional(rows, np)
     centre[:, :free] = (centre[:, :free] - middle) / spread
     factor[:, :free] /= spread[..., None]
-    top, widths = np.zeros((2, centre.shape[1])), np.ones((2, centre.shape[1]))
+    top = np.zeros((2, centre.shape[1]))
+    widths = np.ones((2, centre.shape[1]))
     top[:, :free] = mean, np.log(deviation)
     widths[:, :free] = deviation / np.sqrt(len(centre)), np.full(free, 1 / np.sqrt(2 * len(centre)))
     return Whitening(

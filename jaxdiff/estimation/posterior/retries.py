@@ -63,10 +63,8 @@ class Sampler(NamedTuple):
         return Targets(density.series_density, self.form(steps), self.problem.priors, data)
 
     def prepare(self) -> None:
-        steps, first = (
-            self.problem.spec.steps,
-            np.arange(min(len(self.problem.usable), memory.at_once(_VALUES_A_SERIES))),
-        )
+        steps = self.problem.spec.steps
+        first = np.arange(min(len(self.problem.usable), memory.at_once(_VALUES_A_SERIES)))
         prepare_chains(self.targets(steps, first), self.form(steps).dimensions, self.chains)
         usable = self.problem.usable
         scoring_job(self.problem, usable, self.problem.rows.target[usable]).prepare()
@@ -79,8 +77,11 @@ class Sampler(NamedTuple):
         return np.where(mode.steps > IMPLICIT, mode.steps, self.problem.spec.steps)
 
     def separate(self, mode: Mode, seed: int) -> Posterior:
-        problem, count = self.problem, len(self.problem.usable)
-        whitening, steps, pending = self.whitening(mode), self.first_grids(mode), np.arange(count)
+        problem = self.problem
+        count = len(self.problem.usable)
+        whitening = self.whitening(mode)
+        steps = self.first_grids(mode)
+        pending = np.arange(count)
         elsewhere = draws_at_other_optima(
             self.form(problem.spec.steps), problem, self.prior, mode.optimum, seed
         )
@@ -117,15 +118,18 @@ class Sampler(NamedTuple):
         return posterior
 
     def pooled(self, mode: Mode, seed: int) -> Posterior:
-        problem, population = self.problem, pooling.population_of(self.problem)
-        rows, everyone = take(problem.rows, problem.usable), np.arange(len(problem.usable))
+        problem = self.problem
+        population = pooling.population_of(self.problem)
+        rows = take(problem.rows, problem.usable)
+        everyone = np.arange(len(problem.usable))
         mode, guide, mean, deviation = pooling.empirical_bayes(problem, population, mode, seed)
         separate = self.whitening(mode)
         guide = guide.pinned(list(self.sizes), separate)
         whitening = pooling.pooled_whitening(
             separate, population.applied(rows, mean, deviation, np), guide, mean, deviation
         )
-        steps, shared = self.first_grids(mode).max(), (problem.priors, rows, self.prior, population, guide)
+        steps = self.first_grids(mode).max()
+        shared = (problem.priors, rows, self.prior, population, guide)
         for effort in _ATTEMPTS:
             targets = Targets(pooling.pooled_density, self.form(steps), shared, np.zeros(1))
             found = run_chains(
@@ -138,11 +142,13 @@ class Sampler(NamedTuple):
                 and not posterior.health.worth_retrying(self.chains * self.draws).any()
             ):
                 break
-            whitening, steps = found.whitening, max(steps, posterior.steps.max())
+            whitening = found.whitening
+            steps = max(steps, posterior.steps.max())
         return posterior
 
     def assess(self, chosen: np.ndarray, recorded: np.ndarray, diverging: np.ndarray) -> Posterior:
-        problem, spec = self.problem, self.problem.spec
+        problem = self.problem
+        spec = self.problem.spec
         rows = problem.usable[chosen]
         offset, unit = (array[rows, None, None] for array in (problem.rows.offset, problem.rows.unit))
         values = relabelled(problem, spec.constrain(recorded[..., :-2], offset, unit, np))

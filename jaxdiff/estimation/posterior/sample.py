@@ -86,7 +86,8 @@ def sample(
     limits.at_most(size, limits.RESULT_VALUES, "values in all draws", "Ask for fewer draws or series.")
     if not problem.spec.noise.has_dispersion:
         unused(f"with {noise} noise, which has no scale", noise_prior=noise_prior)
-    prior, seed = density.noise_prior(problem, noise_prior, autocorrelated), limits.seed(seed)
+    prior = density.noise_prior(problem, noise_prior, autocorrelated)
+    seed = limits.seed(seed)
     with cluster.using(client), progress.bar("Sampling", 1 if pool else len(problem.usable)) as advance:
         sampler = Sampler(
             problem,
@@ -116,7 +117,9 @@ def pose_for_sampling(model: Model, data: Data | Source, on: str | None, noise: 
 
 
 def _inference(problem: Problem, posterior: Posterior, seed: int) -> Inference:
-    spec, usable, found = problem.spec, problem.usable, posterior.health
+    spec = problem.spec
+    usable = problem.usable
+    found = posterior.health
     values, noise, diverging = (array.reshape(len(usable), -1, *array.shape[3:]) for array in posterior[:3])
     z = spec.unconstrain(values, problem.rows.offset[usable, None], problem.rows.unit[usable, None])
     integrated = np.isfinite(posterior.fitted).all(axis=(1, 2))

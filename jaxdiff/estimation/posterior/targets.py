@@ -54,5 +54,6 @@ class Targets(NamedTuple):
 def densities(
     static: tuple[Density, Hashable], shared: PyTree, row: tuple[PyTree, Array]
 ) -> tuple[Array, Array]:
-    (density, form), (data, positions) = static, row
+    (density, form) = static
+    (data, positions) = row
     return jax.lax.map(lambda position: density(form, shared, data, position), positions)

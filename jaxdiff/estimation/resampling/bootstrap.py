@@ -76,8 +76,10 @@ def bootstrap(
     if not isinstance(fit, Fit) or fit.method not in ("wald", "bootstrap"):
         raise JaxdiffError("bootstrap needs the result of fit(), as in bootstrap(fit(model, data), 1000).")
     inference = fit._solved()
-    problem, noise = inference.problem, inference.problem.spec.noise
-    replicates, seed = limits.count(replicates, "replicates", limits.REPLICATES, least=2), limits.seed(seed)
+    problem = inference.problem
+    noise = inference.problem.spec.noise
+    replicates = limits.count(replicates, "replicates", limits.REPLICATES, least=2)
+    seed = limits.seed(seed)
     shape = (len(problem.faults), replicates)
     limits.at_most(
         shape[0] * replicates * len(problem.spec.slots),
@@ -120,13 +122,18 @@ def bootstrap(
 
 def _pieces(inference: Inference, scheme: str, seed: int, draws: Draws) -> Iterator[_Piece]:
     """Replicate targets, row by row. Each replicate's noise level and correlation go into `draws`."""
-    problem, estimate, replicates = inference.problem, inference.estimate, draws.values.shape[1]
-    noise, at_once = problem.spec.noise, memory.at_once(_COPIES * problem.rows.target[0].size)
+    problem = inference.problem
+    estimate = inference.estimate
+    replicates = draws.values.shape[1]
+    noise = problem.spec.noise
+    at_once = memory.at_once(_COPIES * problem.rows.target[0].size)
     # Resampled errors no longer cancel over the shares of a whole, so they must be larger to do as much harm.
     inflation = 1 / np.sqrt(1 - problem.redundant_share)
     for row, steps, own in _residuals(inference):
-        rng, length = np.random.default_rng([seed, row]), own.values.shape[1]
-        mean, scale = estimate.fitted[row, :, :length], problem.rows.scale[row]
+        rng = np.random.default_rng([seed, row])
+        length = own.values.shape[1]
+        mean = estimate.fitted[row, :, :length]
+        scale = problem.rows.scale[row]
         for start in range(0, replicates, at_once):
             count = min(at_once, replicates - start)
             targets = np.empty((count, *problem.rows.target.shape[1:]))
@@ -151,7 +158,9 @@ def _pieces(inference: Inference, scheme: str, seed: int, draws: Draws) -> Itera
 
 
 def _residuals(inference: Inference) -> Iterator[tuple[int, int, Residuals]]:
-    problem, estimate, noise = inference.problem, inference.estimate, inference.problem.spec.noise
+    problem = inference.problem
+    estimate = inference.estimate
+    noise = inference.problem.spec.noise
     rows = problem.rows
     for chosen in inference.slabs(len(problem.spec.free) + 1, rows.target[0].size):
         query = Query(
@@ -168,7 +177,8 @@ def _residuals(inference: Inference) -> Iterator[tuple[int, int, Residuals]]:
             if problem.counts[row] <= len(problem.spec.free):
                 continue
             own = slice(problem.seen.lengths[row])
-            mean, observed = estimate.fitted[row, :, own], rows.weight[row, :, own] > 0
+            mean = estimate.fitted[row, :, own]
+            observed = rows.weight[row, :, own] > 0
             values = noise.residual(rows.target[row, :, own], mean, rows.scale[row]) * observed
             slopes = on_fitted_scale(slopes, rows.differenced[row], rows.opening[row])[..., own]
             slopes = slopes / np.maximum(noise.deviation(mean, rows.scale[row], 1.0), TINY)
@@ -194,8 +204,10 @@ def _batches(pieces: Iterator[_Piece]) -> Iterator[list[_Piece]]:
 
 
 def _refit(inference: Inference, pieces: list[_Piece], draws: Draws, width: int) -> None:
-    problem, spec = inference.problem, inference.problem.spec.on_grid(pieces[0].steps)
-    sizes, own = [len(piece.targets) for piece in pieces], np.array([piece.row for piece in pieces])
+    problem = inference.problem
+    spec = inference.problem.spec.on_grid(pieces[0].steps)
+    sizes = [len(piece.targets) for piece in pieces]
+    own = np.array([piece.row for piece in pieces])
     rows = np.repeat(own, sizes)
     targets = pieces[0].targets if len(pieces) == 1 else np.concatenate([piece.targets for piece in pieces])
     starts = np.repeat(_starts(inference, own), sizes, axis=0)
@@ -216,7 +228,8 @@ def _starts(inference: Inference, rows: np.ndarray) -> np.ndarray:
 
 
 def _with_failures(inference: Inference, draws: Draws) -> np.ndarray:
-    failed, message = np.isnan(draws.values[..., 0]).sum(axis=1), inference.estimate.message.copy()
+    failed = np.isnan(draws.values[..., 0]).sum(axis=1)
+    message = inference.estimate.message.copy()
     total = draws.values.shape[1]
     for row in inference.solved[failed[inference.solved] > 0]:
         message[row] = (

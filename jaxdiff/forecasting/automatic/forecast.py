@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _GAP = 1.5  # steps
-_USUAL_HORIZONS, _OTHER_HORIZON = {"year": 5, "quarter": 8}, 12
+_USUAL_HORIZONS = {"year": 5, "quarter": 8}
+_OTHER_HORIZON = 12
 
 
 @dataclass(frozen=True)

@@ -43,13 +43,15 @@ class CurveAhead:
 
     def axes(self, times: np.ndarray) -> Query:
         """A query for these times, with the covariates' past and future."""
-        problem, rows = self.inference.problem, self.rows
+        problem = self.inference.problem
+        rows = self.rows
         # One more than a bucket, like a row's own times, so that a forecast can use its fit's program.
         length = bucket(times.shape[1] - 1) + 1
         if problem.rows.times.size <= _FEW_TIMES:
             length = max(length, problem.rows.times.shape[1])
         times = np.pad(times, ((0, 0), (0, length - times.shape[1])), "edge")
-        knots, covariates = problem.rows.times[rows], problem.rows.covariates[rows]
+        knots = problem.rows.times[rows]
+        covariates = problem.rows.covariates[rows]
         ahead = future_covariates(problem, rows, self.future, self.scenario)
         if not covariates.shape[-1]:
             return Query(None, times, knots[:, :2], covariates[:, :2])
@@ -58,7 +60,8 @@ class CurveAhead:
     @cached_property
     def levels(self) -> Spread:
         seen = self.inference.problem.seen
-        own, lengths = seen.times[self.rows], seen.lengths[self.rows] + 1
+        own = seen.times[self.rows]
+        lengths = seen.lengths[self.rows] + 1
         axes = self.axes(np.column_stack([own[:, 0], last_of(own, lengths, 1), own[:, -1], self.future]))
         compute = partial(evaluate.evaluate, evaluate.levels, self.inference.problem.spec)
         spread = self.inference.propagate(compute, self.rows, axes, self.draws)
@@ -76,7 +79,8 @@ class CurveAhead:
 
     def asymptotic_quantile(self, probability: np.ndarray) -> np.ndarray:
         """Of each future observation, by the delta method and the t distribution."""
-        problem, point = self.inference.problem, self.levels.point[:, None]
+        problem = self.inference.problem
+        point = self.levels.point[:, None]
         centre = self._in_data_kind(self._expected(point, self._correlation))
         nudged = self._in_data_kind(self._expected(point + _NUDGE * self.levels.slopes, self._correlation))
         variance = (((nudged - centre) / _NUDGE) ** 2).sum(axis=1, keepdims=True) + self._noise_variance()
@@ -90,7 +94,8 @@ class CurveAhead:
     @cached_property
     def floor(self) -> np.ndarray:
         """Rows x channels x 1: zero, unless the data or the curve go below it."""
-        data, members = self.inference.problem.data, self.inference.problem.spec.members
+        data = self.inference.problem.data
+        members = self.inference.problem.spec.members
         negative = (data.values < 0).any(axis=(1, 2)).reshape(-1, members)[self.rows]
         lowest = np.fmin(self.curve(self.levels.point).min(axis=-1), 0)
         return np.where(negative.repeat(len(data.channels), axis=1), -np.inf, lowest)[..., None]
@@ -109,8 +114,10 @@ class CurveAhead:
     @cached_property
     def paths(self) -> np.ndarray:
         """Simulated observations, in the data's kind."""
-        inference, noise = self.inference, self.inference.problem.spec.noise
-        rng, scale = Stream.NOISE.generator(inference.seed, self.rows[0]), self._scale
+        inference = self.inference
+        noise = self.inference.problem.spec.noise
+        rng = Stream.NOISE.generator(inference.seed, self.rows[0])
+        scale = self._scale
         if inference.draws is None:
             correlation = self._correlation
             dispersion = inference.estimate.dispersion[self.rows, None, None, None] * np.sqrt(
@@ -152,7 +159,8 @@ class CurveAhead:
 
     def _expected(self, levels: np.ndarray, correlation: np.ndarray) -> np.ndarray:
         """On the scale fitted, with the part of the last error that persists."""
-        problem, mean = self.inference.problem, self._mean(levels)
+        problem = self.inference.problem
+        mean = self._mean(levels)
         if problem.spec.noise.counts:
             return mean[..., 1:]
         residual = np.nan_to_num(
@@ -175,7 +183,8 @@ class CurveAhead:
 
     def _noise_variance(self) -> np.ndarray:
         """The variance of `paths` about their mean, for known parameters."""
-        problem, rho = self.inference.problem, self._correlation[..., 0]
+        problem = self.inference.problem
+        rho = self._correlation[..., 0]
         mean = np.maximum(self._mean(self.levels.point[:, None])[..., 1:], 0)
         dispersion = self.inference.estimate.dispersion[self.rows, None, None, None]
         deviation = problem.spec.noise.deviation(mean, self._scale, dispersion) + 0 * mean
@@ -188,7 +197,8 @@ class CurveAhead:
         for step in range(self.horizon):
             change = (1 - rho) ** 2 * error + fresh[..., step]
             error = rho**2 * error + fresh[..., step]
-            total, overlap = total + 2 * rho * overlap + error, rho * overlap + error
+            total = total + 2 * rho * overlap + error
+            overlap = rho * overlap + error
             variance[..., step] = (
                 np.where(differenced, error, change) if new else np.where(differenced, total, error)
             )
@@ -206,7 +216,8 @@ def in_slabs(
 
 def bands(inference: Inference, horizon: int, levels: tuple[float, ...], scenario: Scenario | None) -> Bands:
     """The curve and its intervals as rows x channels x steps."""
-    problem, slabs = inference.problem, in_slabs(inference, horizon, scenario)
+    problem = inference.problem
+    slabs = in_slabs(inference, horizon, scenario)
     shape = (len(problem.faults), problem.rows.target.shape[1], horizon)
     times, point = np.full((2, *shape), np.nan)
     bounds = np.full((2 * len(levels), *shape), np.nan)

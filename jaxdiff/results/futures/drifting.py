@@ -32,14 +32,17 @@ def continued(
     Every row gets the same shocks, so that its paths do not depend on the rest of the panel.
     """
     assert inference.drift is not None
-    (draws, steps), own = shocks.period.shape[:2], take(inference.problem.rows, rows)
+    (draws, steps) = shocks.period.shape[:2]
+    own = take(inference.problem.rows, rows)
     # Lengths are powers of two, so that a few programs serve every horizon. The padding takes no time.
     padding = max(1 << (steps - 1).bit_length(), _LEAST_STEPS) - steps
     future, covariates = (_padded(array, padding) for array in (future, covariates))
     times = np.hstack([own.times[:, -1:], future])
-    knots, table = own.times[:, :2], own.covariates[:, :2]
+    knots = own.times[:, :2]
+    table = own.covariates[:, :2]
     if covariates.shape[-1]:
-        knots, table = np.hstack([own.times, future]), np.hstack([own.covariates, covariates])
+        knots = np.hstack([own.times, future])
+        table = np.hstack([own.covariates, covariates])
     own = own._replace(times=knots, covariates=table, target=None, weight=None)
 
     place, draw = np.divmod(np.arange(len(rows) * draws), draws)
@@ -71,7 +74,8 @@ def settling_outputs(
     moving_steps = (ahead <= (1 + ROUNDING_ERROR) * seen.span[rows, None]).sum(axis=1)
     found: dict[str, np.ndarray] = {}
     for count in np.unique(moving_steps):
-        own, moving = moving_steps == count, (np.arange(ahead.shape[1]) < count)[:, None]
+        own = moving_steps == count
+        moving = (np.arange(ahead.shape[1]) < count)[:, None]
         fading = shocks._replace(parameters=shocks.parameters * moving, trend=shocks.trend * moving)
         future = seen.times[rows[own], -1:] + ahead[own]
         for name, paths in continued(inference, rows[own], future, fading, held[own])[1].items():
@@ -119,7 +123,8 @@ def observations(
 
 def _floored(inference: Inference, rows: np.ndarray, paths: np.ndarray) -> np.ndarray:
     """Within the data's bounds, channel by channel. Shocks would otherwise pass for a curve that falls."""
-    data, members = inference.problem.data, inference.problem.spec.members
+    data = inference.problem.data
+    members = inference.problem.spec.members
     own = data.take((rows[:, None] * members + np.arange(members)).ravel())
     by_series = paths.swapaxes(1, 2).reshape(len(own), len(data.channels), -1, paths.shape[-1]).copy()
     for channel, observed in enumerate([own.only_adopters(), own] if data.kind == "both" else [own]):
@@ -129,9 +134,11 @@ def _floored(inference: Inference, rows: np.ndarray, paths: np.ndarray) -> np.nd
 
 def bands(inference: Inference, horizon: int, levels: tuple[float, ...], scenario: Scenario | None) -> Bands:
     """The paths' median and intervals as rows x channels x steps."""
-    problem, horizon = inference.problem, limits.horizon(horizon, len(inference.problem.data))
+    problem = inference.problem
+    horizon = limits.horizon(horizon, len(inference.problem.data))
     shape = (len(problem.faults), problem.rows.target.shape[1], horizon)
-    times, found = np.full(shape, np.nan), np.full((1 + 2 * len(levels), *shape), np.nan)
+    times = np.full(shape, np.nan)
+    found = np.full((1 + 2 * len(levels), *shape), np.nan)
     failed = np.zeros(len(problem.faults))
     for rows in in_slabs(inference, inference.solved, USUAL_DRAWS, horizon):
         paths = observations(inference, rows, horizon, scenario, USUAL_DRAWS)
@@ -151,7 +158,9 @@ def outputs_at(
     draws: int,
 ) -> dict[str, np.ndarray]:
     """Each output as rows x series x times: the filtered past, and then the median path."""
-    drift, seen, steps = inference.drift, inference.problem.seen, max(horizon, 1)
+    drift = inference.drift
+    seen = inference.problem.seen
+    steps = max(horizon, 1)
     assert drift is not None
     found = {
         name: np.empty((len(rows), array.shape[1], times.shape[1])) for name, array in drift.outputs.items()

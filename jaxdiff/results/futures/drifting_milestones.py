@@ -16,7 +16,8 @@ _CLEAR_FALL = 0.02  # of active users from their top, for that to count as a pea
 
 def drifting_milestones(inference: Inference, rows: np.ndarray, draws: int) -> Spread:
     """Each milestone as rows x series, and as rows x draws x series."""
-    problem, seen = inference.problem, inference.problem.seen
+    problem = inference.problem
+    seen = inference.problem.seen
     ahead = seen.span[rows, None] * np.append(_DRIFTING, _SETTLING)
     by_row = []
     for count, (times, curves) in zip(seen.lengths[rows], past_and_future(inference, rows, ahead, draws)):
@@ -25,7 +26,8 @@ def drifting_milestones(inference: Inference, rows: np.ndarray, draws: int) -> S
             # A ceiling that drifts below a running total stops it, and cannot take adopters back.
             to_come = curves["adopters"][..., count - 1 :]
             np.maximum.accumulate(to_come, axis=-1, out=to_come)
-        level, active = curves[problem.model.diffusing], curves["active"] * users_leave
+        level = curves[problem.model.diffusing]
+        active = curves["active"] * users_leave
         rate = None
         if "new" in curves and problem.model.diffusing == "adopters":
             # The filtered total is revised at every step, so its differences are not each period's sales.
@@ -42,11 +44,13 @@ def _read_off(
     times: np.ndarray, level: np.ndarray, active: np.ndarray, rate: np.ndarray | None
 ) -> dict[str, np.ndarray]:
     """Curves are draws x series x times. Each milestone is draws x series."""
-    total, top = level[..., -1], level.max(axis=-1)
+    total = level[..., -1]
+    top = level.max(axis=-1)
     settled = np.abs(total - level[..., -len(_SETTLING) // 4]) <= _SETTLED * top
     share = level / np.where(settled & (total > _SETTLED * top), total, np.nan)[..., None]
     rate = np.diff(level) / np.diff(times) if rate is None else rate
-    peak, active_peak = rate.argmax(axis=-1), active.argmax(axis=-1)
+    peak = rate.argmax(axis=-1)
+    active_peak = active.argmax(axis=-1)
     falls = active[..., -1] < (1 - _CLEAR_FALL) * active.max(axis=-1)
 
     def at(curve: np.ndarray, index: np.ndarray) -> np.ndarray:

@@ -26,7 +26,8 @@ def future_covariates(
     problem: Problem, rows: np.ndarray, future: np.ndarray, scenario: Scenario | None
 ) -> np.ndarray:
     """Rows x steps x covariates. What the scenario leaves out must be in the data's own future rows."""
-    names, scenario = problem.model.covariates or (), scenario or {}
+    names = problem.model.covariates or ()
+    scenario = scenario or {}
     for name in scenario:
         if name not in names:
             raise unknown("covariate", name, names)

@@ -34,7 +34,8 @@ def _by_elimination(matrices: Matrices) -> Matrices:
 
     LAPACK, called for each, is ten times slower.
     """
-    rest, size = np.moveaxis(matrices, 0, -1).copy(), matrices.shape[-1]
+    rest = np.moveaxis(matrices, 0, -1).copy()
+    size = matrices.shape[-1]
     root = np.eye(size)[..., None] * np.ones(len(matrices))
     for i in range(size):
         multiples = rest[i, i + 1 :] / rest[i, i]

@@ -52,7 +52,8 @@ def diagnose(
     _, examples, kind_of = np.unique(
         keys.view(f"S{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True
     )
-    status, message = np.empty(len(examples), object), np.empty(len(examples), object)
+    status = np.empty(len(examples), object)
+    message = np.empty(len(examples), object)
     for i, row in enumerate(examples):
         status[i], text = _verdict(problem, integrated[row], converged[row], early[row], weak[row])
         message[i] = " ".join(
@@ -63,7 +64,8 @@ def diagnose(
 
 def runaway_notes(problem: Problem, z: np.ndarray, deviation: np.ndarray) -> np.ndarray:
     """For each usable row, a sentence on any sizes that the search drove far beyond the data."""
-    spec, rows = problem.spec, problem.rows
+    spec = problem.spec
+    rows = problem.rows
     sizes = [i in spec.ceilings and spec.slots[i].link == "log" for i in spec.free]
     ran_away = np.array(sizes, bool) & (z > np.log(_RUNAWAY)) & ~(deviation <= LOOSE_SIZE)
     ran_away &= rows.precision[problem.usable] == 0
@@ -86,7 +88,8 @@ def residual_correlation(problem: Problem, rows: np.ndarray, fitted: np.ndarray)
     """The correlation of errors one step apart, allowing for the part that fitting removes."""
     if problem.spec.noise.counts:
         return np.zeros(len(rows))
-    own, count = problem.rows, problem.counts[rows]
+    own = problem.rows
+    count = problem.counts[rows]
     residual = problem.spec.noise.residual(own.target[rows], fitted, own.scale[rows]) * (own.weight[rows] > 0)
     lagged, total = (
         np.einsum("rct,rct->r", residual[..., 1:], other) for other in (residual[..., :-1], residual[..., 1:])
@@ -107,7 +110,8 @@ def errors_persist(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> np
 
 def ends_astray(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> np.ndarray:
     """Whether the latest errors are far larger than the earlier ones, on which intervals mostly rest."""
-    own, lengths = problem.rows, problem.seen.lengths[rows, None]
+    own = problem.rows
+    lengths = problem.seen.lengths[rows, None]
     deviation = problem.spec.noise.deviation(np.maximum(fitted, TINY), own.scale[rows], 1.0)
     squares = ((own.weight[rows] * (own.target[rows] - fitted) / deviation) ** 2).sum(axis=1)
     counts = own.weight[rows].sum(axis=1)
@@ -173,10 +177,13 @@ def _verdict(
 
 def _still_accelerating(problem: Problem, fitted: np.ndarray) -> np.ndarray:
     """Whether the fitted curve is at its steepest at the end, so that a ceiling rests on its shape alone."""
-    usable, seen = problem.usable, problem.seen
+    usable = problem.usable
+    seen = problem.seen
     by_member = fitted.reshape(len(usable), problem.spec.members, -1, fitted.shape[-1])
-    total, gaps = by_member[:, :, 0].sum(axis=1), np.diff(seen.times[:, 1:])[usable]
-    growth, of_levels = total[:, 1:], ~seen.differenced[usable]
+    total = by_member[:, :, 0].sum(axis=1)
+    gaps = np.diff(seen.times[:, 1:])[usable]
+    growth = total[:, 1:]
+    of_levels = ~seen.differenced[usable]
     growth[of_levels] = np.diff(total[of_levels])
     gaps[gaps == 0] = np.inf  # padding
     growth /= gaps
@@ -185,7 +192,10 @@ def _still_accelerating(problem: Problem, fitted: np.ndarray) -> np.ndarray:
 
 def _hints(problem: Problem, fitted: np.ndarray) -> dict[str, np.ndarray]:
     """Advice that leaves the status alone, and the rows that each applies to."""
-    usable, seen, spec, data = problem.usable, problem.seen, problem.spec, problem.data
+    usable = problem.usable
+    seen = problem.seen
+    spec = problem.spec
+    data = problem.data
     hints = {}
     if (
         data.kind == "cumulative"
@@ -210,7 +220,8 @@ def _hints(problem: Problem, fitted: np.ndarray) -> dict[str, np.ndarray]:
         )
         hints[text] = pearson.sum(axis=(1, 2)) > _OVERDISPERSED * problem.counts[usable]
     if data.kind == "active":
-        values, lengths = seen.values[usable], seen.lengths[usable]
+        values = seen.values[usable]
+        lengths = seen.lengths[usable]
         fell = last_of(values, lengths) < _FALLEN * np.fmax.reduce(values, axis=-1)
         held = last_of(fitted, lengths) >= _HELD * fitted.max(axis=-1)
         text = (

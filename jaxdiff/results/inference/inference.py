@@ -48,14 +48,16 @@ class Inference:
 
     def on_working_scale(self, rows: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
         """The free parameters' z, and its asymptotic standard error."""
-        spec, own = self.problem.spec, self.problem.rows
+        spec = self.problem.spec
+        own = self.problem.rows
         z = spec.unconstrain(self.estimate.values[rows], own.offset[rows], own.unit[rows])
         error = np.linalg.norm(self.estimate.factor[rows][:, spec.free], axis=-1)
         return z, error / np.abs(spec.slope(z, own.unit[rows], np))
 
     def slabs(self, most: int, size: int) -> Iterator[np.ndarray]:
         """The solved rows, in groups small enough to hold `size` values for each of `most` draws."""
-        solved, each = self.solved, len(self.problem.spec.free) + 1 if self.draws is None else most
+        solved = self.solved
+        each = len(self.problem.spec.free) + 1 if self.draws is None else most
         return (solved[slab] for slab in memory.slabs(len(solved), _COPIES * each * size))
 
     def thinned(self, rows: np.ndarray, most: int, repeat: bool = False) -> tuple[np.ndarray, np.ndarray]:

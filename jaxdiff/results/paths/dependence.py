@@ -46,7 +46,8 @@ def coupled(
     correlation = cache(correlation)
 
     def reordered(series: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarray:
-        paths, share = simulate(series, steps, draws, seed), correlation()
+        paths = simulate(series, steps, draws, seed)
+        share = correlation()
         common = Stream.COMMON_ORDER.generator(seed).standard_normal(draws)
         own = np.stack(
             [Stream.OWN_ORDER.generator(seed, each).standard_normal(draws) for each in data.seeds[series]]

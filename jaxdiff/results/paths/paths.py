@@ -58,7 +58,8 @@ class Paths:
         self, draws: int = USUAL_DRAWS, seed: int = 0, among: np.ndarray | None = None
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some series and their paths, in turn. The same draw of two series belongs to the same future."""
-        series, steps = self.forecast_series if among is None else among, self.times.shape[1]
+        series = self.forecast_series if among is None else among
+        steps = self.times.shape[1]
         remedy = "Take fewer series or draws, or a shorter horizon."
         limits.at_most(draws * steps, limits.CELLS, "values in one series' paths", remedy)
         limits.at_most(len(series) * draws * steps, limits.PATH_VALUES, "values in all sample paths", remedy)

@@ -22,7 +22,8 @@ def first_passage(paths: Paths, target: Any, cumulative: bool) -> Iterator[tuple
     data = paths.data
     failures: dict[Any, float] = {}
     for series, values in paths.chunks():
-        history, times = data.values[series, -1], paths.times[series]
+        history = data.values[series, -1]
+        times = paths.times[series]
         if cumulative and data.kind == "new":
             history = np.nancumsum(history, axis=1)
             values = history[:, None, -1:] + np.cumsum(values, axis=-1)
@@ -47,7 +48,8 @@ def chance_of_reaching(paths: Paths, target: Any, by: Any, cumulative: bool) -> 
 
 def time_of_reaching(paths: Paths, target: Any, level: float, cumulative: bool) -> pd.DataFrame:
     """The median and interval of the first time at `target`; missing if beyond the paths' end."""
-    times, chance = np.full((len(paths.data), 3), np.nan), np.full(len(paths.data), np.nan)
+    times = np.full((len(paths.data), 3), np.nan)
+    chance = np.full(len(paths.data), np.nan)
     for series, passage in first_passage(paths.counting(cumulative), target, cumulative):
         solved = (~np.isnan(passage)).sum(axis=1)
         places = np.ceil(solved[:, None] * np.array([0.5, *tails([level])]) - ROUNDING_ERROR).astype(int) - 1

@@ -50,7 +50,8 @@ def summed(paths: Paths, groups: Groups, every: str | None) -> tuple[Paths, list
     known = np.zeros((len(names), len(times)))
     np.add.at(known, group_of[members], _by_period(grid.observed[members], period_of, len(times)))
     ahead = settled[:, None] + np.arange(len(times) - settled.min())
-    exists, ahead = np.where(ahead < len(times), 1, np.nan), np.minimum(ahead, len(times) - 1)
+    exists = np.where(ahead < len(times), 1, np.nan)
+    ahead = np.minimum(ahead, len(times) - 1)
 
     def simulate(wanted: np.ndarray, _: int, draws: int, seed: int) -> np.ndarray:
         totals = {group: np.tile(known[group], (draws, 1)) for group in wanted}
@@ -90,7 +91,8 @@ def _grouped(paths: Paths, groups: Groups, notes: list[str]) -> tuple[np.ndarray
             raise unknown("column with one value a series", groups, columns)
         labels = np.array(columns[matches[0]], object)
     elif isinstance(groups, Mapping | pd.Series):
-        places, labels = {name: row for row, name in enumerate(data.names)}, np.full(len(data), None, object)
+        places = {name: row for row, name in enumerate(data.names)}
+        labels = np.full(len(data), None, object)
         for name, group in groups.items():
             labels[places[name] if name in places else data.position(name)] = group
     elif groups is not None:
@@ -123,8 +125,10 @@ def _counted_twice(data: Data, labels: np.ndarray, notes: list[str]) -> np.ndarr
 
 
 def _common_grid(paths: Paths, members: np.ndarray, end: float, notes: list[str]) -> _Grid:
-    data, starts = paths.data, paths.times[members, 0]
-    step, latest = data.forecast_steps[members[0]], starts.max()
+    data = paths.data
+    starts = paths.times[members, 0]
+    step = data.forecast_steps[members[0]]
+    latest = starts.max()
     behind = (latest - starts) / step
     other_step = np.abs(data.forecast_steps[members] / step - 1) > ROUNDING
     between_steps = np.abs(behind - np.round(behind)) > ROUNDING
@@ -136,11 +140,14 @@ def _common_grid(paths: Paths, members: np.ndarray, end: float, notes: list[str]
         )
     earliest = np.fmin.reduce(data.times[members], axis=None, initial=starts.min())
     before, after = (int(round(gap / step)) for gap in (latest - earliest, end - latest))
-    times, first_forecast = latest + step * np.arange(-before, after + 1), np.zeros(len(data), int)
+    times = latest + step * np.arange(-before, after + 1)
+    first_forecast = np.zeros(len(data), int)
     first_forecast[members] = before - np.round(behind)
-    observed, gappy = np.zeros((len(data), len(times))), []
+    observed = np.zeros((len(data), len(times)))
+    gappy = []
     for row in members:
-        seen, past = ~np.isnan(data.values[row, -1]), times[: first_forecast[row]]
+        seen = ~np.isnan(data.values[row, -1])
+        past = times[: first_forecast[row]]
         if seen.any():
             own = data.times[row, seen]
             has_begun = past > own[0] - step / 2
@@ -163,7 +170,8 @@ def _periods(
     """The total's clock and times, and the period that each of `times` counts towards, or -1 for none."""
     if every is None:
         return data.clock, times, np.arange(len(times))
-    every, step = period_named(every), data.steps[0] if len(times) < 2 else times[1] - times[0]
+    every = period_named(every)
+    step = data.steps[0] if len(times) < 2 else times[1] - times[0]
     # One step beyond each end shows whether the first and last periods are whole.
     extended = np.concatenate([[times[0] - step], times, [times[-1] + step]])
     if not data.clock.dated and not (data.unit == every == "year"):
@@ -186,7 +194,8 @@ def _periods(
     if data.kind != "new":
         whole &= starts[1:-1] != starts[2:]
         notes.append(f"Levels do not add up over time, so each {every} has its last value.")
-    labels, period_of = np.unique(starts[1:-1][whole]), np.full(len(times), -1)
+    labels = np.unique(starts[1:-1][whole])
+    period_of = np.full(len(times), -1)
     period_of[whole] = np.searchsorted(labels, starts[1:-1][whole])
     clock = Clock("month" if DAYS[every] > DAYS["week"] else "day", every) if data.clock.dated else data.clock
     return clock, clock.numbers(labels), period_of
@@ -194,7 +203,8 @@ def _periods(
 
 def _by_period(values: np.ndarray, period_of: np.ndarray, count: int) -> np.ndarray:
     """Add up the last axis into `count` periods."""
-    counted, totals = np.flatnonzero(period_of >= 0), np.zeros((*values.shape[:-1], count))
+    counted = np.flatnonzero(period_of >= 0)
+    totals = np.zeros((*values.shape[:-1], count))
     periods, starts = np.unique(period_of[counted], return_index=True)
     if len(periods):
         totals[..., periods] = np.add.reduceat(values[..., counted], starts, axis=-1)

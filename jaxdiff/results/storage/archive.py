@@ -32,7 +32,8 @@ _MOST_BYTES = 3 * 8 * limits.RESULT_VALUES  # the largest draws in float64, and 
 
 
 def save(inference: Inference, path: str | os.PathLike) -> None:
-    problem, data = inference.problem, inference.problem.data
+    problem = inference.problem
+    data = inference.problem.data
     if (
         data.path
         and Path(path).expanduser().exists()

@@ -35,7 +35,8 @@ def needs_format_2(stored: Any) -> bool:
 
 
 def decode(stored: dict[str, Any], own: Model | type[Model] | None) -> Model:
-    name, settings = stored["class"], {key: _decode(value) for key, value in stored["settings"].items()}
+    name = stored["class"]
+    settings = {key: _decode(value) for key, value in stored["settings"].items()}
     if own is None and not stored["built_in"]:
         raise JaxdiffError(f"The fit uses your own model {name}. Pass its class: load(path, model={name}).")
     cls = CLASSES[name] if own is None else own if isinstance(own, type) else type(own)
@@ -156,7 +157,8 @@ def _decode(value: Any) -> Any:
     from numpyro import distributions
 
     if "support" in value:
-        (lower, upper), limits = value["support"], distributions.constraints
+        (lower, upper) = value["support"]
+        limits = distributions.constraints
         if lower is None:
             return limits.real if upper is None else limits.less_than(upper)
         return limits.greater_than(lower) if upper is None else limits.interval(lower, upper)

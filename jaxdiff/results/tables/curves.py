@@ -16,7 +16,8 @@ CURVE_DRAWS = 200
 
 def curves(inference: Inference, rows: np.ndarray, horizon: int, scenario: Scenario | None) -> pd.DataFrame:
     """Every output at each step up to the horizon. `new` is the step's gain in adopters."""
-    problem, seen = inference.problem, inference.problem.seen
+    problem = inference.problem
+    seen = inference.problem.seen
     members = problem.spec.members
     past = np.round((seen.times[rows, -1] - seen.times[rows, 0]) / seen.forecast_step[rows]).astype(int)
     counted = np.minimum(np.arange(past.max() + horizon + 1), (past + horizon)[:, None])
@@ -42,7 +43,8 @@ def differences(
     """Each scenario's curve less the first's. They share parameters, so much uncertainty cancels."""
     data: Data = inference.problem.data
     own = slice(len(data.channels) - 1, None, len(data.channels))
-    base, found = next(iter(scenarios.values())), {}
+    base = next(iter(scenarios.values()))
+    found = {}
     for name, scenario in scenarios.items():
         parts = []
         for point, _, draws in course_of(inference).scenario_gaps(horizon, base, scenario):

@@ -17,8 +17,10 @@ def history(inference: Inference, level: float) -> pd.DataFrame:
     """Each drifting parameter after each observation: series, parameter, time, estimate, lo and hi."""
     from scipy.interpolate import make_interp_spline  # slow to import, and needed only here
 
-    drift, problem = _drift_of(inference), inference.problem
-    spec, seen = problem.spec, problem.seen
+    drift = _drift_of(inference)
+    problem = inference.problem
+    spec = problem.spec
+    seen = problem.seen
     place, points = np.nonzero(np.arange(drift.z.shape[1]) < seen.lengths[inference.solved, None])
     rows = inference.solved[place]
     z = make_interp_spline(SCORES, drift.z[rows, points], k=1, axis=-1)(ndtri([0.5, *tails([level])]))

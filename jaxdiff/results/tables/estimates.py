@@ -54,12 +54,15 @@ def by_series(problem: Problem, slots: np.ndarray, as_values: bool = True) -> np
 
 
 def stats(inference: Inference) -> pd.DataFrame:
-    problem, estimate = inference.problem, inference.estimate
-    members, count = problem.spec.members, len(problem.data)
+    problem = inference.problem
+    estimate = inference.estimate
+    members = problem.spec.members
+    count = len(problem.data)
     observed = ~np.isnan(problem.seen.target).reshape(count, -1)
     target = np.where(observed, problem.seen.target.reshape(count, -1), 0)
     error = (target - estimate.fitted.reshape(count, -1)) * observed
-    n, sse = observed.sum(axis=1), np.einsum("st,st->s", error, error)
+    n = observed.sum(axis=1)
+    sse = np.einsum("st,st->s", error, error)
     centred = (target - (target.sum(axis=1) / np.maximum(n, 1))[:, None]) * observed
     nonzero = target != 0
     relative = np.abs(np.divide(error, target, out=np.zeros_like(error), where=nonzero)).sum(axis=1)
@@ -97,7 +100,8 @@ def stats(inference: Inference) -> pd.DataFrame:
 
 def _messages(inference: Inference) -> np.ndarray:
     """The estimate's messages, and a caution where asymptotic errors assume too much."""
-    estimate, message = inference.estimate, inference.estimate.message.copy()
+    estimate = inference.estimate
+    message = inference.estimate.message.copy()
     if (
         inference.drift is not None
         or inference.method not in ("wald", "bootstrap", "bayes")
@@ -117,7 +121,9 @@ def _messages(inference: Inference) -> np.ndarray:
 
 
 def summary(inference: Inference, level: float) -> pd.DataFrame:
-    problem, values, draws = inference.problem, inference.estimate.values, inference.draws
+    problem = inference.problem
+    values = inference.estimate.values
+    draws = inference.draws
     if draws is None:
         error = np.sqrt((inference.estimate.factor**2).sum(axis=-1))
         lo, hi = _asymptotic_interval(inference, level)
@@ -199,7 +205,8 @@ def _quantities(
     inference: Inference, find: Callable[[np.ndarray, int], Spread], level: float, most: int
 ) -> tuple[list[str], dict[str, np.ndarray]]:
     """Named quantities as series x names: estimates, bounds and, over draws, the chance that each exists."""
-    problem, names = inference.problem, []
+    problem = inference.problem
+    names = []
     columns: dict[str, np.ndarray] = {}
     for rows in inference.slabs(most, _MOST_QUANTITIES + problem.rows.times.shape[1]):
         found = find(rows, most)
@@ -222,7 +229,9 @@ def _quantities(
 
 def _asymptotic_interval(inference: Inference, level: float) -> list[np.ndarray]:
     """Symmetric on the working scale, so that it stays within each parameter's range."""
-    spec, rows, values = inference.problem.spec, inference.problem.rows, inference.estimate.values
+    spec = inference.problem.spec
+    rows = inference.problem.rows
+    values = inference.estimate.values
     z, error = inference.on_working_scale(slice(None))
     reach = t_quantile(inference.problem.degrees_of_freedom, level)[:, None] * error
     reach[reach > _ENDLESS] = np.inf

@@ -15,7 +15,9 @@ from jaxdiff.results.tables.estimates import by_series, parameter_names
 
 
 def to_arviz(inference: Inference) -> Any:
-    problem, draws, rows = inference.problem, inference.draws, inference.solved
+    problem = inference.problem
+    draws = inference.draws
+    rows = inference.solved
     if draws is None or draws.diverging is None:
         raise JaxdiffError("ArviZ needs posterior draws. Get them with sample().")
     try:
@@ -62,7 +64,8 @@ def to_arviz(inference: Inference) -> Any:
 
 
 def _log_likelihood(inference: Inference, rows: np.ndarray) -> np.ndarray:
-    problem, draws = inference.problem, inference.draws
+    problem = inference.problem
+    draws = inference.draws
     assert draws is not None
     count = draws.values.shape[1]
     spec = problem.spec.on_grid(inference.estimate.steps[rows].max())

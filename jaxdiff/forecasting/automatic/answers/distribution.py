@@ -32,12 +32,14 @@ class Distribution:
 
     def moves_at(self, leads: np.ndarray) -> np.ndarray:
         """Origins x leads x PROBABILITIES, on straight lines between the leads that the network knows."""
-        knots, moves = np.append(0, LEADS), np.pad(self.moves, ((0, 0), (1, 0), (0, 0)))
+        knots = np.append(0, LEADS)
+        moves = np.pad(self.moves, ((0, 0), (1, 0), (0, 0)))
         if self.cumulative:
             moves = np.maximum.accumulate(moves, axis=1)
         place = np.interp(np.minimum(leads, self.life[:, None]), knots, np.arange(len(knots)))
         before = np.minimum(place.astype(int), len(knots) - 2)
-        rows, part = np.arange(len(moves))[:, None], (place - before)[..., None]
+        rows = np.arange(len(moves))[:, None]
+        part = (place - before)[..., None]
         return (1 - part) * moves[rows, before] + part * moves[rows, before + 1]
 
     def spread_at(self, leads: np.ndarray) -> np.ndarray:
@@ -47,7 +49,8 @@ class Distribution:
 
     def values(self, leads: np.ndarray, scores: np.ndarray, seasonal: bool = True) -> np.ndarray:
         """Origins x draws x leads: the values at these normal scores, which broadcast to that shape."""
-        past, moves = self.past, self.moves_at(leads)
+        past = self.past
+        moves = self.moves_at(leads)
         if seasonal:
             moves = moves + past.pattern.effect(leads)[..., None]
         # Linear in the score between the quantiles, and beyond the outermost two.

@@ -21,7 +21,8 @@ _TAILS = [0.5, 0.025, 0.975]
 # The stage is the way that the forecast heads over five years, eight quarters, or twelve shorter steps.
 _STAGE_LEADS = np.array([5, 8, 12, 12])
 # Experience expects any plateau to sag a little, and that is no decline yet.
-_LEAST_RISE, _LEAST_FALL = 0.005, 0.02
+_LEAST_RISE = 0.005
+_LEAST_FALL = 0.02
 _UNSURE_DRAWS = DRAWS // 10  # put at each end of the times that noise cannot tell from a past peak
 
 
@@ -39,8 +40,11 @@ def outlook(data: Data, forecast: Distribution, restored: Callable[[np.ndarray],
 
     `restored` takes values at `life_times` from shares of any moving cap to the data's units.
     """
-    past, sales, values = forecast.past, data.kind == "new", data.values[:, -1]
-    leads, times = _life_leads(forecast), life_times(forecast)
+    past = forecast.past
+    sales = data.kind == "new"
+    values = data.values[:, -1]
+    leads = _life_leads(forecast)
+    times = life_times(forecast)
     lasting = persistence.lasting_scores(forecast, leads, DRAWS, 0)
     noise = persistence.noise_share(forecast, leads)
     # Neither noise nor a season makes a peak.
@@ -49,14 +53,16 @@ def outlook(data: Data, forecast: Distribution, restored: Callable[[np.ndarray],
     seasons = in_cycle * np.exp(past.pattern.factors)
 
     if sales:
-        reached, usual_season = np.nansum(values, axis=1), seasons.sum(axis=1) / past.pattern.period
+        reached = np.nansum(values, axis=1)
+        usual_season = seasons.sum(axis=1) / past.pattern.period
         periods = np.diff(times, prepend=past.time[:, None]) / data.steps[:, None]
         # Each lead stands for the periods since the one before, whose sales lie between the two.
         sold = (trends[..., 1:] + trends[..., :-1]) / 2 * periods[:, None, 1:]
         ahead = trends[..., 0] * periods[:, :1] + sold.sum(axis=-1)
         ceiling = _tails(reached[:, None] + usual_season[:, None] * ahead)
     else:
-        reached, tops = np.nanmax(values, axis=1), trends
+        reached = np.nanmax(values, axis=1)
+        tops = trends
         if not forecast.cumulative:
             noisy = forecast.values(leads, persistence.with_noise(lasting, noise, 0), seasonal=False)
             tops = restored(
@@ -67,7 +73,8 @@ def outlook(data: Data, forecast: Distribution, restored: Callable[[np.ndarray],
         ceiling = np.maximum(np.maximum(_tails(tops.max(axis=-1)), highest), reached[:, None])
 
     median = restored(forecast.values(leads, np.zeros((1, 1, 1)), seasonal=False))
-    heading, trends = _heading(forecast, median[:, 0]), np.hstack([trends, median])
+    heading = _heading(forecast, median[:, 0])
+    trends = np.hstack([trends, median])
     of_level = sales | (heading < 0)
     level_peak = _peak(past_peak(data.times, values, past.pattern.period), times, trends)
     peak = (
@@ -113,7 +120,8 @@ def _tails(draws: np.ndarray) -> np.ndarray:
 
 def _heading(forecast: Distribution, median: np.ndarray) -> np.ndarray:
     later = np.searchsorted(_LEADS, _STAGE_LEADS[frequency_of(forecast.past.days)])
-    first, last = median[:, 0], median[np.arange(len(median)), later]
+    first = median[:, 0]
+    last = median[np.arange(len(median)), later]
     return 1 * (last > (1 + _LEAST_RISE) * first) - (last < (1 - _LEAST_FALL) * first)
 
 
@@ -133,7 +141,8 @@ def _peak(past: Peak, times: np.ndarray, futures: np.ndarray) -> np.ndarray:
 
 
 def _growth_peak(data: Data, past: Histories, times: np.ndarray, trends: np.ndarray) -> np.ndarray:
-    behind, gaps = past_growth_peak(data, past.pattern.period), np.diff(times)[:, None]
+    behind = past_growth_peak(data, past.pattern.period)
+    gaps = np.diff(times)[:, None]
     rates = np.diff(trends) / np.where(gaps > 0, gaps, np.inf)
     if data.kind == "cumulative":
         last_value = last_of(data.values[:, -1], data.lengths)[:, None]

@@ -24,7 +24,8 @@ class Peak(NamedTuple):
 
 def past_peak(times: np.ndarray, curve: np.ndarray, period: np.ndarray) -> Peak:
     """`times` and `curve` are series x points, left-aligned. `period` is that of each series' seasons."""
-    lengths, index = np.isfinite(times).sum(axis=1), np.arange(curve.shape[1])
+    lengths = np.isfinite(times).sum(axis=1)
+    index = np.arange(curve.shape[1])
     high = curve[:, 1:-1] >= np.fmax.reduce(curve, axis=1, keepdims=True) / 3
     bends = np.abs(np.diff(curve, 2))
     noise = np.nansum(bends * high, axis=1) / np.maximum((np.isfinite(bends) & high).sum(axis=1), 1) / 2

@@ -33,7 +33,8 @@ def lasting_scores(forecast: Distribution, leads: np.ndarray, draws: int, seed: 
         clock = np.log(spread / forecast.spread_at(np.ones((len(spread), 1))))
     place = np.interp(clock, _GRID, np.arange(len(_GRID)))
     before = np.minimum(place.astype(int), len(_GRID) - 2)
-    process, part = _smooth_process(draws, seed), (place - before)[..., None]
+    process = _smooth_process(draws, seed)
+    part = (place - before)[..., None]
     return ((1 - part) * process[before] + part * process[before + 1]).swapaxes(1, 2)
 
 
@@ -71,7 +72,8 @@ def paths(
 
     share = noise_share(forecast, leads)
     orders = np.stack([Stream.SHUFFLE.generator(seed, each).permutation(draws) for each in seeds])
-    common, own = scores(2 * seed), np.take_along_axis(scores(2 * seed + 1), orders[..., None], axis=1)
+    common = scores(2 * seed)
+    own = np.take_along_axis(scores(2 * seed + 1), orders[..., None], axis=1)
     mixed = np.sqrt(correlation) * common + np.sqrt(1 - correlation) * own
     # Evenly spaced scores, in the order drawn, make the paths' quantiles the forecast's own.
     return forecast.values(leads, ndtri(rank_probabilities(mixed)))

@@ -17,11 +17,13 @@ from jaxdiff.forecasting.automatic.unaided.network import MEDIAN
 from jaxdiff.forecasting.baselines import DampedTrend
 from jaxdiff.results.paths.dependence import common_share
 
-AUTOMATIC, NAIVE = "automatic", "naive trend"
+AUTOMATIC = "automatic"
+NAIVE = "naive trend"
 _LEAST_POINTS = 6
 _SCORED_POINTS = 5
 # Each series is tested from its latest origins: forty, or in a large panel as few as four.
-_ORIGINS_A_SERIES, _ORIGINS_IN_ALL = (4, 40), 50_000
+_ORIGINS_A_SERIES = (4, 40)
+_ORIGINS_IN_ALL = 50_000
 _PANEL_UPDATES = 5
 _SERIES_FOR_CORRELATION = 300
 _CORRELATED_LEAD = 3  # the place in LEADS of a typical lead, four intervals
@@ -29,7 +31,8 @@ _CORRELATED_LEAD = 3  # the place in LEADS of a typical lead, four intervals
 
 def track_record(forecaster: Forecaster, pool: bool) -> pd.DataFrame:
     """By series and model: `weight`, and the median percentage error of `n` forecasts of the next points."""
-    data, names = forecaster.data, [*MEMBERS, AUTOMATIC, NAIVE]
+    data = forecaster.data
+    names = [*MEMBERS, AUTOMATIC, NAIVE]
     tables = [pd.DataFrame(np.zeros((0, len(names))))]
     for origins, correction in _replayed(forecaster, pool):
         tables += [_errors(forecaster, own, correction) for _, own in in_slabs(origins)]
@@ -55,13 +58,16 @@ def error_correlation(forecaster: Forecaster) -> float:
     errors, times = np.full((2, *data.times.shape), np.nan)
     for _, own in in_slabs(origins):
         past, _, blend = forecaster.unaided(own)
-        moves, actual = blend.moves[:, _CORRELATED_LEAD], outcomes(data, own, past)[:, _CORRELATED_LEAD]
-        errors[own], times[own] = (actual - moves[:, MEDIAN]) / (moves[:, -1] - moves[:, 0]), past.time
+        moves = blend.moves[:, _CORRELATED_LEAD]
+        actual = outcomes(data, own, past)[:, _CORRELATED_LEAD]
+        errors[own] = (actual - moves[:, MEDIAN]) / (moves[:, -1] - moves[:, 0])
+        times[own] = past.time
     return common_share(errors, times)
 
 
 def _tested_origins(data: Data, least_points: int) -> Origins:
-    most, points = np.clip(_ORIGINS_IN_ALL // len(data), *_ORIGINS_A_SERIES), np.arange(data.times.shape[1])
+    most = np.clip(_ORIGINS_IN_ALL // len(data), *_ORIGINS_A_SERIES)
+    points = np.arange(data.times.shape[1])
     earliest = np.maximum(data.first_positive + least_points - 1, data.lengths - 1 - most)
     return Origins(*np.nonzero((points >= earliest[:, None]) & (points < data.lengths[:, None] - 1)))
 
@@ -81,10 +87,12 @@ def _replayed(forecaster: Forecaster, pool: bool) -> Iterator[tuple[Origins, Cor
 
 def _errors(forecaster: Forecaster, origins: Origins, correction: Correction | None) -> pd.DataFrame:
     """Absolute percentage errors, with a column for each model and the series as the index."""
-    data, (series, point) = forecaster.data, origins
+    data = forecaster.data
+    (series, point) = origins
     later = point[:, None] + np.arange(1, _SCORED_POINTS + 1)
     places = series[:, None], np.minimum(later, data.lengths[series, None] - 1)
-    ahead, actual = data.times[places] - data.times[origins][:, None], data.values[:, -1][places]
+    ahead = data.times[places] - data.times[origins][:, None]
+    actual = data.values[:, -1][places]
     unaided = forecaster.unaided(origins)
     whole = forecaster.corrected(origins, unaided, correction)
 

@@ -20,7 +20,8 @@ def verdicts(
     heading: np.ndarray,
 ) -> list[str]:
     """The arrays are those of `Outlook`."""
-    date, now = cache(data.clock.text_at), last_of(data.times, data.lengths)
+    date = cache(data.clock.text_at)
+    now = last_of(data.times, data.lengths)
     found = []
     for what, size, (when, earliest, latest), so_far, way, end in zip(
         peak_of.tolist(), ceiling.tolist(), peak.tolist(), reached.tolist(), heading.tolist(), now.tolist()

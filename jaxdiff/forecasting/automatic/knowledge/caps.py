@@ -54,7 +54,9 @@ def caps_for(data: Data, cap: Cap, pool: bool = True) -> Caps:
         return Caps(np.full(len(data), np.inf))
     if isinstance(cap, pd.Series) and not _names_series(data, cap.index):
         times = np.array([data.clock.locate(when, "Each of the cap's times") for when in cap.index])
-        values, order, shape = _positive(cap.tolist()), np.argsort(times), (len(data), len(cap))
+        values = _positive(cap.tolist())
+        order = np.argsort(times)
+        shape = (len(data), len(cap))
         caps = Caps(
             np.ones(len(data)), (np.broadcast_to(times[order], shape), np.broadcast_to(values[order], shape))
         )
@@ -71,7 +73,8 @@ def caps_for(data: Data, cap: Cap, pool: bool = True) -> Caps:
 def _from_column(column: Covariates) -> Caps:
     times = np.nan_to_num(column.times, nan=np.finfo(float).max)
     values = np.where(np.isnan(column.times), np.nan, column.values[..., 0])
-    lowest, highest = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+    lowest = np.fmin.reduce(values, axis=1)
+    highest = np.fmax.reduce(values, axis=1)
     _positive([1.0, *lowest[~np.isnan(lowest)]])
     note = f"Kept the forecast within the column {column.names[0]!r} (--cap overrides)."
     if not (lowest < highest).any():

@@ -57,10 +57,12 @@ class Launches:
     def of(cls, data: Data, earlier: Data, seasons: bool) -> "Launches":
         oldest = max(np.nanmax(_ages(each), initial=0) for each in (data, earlier))
         ages = np.arange(1, int(oldest) + LEADS[-1] + 2)
-        logs, observed = np.empty((len(earlier), len(ages))), np.empty((len(earlier), len(ages)), bool)
+        logs = np.empty((len(earlier), len(ages)))
+        observed = np.empty((len(earlier), len(ages)), bool)
         forecaster = Forecaster(earlier, Caps(np.full(len(earlier), np.inf)), seasons)
         for place, origins in in_slabs(Origins(np.arange(len(earlier)), earlier.lengths - 1), len(ages)):
-            own, found = earlier.take(origins.series), forecaster.distribution(origins, None)
+            own = earlier.take(origins.series)
+            found = forecaster.distribution(origins, None)
             beyond = ages - last_of(_ages(own), own.lengths)[:, None]
             continued = found.quantiles(
                 np.maximum(beyond, 1) * (own.steps / found.past.interval)[:, None], [0.5]
@@ -81,8 +83,10 @@ class Launches:
 
     def seeded(self) -> Data:
         """The data, with a negligible first value for each product that has none."""
-        data, waiting = self.data, self.data.first_positive == self.data.lengths
-        times, values = data.times.copy(), data.values.copy()
+        data = self.data
+        waiting = self.data.first_positive == self.data.lengths
+        times = data.times.copy()
+        values = data.values.copy()
         times[waiting] = values[waiting] = np.nan
         times[waiting, 0] = np.fmax(launch_of(data), last_of(data.times, data.lengths))[waiting]
         values[waiting, :, 0] = _SEED * np.exp(self.predecessors.typical[0])
@@ -90,9 +94,12 @@ class Launches:
 
     def informed(self, series: np.ndarray, own: Distribution, caps: Caps) -> Distribution:
         """The forecast from each product's own data, averaged quantile by quantile with the predecessors'."""
-        data, past, moves = self.data.take(series), own.past, own.moves.copy()
+        data = self.data.take(series)
+        past = own.past
+        moves = own.moves.copy()
         times = past.time[:, None] + past.interval[:, None] * LEADS
-        future, scale = (times - launch_of(data)[:, None]) / data.steps[:, None], caps.scale(series, times)
+        future = (times - launch_of(data)[:, None]) / data.steps[:, None]
+        scale = caps.scale(series, times)
         start = past.logs[:, -1:] + past.pattern.effect(LEADS[None])
         for i, row in enumerate(series):
             ages, logs = self._points(row)
@@ -103,8 +110,12 @@ class Launches:
 
     def precedents(self, horizon: int) -> Precedents:
         """Each product's closest predecessors, and their histories scaled to it and moved to its launch."""
-        data, earlier, named, drawn = self.data, self.earlier, [], []
-        launches, their_ages = launch_of(data), _ages(earlier)
+        data = self.data
+        earlier = self.earlier
+        named = []
+        drawn = []
+        launches = launch_of(data)
+        their_ages = _ages(earlier)
         for row, name in enumerate(data.names):
             ages, logs = self._points(row)
             for other, distance, scale in zip(*self.predecessors.closest(ages, logs)):

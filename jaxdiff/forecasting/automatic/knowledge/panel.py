@@ -22,7 +22,9 @@ _RIDGE = 20.0
 _REWEIGHTINGS = 3  # of least squares, which turn it into a median regression
 _HALF_TRUSTED = 5  # the number of other series at which half the correction is applied
 # Markets change, so the latest errors count most. A slowly fading share keeps the older ones in play.
-_MEMORY, _LONG_MEMORY, _LONG_SHARE = 0.5, 0.97, 0.15
+_MEMORY = 0.5
+_LONG_MEMORY = 0.97
+_LONG_SHARE = 0.15
 _RECENT_ORIGINS = 400  # a panel with few series has to look further back to find this many
 _LEAD_POWER = 0.7  # errors at later leads overlap, so each counts for less
 _SPREAD_POWER = 0.7  # and so do those of wild series
@@ -36,7 +38,8 @@ _COVERAGE = 0.8  # of the interval that sets the widening
 _WIDENING_RANGE = (0.2, 5)
 _LEAST_IMPORTANCE = 1e-12
 # Misses are reweighted as if no smaller than this share of the median error, plus this amount.
-_LEAST_MISS_SHARE, _LEAST_MISS = 0.1, 1e-6
+_LEAST_MISS_SHARE = 0.1
+_LEAST_MISS = 1e-6
 
 
 class Correction(NamedTuple):
@@ -59,7 +62,8 @@ class Correction(NamedTuple):
 
 def past_origins(data: Data, now: float) -> Origins:
     """Origins whose next observation had come by `now`: all of the latest, and fewer of the earlier ones."""
-    known, points = (data.times <= now).sum(axis=1), np.arange(data.times.shape[1])
+    known = (data.times <= now).sum(axis=1)
+    points = np.arange(data.times.shape[1])
     series, point = np.nonzero((points >= data.first_positive[:, None] + 2) & (points < known[:, None] - 1))
     order = np.lexsort((data.seeds[series], -data.times[series, point]))
     if (spare := len(order) - _MOST_ORIGINS) > 0:
@@ -73,21 +77,26 @@ def learn(
     past: Histories, unit: np.ndarray, moves: np.ndarray, actual: np.ndarray, now: float, others: int
 ) -> Correction:
     """Regress the errors of past forecasts on each series' state. `others` counts the series beyond one."""
-    median, (lo, hi) = moves[..., MEDIAN], _interval(moves)
+    median = moves[..., MEDIAN]
+    (lo, hi) = _interval(moves)
     errors = (actual - median)[:, : len(_LEADS)]
-    known, usual_unit = ~np.isnan(errors), float(unit[:, : len(_LEADS)].mean())
+    known = ~np.isnan(errors)
+    usual_unit = float(unit[:, : len(_LEADS)].mean())
     knots = [
         np.quantile(state, np.linspace(*_OUTER_KNOTS, count)) + ROUNDING_ERROR * np.arange(count)
         for state, count in zip(_states(past), _KNOTS.values())
     ]
-    design, errors = _design(past, unit, median, knots, usual_unit)[known], errors[known]
-    importance, spread = _importance(past, now)[known], (hi - lo)[known]
+    design = _design(past, unit, median, knots, usual_unit)[known]
+    errors = errors[known]
+    importance = _importance(past, now)[known]
+    spread = (hi - lo)[known]
     trust = others / (others + _HALF_TRUSTED)
     coefficients = trust * _median_regression(
         design, errors, importance / (spread / spread.mean()) ** _SPREAD_POWER
     )
 
-    misses, middle = errors - design @ coefficients, median[:, : len(_LEADS)]
+    misses = errors - design @ coefficients
+    middle = median[:, : len(_LEADS)]
     half_widths = np.abs(misses) / np.where(misses > 0, (hi - middle)[known], (middle - lo)[known])
     needed = np.quantile(half_widths, _COVERAGE, weights=importance, method="inverted_cdf")
     return Correction(

@@ -19,7 +19,10 @@ FLOOR = 0.02  # of a product's mean value: a week without sales must not be an i
 _SMOOTHING = 1 / 6  # of the age, on either side. Launches are sharp, and later wobbles are noise
 # Deviations of the log that are assumed until the predecessors show their own: of a product's size, of its
 # shape over an e-fold of age, and of one value. They weigh as a predecessor or two.
-_USUAL_SIZE, _USUAL_SHAPE, _USUAL_NOISE, _USUAL_WEIGHS_AS = 0.6, 0.35, 0.1, 1.5
+_USUAL_SIZE = 0.6
+_USUAL_SHAPE = 0.35
+_USUAL_NOISE = 0.1
+_USUAL_WEIGHS_AS = 1.5
 _HALF_EMPIRICAL = 20  # the number of predecessors at which their own covariance gets half the weight
 _LATEST_POINTS = 60
 _FREEDOM = 6  # of the Student-t process, which widens the intervals of a product that is unlike the others
@@ -54,7 +57,8 @@ class Predecessors:
     @cached_property
     def variances(self) -> tuple[float, float, float]:
         """Of size, shape and noise."""
-        count, gaps = len(self.logs), np.where(self.observed, self.smooth - self.typical, np.nan)
+        count = len(self.logs)
+        gaps = np.where(self.observed, self.smooth - self.typical, np.nan)
         doubled = gaps[:, 1::2] - gaps[:, : gaps.shape[1] // 2]
         bends = np.diff(np.where(self.observed, self.logs, np.nan), 2)
 
@@ -75,10 +79,16 @@ class Predecessors:
     @blas.one_thread()
     def quantiles(self, ages: np.ndarray, logs: np.ndarray, future: np.ndarray) -> np.ndarray:
         """Future ages x PROBABILITIES of the log, for a product that had these `logs` at these `ages`."""
-        ages, logs, noise = ages[-_LATEST_POINTS:], logs[-_LATEST_POINTS:], self.variances[2]
-        places, seen = self._places(np.append(ages, future)), len(ages)
-        covariance, gaps = self._covariance(places), logs - self.typical[places[:seen]]
-        own, cross, noises = covariance[:seen, :seen], covariance[seen:, :seen], np.full(seen, noise)
+        ages = ages[-_LATEST_POINTS:]
+        logs = logs[-_LATEST_POINTS:]
+        noise = self.variances[2]
+        places = self._places(np.append(ages, future))
+        seen = len(ages)
+        covariance = self._covariance(places)
+        gaps = logs - self.typical[places[:seen]]
+        own = covariance[:seen, :seen]
+        cross = covariance[seen:, :seen]
+        noises = np.full(seen, noise)
         # A second pass trusts outlying points less.
         residuals = noises * np.linalg.solve(own + np.diag(noises), gaps)
         noises = np.maximum(noises, (residuals / _OUTLIER) ** 2)
@@ -106,9 +116,12 @@ class Predecessors:
         return np.clip(np.round(ages).astype(int) - 1, 0, self.logs.shape[1] - 1)
 
     def _covariance(self, places: np.ndarray) -> np.ndarray:
-        (size, shape, _), count = self.variances, len(self.logs)
-        gaps, clock = (self.smooth - self.typical)[:, places], np.log(places + 1)
-        assumed, empirical = size + shape * np.minimum.outer(clock, clock), gaps.T @ gaps / max(count - 1, 1)
+        (size, shape, _) = self.variances
+        count = len(self.logs)
+        gaps = (self.smooth - self.typical)[:, places]
+        clock = np.log(places + 1)
+        assumed = size + shape * np.minimum.outer(clock, clock)
+        empirical = gaps.T @ gaps / max(count - 1, 1)
         weight = (count - 1) / (count - 1 + _HALF_EMPIRICAL)
         # The typical curve is itself uncertain.
         return (weight * empirical + (1 - weight) * assumed) * (1 + 1 / count)

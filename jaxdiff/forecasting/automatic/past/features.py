@@ -14,10 +14,12 @@ _MOVEMENT_MEMORY = 0.8
 _LARGEST_FEATURE = 10
 _LEAST_MOVEMENT = 0.002  # so that a series that has stood still is not certain to stay still
 # Moves add up a little more slowly than time passes, and the largest do not go on in proportion.
-_MOVE_POWER, _LARGEST_MOVE = 0.8, 3.0
+_MOVE_POWER = 0.8
+_LARGEST_MOVE = 3.0
 # The shortest interval, in days, of yearly, quarterly and monthly data. Anything shorter counts as weekly.
 _FREQUENCY_DAYS = np.array([150, 60, 15])
-_USUAL_LOG_AGE, _LEAST_HEADROOM = 2.5, 0.01
+_USUAL_LOG_AGE = 2.5
+_LEAST_HEADROOM = 0.01
 
 
 class Inputs(NamedTuple):
@@ -33,10 +35,13 @@ def frequency_of(days: np.ndarray) -> np.ndarray:
 def inputs_of(past: Histories, kind: str, cap: np.ndarray) -> Inputs:
     """`cap` is each origin's, and infinite where there is none."""
     logs = past.logs - past.logs[:, -1:]
-    changes, gains = np.diff(logs), np.diff(np.exp(logs))
+    changes = np.diff(logs)
+    gains = np.diff(np.exp(logs))
     movement = fading_mean(np.abs(changes), _MOVEMENT_MEMORY)[:, None] + _LEAST_MOVEMENT
-    recent_logs, recent_changes = _last(logs[:, :-1], _RECENT), _last(changes, _RECENT)
-    life, held = _life(logs), (~np.isnan(logs)).sum(axis=1)
+    recent_logs = _last(logs[:, :-1], _RECENT)
+    recent_changes = _last(changes, _RECENT)
+    life = _life(logs)
+    held = (~np.isnan(logs)).sum(axis=1)
     since_top = logs.shape[1] - 1 - np.nanargmax(logs + ROUNDING_ERROR * np.arange(logs.shape[1]), axis=1)
     headroom = np.log(cap + past.offset) - past.logs[:, -1]
     headroom = np.where(np.isfinite(cap), np.maximum(headroom, 0), np.nan)[:, None]
@@ -89,7 +94,8 @@ def _last(array: np.ndarray, count: int) -> np.ndarray:
 
 def _life(logs: np.ndarray) -> np.ndarray:
     """The mean log over each of some equal parts of the history."""
-    held, depth = (~np.isnan(logs)).sum(axis=1, keepdims=True), logs.shape[1]
+    held = (~np.isnan(logs)).sum(axis=1, keepdims=True)
+    depth = logs.shape[1]
     edges = depth - held * np.linspace(1, 0, _LIFE_PARTS + 1)
     whole = np.minimum(edges.astype(int), depth - 1)
     values = np.nan_to_num(logs)

@@ -46,7 +46,8 @@ def histories(data: Data, origins: Origins, seasonal: bool = True, window: int |
     series, point = origins
     launch = data.first_positive[series]
     first = np.maximum(launch, point + 1 - (window or data.times.shape[1]))
-    now, interval = data.times[series, point], _usual_interval(data, origins, first)
+    now = data.times[series, point]
+    interval = _usual_interval(data, origins, first)
     age, held = (
         1 + np.floor((now - data.times[series, each]) / interval + ROUNDING) for each in (launch, first)
     )
@@ -68,7 +69,8 @@ def offset_for(values: np.ndarray, negligible: np.ndarray) -> tuple[np.ndarray, 
     """
     recent = values[:, -_RECENT_ZEROS:]
     smallest = np.fmin.reduce(np.where(recent > 0, recent, np.nan), axis=1)
-    smallest, sparse = np.where(smallest > 0, smallest, negligible), (recent == 0).any(axis=1)
+    smallest = np.where(smallest > 0, smallest, negligible)
+    sparse = (recent == 0).any(axis=1)
     level = np.minimum(fading_mean(values, _LEVEL_MEMORY), _COLLAPSE * np.maximum(values[:, -1], smallest))
     return np.maximum(_LEAST_OFFSET * level, sparse * smallest / 2), sparse
 
@@ -109,7 +111,8 @@ def _values_at(
     """The values `back` intervals before each origin. Only series with gaps need interpolating."""
     series, point = origins
     places = series[:, None], np.maximum(point[:, None] - back, first[:, None])
-    values, times = data.values[:, -1][places], data.times[places]
+    values = data.values[:, -1][places]
+    times = data.times[places]
     wanted = np.maximum(times[:, -1:] - interval[:, None] * back, data.times[series, first][:, None])
     uneven = (np.abs(times - wanted) > ROUNDING * interval[:, None]).any(axis=1)
     if uneven.any():

@@ -103,7 +103,8 @@ def log_factors(values: np.ndarray, period: int, significance: float) -> np.ndar
 def _trend(changes: np.ndarray, period: int) -> np.ndarray:
     """The mean change over the whole cycle around each point, or near the ends over the nearest whole one."""
     sums = np.pad(np.nancumsum(changes, axis=1), ((0, 0), (1, 0)))
-    means, earliest = (sums[:, period:] - sums[:, :-period]) / period, np.isnan(changes).sum(axis=1)
+    means = (sums[:, period:] - sums[:, :-period]) / period
+    earliest = np.isnan(changes).sum(axis=1)
     starts = np.clip(np.arange(changes.shape[1]) - period // 2, earliest[:, None], means.shape[1] - 1)
     return np.take_along_axis(means, starts, axis=1)
 

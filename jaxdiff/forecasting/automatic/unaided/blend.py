@@ -13,15 +13,18 @@ from jaxdiff.forecasting.automatic.unaided.network import MEDIAN
 from jaxdiff.numerics import ROUNDING_ERROR
 
 MEMBERS = ("learnt network", "damped trend", "last value", "year on year")
-_TREND_WEIGHT, _LAST_VALUE_WEIGHT = 0.5, 0.2
+_TREND_WEIGHT = 0.5
+_LAST_VALUE_WEIGHT = 0.2
 _YEAR_ON_YEAR_WEIGHT = 0.5  # where there are seasons, which may shift from one year to the next
 _YEARLY_MEMORY = 0.4
 _TREND_MEMORY = 0.3
-_GROWTH_DAMPING, _DECLINE_DAMPING = 0.9, 0.97
+_GROWTH_DAMPING = 0.9
+_DECLINE_DAMPING = 0.97
 _SMOOTHNESS_MEMORY = 0.85
 _ROUGHEST = 1.5  # the mean bend over the mean change; a random walk has 1.4
 # A naive rule knows nothing of life cycles, so its pull is bounded, and fades beyond this lead.
-_LARGEST_PULL, _FARTHEST_LEAD = 0.5, 48
+_LARGEST_PULL = 0.5
+_FARTHEST_LEAD = 48
 
 
 class Blend(NamedTuple):
@@ -59,7 +62,8 @@ def _year_on_year(past: Histories) -> np.ndarray:
     """The same season's last value, plus the recent yearly change, damped, once a year."""
     found = np.zeros((len(past.logs), len(LEADS)))
     for period in np.unique(past.pattern.period[past.pattern.period > 1]):
-        own, years = past.pattern.period == period, -(-LEADS // period)
+        own = past.pattern.period == period
+        years = -(-LEADS // period)
         values = np.exp(past.logs[own] - past.logs[own, -1:])
         yearly_changes = values[:, period:] - values[:, :-period]
         recent = fading_mean(yearly_changes, _YEARLY_MEMORY ** (1 / period))

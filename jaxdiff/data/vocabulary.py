@@ -32,7 +32,7 @@ UNITS = {
 }
 TIME = frozenset().union(*UNITS.values()) - {"an", "den", "mo", "mon", "ore", "tag", "half"} | word_set(
     "date time timestamp period t ds datum fecha data dato zeit tiempo temps tempo periodo période age "
-    "minutes seconds step дата 日期 时间 時間 日付 年月 날짜"
+    "minutes seconds step yyyy yyyymm yyyymmdd дата 日期 时间 時間 日付 年月 날짜"
 )
 SERIES = word_set(
     "series country geo entity market region product brand name id firm company operator service technology "

@@ -1,6 +1,7 @@
 """jaxdiff in Nixtla's statsforecast, and on its tables."""
 
 import copy
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -8,11 +9,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxdiff.data.cells.frames import plain_frame
 from jaxdiff.data.reading import Source
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.interop.predictor import Method, Predictor, read_table
 
 _ALIAS = "jaxdiff"
+_DATES_FOR_A_FREQUENCY = 3
 
 
 @dataclass(repr=False)
@@ -108,18 +111,32 @@ def nixtla_forecast(
     data = read_table(df, kind, time="ds", by="unique_id")
     names = {"series": "unique_id", "time": "ds", "forecast": alias}
     names |= {ours: f"{alias}-{theirs}" for ours, theirs in _band_names(level).items()}
-    return _on_own_calendar(Predictor(model, data, drift), h, level or ())[list(names)].rename(columns=names)
+    table = _on_own_calendar(Predictor(model, data, drift), _business_frequency(df), h, level or ())
+    return table[list(names)].rename(columns=names)
 
 
-def _on_own_calendar(predictor: Predictor, horizon: int, levels: Sequence[float]) -> pd.DataFrame:
+def _business_frequency(df: Source) -> str | None:
+    """pandas' name for the table's calendar, if it is one of business days or of their months."""
+    given = None if isinstance(df, str | os.PathLike) else plain_frame(df).get("ds")
+    if given is None or given.dtype.kind != "M" or given.nunique() < _DATES_FOR_A_FREQUENCY:
+        return None
+    frequency = pd.infer_freq(pd.DatetimeIndex(given.dropna().unique()).sort_values())
+    return frequency if frequency and frequency.startswith(("B", "C")) else None
+
+
+def _on_own_calendar(
+    predictor: Predictor, frequency: str | None, horizon: int, levels: Sequence[float]
+) -> pd.DataFrame:
     """On the dates that pandas would give next, where those skip days such as weekends."""
-    history = predictor.data.to_frame()
-    dates = pd.DatetimeIndex(history.time.unique()).sort_values() if predictor.data.clock.dated else []
-    frequency = pd.infer_freq(dates) if len(dates) > 2 else None
-    if frequency is None or not frequency.startswith(("B", "C")):  # business days, or their months
+    if frequency is None:
         return predictor.table(horizon, levels)
-    last = history.groupby("series", sort=False).time.max()
-    ahead = {time: pd.date_range(time, periods=horizon + 1, freq=frequency)[1:] for time in last.unique()}
+    last = predictor.data.to_frame().groupby("series", sort=False).time.max()
+    offset = pd.tseries.frequencies.to_offset(frequency)
+    # Reading moves a month's dates onto one day, so they are first moved back onto the calendar.
+    on_calendar = offset.rollforward if frequency.partition("-")[0].endswith("S") else offset.rollback
+    ahead = {
+        time: pd.date_range(on_calendar(time), periods=horizon + 1, freq=offset)[1:] for time in last.unique()
+    }
     wanted = np.concatenate([ahead[time] for time in last])
     if predictor.data.clock.ticks == "month":
         return predictor.table(horizon, levels).assign(time=wanted)

@@ -54,7 +54,7 @@ def test_an_unfinished_period_is_left_out_with_a_note(rows, expected):
 
 
 def test_weekends_ends_and_month_end_dates_are_judged_by_the_calendar():
-    workdays = DAYS[DAYS.date.dt.dayofweek < 5].query("date < '2021-03'")  # February ends on a Sunday
+    workdays = DAYS[DAYS.date.dt.day_of_week < 5].query("date < '2021-03'")  # February ends on a Sunday
     assert jd.read(workdays, every="month").values.ravel().tolist() == [21, 20]
     assert jd.read(DAYS, every="month", end="2021-03-15").values.ravel().tolist() == [31, 28]
     months = pd.Series(1.0, pd.date_range("2020-01-31", periods=23, freq="ME"), name="sales")

@@ -83,7 +83,7 @@ def test_a_predecessor_that_is_recorded_late_is_not_copied_back_to_its_launch():
     assert first.lo_80 < 1000 * sales[0] < first.hi_80
 
 
-@pytest.mark.parametrize("frequency", ["B", "BME"])
+@pytest.mark.parametrize("frequency", ["B", "BME", "BMS"])
 def test_the_adapter_keeps_the_tables_own_calendar(frequency):
     dates = pd.date_range("2015-01-01", periods=34, freq=frequency)
     table = pd.DataFrame({"unique_id": "a", "ds": dates[:27], "y": np.arange(1, 28.0)})

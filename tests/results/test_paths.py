@@ -42,7 +42,8 @@ def test_the_paths_quantiles_are_the_intervals(source):
     assert list(paths) == ["series", "draw", "time", "value"]
     assert len(paths) == 1000 * len(table)
     paths = paths.merge(table)
-    assert (paths.value < paths.lo_80).mean() == pytest.approx(0.1, abs=0.015)
+    # A running total's paths pile up at its last value, so a lower bound may be tied with many of them.
+    assert (paths.value < paths.lo_80).mean() - 0.015 <= 0.1 <= (paths.value <= paths.lo_80).mean() + 0.015
     assert (paths.value > paths.hi_95).mean() == pytest.approx(0.025, abs=0.008)
     assert made(source).paths(50, 1).equals(made(source).paths(50, 1))
     assert not made(source).paths(50, 1).equals(made(source).paths(50, 2))

@@ -4,7 +4,9 @@ import difflib
 import inspect
 import shlex
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,7 @@ from typing import Any
 Choice = dict[str, Any]  # keywords of `read`, each of which replaces the one given
 MOST_CHOICES = 8
 _MOST_COMPARED = 5000
+_HELD_BACK: ContextVar[list[str] | None] = ContextVar("held back", default=None)
 
 
 class JaxdiffError(ValueError):
@@ -82,8 +85,22 @@ class JaxdiffWarning(UserWarning):
     """A result was returned, but it comes with a caveat."""
 
 
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Gather this thread's warnings in place of raising them. Python's own filters hold for all threads."""
+    messages: list[str] = []
+    token = _HELD_BACK.set(messages)
+    try:
+        yield messages
+    finally:
+        _HELD_BACK.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the caller's own line however deep in the package we are."""
+    if (held := _HELD_BACK.get()) is not None:
+        held.append(message)
+        return
     package = str(Path(__file__).parent)
     level = 1
     frame = inspect.currentframe()

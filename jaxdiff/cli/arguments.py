@@ -5,7 +5,9 @@ import argparse
 from jaxdiff import __version__
 
 DEFAULT_DRAWS = 1000
+_APP = "open a page in your browser, to check a file by clicking and to forecast it"
 _EXAMPLES = """examples:
+  jaxdiff app
   jaxdiff forecast facebook
   jaxdiff read users.xlsx --cells B5: --save-recipe users.json
   jaxdiff forecast users.xlsx --kind active --horizon 12 --out report
@@ -42,6 +44,7 @@ def parser() -> argparse.ArgumentParser:
     forecast.add_argument(
         "--like", metavar="FILE", help="earlier products, which teach the forecast of a new one"
     )
+    forecast.add_argument("--workbook", metavar="FILE", help="write the answer and its tables for Excel")
     _planning(forecast)
     fit = command("fit", "estimate one model's parameters")
     fit.add_argument("--model", metavar="NAME", required=True, help="see `jaxdiff models`")
@@ -62,6 +65,9 @@ def parser() -> argparse.ArgumentParser:
             action="append",
             metavar="VALUE",
             help="an upper limit for the automatic forecast: a number, SERIES=VALUE, TIME=VALUE or 'none'",
+        )
+        each.add_argument(
+            "--floor", action="append", metavar="VALUE", help="a lower limit, given as --cap is"
         )
     for each in (forecast, fit, backtest):
         _common(each)
@@ -84,9 +90,17 @@ def parser() -> argparse.ArgumentParser:
         each.add_argument(
             "--no-cache", action="store_true", help="do not keep compiled programs between runs"
         )
+    _app(commands.add_parser("app", help=_APP, description=f"{_APP.capitalize()}."))
     command("models", "list the models")
     command("datasets", "list the bundled data sets")
     return main
+
+
+def _app(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("source", nargs="?", metavar="FILE", help="a file or a bundled data set to begin with")
+    add("--port", type=int, default=0, metavar="N", help="on this machine (default: any that is free)")
+    add("--no-browser", action="store_true", help="only print the address")
 
 
 def _common(command: argparse.ArgumentParser) -> None:

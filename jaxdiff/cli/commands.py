@@ -1,6 +1,5 @@
 """What each command does."""
 
-import inspect
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
@@ -43,16 +42,14 @@ def run_forecast(options: Namespace) -> None:
     )
     refuse_misplaced_flags(options, entry, is_saved=saved is not None)
     if (earlier := reading.predecessors_from(options, data)) is not None:
-        folder.check_targets(options.out, options.plot, earlier.path)
+        _check_targets(options, earlier.path)
         remark(f"Predecessors: {earlier.describe()}.")
     with inputs.client_at(options.scheduler) as client, cluster.using(client):
         if isinstance(entry, Automatic):
-            pool = entry.pool and options.pool is not False
-            seasons = entry.seasons and not options.no_seasons
-            cap = inputs.cap_from(options.cap) if options.cap else entry.cap
-            findings = Findings(
-                forecast(data, options.horizon, options.level, pool, seasons=seasons, cap=cap, like=earlier)
-            )
+            settings = vars(entry) | inputs.limits_from(options)
+            settings["pool"] = entry.pool and options.pool is not False
+            settings["seasons"] = entry.seasons and not options.no_seasons
+            findings = Findings(forecast(data, options.horizon, options.level, **settings, like=earlier))
         else:
             findings = _from_fit(saved or _estimate(entry, data, options), options)
         if options.total or options.total_by or options.total_every:
@@ -60,7 +57,7 @@ def run_forecast(options: Namespace) -> None:
                 findings, asked_total=findings.forecast.total(options.total_by, options.total_every)
             )
         findings = replace(findings, target=options.target, cumulative=options.cumulative)
-        shown = findings.total if findings.asked_total and findings.total else findings
+        shown = findings.asked
         notes = dict.fromkeys([*findings.forecast.notes, *shown.forecast.notes])
         remark(*(note for note in notes if not note.startswith(("No forecast", *WARNED_ABOUT))))
         if options.format != "table":
@@ -90,8 +87,7 @@ def run_fit(options: Namespace) -> None:
 def run_backtest(options: Namespace) -> None:
     names = options.models.split(",")
     settings = inputs.settings_from(options.set)
-    if options.cap:
-        settings["cap"] = inputs.cap_from(options.cap)
+    settings |= inputs.limits_from(options)
     entries = {}
     unclaimed = set(settings)
     for name in names:
@@ -146,8 +142,7 @@ def run_models(options: Namespace) -> None:
     rows = []
     for name in ["auto", *CATALOGUE, *BASELINES]:
         made = entry_named(name)
-        purpose = (inspect.getdoc(made) or "").split(". ")[0].splitlines()[0].rstrip(".").replace("`", "")
-        rows.append((name, " ".join(getattr(made, "parameters", ())), purpose))
+        rows.append((name, " ".join(getattr(made, "parameters", ())), sentences.purpose(made)))
     table = pd.DataFrame(rows, columns=["model", "parameters", "description"])
     show(options.format, table, [table])
 
@@ -171,9 +166,13 @@ COMMANDS = {
 
 def _read(options: Namespace) -> Data:
     data = reading.data_from(options)
-    folder.check_targets(options.out, options.plot, data.path)
+    _check_targets(options, data.path)
     remark(f"Read {data.describe()}.", *data.assumptions)
     return data
+
+
+def _check_targets(options: Namespace, source: Path | None) -> None:
+    folder.check_targets(options.out, options.plot, getattr(options, "workbook", None), source)
 
 
 def _saved_fit(options: Namespace) -> Fit | None:
@@ -181,7 +180,7 @@ def _saved_fit(options: Namespace) -> Fit | None:
     if path.suffix != folder.FIT_SUFFIX:
         return None
     refuse_changes_to_a_saved_fit(options)
-    folder.check_targets(options.out, options.plot, path)
+    _check_targets(options, path)
     return load(path)
 
 
@@ -245,6 +244,9 @@ def _write(options: Namespace, findings: Findings | None, chart: Callable[[], An
     if options.out and findings:
         report = folder.write_report(options.out, findings, Path(options.source).name)
         remark(f"Wrote {report}, with the tables beside it.")
+    if findings and getattr(options, "workbook", None):
+        folder.write_workbook(options.workbook, findings, Path(options.source).name)
+        remark(f"Wrote {options.workbook}")
     if options.plot:
         folder.write_chart(options.plot, chart)
         remark(f"Wrote {options.plot}")

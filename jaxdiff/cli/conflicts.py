@@ -27,6 +27,8 @@ def refuse_misplaced_flags(options: Namespace, entry: Entry, is_saved: bool) -> 
         raise JaxdiffError(
             "--cap applies to the automatic forecast. Fix a model's ceiling with --set m=VALUE."
         )
+    if options.floor and not isinstance(entry, Automatic):
+        raise JaxdiffError("--floor applies to the automatic forecast. Leave out --model.")
     if options.like and not isinstance(entry, Automatic):
         raise JaxdiffError(
             "--like applies to the automatic forecast. Leave out --model, or give it priors with --set."

@@ -1,6 +1,7 @@
 """From the text of flags to settings and clients."""
 
 import re
+from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -28,13 +29,17 @@ def settings_from(assignments: list[str]) -> dict[str, Any]:
     return settings
 
 
-def cap_from(texts: list[str] | None) -> Any:
+def limits_from(options: Namespace) -> dict[str, Any]:
+    """The keywords of the automatic forecast that these flags give."""
+    given = [name for name in ("cap", "floor") if getattr(options, name)]
+    return {name: _limit(getattr(options, name), f"--{name}") for name in given}
+
+
+def _limit(texts: list[str], flag: str) -> Any:
     """`100`, `none`, or pairs such as `Kenya=55` or `2030=80`."""
-    if not texts:
-        return None
     if len(texts) == 1 and "=" not in texts[0]:
         return False if texts[0].lower() == "none" else _value(texts[0])
-    return pd.Series({name: _value(text) for name, text in pairs(texts, "--cap").items()})
+    return pd.Series({name: _value(text) for name, text in pairs(texts, flag).items()})
 
 
 def scenario_from(assignments: list[str]) -> dict[str, Any]:

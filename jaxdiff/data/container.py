@@ -64,6 +64,7 @@ class Data:
     estimate_launch: bool = False
     covariates: Covariates | None = None
     caps: Covariates | None = None  # a column of known upper limits
+    floors: Covariates | None = None  # and of lower ones
     label: str = "value"
     source: str = ""
     notes: tuple[str, ...] = ()
@@ -188,6 +189,7 @@ class Data:
             faults=self.faults[rows],
             covariates=self.covariates and self.covariates.take(rows, until),
             caps=self.caps and self.caps.take(rows, until),
+            floors=self.floors and self.floors.take(rows, until),
             are_windows=self.are_windows or until is not None,
             percentages=None if self.percentages is None else self.percentages[rows],
             attributes={name: column[rows] for name, column in self.attributes.items()},

@@ -45,7 +45,7 @@ class Predictor:
         source = self.source
         levels = tuple(levels)
         if isinstance(source, Automatic):
-            found = forecast(self.data, horizon, levels, source.pool, seasons=source.seasons, cap=source.cap)
+            found = forecast(self.data, horizon, levels, **vars(source))
         else:
             found = source.forecast(horizon, levels)
         table = found.to_frame()

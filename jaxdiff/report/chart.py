@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.data.clock import Clock
+from jaxdiff.data.container import Data
 from jaxdiff.plots.canvas import TALLEST
+from jaxdiff.report.axes import Axes
 from jaxdiff.wording import number
 
-_LEFT = 84
-_RIGHT = 664
-_TOP = 14
-_BOTTOM = 270
 _MOST_STOPS = 600
+_MOST_DOTS = 80
+_MOST_LINES = 8  # as many as the style sheet has colours
+_MOST_POINTS_A_LINE = 1200  # two to a pixel
 _SPARK_WIDTH = 90
 _SPARK_HEIGHT = 22
 _SPARK_POINTS = 40
@@ -28,71 +29,61 @@ def fan(
     predecessors: pd.DataFrame | None = None,
 ) -> dict[str, Any]:
     """The ceiling and the target are drawn as lines, where they fit."""
-    from matplotlib import dates, ticker
-
     before, after = (clock.numbers(table.time.to_numpy()) for table in (past, future))
     values = past.value.to_numpy()
     times = np.concatenate([before, after])
     subject = np.concatenate([values, future.forecast, [ceiling] if ceiling > 0 else []])
-    # A wild bound must not flatten the data.
-    top = min(max(subject.max(), np.nanmax(future.iloc[:, 2:].to_numpy(float))), TALLEST * subject.max())
-    heights = ticker.MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(
-        min(subject.min(), 0), top if top > 0 else 1
+    tallest = TALLEST * subject.max()  # a wild bound or target must not flatten the data
+    highest = max(
+        subject.max(), np.nanmax(future.iloc[:, 2:].to_numpy(float)), target if target < tallest else 0
     )
+    axes = Axes.around(clock, times, subject.min(), min(highest, tallest))
+    from_now = np.append(before[-1:], after)
 
-    def x(when: Any) -> np.ndarray:
-        return _LEFT + (_RIGHT - _LEFT) * (when - times[0]) / max(times[-1] - times[0], 1e-12)
+    def onward(column: str) -> np.ndarray:
+        return np.append(values[-1:], future[column])
 
-    def y(value: Any) -> np.ndarray:
-        return np.clip(_BOTTOM - (_BOTTOM - _TOP) * (value - heights[0]) / np.ptp(heights), _TOP, _BOTTOM)
-
-    def points(when: np.ndarray, value: np.ndarray) -> str:
-        return " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(x(when), y(value)) if np.isfinite(b))
-
-    def onward(column: str) -> tuple[np.ndarray, np.ndarray]:
-        return np.append(before[-1:], after), np.append(values[-1:], future[column])
-
-    def band(level: str) -> str:
-        when, upper = onward(f"hi_{level}")
-        return f"{points(*onward(f'lo_{level}'))} {points(when[::-1], upper[::-1])}"
-
-    if clock.dated:
-        first, last = (pd.Timestamp(each).to_pydatetime() for each in clock.labels(times[[0, -1]]))
-        ticks = dates.AutoDateLocator(minticks=3, maxticks=7).tick_values(first, last)
-        stamps = pd.DatetimeIndex([each.replace(tzinfo=None) for each in dates.num2date(ticks)])
-        form = "%Y" if stamps.is_year_start.all() else "%b %Y" if (stamps.day == 1).all() else "%d %b"
-        marks = dict(zip(stamps.strftime(form), (clock.locate(stamp, "tick") for stamp in stamps)))
-    else:
-        ticks = ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]).tick_values(times[0], times[-1])
-        marks = {f"{tick:g}": tick for tick in ticks}
     levels = [name[3:] for name in future if name.startswith("lo_")]
     earlier = (
         [] if predecessors is None else [own for _, own in predecessors.groupby("predecessor", sort=False)]
     )
-    lines = {"ceiling": ceiling, "target": target}
     readings = [f"{clock.text(time)}: {number(value)}" for time, value in zip(past.time, values)]
     readings += [_reading(clock, row, levels) for row in future.to_dict("records")]
-    stops = zip(x(times).round(1).tolist(), y(np.append(values, future.forecast)).round(1).tolist(), readings)
-    return {
+    heights = axes.y(np.append(values, future.forecast))
+    stops = zip(axes.x(times).round(1).tolist(), heights.round(1).tolist(), readings)
+    return axes.frame() | {
         "stops": list(stops)[-_MOST_STOPS:],
         "lines": [
-            (round(float(y(at)), 1), f"{name} {number(at, 3)}")
-            for name, at in lines.items()
-            if heights[0] < at <= heights[-1]
+            (round(float(axes.y(at)), 1), f"{name} {number(at, 3)}")
+            for name, at in {"ceiling": ceiling, "target": target}.items()
+            if axes.heights[0] < at <= axes.heights[-1]
         ],
-        "predecessors": [points(clock.numbers(own.time.to_numpy()), own.value.to_numpy()) for own in earlier],
-        "observed": points(before, values),
-        "dotted": len(values) <= 80,
-        "forecast": points(*onward("forecast")),
-        "bands": {level: band(level) for level in levels},
-        "across": [
-            (round(float(x(when)), 1), text) for text, when in marks.items() if times[0] <= when <= times[-1]
+        "predecessors": [
+            axes.points(clock.numbers(own.time.to_numpy()), own.value.to_numpy()) for own in earlier
         ],
-        "up": [(round(float(y(height)), 1), number(height, 6)) for height in heights],
-        "left": _LEFT,
-        "right": _RIGHT,
-        "bottom": _BOTTOM,
+        "observed": axes.points(before, values),
+        "dotted": len(values) <= _MOST_DOTS,
+        "forecast": axes.points(from_now, onward("forecast")),
+        "bands": {
+            level: axes.area(from_now, onward(f"lo_{level}"), onward(f"hi_{level}")) for level in levels
+        },
     }
+
+
+def lines(data: Data) -> dict[str, Any] | None:
+    """The first few series as they were observed."""
+    rows = np.flatnonzero(np.isfinite(data.values[:, -1]).any(axis=1))[:_MOST_LINES]
+    if not len(rows):
+        return None
+    values = data.values[rows, -1]
+    axes = Axes.around(data.clock, data.times[rows], np.nanmin(values), np.nanmax(values))
+    series = []
+    for row in rows:
+        shown = np.unique(np.linspace(0, data.lengths[row] - 1, _MOST_POINTS_A_LINE).astype(int))
+        series.append(
+            (str(data.names[row]), axes.points(data.times[row, shown], data.values[row, -1, shown]))
+        )
+    return axes.frame() | {"series": series, "others": len(data) - len(rows)}
 
 
 def spark(past: np.ndarray, future: np.ndarray) -> tuple[str, str]:

@@ -1,6 +1,5 @@
 """Everything that is said about a forecast. Each part is worked out only if it is asked for."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.data.vocabulary import words
-from jaxdiff.errors import JaxdiffError, JaxdiffWarning, listing
+from jaxdiff.errors import JaxdiffError, held_warnings, listing
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.forecasting.automatic.answers.track import AUTOMATIC, NAIVE
 from jaxdiff.forecasting.backtest import backtest
@@ -47,9 +46,20 @@ class Findings:
         are_ratios = data.percentages is not None or words(data.label) & _RATIO_WORDS
         if not 1 < len(data) <= _MOST_SERIES_ADDED or are_ratios:
             return None
-        with suppress(JaxdiffError), warnings.catch_warnings(action="ignore", category=JaxdiffWarning):
+        with suppress(JaxdiffError), held_warnings():
             return Findings(self.forecast.total())
         return None
+
+    @property
+    def asked(self) -> "Findings":
+        """What the question was about: the total if one was asked for, and else the series."""
+        return self.total if self.asked_total is not None and self.total else self
+
+    @property
+    def notes(self) -> list[str]:
+        """All that was assumed, from reading onwards."""
+        of_total = self.total.forecast.notes if self.total else ()
+        return [*self.forecast.data.assumptions, *self.forecast.notes, *of_total]
 
     @cached_property
     def arrivals(self) -> pd.DataFrame | None:
@@ -66,8 +76,8 @@ class Findings:
             return [self.on_target(self.arrivals.index[0])]
         likely = (self.arrivals.chance >= 0.5).sum()
         return [
-            f"{likely:,} of {len(self.arrivals):,} series are more likely than not to reach {self.goal} "
-            f"within the forecast."
+            f"{likely:,} of {self.arrivals.chance.count():,} series are more likely than not to reach "
+            f"{self.goal} within the forecast."
         ]
 
     @property
@@ -201,7 +211,7 @@ class Findings:
                 settings = {"drift": self.source_fit.drifting}
         horizon = min(len(self.table) // len(self.ends[1]), _LONGEST_BACKTEST)
         step = max(int(np.median(data.lengths)) // _ORIGIN_SPACING, 1)
-        with suppress(JaxdiffError), warnings.catch_warnings(action="ignore", category=JaxdiffWarning):
+        with suppress(JaxdiffError), held_warnings():
             tested = backtest(
                 {"ours": entry, "naive": DampedTrend()},
                 data,

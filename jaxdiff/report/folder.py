@@ -11,6 +11,7 @@ from jaxdiff.errors import JaxdiffError
 from jaxdiff.report import page, sentences
 from jaxdiff.report.findings import Findings
 from jaxdiff.report.tables import as_csv
+from jaxdiff.report.workbook import workbook
 
 FIT_SUFFIX = ".jaxdiff"
 _REPORT = "report.html"
@@ -32,11 +33,15 @@ _TABLES = (
 _CHARTS = (".png", ".svg", ".pdf")
 
 
-def check_targets(out: str | None, chart: str | None, source: Path | None) -> None:
+def check_targets(out: str | None, chart: str | None, workbook: str | None, source: Path | None) -> None:
     """Refuse before any work is done."""
     targets = [] if chart is None else [Path(chart).expanduser()]
     if targets and targets[0].suffix.lower() not in _CHARTS:
         raise JaxdiffError(f"--plot needs a file name that ends in .png, .svg or .pdf, not {chart!r}.")
+    if workbook is not None:
+        targets.append(Path(workbook).expanduser())
+        if targets[-1].suffix.lower() != ".xlsx":
+            raise JaxdiffError(f"--workbook needs a file name that ends in .xlsx, not {workbook!r}.")
     if out is not None:
         folder = Path(out).expanduser()
         if folder.exists() and not folder.is_dir():
@@ -58,7 +63,7 @@ def write_report(out: str, findings: Findings, title: str) -> Path:
         and sentences.with_meanings(fit.summary().reset_index(), fit.model).assign(model=fit._title),
         "stats": fit and fit.stats,
         "total": findings.total.table if findings.total else None,
-        "target": (findings.total if findings.asked_total and findings.total else findings).arrivals,
+        "target": findings.asked.arrivals,
         "predecessors": findings.forecast.predecessors,
         "drift": fit.history() if fit and fit.drifting else None,
         "models": findings.forecast.models,
@@ -79,6 +84,12 @@ def write_tables(out: str, tables: Mapping[str, pd.DataFrame]) -> Path:
             # Excel reads a file without a byte-order mark in the local code page.
             file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
     return folder
+
+
+def write_workbook(path: str, findings: Findings, title: str) -> None:
+    content = workbook(findings, title)
+    with replacing(_made(Path(path).parent) / Path(path).name) as file:
+        file.write(content)
 
 
 def write_chart(path: str, draw: Callable[[], Any]) -> None:

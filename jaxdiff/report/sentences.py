@@ -1,5 +1,6 @@
 """Results in plain words."""
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,12 @@ def cautions(status: pd.DataFrame, most: int) -> list[str]:
     groups = messages.groupby(messages, sort=False).groups
     lines = [text if len(status) == 1 else f"{listing(names, 4)}: {text}" for text, names in groups.items()]
     return lines[:most] + [f"There are {len(lines) - most:,} more such messages."] * (len(lines) > most)
+
+
+def purpose(method: object) -> str:
+    """The first sentence of a model's or a baseline's docstring."""
+    first_line = (inspect.getdoc(method) or "").splitlines()[0]
+    return first_line.split(". ")[0].rstrip(".").replace("`", "")
 
 
 def with_meanings(summary: pd.DataFrame, model: Model) -> pd.DataFrame:

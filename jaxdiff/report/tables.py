@@ -1,5 +1,7 @@
 """Tables as text for people, and as CSV that a spreadsheet will not run."""
 
+from typing import Any
+
 import pandas as pd
 
 from jaxdiff.data.clock import Clock
@@ -19,6 +21,27 @@ def as_text(table: pd.DataFrame, clock: Clock) -> pd.DataFrame:
         return column.map(number) if column.dtype.kind == "f" else column.fillna("").map(str)
 
     return pd.DataFrame({name: cells(column) for name, column in flat(table).items()})
+
+
+def for_page(table: pd.DataFrame, clock: Clock) -> dict[str, Any]:
+    """What the template's `table` draws."""
+    text = as_text(table, clock)
+    words = {"lo": "low", "hi": "high", "se": "standard error", "r_hat": "R-hat", "ess": "effective draws"}
+
+    def heading(name: str) -> str:
+        side, _, level = name.partition("_")
+        return f"{level}% {words[side]}" if side in ("lo", "hi") and level else words.get(name, name)
+
+    numeric = [name in table and table[name].dtype.kind == "f" for name in text]
+    # Each cell's place in its column, so that the page can sort numbers and dates that it only has as text.
+    ranks = flat(table).apply(
+        lambda column: column if column.dtype.kind in "fiM" else column.map(str).str.casefold()
+    )
+    ranks = ranks.rank(method="dense").fillna(0).astype(int)
+    return {
+        "columns": list(zip(map(heading, text), numeric)),
+        "rows": [list(zip(row, numeric, order)) for row, order in zip(text.to_numpy(), ranks.to_numpy())],
+    }
 
 
 def as_csv(table: pd.DataFrame) -> str:

@@ -78,6 +78,12 @@ def test_caps_hold(world, source):
     assert world.kind == "new" or forecast.outlook.ceiling_hi.max() <= cap
 
 
+@crossing(["floored"])
+def test_floors_hold(world, source):
+    forecast = forecast_of(world, source)
+    assert min(forecast.to_frame().lo_95.min(), paths_of(forecast).min()) >= world.floor().max()
+
+
 @EVERY_SOURCE
 def test_the_intervals_hold_as_many_paths_as_they_say(world, source):
     forecast = forecast_of(world, source)
@@ -166,7 +172,7 @@ def test_without_pooling_the_other_series_do_not_matter(world, source):
 
 
 @crossing(
-    ["automatic", "unpooled", "capped", "moving cap", "fitted", "baseline"],
+    ["automatic", "unpooled", "capped", "moving cap", "floored", "fitted", "baseline"],
     [each for each in WORLDS if not each.gaps],
 )
 def test_a_backtest_scores_what_a_user_would_have_got(world, source):
@@ -175,6 +181,7 @@ def test_a_backtest_scores_what_a_user_would_have_got(world, source):
         "unpooled": jd.Automatic(pool=False),
         "capped": jd.Automatic(cap=world.cap()),
         "moving cap": jd.Automatic(cap=world.moving_cap()),
+        "floored": jd.Automatic(floor=world.floor()),
         "fitted": world.model(),
         "baseline": jd.DampedTrend(),
     }

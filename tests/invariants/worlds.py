@@ -53,6 +53,12 @@ class World(NamedTuple):
         times = CALENDARS[self.calendar]
         return pd.Series([1.5 * self.cap(), 1.51 * self.cap()], [times[0], times[-1]])
 
+    def floor(self):
+        """Nothing at first, and in the end most of the smallest last value."""
+        times = CALENDARS[self.calendar]
+        last = self.table().groupby("series")["active" if self.kind == "both" else self.kind].last()
+        return pd.Series([0, 0.9 * last.min()], [times[-2], times[-1]])
+
     def model(self):
         return jd.Services(delta=0.03) if self.kind == "both" else jd.Bass()
 
@@ -75,6 +81,7 @@ AUTOMATIC = {
     "unpooled": lambda world, data: jd.forecast(data, HORIZON, pool=False),
     "capped": lambda world, data: jd.forecast(data, HORIZON, cap=world.cap()),
     "moving cap": lambda world, data: jd.forecast(data, HORIZON, cap=world.moving_cap()),
+    "floored": lambda world, data: jd.forecast(data, HORIZON, floor=world.floor()),
     "like": lambda world, data: jd.forecast(data, HORIZON, like=world.read(world.table(seed=1))),
 }
 FITTED = {

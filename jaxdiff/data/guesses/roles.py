@@ -15,7 +15,7 @@ from jaxdiff.data.journal import Journal
 from jaxdiff.data.layout.table import Table
 from jaxdiff.data.recipe import NO_COLUMN, Recipe
 from jaxdiff.data.tidy.columns import as_list, contents
-from jaxdiff.data.tidy.rows import cap_column, time_cells
+from jaxdiff.data.tidy.rows import limit_columns, time_cells
 from jaxdiff.errors import JaxdiffError, Refusal, closest, listing
 
 _ROWS_TO_JUDGE_A_LOG = 50_000
@@ -26,20 +26,20 @@ def propose_roles(table: Table, recipe: Recipe, journal: Journal) -> Recipe:
     recipe = _with_columns_found(table, recipe)
     frame = table.frame.iloc[:_ROWS_TO_JUDGE_A_LOG] if recipe.gathers else table.frame
     held = contents(frame.drop(columns=recipe.named_columns, errors="ignore"), recipe.notation)
-    guessed = []
-    cap = cap_column(table, recipe)
-    if cap is not None and (recipe.value_columns or list(held.values()).count("number") > 1):
-        del held[cap]
-        guessed.append(f"the cap from {cap!r}")
+    guessed: list[str] = []
+    limits = limit_columns(table, recipe)
+    if not recipe.value_columns and list(held.values()).count("number") <= len(limits):
+        limits = {}
+    for name in limits.values():
+        del held[name]
 
     recipe = _with_time(frame, held, recipe, guessed, journal)
     held = {name: content for name, content in held.items() if name not in recipe.named_columns}
     if not as_list(recipe.by):
-        by = (
-            []
-            if recipe.count
-            else guess_series(frame, held, time_cells(frame, recipe, Journal()), recipe.gathers)
-        )
+        by = []
+        if not recipe.count:
+            times = time_cells(frame, recipe, Journal())
+            by = guess_series(frame, held, times, recipe.gathers)
         recipe = replace(recipe, by=by or NO_COLUMN)
         guessed += [f"series from {listing(map(repr, by))}"] if by else []
         for name in (name for name in by if vocabulary.words(name) & vocabulary.WHAT_IS_MEASURED):
@@ -53,6 +53,9 @@ def propose_roles(table: Table, recipe: Recipe, journal: Journal) -> Recipe:
         guessed.append(
             f"{'values' if len(values) == 1 else 'a series each'} from {listing(map(repr, values), 5)}"
         )
+    guessed += [
+        f"the {what} from {name!r}" for what, name in limits.items() if name not in recipe.named_columns
+    ]
     if guessed:
         journal.note(f"Took {'; '.join(guessed)}.")
     return recipe

@@ -34,7 +34,7 @@ def pad(
     return padded_times, padded
 
 
-def assemble(rows: Rows, clock: Clock, cap: Hashable | None) -> Data:
+def assemble(rows: Rows, clock: Clock, limit_columns: dict[str, Hashable]) -> Data:
     """Build `Data`. The kind is provisional, and series that cannot be used carry their fault."""
     times = clock.numbers(rows.times.values)
     count = len(rows.names)
@@ -60,8 +60,9 @@ def assemble(rows: Rows, clock: Clock, cap: Hashable | None) -> Data:
         faults=_faults(padded_times, padded, clock),
         kind="active",
         clock=clock,
-        covariates=beside([name for name in rows.drivers if name != cap]),
-        caps=beside([name for name in rows.drivers if name == cap]),
+        covariates=beside([name for name in rows.drivers if name not in limit_columns.values()]),
+        caps=beside([name for name in rows.drivers if name == limit_columns.get("cap")]),
+        floors=beside([name for name in rows.drivers if name == limit_columns.get("floor")]),
     )
 
 

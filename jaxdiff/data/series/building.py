@@ -17,7 +17,7 @@ from jaxdiff.data.series.duplicates import with_duplicates_refused, without_ties
 from jaxdiff.data.series.gathering import gathered
 from jaxdiff.data.tidy.measures import label_of, percentages
 from jaxdiff.data.tidy.names import attributes_of
-from jaxdiff.data.tidy.rows import Rows, cap_column
+from jaxdiff.data.tidy.rows import Rows, limit_columns
 from jaxdiff.data.tidy.selection import Selection, clock_of
 from jaxdiff.errors import Refusal
 
@@ -36,7 +36,7 @@ def built(table: Table, selection: Selection, recipe: Recipe, journal: Journal) 
         rows = without_ties(rows, journal)
     elif recipe.absent == "zero":
         rows = _with_absent_rows(rows, clock, journal)
-    data = with_duplicates_refused(assemble(rows, clock, cap_column(table, recipe)), others, rows, recipe)
+    data = with_duplicates_refused(assemble(rows, clock, limit_columns(table, recipe)), others, rows, recipe)
     refuse_if_all_faulty(data.names, data.faults)
 
     estimate = isinstance(recipe.launch, str) and recipe.launch == "estimate"

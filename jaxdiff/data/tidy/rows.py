@@ -17,6 +17,8 @@ from jaxdiff.data.tidy.names import series_names
 from jaxdiff.data.tidy.numbers import is_missing, parse_numbers, plain
 from jaxdiff.errors import Refusal, listing
 
+_LIMITS = ("cap", "floor")
+
 
 class Rows(NamedTuple):
     """One row for each series and time in the source."""
@@ -25,7 +27,7 @@ class Rows(NamedTuple):
     series: np.ndarray  # each row's place among the names
     times: Times
     values: np.ndarray  # rows x channels
-    drivers: pd.DataFrame  # the covariates, and then any cap
+    drivers: pd.DataFrame  # the covariates, and then any cap and floor
     places: np.ndarray  # each row's place in the table
 
     def kept(self, keep: np.ndarray) -> "Rows":
@@ -46,16 +48,17 @@ class Rows(NamedTuple):
         return self._replace(names=self.names[used], series=series)
 
 
-def cap_column(table: Table, recipe: Recipe) -> Hashable | None:
-    """A column headed "cap", as Prophet's tables have."""
-    free = (name for name in table.frame if plain(name) == "cap" and name not in recipe.named_columns)
-    return next((name for name in free if content(table.frame[name], recipe.notation) == "number"), None)
+def limit_columns(table: Table, recipe: Recipe) -> dict[str, Hashable]:
+    """The columns headed "cap" and "floor", as Prophet's tables have, by those words."""
+    free = [name for name in table.frame if plain(name) in _LIMITS and name not in recipe.named_columns]
+    return {
+        plain(name): name for name in free[::-1] if content(table.frame[name], recipe.notation) == "number"
+    }
 
 
 def number_columns(table: Table, recipe: Recipe) -> list[Hashable]:
     """Those that are read beside the values."""
-    cap = cap_column(table, recipe)
-    return recipe.covariate_columns + ([] if cap is None else [cap])
+    return [*recipe.covariate_columns, *limit_columns(table, recipe).values()]
 
 
 def has_end_dates(frame: pd.DataFrame, recipe: Recipe) -> bool:

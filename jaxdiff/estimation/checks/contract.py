@@ -1,7 +1,6 @@
 """`check_model`: the checks that every built-in model passes, for a model of your own."""
 
 import tempfile
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +15,7 @@ import pandas as pd
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import read
 from jaxdiff.dynamics.pure import solve
-from jaxdiff.errors import JaxdiffWarning, listing
+from jaxdiff.errors import held_warnings, listing
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.models.base import Model, require_model, require_parameters
 from jaxdiff.models.parameters import Size
@@ -68,7 +67,7 @@ def check_model(
     rows = {}
     for name, check in checks.items():
         try:
-            with warnings.catch_warnings(action="ignore", category=JaxdiffWarning):
+            with held_warnings():
                 rows[name] = check()
         except Exception as error:  # whatever the user's code raises is the finding
             rows[name] = False, f"{type(error).__name__}: {str(error).strip().splitlines()[0]}"

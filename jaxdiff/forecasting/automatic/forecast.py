@@ -16,7 +16,7 @@ from jaxdiff.data.reading import Source, as_data
 from jaxdiff.errors import JaxdiffError, listing, warn
 from jaxdiff.forecasting.automatic.answers import outlook, track
 from jaxdiff.forecasting.automatic.forecaster import in_slabs
-from jaxdiff.forecasting.automatic.knowledge.caps import Cap
+from jaxdiff.forecasting.automatic.knowledge.given_limits import Limit
 from jaxdiff.forecasting.automatic.knowledge.launches import launch_of, matched
 from jaxdiff.forecasting.automatic.past.history import Origins
 from jaxdiff.forecasting.automatic.pipeline import Pipeline, faults_of
@@ -40,7 +40,8 @@ class Automatic:
 
     pool: bool = True
     seasons: bool = True
-    cap: Cap = field(default=None, hash=False)
+    cap: Limit = field(default=None, hash=False)
+    floor: Limit = field(default=None, hash=False)
 
     @property
     def name(self) -> str:
@@ -59,10 +60,11 @@ class Automatic:
         faults = faults_of(_observed(windows.data))
         bands = Bands.blank(len(faults), horizon, levels)
         everyone = np.arange(len(data))
-        # What a panel teaches differs at each cut-off. Without one, only an inferred cap might.
-        infers_cap = self.cap is None and (data.percentages is not None or data.caps is not None)
+        # What a panel teaches differs at each cut-off. Without one, only an inferred limit might.
+        infers_limit = self.cap is None and (data.percentages is not None or data.caps is not None)
+        infers_limit |= self.floor is None and data.floors is not None
         dates = (
-            windows.cutoffs if infers_cap or (self.pool and len(data) > 1) else np.full(len(faults), np.inf)
+            windows.cutoffs if infers_limit or (self.pool and len(data) > 1) else np.full(len(faults), np.inf)
         )
         for now in np.unique(dates[faults == ""]):
             served = np.flatnonzero((faults == "") & (dates == now))
@@ -85,7 +87,8 @@ def forecast(
     pool: bool = True,
     *,
     seasons: bool = True,
-    cap: Cap = None,
+    cap: Limit = None,
+    floor: Limit = None,
     like: Data | Source | None = None,
     client: "Client | None" = None,
 ) -> Forecast:
@@ -99,6 +102,7 @@ def forecast(
         seasons: Allow for a weekly pattern in daily data, and a yearly one in weekly to half-yearly data.
         cap: A known upper limit: a number, a mapping by series, or a Series by time. By default percentages
             are capped at 100, and `False` is no cap.
+        floor: A known lower limit, given as `cap` is.
         like: Earlier or related series, matched by age, which teach and are not forecast. With them a series
             may have one point, or only a launch.
         client: A Dask client to run on.
@@ -126,7 +130,9 @@ def forecast(
     outlooks = []
     seasonal = np.zeros(len(usable), bool)
     with cluster.using(client), progress.bar("Forecasting", len(usable)) as advance:
-        pipeline = Pipeline.of(observed, usable, pool=pool, seasons=seasons, cap=cap, like=earlier)
+        pipeline = Pipeline.of(
+            observed, usable, pool=pool, seasons=seasons, cap=cap, floor=floor, like=earlier
+        )
         for slab, origins in in_slabs(pipeline.ends, horizon):
             found = pipeline.distribution(origins)
             bands.filled(usable[slab], pipeline.bands(origins, found, steps[slab], horizon, levels))
@@ -157,7 +163,7 @@ def usual_horizon(data: Data) -> int:
 
 def _notes(pipeline: Pipeline, precedents: Precedents | None, seasonal: np.ndarray) -> list[str]:
     data = pipeline.data
-    notes = list(pipeline.forecaster.caps.notes)
+    notes = [*pipeline.forecaster.caps.notes, *(pipeline.floors.notes if pipeline.floors else ())]
     if pipeline.launches is not None and precedents is not None:
         closest = f" The closest: {listing(precedents.closest.predecessor)}." if len(data) == 1 else ""
         notes.append(

@@ -9,7 +9,9 @@ from jaxdiff.dynamics.posing.observations import ALL_ZERO, falling_totals, first
 from jaxdiff.forecasting.automatic.answers import persistence
 from jaxdiff.forecasting.automatic.answers.distribution import Distribution
 from jaxdiff.forecasting.automatic.forecaster import Forecaster
-from jaxdiff.forecasting.automatic.knowledge.caps import Cap, caps_for
+from jaxdiff.forecasting.automatic.knowledge.caps import caps_for
+from jaxdiff.forecasting.automatic.knowledge.floors import Floors, floors_for
+from jaxdiff.forecasting.automatic.knowledge.given_limits import Limit
 from jaxdiff.forecasting.automatic.knowledge.launches import Launches, launch_of
 from jaxdiff.forecasting.automatic.knowledge.panel import Correction
 from jaxdiff.forecasting.automatic.past.history import Origins
@@ -28,6 +30,7 @@ class Pipeline:
     forecaster: Forecaster
     correction: Correction | None
     launches: Launches | None
+    floors: Floors | None
 
     @classmethod
     def of(
@@ -37,19 +40,22 @@ class Pipeline:
         *,
         pool: bool,
         seasons: bool,
-        cap: Cap,
+        cap: Limit,
+        floor: Limit,
         like: Data | None = None,
         window: int | None = None,
     ) -> "Pipeline":
         """For these `series`, from all that is `known` at the date."""
-        caps = caps_for(known, cap, pool).take(series)
+        caps = caps_for(known, cap, pool)
+        floors = floors_for(known, floor, caps)
+        caps = caps.take(series)
         data = known.take(series)
         launches = None if like is None else Launches.of(data, like, seasons)
         teachers = np.flatnonzero(faults_of(data, like) == "")
         data = data if launches is None else launches.seeded()
         forecaster = Forecaster(caps.shares(data), caps, seasons, window)
         correction = forecaster.among(teachers).learn(np.nanmax(data.times)) if pool else None
-        return cls(data, forecaster, correction, launches)
+        return cls(data, forecaster, correction, launches, floors and floors.take(series))
 
     @property
     def ends(self) -> Origins:
@@ -84,11 +90,13 @@ class Pipeline:
         return self.restored(origins, times, persistence.paths(found, leads, seeds, correlation, draws, seed))
 
     def restored(self, origins: Origins, times: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """Origins x draws x times, from shares of any moving cap back to the data's units."""
+        """Origins x draws x times, from shares of any moving cap to the data's units, above any floor."""
         caps = self.forecaster.caps
-        if caps.moving is None:
+        if caps.moving is None and self.floors is None:
             return shares
         values = shares * caps.scale(origins.series, times)[:, None]
+        if self.floors is not None:
+            values = self.floors.lifted(origins.series, times, self.data.values[:, -1][origins], values)
         # A total's share of a growing cap can fall, but the total cannot.
         bounds = Bounds.of(self.data.take(origins.series, self.data.times[origins]))
         return bounds.on_paths(slice(None), values)

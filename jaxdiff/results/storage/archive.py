@@ -68,10 +68,9 @@ def save(inference: Inference, path: str | os.PathLike) -> None:
         **{name: list(getattr(inference.estimate, name)) for name in _TEXTS},
     }
     arrays = {f"data/{name}": getattr(data, name) for name in _DATA_ARRAYS}
-    if data.covariates:
-        arrays |= {"covariates/times": data.covariates.times, "covariates/values": data.covariates.values}
-    if data.caps:
-        arrays |= {"caps/times": data.caps.times, "caps/values": data.caps.values}
+    for name in ("covariates", "caps", "floors"):
+        if columns := getattr(data, name):
+            arrays |= {f"{name}/times": columns.times, f"{name}/values": columns.values}
     arrays |= {
         f"estimate/{name}": array
         for name, array in inference.estimate._asdict().items()
@@ -167,8 +166,9 @@ def _rebuild(
     fields["attributes"] = {
         name: np.array(each, object) for name, each in document.get("attributes", {}).items()
     }
-    if caps := group("caps/"):
-        fields["caps"] = Covariates(("cap",), **caps)
+    for limit in ("cap", "floor"):
+        if column := group(f"{limit}s/"):
+            fields[f"{limit}s"] = Covariates((limit,), **column)
     if fields["covariates"]:
         fields["covariates"] = Covariates(tuple(fields["covariates"]), **group("covariates/"))
     model = model_spec.decode(document["model"], own)

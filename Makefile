@@ -5,7 +5,10 @@ PEER_PYTHON ?= $(NEWEST_PYTHON)
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --dist loadgroup
 
-.PHONY: demo test test-slow test-versions test-interop docs lint benchmark studies rivals weights pictures notebooks
+.PHONY: app demo test test-slow test-versions test-interop docs lint benchmark studies rivals weights pictures notebooks
+
+app: .venv/product
+	$(BIN)/jaxdiff app
 
 demo: .venv/product
 	$(BIN)/jaxdiff forecast facebook --horizon 24 --plot demo/facebook.png --out demo
@@ -31,7 +34,7 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmark: .venv/product .venv-peers/ready
+benchmark: .venv/dev .venv-peers/ready
 	$(BIN)/python -m benchmarks.speed
 
 studies: .venv/product
@@ -50,8 +53,9 @@ rivals: .venv-interop/ready
 weights: .venv/product
 	$(BIN)/python -m training.train
 
-pictures: .venv/product
+pictures: .venv/dev
 	$(BIN)/python docs/draw.py
+	$(BIN)/python -m docs.photograph
 
 notebooks: .venv/dev
 	$(BIN)/python notebooks/refresh.py

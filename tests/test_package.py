@@ -1,14 +1,17 @@
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 import zipfile
 
 import pytest
 
+from tests.app.client import Client
 from tests.helpers import ROOT
 
 FLOORS = {
+    "app": 5,
     "cli": 5,
     "report": 5,
     "__main__": 5,
@@ -74,3 +77,13 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     )
     assert found.stdout.startswith(str(tmp_path))
     assert (tmp_path / "out" / "report.html").exists()
+
+    command = [sys.executable, "-m", "jaxdiff", "app", "facebook", "--no-browser"]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as app:
+        try:
+            client = Client(app.stdout.readline().strip())
+            linked = re.findall(r'(?:src|href)="([^#"]+)"', client.request("").read().decode())
+            assert {client.request(path).status for path in linked} == {200}
+            assert "The forecast for Mar 2014" in client.view("answer", "first")["parts"]["answer"]
+        finally:
+            app.kill()

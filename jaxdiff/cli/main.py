@@ -15,15 +15,14 @@ from jaxdiff.wording import printable
 # What a shell reports for a process that these signals ended.
 _INTERRUPTED = 130
 _BROKEN_PIPE = 141
+_MODULES = {"read": "reading", "app": "serving"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. Bad input gives status 2."""
     options = parser().parse_args(arguments)
     # Loaded only now, because they bring in pandas, and all but reading bring in JAX.
-    commands = importlib.import_module(
-        f"jaxdiff.cli.{'reading' if options.command == 'read' else 'commands'}"
-    )
+    commands = importlib.import_module(f"jaxdiff.cli.{_MODULES.get(options.command, 'commands')}")
     shown: set[str] = set()
 
     def show(message: Warning | str, category: type[Warning], *_: object) -> None:

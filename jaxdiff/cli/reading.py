@@ -16,7 +16,7 @@ from jaxdiff.atomic import replacing
 from jaxdiff.cli.terminal import remark, show
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import read
-from jaxdiff.data.recipe import Recipe
+from jaxdiff.data.recipe import Recipe, as_json
 from jaxdiff.errors import JaxdiffError, JaxdiffWarning, listing, unknown
 
 KEYWORDS = [each.name for each in fields(Recipe)]
@@ -120,7 +120,7 @@ def _save_recipe(data: Data, path: Path) -> None:
     if data.path is not None and path.exists() and path.samefile(data.path):
         raise JaxdiffError(f"Writing {str(path)!r} would overwrite the input. Choose another place.")
     with replacing(path) as file:
-        file.write(json.dumps(data.recipe, indent=1, ensure_ascii=False).encode() + b"\n")
+        file.write(as_json(data.recipe))
     remark(f"Wrote {path}. Read the next export in the same way with --recipe {path}")
 
 

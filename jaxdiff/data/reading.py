@@ -7,7 +7,7 @@ stage itself only follows the recipe, so it does the same for a guess as for the
 import os
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -15,7 +15,7 @@ import pandas as pd
 
 from jaxdiff.data import advice
 from jaxdiff.data.cells.sheets import Sheet
-from jaxdiff.data.cells.sources import Cells, opened
+from jaxdiff.data.cells.sources import Cells, Opened, opened
 from jaxdiff.data.checks.checking import check
 from jaxdiff.data.container import Data
 from jaxdiff.data.guesses.absence import propose_absent
@@ -26,6 +26,7 @@ from jaxdiff.data.guesses.roles import propose_roles
 from jaxdiff.data.journal import Doubt, Journal
 from jaxdiff.data.layout.applying import laid_out, sheet_named
 from jaxdiff.data.layout.areas import Area
+from jaxdiff.data.layout.table import Table
 from jaxdiff.data.recipe import Recipe, for_json
 from jaxdiff.data.series.building import built
 from jaxdiff.data.tidy.rows import tidy_rows
@@ -110,19 +111,10 @@ def read(
         unused("on a table that is already in memory", sheet=sheet, encoding=encoding)
         recipe = replace(recipe, sheet=None, encoding=None)
     journal = Journal()
-    sheets, guessed_encoding = opened(source, recipe.encoding, journal)
-    try:
-        recipe = propose_sheet(sheets, recipe, journal)  # once, and not again for each piece of advice
-        data = from_sheets(sheets, recipe, journal)
-    except Refusal as refusal:
-        raise advice.tried(refusal, sheets, recipe, from_sheets) from None
+    data = from_opened(opened(source, recipe.encoding, journal), recipe, journal)
     for doubt in data.doubts:
         warn(str(doubt))
-    return replace(
-        data,
-        path=Path(source).expanduser().resolve() if is_file else None,
-        recipe=data.recipe | ({"encoding": guessed_encoding} if guessed_encoding else {}),
-    )
+    return replace(data, path=Path(source).expanduser().resolve() if is_file else None)
 
 
 def as_data(source: Data | Source) -> Data:
@@ -130,25 +122,49 @@ def as_data(source: Data | Source) -> Data:
     return source if isinstance(source, Data) else read(source)
 
 
-def from_sheets(sheets: dict[str, Cells], recipe: Recipe, journal: Journal | None = None) -> Data:
+@dataclass
+class Trail:
+    """How far reading has got. It can be shown even if the source is then refused."""
+
+    recipe: Recipe = field(default_factory=Recipe)
+    cells: Cells | None = None
+    table: Table | None = None
+    matching_rows: pd.Index | None = None
+
+
+def from_opened(source: Opened, recipe: Recipe, journal: Journal, trail: Trail | None = None) -> Data:
+    """The data, or else a refusal whose advice has been tried."""
+    try:
+        recipe = propose_sheet(source.sheets, recipe, journal)  # once, and not again for each piece of advice
+        data = from_sheets(source.sheets, recipe, journal, trail)
+    except Refusal as refusal:
+        raise advice.tried(refusal, source.sheets, recipe, from_sheets) from None
+    return replace(data, recipe=data.recipe | ({"encoding": source.encoding} if source.encoding else {}))
+
+
+def from_sheets(
+    sheets: dict[str, Cells], recipe: Recipe, journal: Journal | None = None, trail: Trail | None = None
+) -> Data:
     journal = journal or Journal()
+    trail = trail or Trail()
     given = recipe
-    recipe = propose_sheet(sheets, recipe, journal)
-    cells = sheet_named(sheets, recipe)
+    recipe = trail.recipe = propose_sheet(sheets, recipe, journal)
+    cells = trail.cells = sheet_named(sheets, recipe)
     with _showing(cells):
-        recipe = propose_layout(cells, recipe, journal)
+        recipe = trail.recipe = propose_layout(cells, recipe, journal)
     with _showing(cells, recipe):
-        table = laid_out(cells, recipe, journal)
+        table = trail.table = laid_out(cells, recipe, journal)
     with _showing(table.frame), _showing(cells, recipe):
         table = matching(table, recipe)
-        recipe = propose_roles(table, recipe, journal)
+        trail.matching_rows = table.frame.index
+        recipe = trail.recipe = propose_roles(table, recipe, journal)
         table = without_closing_total(table, recipe, journal)
         recipe = propose_decimal(table, recipe, journal)
         recipe = propose_date_order(table, recipe, journal)
         selection = selected(table, tidy_rows(table, recipe, journal), recipe, journal)
 
         recipe = propose_kind(table, selection.rows, recipe, journal)
-        recipe = propose_absent(selection.rows, recipe)
+        recipe = trail.recipe = propose_absent(selection.rows, recipe)
         data = built(table, selection, recipe, journal)
     check(data, given, journal)
     doubts = tuple(Doubt(text, tuple(for_json(remedies))) for text, remedies in journal.doubts)

@@ -1,6 +1,7 @@
 """`Recipe`: every choice that reading makes. The user gives some, and guesses fill in the rest."""
 
 import datetime as dt
+import json
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -123,6 +124,11 @@ class Recipe:
             if isinstance(chosen[name], list) and len(chosen[name]) == 1:
                 chosen[name] = chosen[name][0]
         return {name: for_json(value) for name, value in chosen.items() if value is not None}
+
+
+def as_json(keywords: dict[str, Any]) -> bytes:
+    """The file that `--recipe` reads."""
+    return json.dumps(keywords, indent=1, ensure_ascii=False).encode() + b"\n"
 
 
 def for_json(value: Any) -> Any:

@@ -6,46 +6,15 @@ from typing import Any
 
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import read
+from jaxdiff.datasets.catalogue import SETS, file_of
 from jaxdiff.errors import unknown
 
 __all__ = ["load", "names"]
 
-_SETS: dict[str, tuple[dict[str, Any], str]] = {
-    "facebook": (
-        {"kind": "active", "launch": "2004-02"},
-        "Facebook's active users in millions: its announcements, as listed by the Associated Press (May "
-        "2013).",
-    ),
-    "facebook_thesis": (
-        {"kind": "active", "launch": 0},
-        "Facebook's active users in millions, as Brogliato (2018) plots them: the last three points are a "
-        "month early, and the last is 1100, not 1110.",
-    ),
-    "televisions": (
-        {"kind": "new"},
-        "US sales of black-and-white television sets, read by Vendrig off a figure in Bass (1969).",
-    ),
-    "seven_innovations": (
-        {"kind": "new", "by": "product"},
-        "The classic durables, hospital and school series of the diffusion literature; not checked against a "
-        "printed table.",
-    ),
-    "warcraft": (
-        {"kind": "active"},
-        "World of Warcraft subscribers in millions: Activision Blizzard's announcements, second-hand. Three "
-        "quarters of 2009 are missing.",
-    ),
-    "ice_bucket": (
-        {"kind": "cumulative"},
-        "Ice Bucket Challenge donations in million USD: ALS Association figures in news reports. Two "
-        "dates are inferred, and the last value was given as 'over 100'.",
-    ),
-}
-
 
 def names() -> list[str]:
     """The bundled data sets."""
-    return list(_SETS)
+    return list(SETS)
 
 
 def load(name: str, **options: Any) -> Data:
@@ -62,9 +31,9 @@ def load(name: str, **options: Any) -> Data:
         >>> jd.datasets.load("televisions").kind
         'new'
     """
-    if name not in _SETS:
-        raise unknown("data set", name, _SETS)
-    defaults, source = _SETS[name]
-    with resources.as_file(resources.files(__name__) / f"{name}.csv") as path:
+    if name not in SETS:
+        raise unknown("data set", name, SETS)
+    defaults, source = SETS[name]
+    with resources.as_file(file_of(name)) as path:
         data = read(path, **defaults | options)
     return replace(data, source=source, notes=tuple(map(str, data.doubts)))

@@ -30,8 +30,12 @@ def opened(source: Any, encoding: str | None, journal: Journal) -> Opened:
     if not isinstance(source, str | os.PathLike):
         return Opened({IN_MEMORY: plain_frame(source)})
     path = Path(source).expanduser()
-    with _naming_damage(path.name):
-        members = archives.unpacked(path.name, _content(path))
+    return opened_content(path.name, content_of(path), encoding, journal)
+
+
+def opened_content(file_name: str, whole: bytes, encoding: str | None, journal: Journal) -> Opened:
+    with _naming_damage(file_name):
+        members = archives.unpacked(file_name, whole)
     sheets: dict[str, Cells] = {}
     encodings = set()
     for member, content in members.items():
@@ -42,7 +46,7 @@ def opened(source: Any, encoding: str | None, journal: Journal) -> Opened:
     return Opened(sheets, encodings.pop() if len(encodings) == 1 else None)
 
 
-def _content(path: Path) -> bytes:
+def content_of(path: Path) -> bytes:
     try:
         if path.is_file():
             limits.at_most(path.stat().st_size, limits.FILE_BYTES, "bytes in one file", SMALLER)

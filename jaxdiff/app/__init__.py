@@ -1,0 +1,1 @@
+"""`jaxdiff app`: a page on this machine, from a file to a report."""

@@ -1,0 +1,155 @@
+"""What the page's controls ask: as a result, as a command, and as Python. The three give the same numbers."""
+
+import math
+import shlex
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from jaxdiff.app.sources import Reading
+from jaxdiff.data.container import Data
+from jaxdiff.errors import JaxdiffError, as_flags, unknown
+from jaxdiff.estimation.fitting import fit
+from jaxdiff.estimation.posterior.sample import sample
+from jaxdiff.estimation.resampling.bootstrap import bootstrap
+from jaxdiff.forecasting.automatic.forecast import forecast, usual_horizon
+from jaxdiff.models.catalogue import CATALOGUE
+from jaxdiff.report.findings import Findings
+from jaxdiff.results.fit import Fit
+
+UNCERTAINTIES = {
+    "wald": "Quick approximation",
+    "bootstrap": "Bootstrap",
+    "bayes": "Bayesian, best before the peak",
+}
+
+
+@dataclass(frozen=True)
+class Estimation:
+    model: str
+    uncertainty: str = "wald"
+    drift: bool = False
+
+    @classmethod
+    def from_form(cls, form: Mapping[str, Any]) -> "Estimation":
+        asked = cls(str(form.get("model")), str(form.get("uncertainty", "wald")), bool(form.get("drift")))
+        if asked.model not in CATALOGUE:
+            raise unknown("model", asked.model, CATALOGUE)
+        if asked.uncertainty not in UNCERTAINTIES:
+            raise unknown("uncertainty", asked.uncertainty, UNCERTAINTIES)
+        return asked
+
+    def fit(self, data: Data) -> Fit:
+        model = CATALOGUE[self.model]()
+        if self.uncertainty == "bayes":
+            return sample(model, data, drift=self.drift)
+        fitted = fit(model, data, drift=self.drift)
+        return bootstrap(fitted) if self.uncertainty == "bootstrap" else fitted
+
+    def flags(self) -> dict[str, Any]:
+        uncertainty = None if self.uncertainty == "wald" else self.uncertainty
+        return {"model": self.model, "uncertainty": uncertainty, "drift": self.drift or None}
+
+    def python(self) -> str:
+        arguments = f"jd.{CATALOGUE[self.model]()!r}, data{', drift=True' * self.drift}"
+        if self.uncertainty == "bayes":
+            return f"jd.sample({arguments})"
+        return (
+            f"jd.bootstrap(jd.fit({arguments}))"
+            if self.uncertainty == "bootstrap"
+            else f"jd.fit({arguments})"
+        )
+
+
+@dataclass(frozen=True)
+class Question:
+    horizon: int
+    cap: float | None = None
+    floor: float | None = None
+    target: float | None = None
+    cumulative: bool = False
+    total: bool = False
+    estimation: Estimation | None = None  # of the model that takes the automatic forecast's place
+
+    @classmethod
+    def from_form(cls, form: Mapping[str, Any], data: Data) -> "Question":
+        horizon = _number(form, "horizon")
+        target = _number(form, "target")
+        estimation = Estimation.from_form(form) if form.get("model") else None
+        return cls(
+            horizon=usual_horizon(data) if horizon is None else horizon,
+            cap=None if estimation else _number(form, "cap"),
+            floor=None if estimation else _number(form, "floor"),
+            target=target,
+            cumulative=bool(form.get("cumulative")) and target is not None and data.kind == "new",
+            total=bool(form.get("total")) and len(data) > 1,
+            estimation=estimation,
+        )
+
+    @property
+    def knowledge(self) -> dict[str, Any]:
+        """What the user knows, as keywords of the automatic forecast."""
+        return {"cap": self.cap, "floor": self.floor}
+
+    def findings(self, reading: Reading) -> Findings:
+        return reading.results.recall(self, lambda: self._findings(reading))
+
+    def command(self, reading: Reading) -> str:
+        flags = self.estimation.flags() if self.estimation else {}
+        flags |= {"horizon": self.horizon, **self.knowledge, "target": self.target}
+        flags |= {"cumulative": self.cumulative or None, "total": self.total or None}
+        return command_line("forecast", reading, flags)
+
+    def python(self, reading: Reading) -> str:
+        lines = ["import jaxdiff as jd", "", f"data = {_python_reading(reading)}"]
+        if self.estimation:
+            lines += [f"fit = {self.estimation.python()}", f"result = fit.forecast({self.horizon})"]
+        else:
+            lines.append(f"result = jd.forecast(data, {self.horizon}{_keywords(**self.knowledge)})")
+        if self.total:
+            lines.append("result = result.total()")
+        lines.append("print(result.to_frame())")
+        if self.target is not None:
+            lines.append(f"print(result.when({self.target}{_keywords(cumulative=self.cumulative or None)}))")
+        return "\n".join(lines)
+
+    def _findings(self, reading: Reading) -> Findings:
+        data = reading.required()
+        if self.target is not None:
+            untargeted = replace(self, target=None, cumulative=False).findings(reading)
+            return replace(untargeted, target=self.target, cumulative=self.cumulative)
+        if self.total:
+            apart = replace(self, total=False).findings(reading)
+            return replace(apart, asked_total=apart.forecast.total())
+        if (estimation := self.estimation) is None:
+            return Findings(forecast(data, self.horizon, **self.knowledge))
+        fitted = reading.results.recall(estimation, lambda: estimation.fit(data))
+        return Findings(fitted.forecast(self.horizon), fitted)
+
+
+def command_line(command: str, reading: Reading, flags: dict[str, Any]) -> str:
+    name = reading.source.name
+    source = f"./{name}" if name.startswith("-") else name
+    return shlex.join(["jaxdiff", command, source, *as_flags(reading.choices | flags)])
+
+
+def _python_reading(reading: Reading) -> str:
+    function = "jd.datasets.load" if reading.source.is_example else "jd.read"
+    return f"{function}({reading.source.name!r}{_keywords(**reading.choices)})"
+
+
+def _keywords(**given: Any) -> str:
+    return "".join(f", {name}={value!r}" for name, value in given.items() if value is not None)
+
+
+def _number(form: Mapping[str, Any], name: str) -> Any:
+    """None if the control is empty, and a whole number where it is one."""
+    if form.get(name) in (None, ""):
+        return None
+    try:
+        value = float(form[name])
+    except (TypeError, ValueError):
+        value = math.nan
+    if not math.isfinite(value):
+        raise JaxdiffError(f"The {name} must be a number, not {form[name]!r}.")
+    return int(value) if value.is_integer() and abs(value) < 2**53 else value

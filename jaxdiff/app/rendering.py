@@ -1,0 +1,15 @@
+"""Parts of the page, from templates that escape every value."""
+
+from typing import Any
+
+import jinja2
+
+from jaxdiff.app.choices import in_words, without_flags
+from jaxdiff.report.page import templates
+
+_TEMPLATES = templates(jinja2.PackageLoader("jaxdiff.app"))
+_TEMPLATES.filters |= {"in_words": in_words, "without_flags": without_flags}
+
+
+def rendered(template: str, **values: Any) -> str:
+    return _TEMPLATES.get_template(f"{template}.html.jinja").render(values)

@@ -1,0 +1,99 @@
+"""The files that were brought. They are held in memory only, so nothing outlasts the server."""
+
+import json
+import secrets
+from dataclasses import dataclass, field, replace
+from pathlib import PurePath
+
+from jaxdiff import limits
+from jaxdiff.app.memory import Memory
+from jaxdiff.data.cells.sources import Cells, Opened, opened_content
+from jaxdiff.data.container import Data
+from jaxdiff.data.journal import Journal
+from jaxdiff.data.reading import Trail, from_opened
+from jaxdiff.data.recipe import Recipe
+from jaxdiff.datasets.catalogue import SETS, file_of
+from jaxdiff.errors import Choice, JaxdiffError, Refusal, unknown
+
+_MOST_SOURCES = 16
+_MOST_BYTES = limits.FILE_BYTES  # of all that are held. Their tables take several times as much
+_READINGS_KEPT = 2
+_RESULTS_KEPT = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """A source as the user's `choices` read it. It has `data` or a `refusal`."""
+
+    source: "Source"
+    choices: Choice
+    sheets: dict[str, Cells]
+    trail: Trail
+    data: Data | None = None
+    refusal: Refusal | None = None
+    results: Memory = field(default_factory=lambda: Memory(_RESULTS_KEPT))
+
+    def required(self) -> Data:
+        if self.data is None:
+            raise JaxdiffError("The data cannot be read yet. Correct them first.")
+        return self.data
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    name: str  # as a command would give it. Nothing is ever opened by this name
+    content: bytes
+    is_example: bool = False
+    _openings: Memory = field(default_factory=lambda: Memory(1))
+    _readings: Memory = field(default_factory=lambda: Memory(_READINGS_KEPT))
+
+    @classmethod
+    def example(cls, name: str) -> "Source":
+        if name not in SETS:
+            raise unknown("data set", name, SETS)
+        return cls(name, file_of(name).read_bytes(), is_example=True)
+
+    @property
+    def title(self) -> str:
+        return PurePath(self.name).name
+
+    def reading(self, choices: Choice) -> Reading:
+        return self._readings.recall(json.dumps(choices, sort_keys=True), lambda: self._read(choices))
+
+    def _read(self, choices: Choice) -> Reading:
+        defaults, credit = SETS[self.name] if self.is_example else ({}, "")
+        reading = Reading(self, choices, {}, Trail())
+        try:
+            recipe = Recipe(**defaults | choices)
+            opened, journal = self._openings.recall(recipe.encoding, lambda: self._opened(recipe.encoding))
+            reading = replace(reading, sheets=opened.sheets)
+            data = from_opened(opened, recipe.checked(), journal.copy(), reading.trail)
+        except JaxdiffError as error:
+            return replace(reading, refusal=error if isinstance(error, Refusal) else Refusal(str(error)))
+        return replace(reading, data=replace(data, source=credit))
+
+    def _opened(self, encoding: str | None) -> tuple[Opened, Journal]:
+        journal = Journal()
+        return opened_content(self.title, self.content, encoding, journal), journal
+
+
+class Shelf:
+    """Sources by a key that cannot be guessed. The least used make room, and their page sends them again."""
+
+    def __init__(self) -> None:
+        self._sources: dict[str, Source] = {}
+
+    def add(self, source: Source) -> str:
+        key = secrets.token_hex()
+        self._sources[key] = source
+        while len(self._sources) > _MOST_SOURCES or self._bytes() > _MOST_BYTES:
+            del self._sources[next(iter(self._sources))]
+        return key
+
+    def get(self, key: str) -> Source | None:
+        if key in self._sources:
+            self._sources[key] = self._sources.pop(key)
+        return self._sources.get(key)
+
+    def _bytes(self) -> int:
+        return sum(len(source.content) for source in self._sources.values())

@@ -1,0 +1,1 @@
+"""What the page can ask for. Each view takes a reading and the request, and gives a reply."""

@@ -26,6 +26,7 @@ plugins:
 nav:
   - index.md
   - getting-started.md
+  - app.md
   - terms.md
   - Forecasting: [data.md, reading.md, learnt-forecaster.md, launches.md, totals-and-targets.md, accuracy.md, interop.md]
   - Fitting a model: [choosing-a-model.md, uncertainty.md, drift.md, customer-equity.md, own-model.md, saved-fits.md]

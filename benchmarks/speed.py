@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import jax
 
-from benchmarks import drift, ode_posterior, other_tools, reading, scale, throughput, waiting
+from benchmarks import app, drift, ode_posterior, other_tools, reading, scale, throughput, waiting
 from benchmarks.measuring import Result, peak_megabytes
 
 CASES = {
@@ -32,6 +32,7 @@ CASES = {
         scale.tenfold,
         reading.long_log,
         scale.many_forecasts,
+        app.app,
     )
 }
 

@@ -6,6 +6,7 @@ import pytest
 
 import jaxdiff as jd
 from jaxdiff.cli.main import main
+from tests.app.client import serving
 
 pytestmark = pytest.mark.slow
 
@@ -28,6 +29,13 @@ def test_reading_forecasting_and_reporting(tmp_path):
         str(tmp_path),
     ]
     assert main([*command, "--plot", str(tmp_path / "chart.png")]) == 0
+
+
+def test_the_app():
+    with serving() as client:
+        source = client.upload("users.csv", b"year,users\n2019,1\n2020,3\n2021,6\n2022,8\n")
+        assert "The forecast for 2027" in client.view("answer", source)["parts"]["answer"]
+        assert client.request("static/page.js").status == client.request("shared/chart.js").status == 200
 
 
 def test_fitting_sampling_and_drift():

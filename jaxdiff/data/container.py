@@ -75,6 +75,14 @@ class Data:
     doubts: tuple[Doubt, ...] = ()  # what may be wrong; `notes` has their text too
     recipe: dict[str, Any] = field(default_factory=dict)  # the keywords with which `read` gives these data
 
+    # For retention curves: series x points, how many could have left at each age. Or else their proportions.
+    at_risk: np.ndarray | None = None
+    sizes_are_known: bool = True
+
+    def as_series(self) -> "Data":
+        """Only the times and values, where there is more."""
+        return self
+
     @property
     def assumptions(self) -> list[str]:
         """The notes that are not doubts."""
@@ -190,6 +198,7 @@ class Data:
             covariates=self.covariates and self.covariates.take(rows, until),
             caps=self.caps and self.caps.take(rows, until),
             floors=self.floors and self.floors.take(rows, until),
+            at_risk=None if self.at_risk is None else self.at_risk[rows, :width],
             are_windows=self.are_windows or until is not None,
             percentages=None if self.percentages is None else self.percentages[rows],
             attributes={name: column[rows] for name, column in self.attributes.items()},

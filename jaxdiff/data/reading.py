@@ -17,8 +17,10 @@ from jaxdiff.data import advice
 from jaxdiff.data.cells.sheets import Sheet
 from jaxdiff.data.cells.sources import Cells, Opened, opened
 from jaxdiff.data.checks.checking import check
+from jaxdiff.data.cohorts.building import cohorts_in
 from jaxdiff.data.container import Data
 from jaxdiff.data.guesses.absence import propose_absent
+from jaxdiff.data.guesses.cohorts import holds_cohorts, propose_cohort_roles
 from jaxdiff.data.guesses.kinds import propose_kind
 from jaxdiff.data.guesses.layout import propose_layout, propose_sheet
 from jaxdiff.data.guesses.notation import propose_date_order, propose_decimal
@@ -27,7 +29,7 @@ from jaxdiff.data.journal import Doubt, Journal
 from jaxdiff.data.layout.applying import laid_out, sheet_named
 from jaxdiff.data.layout.areas import Area
 from jaxdiff.data.layout.table import Table
-from jaxdiff.data.recipe import Recipe, for_json
+from jaxdiff.data.recipe import GUESS, Recipe, for_json
 from jaxdiff.data.series.building import built
 from jaxdiff.data.tidy.rows import tidy_rows
 from jaxdiff.data.tidy.selection import matching, selected
@@ -63,6 +65,8 @@ def read(
     time_format: str | None = None,
     missing: str | float | Sequence[str | float] | None = None,
     absent: str | None = None,
+    cohorts: bool | str | None = None,
+    size: Any = None,
 ) -> Data:
     """Read one series or many. Whatever is not given is inferred, and listed in `Data.notes`.
 
@@ -96,6 +100,8 @@ def read(
         time_format: A `strptime` pattern for the times, with %q for a quarter.
         missing: Words or numbers that mean no value.
         absent: What a period with no row is: "zero" or "missing".
+        cohorts: True reads as `read_cohorts` does, and "auto" does so if the table plainly holds cohorts.
+        size: As for `read_cohorts`.
 
     Returns:
         `Data`. Its `notes` say what was inferred, and its `recipe` reads the source in the same way again.
@@ -157,18 +163,39 @@ def from_sheets(
     with _showing(table.frame), _showing(cells, recipe):
         table = matching(table, recipe)
         trail.matching_rows = table.frame.index
-        recipe = trail.recipe = propose_roles(table, recipe, journal)
-        table = without_closing_total(table, recipe, journal)
-        recipe = propose_decimal(table, recipe, journal)
-        recipe = propose_date_order(table, recipe, journal)
-        selection = selected(table, tidy_rows(table, recipe, journal), recipe, journal)
-
-        recipe = propose_kind(table, selection.rows, recipe, journal)
-        recipe = trail.recipe = propose_absent(selection.rows, recipe)
-        data = built(table, selection, recipe, journal)
-    check(data, given, journal)
+        if recipe.cohorts == GUESS:
+            recipe = replace(recipe, cohorts=recipe.size is not None or holds_cohorts(table, recipe) or None)
+        data = (
+            _cohorts(table, recipe, journal, trail)
+            if recipe.cohorts
+            else _series(table, recipe, journal, trail)
+        )
+    if not recipe.cohorts:
+        check(data, given, journal)
     doubts = tuple(Doubt(text, tuple(for_json(remedies))) for text, remedies in journal.doubts)
-    return replace(data, notes=(*journal.notes, *map(str, doubts)), doubts=doubts, recipe=recipe.keywords())
+    return replace(
+        data, notes=(*journal.notes, *map(str, doubts)), doubts=doubts, recipe=trail.recipe.keywords()
+    )
+
+
+def _series(table: Table, recipe: Recipe, journal: Journal, trail: Trail) -> Data:
+    if recipe.size is not None:
+        raise Refusal("size is that of cohorts.", [{"cohorts": True}, {"size": None}])
+    recipe = trail.recipe = propose_roles(table, recipe, journal)
+    table = without_closing_total(table, recipe, journal)
+    recipe = propose_date_order(table, propose_decimal(table, recipe, journal), journal)
+    selection = selected(table, tidy_rows(table, recipe, journal), recipe, journal)
+    recipe = propose_kind(table, selection.rows, recipe, journal)
+    recipe = trail.recipe = propose_absent(selection.rows, recipe)
+    return built(table, selection, recipe, journal)
+
+
+def _cohorts(table: Table, recipe: Recipe, journal: Journal, trail: Trail) -> Data:
+    trail.recipe = recipe
+    recipe = trail.recipe = propose_cohort_roles(table, recipe, journal)
+    recipe = propose_date_order(table, propose_decimal(table, recipe, journal), journal)
+    data, trail.recipe = cohorts_in(table, recipe, journal)
+    return data
 
 
 @contextmanager

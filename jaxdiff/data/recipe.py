@@ -17,9 +17,10 @@ from jaxdiff.data.dates.periods import period_named
 from jaxdiff.data.layout.areas import Area
 from jaxdiff.data.tidy.columns import as_list
 from jaxdiff.data.tidy.notation import Notation
-from jaxdiff.errors import JaxdiffError, unknown
+from jaxdiff.errors import JaxdiffError, Refusal, unknown
 
 NO_COLUMN = "(none)"  # as `by`: no column names the series
+GUESS = "auto"  # as `cohorts`: read them if the table plainly holds some
 _MOST_HEADER_ROWS = 100
 _CHOICES = {
     "decimal": ("decimal mark", (".", ",")),
@@ -38,10 +39,12 @@ class Recipe:
     header: int | None = None
     across: bool | None = None
     where: Mapping[Hashable, Any] | None = None
+    cohorts: bool | str | None = None
     time: Any = None
     value: Any = None
     by: Any = None
     covariates: Any = None
+    size: Any = None
     time_format: str | None = None
     dates: str | None = None
     decimal: str | None = None
@@ -76,6 +79,13 @@ class Recipe:
             limits.count(self.header, "header", _MOST_HEADER_ROWS, least=0)
         if self.across is not None:
             limits.flag(self.across, "across")
+        if self.cohorts not in (None, GUESS):
+            limits.flag(self.cohorts, "cohorts")
+        if self.cohorts is True and (self.kind not in (None, "active") or self.covariates or self.launch):
+            raise Refusal(
+                "Cohorts count active customers from when they joined, and take no covariates or launch.",
+                [{"kind": None, "covariates": None, "launch": None}],
+            )
         if self.time_format is not None:
             check_pattern(self.time_format)
         return replace(

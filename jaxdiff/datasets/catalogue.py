@@ -34,6 +34,16 @@ SETS: dict[str, tuple[dict[str, Any], str]] = {
         "Ice Bucket Challenge donations in million USD: ALS Association figures in news reports. Two "
         "dates are inferred, and the last value was given as 'over 100'.",
     ),
+    "retention": (
+        {"cohorts": True},
+        "The percentage of two segments of a subscription business that remain after each year: Fader and "
+        "Hardie (2007), table 1, as the R package foretell gives it.",
+    ),
+    "dish": (
+        {"kind": "active", "value": "subscribers_m"},
+        "DISH Network's subscribers in millions, from its filings, second-hand. Other columns hold gross "
+        "additions, churn, revenue and acquisition cost, which the early quarters lack.",
+    ),
 }
 
 

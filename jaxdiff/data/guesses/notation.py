@@ -42,11 +42,17 @@ def propose_decimal(table: Table, recipe: Recipe, journal: Journal) -> Recipe:
 def propose_date_order(table: Table, recipe: Recipe, journal: Journal) -> Recipe:
     if recipe.dates is not None or recipe.time_format is not None:
         return recipe
-    labels = _dates_in_either_order(time_cells(table.frame, recipe, Journal()))
+    if recipe.cohorts:
+        columns = [table.frame[name] for name in recipe.time_columns if name in table.frame]
+    else:
+        columns = [time_cells(table.frame, recipe, Journal())]
+    labels = [label for cells in columns for label in _dates_in_either_order(cells)]
     readings = {order: [parse_period(label, first) for label in labels] for order, first in DAY_FIRST.items()}
     starts = {
         order: [each.start for each in found if each] for order, found in readings.items() if all(found)
     }
+    if not starts:
+        _refuse_mixed_orders(columns, labels, readings)
     if len(starts) < len(DAY_FIRST):
         return replace(recipe, dates=next(iter(starts), None))
     example = next((label for label, one, other in zip(labels, *starts.values()) if one != other), None)
@@ -58,6 +64,23 @@ def propose_date_order(table: Table, recipe: Recipe, journal: Journal) -> Recipe
         raise either_order(example)
     journal.note(f"Read dates such as {example!r} as {steady[0]} (--dates overrides).")
     return replace(recipe, dates=steady[0])
+
+
+def _refuse_mixed_orders(columns: list[pd.Series], labels: list[str], readings: dict[str, list]) -> None:
+    """If each date is possible in some order, name the first that goes against most of the others."""
+    usual, other = sorted(readings, key=lambda order: readings[order].count(None))
+    place = readings[usual].index(None)
+    if readings[other][place] is None:
+        return
+    for cells in columns:
+        for line, cell in cells.drop_duplicates().items():
+            if isinstance(cell, str) and clean(cell).startswith(labels[place]):
+                raise Refusal(
+                    f"Row {line} of column {cells.name!r} holds {cell!r}, which is {other}, but other dates "
+                    f"such as {labels[readings[other].index(None)]!r} are {usual}. Write all in one way.",
+                    row=line,
+                    cell=cell,
+                )
 
 
 def _with_marks(cells: pd.Series) -> list[str]:

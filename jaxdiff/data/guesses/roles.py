@@ -23,7 +23,7 @@ _SYMBOL = 2  # letters: a header such as x says nothing against being the time
 
 
 def propose_roles(table: Table, recipe: Recipe, journal: Journal) -> Recipe:
-    recipe = _with_columns_found(table, recipe)
+    recipe = with_columns_found(table, recipe)
     frame = table.frame.iloc[:_ROWS_TO_JUDGE_A_LOG] if recipe.gathers else table.frame
     held = contents(frame.drop(columns=recipe.named_columns, errors="ignore"), recipe.notation)
     guessed: list[str] = []
@@ -102,7 +102,7 @@ def _with_time(
     return replace(recipe, time=time)
 
 
-def _with_columns_found(table: Table, recipe: Recipe) -> Recipe:
+def with_columns_found(table: Table, recipe: Recipe) -> Recipe:
     """The columns that the user named, as the table spells them."""
 
     def found(keyword: str, names: list[Hashable]) -> list[Hashable]:

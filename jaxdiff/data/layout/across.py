@@ -36,7 +36,12 @@ def table_across(
     start = _period_columns(frame, _as_columns(headings, width), notation)[0]
 
     def is_data(row: Row) -> bool:
-        return any(is_number(cell) or notation.is_missing(cell) for cell in row[start:] if cell != "")
+        is_newest_cohort = notation.is_date(row[0]) and any(
+            map(is_number, row[1:start])
+        )  # with only its size
+        return is_newest_cohort or any(
+            is_number(cell) or notation.is_missing(cell) for cell in row[start:] if cell != ""
+        )
 
     kept = {line: row for line, row in body.items() if row not in headings and is_data(row)}
     note_skipped([line for line in body if line not in kept], journal)

@@ -97,7 +97,8 @@ def _without_notes(
         # A row with a number but no readable time is kept, so that it is reported and not lost.
         label = next(cell for cell in row if cell != "")
         has_number = any(is_number(cell_at(row, column)) for column in columns.all)
-        return has_number and not vocabulary.names_summary(label)
+        is_an_end_alone = notation.is_date(label) and row.index(label) in columns.all
+        return is_an_end_alone or (has_number and not vocabulary.names_summary(label))
 
     kept = {line: row for line, row in body.items() if row not in headings and is_data(row)}
     note_skipped([line for line in body if line not in kept], journal)

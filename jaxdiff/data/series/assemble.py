@@ -20,7 +20,7 @@ def pad(
     in_order = ((steps > 0) | ((steps == 0) & (np.diff(times) >= 0))).all()
     order = slice(None) if in_order else np.lexsort((times, codes))
     lengths = np.bincount(codes, minlength=count)
-    width = max(int(lengths.max()), 1)
+    width = int(lengths.max(initial=1))
     limits.at_most(count, limits.SERIES, "series", "Select some with --series.")
     limits.at_most(
         width, limits.POINTS, "points in one series", "Gather it into longer periods with --every."

@@ -63,12 +63,12 @@ def percentages(table: Table, rows: Rows, recipe: Recipe) -> np.ndarray:
             cells = (
                 sample[column][own] if recipe.name_columns else table.frame[column].iloc[:_CELLS_LOOKED_AT]
             )
-            signed = np.array(list(map(_has_percent_sign, cells)), bool)
+            signed = np.array(list(map(has_percent_sign, cells)), bool)
             found[series[own]] |= signed if recipe.name_columns else signed.any()
     if not found.any() and any(map(vocabulary.names_percentage, (label_of(table, recipe), table.title))):
         found[:] = True
     return found
 
 
-def _has_percent_sign(cell: object) -> bool:
+def has_percent_sign(cell: object) -> bool:
     return isinstance(cell, Percentage) or (isinstance(cell, str) and cell.endswith("%"))

@@ -1,0 +1,169 @@
+"""From a row for each subscription, with its start and any end, to a triangle."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff.data.clock import DAYS, Clock
+from jaxdiff.data.cohorts.triangle import Triangle, blank_counts
+from jaxdiff.data.dates.column import parse_times
+from jaxdiff.data.dates.periods import period_starts
+from jaxdiff.data.journal import Journal
+from jaxdiff.data.recipe import Recipe
+from jaxdiff.data.tidy.columns import is_blank, some_distinct
+from jaxdiff.data.tidy.numbers import plain
+from jaxdiff.errors import JaxdiffError, Refusal
+
+_DAY = np.timedelta64(1, "D")
+_STILL_THERE = {"active", "ongoing", "current", "open", "present", "never"}
+_LEAST_PERIODS = 6  # for a length of period to be chosen
+_PLANNED_AFTER = 31 * _DAY
+_RECENT_DATES = 20  # whose gaps show how long the file may stay silent
+
+
+class Spells(NamedTuple):
+    """Dates, or the numbers of periods."""
+
+    starts: np.ndarray
+    ended: np.ndarray  # the places of those that have an end
+    ends: np.ndarray
+
+    @property
+    def dated(self) -> bool:
+        return self.starts.dtype.kind == "M"
+
+
+def ends_among(cells: pd.Series, recipe: Recipe) -> np.ndarray:
+    """Which cells hold an end. Any mark of a missing value, or a word such as "active", means none yet."""
+    distinct = some_distinct(cells) if len(cells) > 0 and cells.dtype.kind not in "fiuM" else []
+    marks = [cell for cell in distinct if recipe.notation.is_missing(cell) or plain(cell) in _STILL_THERE]
+    return ~(is_blank(cells) | (cells.isin(marks).to_numpy() if marks else False))
+
+
+def spells_in(frame: pd.DataFrame, recipe: Recipe, journal: Journal) -> Spells:
+    start_cells, end_cells = (frame[name] for name in recipe.time_columns)
+    starts = parse_times(start_cells, recipe.notation, journal).local
+    ended = np.flatnonzero(ends_among(end_cells, recipe))
+    if not len(ended):
+        raise Refusal(f"No row has an end in {end_cells.name!r}, so nothing shows how fast customers leave.")
+    ends = parse_times(end_cells.iloc[ended], recipe.notation, journal).local
+    if ends.dtype.kind != starts.dtype.kind:
+        raise Refusal(f"{start_cells.name!r} and {end_cells.name!r} must both hold dates, or both numbers.")
+    if starts.dtype.kind == "M":
+        starts, ends = (each.astype("datetime64[D]") for each in (starts, ends))
+    if (too_early := ends < starts[ended]).any():
+        place = ended[too_early][0]
+        raise Refusal(
+            f"Row {frame.index[place]} ends ({end_cells.iloc[place]}) before it starts "
+            f"({start_cells.iloc[place]}). Correct it, or check --dates.",
+            row=frame.index[place],
+            cell=end_cells.iloc[place],
+        )
+    return Spells(starts, ended, ends)
+
+
+def usual_period(spells: Spells) -> str | None:
+    if not spells.dated:
+        return None
+    days = np.unique(np.concatenate([spells.starts, spells.ends[spells.ends <= spells.starts.max()]]))
+    for period in ("year", "quarter"):
+        if len(days) > 2 and (period_starts(days, period) == days).all():
+            return period
+    span = (spells.ends.max() - days[0]) / _DAY
+    return next((period for period in ("month", "week") if span >= _LEAST_PERIODS * DAYS[period]), "day")
+
+
+def triangle_of(spells: Spells, segments: np.ndarray, recipe: Recipe, journal: Journal) -> Triangle:
+    """A customer counts at an age if still there at the end of that period."""
+    edges, calendar = _edges(spells, recipe, journal)
+    periods = len(edges) - 1
+    cohorts = np.searchsorted(edges, spells.starts, side="right") - 1
+    last_day = spells.ends
+    if spells.dated and recipe.every != "day":
+        # From the first of a month to the last of another, the end is the last day that was paid for.
+        whole = np.isin(spells.starts[spells.ended], edges) & np.isin(spells.ends + _DAY, edges)
+        last_day = spells.ends + _DAY * (whole if whole.mean() > 0.5 else 0)
+    leaving = np.full(len(cohorts), periods)
+    leaving[spells.ended] = np.searchsorted(edges, last_day, side="right") - 1
+    within = (cohorts >= 0) & (cohorts < periods)
+    active = blank_counts(segments.max() + 1, periods, periods + 1)
+    places = np.ravel_multi_index(
+        [each[within] for each in (segments, cohorts, leaving - cohorts)], active.shape
+    )
+    lost = np.bincount(places, minlength=active.size).reshape(active.shape)
+    joined = lost.sum(axis=-1)
+    active[:] = joined[..., None] - lost.cumsum(axis=-1)
+    active[..., 0] = joined
+    if brief := lost[..., 0].sum():
+        journal.note(f"{brief:,} left in the period in which they joined, and count as lost by age 1.")
+    first, second = calendar.numbers(edges[:2].astype("datetime64[us]") if spells.dated else edges[:2])
+    now = np.full(len(active), periods - 1)
+    return Triangle(active, lost[..., 0].astype(float), now, calendar, first, second - first).until(
+        periods - 1
+    )
+
+
+def _edges(spells: Spells, recipe: Recipe, journal: Journal) -> tuple[np.ndarray, Clock]:
+    """Where each finished period begins, and where the last one ends."""
+    if not spells.dated:
+        calendar = Clock(unit=recipe.every or recipe.unit)
+        first = spells.starts.min() if recipe.start is None else calendar.locate(recipe.start, "start")
+        last = max(spells.starts.max(), spells.ends.max())
+        last = last if recipe.end is None else calendar.locate(recipe.end, "end")
+        return _enough(np.arange(np.floor(first), np.floor(last) + 2)), calendar
+    every = recipe.every
+    if every is None or every == "hour":
+        raise JaxdiffError("Cohorts can be of days, weeks, months, quarters or years. Give one with --every.")
+    first = spells.starts.min() if recipe.start is None else _day(recipe.start, "start")
+    last = _last_day(spells, journal) if recipe.end is None else _day(recipe.end, "end")
+    count = int((last - first) / _DAY / DAYS[every]) + 3
+    edges = period_starts(np.full(max(count, 2), first), every, np.arange(max(count, 2)))
+    calendar = Clock.of(edges, every)
+    edges = edges.astype("datetime64[D]")
+    finished = edges[edges <= last + _DAY + _silence(spells, last) * (recipe.end is None)]
+    finished = finished[: np.searchsorted(edges, last, side="right") + 1]
+    finished = _enough(finished[(finished <= _today()) | (spells.starts.max() > _today())])
+    if finished[-1] <= last:
+        journal.note(
+            f"Left out the {every} from {finished[-1]}, which the file does not finish (--end overrides)."
+        )
+    return finished, calendar
+
+
+def _last_day(spells: Spells, journal: Journal) -> np.datetime64:
+    """The day on which the file seems to have been made."""
+    last_start = spells.starts.max()
+    planned = (spells.ends > _today()) & (
+        last_start <= _today()
+    )  # a simulated business may lie in the future
+    if planned.any():
+        journal.note(f"Took {planned.sum():,} end(s) that lie in the future as still active.")
+    last = max(last_start, spells.ends[~planned].max(initial=last_start))
+    if last > last_start + _silence(spells, last_start) + _PLANNED_AFTER:
+        journal.doubt(
+            f"Nobody starts after {last_start}, but ends go on until {last}, so sign-ups are taken to have "
+            "stopped. The later ends may only be planned.",
+            {"end": str(last_start)},
+        )
+    return last
+
+
+def _silence(spells: Spells, last: np.datetime64) -> np.timedelta64:
+    """How many days without a start or an end are usual, of late."""
+    days = np.unique(np.concatenate([np.unique(spells.starts), np.unique(spells.ends)]))
+    return np.append(np.diff(days[days <= last][-_RECENT_DATES:]), _DAY).max() - _DAY
+
+
+def _day(when: object, what: str) -> np.datetime64:
+    return np.datetime64(int(Clock("day", "day").locate(when, what, end=what == "end")), "D")
+
+
+def _today() -> np.datetime64:
+    return np.datetime64("today", "D")
+
+
+def _enough(edges: np.ndarray) -> np.ndarray:
+    if len(edges) < 3:
+        raise Refusal("The file covers less than two whole periods.", [{"every": "week"}, {"every": "day"}])
+    return edges

@@ -1,0 +1,192 @@
+"""Whether a table holds cohorts, and which of its columns say what."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff.data import vocabulary
+from jaxdiff.data.cohorts.building import sums_cohorts
+from jaxdiff.data.cohorts.lists import ends_among
+from jaxdiff.data.dates.counted import counted_periods
+from jaxdiff.data.dates.parts import years_in
+from jaxdiff.data.dates.wording import clean
+from jaxdiff.data.guesses.roles import with_columns_found
+from jaxdiff.data.guesses.series import guess_series
+from jaxdiff.data.guesses.values import guess_values
+from jaxdiff.data.journal import Journal
+from jaxdiff.data.layout.table import Table
+from jaxdiff.data.recipe import NO_COLUMN, Recipe
+from jaxdiff.data.tidy.columns import as_list, contents, some_distinct
+from jaxdiff.data.vocabulary import word_set, words
+from jaxdiff.errors import Refusal, listing
+
+Held = dict[Hashable, str]  # what each column holds
+_STARTING = word_set("start started begin began joined signup signed created subscribed acquired since from")
+_AGE = word_set("age tenure period periods since elapsed index offset number") | vocabulary.TIME
+_SIZE = word_set("size joined initial acquired")
+_ROWS_LOOKED_AT = 5000
+_LEAST_LENGTHS = 3  # of cohorts' histories, for them to form a triangle
+
+
+def holds_cohorts(table: Table, recipe: Recipe) -> bool:
+    """Only where that is plain, and the user has not said what else the columns are."""
+    if recipe.count or any(
+        each is not None for each in (recipe.kind, recipe.value, recipe.covariates, recipe.launch)
+    ):
+        return False
+    if _names_columns(table, recipe):
+        return True
+    frame = table.frame.iloc[:_ROWS_LOOKED_AT]
+    held = contents(frame, recipe.notation)
+    if recipe.time is None and all(ends := _start_and_end(held)):
+        # Periods have a start and an end too, but none of them is still open.
+        has_end = ends_among(table.frame[ends[1]], recipe)
+        return bool(has_end.any() and (~has_end).sum() > 1)
+    if recipe.time is not None or recipe.by is not None or recipe.series is not None or recipe.every:
+        return False
+    cohort, age = _cohort_and_age(frame, held, recipe, None, None)
+    if cohort is None or age is None:
+        return False
+    filled = frame[frame["value"].map(recipe.notation.is_datum)] if recipe.across else frame
+    lengths = filled.groupby(cohort, sort=False)[age].nunique()
+    lengths = lengths[~lengths.index.map(sums_cohorts).to_numpy(bool)]
+    is_triangle = lengths.nunique() >= _LEAST_LENGTHS and (
+        lengths.is_monotonic_decreasing or lengths.is_monotonic_increasing
+    )
+    counts_ages = _are_ages(frame[age], held[age])
+    says_so = "cohort" in words(cohort)
+    return (says_so and (counts_ages or is_triangle)) or (is_triangle and counts_ages)
+
+
+def propose_cohort_roles(table: Table, recipe: Recipe, journal: Journal) -> Recipe:
+    """`time` becomes a start's and an end's column, with `count`; or else a cohort's and an age's."""
+    if _names_columns(table, recipe):
+        recipe = replace(recipe, time=[recipe.start, recipe.end], start=None, end=None, count=True)
+    stated = [*as_list(recipe.time), None, None][:2]
+    recipe = with_columns_found(table, replace(recipe, time=[name for name in stated if name is not None]))
+    found = iter(recipe.time_columns)
+    first, second = (None if name is None else next(found) for name in stated)
+    frame = table.frame.iloc[:_ROWS_LOOKED_AT]
+    held = contents(frame.drop(columns=[*recipe.name_columns, *recipe.value_columns]), recipe.notation)
+    start, end = _start_and_end(held, first, second)
+    has_two_dates = second is not None and held.get(first) == held.get(second) == "date"
+    is_list = all(_start_and_end(held)) or (has_two_dates and "cohort" not in words(first))
+    if recipe.count or (is_list and recipe.value is None and not recipe.across):
+        if start is None or end is None:
+            raise Refusal(
+                f"Found no columns of starts and ends among {listing(map(repr, frame.columns))}. Name them "
+                "with start= and end= (--time START --time END)."
+            )
+        journal.note(f"Read a list of subscriptions, each from {start!r} until {end!r}.")
+        return replace(recipe, time=[start, end], count=True, by=recipe.by or NO_COLUMN)
+    return _with_table_roles(table, held, recipe, first, second, journal)
+
+
+def _with_table_roles(
+    table: Table, held: Held, recipe: Recipe, cohort: Hashable, age: Hashable, journal: Journal
+) -> Recipe:
+    frame = table.frame
+    if age is None and cohort in held and not _may_be_cohorts(frame[cohort], held[cohort]):
+        cohort, age = age, cohort
+    cohort, age = _cohort_and_age(frame.iloc[:_ROWS_LOOKED_AT], held, recipe, cohort, age)
+    if age is None:
+        raise Refusal(
+            f"Found no ages, and no starts and ends, among {listing(map(repr, frame.columns))}. Name the "
+            "columns with --time COHORT --time AGE, or --time START --time END."
+        )
+    times = [NO_COLUMN if cohort is None else cohort, age]
+    held = {name: content for name, content in held.items() if name not in times}
+    size = _size_column(table, held, recipe)
+    held = {name: content for name, content in held.items() if name != size}
+    keys = frame[[name for name in times if name != NO_COLUMN]].astype(str).agg(" ".join, axis=1)
+    by = recipe.name_columns if recipe.by else guess_series(frame, held, keys, log=False)
+    held = {name: content for name, content in held.items() if name not in by}
+    numbers = [name for name, content in held.items() if content == "number"]
+    if recipe.value_columns or recipe.across or (times[0] == NO_COLUMN and not by and numbers):
+        values = recipe.value_columns or (["value"] if recipe.across else numbers)
+    else:
+        values = guess_values(frame, held, [*by, times[0]], journal)
+    parts = {"cohorts": times[0], "ages": None if recipe.across else age, "sizes": size}
+    taken = [f"{what} from {name!r}" for what, name in parts.items() if name not in (None, NO_COLUMN)]
+    taken += [f"segments from {listing(map(repr, by))}"] if by else []
+    journal.note(f"Read a table of cohorts{', with ' * bool(taken)}{listing(taken)}.")
+    return replace(recipe, time=times, value=values, by=by or NO_COLUMN, size=size or recipe.size)
+
+
+def _names_columns(table: Table, recipe: Recipe) -> bool:
+    """Whether `start` and `end` are meant as `read_cohorts` has them, and not as times."""
+    given = [each for each in (recipe.start, recipe.end) if each is not None]
+    return bool(given) and all(each in table.frame and not recipe.notation.is_datum(each) for each in given)
+
+
+def _start_and_end(held: Held, start: Hashable = None, end: Hashable = None) -> tuple[Hashable, Hashable]:
+    dated = [name for name, content in held.items() if content == "date"]
+    if end is None:
+        end = next((name for name in dated if name != start and words(name) & vocabulary.ENDING), None)
+    others = [name for name in dated if name != end and not words(name) & vocabulary.ENDING]
+    if start is None:
+        start = next((name for name in others if words(name) & _STARTING), next(iter(others), None))
+    return start, end
+
+
+def _cohort_and_age(
+    frame: pd.DataFrame, held: Held, recipe: Recipe, cohort: Hashable, age: Hashable
+) -> tuple[Hashable, Hashable]:
+    if recipe.across and cohort in (None, "time") and held.get("time") == "date":
+        labels = [name for name in held if name not in ("time", "value")]
+        ages = [name for name in labels if words(name) & _AGE and _are_ages(frame[name], held[name])]
+        if ages:  # then it is the cohorts that run across
+            return "time", ages[0]
+    age = "time" if recipe.across else age
+    free = [name for name in held if name != age and not (recipe.across and name == "value")]
+    if cohort is None:
+        possible = [name for name in free if _may_be_cohorts(frame[name], held[name])]
+        # A cohort's date stands in several rows.
+        possible = [name for name in possible if frame[name].duplicated().any()]
+        cohort = min(possible, key=lambda name: not words(name) & ({"cohort"} | _STARTING), default=None)
+    if age is None:
+        free = [name for name in free if name != cohort]
+        ages = [name for name in free if _are_ages(frame[name], held[name])]
+        titled = [name for name in ages if words(name) & _AGE]
+        later_dates = [name for name in free if held[name] == "date"]
+        age = next(iter([*titled, *later_dates, *ages]), None)
+    return cohort, age
+
+
+def _may_be_cohorts(column: pd.Series, content: str) -> bool:
+    if content == "date":
+        return True
+    labels = some_distinct(column)
+    is_titled = "cohort" in words(column.name) and not words(column.name) & (
+        _SIZE | {"age", "index", "period"}
+    )
+    if content == "number":
+        return is_titled or years_in(pd.Series(labels, dtype=object)) is not None
+    return is_titled and bool(labels) and counted_periods([clean(label) for label in labels]) is not None
+
+
+def _are_ages(column: pd.Series, content: str) -> bool:
+    """Whole numbers from 0 or 1, or labels such as "Month 0"."""
+    labels = list(column.dropna().unique())
+    if content == "number":
+        numbers = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").to_numpy(float)
+    else:
+        numbers = (
+            (counted_periods([clean(label) for label in labels]) or (np.zeros(0),))[0]
+            if labels
+            else np.zeros(0)
+        )
+    return len(numbers) > 1 and numbers.min() in (0, 1) and not (numbers % 1).any()
+
+
+def _size_column(table: Table, held: Held, recipe: Recipe) -> Hashable | None:
+    if recipe.size is not None:
+        is_name = isinstance(recipe.size, str) and not recipe.notation.is_datum(recipe.size)
+        return table.column_named(recipe.size) if is_name else None
+    numbers = [name for name, content in held.items() if content == "number"]
+    if recipe.across:
+        return next((name for name in numbers if name != "value"), None)
+    titled = [name for name in numbers if words(name) & _SIZE]
+    return titled[0] if titled and (recipe.value_columns or len(numbers) > 1) else None

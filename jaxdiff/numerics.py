@@ -24,6 +24,8 @@ class Stream(IntEnum):
     PASSING_ERRORS = 9
     SHUFFLE = 10
     OTHER_OPTIMA = 11
+    CUSTOMERS = 12
+    SIGNUPS = 13
 
     def generator(self, seed: int, *keys: int) -> np.random.Generator:
         """`keys`, such as a series' place, split the stream further."""

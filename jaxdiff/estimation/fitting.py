@@ -76,7 +76,7 @@ def fit(
             seed=seed or None,
             client=client,
         )
-        return model._fit(as_data(data))
+        return model._fit(as_data(data).as_series())
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise JaxdiffError(
             f"optimizer must be an Optax optimiser such as optax.adam(0.05), not {optimizer!r}."

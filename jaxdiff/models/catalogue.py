@@ -15,6 +15,7 @@ from jaxdiff.models.generalized import GeneralizedBass, GuseoGuidolin
 from jaxdiff.models.network import NetworkGrowth
 from jaxdiff.models.rejection import Rejection
 from jaxdiff.models.replacement import Replacement
+from jaxdiff.models.retention import Retention
 from jaxdiff.models.services import Competition, Services
 from jaxdiff.models.succession import NortonBass, Rivalry
 
@@ -41,6 +42,8 @@ CATALOGUE: dict[str, Callable[..., Model]] = {
     "replacement": Replacement,
     "substitution": Substitution,
     "lotka-volterra": LotkaVolterra,
+    "retention": Retention,
+    "retention-ageing": partial(Retention, ageing=True),
 }
 CLASSES: dict[str, type[Model]] = {cls.__name__: cls for cls in (type(make()) for make in CATALOGUE.values())}
 

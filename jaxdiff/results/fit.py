@@ -98,6 +98,8 @@ class Fit:
 
     def milestones(self, level: float = 95) -> pd.DataFrame:
         """The peak, chasm, growth span and other milestones, with intervals and calendar dates."""
+        if self.data.at_risk is not None:
+            raise JaxdiffError("Milestones describe adoption. For cohorts, use derived() or curves().")
         return estimates.milestones(self._solved(), checked_levels(level)[0])
 
     def derived(self, level: float = 95) -> pd.DataFrame:

@@ -43,7 +43,7 @@ def estimates(fit, case):
 
 
 def test_the_whole_catalogue_is_covered():
-    assert set(CATALOGUE) <= set(CASES)
+    assert set(CATALOGUE) - set(CASES) == {"retention", "retention-ageing"}  # see test_retention.py
 
 
 @every_model

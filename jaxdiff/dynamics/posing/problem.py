@@ -22,6 +22,7 @@ from jaxdiff.dynamics.posing.observations import (
 )
 from jaxdiff.dynamics.posing.slots import lay_out
 from jaxdiff.dynamics.posing.spec import Row, Spec
+from jaxdiff.dynamics.scoring.losses import Losses, LossesOfUnknownSize
 from jaxdiff.dynamics.scoring.noise import Noise, noise_named
 from jaxdiff.dynamics.solving.forcing import steps_to_see
 from jaxdiff.dynamics.solving.model_calls import jump_times
@@ -115,7 +116,7 @@ def pose(
     members = (members or len(data)) if require_model(model).joint else 1
     limits.at_most(members, limits.JOINT_SERIES, "series in one joint model", "Pick fewer with --series.")
     model = model.for_data(data.take(np.arange(members)))
-    family = noise_named(noise)
+    family = noise_named(noise) if data.at_risk is None else _noise_of_cohorts(model, data, on, noise)
     seen = observe(data, members, on)
     count = len(seen.origin)
 
@@ -134,7 +135,7 @@ def pose(
         times=seen.times,
         covariates=covariates,
         target=np.where(observed, seen.target, scale),
-        weight=observed.astype(float),
+        weight=_weights(data, observed),
         scale=scale,
         differenced=seen.differenced.astype(float),
         opening=np.full(count, float(data.kind == "new")),
@@ -174,6 +175,29 @@ def fixed_ceiling(spec: Spec, rows: Row) -> tuple[str, np.ndarray] | None:
     return listing({spec.slots[i].name: None for i in spec.ceilings}), rows.offset[:, spec.ceilings].sum(
         axis=1
     )
+
+
+def _noise_of_cohorts(model: Model, data: Data, on: str | None, noise: str) -> Noise:
+    family = Losses() if data.sizes_are_known else LossesOfUnknownSize()
+    if on is not None or noise not in ("normal", family.name):
+        raise JaxdiffError(
+            "Cohorts are fitted by the customers that they lose at each age, so they take no on, noise or "
+            "drift. Leave those out; forecast(cohorts) lets retention change over time."
+        )
+    if model.joint or any(isinstance(each, Size) for each in model.parameters.values()):
+        raise JaxdiffError(
+            f"{model.name} describes a market. Cohorts need a model whose `active` falls from one, such as "
+            "Retention."
+        )
+    return family
+
+
+def _weights(data: Data, observed: np.ndarray) -> np.ndarray:
+    weights = observed.astype(float)
+    if data.at_risk is not None:
+        points = min(data.at_risk.shape[1], observed.shape[-1])
+        weights[:, 0, :points] *= np.nan_to_num(data.at_risk[:, :points])
+    return weights
 
 
 def _on_a_grid_that_sees(spec: Spec, rows: Row) -> Spec:

@@ -61,7 +61,7 @@ def pointwise(
     """Each observation's weighted log density, given the one before it if errors are correlated."""
     noise = spec.noise
     if correlation is None or not isinstance(noise, Normal):
-        return row.weight * noise.log_density(row.target, mean, row.scale, dispersion)
+        return noise.weighted_density(row.target, mean, row.scale, dispersion, row.weight)
     residual = noise.residual(row.target, mean, row.scale, jnp)
     kept, growth = persistence(correlation, lags(row.times, row.weight > 0, row.step, jnp), jnp)
     deviation = dispersion * growth
@@ -111,7 +111,8 @@ def expander(spec: Spec, priors: Sequence[Any], row: Row, resize: bool) -> Calla
             else noise.dispersion(row.target, mean, row.scale, row.weight, row.floor)
         )
         root, working = noise.scoring(row.target, mean, row.scale, dispersion)
-        jacobian = (jax.vmap(push)(np.eye(count)) * (root * root_weight)[None]).reshape(count, -1)
+        slopes = noise.scored_slopes(mean, jax.vmap(push)(np.eye(count)))
+        jacobian = (slopes * (root * root_weight)[None]).reshape(count, -1)
         products = _inner_products(jnp.concatenate([jacobian, (working * root_weight).reshape(1, -1)]))
         if resize:
             z, products = at_best_size(spec, row, z, products)

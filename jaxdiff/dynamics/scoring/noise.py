@@ -40,6 +40,11 @@ class Noise:
     def log_density(self, y: Array, mean: Array, scale: Array, dispersion: Array) -> Array:
         raise NotImplementedError
 
+    def weighted_density(
+        self, y: Array, mean: Array, scale: Array, dispersion: Array, weight: Array
+    ) -> Array:
+        return weight * self.log_density(y, mean, scale, dispersion)
+
     def dispersion(self, y: Array, mean: Array, scale: Array, weight: Array, floor: Array) -> Array:
         """The dispersion that maximises the likelihood, given the mean."""
         raise NotImplementedError
@@ -52,6 +57,10 @@ class Noise:
         """The root of the Fisher information about the mean, and the score divided by that root."""
         root = 1 / self.deviation(mean, scale, dispersion)
         return root, (y - mean) * root
+
+    def scored_slopes(self, mean: Array, slopes: Array) -> Array:
+        """The slopes of whatever `scoring` takes for the mean, from those of the curve."""
+        return slopes
 
     def residual(self, y: Any, mean: Any, scale: Any, xp: ModuleType = np) -> Any:
         """The error, on a scale where it has one spread throughout."""
@@ -68,6 +77,17 @@ class Noise:
         self, rng: np.random.Generator, mean: np.ndarray, scale: np.ndarray, dispersion: np.ndarray
     ) -> np.ndarray:
         return self.perturb(mean, dispersion * self.innovations(rng, mean.shape), scale)
+
+    def replicate(
+        self,
+        rng: np.random.Generator,
+        mean: np.ndarray,
+        scale: np.ndarray,
+        dispersion: np.ndarray,
+        weight: np.ndarray,
+    ) -> np.ndarray:
+        """The observed points, drawn again."""
+        return self.draw(rng, mean, scale, dispersion)
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self)

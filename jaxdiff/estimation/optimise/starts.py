@@ -88,7 +88,9 @@ def _outline_suffices(problem: Problem) -> bool:
     usable = problem.usable
     is_simple = len(spec.free) <= _SIMPLE_CURVE and not spec.integrates and not spec.model.covariates
     is_unbroken = (problem.counts == problem.seen.lengths)[usable].all()
-    return bool(is_simple and is_unbroken and problem.rows.target.shape[1] == 1)
+    return bool(
+        is_simple and is_unbroken and problem.data.at_risk is None and problem.rows.target.shape[1] == 1
+    )
 
 
 def _outline(row: Row) -> Row:

@@ -143,8 +143,12 @@ def _pieces(inference: Inference, scheme: str, seed: int, draws: Draws) -> Itera
                 dispersion = (
                     estimate.dispersion[row] * errors.fresh[:, None, None] / np.sqrt(1 - own.correlation**2)
                 )
-                targets[..., :length] = noise.draw(
-                    rng, np.broadcast_to(mean, (count, *mean.shape)), scale, dispersion
+                targets[..., :length] = noise.replicate(
+                    rng,
+                    np.broadcast_to(mean, (count, *mean.shape)),
+                    scale,
+                    dispersion,
+                    problem.rows.weight[row, :, :length],
                 )
             else:
                 errors = SCHEMES[scheme](own, rng, count)

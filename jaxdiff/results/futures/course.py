@@ -10,6 +10,7 @@ import numpy as np
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.milestones.search import find_landmarks
 from jaxdiff.results.futures import constant, drifting
+from jaxdiff.results.futures.curve_ahead import CurveAhead
 from jaxdiff.results.futures.drifting_milestones import drifting_milestones
 from jaxdiff.results.futures.scenario import Scenario
 from jaxdiff.results.inference.inference import Inference
@@ -74,7 +75,7 @@ class _Constant:
     def outputs_at(
         self, rows: np.ndarray, times: np.ndarray, horizon: int, scenario: Scenario | None, draws: int
     ) -> dict[str, np.ndarray]:
-        axes = constant.CurveAhead(self.inference, rows, max(horizon, 1), scenario).axes(times)
+        axes = CurveAhead(self.inference, rows, max(horizon, 1), scenario).axes(times)
         compute = partial(evaluate.evaluate, evaluate.outputs, self.inference.problem.spec)
         return self.inference.propagate(compute, rows, axes, draws).point
 

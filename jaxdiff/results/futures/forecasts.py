@@ -67,4 +67,4 @@ def paths_of(inference: Inference, horizon: int, scenario: Scenario | None, chan
 
 
 def _observed(data: Data, channel: int) -> Data:
-    return data.only_adopters() if channel == 0 and data.kind == "both" else data
+    return data.only_adopters() if channel == 0 and data.kind == "both" else data.as_series()

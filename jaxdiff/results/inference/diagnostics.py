@@ -9,6 +9,7 @@ from jaxdiff.data.container import last_of
 from jaxdiff.dynamics.posing.problem import Problem, fixed_ceiling
 from jaxdiff.dynamics.posing.spec import Row, Spec
 from jaxdiff.dynamics.scoring.likelihood import pointwise
+from jaxdiff.dynamics.scoring.losses import chances, hazards
 from jaxdiff.errors import listing, warn
 from jaxdiff.models.base import Array
 from jaxdiff.numerics import LEAST_SHARE, TINY
@@ -210,7 +211,17 @@ def _hints(problem: Problem, fitted: np.ndarray) -> dict[str, np.ndarray]:
     if fixed := fixed_ceiling(spec, problem.rows):
         text = f"{fixed[0]} is fixed below the largest observation."
         hints[text] = (np.fmax.reduce(seen.levels, axis=(1, 2)) > fixed[1])[usable]
-    if not spec.noise.has_dispersion:
+    if spec.noise.name == "binomial":
+        chance = chances(fitted)
+        pearson = problem.rows.weight[usable] * (hazards(problem.rows.target[usable]) - chance) ** 2
+        text = (
+            "The losses stray from this curve by far more than chance, so its intervals are too narrow; "
+            "forecast(cohorts) allows for that."
+        )
+        hints[text] = (pearson / (chance * (1 - chance))).sum(axis=(1, 2)) > _OVERDISPERSED * problem.counts[
+            usable
+        ]
+    if spec.noise.name == "poisson":
         pearson = (
             problem.rows.weight[usable] * (problem.rows.target[usable] - fitted) ** 2 / np.maximum(fitted, 1)
         )

@@ -12,13 +12,17 @@ from jaxdiff.results.inference.spread import report_failures, tails
 from jaxdiff.results.paths.paths import SAME_TIME, Paths
 
 
+def check_target(target: Any) -> None:
+    if isinstance(target, bool) or not isinstance(target, int | float | np.number) or np.isnan(target):
+        raise JaxdiffError(f"target must be a number in the data's units, not {target!r}.")
+
+
 def first_passage(paths: Paths, target: Any, cumulative: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Some series, and each draw's first time at or above `target`: infinite if never, NaN if it failed.
 
     A time in the past counts. With `cumulative`, sales are added up first.
     """
-    if isinstance(target, bool) or not isinstance(target, int | float | np.number) or np.isnan(target):
-        raise JaxdiffError(f"target must be a number in the data's units, not {target!r}.")
+    check_target(target)
     data = paths.data
     failures: dict[Any, float] = {}
     for series, values in paths.chunks():

@@ -14,6 +14,7 @@ import numpy as np
 from jaxdiff import limits
 from jaxdiff.atomic import replacing
 from jaxdiff.data.clock import Clock
+from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Covariates, Data
 from jaxdiff.data.journal import Doubt
 from jaxdiff.dynamics.drift.simulate import Origin
@@ -22,11 +23,12 @@ from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Model
 from jaxdiff.results.inference.arrays import Draws, Drift, Estimate
 from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.storage import model_spec
+from jaxdiff.results.storage import cohort_parts, model_spec
 
-FORMAT = 2
+FORMAT = 3
 _DOCUMENT = "fit.json"
 _DATA_ARRAYS = ("times", "values", "steps", "launches")
+_MODELS_OF_FORMAT_3 = ("Retention",)
 _TEXTS = ("status", "message")
 _MOST_BYTES = 3 * 8 * limits.RESULT_VALUES  # the largest draws in float64, and twice as much for the rest
 
@@ -46,7 +48,7 @@ def save(inference: Inference, path: str | os.PathLike) -> None:
     model = model_spec.encode(problem.model)
     document = {
         # Earlier releases can still open a fit that needs nothing new.
-        "format": 1 if inference.drift is None and not model_spec.needs_format_2(model) else FORMAT,
+        "format": _oldest_format(inference, model),
         "model": model,
         "slots": [[slot.name, slot.member] for slot in problem.spec.slots],
         "settings": problem.settings,
@@ -77,6 +79,9 @@ def save(inference: Inference, path: str | os.PathLike) -> None:
         if name not in _TEXTS
     }
     arrays["estimate/fitted"] = inference.estimate.fitted[..., : max(problem.seen.lengths.max(), 1)]
+    if isinstance(data, Cohorts):
+        document["cohorts"], of_cohorts = cohort_parts.encode(data)
+        arrays |= of_cohorts
     if inference.draws is not None:
         arrays |= {
             f"draws/{name}": array for name, array in inference.draws._asdict().items() if array is not None
@@ -136,6 +141,12 @@ def load(path: str | os.PathLike, model: Model | type[Model] | None) -> Inferenc
         ) from None
 
 
+def _oldest_format(inference: Inference, model: dict[str, Any]) -> int:
+    if isinstance(inference.problem.data, Cohorts) or model["class"] in _MODELS_OF_FORMAT_3:
+        return 3
+    return 1 if inference.drift is None and not model_spec.needs_format_2(model) else 2
+
+
 def _plain(label: Any) -> Any:
     return label if label is None or isinstance(label, str | int | float) else str(label)
 
@@ -172,7 +183,12 @@ def _rebuild(
     if fields["covariates"]:
         fields["covariates"] = Covariates(tuple(fields["covariates"]), **group("covariates/"))
     model = model_spec.decode(document["model"], own)
-    problem = pose(model, Data(**fields, **group("data/")), **document["settings"])
+    fields |= group("data/")
+    if "cohorts" in document:
+        data: Data = Cohorts(**fields, **cohort_parts.decode(document["cohorts"], group("cohorts/")))
+    else:
+        data = Data(**fields)
+    problem = pose(model, data, **document["settings"])
     if [[slot.name, slot.member] for slot in problem.spec.slots] != document["slots"]:
         raise JaxdiffError(
             f"{model.name} does not have the parameters that this fit was saved with. Pass the same model."

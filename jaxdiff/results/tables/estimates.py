@@ -106,6 +106,7 @@ def _messages(inference: Inference) -> np.ndarray:
         inference.drift is not None
         or inference.method not in ("wald", "bootstrap", "bayes")
         or not inference.problem.spec.free
+        or inference.problem.data.at_risk is not None
     ):
         return message
     rows = inference.solved[estimate.dispersion[inference.solved] > _NOISE_FREE]

@@ -1,0 +1,38 @@
+"""What a saved fit holds of cohorts, beyond their retention curves."""
+
+from dataclasses import asdict
+from typing import Any
+
+from jaxdiff.data.clock import Clock
+from jaxdiff.data.cohorts.container import Cohorts
+from jaxdiff.data.cohorts.triangle import Triangle
+
+_ARRAYS = ("active", "brief", "now")
+
+
+def encode(cohorts: Cohorts) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The part of the JSON document, and the arrays."""
+    triangle = cohorts.triangle
+    document = {
+        "calendar": asdict(triangle.calendar),
+        "first": float(triangle.first),
+        "step": float(triangle.step),
+        "is_aligned": triangle.is_aligned,
+        "sizes_are_known": cohorts.sizes_are_known,
+    }
+    arrays = {f"cohorts/{name}": getattr(triangle, name) for name in _ARRAYS}
+    return document, arrays | {"cohorts/at_risk": cohorts.at_risk}
+
+
+def decode(document: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
+    """Fields of `Cohorts`."""
+    triangle = Triangle(
+        **{name: arrays[name] for name in _ARRAYS},
+        **{name: document[name] for name in ("first", "step", "is_aligned")},
+        calendar=Clock(**document["calendar"]),
+    )
+    return {
+        "triangle": triangle,
+        "at_risk": arrays["at_risk"],
+        "sizes_are_known": document["sizes_are_known"],
+    }

@@ -17,6 +17,22 @@ CORPUS = DATA / "corpus"
 NEAR_STEPS = {"yearly": 5, "quarterly": 8, "monthly": 12, "weekly": 8}
 FAR_MULTIPLE = 4
 LEAST_POINTS = 6
+TITLES = {
+    "us_household_tech": "US household technologies",
+    "cigarettes": "Cigarettes",
+    "icct_powertrain_share": "Car powertrains",
+    "eurostat_household_internet": "Household internet",
+    "social_networks_search": "Searches for social networks",
+    "stackoverflow_tools_monthly": "Programming tools",
+    "windows_safari_versions": "Windows and Safari versions",
+    "dell_weekly": "Dell's products",
+    "consoles_japan_weekly": "Consoles in Japan",
+    "online_services": "Online services",
+    "epa_car_technologies": "Technologies in US cars",
+    "solar_australia_monthly": "Rooftop solar in Australia",
+    "wikipedia_editors": "Wikipedia's editors",
+    "car_services_nyc": "Car services in New York",
+}
 _UNITS = {"yearly": "year", "quarterly": "quarter", "monthly": "month", "weekly": "week"}
 
 
@@ -29,6 +45,10 @@ class Family(NamedTuple):
     cap: float | None
     finished: bool  # whether most of its series have run their course
     histories: dict[str, pd.Series]
+
+    @property
+    def title(self) -> str:
+        return TITLES.get(self.name, self.name)
 
     @property
     def near(self) -> int:

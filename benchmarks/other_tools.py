@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 
 import jaxdiff as jd
 from benchmarks import scipy_peer
-from benchmarks.measuring import Result, bass_sales, warm
+from benchmarks.measuring import Result, Timing, bass_sales, warm
 from benchmarks.throughput import panel
 
 PEERS = Path(os.environ.get("PEERS", ".venv-peers")) / "bin" / "python"
@@ -41,7 +41,20 @@ def posterior() -> Iterator[Result]:
     data = panel(counts[None], "new")
     seeds = iter(range(100))
     ours = warm(lambda: jd.sample(model, data, noise="poisson", seed=next(seeds)).summary(), 9)
-    peer = in_peers("pymc_peer.py", counts)
+    yield from _against_pymc("Bass", ours, in_peers("pymc_peer.py", counts))
+
+
+def retention_posterior() -> Iterator[Result]:
+    """Fader and Hardie's thousand high-end customers over seven years, with the same priors."""
+    cohort = jd.datasets.load("retention", series="high_end", end=7, size=1000)
+    model = jd.Retention(alpha=dist.LogNormal(0, 1), beta=dist.LogNormal(1, 1))
+    seeds = iter(range(100))
+    ours = warm(lambda: jd.sample(model, cohort, seed=next(seeds)).summary(), 9)
+    counts = cohort.to_frame().active.round().to_numpy(int)
+    yield from _against_pymc("Retention", ours, in_peers("pymc_retention_peer.py", counts))
+
+
+def _against_pymc(name: str, ours: Timing, peer: dict) -> Iterator[Result]:
     ess = ours.value.ess.min()
     gap = np.abs((ours.value.estimate - peer["medians"]) / ours.value.se).max()
     for route, work in (
@@ -55,7 +68,7 @@ def posterior() -> Iterator[Result]:
         )
         ratio = ess / ours.seconds / (draws / seconds)
         yield Result(
-            f"Effective draws a second of Bass, against {work}",
+            f"Effective draws a second of {name}, against {work}",
             ratio,
             "x",
             detail,

@@ -113,7 +113,7 @@ def study(pool: bool) -> pd.DataFrame:
     rows = {}
     for family in life_cycles.families("judge"):
         cases, quantiles, outlook = together(family) if pool else alone(family)
-        rows[family.name] = path_scores(family, cases, quantiles) | outlook_scores(family, cases, outlook)
+        rows[family.title] = path_scores(family, cases, quantiles) | outlook_scores(family, cases, outlook)
     table = pd.DataFrame(rows).T.rename_axis("family")
     table.loc["mean"] = table.mean()
     return table

@@ -24,6 +24,7 @@ CASES = {
         throughput.backtest,
         drift.drifting_panel,
         other_tools.posterior,
+        other_tools.retention_posterior,
         ode_posterior.rejection_posterior,
         other_tools.innovate,
         waiting.start_up,
@@ -31,6 +32,7 @@ CASES = {
         scale.million_replicates,
         scale.tenfold,
         reading.long_log,
+        reading.subscriptions,
         scale.many_forecasts,
         app.app,
     )

@@ -3,6 +3,8 @@ from . import interop as interop
 from .analysis.coexistence import coexistence as coexistence
 from .analysis.crossings import crossings as crossings
 from .analysis.equity import customer_equity as customer_equity
+from .data.cohorts.container import Cohorts as Cohorts
+from .data.cohorts.reading import read_cohorts as read_cohorts
 from .data.container import Data as Data
 from .data.reading import read as read
 from .dynamics.pure import log_likelihood as log_likelihood
@@ -22,12 +24,12 @@ from .estimation.regressions.bass import bass_regression as bass_regression
 from .estimation.regressions.cloglog import cloglog_regression as cloglog_regression
 from .estimation.resampling.bootstrap import bootstrap as bootstrap
 from .forecasting.automatic.forecast import Automatic as Automatic
-from .forecasting.automatic.forecast import forecast as forecast
 from .forecasting.backtest import backtest as backtest
 from .forecasting.baselines import DampedTrend as DampedTrend
 from .forecasting.baselines import LastValue as LastValue
 from .forecasting.baselines import LinearTrend as LinearTrend
 from .forecasting.baselines import SeasonalDrift as SeasonalDrift
+from .forecasting.forecast import forecast as forecast
 from .forecasting.scores import Backtest as Backtest
 from .models.base import Model as Model
 from .models.bass import Bass as Bass
@@ -58,6 +60,7 @@ from .models.parameters import SignedRate as SignedRate
 from .models.parameters import Size as Size
 from .models.rejection import Rejection as Rejection
 from .models.replacement import Replacement as Replacement
+from .models.retention import Retention as Retention
 from .models.services import Competition as Competition
 from .models.services import Services as Services
 from .models.succession import NortonBass as NortonBass

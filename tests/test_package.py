@@ -17,7 +17,7 @@ FLOORS = {
     "__main__": 5,
     "interop": 5,
     "forecasting": 4,
-    "analysis": 3,
+    "analysis": 4,
     "estimation": 3,
     "results": 2,
     "dynamics": 1,

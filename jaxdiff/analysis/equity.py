@@ -10,12 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxdiff.analysis.cohort_equity import CohortValues
 from jaxdiff.batch.runner import run, width_for
+from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Data
 from jaxdiff.dynamics.evaluate import CHECKED_POINTS, LIFE_CYCLE_STEPS, Query, evaluate
 from jaxdiff.dynamics.posing.spec import Spec
 from jaxdiff.errors import JaxdiffError, listing, warn
+from jaxdiff.estimation import fitting
+from jaxdiff.forecasting.cohorts.signups import Signups
 from jaxdiff.models.base import Array
+from jaxdiff.models.retention import Retention
 from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.futures.course import course_of
@@ -43,27 +48,39 @@ _NOBODY_LEAVES = "This model assumes that no customer ever leaves, which oversta
 
 
 def customer_equity(
-    fit: Fit, *, margin: Amount, acquisition_cost: Amount, discount: float, level: float = 95
+    fit: Fit | Cohorts,
+    *,
+    margin: Amount,
+    acquisition_cost: Amount,
+    discount: float,
+    level: float = 95,
+    signups: Signups = None,
+    by_tenure: bool = False,
 ) -> pd.DataFrame:
     """What each series' present and future customers are worth at its last observation.
 
     Args:
-        fit: Any fit of a model that gives adopters and active users.
+        fit: Any fit of a model that gives adopters and active users; or cohorts, or a fit to them.
         margin: Profit from one customer in one time unit of the data; or a mapping by series.
         acquisition_cost: Of winning one customer; or a mapping by series.
         discount: The continuous discount rate for one time unit of the data.
         level: Of the interval, in percent.
+        signups: For cohorts, as for `forecast`. The last value holds for ever.
+        by_tenure: For cohorts, give what one customer of each tenure is worth, with this period's margin.
 
     Returns:
         A row a series. `estimate`, `lo` and `hi` are the value, which is `present` plus `future`.
         `retention_1pct`, `margin_1pct` and `acquisition_cost_1pct` are what a rise of 1% in each adds.
         `attrition` is today's rate of leaving, and `message` says when the value cannot be trusted.
+        Cohorts add `new_customer`, the worth of one before its cost.
 
     Examples:
         >>> users = jd.simulate(jd.Services(), dict(m=100, p=0.02, q=0.4, delta=0.1), range(1, 16)).active
         >>> fit = jd.fit(jd.Services(delta=0.1), jd.read(users, kind="active"))
         >>> value = jd.customer_equity(fit, margin=100, acquisition_cost=150, discount=0.1)
     """
+    if isinstance(fit, Cohorts):
+        fit = fitting.fit(Retention(), fit)
     if not isinstance(fit, Fit):
         raise JaxdiffError("customer_equity needs a fitted model, such as jd.fit(jd.Services(), data).")
     inference = fit._solved()
@@ -76,8 +93,18 @@ def customer_equity(
     members = inference.problem.spec.members
     margins = _by_series(margin, "margin", fit.data).reshape(-1, members)
     costs = _by_series(acquisition_cost, "acquisition_cost", fit.data).reshape(-1, members)
-    slabs = inference.slabs(_DRAWS, members * len(_COARSE_GRID))
-    table = pd.concat(_valued(inference, rows, margins[rows], costs[rows], discount, level) for rows in slabs)
+    if isinstance(fit.data, Cohorts):
+        values = CohortValues(inference, margins[:, 0], discount, level)
+        if by_tenure:
+            return values.by_tenure()
+        table = values.in_all(costs[:, 0], signups)
+    elif signups is not None or by_tenure:
+        raise JaxdiffError("signups and by_tenure are for cohorts. Read the data with read_cohorts.")
+    else:
+        slabs = inference.slabs(_DRAWS, members * len(_COARSE_GRID))
+        table = pd.concat(
+            _valued(inference, rows, margins[rows], costs[rows], discount, level) for rows in slabs
+        )
     table = table.reindex(range(len(fit.data))).set_axis(fit.data.index)
     table["message"] = table.message.fillna(fit.stats.message)
     if len(unknown := table.index[table.message == _UNKNOWN_ATTRITION]):

@@ -15,8 +15,9 @@ from jaxdiff.errors import JaxdiffError, listing, unused, warn
 from jaxdiff.estimation.drift.fitting import fit_drifting
 from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift
 from jaxdiff.estimation.fitting import fit_windows
-from jaxdiff.forecasting.automatic.forecast import Automatic, forecast, usual_horizon
+from jaxdiff.forecasting.automatic.forecast import Automatic, usual_horizon
 from jaxdiff.forecasting.baselines import BASELINES, Baseline
+from jaxdiff.forecasting.forecast import forecast
 from jaxdiff.forecasting.scores import Backtest
 from jaxdiff.forecasting.windows import Projection, Windows, slid
 from jaxdiff.models.base import Model, require_model
@@ -79,7 +80,9 @@ def backtest(
     Examples:
         >>> scores = jd.backtest(["bass", "last-value"], jd.datasets.load("televisions"), horizon=2).scores()
     """
-    data = as_data(data)
+    data = as_data(data).as_series()
+    if data.at_risk is not None and window is not None:
+        raise JaxdiffError("A retention curve cannot lose its first ages. Leave window out.")
     entries = _named(models)
     levels = checked_levels(level)
     refuse_if_all_faulty(data.names, data.faults)

@@ -9,7 +9,8 @@ from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source, read
 from jaxdiff.errors import JaxdiffError, Refusal, listing, unused, warn
 from jaxdiff.estimation.fitting import fit
-from jaxdiff.forecasting.automatic.forecast import Automatic, forecast
+from jaxdiff.forecasting.automatic.forecast import Automatic
+from jaxdiff.forecasting.forecast import forecast
 from jaxdiff.models.base import Model
 from jaxdiff.models.catalogue import model_named
 

@@ -74,7 +74,7 @@ def time_grid(
     """`grid` over the data's calendar. The panels' titles are the series' names unless given."""
     from matplotlib import dates, ticker
 
-    if len(names) == 1 and names[0] not in (data.label, "value"):
+    if len(names) == 1 and names[0] not in (data.label, "value", "customers"):
         heading = f"{heading}, {names[0]}"
     elif 1 < len(names) < len(data):
         heading = f"{heading} ({len(names)} of {len(data)} series)"

@@ -32,7 +32,7 @@ def hazards(
     figure, panels = grid(
         names, f"Hazard of {model}", "share adopted", f"hazard per {data.unit or 'unit of time'}"
     )
-    history = data.to_frame()
+    history = data.as_series().to_frame()
     for panel, name in zip(panels, names):
         own = rows_of(curves, name)
         past = rows_of(history, name)

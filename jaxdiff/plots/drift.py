@@ -17,7 +17,7 @@ def estimates(data: Data, names: list[Hashable], history: pd.DataFrame, sizes: l
     pairs = [(name, each) for name in names[: max(_MOST_PANELS // len(parameters), 1)] for each in parameters]
     titles = [each if len(data) == 1 else f"{name}: {each}" for name, each in pairs]
     figure, panels = time_grid(data, [], f"{model}: estimates as the data came in", "", titles)
-    observations = data.to_frame()
+    observations = data.as_series().to_frame()
     for panel, (name, parameter) in zip(panels, pairs):
         own = rows_of(history, name).query("parameter == @parameter")
         panel.fill_between(

@@ -25,7 +25,7 @@ def fans(
     predecessors: pd.DataFrame | None = None,
 ) -> Any:
     figure, panels = time_grid(data, names, heading, data.label)
-    history = data.to_frame()
+    history = data.as_series().to_frame()
     measured = _MEASURED[data.kind]
     for panel, name in zip(panels, names):
         past = rows_of(history, name)
@@ -53,7 +53,7 @@ def fans(
 def components(data: Data, names: list[Hashable], curves: pd.DataFrame, heading: str, joint: bool) -> Any:
     """A joint model's series on one panel, or each series' outputs on its own."""
     figure, panels = time_grid(data, [data.label] if joint else names, heading, data.label)
-    history = data.to_frame()
+    history = data.as_series().to_frame()
     measured = _MEASURED[data.kind]
     for i, (name, colour) in enumerate(zip(names, cycle(PALETTE))):
         past = rows_of(history, name)

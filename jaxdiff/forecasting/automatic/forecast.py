@@ -1,15 +1,14 @@
-"""`forecast`: the recommended route, with no model to choose."""
+"""The automatic forecast of ordinary series, now or from the past origins of a backtest."""
 
 from dataclasses import dataclass, field, fields
 from functools import cache, partial
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxdiff import limits
-from jaxdiff.batch import cluster, progress
+from jaxdiff.batch import progress
 from jaxdiff.batch.runner import take
 from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.data.reading import Source, as_data
@@ -22,12 +21,8 @@ from jaxdiff.forecasting.automatic.past.history import Origins
 from jaxdiff.forecasting.automatic.pipeline import Pipeline, faults_of
 from jaxdiff.forecasting.windows import Projection, Windows
 from jaxdiff.results.forecast import Forecast, Precedents, assembled
-from jaxdiff.results.inference.spread import Levels, checked_levels
 from jaxdiff.results.paths.paths import Bands, Paths, Simulator
 from jaxdiff.results.paths.shares import as_shares
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 _GAP = 1.5  # steps
 _USUAL_HORIZONS = {"year": 5, "quarter": 8}
@@ -80,42 +75,13 @@ class Automatic:
         return Projection(bands, faults)
 
 
-def forecast(
-    data: Data | Source,
-    horizon: int | None = None,
-    level: Levels = (80, 95),
-    pool: bool = True,
-    *,
-    seasons: bool = True,
-    cap: Limit = None,
-    floor: Limit = None,
+def automatic_forecast(
+    data: Data,
+    horizon: int | None,
+    levels: tuple[float, ...],
+    method: Automatic,
     like: Data | Source | None = None,
-    client: "Client | None" = None,
 ) -> Forecast:
-    """Forecast every series, with its ceiling and peak, from what thousands of earlier ones did next.
-
-    Args:
-        data: What `read` returns, or anything that it takes.
-        horizon: Steps ahead. The default is five for yearly data, eight for quarterly, and else twelve.
-        level: The intervals' coverage in percent.
-        pool: Also learn from the other series how growth depends on level and age, and how large errors are.
-        seasons: Allow for a weekly pattern in daily data, and a yearly one in weekly to half-yearly data.
-        cap: A known upper limit: a number, a mapping by series, or a Series by time. By default percentages
-            are capped at 100, and `False` is no cap.
-        floor: A known lower limit, given as `cap` is.
-        like: Earlier or related series, matched by age, which teach and are not forecast. With them a series
-            may have one point, or only a launch.
-        client: A Dask client to run on.
-
-    Returns:
-        A `Forecast`, with an `outlook` of ceilings and peaks.
-
-    Examples:
-        >>> len(jd.forecast(jd.datasets.load("facebook"), 24).to_frame())
-        24
-    """
-    data = as_data(data)
-    levels = checked_levels(level)
     observed = _observed(data)
     earlier = None if like is None else _predecessors(like)
     if earlier is not None:
@@ -129,10 +95,8 @@ def forecast(
     bands = Bands.blank(len(data), horizon, levels)
     outlooks = []
     seasonal = np.zeros(len(usable), bool)
-    with cluster.using(client), progress.bar("Forecasting", len(usable)) as advance:
-        pipeline = Pipeline.of(
-            observed, usable, pool=pool, seasons=seasons, cap=cap, floor=floor, like=earlier
-        )
+    with progress.bar("Forecasting", len(usable)) as advance:
+        pipeline = Pipeline.of(observed, usable, **vars(method), like=earlier)
         for slab, origins in in_slabs(pipeline.ends, horizon):
             found = pipeline.distribution(origins)
             bands.filled(usable[slab], pipeline.bands(origins, found, steps[slab], horizon, levels))
@@ -152,7 +116,7 @@ def forecast(
         _notes(pipeline, precedents, seasonal),
         Paths(observed, bands.times, simulator, data.forecast_steps),
         outlook.as_table(pipeline.data, jax.tree.map(lambda *parts: np.concatenate(parts), *outlooks)),
-        partial(track.track_record, pipeline.forecaster, pool),
+        partial(track.track_record, pipeline.forecaster, method.pool),
         precedents,
     )
 

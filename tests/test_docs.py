@@ -29,6 +29,12 @@ def readers_files(tmp_path, monkeypatch):
     price = 10 * np.exp(0.1 * np.sin(years))
     sales = np.diff(bass(years - 2000 - 2 * np.log(price / price[0])), prepend=0) + 0.1 * np.cos(3 * years)
     pd.DataFrame({"year": years, "sales": sales, "price": price}).to_csv("sales.csv", index=False)
+    rng = np.random.default_rng(0)
+    starts = np.datetime64("2023-01-01") + rng.integers(0, 731, 2000)
+    ends = starts + 30 * rng.geometric(rng.beta(1.5, 12, 2000))
+    ends[ends > starts.max()] = np.datetime64("NaT")
+    plans = rng.choice(["basic", "pro"], 2000)
+    pd.DataFrame({"start": starts, "end": ends, "plan": plans}).to_csv("subscriptions.csv", index=False)
 
 
 @pytest.mark.parametrize(

@@ -39,6 +39,7 @@ _WORDS = {
     "launch": "Launch at {}",
     "unit": "Count time in {}s",
     "count": "Count the rows",
+    "size": "Take {} as each cohort's size",
 }
 _HINT_OF_A_FLAG = re.compile(r" ?\(--[^)]*\)")
 
@@ -50,8 +51,10 @@ def corrected(choices: Any, change: Any) -> Choice:
     outdated: list[str] = []
     if "sheet" in change:
         outdated += [*_LAYOUT, *_NAMED_BY_THE_LAYOUT]
-    if "header" in change or "across" in change:
+    if change.keys() & {"header", "across", "cohorts"}:
         outdated += _NAMED_BY_THE_LAYOUT
+    if "cohorts" in change:
+        outdated += ["kind", "count", "every", "size", "launch"]
     if "by" in change or "value" in change:
         outdated.append("series")
     if change.get("count"):
@@ -91,6 +94,8 @@ def _keyword_in_words(name: str, value: Any) -> str:
         return KINDS.get(value, str(value))
     if name == "across":
         return "Periods run across" if value else "Periods run down"
+    if name == "cohorts":
+        return "Read as cohorts" if value else "Read as ordinary series"
     if name == "by" and value == NO_COLUMN:
         return "No column names the series"
     if isinstance(value, dict):

@@ -48,7 +48,9 @@ def _for_column(grid: Grid, name: Hashable) -> Iterator[Action]:
     def without(columns: list[Hashable]) -> list[Hashable]:
         return [column for column in columns if column != name]
 
-    if not recipe.across:
+    if grid.reading.are_cohorts:
+        yield from _for_cohorts(grid, name)
+    elif not recipe.across:
         if recipe.time_columns != [name]:
             yield Action("Holds the time", giving("time", [name]))
         if recipe.time_columns and name not in recipe.time_columns:
@@ -64,8 +66,22 @@ def _for_column(grid: Grid, name: Hashable) -> Iterator[Action]:
     if name in recipe.name_columns:
         yield Action("Leave it out", giving("by", without(recipe.name_columns) or [NO_COLUMN]))
     for role, columns in (("time", recipe.time_columns), ("value", recipe.value_columns)):
-        if name in columns and len(columns) > 1:
+        if name in columns and len(columns) > 1 and not grid.reading.are_cohorts:
             yield Action("Leave it out", giving(role, without(columns)))
+
+
+def _for_cohorts(grid: Grid, name: Hashable) -> Iterator[Action]:
+    recipe = grid.recipe
+    first, second = (None if each == name else each for each in [*recipe.time_columns, None, None][:2])
+    if not recipe.across:
+        yield Action("Holds when each started", {"time": [name, second], "count": True})
+        yield Action("Holds when each ended", {"time": [first, name], "count": True})
+    if not recipe.count:
+        yield Action("Holds the cohort's size", {"size": name})
+    if not recipe.count and not recipe.across:
+        yield Action("Holds when the cohort joined", {"time": [name, second]})
+        yield Action("Holds the cohort's age", {"time": [first, name]})
+        yield Action("Holds how many remain", {"value": name})
 
 
 def _for_cell(grid: Grid, line: int, column: int, name: Hashable | None) -> Iterator[Action]:

@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from jaxdiff.app.sources import Reading
+from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, as_flags, unknown
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.estimation.posterior.sample import sample
 from jaxdiff.estimation.resampling.bootstrap import bootstrap
-from jaxdiff.forecasting.automatic.forecast import forecast, usual_horizon
+from jaxdiff.forecasting.automatic.forecast import usual_horizon
+from jaxdiff.forecasting.forecast import forecast
 from jaxdiff.models.catalogue import CATALOGUE
 from jaxdiff.report.findings import Findings
 from jaxdiff.results.fit import Fit
@@ -66,6 +68,7 @@ class Question:
     horizon: int
     cap: float | None = None
     floor: float | None = None
+    signups: float | None = None
     target: float | None = None
     cumulative: bool = False
     total: bool = False
@@ -76,10 +79,10 @@ class Question:
         horizon = _number(form, "horizon")
         target = _number(form, "target")
         estimation = Estimation.from_form(form) if form.get("model") else None
+        known = () if estimation else ("signups",) if isinstance(data, Cohorts) else ("cap", "floor")
         return cls(
             horizon=usual_horizon(data) if horizon is None else horizon,
-            cap=None if estimation else _number(form, "cap"),
-            floor=None if estimation else _number(form, "floor"),
+            **{name: _number(form, name) for name in known},
             target=target,
             cumulative=bool(form.get("cumulative")) and target is not None and data.kind == "new",
             total=bool(form.get("total")) and len(data) > 1,
@@ -89,7 +92,7 @@ class Question:
     @property
     def knowledge(self) -> dict[str, Any]:
         """What the user knows, as keywords of the automatic forecast."""
-        return {"cap": self.cap, "floor": self.floor}
+        return {"cap": self.cap, "floor": self.floor, "signups": self.signups}
 
     def findings(self, reading: Reading) -> Findings:
         return reading.results.recall(self, lambda: self._findings(reading))
@@ -130,12 +133,19 @@ class Question:
 def command_line(command: str, reading: Reading, flags: dict[str, Any]) -> str:
     name = reading.source.name
     source = f"./{name}" if name.startswith("-") else name
-    return shlex.join(["jaxdiff", command, source, *as_flags(reading.choices | flags)])
+    return shlex.join(["jaxdiff", command, source, *as_flags(_stated(reading) | flags)])
+
+
+def _stated(reading: Reading) -> dict[str, Any]:
+    """The user's choices. Python does not guess that a table holds cohorts, so that is said too."""
+    return reading.choices | (
+        {"cohorts": True} if reading.are_cohorts and not reading.source.is_example else {}
+    )
 
 
 def _python_reading(reading: Reading) -> str:
     function = "jd.datasets.load" if reading.source.is_example else "jd.read"
-    return f"{function}({reading.source.name!r}{_keywords(**reading.choices)})"
+    return f"{function}({reading.source.name!r}{_keywords(**_stated(reading))})"
 
 
 def _keywords(**given: Any) -> str:

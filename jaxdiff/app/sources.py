@@ -11,7 +11,7 @@ from jaxdiff.data.cells.sources import Cells, Opened, opened_content
 from jaxdiff.data.container import Data
 from jaxdiff.data.journal import Journal
 from jaxdiff.data.reading import Trail, from_opened
-from jaxdiff.data.recipe import Recipe
+from jaxdiff.data.recipe import GUESS, Recipe
 from jaxdiff.datasets.catalogue import SETS, file_of
 from jaxdiff.errors import Choice, JaxdiffError, Refusal, unknown
 
@@ -32,6 +32,10 @@ class Reading:
     data: Data | None = None
     refusal: Refusal | None = None
     results: Memory = field(default_factory=lambda: Memory(_RESULTS_KEPT))
+
+    @property
+    def are_cohorts(self) -> bool:
+        return self.trail.recipe.cohorts is True
 
     def required(self) -> Data:
         if self.data is None:
@@ -61,7 +65,7 @@ class Source:
         return self._readings.recall(json.dumps(choices, sort_keys=True), lambda: self._read(choices))
 
     def _read(self, choices: Choice) -> Reading:
-        defaults, credit = SETS[self.name] if self.is_example else ({}, "")
+        defaults, credit = SETS[self.name] if self.is_example else ({"cohorts": GUESS}, "")
         reading = Reading(self, choices, {}, Trail())
         try:
             recipe = Recipe(**defaults | choices)

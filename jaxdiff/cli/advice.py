@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from jaxdiff.errors import Choice, Refusal, as_flags
 
-_WITHOUT_A_VALUE = ("--count", "--across", "--no-across")
+_WITHOUT_A_VALUE = ("--count", "--across", "--no-across", "--cohorts", "--no-cohorts")
 
 
 def lines_of(refusal: Refusal, arguments: Sequence[str]) -> list[str]:
@@ -21,7 +21,7 @@ def mended(arguments: Sequence[str], choice: Choice) -> list[str]:
     words = iter(arguments)
     for word in words:
         flag = word.partition("=")[0]
-        if flag.replace("--no-across", "--across") not in replaced:
+        if flag.replace("--no-", "--") not in replaced:
             kept.append(word)
         elif word == flag and flag not in _WITHOUT_A_VALUE:
             next(words, None)

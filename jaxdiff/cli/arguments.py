@@ -5,6 +5,8 @@ import argparse
 from jaxdiff import __version__
 
 DEFAULT_DRAWS = 1000
+USUAL_METHODS = "auto,bass,damped-trend"
+METHODS_FOR_COHORTS = "retention,retention-ageing,damped-trend"
 _APP = "open a page in your browser, to check a file by clicking and to forecast it"
 _EXAMPLES = """examples:
   jaxdiff app
@@ -45,6 +47,9 @@ def parser() -> argparse.ArgumentParser:
         "--like", metavar="FILE", help="earlier products, which teach the forecast of a new one"
     )
     forecast.add_argument("--workbook", metavar="FILE", help="write the answer and its tables for Excel")
+    forecast.add_argument(
+        "--signups", metavar="N", help="for cohorts, those who will join each period: a number or a list"
+    )
     _planning(forecast)
     fit = command("fit", "estimate one model's parameters")
     fit.add_argument("--model", metavar="NAME", required=True, help="see `jaxdiff models`")
@@ -53,7 +58,7 @@ def parser() -> argparse.ArgumentParser:
 
     backtest = command("backtest", "score models on forecasts from past origins")
     backtest.add_argument(
-        "--models", metavar="A,B", default="auto,bass,damped-trend", help="default: %(default)s"
+        "--models", metavar="A,B", help=f"default: {USUAL_METHODS}; for cohorts, {METHODS_FOR_COHORTS}"
     )
     backtest.add_argument("--min-train", type=int, metavar="N", help="points before the first origin")
     backtest.add_argument("--step", type=int, default=1, metavar="N", help="points between origins")
@@ -199,6 +204,12 @@ def _reading(command: argparse.ArgumentParser) -> None:
     add("--every", metavar="PERIOD", help="gather rows into each day, week, month, quarter or year")
     add("--count", action="store_true", help="count the rows, as for a log of sign-ups")
     add("--where", action="append", metavar="COLUMN=VALUE", help="keep only matching rows; repeat for more")
+    add(
+        "--cohorts",
+        action=argparse.BooleanOptionalAction,
+        help="read subscriptions or a retention table as cohorts; --time then names two columns",
+    )
+    add("--size", metavar="N", help="how many joined each cohort: a number or a column")
     add("--sheet", help="a sheet, a file in an archive or a table in a file, by name or by position from 1")
     add("--cells", metavar="RANGE", help="where the table is, with its header: B5:K40, or B5: to its end")
     add("--header", type=int, metavar="N", help="how many rows the header has, from 0")

@@ -12,17 +12,19 @@ import pandas as pd
 from jaxdiff import datasets
 from jaxdiff.batch import cluster, program_cache
 from jaxdiff.cli import inputs, reading
-from jaxdiff.cli.arguments import DEFAULT_DRAWS
+from jaxdiff.cli.arguments import DEFAULT_DRAWS, METHODS_FOR_COHORTS, USUAL_METHODS
 from jaxdiff.cli.conflicts import refuse_changes_to_a_saved_fit, refuse_misplaced_flags
 from jaxdiff.cli.terminal import remark, show
+from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, listing, unused
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.estimation.posterior.sample import sample
 from jaxdiff.estimation.resampling.bootstrap import bootstrap
-from jaxdiff.forecasting.automatic.forecast import Automatic, forecast, usual_horizon
+from jaxdiff.forecasting.automatic.forecast import Automatic, usual_horizon
 from jaxdiff.forecasting.backtest import backtest, entry_named
 from jaxdiff.forecasting.baselines import BASELINES
+from jaxdiff.forecasting.forecast import forecast
 from jaxdiff.models.base import Model
 from jaxdiff.models.catalogue import CATALOGUE, model_named
 from jaxdiff.report import folder, sentences
@@ -49,7 +51,16 @@ def run_forecast(options: Namespace) -> None:
             settings = vars(entry) | inputs.limits_from(options)
             settings["pool"] = entry.pool and options.pool is not False
             settings["seasons"] = entry.seasons and not options.no_seasons
-            findings = Findings(forecast(data, options.horizon, options.level, **settings, like=earlier))
+            findings = Findings(
+                forecast(
+                    data,
+                    options.horizon,
+                    options.level,
+                    **settings,
+                    like=earlier,
+                    signups=inputs.signups_from(options.signups),
+                )
+            )
         else:
             findings = _from_fit(saved or _estimate(entry, data, options), options)
         if options.total or options.total_by or options.total_every:
@@ -85,7 +96,10 @@ def run_fit(options: Namespace) -> None:
 
 
 def run_backtest(options: Namespace) -> None:
-    names = options.models.split(",")
+    data = _read(options)
+    names = (options.models or (METHODS_FOR_COHORTS if isinstance(data, Cohorts) else USUAL_METHODS)).split(
+        ","
+    )
     settings = inputs.settings_from(options.set)
     settings |= inputs.limits_from(options)
     entries = {}
@@ -101,7 +115,6 @@ def run_backtest(options: Namespace) -> None:
         raise JaxdiffError(
             f"None of the models has the setting {listing(unclaimed)}. `jaxdiff models` lists them."
         )
-    data = _read(options)
     keywords = {name: getattr(options, name) for name in ("horizon", "min_train", "step", "window", "level")}
     with inputs.client_at(options.scheduler) as client:
         result = backtest(
@@ -223,10 +236,13 @@ def _forecast_summary(findings: Findings) -> Iterator[str | pd.DataFrame]:
     remark(*sentences.cautions(result.status, _MOST_CAUTIONS))
     yield from findings.answer
     yield from findings.target_lines[: 1 if len(data) > 1 else None]
-    yield findings.table.drop(columns="series") if len(data) == 1 else findings.overview
+    table = findings.table
+    if findings.customers is not None:
+        table = table.join(findings.customers.parts[["existing", "signups"]])
+    yield table.drop(columns="series") if len(data) == 1 else findings.overview
     if result.models is not None:
-        if len(data) == 1 and result.predecessors is None:
-            weights = result.models.weight.dropna().droplevel(0).sort_values(ascending=False)
+        weights = result.models.weight.dropna().droplevel(0).sort_values(ascending=False)
+        if len(data) == 1 and result.predecessors is None and len(weights):
             yield f"Blended from {listing(f'{name} ({weight:.0%})' for name, weight in weights.items())}."
         yield sentences.track(findings.track)
 

@@ -29,6 +29,8 @@ def refuse_misplaced_flags(options: Namespace, entry: Entry, is_saved: bool) -> 
         )
     if options.floor and not isinstance(entry, Automatic):
         raise JaxdiffError("--floor applies to the automatic forecast. Leave out --model.")
+    if options.signups and not isinstance(entry, Automatic):
+        raise JaxdiffError("--signups applies to the forecast of customers. Leave out --model.")
     if options.like and not isinstance(entry, Automatic):
         raise JaxdiffError(
             "--like applies to the automatic forecast. Leave out --model, or give it priors with --set."

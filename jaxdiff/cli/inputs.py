@@ -42,6 +42,10 @@ def _limit(texts: list[str], flag: str) -> Any:
     return pd.Series({name: _value(text) for name, text in pairs(texts, flag).items()})
 
 
+def signups_from(text: str | None) -> Any:
+    return None if text is None else _value(text)
+
+
 def scenario_from(assignments: list[str]) -> dict[str, Any]:
     return {name: _value(text) for name, text in pairs(assignments, "--future").items()}
 

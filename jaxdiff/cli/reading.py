@@ -5,6 +5,7 @@ import re
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,11 @@ import pandas as pd
 from jaxdiff import datasets
 from jaxdiff.atomic import replacing
 from jaxdiff.cli.terminal import remark, show
+from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import read
-from jaxdiff.data.recipe import Recipe, as_json
-from jaxdiff.errors import JaxdiffError, JaxdiffWarning, listing, unknown
+from jaxdiff.data.recipe import GUESS, Recipe, as_json
+from jaxdiff.errors import JaxdiffError, JaxdiffWarning, held_warnings, listing, unknown, warn
 
 KEYWORDS = [each.name for each in fields(Recipe)]
 _RECIPE_BYTES = 10_000_000
@@ -28,13 +30,29 @@ def run(options: Namespace) -> None:
     with warnings.catch_warnings():
         if options.format == "table":  # the account ends with the doubts
             warnings.simplefilter("ignore", JaxdiffWarning)
-        data = data_from(options)
+        data = _for_showing(options)
     table = data.to_frame()
     if options.format != "table":
         remark(f"Read {data.describe()}.", *data.assumptions)
-    show(options.format, table, _account(data, table), data.clock)
+    show(options.format, table, _account(data, data.as_series().to_frame()), data.clock)
     if options.save_recipe:
         _save_recipe(data, Path(options.save_recipe).expanduser())
+
+
+def _for_showing(options: Namespace) -> Data:
+    """A table of cohorts is shown with a series for each, which is closer to how it looks."""
+    with held_warnings() as doubts:
+        data = data_from(options)
+    if isinstance(data, Cohorts) and not (
+        data.recipe.get("count") or options.cohorts or options.recipe or options.size
+    ):
+        with suppress(JaxdiffError):
+            apart = data_from(Namespace(**vars(options) | {"cohorts": False}))
+            remark("These are cohorts, and `jaxdiff forecast` takes them as such. --cohorts shows how.")
+            return apart
+    for doubt in doubts:
+        warn(doubt)
+    return data
 
 
 def data_from(options: Namespace) -> Data:
@@ -42,6 +60,8 @@ def data_from(options: Namespace) -> Data:
     source = Path(options.source).expanduser()
     if options.source in datasets.names() and not source.is_file():
         return datasets.load(options.source, **keywords)
+    if options.recipe is None:
+        keywords.setdefault("cohorts", _wants_cohorts(options))
     if re.fullmatch(r"\w{1,80}", options.source) and not source.exists():
         raise JaxdiffError(
             f"{options.source!r} is neither a file nor a bundled set. Those are {listing(datasets.names())}."
@@ -70,6 +90,15 @@ def predecessors_from(options: Namespace, data: Data) -> Data | None:
             return read(options.like, **keywords, kind=None if data.kind == "both" else data.kind)
         except JaxdiffError as error:
             raise JaxdiffError(f"In the file of --like: {error}") from None
+
+
+def _wants_cohorts(options: Namespace) -> bool | str | None:
+    """A method that was named shows whether cohorts are meant."""
+    named = getattr(options, "model", None) or getattr(options, "models", None) or "auto"
+    if "retention" in named.lower() or getattr(options, "signups", None):
+        return True
+    is_limited = any(getattr(options, name, None) for name in ("cap", "floor", "like"))
+    return GUESS if named == "auto" and not is_limited else None
 
 
 def pairs(assignments: list[str], flag: str) -> dict[str, str]:

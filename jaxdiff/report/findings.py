@@ -14,11 +14,12 @@ from jaxdiff.estimation.fitting import fit
 from jaxdiff.forecasting.automatic.answers.track import AUTOMATIC, NAIVE
 from jaxdiff.forecasting.backtest import backtest
 from jaxdiff.forecasting.baselines import DampedTrend
+from jaxdiff.forecasting.cohorts.result import CustomersForecast
 from jaxdiff.models.base import Model
 from jaxdiff.models.bass import Bass
 from jaxdiff.models.curves import Gompertz
 from jaxdiff.models.rejection import Rejection
-from jaxdiff.report import sentences
+from jaxdiff.report import cohorts, sentences
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.forecast import Forecast
 from jaxdiff.wording import measure, number
@@ -43,12 +44,25 @@ class Findings:
         if self.asked_total is not None:
             return Findings(self.asked_total, target=self.target, cumulative=self.cumulative)
         data = self.forecast.data
-        are_ratios = data.percentages is not None or words(data.label) & _RATIO_WORDS
+        are_shares = data.at_risk is not None or (
+            self.customers and not self.customers._cohorts.sizes_are_known
+        )
+        are_ratios = are_shares or data.percentages is not None or words(data.label) & _RATIO_WORDS
         if not 1 < len(data) <= _MOST_SERIES_ADDED or are_ratios:
             return None
         with suppress(JaxdiffError), held_warnings():
             return Findings(self.forecast.total())
         return None
+
+    @property
+    def customers(self) -> CustomersForecast | None:
+        """The forecast, if it is one of cohorts."""
+        return self.forecast if isinstance(self.forecast, CustomersForecast) else None
+
+    @property
+    def own_fit(self) -> Fit | None:
+        """The fit that the forecast rests on, if there is one."""
+        return self.customers.fit if self.customers else self.source_fit
 
     @property
     def asked(self) -> "Findings":
@@ -91,8 +105,19 @@ class Findings:
         assert self.arrivals is not None
         last, end = self.ends
         arrival = self.arrivals.loc[[name]].astype(object).iloc[0]
-        return sentences.arrival(
-            self.goal, arrival, last.time[name], end.time[name], self.forecast.data.clock
+        data = self.forecast.data
+        text = sentences.arrival(self.goal, arrival, last.time[name], end.time[name], data.clock)
+        if self.signups_needed is None:
+            return text
+        when = data.clock.text(end.time[name])
+        return f"{text} {cohorts.signups_sentence(self.signups_needed.loc[name], self.goal, when, data.unit)}"
+
+    @cached_property
+    def signups_needed(self) -> pd.DataFrame | None:
+        return (
+            None
+            if self.customers is None or self.target is None
+            else self.customers.signups_needed(self.target)
         )
 
     @cached_property
@@ -144,7 +169,7 @@ class Findings:
         latest, final = (table.loc[[name]].astype(object).iloc[0] for table in (last, end))
         subject = "the total" if self.forecast.method.startswith("total") and name == "total" else subject
         subject = subject[:1].upper() + subject[1:]
-        opening = sentences.headline(subject, latest, final, data.clock)
+        opening = sentences.headline(subject, latest, final, data.clock, by_age=data.at_risk is not None)
         return [line for line in (opening, self.outlook.verdict.get(name, "")) if line]
 
     @cached_property
@@ -152,7 +177,9 @@ class Findings:
         last, end = self.ends
         table = end.iloc[:, :4].assign(latest=last.value)[["latest", *end.columns[:4]]]
         table = table.join(
-            self.outlook[[name for name in ("stage", "ceiling", "peak") if name in self.outlook]]
+            self.outlook[
+                [name for name in ("stage", "ceiling", "peak", "existing", "new") if name in self.outlook]
+            ]
         )
         if self.arrivals is None:
             return table
@@ -168,7 +195,9 @@ class Findings:
         """Each series' ceiling and peak, with a verdict."""
         if self.forecast.outlook is not None:
             return self.forecast.outlook
-        if self.source_fit is None:
+        if self.customers is not None:
+            return cohorts.verdicts(self.customers)
+        if self.source_fit is None or self.source_fit.data.at_risk is not None:
             return pd.DataFrame({"verdict": ""}, self.ends[1].index)
         found = self.source_fit.milestones()
         ceiling, growth, active_peak = (
@@ -230,8 +259,8 @@ class Findings:
     @cached_property
     def fit(self) -> Fit | None:
         """The fit behind the forecast, or else any curve that describes the history, the best by BIC."""
-        if self.source_fit is not None:
-            return self.source_fit
+        if self.own_fit is not None:
+            return self.own_fit
         data = self.forecast.data
         candidates: list[Model] = [Bass(), Gompertz()]
         if data.kind == "both" or (

@@ -29,6 +29,7 @@ _TABLES = (
     "total",
     "target",
     "predecessors",
+    "parts",
 )
 _CHARTS = (".png", ".svg", ".pdf")
 
@@ -64,6 +65,7 @@ def write_report(out: str, findings: Findings, title: str) -> Path:
         "stats": fit and fit.stats,
         "total": findings.total.table if findings.total else None,
         "target": findings.asked.arrivals,
+        "parts": findings.customers and findings.customers.parts,
         "predecessors": findings.forecast.predecessors,
         "drift": fit.history() if fit and fit.drifting else None,
         "models": findings.forecast.models,

@@ -46,6 +46,9 @@ def highlights(findings: Findings, name: Any) -> list[Highlight]:
                 "When the peak is", clock.text(outlook.peak) or "unknown", f"of {outlook.peak_of}{timing}"
             )
         )
+    if "existing" in outlook:
+        found.append(Highlight("How many", number(end.forecast), f"active in {clock.text(end.time)}"))
+        found.append(Highlight("From today's customers", number(outlook.existing), "who will still be there"))
     for level in [column[3:] for column in end.index if column.startswith("lo_")][:1]:
         span = " to ".join(number(end[f"{side}_{level}"], 3) for side in ("lo", "hi"))
         found.append(Highlight("How sure", span, f"{level}% interval for {clock.text(end.time)}"))

@@ -29,10 +29,11 @@ def render(findings: Findings, title: str) -> str:
         .render(
             title=title,
             data=data,
+            described=(findings.customers._cohorts if findings.customers else data).describe(),
             label=measure(data.label),
             method=forecast.method,
             model=fit and fit._title,
-            descriptive=findings.source_fit is None,
+            descriptive=findings.own_fit is None,
             answer=[*findings.answer, *findings.target_lines],
             track=sentences.track(findings.track),
             overview=for_page(findings.overview.iloc[:MOST_SERIES], data.clock) if len(data) > 1 else None,

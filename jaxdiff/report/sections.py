@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdiff.report import chart, sentences
+from jaxdiff.report import chart, cohorts, sentences
 from jaxdiff.report.findings import Findings
 from jaxdiff.report.highlights import highlights, long_views
 from jaxdiff.report.tables import for_page
@@ -31,7 +31,7 @@ def sections_of(findings: Findings, fit: Fit | None) -> list[Section]:
 
 def lead_of(findings: Findings, name: Any) -> Section:
     """Only the answer and its chart, which need no further computing."""
-    return _lead(findings, name, _rows_by_series(findings, [name], findings.source_fit)[name])
+    return _lead(findings, name, _rows_by_series(findings, [name], findings.own_fit)[name])
 
 
 def sparks_of(findings: Findings) -> list[tuple[str, str]]:
@@ -83,6 +83,7 @@ def _lead(findings: Findings, name: Any, own: OwnRows) -> Section:
         "answer": [*findings.about(name), *([findings.on_target(name)] if targeted else [])],
         "chart": draw(own["future"]),
         "long_chart": draw(own["long"], ceiling=ceiling) if "long" in own else None,
+        "cohorts": findings.customers and cohorts.pictures(findings.customers, name),
         "spark": _spark(findings, own),
         "caution": own["stats"].message.iloc[0] if "stats" in own else "",
     }
@@ -91,7 +92,7 @@ def _lead(findings: Findings, name: Any, own: OwnRows) -> Section:
 def _record(findings: Findings, name: Any, own: OwnRows) -> Section:
     """How the method did on the series' own past."""
     record: Section = {"track": sentences.track(findings.track.reindex([name])), "models": None}
-    if "models" in own and own["models"].n.any():
+    if "models" in own and own["models"].n.any() and own["models"].weight.notna().any():
         models = own["models"]
         columns = {
             "method": models.model,

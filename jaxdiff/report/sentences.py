@@ -12,11 +12,12 @@ from jaxdiff.models.base import Model
 from jaxdiff.wording import number
 
 
-def headline(subject: str, last: pd.Series, end: pd.Series, clock: Clock) -> str:
+def headline(subject: str, last: pd.Series, end: pd.Series, clock: Clock, by_age: bool) -> str:
     """From the last observation to the end of the forecast."""
-    text = f"The forecast for {clock.text(end.time)} is {number(end.forecast)}"
+    text = f"The forecast for {'age ' * by_age}{clock.text(end.time)} is {number(end.forecast)}"
     if pd.notna(last.value):
-        text = f"{subject} stood at {number(last.value)} in {clock.text(last.time)}. {text}"
+        then = f"{'at age' if by_age else 'in'} {clock.text(last.time)}"
+        text = f"{subject} stood at {number(last.value)} {then}. {text}"
     levels = [name[3:] for name in end.index if name.startswith("lo_")]
     if not levels or np.isnan(end[f"lo_{levels[0]}"]):
         return f"{text}."

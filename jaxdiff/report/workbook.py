@@ -35,7 +35,7 @@ def workbook(findings: Findings, title: str) -> bytes:
 
 
 def _tables(findings: Findings) -> dict[str, pd.DataFrame]:
-    fit = findings.source_fit
+    fit = findings.own_fit
     tables = {
         "Forecast": findings.table,
         "Total": findings.total.table if findings.total else None,
@@ -43,6 +43,8 @@ def _tables(findings: Findings) -> dict[str, pd.DataFrame]:
         "Outlook": findings.outlook,
         "Parameters": fit and sentences.with_meanings(fit.summary().reset_index(), fit.model),
         "Data": findings.history,
+        "Existing and new": findings.customers and findings.customers.parts,
+        "Cohorts": findings.customers and findings.customers._cohorts.to_frame(),
     }
     return {name: table for name, table in tables.items() if table is not None}
 

@@ -21,7 +21,7 @@ from tests.app.pages import (
     shown_code,
     shown_numbers,
 )
-from tests.helpers import noisy_totals, panel
+from tests.helpers import INPUTS, noisy_totals, panel
 
 pytestmark = [pytest.mark.xdist_group("app"), pytest.mark.filterwarnings("ignore::jaxdiff.JaxdiffWarning")]
 HOSTILE = [
@@ -178,3 +178,15 @@ def test_long_work_shows_progress_and_is_cancelled(open_page, endless_work):
     page.locator("#compare-status", has_text="Counting").get_by_role("button", name="Cancel").click()
     assert endless_work.wait(60)
     assert page.text_content("#compare-error") == "Cancelled."
+
+
+def test_subscriptions_are_recognised_and_shown_by_cohort(open_page):
+    page = open_page()
+    bring(page, INPUTS / "start_and_end_dates.csv")
+    assert "12 cohorts of 90 customers" in page.text_content("#check .lead")
+    ask(page, signups=20, target=300)
+    assert page.locator("#answer .area").count() == 7
+    assert "must join each month" in page.text_content("#answer")
+    assert_the_code_gives_the_pages_numbers(page, INPUTS)
+    press(page, "Fit the model")
+    assert page.text_content("#fit tbody td") == "alpha"

@@ -3,7 +3,7 @@ import { onCellChosen } from "./grid.js";
 import { byId, clear, fail } from "./parts.js";
 import { answer, begin, bring, correct, request, show, state } from "./steps.js";
 
-const TYPING_MILLISECONDS = 120;
+const TYPING_MILLISECONDS = 60;
 const COPIED_MILLISECONDS = 1500;
 
 function on(type, selector, act) {

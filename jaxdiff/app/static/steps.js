@@ -32,13 +32,28 @@ export async function correct(change) {
   const reply = await request("check", "check", { change: state.change, rows: state.rows });
   const facts = reply?.facts;
   reveal({ data: facts, sales: facts?.kind === "new", panel: facts?.series > 1 });
+  reveal({ cohorts: facts?.cohorts, series: !facts?.cohorts });
   if (!reply) return;
   Object.assign(state, { choices: reply.choices, change: {} });
   sessionStorage.reading = JSON.stringify({ source: state.source, choices: state.choices });
+  // The server starts on the answer while the browser draws the grid.
+  const answered = facts && answer();
+  await new Promise(resume => setTimeout(resume));
   keepingPlace(() => fill(reply.parts));
   if (!facts) return;
   byId("question").elements.horizon.placeholder = facts.horizon;
-  await answer();
+  suitMethods(facts.cohorts);
+  await answered;
+}
+
+// Cohorts and ordinary series have different models.
+function suitMethods(areCohorts) {
+  if (byId("fit-form").elements.model.value.startsWith("retention") === areCohorts) return;
+  byId("fit-form").elements.model.value = areCohorts ? "retention" : "bass";
+  byId("fit-form").dispatchEvent(new Event("change", { bubbles: true }));
+  const ticked = areCohorts ? ["retention", "retention-ageing", "damped-trend"] : ["auto", "bass", "damped-trend"];
+  for (const box of byId("compare-form").elements.method) box.checked = ticked.includes(box.value);
+  byId("compare-form").querySelector("details").open = areCohorts;
 }
 
 export async function answer({ withPanel = true } = {}) {

@@ -31,7 +31,12 @@ def check(reading: Reading, request: Mapping[str, Any]) -> Reply:
         kinds=KINDS,
         periods=[(period, f"{period}s") for period in DAYS],
     )
-    facts = data and {"horizon": usual_horizon(data), "kind": data.kind, "series": len(data)}
+    facts = data and {
+        "horizon": usual_horizon(data),
+        "kind": data.kind,
+        "series": len(data),
+        "cohorts": reading.are_cohorts,
+    }
     return {"parts": {"check": page}, "choices": reading.choices, "facts": facts}
 
 

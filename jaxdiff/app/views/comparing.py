@@ -53,7 +53,8 @@ def compare(reading: Reading, request: Mapping[str, Any]) -> Reply:
     names = [str(name) for name in request["methods"]]
     if not names:
         raise JaxdiffError("Tick at least one method to compare.")
-    knowledge = question.knowledge if "auto" in names else {}
+    knowledge = question.knowledge if "auto" in names and not reading.are_cohorts else {}
+    knowledge.pop("signups", None)
     entries = {name: entry_named(name, **(knowledge if name == "auto" else {})) for name in names}
     with held_warnings() as warnings:
         scores = backtest(entries, data, horizon=question.horizon).leaderboard()

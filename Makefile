@@ -41,6 +41,7 @@ studies: .venv/product
 	$(BIN)/python -m benchmarks.doubts
 	$(BIN)/python -m benchmarks.skill
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.cohorts
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.real_coverage
 	$(BIN)/python -m benchmarks.recovery
@@ -54,7 +55,7 @@ weights: .venv/product
 	$(BIN)/python -m training.train
 
 pictures: .venv/dev
-	$(BIN)/python docs/draw.py
+	$(BIN)/python -m docs.draw
 	$(BIN)/python -m docs.photograph
 
 notebooks: .venv/dev

@@ -28,7 +28,7 @@ nav:
   - getting-started.md
   - app.md
   - terms.md
-  - Forecasting: [data.md, reading.md, learnt-forecaster.md, launches.md, totals-and-targets.md, accuracy.md, interop.md]
+  - Forecasting: [data.md, reading.md, learnt-forecaster.md, launches.md, totals-and-targets.md, cohorts.md, accuracy.md, interop.md]
   - Fitting a model: [choosing-a-model.md, uncertainty.md, drift.md, customer-equity.md, own-model.md, saved-fits.md]
   - Models:
       - models/bass.md
@@ -38,6 +38,7 @@ nav:
       - models/epidemics.md
       - models/rejection.md
       - models/services.md
+      - models/retention.md
       - models/replacement.md
       - models/succession.md
       - models/displacement.md

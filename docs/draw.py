@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxdiff as jd
+from benchmarks.businesses import business
 
 FOLDER = Path(__file__).parent / "pictures"
 _TIMES = np.linspace(0, 40, 201)
@@ -38,6 +39,16 @@ def facebook() -> Figure:
     figure.legends.clear()
     figure.legend(loc="outside lower center", ncols=5, frameon=False, fontsize=9)
     return figure
+
+
+def cohorts() -> Figure:
+    return jd.forecast(jd.read_cohorts(business("growing", "alike", np.random.default_rng(1)).table())).plot(
+        kind="cohorts"
+    )
+
+
+def retention() -> Figure:
+    return jd.forecast(jd.datasets.load("retention")).plot(kind="retention")
 
 
 def launch() -> Figure:
@@ -146,7 +157,7 @@ def lotka_volterra() -> Figure:
     return _lines(_numbered(users, "active", "rival"), "users")
 
 
-_FORECASTS = (drift, facebook, launch, paths)
+_FORECASTS = (cohorts, drift, facebook, launch, paths, retention)
 _ONE_SERIES = (bass, curves, generalized, network, epidemics, rejection, services, replacement)
 _JOINT = (succession, substitution, lotka_volterra)
 PICTURES: dict[str, Callable[[], Figure]] = {

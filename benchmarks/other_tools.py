@@ -16,6 +16,8 @@ from benchmarks.measuring import Result, Timing, bass_sales, warm
 from benchmarks.throughput import panel
 
 PEERS = Path(os.environ.get("PEERS", ".venv-peers")) / "bin" / "python"
+# Python looks for modules beside a script, so these are apart from coverage.py, which Numba would import.
+_SCRIPTS = Path(__file__).with_name("peers")
 
 
 def in_peers(script: str, values: np.ndarray) -> dict:
@@ -23,7 +25,7 @@ def in_peers(script: str, values: np.ndarray) -> dict:
         raise SystemExit(f"There is no {PEERS}. `make benchmark` builds it.")
     with tempfile.TemporaryDirectory() as empty:
         found = subprocess.run(
-            [PEERS, Path(__file__).with_name(script)],
+            [PEERS, _SCRIPTS / script],
             input=json.dumps(values.tolist()),
             env=os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={empty}", "NUMBA_CACHE_DIR": empty},
             stdout=subprocess.PIPE,

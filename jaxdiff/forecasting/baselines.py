@@ -17,10 +17,12 @@ from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.results.forecast import Forecast, assembled
 from jaxdiff.results.inference.spread import Levels, checked_levels, t_quantiles, tails
 from jaxdiff.results.paths.bounds import Bounds
-from jaxdiff.results.paths.dependence import common_share, coupled, rank_probabilities
+from jaxdiff.results.paths.dependence import common_share, coupled
 from jaxdiff.results.paths.paths import Bands, Paths
 
 _ERRORS_USED = 24
+# Keeping a running total from falling lifts its paths above the quantiles, so those are dealt out again.
+_DEALS = 4
 
 
 class Baseline(Rule):
@@ -59,8 +61,13 @@ class Baseline(Rule):
 
     def _simulate(self, data: Data, series: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarray:
         """Paths that wander like a random walk, and have the intervals as their quantiles."""
-        walks = np.random.default_rng(seed).standard_normal((1, draws, steps)).cumsum(axis=-1)
-        return self._quantiles(data.take(series), steps, rank_probabilities(walks))
+        own = data.take(series)
+        values = self._quantiles(own, steps, (np.arange(draws)[None, :, None] + 0.5) / draws)
+        paths = np.random.default_rng(seed).standard_normal((1, draws, steps)).cumsum(axis=-1)
+        for _ in range(_DEALS):
+            ranks = paths.argsort(axis=1, kind="stable").argsort(axis=1)
+            paths = Bounds.of(own).on_paths(slice(None), np.take_along_axis(values, ranks, axis=1))
+        return paths
 
     def _quantiles(self, data: Data, horizon: int, probabilities: np.ndarray) -> np.ndarray:
         """Series x probabilities x steps."""

@@ -41,6 +41,7 @@ from .models.curves import Richards as Richards
 from .models.curves import Weibull as Weibull
 from .models.displacement import LotkaVolterra as LotkaVolterra
 from .models.displacement import Substitution as Substitution
+from .models.driven import Driven as Driven
 from .models.epidemics import SI as SI
 from .models.epidemics import SIR as SIR
 from .models.epidemics import SIS as SIS
@@ -65,6 +66,8 @@ from .models.services import Competition as Competition
 from .models.services import Services as Services
 from .models.succession import NortonBass as NortonBass
 from .models.succession import Rivalry as Rivalry
+from .models.terms import Log as Log
+from .models.terms import Spend as Spend
 from .plots.diagnostics import growth_span_map as growth_span_map
 from .results.fit import Fit as Fit
 from .results.fit import load as load

@@ -82,7 +82,7 @@ def read(
         launch: A time, a mapping from series to time, or "estimate".
             The default is one step before the first positive value.
         unit: The time unit of rates, from "hour" to "year".
-        covariates: Columns of drivers, such as price, for `GeneralizedBass`.
+        covariates: Columns of drivers, such as price or a promotion.
         series: Keep only these series.
         start: Keep nothing earlier.
         end: Keep nothing later.

@@ -91,7 +91,8 @@ def log_likelihood(
     target = jnp.asarray(values, float)
     times = jnp.concatenate([jnp.zeros(1), jnp.asarray(times, float)])
     padded = {
-        name: jnp.pad(jnp.asarray(path, float), (1, 0), "edge") for name, path in (covariates or {}).items()
+        name: jnp.insert(jnp.asarray(path, float), 0, jnp.asarray(path, float)[..., 0], axis=-1)
+        for name, path in (covariates or {}).items()
     }
     levels = solve(model, params, times, covariates=padded)[CHANNELS[kind][0]]
     mean = on_fitted_scale(levels, float(on == "increments"), float(kind == "new"))
@@ -134,10 +135,13 @@ def bind(
             raise JaxdiffError(f"{name} must be one number{f', or {members}' if name in several else ''}.")
     values |= {name: jnp.broadcast_to(values[name], members) for name in several}
     paths = [jnp.asarray((covariates or {})[name], float) for name in model.covariates or ()]
-    if any(path.shape != times.shape for path in paths):
+    if any(path.shape not in (times.shape, (members, len(times))) for path in paths):
         raise JaxdiffError(f"Each covariate needs {len(times)} values, one for each time.")
     order = jnp.argsort(times)
-    table = jnp.stack(paths, axis=1)[order] if paths else jnp.ones((len(times), 0))
+    table = jnp.ones((len(times), 0))
+    if paths:
+        by_series = jnp.stack([jnp.broadcast_to(path, (members, len(times))).T for path in paths], axis=-1)
+        table = by_series.reshape(len(times), -1)[order]
     knots = jnp.concatenate([jnp.zeros(1), jnp.maximum(times[order], 0)])
-    context = Context(values.pop("entry"), knots, jnp.concatenate([table[:1], table]))
-    return Params(**reassembled(model.arrays, values), context=context)
+    context = Context.of(values.pop("entry"), knots, jnp.concatenate([table[:1], table]), len(paths))
+    return model.prepared(Params(**reassembled(model.arrays, values), context=context))

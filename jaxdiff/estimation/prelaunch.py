@@ -1,5 +1,7 @@
 """Forecasts before there is any data: from priors alone, or by analogy with earlier products."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,14 +11,15 @@ from scipy.special import expit, stdtrit
 
 from jaxdiff import limits
 from jaxdiff.data.clock import DAYS, Clock
-from jaxdiff.data.container import Data, check_kind
+from jaxdiff.data.container import Covariates, Data, check_kind
 from jaxdiff.data.dates.labels import parse_period
+from jaxdiff.dynamics.posing.covariates import fault_in, neutral_covariates
 from jaxdiff.dynamics.posing.problem import Problem, pose
 from jaxdiff.dynamics.posing.slots import is_improper
 from jaxdiff.dynamics.posing.spec import to_working
-from jaxdiff.errors import JaxdiffError, listing
+from jaxdiff.errors import JaxdiffError, listing, unknown
 from jaxdiff.models.base import Model, require_model
-from jaxdiff.models.parameters import Between, LogRate, Parameter, Size
+from jaxdiff.models.parameters import Between, LogRate, OfDriver, Parameter, Size
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.inference.arrays import Draws, Estimate
 from jaxdiff.results.inference.inference import Inference
@@ -69,6 +72,7 @@ def prelaunch(
     launch: Any = 0,
     unit: str = "year",
     kind: str = "cumulative",
+    covariates: Mapping[str, float] | None = None,
     draws: int = 4000,
     seed: int = 0,
 ) -> Fit:
@@ -81,6 +85,7 @@ def prelaunch(
         launch: A number or a date.
         unit: The length of a step, and the time unit of rates.
         kind: What to forecast: "cumulative", "new" or "active".
+        covariates: The value of each at launch, from which a `Log` counts. By default it has no effect there.
         draws: How many to take from the priors.
         seed: The same seed gives the same result.
 
@@ -90,8 +95,12 @@ def prelaunch(
     Examples:
         >>> future = jd.prelaunch(jd.Bass(m=jd.Between(50, 200)), launch=2030).forecast(5)
     """
-    if require_model(model).joint or model.covariates:
-        raise JaxdiffError("prelaunch takes a model of one series without covariates.")
+    if require_model(model).joint:
+        raise JaxdiffError("prelaunch takes a model of one series.")
+    # Without data there is nothing to measure these by.
+    in_units = [name for name, each in model.parameters.items() if isinstance(each, OfDriver) and each.units]
+    if unknown_effects := [name for name in in_units if name not in model.settings]:
+        raise JaxdiffError(f"Give {listing(unknown_effects)} a value or Between(lo, hi).")
     unsized = [
         name for name, each in model.parameters.items() if isinstance(each, Size) and each.default is None
     ]
@@ -99,9 +108,8 @@ def prelaunch(
         raise JaxdiffError(
             f"Nothing tells how large the market is. Give {listing(unsized)} a value or Between(lo, hi)."
         )
-    problem = pose(
-        model, _no_data(launch, unit, check_kind(kind)), default_priors=True, unobserved=True
-    ).checked()
+    data = _with_covariates(_no_data(launch, unit, check_kind(kind)), model, covariates or {})
+    problem = pose(model, data, default_priors=True, unobserved=True).checked()
     draws = limits.count(draws, "draws", limits.DRAWS, least=20)
     seed = limits.seed(seed)
     values = _prior_draws(problem, draws, seed)
@@ -127,7 +135,9 @@ def _like(name: str, parameter: Parameter, table: pd.DataFrame) -> Between | flo
     top = parameter.below or 1
     centre, lo, hi = to_working(link, table.to_numpy() / top).T
     usual = parameter.spread * (
-        np.abs(np.median(centre)) if link == "identity" and parameter.time_power else 1
+        np.abs(np.median(centre))
+        if link == "identity" and (parameter.time_power or getattr(parameter, "units", 0))
+        else 1
     )
     known = hi - lo < 2 * usual
     if not known.any():
@@ -160,6 +170,21 @@ def _no_data(launch: Any, unit: str, kind: str) -> Data:
         kind=kind,
         clock=clock,
     )
+
+
+def _with_covariates(data: Data, model: Model, given: Mapping[str, float]) -> Data:
+    names = model.covariates or ()
+    for name in given:
+        if name not in names:
+            raise unknown("covariate", name, names)
+        if fault := fault_in(model, name, np.asarray(given[name], float)):
+            raise JaxdiffError(fault)
+    if not names:
+        return data
+    values = [given.get(name, neutral) for name, neutral in zip(names, neutral_covariates(model))]
+    known = {name: np.array([value], object) for name, value in given.items()}
+    columns = Covariates(names, data.launches[:, None], np.array([[values]], float))
+    return replace(data, covariates=columns, attributes=known)
 
 
 def _prior_draws(problem: Problem, draws: int, seed: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """`backtest`: forecast from every past origin, with all windows of all series in one batch a model."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jaxdiff.batch import cluster, memory, progress
 from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.data.reading import Source, as_data
 from jaxdiff.dynamics.posing.problem import Problem, pose
-from jaxdiff.errors import JaxdiffError, listing, unused, warn
+from jaxdiff.errors import JaxdiffError, listing, unknown, unused, warn
 from jaxdiff.estimation.drift.fitting import fit_drifting
 from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift
 from jaxdiff.estimation.fitting import fit_windows
@@ -23,6 +24,7 @@ from jaxdiff.forecasting.windows import Projection, Windows, slid
 from jaxdiff.models.base import Model, require_model
 from jaxdiff.models.catalogue import model_named
 from jaxdiff.results.futures.forecasts import predict
+from jaxdiff.results.futures.scenario import RECORDED
 from jaxdiff.results.inference.inference import Inference
 from jaxdiff.results.inference.spread import Levels, checked_levels
 from jaxdiff.results.paths.paths import Bands
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
 Entry = Model | Baseline | Automatic
 _COPIES = 16  # of a window's points, that are held while it is fitted
 _DRIFTING_COPIES = 1600  # each window of a drifting model holds a thousand draws
+_FUTURES = {"hold": "hold", "actual": RECORDED}
 _LEAST_TRAINING = 6  # points, by default
 
 
@@ -40,6 +43,7 @@ class _Estimator(NamedTuple):
     fit: Callable[[Problem], Inference]
     settings: dict[str, Any]  # for `pose`
     copies: int
+    future: str  # of the covariates
 
 
 def backtest(
@@ -55,6 +59,7 @@ def backtest(
     noise: str | None = None,
     drift: DriftChoice = False,
     default_priors: bool = False,
+    covariates: str = "hold",
     client: "Client | None" = None,
 ) -> Backtest:
     """Refit at each past origin on what was known then, and compare the forecasts with what happened.
@@ -72,6 +77,8 @@ def backtest(
         noise: As for `fit`, for each entry that is a model.
         drift: As for `fit`, for each entry that is a model.
         default_priors: As for `fit`, for each entry that is a model.
+        covariates: "hold" keeps each at its value at the cut-off. "actual" uses those that then occurred, as
+            if they had been planned.
         client: A Dask client to run on.
 
     Returns:
@@ -83,13 +90,17 @@ def backtest(
     data = as_data(data).as_series()
     if data.at_risk is not None and window is not None:
         raise JaxdiffError("A retention curve cannot lose its first ages. Leave window out.")
+    if covariates not in list(_FUTURES):
+        raise unknown("choice of covariates", covariates, _FUTURES)
     entries = _named(models)
     levels = checked_levels(level)
     refuse_if_all_faulty(data.names, data.faults)
     windows = _windows(data, min_train, step, window)
     horizon = limits.horizon(usual_horizon(data) if horizon is None else horizon, len(windows.rows))
     settings = {"on": on, "noise": noise or "normal", "default_priors": default_priors}
-    estimator = _Estimator(partial(fit_windows, uncertain=bool(levels)), settings, _COPIES)
+    estimator = _Estimator(
+        partial(fit_windows, uncertain=bool(levels)), settings, _COPIES, _FUTURES[covariates]
+    )
     if not any(isinstance(entry, Model) for entry in entries.values()):
         unused("without a fitted model", on=on, noise=noise, default_priors=default_priors)
     if wants_drift(drift):
@@ -98,7 +109,9 @@ def backtest(
                 "Only a fitted model can drift, and there is none here. Add one, such as Bass."
             )
         settings = posing(data.kind, noise, on=on)
-        estimator = _Estimator(partial(fit_drifting, drift=drift, noise=noise), settings, _DRIFTING_COPIES)
+        estimator = _Estimator(
+            partial(fit_drifting, drift=drift, noise=noise), settings, _DRIFTING_COPIES, _FUTURES[covariates]
+        )
     found = {}
     with cluster.using(client), progress.bar("Backtesting", len(entries)) as advance:
         for name, entry in entries.items():
@@ -170,7 +183,10 @@ def _project_model(
     batches = (
         _joint_batches(windows) if model.joint else _separate_batches(windows, horizon, estimator.copies)
     )
-    for served, place, data, members in batches:
+    for served, place, series, cutoffs, members in batches:
+        data = source.take(series, cutoffs)
+        if estimator.future == RECORDED and source.covariates:
+            data = replace(data, covariates=source.covariates.take(series, None))
         if members < model.least_series:
             found.faults[served] = f"{model.name} needs {model.least_series} series that have been launched."
             continue
@@ -185,8 +201,9 @@ def _project_model(
         faults = problem.faults
         if len(problem.usable):
             inference = estimator.fit(problem)
-            # A covariate's future was not known at the cut-off either.
-            bands = predict(inference, horizon, levels, dict.fromkeys(problem.model.covariates or (), "hold"))
+            bands = predict(
+                inference, horizon, levels, dict.fromkeys(problem.model.covariates or (), estimator.future)
+            )
             found.bands.filled(
                 served, bands if members == 1 else Bands(*(array[..., place, :] for array in bands))
             )
@@ -197,8 +214,9 @@ def _project_model(
 
 class Batch(NamedTuple):
     served: np.ndarray  # the windows
-    place: np.ndarray  # of each in `data`
-    data: Data
+    place: np.ndarray  # of each among the series
+    series: np.ndarray
+    cutoffs: np.ndarray
     members: int  # series that are fitted jointly
 
 
@@ -209,7 +227,8 @@ def _separate_batches(windows: Windows, horizon: int, copies: int) -> Iterator[B
         yield Batch(
             served,
             np.arange(len(served)),
-            windows.source.take(windows.rows[served], windows.cutoffs[served]),
+            windows.rows[served],
+            windows.cutoffs[served],
             1,
         )
 
@@ -230,7 +249,8 @@ def _joint_batches(windows: Windows) -> Iterator[Batch]:
         yield Batch(
             served,
             place,
-            source.take(np.tile(members, len(own)), np.repeat(cutoffs[own], len(members))),
+            np.tile(members, len(own)),
+            np.repeat(cutoffs[own], len(members)),
             len(members),
         )
 

@@ -2,27 +2,24 @@
 
 import copy
 import inspect
-import math
-import numbers
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from types import FunctionType, SimpleNamespace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, listing, unknown, warn
 from jaxdiff.models.arrays import Elements, by_element, expanded
 from jaxdiff.models.parameters import Between, Parameter
+from jaxdiff.models.settings import checked_setting, frozen, is_distribution, short
 
 Array = jax.Array
 State = Any  # an array, or any pytree of arrays
 Outputs = dict[str, Array]
-ESTIMATE = "estimate"
 
 
 class Context(NamedTuple):
@@ -32,6 +29,15 @@ class Context(NamedTuple):
     # When the covariates were observed; the first opens the first observed period.
     knots: Float[Any, " knots"]
     covariates: Float[Any, "knots covariates"]
+    own_covariates: Float[Any, "knots series covariates"] = None  # of each series of a joint model
+
+    @classmethod
+    def of(cls, entry: Array, knots: Array, table: Array, count: int) -> "Context":
+        """`table` has `count` columns for all series, or as many for each in turn."""
+        by_series = table.reshape(len(table), table.shape[1] // count if count else 1, count)
+        return cls(
+            entry, knots, by_series[:, 0], jnp.broadcast_to(by_series, (len(table), len(entry), count))
+        )
 
 
 class Params(SimpleNamespace):
@@ -55,8 +61,11 @@ class Model:
     least_series: ClassVar[int] = 1
     shared: tuple[str, ...] = ()  # per-series parameters that are tied to one value
     covariates: tuple[str, ...] | None = ()  # the data's columns that the field reads
+    reads_own_covariates: ClassVar[bool] = False  # whether a joint model's series may differ in them
     diffusing: ClassVar[str] = "adopters"  # the output that milestones describe
     starts_at_launch: ClassVar[bool] = True  # false if the closed form also holds before time zero
+    keeps_adopters: ClassVar[bool] = True  # false if a shrinking market pulls the level down
+    constant_only: ClassVar[tuple[str, ...]] = ()  # outputs whose formula needs parameters that never change
     remedy: ClassVar[str] = ""  # what else would identify the parameters
 
     def __init_subclass__(cls) -> None:
@@ -109,6 +118,26 @@ class Model:
         """Quantities that follow from the parameters, such as R0."""
         return {}
 
+    def resized(self, state: State, before: Params, after: Params) -> State | None:
+        """The state that holds the same people once the sizes have changed.
+
+        None lets jaxdiff find out whether the state counts people, shares or the logs of shares.
+        """
+        return None
+
+    def prepared(self, par: Params) -> Params:
+        """The parameters, with anything that the field should not work out again at every step."""
+        return par
+
+    def in_period(self, par: Params, knot: Array) -> Params:
+        """Prepared parameters that need hold only over the period that ends at this knot."""
+        return par
+
+    @property
+    def positive_covariates(self) -> tuple[str, ...]:
+        """Those that enter by their logarithm."""
+        return ()
+
     def for_data(self, data: Data) -> Self:
         """This model, with any options that it leaves to the data filled in."""
         return self
@@ -154,19 +183,19 @@ class Model:
         return all((each.__module__ or "").startswith("jaxdiff.") for each in [type(self), *functions])
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and _frozen(vars(other)) == _frozen(vars(self))
+        return type(other) is type(self) and frozen(vars(other)) == frozen(vars(self))
 
     def __hash__(self) -> int:
-        return hash((type(self), _frozen(vars(self))))
+        return hash((type(self), frozen(vars(self))))
 
     def __repr__(self) -> str:
         arguments = inspect.signature(type(self).__init__).parameters
         shown = {
             name: value
             for name, value in self.options.items()
-            if _frozen(value) != _frozen(arguments[name].default)
+            if frozen(value) != frozen(arguments[name].default)
         }
-        parts = [f"{name}={_short(value)}" for name, value in (shown | self.settings).items()]
+        parts = [f"{name}={short(value)}" for name, value in (shown | self.settings).items()]
         return f"{type(self).__name__}({', '.join(parts)})"
 
     @property
@@ -184,38 +213,6 @@ class Rule:
 
     def _fit(self, data: Data) -> Any:
         raise NotImplementedError
-
-
-def is_distribution(setting: object) -> bool:
-    return hasattr(setting, "log_prob") and hasattr(setting, "support")
-
-
-def checked_setting(name: str, parameter: Parameter, setting: Any) -> Any:
-    """Validate a fixed value or prior, or a collection of them, and return it in plain types."""
-    if isinstance(setting, Mapping | pd.Series):
-        return {key: checked_setting(name, parameter, each) for key, each in setting.items()}
-    if isinstance(setting, np.ndarray | np.generic | jax.Array):
-        setting = setting.tolist()
-    if isinstance(setting, list | tuple) and parameter.per_series:
-        return [checked_setting(name, parameter, each) for each in setting]
-    if setting is None or setting == ESTIMATE or is_distribution(setting):
-        return setting
-    low, high = parameter.bounds
-    if isinstance(setting, Between):
-        allowed = low < setting.lo and setting.hi < high
-    elif isinstance(setting, numbers.Real) and not isinstance(setting, bool):
-        setting = float(setting)
-        allowed = low <= setting <= high and math.isfinite(setting)
-    else:
-        raise JaxdiffError(
-            f"{name} must be a number, Between(lo, hi), a NumPyro distribution or 'estimate', not "
-            f"{setting!r}."
-        )
-    if not allowed:
-        raise JaxdiffError(
-            f"{name} must be finite and lie between {low:g} and {high:g}, not {_short(setting)}."
-        )
-    return setting
 
 
 def require_model(model: object) -> Model:
@@ -255,29 +252,3 @@ def ranks(values: Array) -> Array:
     """Each of a few values' place in ascending order. A CPU kernel cannot hold a sort."""
     first = np.tri(len(values), k=-1, dtype=bool)
     return ((values[None] < values[:, None]) | ((values[None] == values[:, None]) & first)).sum(axis=1)
-
-
-def _frozen(value: Any) -> Hashable:
-    if isinstance(value, Mapping):
-        return tuple((key, _frozen(each)) for key, each in value.items())
-    if isinstance(value, np.ndarray | jax.Array):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return tuple(map(_frozen, value))
-    try:
-        hash(value)
-    except TypeError:  # such as an Equinox module that holds arrays
-        return id(value)
-    return value
-
-
-def _short(value: Any) -> str:
-    if isinstance(value, Between):
-        return f"Between({value.lo:g}, {value.hi:g})"
-    if is_distribution(value):
-        return f"{type(value).__name__}(...)"
-    if getattr(value, "ndim", 0):
-        return "[...]"
-    if isinstance(value, dict | list) and len(value) > 2:
-        return "{...}" if isinstance(value, dict) else "[...]"
-    return f"{value:g}" if isinstance(value, float) else repr(value)

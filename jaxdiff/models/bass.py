@@ -26,6 +26,7 @@ class Bass(Model):
     """Innovators adopt on their own, and imitators follow those who have."""
 
     parameters = {"m": MARKET, "p": INNOVATION, "q": IMITATION}
+    constant_only = ("innovators", "imitators")
 
     def field(self, t: Array, state: Array, par: Params) -> Array:
         return bass_rate(state, par.p, par.q)

@@ -38,6 +38,7 @@ class Substitution(Model):
         "growth": SignedRate("growth rate of the total", spread=2.0),
     }
     joint = True
+    keeps_adopters = False
     least_series = 2
     diffusing = "active"
     remedy = "wait until the newest technology has a larger share"
@@ -94,6 +95,10 @@ class Substitution(Model):
     def jumps(self, par: Params) -> Array:
         return par.context.entry
 
+    def resized(self, state: tuple[Array, Array], before: Params, after: Params) -> tuple[Array, Array]:
+        """The volumes follow the total at once."""
+        return state
+
     def derived(self, par: Params) -> Outputs:
         follows = (ranks(par.context.entry) > 0) & (par.lead != 0)
         takeover = _TAKEOVER / jnp.where(follows, par.lead, 1)
@@ -117,6 +122,7 @@ class LotkaVolterra(Model):
     """
 
     joint = True
+    keeps_adopters = False
     least_series = 2
     diffusing = "active"
     remedy = "fix an alpha at 0"

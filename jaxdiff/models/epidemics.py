@@ -86,3 +86,6 @@ class Contagion(Model):
 
     def outputs(self, t: Array, state: Array, par: Params) -> Outputs:
         return {"adopters": -par.m * jnp.expm1(-state)}
+
+    def resized(self, state: Array, before: Params, after: Params) -> Array:
+        return -jnp.log1p(jnp.expm1(-state) * before.m / after.m)

@@ -123,6 +123,10 @@ class GeneralizedBass(Model):
         return {f"season_factor{i}": each for i, each in enumerate(self._factors(par), 1) if self.seasons > 1}
 
     @property
+    def positive_covariates(self) -> tuple[str, ...]:
+        return self.covariates or ()
+
+    @property
     def _cycle(self) -> float:
         return self.cycle or self.seasons
 
@@ -220,3 +224,6 @@ class GuseoGuidolin(Model):
         # The inner `where` keeps the root's derivative finite at launch.
         potential = par.m * jnp.where(aware > 0, jnp.sqrt(jnp.where(aware > 0, aware, 1)), 0)
         return {"adopters": potential * adopted, "potential": potential}
+
+    def resized(self, state: tuple[Array, Array], before: Params, after: Params) -> tuple[Array, Array]:
+        return state[0], state[1] * before.m / after.m

@@ -68,6 +68,9 @@ class NetworkGrowth(Model):
         groups = {f"group_{label}": each for label, each in zip(self._labels, users) if label}
         return {"adopters": total, **groups, "remaining": sum(sizes) - total}
 
+    def resized(self, state: list[Array], before: Params, after: Params) -> list[Array]:
+        return [x * old / new for x, old, new in zip(state, self._each(before, "N"), self._each(after, "N"))]
+
     def derived(self, par: Params) -> Outputs:
         sizes = jnp.stack(self._each(par, "N"))
         rates = self._each(par, "a")

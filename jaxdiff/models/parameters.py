@@ -130,6 +130,16 @@ class Effect(Parameter):
     link = "identity"
 
 
+@dataclass(frozen=True, kw_only=True)
+class OfDriver(Parameter):
+    """A driver's effect, carry or scale. Its default prior always applies, since few data pin it down."""
+
+    covariate: str
+    units: int = 0  # it is measured in the covariate's largest value to this power
+    link: str = "identity"  # type: ignore[misc]
+    time_power: int = 0  # type: ignore[misc]
+
+
 @dataclass(frozen=True)
 class Between:
     """A prior that puts 90% of its belief between `lo` and `hi`, in the data's units."""

@@ -10,8 +10,9 @@ import numpy as np
 from jaxdiff.data.container import Data
 from jaxdiff.data.tidy.columns import as_list
 from jaxdiff.errors import unknown
-from jaxdiff.models.base import ESTIMATE, Array, Model, Outputs, Params, entered
+from jaxdiff.models.base import Array, Model, Outputs, Params, entered
 from jaxdiff.models.parameters import IMITATION, INNOVATION, MARKET, Rate, Size
+from jaxdiff.models.settings import ESTIMATE
 
 _DISADOPTION = Rate("share of customers who give up the service each period", typical=0.7, below=1.0)
 _LEAST_IMITATION = 1e-12  # against p, since the formula divides by it

@@ -54,6 +54,12 @@ class NortonBass(Model):
     def jumps(self, par: Params) -> Array:
         return par.context.entry
 
+    def resized(self, state: Array, before: Params, after: Params) -> Array:
+        place = ranks(before.context.entry)
+        adopters = self.outputs(jnp.zeros(()), state, before)["adopters"]
+        inherited = ((place[None] == place[:, None] - 1) * adopters[None]).sum(axis=1)
+        return adopters / (after.m + inherited)
+
 
 class Rivalry(Model):
     """Two products in one market, each helped or hurt by talk of the other (UCRCD), fitted jointly.

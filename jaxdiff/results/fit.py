@@ -15,16 +15,18 @@ from jaxdiff.errors import JaxdiffError, unknown, unused
 from jaxdiff.models.base import Model
 from jaxdiff.plots import diagnostics, forecasts
 from jaxdiff.plots import drift as drift_plots
+from jaxdiff.plots import drivers as driver_plots
 from jaxdiff.plots.canvas import chosen_series
 from jaxdiff.results.forecast import Forecast, assembled
 from jaxdiff.results.futures.forecasts import paths_of, predict
-from jaxdiff.results.futures.scenario import Scenario
+from jaxdiff.results.futures.scenario import Scenario, in_words
 from jaxdiff.results.inference.inference import Inference
 from jaxdiff.results.inference.spread import Levels, checked_levels
 from jaxdiff.results.paths.targets import chance_of_reaching
 from jaxdiff.results.storage import archive
 from jaxdiff.results.tables import curves, estimates, for_arviz
 from jaxdiff.results.tables import drift as drift_tables
+from jaxdiff.results.tables import drivers as driver_tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -114,6 +116,10 @@ class Fit:
         """For a drifting fit, how far the size, the pace and the level wander in one step, as fractions."""
         return drift_tables.volatility(self._solved(), checked_levels(level)[0])
 
+    def contributions(self) -> pd.DataFrame:
+        """The fitted curve, and in a column for each covariate what its past movements added to that."""
+        return driver_tables.contributions(self._solved())
+
     def curves(self, horizon: int = 0, *, covariates: Scenario | None = None) -> pd.DataFrame:
         """All the model's outputs at each step of the data and `horizon` steps beyond."""
         horizon = limits.count(horizon, "horizon", limits.HORIZON, least=0)
@@ -144,7 +150,7 @@ class Fit:
             raise unknown("observed output", output, self.data.channels)
         channel = self.data.channels.index(output) if output else -1
         bands = predict(inference, horizon, levels, covariates, channel)
-        notes = [f"Assumed {name}: {path}." for name, path in (covariates or {}).items()]
+        notes = [f"Assumed {name}: {in_words(path)}." for name, path in (covariates or {}).items()]
         paths = paths_of(inference, horizon, covariates, channel)
         return assembled(
             paths.data, self._title, self.stats[["status", "message"]], bands, levels, notes, paths
@@ -184,17 +190,20 @@ class Fit:
         Args:
             horizon: Steps to forecast; by default a quarter of the data's length.
             kind: "fit" (data, curves and forecast), "components" (firms, groups or other outputs),
-                "hazard" (against the share adopted), "residuals" or "drift" (the estimates over time).
+                "hazard" (against the share adopted), "residuals", "drift" (the estimates over time) or
+                "drivers" (what each contributed).
         """
         inference = self._solved()
         members = self._inference.problem.spec.members
         solved = self.data.names.reshape(-1, members)[inference.solved].ravel()
         names = chosen_series(self.data, series, solved)
         rows = np.unique([self.data.position(name) // members for name in names])
-        if kind in ("residuals", "drift"):
+        if kind in ("residuals", "drift", "drivers"):
             unused(f"on a plot of {kind}", horizon=horizon, covariates=covariates)
         if kind == "residuals":
             return diagnostics.residuals(self.data, names, self.fitted, self.model.name)
+        if kind == "drivers":
+            return driver_plots.contributions(self.data, names, self.contributions(), self.model.name)
         if kind == "drift":
             spec = inference.problem.spec
             sizes = [spec.slots[i].name for i in spec.ceilings]
@@ -217,7 +226,9 @@ class Fit:
                 self.data, names, drawn, ceilings, self.model.diffusing, self.model.name
             )
         if kind != "fit":
-            raise unknown("kind of plot", kind, ["fit", "components", "hazard", "residuals", "drift"])
+            raise unknown(
+                "kind of plot", kind, ["fit", "components", "hazard", "residuals", "drift", "drivers"]
+            )
         future = self.forecast(horizon, covariates=covariates).to_frame() if horizon else None
         return forecasts.fans(self.data, names, future, drawn, self._title)
 

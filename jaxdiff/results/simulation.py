@@ -13,20 +13,14 @@ from jaxdiff import limits
 from jaxdiff.batch.runner import bucket, run
 from jaxdiff.dynamics.evaluate import Query
 from jaxdiff.dynamics.milestones.search import MILESTONES, find_landmarks
+from jaxdiff.dynamics.posing.covariates import fault_in, neutral_covariates
 from jaxdiff.dynamics.posing.spec import Slot, Spec
 from jaxdiff.dynamics.pure import bind, with_covariates
 from jaxdiff.dynamics.solving.integrate import adaptive, trace
-from jaxdiff.dynamics.solving.model_calls import by_series, rates
 from jaxdiff.errors import JaxdiffError, warn
-from jaxdiff.models.base import (
-    Array,
-    Model,
-    Outputs,
-    Params,
-    checked_setting,
-    require_model,
-    require_parameters,
-)
+from jaxdiff.models.base import Array, Model, Outputs, Params, require_model, require_parameters
+from jaxdiff.models.calls import by_series, rates
+from jaxdiff.models.settings import checked_setting
 from jaxdiff.numerics import ROUNDING_ERROR, TINY
 
 
@@ -48,7 +42,7 @@ def simulate(
         params: A value for each parameter, by name.
         times: Counted from launch.
         closed_form: Use the formula, where there is one.
-        covariates: A value of each covariate for each time.
+        covariates: A value of each covariate for each time; in a joint model, perhaps a row of them a series.
 
     Returns:
         A row for each time, and a column for each output.
@@ -70,9 +64,13 @@ def simulate(
     paths = {
         name: np.asarray(covariates[name], float) for name in model.covariates or () if covariates is not None
     }
-    if any(path.shape != at.shape or not (path > 0).all() for path in paths.values()):
-        raise JaxdiffError(f"Each covariate needs {len(at)} positive values, one for each time.")
-    padded = jax.tree.map(lambda array: np.pad(array, (0, bucket(len(at)) - len(at)), "edge"), (at, paths))
+    for name, path in paths.items():
+        if path.shape[-1:] != at.shape:
+            raise JaxdiffError(f"Each covariate needs {len(at)} values, one for each time.")
+        if fault := fault_in(model, name, path):
+            raise JaxdiffError(fault)
+    places = np.minimum(np.arange(bucket(len(at))), len(at) - 1)
+    padded = jax.tree.map(lambda array: array[..., places], (at, paths))
     row = jax.tree.map(lambda array: array[None], (_checked(model, params), *padded))
     spec = spec_at(model, [params])[0]
     for stiff in (False, True):
@@ -127,7 +125,7 @@ def milestones(model: Model, params: Mapping[str, Any]) -> pd.Series | pd.DataFr
     ]
     # Start short: the search only ever lengthens its horizon.
     horizon = max(4 / max(np.abs(speeds).sum(), TINY) if speeds else 0, 2 * np.abs(lengths).max()) or 1.0
-    covariates = np.ones((1, 2, len(model.covariates or ())))
+    covariates = np.tile(neutral_covariates(model), (1, 2, 1))
     found = find_landmarks(spec, Query(values, np.array([horizon]), np.zeros((1, 2)), covariates)).value
     table = pd.DataFrame({name: found[name][0] for name in MILESTONES}, range(1, spec.members + 1)).T
     return table if model.joint else table[1].rename(model.name)
@@ -151,7 +149,12 @@ def eigenvalues(model: Model, params: Mapping[str, Any], state: Any, time: float
     """
     model = require_model(model)
     with jax.enable_x64(True):
-        par: Params = bind(model, _checked(model, params), jnp.zeros(1), None)
+        par: Params = bind(
+            model,
+            _checked(model, params),
+            jnp.zeros(1),
+            dict(zip(model.covariates or (), neutral_covariates(model)[:, None])),
+        )
         start, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model.initial(par)))
         point = jnp.asarray(state, float).ravel()
         if point.shape != start.shape:

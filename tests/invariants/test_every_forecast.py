@@ -193,7 +193,7 @@ def test_a_backtest_scores_what_a_user_would_have_got(world, source):
     )
 
 
-@crossing(["fitted", "bootstrapped", "sampled", "drifting"])
+@crossing(["fitted", "bootstrapped", "sampled", "drifting", "driven"])
 def test_a_loaded_fit_gives_the_same_answers(world, source, tmp_path):
     fit_of(world, source).save(tmp_path / "fit")
     loaded = jd.load(tmp_path / "fit")

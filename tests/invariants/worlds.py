@@ -1,6 +1,7 @@
 """Panels of every kind, calendar and pattern of gaps, and every source of a forecast."""
 
 import warnings
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxdiff as jd
+from jaxdiff.data.container import Covariates
 from tests.helpers import bass
 
 POINTS = 24
@@ -63,6 +65,18 @@ class World(NamedTuple):
         return jd.Services(delta=0.03) if self.kind == "both" else jd.Bass()
 
 
+def promoted(data):
+    """With a promotion in every fifth period, also in the future, which has lifted that period's sales."""
+    periods = np.arange(POINTS + HORIZON)
+    times = data.times[:, :1] + data.steps[:, None] * periods
+    is_on = np.broadcast_to(1.0 * (periods % 5 == 2), times.shape)
+    lift = 1 + 0.5 * (np.round((data.times - times[:, :1]) / data.steps[:, None]) % 5 == 2)[:, None]
+    values = data.values * lift
+    if data.kind == "cumulative":
+        values = (np.diff(data.values, prepend=0) * lift).cumsum(axis=-1)
+    return replace(data, values=values, covariates=Covariates(("promotion",), times, is_on[..., None]))
+
+
 # Each kind meets each calendar, and each meets gaps, without the cost of the whole product.
 WORLDS = [
     World("new", "years", False),
@@ -89,10 +103,11 @@ FITTED = {
     "bootstrapped": lambda world, data: jd.bootstrap(jd.fit(world.model(), data), 200),
     "sampled": lambda world, data: jd.sample(world.model(), data, draws=250, chains=2),
     "drifting": lambda world, data: jd.fit(world.model(), data, drift=True),
+    "driven": lambda world, data: jd.fit(jd.Driven(world.model(), pace="promotion"), promoted(data)),
     "baseline": lambda world, data: jd.fit(jd.DampedTrend(), data),
 }
 # Data that observe both kinds need an ODE, which is slow to sample or filter.
-TOO_SLOW = {("both", "sampled"), ("both", "drifting")}
+TOO_SLOW = {("both", "sampled"), ("both", "drifting"), ("both", "driven")}
 
 
 @cache

@@ -53,11 +53,13 @@ def test_format_one_still_opens(name):
 
 
 @pytest.mark.parametrize(
-    ("version", "name", "model"), [(2, "drift", None), (2, "arrays", Groups), (3, "cohorts", None)]
+    ("version", "name", "model"),
+    [(2, "drift", None), (2, "arrays", Groups), (3, "cohorts", None), (3, "driven", None)],
 )
 def test_later_formats_still_open(version, name, model):
     """These files were written when the format was introduced, and must never be regenerated."""
-    future = jd.load(FIXTURES / f"format{version}_{name}.jaxdiff", model=model).forecast(3).to_frame()
+    fit = jd.load(FIXTURES / f"format{version}_{name}.jaxdiff", model=model)
+    future = fit.forecast(3, covariates=dict.fromkeys(fit.model.covariates or (), "hold")).to_frame()
     expected = pd.read_csv(FIXTURES / f"format{version}_forecasts.csv").query("fixture == @name")
     np.testing.assert_allclose(future.iloc[:, 2:], expected.iloc[:, 3:], rtol=1e-5)
 

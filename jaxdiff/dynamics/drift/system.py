@@ -18,8 +18,8 @@ from jaxtyping import Float
 
 from jaxdiff.dynamics.posing.spec import IMPLICIT, Row, Spec
 from jaxdiff.dynamics.scoring.linalg import product, solve_positive
-from jaxdiff.dynamics.solving.model_calls import by_series, initial_state, outputs_of, rates
 from jaxdiff.models.base import Array, Outputs, Params
+from jaxdiff.models.calls import by_series, initial_state, outputs_of, rates
 
 # Newton's method is exact in one step for a state of shares or their logs, and takes a few for any other.
 _NEWTON_STEPS = 8

@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from jaxdiff import limits
 from jaxdiff.batch.runner import bucket
 from jaxdiff.data.clock import DAYS, ROUNDING
-from jaxdiff.data.container import Covariates, Data, last_of
-from jaxdiff.errors import JaxdiffError, listing, unknown
+from jaxdiff.data.container import Data, last_of
+from jaxdiff.errors import unknown
 from jaxdiff.numerics import ROUNDING_ERROR
 
 ALL_ZERO = "The series is all zero or empty, so there is nothing to fit. Check the value column."
@@ -41,7 +40,8 @@ class Observations:
     faults: np.ndarray
 
 
-def observe(data: Data, members: int, on: str | None) -> Observations:
+def observe(data: Data, members: int, on: str | None, every_period: bool = False) -> Observations:
+    """Sales get a point for each period in a gap, and with `every_period` so do levels."""
     if on not in (None, "levels", "increments"):
         raise unknown("choice of `on`", on, ["levels", "increments"])
     positive = data.positive
@@ -56,7 +56,7 @@ def observe(data: Data, members: int, on: str | None) -> Observations:
     if members > 1:
         # Beside a rival that is already selling, a zero does say something: that this one is not.
         keep |= data.times > np.repeat(launch.reshape(-1, members).min(axis=1), members)[:, None]
-    times, values = _on_common_grid(data, keep, members, step)
+    times, values = _on_common_grid(data, keep, members, step, every_period or data.kind == "new")
     lengths = np.isfinite(times).sum(axis=1)
     entry = launch.reshape(-1, members)
     origin = entry.min(axis=1)
@@ -73,6 +73,8 @@ def observe(data: Data, members: int, on: str | None) -> Observations:
     if on is None and data.kind == "cumulative":
         gaps = np.diff(times, axis=1) / step[:, None]
         differenced = ((gaps < _LONGEST_GAP) & ((gaps > _SHORTEST_GAP) | (gaps == 0))).all(axis=1)
+        if every_period:
+            differenced &= ~(np.isnan(values).all(axis=1) & (gaps > 0)).any(axis=1)
     else:
         differenced = np.full(len(step), on == "increments" or (on is None and data.kind == "new"))
     if data.kind == "new":
@@ -119,46 +121,6 @@ def _running_totals(known: np.ndarray, values: np.ndarray) -> np.ndarray:
     np.cumsum(totals, axis=-1, out=totals)
     totals[np.isnan(values)] = np.nan
     return totals
-
-
-def covariates_at(
-    data: Data, names: tuple[str, ...], members: int, times: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Covariates at each row's times on the data's clock, held beyond their ends; and each row's fault."""
-    found = np.ones((*times.shape, len(names)))
-    faults = np.full(len(times), "", object)
-    drivers = data.covariates
-    for column, name in enumerate(names):
-        if drivers is None or name not in drivers.names:
-            held = listing(drivers.names) if drivers else "none"
-            raise JaxdiffError(
-                f"The model needs the covariate {name!r}, but the data has {held}. "
-                "Read it with covariates=[...] (--covariates)."
-            )
-        _refuse_if_members_differ(drivers, name, members)
-        for row in range(len(times)):
-            when = drivers.times[row * members]
-            values = drivers.values[row * members, :, drivers.names.index(name)]
-            given = ~np.isnan(when) & ~np.isnan(values)
-            if not given.any() or not (np.isfinite(values[given]) & (values[given] > 0)).all():
-                faults[row] = (
-                    f"The covariate {name!r} enters by its logarithm, so it needs positive, finite values."
-                )
-            else:
-                found[row, :, column] = np.exp(np.interp(times[row], when[given], np.log(values[given])))
-    return found, faults
-
-
-def _refuse_if_members_differ(drivers: Covariates, name: str, members: int) -> None:
-    if members == 1:
-        return
-    rows = np.arange(len(drivers.times)).repeat(drivers.times.shape[1]) // members
-    values = pd.Series(drivers.values[..., drivers.names.index(name)].ravel())
-    if (values.groupby([rows, drivers.times.ravel()]).nunique() > 1).any():
-        raise JaxdiffError(
-            f"A joint model reads one {name!r} for all its series, and theirs differ. Give each series' own "
-            "as a column of its own."
-        )
 
 
 def jitter(levels: np.ndarray) -> float:
@@ -209,20 +171,20 @@ def _launch_faults(data: Data, members: int, first: np.ndarray, launch: np.ndarr
 
 
 def _on_common_grid(
-    data: Data, keep: np.ndarray, members: int, step: np.ndarray
+    data: Data, keep: np.ndarray, members: int, step: np.ndarray, fills_gaps: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Left-align what is kept. Joint series share one grid, and sales get a point for each missing period."""
+    """Left-align what is kept. Joint series share one grid."""
     count = len(step)
     channels = len(data.channels)
     gappy = np.zeros(count, bool)
-    if data.kind == "new" and members == 1:
+    if fills_gaps and members == 1:
         gappy = (keep[:, :-1] & (np.diff(data.times, axis=1) > _LONGEST_GAP * step[:, None])).any(axis=1)
     grids = {}
     for row in np.flatnonzero(gappy | (members > 1)):
         own = slice(row * members, (row + 1) * members)
         grid = np.unique(data.times[own][keep[own]])
         periods = np.diff(grid) / step[row]
-        if data.kind == "new" and np.allclose(periods, np.round(periods), atol=ROUNDING):
+        if fills_gaps and np.allclose(periods, np.round(periods), atol=ROUNDING):
             limits.at_most(periods.sum(), limits.POINTS, "periods in one series", "Check the times.")
             counted = np.concatenate([[0], np.cumsum(np.round(periods))])[: len(grid)]
             grid = np.interp(np.arange(counted[-1] + 1), counted, grid) if len(grid) else grid

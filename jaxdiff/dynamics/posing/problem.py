@@ -12,10 +12,10 @@ from jaxdiff import limits
 from jaxdiff.batch.runner import take
 from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.dynamics.evaluate import FINEST_EXPLICIT, STEP_LADDER
+from jaxdiff.dynamics.posing.covariates import covariates_at
 from jaxdiff.dynamics.posing.observations import (
     BEYOND_NOISE,
     Observations,
-    covariates_at,
     first_fault,
     jitter,
     observe,
@@ -25,9 +25,10 @@ from jaxdiff.dynamics.posing.spec import Row, Spec
 from jaxdiff.dynamics.scoring.losses import Losses, LossesOfUnknownSize
 from jaxdiff.dynamics.scoring.noise import Noise, noise_named
 from jaxdiff.dynamics.solving.forcing import steps_to_see
-from jaxdiff.dynamics.solving.model_calls import jump_times
 from jaxdiff.errors import JaxdiffError, listing
 from jaxdiff.models.base import Model, require_model
+from jaxdiff.models.calls import jump_times
+from jaxdiff.models.driven import Driven
 from jaxdiff.models.parameters import Size
 from jaxdiff.numerics import TINY
 
@@ -117,7 +118,7 @@ def pose(
     limits.at_most(members, limits.JOINT_SERIES, "series in one joint model", "Pick fewer with --series.")
     model = model.for_data(data.take(np.arange(members)))
     family = noise_named(noise) if data.at_risk is None else _noise_of_cohorts(model, data, on, noise)
-    seen = observe(data, members, on)
+    seen = observe(data, members, on, every_period=isinstance(model, Driven))
     count = len(seen.origin)
 
     seen.target[seen.differenced & skip_first, :, 0] = np.nan
@@ -125,11 +126,9 @@ def pose(
     observed = ~np.isnan(seen.target) & (data.estimate_launch | ~seen.unborn)
     scale = _largest(seen.target)[..., None]
     tops = _largest(seen.levels).reshape(count, members, -1).max(axis=-1)
-    layout = lay_out(model, data, seen, tops, default_priors)
+    covariates, unreadable = covariates_at(data, model, members, seen.times + seen.origin[:, None])
+    layout = lay_out(model, data, seen, tops, covariates, default_priors)
     spec = Spec(model.structure(), layout.slots, members, data.channels, family)
-    covariates, unreadable = covariates_at(
-        data, model.covariates or (), members, seen.times + seen.origin[:, None]
-    )
     counts = observed.sum(axis=(1, 2))
     rows = Row(
         times=seen.times,

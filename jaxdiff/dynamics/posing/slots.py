@@ -11,8 +11,9 @@ from jaxdiff.data.container import Data
 from jaxdiff.dynamics.posing.observations import Observations
 from jaxdiff.dynamics.posing.spec import Slot, to_working
 from jaxdiff.errors import JaxdiffError, listing, unknown
-from jaxdiff.models.base import ESTIMATE, Model, is_distribution
-from jaxdiff.models.parameters import Between, Duration, LogRate, Parameter, Size
+from jaxdiff.models.base import Model
+from jaxdiff.models.parameters import Between, Duration, LogRate, OfDriver, Parameter, Size
+from jaxdiff.models.settings import ESTIMATE, is_distribution
 
 LAUNCH = Duration("when model time is zero", typical=0.15, spread=1.25, per_series=True)
 _PRIOR_DRAWS = 2000
@@ -39,7 +40,14 @@ class Layout:
     arrays: dict[str, np.ndarray]  # the fields of `Row` that describe parameters
 
 
-def lay_out(model: Model, data: Data, seen: Observations, tops: np.ndarray, default_priors: bool) -> Layout:
+def lay_out(
+    model: Model,
+    data: Data,
+    seen: Observations,
+    tops: np.ndarray,
+    covariates: np.ndarray,
+    default_priors: bool,
+) -> Layout:
     """`tops` is rows x members: each series' largest level."""
     members = tops.shape[1]
     columns = []
@@ -47,6 +55,8 @@ def lay_out(model: Model, data: Data, seen: Observations, tops: np.ndarray, defa
         for member, setting in _settings(model, name, data, members):
             size = tops.sum(axis=1) if member is None else tops[:, member]
             reference = size if isinstance(parameter, Size) else seen.span**parameter.time_power
+            if isinstance(parameter, OfDriver):
+                reference = reference * _largest(model, parameter.covariate, covariates) ** parameter.units
             columns.append(_column(Slot(name, member), parameter, setting, reference, seen.span))
     for member in range(members):
         slot = Slot("launch", member)
@@ -83,12 +93,25 @@ def lay_out(model: Model, data: Data, seen: Observations, tops: np.ndarray, defa
 
     arrays = {name: table(columns, name) for name in ("offset", "unit")}
     arrays |= {name: table(free, name) for name in ("centre", "spread")}
+    by_default = [
+        default_priors or isinstance(model.parameters.get(each.slot.name), OfDriver) for each in free
+    ]
     normal = np.array(
-        [column.believed or (default_priors and column.distribution is None) for column in free]
+        [
+            column.believed or (wanted and column.distribution is None)
+            for column, wanted in zip(free, by_default)
+        ]
     )
     arrays["precision"] = normal / arrays["spread"] ** 2
     stated = np.array([column.believed or column.distribution is not None for column in free], bool)
     return Layout(tuple(slots), tuple(priors), stated, arrays)
+
+
+def _largest(model: Model, name: str, covariates: np.ndarray) -> np.ndarray:
+    """A covariate's largest magnitude in each row, or one if it is always zero."""
+    names = model.covariates or ()
+    largest = np.abs(covariates[..., names.index(name) :: len(names)]).max(axis=(1, 2))
+    return np.where(largest > 0, largest, 1)
 
 
 def _settings(model: Model, name: str, data: Data, members: int) -> Iterator[tuple[int | None, Any]]:

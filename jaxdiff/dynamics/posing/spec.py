@@ -17,9 +17,9 @@ from jaxtyping import Float
 
 from jaxdiff.dynamics.scoring.noise import Noise, Normal
 from jaxdiff.dynamics.solving.integrate import on_grid, trace
-from jaxdiff.dynamics.solving.model_calls import by_series, digest, everything_computed
 from jaxdiff.models.arrays import reassembled
 from jaxdiff.models.base import Array, Context, Model, Outputs, Params
+from jaxdiff.models.calls import by_series, digest, everything_computed
 from jaxdiff.models.parameters import Size
 
 _METHODS = ("initial", "field", "outputs", "closed_form", "jumps", "derived")
@@ -153,9 +153,8 @@ class Spec:
             named[name] = jnp.stack(own) if parameter.per_series else own[0]
         entry = jnp.stack([values[i] for i in self.positions("launch")])
         zero = entry.min() if self.members > 1 else entry[0]
-        return Params(
-            **reassembled(self.model.arrays, named), context=Context(entry - zero, knots - zero, covariates)
-        ), zero
+        context = Context.of(entry - zero, knots - zero, covariates, len(self.model.covariates or ()))
+        return self.model.prepared(Params(**reassembled(self.model.arrays, named), context=context)), zero
 
     def outputs(self, values: Array, times: Array, knots: Array, covariates: Array) -> Outputs:
         """Each output as series x times."""

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxdiff.dynamics.solving.model_calls import initial_state, rates
 from jaxdiff.models.base import Array, Model, Params
+from jaxdiff.models.calls import initial_state, rates
 
 LEAST_STEPS = 1024  # of an adaptive solve. With its stages, it then sees a five-thousandth of its span
 _PROBES = 2**13

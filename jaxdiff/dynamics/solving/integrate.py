@@ -8,9 +8,9 @@ import jax.numpy as jnp
 
 from jaxdiff.dynamics.solving import forcing
 from jaxdiff.dynamics.solving.implicit import kvaerno4
-from jaxdiff.dynamics.solving.model_calls import initial_state, jump_times, outputs_of, rates
 from jaxdiff.dynamics.solving.tsit5 import tsit5
 from jaxdiff.models.base import Array, Model, Outputs, Params, State, ranks
+from jaxdiff.models.calls import initial_state, jump_times, outputs_of, rates
 from jaxdiff.numerics import ROUNDING_ERROR
 
 Integrator = Callable[[Model, Params, Array], State]

@@ -13,6 +13,7 @@ from jaxdiff.data.clock import steps_between
 from jaxdiff.data.container import CHANNELS, Data, check_kind
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import Query
+from jaxdiff.dynamics.posing.covariates import neutral_covariates
 from jaxdiff.dynamics.posing.problem import pose
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.estimation.fitting import fit_problem
@@ -119,7 +120,7 @@ def _simulated(
     """Each case's curves, market size and entry times."""
     spec, values = spec_at(model, cases)
     at = np.tile(np.append(0, times), (len(cases), 1))
-    query = Query(values, at, at, np.ones((*at.shape, len(model.covariates or ()))))
+    query = Query(values, at, at, np.tile(neutral_covariates(model), (*at.shape, 1)))
     curves = evaluate.evaluate(
         evaluate.levels, replace(spec, channels=CHANNELS[kind]), query, evaluate.EXACT
     ).value

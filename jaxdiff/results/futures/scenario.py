@@ -2,18 +2,21 @@
 
 import re
 from collections.abc import Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from jaxdiff.data.clock import DAYS
-from jaxdiff.dynamics.posing.observations import covariates_at
+from jaxdiff.data.container import Data
+from jaxdiff.dynamics.posing.covariates import fault_in, interpolated, recorded
 from jaxdiff.dynamics.posing.problem import Problem
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.numerics import ROUNDING_ERROR
 
-# For each covariate: "hold", a change such as "-10%/year", one value, or a value for each step.
+# For each covariate: "hold", a change such as "-10%/year", one value, one a step, or those by series.
 Scenario = Mapping[str, Any]
+RECORDED = "recorded"  # the data's own later values, and then the last of them
 _CHANGE = re.compile(rf"\s*([-+]?\d+\.?\d*)\s*%\s*(?:(?:/|per |a )\s*({'|'.join(DAYS)}|step))?\s*")
 
 
@@ -25,58 +28,81 @@ def future_times(problem: Problem, rows: np.ndarray, horizon: int) -> np.ndarray
 def future_covariates(
     problem: Problem, rows: np.ndarray, future: np.ndarray, scenario: Scenario | None
 ) -> np.ndarray:
-    """Rows x steps x covariates. What the scenario leaves out must be in the data's own future rows."""
+    """Rows x steps x columns of covariates. What the scenario leaves out must be in the data."""
     names = problem.model.covariates or ()
+    members = problem.spec.members
     scenario = scenario or {}
     for name in scenario:
         if name not in names:
             raise unknown("covariate", name, names)
-    found = np.ones((*future.shape, len(names)))
-    for column, name in enumerate(names):
-        if name in scenario:
-            last = problem.rows.covariates[rows, -1, column, None]
-            found[..., column] = _assumed(
-                problem, name, scenario[name], last, future - problem.seen.times[rows, -1:]
-            )
-        else:
-            found[..., column] = _recorded(problem, name, rows, future + problem.seen.origin[rows, None])
+    found = np.ones((*future.shape, members * len(names)))
+    for column, (member, name) in enumerate(product(range(members), names)):
+        if member and not problem.model.reads_own_covariates:
+            found[..., column] = found[..., names.index(name)]
+            continue
+        for place, row in enumerate(rows):
+            series = row * members + member
+            assumption = _own_assumption(problem.data, name, scenario.get(name), series)
+            if assumption is None or (isinstance(assumption, str) and assumption == RECORDED):
+                times = future[place] + problem.seen.origin[row]
+                path: np.ndarray | float = _recorded(
+                    problem.data, name, series, times, may_end=assumption is not None
+                )
+            else:
+                ahead = future[place] - problem.seen.times[row, -1]
+                path = _assumed(
+                    problem.data, name, assumption, problem.rows.covariates[row, -1, column], ahead
+                )
+            if fault := fault_in(problem.model, name, np.asarray(path)):
+                raise JaxdiffError(f"{fault} Change its future.")
+            found[place, :, column] = path
     return found
 
 
-def _assumed(problem: Problem, name: str, assumption: Any, last: np.ndarray, ahead: np.ndarray) -> np.ndarray:
+def _own_assumption(data: Data, name: str, assumption: Any, series: int) -> Any:
+    if not isinstance(assumption, Mapping):
+        return assumption
+    label = data.names[series]
+    if label not in assumption and str(label) not in assumption:
+        raise JaxdiffError(f"The future of {name!r} is given series by series, so it needs one for {label}.")
+    return assumption[label if label in assumption else str(label)]
+
+
+def _assumed(data: Data, name: str, assumption: Any, last: float, ahead: np.ndarray) -> np.ndarray | float:
     if isinstance(assumption, str) and assumption == "hold":
         return last
     if isinstance(assumption, str) and (change := _CHANGE.fullmatch(assumption)) and float(change[1]) > -100:
         if change[2] in (None, "step"):
-            period: np.ndarray | float = ahead[:, :1]
-        elif problem.data.unit is None:
+            period = ahead[0]
+        elif data.unit is None:
             raise JaxdiffError(f"A change per {change[2]} needs the data's time unit. Read it with unit=...")
         else:
-            period = DAYS[change[2]] / DAYS[problem.data.unit]
+            period = DAYS[change[2]] / DAYS[data.unit]
         return last * (1 + float(change[1]) / 100) ** (ahead / period)
     try:
         path = np.asarray(assumption, float)
     except (TypeError, ValueError):
         path = np.array(np.nan)
-    if path.shape not in ((), ahead.shape[1:]) or not (np.isfinite(path) & (path > 0)).all():
+    if path.shape not in ((), ahead.shape) or not np.isfinite(path).all():
         raise JaxdiffError(
-            f"The future of {name!r} must be 'hold', a change such as '-10%/year', a positive number, or "
-            f"{ahead.shape[1]} of them, not {assumption!r}."
+            f"The future of {name!r} must be 'hold', a change such as '-10%/year', a number, or "
+            f"{len(ahead)} of them, not {assumption!r}."
         )
     return path
 
 
-def _recorded(problem: Problem, name: str, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
-    data = problem.data.take(rows * problem.spec.members)
-    drivers = data.covariates
-    assert drivers is not None
-    given = ~np.isnan(drivers.values[..., drivers.names.index(name)])
-    if (
-        np.fmax.reduce(np.where(given, drivers.times, -np.inf), axis=1) < times[:, -1] - ROUNDING_ERROR
-    ).any():
+def _recorded(data: Data, name: str, series: int, times: np.ndarray, may_end: bool) -> np.ndarray:
+    when, values = recorded(data, name, series)
+    if not may_end and when.max(initial=-np.inf) < times[-1] - ROUNDING_ERROR:
         raise JaxdiffError(
             f"The forecast needs future values of {name!r}. State an assumption, such as "
             f"covariates={{{name!r}: 'hold'}} or '-10%/year' (--future {name}=hold), or add rows that "
             "hold only them."
         )
-    return covariates_at(data, (name,), 1, times)[0][..., 0]
+    return interpolated(times, when, values)
+
+
+def in_words(assumption: Any) -> str:
+    if isinstance(assumption, str) and assumption == RECORDED:
+        return "as far as the data give it, and then held"
+    return str(assumption) if np.isscalar(assumption) else "the values given"

@@ -28,7 +28,7 @@ from jaxdiff.results.storage import cohort_parts, model_spec
 FORMAT = 3
 _DOCUMENT = "fit.json"
 _DATA_ARRAYS = ("times", "values", "steps", "launches")
-_MODELS_OF_FORMAT_3 = ("Retention",)
+_MODELS_OF_FORMAT_3 = ("Driven", "Retention")
 _TEXTS = ("status", "message")
 _MOST_BYTES = 3 * 8 * limits.RESULT_VALUES  # the largest draws in float64, and twice as much for the rest
 

@@ -7,12 +7,19 @@ import jax
 import numpy as np
 
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.models.base import Model, is_distribution
+from jaxdiff.models.base import Model
 from jaxdiff.models.catalogue import CLASSES
+from jaxdiff.models.driven import Driven
 from jaxdiff.models.parameters import Between
+from jaxdiff.models.settings import is_distribution
+from jaxdiff.models.terms import Log, Spend, Term
+
+_TERMS = {kind.__name__: kind for kind in (Term, Log, Spend)}
 
 
 def encode(model: Model) -> dict[str, Any]:
+    if type(model) is Driven:
+        return _encode_driven(model)
     name = type(model).__name__
     built_in = CLASSES.get(name) is type(model)
     # A built-in model takes any sequence. A user's own may rely on having an array or a tuple.
@@ -21,6 +28,18 @@ def encode(model: Model) -> dict[str, Any]:
         "class": name,
         "built_in": built_in,
         "options": {key: encoded(value) for key, value in model.options.items()},
+        "settings": {key: _encode_setting(key, value) for key, value in model.settings.items()},
+    }
+
+
+def _encode_driven(model: Driven) -> dict[str, Any]:
+    return {
+        "class": "Driven",
+        "model": encode(model.model),
+        "drivers": {
+            key: [[type(term).__name__, term.name] for term in terms] for key, terms in model.drivers.items()
+        },
+        "shared": list(model.shared),
         "settings": {key: _encode_setting(key, value) for key, value in model.settings.items()},
     }
 
@@ -37,6 +56,12 @@ def needs_format_2(stored: Any) -> bool:
 def decode(stored: dict[str, Any], own: Model | type[Model] | None) -> Model:
     name = stored["class"]
     settings = {key: _decode(value) for key, value in stored["settings"].items()}
+    if "drivers" in stored:
+        inner = own.model if isinstance(own, Driven) else None if own is Driven else own
+        drivers = {
+            key: [_TERMS[kind](name) for kind, name in terms] for key, terms in stored["drivers"].items()
+        }
+        return Driven(decode(stored["model"], inner), drivers, stored["shared"], **settings)
     if own is None and not stored["built_in"]:
         raise JaxdiffError(f"The fit uses your own model {name}. Pass its class: load(path, model={name}).")
     cls = CLASSES[name] if own is None else own if isinstance(own, type) else type(own)

@@ -12,7 +12,7 @@ from jaxdiff.dynamics.evaluate import Answer, Query
 from jaxdiff.dynamics.milestones.search import MILESTONES, MOMENTS
 from jaxdiff.dynamics.posing.problem import Problem
 from jaxdiff.dynamics.posing.spec import Spec
-from jaxdiff.dynamics.solving import model_calls
+from jaxdiff.models import calls
 from jaxdiff.models.base import Array
 from jaxdiff.results.futures.course import course_of
 from jaxdiff.results.inference.diagnostics import ends_astray, errors_persist
@@ -199,7 +199,7 @@ def fitted(inference: Inference) -> pd.DataFrame:
 
 def _derived(spec: Spec, values: Array, query: Query) -> tuple[dict[str, Array], Array]:
     found = spec.model.derived(spec.params(values, query.knots, query.covariates)[0])
-    return model_calls.by_series(spec.model, found, spec.members), jnp.zeros(1)
+    return calls.by_series(spec.model, found, spec.members), jnp.zeros(1)
 
 
 def _quantities(

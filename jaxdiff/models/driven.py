@@ -1,0 +1,221 @@
+"""`Driven`: any model, with parameters that covariates move."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiff.data.container import Data
+from jaxdiff.data.tidy.columns import as_list
+from jaxdiff.errors import JaxdiffError, unknown
+from jaxdiff.models import driving
+from jaxdiff.models.base import Array, Model, Outputs, Params, State, require_model
+from jaxdiff.models.calls import rates
+from jaxdiff.models.driving import PACE
+from jaxdiff.models.resizing import market_sizes, resized
+from jaxdiff.models.settings import ESTIMATE, short
+from jaxdiff.models.terms import Log, Term
+from jaxdiff.numerics import ROUNDING_ERROR
+
+# With a driven size, the state is kept as if the market were this many times as large. Adopters can then pass
+# the undriven size, and the state need not jump when the size does.
+_ROOM = 1000
+
+
+class Driven(Model):
+    """A model whose parameters are moved by covariates, such as price on its pace.
+
+    Args:
+        model: Any model, with its own fixed values and priors.
+        drivers: The same as the keywords, for a parameter that is also given a setting.
+        shared: For a joint model, the effects that all series have in common.
+        **keywords: For `pace` or a parameter: a covariate's name, `Log(name)`, `Spend(name)` or a list of
+            them. Each adds the effect `b_<keyword>_<covariate>`. Other values are settings, as for any model.
+    """
+
+    reads_own_covariates = True
+
+    def __init__(
+        self,
+        model: Model,
+        drivers: Mapping[str, Any] | None = None,
+        shared: Sequence[str] = (),
+        **keywords: Any,
+    ) -> None:
+        given = {name: value for name, value in keywords.items() if _are_terms(value)}
+        settings = {name: value for name, value in keywords.items() if name not in given}
+        if isinstance(require_model(model), Driven):
+            raise JaxdiffError("The model is already driven. Give all its drivers at once.")
+        self.model = model.structure()
+        self.drivers = {
+            name: _terms(model, name, value) for name, value in {**(drivers or {}), **given}.items()
+        }
+        added = driving.parameters_for(model, self.drivers)
+        self.parameters = {**model.parameters, **added}
+        self.arrays = model.arrays
+        tied = [driving.effect_name(name, term) for name, term in self.terms if name in model.shared]
+        self.shared = tuple(dict.fromkeys([*model.shared, *tied, *as_list(shared)]))
+        self.covariates = tuple(
+            dict.fromkeys([*(model.covariates or ()), *(term.name for _, term in self.terms)])
+        )
+        for name in ("joint", "least_series", "diffusing", "remedy"):
+            setattr(self, name, getattr(model, name))
+        self.starts_at_launch = model.starts_at_launch or bool(self.drivers)  # type: ignore[misc]
+        super().__init__(**model.settings | settings)
+
+    @property
+    def terms(self) -> list[tuple[str, Term]]:
+        return [(name, term) for name, terms in self.drivers.items() for term in terms]
+
+    def prepared(self, par: Params) -> Params:
+        """Adds the driven `values` and the `pace` of each period, and the largest market so far."""
+        model = self.model
+        shifts = driving.shifts_of(self.drivers, self.covariates or (), par)
+        values = {
+            element: driving.moved(par[element], model.parameters[element], shift)
+            for name, shift in shifts.items()
+            for element in model.elements([name] * (name != PACE))
+        }
+        periods: dict[str, Any] = {"values": values}
+        if PACE in shifts:
+            periods[PACE] = shifts[PACE]
+        if self._sizes:
+            market = sum(_by_knot(values.get(name, par[name][None])) for name in market_sizes(model))
+            periods["largest"] = driving.highest_so_far(jnp.asarray(market))
+        return Params(**vars(par) | {"periods": periods, "period_ends": par.context.knots})
+
+    def in_period(self, par: Params, knot: Array) -> Params:
+        own = jax.tree.map(lambda array: array[knot][None], par.periods)
+        return Params(**vars(par) | {"periods": own, "period_ends": par.period_ends[:1]})
+
+    def initial(self, par: Params) -> State:
+        now = self._inner(par, self._period_at(jnp.zeros(()), par)["values"])
+        state = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), self.model.initial(now))
+        return resized(self.model, state, now, self._roomy(par)) if self._sizes else state
+
+    def field(self, t: Array, state: State, par: Params) -> State:
+        period = self._period_at(t, par)
+        own, now = self._now(t, state, par, period)
+        change = rates(self.model, t, own, now)
+        if self._sizes:
+            roomy = self._roomy(par)
+            change = jax.jvp(lambda own: resized(self.model, own, now, roomy), (own,), (change,))[1]
+        if PACE not in period:
+            return change
+        is_by_series = all(leaf.shape == period[PACE].shape for leaf in jax.tree.leaves(change))
+        pace = driving.factors_of(period[PACE] if is_by_series else period[PACE].mean())
+        return jax.tree.map(lambda leaf: pace * leaf, change)
+
+    def closed_form(self, t: Array, par: Params) -> State | None:
+        return None if self.drivers else self.model.closed_form(t, self._inner(par, {}))
+
+    def outputs(self, t: Array, state: State, par: Params) -> Outputs:
+        outputs = self.model.outputs(t, *self._now(t, state, par, self._period_at(t, par)))
+        invalid = self.model.constant_only if self.drivers.keys() - {PACE} else ()
+        return {name: value for name, value in outputs.items() if name not in invalid}
+
+    def resized(self, state: State, before: Params, after: Params) -> State:
+        return resized(self.model, state, self._roomy(before), self._roomy(after))
+
+    def jumps(self, par: Params) -> Array | None:
+        own = self.model.jumps(self._inner(par, {}))
+        if not self.drivers:
+            return own
+        return par.context.knots if own is None else jnp.append(par.context.knots, jnp.asarray(own, float))
+
+    def derived(self, par: Params) -> Outputs:
+        return self.model.derived(self._inner(par, {}))
+
+    def for_data(self, data: Data) -> Self:
+        own = {name: value for name, value in self.settings.items() if name in self.model.parameters}
+        model = self.model.with_settings(own).for_data(data)
+        return type(self)(model, self.drivers, self.shared, **self.settings | model.settings)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"model": self.model, "drivers": self.drivers, "shared": self.shared}
+
+    @property
+    def positive_covariates(self) -> tuple[str, ...]:
+        return (
+            *self.model.positive_covariates,
+            *(term.name for _, term in self.terms if isinstance(term, Log)),
+        )
+
+    @property
+    def sum_of_series(self) -> float | None:
+        return self.model.with_settings(self.settings).sum_of_series
+
+    @property
+    def built_in(self) -> bool:
+        return super().built_in and self.model.built_in
+
+    def __repr__(self) -> str:
+        own = {name: value for name, value in self.settings.items() if name in self.model.parameters}
+        parts = [repr(self.model.with_settings(own))]
+        parts += [
+            f"{name}={list(terms) if len(terms) > 1 else terms[0]!r}" for name, terms in self.drivers.items()
+        ]
+        parts += [f"{name}={short(value)}" for name, value in self.settings.items() if name not in own]
+        return f"Driven({', '.join(parts)})"
+
+    @property
+    def _sizes(self) -> list[str]:
+        """The market's sizes that are driven."""
+        return [name for name in self.model.elements(self.drivers) if name in market_sizes(self.model)]
+
+    def _period_at(self, t: Array, par: Params) -> dict[str, Any]:
+        """A covariate's value holds over the period that ends at its knot."""
+        last = len(par.period_ends) - 1
+        knot = jnp.clip((par.period_ends < t).sum(), min(1, last), last) if last else 0
+        return jax.tree.map(lambda array: array[knot], par.periods)
+
+    def _inner(self, par: Params, values: Mapping[str, Array]) -> Params:
+        """What the model's own methods get."""
+        count = len(self.model.covariates or ())
+        context = par.context._replace(
+            covariates=par.context.covariates[:, :count],
+            own_covariates=par.context.own_covariates[..., :count],
+        )
+        return driving.with_values(self.model, par, {**values, "context": context})
+
+    def _roomy(self, par: Params) -> Params:
+        return self._inner(par, {name: _ROOM * par[name] for name in self._sizes})
+
+    def _now(self, t: Array, state: State, par: Params, period: dict[str, Any]) -> tuple[State, Params]:
+        """The state and the parameters in the market as it now is."""
+        values = period["values"]
+        if not self._sizes:
+            return state, self._inner(par, values)
+        roomy = self._roomy(par)
+        if self.model.keeps_adopters:
+            # A market cannot shrink below those who are already in it.
+            taken = jnp.sum(self.model.outputs(t, state, roomy).get(self.diffusing, 0.0)) * (
+                1 + ROUNDING_ERROR
+            )
+            market = sum(jnp.sum(values.get(name, par[name])) for name in market_sizes(self.model))
+            least = jnp.maximum(jnp.minimum(taken, period["largest"]) / market, 1)
+            values = values | {name: least * values[name] for name in self._sizes}
+        now = self._inner(par, values)
+        return resized(self.model, state, roomy, now), now
+
+
+def _by_knot(sizes: Array) -> Array:
+    return sizes.reshape(len(sizes), -1).sum(axis=1)
+
+
+def _are_terms(value: Any) -> bool:
+    parts = value if isinstance(value, list | tuple) else [value]
+    return bool(parts) and all(
+        isinstance(part, Term) or (isinstance(part, str) and part != ESTIMATE) for part in parts
+    )
+
+
+def _terms(model: Model, keyword: str, value: Any) -> tuple[Term, ...]:
+    if keyword not in (PACE, *model.parameters, *model.arrays):
+        raise unknown("parameter to drive", keyword, [PACE, *model.parameters])
+    terms = tuple(Term(part) if isinstance(part, str) else part for part in as_list(value))
+    if not _are_terms(list(terms)) or len({term.name for term in terms}) < len(terms):
+        raise JaxdiffError(f"{keyword} takes different covariates, as names, Log(name) or Spend(name).")
+    return terms

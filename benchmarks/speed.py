@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import jax
 
-from benchmarks import app, drift, ode_posterior, other_tools, reading, scale, throughput, waiting
+from benchmarks import app, drift, ode_posterior, other_tools, planning, reading, scale, throughput, waiting
 from benchmarks.measuring import Result, peak_megabytes
 
 CASES = {
@@ -27,6 +27,7 @@ CASES = {
         other_tools.retention_posterior,
         ode_posterior.rejection_posterior,
         other_tools.innovate,
+        planning.plan,
         waiting.start_up,
         waiting.first_analysis,
         scale.million_replicates,

@@ -3,6 +3,11 @@ from . import interop as interop
 from .analysis.coexistence import coexistence as coexistence
 from .analysis.crossings import crossings as crossings
 from .analysis.equity import customer_equity as customer_equity
+from .analysis.goals import goal_seek as goal_seek
+from .analysis.planning.objectives import Profit as Profit
+from .analysis.planning.plan import plan as plan
+from .analysis.planning.result import Plan as Plan
+from .analysis.sensitivity import sensitivity as sensitivity
 from .data.cohorts.container import Cohorts as Cohorts
 from .data.cohorts.reading import read_cohorts as read_cohorts
 from .data.container import Data as Data

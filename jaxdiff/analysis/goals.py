@@ -1,0 +1,221 @@
+"""`goal_seek`: what must be true, from now on, to reach a target by a date."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.flatten_util import ravel_pytree
+
+from jaxdiff import limits
+from jaxdiff.analysis.onward import SUBSTEPS, WIDTH, Today, at_the_estimate, onward, today, unflattened
+from jaxdiff.batch.runner import run
+from jaxdiff.dynamics.posing.covariates import spending_of
+from jaxdiff.dynamics.posing.spec import Spec
+from jaxdiff.errors import JaxdiffError, listing, unknown, warn
+from jaxdiff.models.base import Array
+from jaxdiff.models.resizing import market_sizes, resized
+from jaxdiff.results.fit import Fit
+from jaxdiff.results.futures.scenario import RECORDED, Scenario, future_covariates, future_times
+from jaxdiff.results.inference.inference import Inference
+from jaxdiff.results.inference.spread import checked_levels, tails
+from jaxdiff.results.paths.paths import SAME_TIME
+from jaxdiff.results.paths.targets import check_target
+
+_DRAWS = 400
+# Moves from today's value on its working scale, up to a thousandfold. They are tried nearest first.
+_MOVES = np.geomspace(0.05, 7, 12)
+_BISECTIONS = 24
+_STEPS_A_PERIOD = SUBSTEPS[2]  # a far-fetched value can make the model fast
+
+
+class _Trial(NamedTuple):
+    start: Today
+    values: Any  # of the parameters from now on
+    ahead: Any  # steps x columns of covariates
+
+
+def goal_seek(
+    fit: Fit,
+    target: float,
+    by: Any,
+    change: str,
+    *,
+    cumulative: bool = False,
+    covariates: Scenario | None = None,
+    level: float = 80,
+) -> pd.DataFrame:
+    """The value that a parameter or a covariate needs, from now on, for the curve to reach a target in time.
+
+    Args:
+        fit: Any fit.
+        target: In the data's units. For sales it is one period's, unless `cumulative`.
+        by: A time or a date.
+        change: The name of the parameter or covariate.
+        cumulative: The target counts all adopters so far.
+        covariates: The future of the others, as for `Fit.forecast`. By default each keeps its last value.
+        level: Of the interval, in percent.
+
+    Returns:
+        A row a series: `estimate`, `lo` and `hi`, the value `today`, and the `chance` that any value will do.
+        What cannot be reached is missing, and `message` says so.
+
+    Examples:
+        >>> fit = jd.fit(jd.Bass(), jd.datasets.load("televisions", end=1955))
+        >>> needed = jd.goal_seek(fit, 50e6, 1960, "m", cumulative=True)
+    """
+    if not isinstance(fit, Fit):
+        raise JaxdiffError("goal_seek needs a fit, such as jd.fit(jd.Bass(), data).")
+    check_target(target)
+    inference = fit._solved()
+    if change not in (*fit.model.parameters, *(fit.model.covariates or ())):
+        raise unknown(
+            "parameter or covariate", change, [*fit.model.parameters, *(fit.model.covariates or ())]
+        )
+    if cumulative and "adopters" not in fit.data.channels:
+        raise JaxdiffError("cumulative=True needs data on sales or adopters; these data count active users.")
+    output = (
+        "adopters" if cumulative else {"new": "sales", "cumulative": "adopters"}.get(fit.data.kind, "active")
+    )
+    seeker = _Seeker(
+        inference, change, output, target, fit.data.clock.locate(by, "by", end=True), covariates or {}
+    )
+    drawn = today(inference, seeker.horizon, _DRAWS, inference.seed)
+    point = at_the_estimate(inference, seeker.horizon) if fit.method in ("wald", "bootstrap") else None
+    tables = [
+        seeker.table(member, drawn, point, checked_levels(level)[0])
+        for member in range(inference.problem.spec.members)
+    ]
+    table = pd.concat(tables).reindex(range(len(fit.data))).set_axis(fit.data.index)
+    table["message"] = table.message.fillna(fit.stats.message)
+    for message, names in table[table.estimate.isna()].groupby("message").groups.items():
+        warn(f"{listing(names, 4)}: {message}")
+    return table
+
+
+@dataclass(frozen=True, eq=False)
+class _Seeker:
+    inference: Inference
+    change: str
+    output: str
+    target: float
+    deadline: float
+    scenario: Scenario
+
+    @property
+    def horizon(self) -> int:
+        seen = self.inference.problem.seen
+        steps = ((self.deadline + SAME_TIME - seen.origin - seen.times[:, -1]) / seen.forecast_step)[
+            self.inference.solved
+        ]
+        if steps.min() < 1:
+            raise JaxdiffError("by must lie at least one step after the data's end.")
+        return limits.horizon(int(steps.max()), len(steps))
+
+    def table(self, member: int, drawn: Today, point: Today | None, level: float) -> pd.DataFrame:
+        rows = self.inference.solved
+        needed, now, is_met = (each.reshape(len(rows), -1) for each in self._needed(member, drawn))
+        # A draw that no value satisfies lies beyond all that one does, on the side on which those lie.
+        helpful = np.sign(np.nan_to_num(needed - now)) * np.where(is_met, -1, 1)
+        best = np.where(helpful.sum(axis=1, keepdims=True) < 0, -np.inf, np.inf)
+        ordered = np.where(np.isnan(needed), np.where(is_met, -best, best), needed)
+        found = np.quantile(ordered, [0.5, *tails([level])], axis=1, method="nearest")
+        if point is not None:
+            found[0] = self._needed(member, point)[0]
+        estimate, lo, hi = np.where(np.isfinite(found), found, np.nan)
+        chance = (is_met | ~np.isnan(needed)).mean(axis=1)
+        messages = (
+            f"The target is reached whatever {self.change} is.",
+            f"The target cannot be reached by changing {self.change} alone.",
+        )
+        message = np.where(np.isnan(estimate), np.where(is_met.mean(axis=1) > 0.5, *messages), "")
+        columns = {
+            "estimate": estimate,
+            "lo": lo,
+            "hi": hi,
+            "today": np.median(now, axis=1),
+            "chance": chance,
+        }
+        return pd.DataFrame(
+            columns | {"message": message}, rows * self.inference.problem.spec.members + member
+        )
+
+    def _needed(self, member: int, start: Today) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each draw: the nearest value that just reaches the target, today's, and if today's does."""
+        now, moved, reaches = self._experiment(member, start)
+        near = np.zeros(len(now))
+        far = np.full(len(now), np.nan)
+        is_met = reaches(moved(near))
+        for previous, move in zip([0, *_MOVES], _MOVES):
+            for sign in (1, -1):
+                if np.isnan(far).any():
+                    crossed = np.isnan(far) & (reaches(moved(np.full(len(now), sign * move))) != is_met)
+                    near[crossed] = sign * previous
+                    far[crossed] = sign * move
+        for _ in range(_BISECTIONS):
+            middle = (near + np.nan_to_num(far)) / 2
+            crossed = reaches(moved(middle)) != is_met
+            near, far = np.where(crossed, near, middle), np.where(crossed & ~np.isnan(far), middle, far)
+        return moved(far), now, is_met
+
+    def _experiment(self, member: int, start: Today) -> tuple[np.ndarray, Callable, Callable]:
+        """Today's values, the values that moves lead to, and whether values reach the target."""
+        problem = self.inference.problem
+        model = problem.model
+        names = model.covariates or ()
+        rows = self.inference.solved
+        each = len(start.values) // len(rows)
+        future = future_times(problem, rows, self.horizon)
+        ahead = future_covariates(problem, rows, future, dict.fromkeys(names, RECORDED) | dict(self.scenario))
+        trial = _Trial(start, start.values.copy(), ahead.repeat(each, axis=0))
+        in_time = (future + problem.seen.origin[rows, None] <= self.deadline + SAME_TIME).repeat(each, axis=0)
+        if self.change in names:
+            column = member * len(names) + names.index(self.change)
+            place = trial.ahead[..., column].T
+            now = start.covariates[:, -1, column]
+            usual = np.abs(start.covariates[..., column]).max(axis=1)
+            least = (
+                0
+                if self.change in spending_of(model) or (start.covariates[..., column] >= 0).all()
+                else -np.inf
+            )
+            moved = _mover(
+                now, np.where(usual > 0, usual, 1), self.change in model.positive_covariates, (least, np.inf)
+            )
+        else:
+            place = trial.values[:, problem.spec.positions(self.change)[member]]
+            now = place.copy()
+            parameter = model.parameters[self.change]
+            usual = np.where(
+                now != 0, np.abs(now), problem.seen.span[rows].repeat(each) ** parameter.time_power
+            )
+            moved = _mover(now, usual, parameter.link == "log" and bool(now.all()), parameter.bounds)
+        static = (problem.spec, self.output, self.change in market_sizes(model))
+
+        def reaches(values: np.ndarray) -> np.ndarray:
+            place[:] = values
+            return ((run(_outcome, static, trial, width=WIDTH)[..., member] >= self.target) & in_time).any(
+                axis=1
+            )
+
+        return now, moved, reaches
+
+
+def _mover(now: np.ndarray, usual: np.ndarray, by_ratio: bool, bounds: tuple[float, float]) -> Callable:
+    return lambda move: np.clip(now * np.exp(move) if by_ratio else now + usual * np.sinh(move), *bounds)
+
+
+def _outcome(static: tuple[Spec, str, bool], _: tuple, trial: _Trial) -> Array:
+    spec, output, is_a_size = static
+    start = trial.start
+    if is_a_size:
+        before, after = (
+            spec.params(each, start.knots, start.covariates)[0] for each in (start.values, trial.values)
+        )
+        state = resized(spec.model, unflattened(spec, before, start.state), before, after)
+        start = start._replace(state=ravel_pytree(state)[0])
+    return getattr(
+        onward(spec, _STEPS_A_PERIOD, start._replace(values=trial.values), jnp.asarray(trial.ahead)), output
+    )

@@ -1,0 +1,1 @@
+"""The best path of each decision, by gradients through the solver."""

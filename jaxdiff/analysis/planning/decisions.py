@@ -1,0 +1,188 @@
+"""What a plan may choose: which covariates, within what bounds and what budget."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdiff.analysis.planning.objectives import Objective, Profit
+from jaxdiff.data.tidy.columns import as_list
+from jaxdiff.dynamics.posing.covariates import fault_in, spending_of
+from jaxdiff.errors import JaxdiffError, listing, unknown
+from jaxdiff.models.driven import Driven
+from jaxdiff.models.generalized import GeneralizedBass
+from jaxdiff.results.futures.scenario import RECORDED, Scenario, future_covariates, future_times
+from jaxdiff.results.inference.inference import Inference
+
+Bounds = Mapping[str, tuple[Any, Any]]
+Budget = float | Mapping[str, float] | None
+_ROUNDING = 1e-12  # of a budget, which must hold however the amounts are added up
+
+
+class Purse(NamedTuple):
+    covers: np.ndarray  # which of the chosen values it pays for
+    amount: float
+
+
+@dataclass(frozen=True, eq=False)
+class Decisions:
+    """Tables are rows x steps x columns of covariates. A flat vector holds the values that are chosen."""
+
+    names: list[str]
+    held: np.ndarray  # the future without a plan
+    is_chosen: np.ndarray
+    lowest: np.ndarray  # of each chosen value
+    highest: np.ndarray
+    purses: list[Purse]
+    is_planned: np.ndarray  # rows x members: the series that the plan is for
+    notes: list[str]
+
+    @classmethod
+    def of(
+        cls,
+        inference: Inference,
+        decide: Bounds,
+        horizon: int,
+        objective: Objective,
+        budget: Budget,
+        scenario: Scenario,
+        series: Hashable | Sequence[Hashable] | None,
+    ) -> "Decisions":
+        problem = inference.problem
+        rows = inference.solved
+        members = problem.spec.members
+        names = problem.model.covariates or ()
+        bounds = {name: _bounds(inference, name, decide[name], horizon) for name in decide}
+        unset = [name for name in decide if name not in scenario and _has_no_value_today(inference, name)]
+        assumed = {name: "hold" if name in decide else RECORDED for name in names}
+        assumed |= {name: bounds[name].mean(axis=0) for name in unset}
+        held = future_covariates(
+            problem, rows, future_times(problem, rows, horizon), assumed | dict(scenario)
+        )
+
+        wanted = [problem.data.position(name) for name in as_list(series)] or range(len(problem.data))
+        is_planned = np.isin(rows[:, None] * members + np.arange(members), wanted)
+        if not is_planned.any():
+            raise JaxdiffError("None of those series has a usable fit. Their status says why.")
+        column_names = np.tile(np.array(names, object), members)
+        is_chosen = np.isin(column_names, list(decide)) & is_planned.repeat(len(names), axis=1)[:, None]
+        is_chosen = np.broadcast_to(is_chosen, held.shape)
+        _, steps, columns = np.nonzero(is_chosen)
+        lowest, highest = np.array(
+            [bounds[name][:, step] for name, step in zip(column_names[columns], steps)]
+        ).T
+        purses = _purses(budget, column_names[columns], lowest, _spending(inference, objective, decide))
+        notes = [
+            f"With no {name} today, the plan is compared with the middle of its bounds." for name in unset
+        ]
+        notes += [
+            f"Took {name} as recorded, and then held it."
+            for name in names
+            if name not in {*decide, *scenario}
+        ]
+        return cls(list(decide), held, is_chosen, lowest, highest, purses, is_planned, notes)
+
+    def table(self, chosen: np.ndarray) -> np.ndarray:
+        table = self.held.copy()
+        table[self.is_chosen] = chosen
+        return table
+
+    def affordable(self, chosen: np.ndarray) -> np.ndarray:
+        """Within the bounds, and with what lies above the lowest scaled down to meet each budget."""
+        chosen = np.clip(chosen, self.lowest, self.highest)
+        for covers, amount in self.purses:
+            excess = chosen[covers].sum() - amount
+            if excess > 0:
+                spare = (chosen - self.lowest) * covers
+                between_bounds = spare * (chosen < self.highest)
+                spare = between_bounds if between_bounds.sum() > excess else spare
+                cut = min(excess + _ROUNDING * abs(amount), spare.sum())
+                chosen = np.maximum(chosen - spare * cut / spare.sum(), self.lowest)
+        return chosen
+
+    @property
+    def start(self) -> np.ndarray:
+        """The table nearest to today's values that is allowed."""
+        return self.table(self.affordable(self.held[self.is_chosen]))
+
+    @property
+    def allow_holding(self) -> bool:
+        held = self.held[self.is_chosen]
+        return np.allclose(self.affordable(held), held)
+
+
+def check_decisions(inference: Inference, decide: Bounds) -> None:
+    model = inference.problem.model
+    if not isinstance(decide, Mapping) or not decide:
+        raise JaxdiffError("decide must give each decision its bounds, as in {'price': (5, 20)}.")
+    if not model.covariates:
+        raise JaxdiffError(
+            f"{model.name} has no covariates, so no decision changes it. Fit a model such as "
+            "Driven(Bass(), pace='price') (--drive pace=price)."
+        )
+    inner = model.model if isinstance(model, Driven) else model
+    for name in decide:
+        if name not in model.covariates:
+            raise unknown("covariate to decide", name, model.covariates)
+        if isinstance(inner, GeneralizedBass) and name in (inner.covariates or ()):
+            raise JaxdiffError(
+                f"GeneralizedBass cannot choose {name}. It sees only the ratios of one period's {name} to "
+                f"the next, so a thousand times every {name} would sell the same. "
+                f"Fit Driven(Bass(), pace={name!r})."
+            )
+    if inference.problem.spec.members > 1 and not model.reads_own_covariates:
+        raise JaxdiffError("A joint model must read each series' own covariates to be planned. Use Driven.")
+
+
+def _bounds(inference: Inference, name: str, given: Any, horizon: int) -> np.ndarray:
+    """Lowest and highest x steps."""
+    try:
+        bounds = np.array([np.broadcast_to(np.asarray(end, float), horizon) for end in given])
+    except (TypeError, ValueError):
+        bounds = np.zeros(0)
+    if bounds.shape != (2, horizon) or not np.isfinite(bounds).all() or (bounds[0] > bounds[1]).any():
+        raise JaxdiffError(
+            f"The bounds of {name} must be (lowest, highest), each a finite number or one a step, "
+            f"not {given!r}."
+        )
+    if fault := fault_in(inference.problem.model, name, bounds):
+        raise JaxdiffError(f"{fault} Raise its lower bound.")
+    return bounds
+
+
+def _has_no_value_today(inference: Inference, name: str) -> bool:
+    """Before launch, the data hold only what `prelaunch` was told."""
+    return inference.method == "prior" and name not in inference.problem.data.attributes
+
+
+def _spending(inference: Inference, objective: Objective, decide: Bounds) -> list[str]:
+    """The decisions that a budget covers, unless it names them."""
+    paid = as_list(objective.function.spending) if isinstance(objective.function, Profit) else []
+    spending = [name for name in decide if name in (*paid, *spending_of(inference.problem.model))]
+    others = [name for name in decide if name != "price"]
+    return spending or (others if len(others) == 1 else [])
+
+
+def _purses(budget: Budget, names: np.ndarray, lowest: np.ndarray, spending: list[str]) -> list[Purse]:
+    if budget is None:
+        return []
+    if not isinstance(budget, Mapping) and not spending:
+        raise JaxdiffError("It is not clear which decision the budget is for. Give it as {'name': amount}.")
+    purses = []
+    given: list[tuple[list[str], Any]] = (
+        [([name], amount) for name, amount in budget.items()]
+        if isinstance(budget, Mapping)
+        else [(spending, budget)]
+    )
+    for covered, amount in given:
+        covers = np.isin(names, covered)
+        if not covers.any():
+            raise unknown("decision in the budget", covered[0], dict.fromkeys(names))
+        if not isinstance(amount, int | float | np.number) or not lowest[covers].sum() <= amount < np.inf:
+            raise JaxdiffError(
+                f"The budget for {listing(covered)} must be a number that pays for the lower bounds, "
+                f"{lowest[covers].sum():,.6g} in all, not {amount!r}."
+            )
+        purses.append(Purse(covers, float(amount)))
+    return purses

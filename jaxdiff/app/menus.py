@@ -59,6 +59,11 @@ def _for_column(grid: Grid, name: Hashable) -> Iterator[Action]:
             yield Action("Holds the values to forecast", giving("value", [name]))
         if recipe.value_columns and name not in recipe.value_columns:
             yield Action("Holds one more series of values", giving("value", [*recipe.value_columns, name]))
+        drivers = recipe.covariate_columns
+        if name in drivers:
+            yield Action("Is no driver", giving("covariates", without(drivers)))
+        else:
+            yield Action("Is a driver, such as a price or an event", giving("covariates", [*drivers, name]))
     if recipe.name_columns != [name]:
         yield Action("Names the series", giving("by", [name]))
     if recipe.name_columns and name not in recipe.name_columns:

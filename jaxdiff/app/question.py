@@ -6,61 +6,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from jaxdiff.app.estimation import Estimation
 from jaxdiff.app.sources import Reading
+from jaxdiff.cli.inputs import value_from
 from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Data
-from jaxdiff.errors import JaxdiffError, as_flags, unknown
-from jaxdiff.estimation.fitting import fit
-from jaxdiff.estimation.posterior.sample import sample
-from jaxdiff.estimation.resampling.bootstrap import bootstrap
+from jaxdiff.errors import JaxdiffError, as_flags
 from jaxdiff.forecasting.automatic.forecast import usual_horizon
 from jaxdiff.forecasting.forecast import forecast
-from jaxdiff.models.catalogue import CATALOGUE
 from jaxdiff.report.findings import Findings
-from jaxdiff.results.fit import Fit
-
-UNCERTAINTIES = {
-    "wald": "Quick approximation",
-    "bootstrap": "Bootstrap",
-    "bayes": "Bayesian, best before the peak",
-}
-
-
-@dataclass(frozen=True)
-class Estimation:
-    model: str
-    uncertainty: str = "wald"
-    drift: bool = False
-
-    @classmethod
-    def from_form(cls, form: Mapping[str, Any]) -> "Estimation":
-        asked = cls(str(form.get("model")), str(form.get("uncertainty", "wald")), bool(form.get("drift")))
-        if asked.model not in CATALOGUE:
-            raise unknown("model", asked.model, CATALOGUE)
-        if asked.uncertainty not in UNCERTAINTIES:
-            raise unknown("uncertainty", asked.uncertainty, UNCERTAINTIES)
-        return asked
-
-    def fit(self, data: Data) -> Fit:
-        model = CATALOGUE[self.model]()
-        if self.uncertainty == "bayes":
-            return sample(model, data, drift=self.drift)
-        fitted = fit(model, data, drift=self.drift)
-        return bootstrap(fitted) if self.uncertainty == "bootstrap" else fitted
-
-    def flags(self) -> dict[str, Any]:
-        uncertainty = None if self.uncertainty == "wald" else self.uncertainty
-        return {"model": self.model, "uncertainty": uncertainty, "drift": self.drift or None}
-
-    def python(self) -> str:
-        arguments = f"jd.{CATALOGUE[self.model]()!r}, data{', drift=True' * self.drift}"
-        if self.uncertainty == "bayes":
-            return f"jd.sample({arguments})"
-        return (
-            f"jd.bootstrap(jd.fit({arguments}))"
-            if self.uncertainty == "bootstrap"
-            else f"jd.fit({arguments})"
-        )
+from jaxdiff.results.futures.scenario import RECORDED
 
 
 @dataclass(frozen=True)
@@ -73,12 +28,13 @@ class Question:
     cumulative: bool = False
     total: bool = False
     estimation: Estimation | None = None  # of the model that takes the automatic forecast's place
+    futures: tuple[tuple[str, str], ...] = ()  # each covariate's, as the command spells it
 
     @classmethod
     def from_form(cls, form: Mapping[str, Any], data: Data) -> "Question":
         horizon = _number(form, "horizon")
         target = _number(form, "target")
-        estimation = Estimation.from_form(form) if form.get("model") else None
+        estimation = Estimation.from_form(form, data) if form.get("model") else None
         known = () if estimation else ("signups",) if isinstance(data, Cohorts) else ("cap", "floor")
         return cls(
             horizon=usual_horizon(data) if horizon is None else horizon,
@@ -87,7 +43,12 @@ class Question:
             cumulative=bool(form.get("cumulative")) and target is not None and data.kind == "new",
             total=bool(form.get("total")) and len(data) > 1,
             estimation=estimation,
+            futures=_futures(form, data, estimation),
         )
+
+    @property
+    def scenario(self) -> dict[str, Any] | None:
+        return {name: value_from(text) for name, text in self.futures} or None
 
     @property
     def knowledge(self) -> dict[str, Any]:
@@ -99,14 +60,22 @@ class Question:
 
     def command(self, reading: Reading) -> str:
         flags = self.estimation.flags() if self.estimation else {}
-        flags |= {"horizon": self.horizon, **self.knowledge, "target": self.target}
+        flags |= {
+            "horizon": self.horizon,
+            **self.knowledge,
+            "future": dict(self.futures),
+            "target": self.target,
+        }
         flags |= {"cumulative": self.cumulative or None, "total": self.total or None}
         return command_line("forecast", reading, flags)
 
     def python(self, reading: Reading) -> str:
         lines = ["import jaxdiff as jd", "", f"data = {_python_reading(reading)}"]
         if self.estimation:
-            lines += [f"fit = {self.estimation.python()}", f"result = fit.forecast({self.horizon})"]
+            lines += [
+                f"fit = {self.estimation.python()}",
+                f"result = fit.forecast({self.horizon}{_keywords(covariates=self.scenario)})",
+            ]
         else:
             lines.append(f"result = jd.forecast(data, {self.horizon}{_keywords(**self.knowledge)})")
         if self.total:
@@ -127,13 +96,23 @@ class Question:
         if (estimation := self.estimation) is None:
             return Findings(forecast(data, self.horizon, **self.knowledge))
         fitted = reading.results.recall(estimation, lambda: estimation.fit(data))
-        return Findings(fitted.forecast(self.horizon), fitted)
+        return Findings(
+            fitted.forecast(self.horizon, covariates=self.scenario), fitted, scenario=self.scenario
+        )
 
 
 def command_line(command: str, reading: Reading, flags: dict[str, Any]) -> str:
     name = reading.source.name
     source = f"./{name}" if name.startswith("-") else name
     return shlex.join(["jaxdiff", command, source, *as_flags(_stated(reading) | flags)])
+
+
+def _futures(
+    form: Mapping[str, Any], data: Data, estimation: Estimation | None
+) -> tuple[tuple[str, str], ...]:
+    """An empty control takes any future values in the file, and then holds the last."""
+    names = estimation.covariates(data) if estimation else ()
+    return tuple((name, str(form.get(f"future:{name}") or RECORDED).strip()) for name in names)
 
 
 def _stated(reading: Reading) -> dict[str, Any]:

@@ -13,8 +13,8 @@ from starlette.staticfiles import StaticFiles
 
 from jaxdiff import __version__, limits
 from jaxdiff.app.choices import corrected
+from jaxdiff.app.estimation import UNCERTAINTIES
 from jaxdiff.app.jobs import Job, Reply
-from jaxdiff.app.question import UNCERTAINTIES
 from jaxdiff.app.rendering import rendered
 from jaxdiff.app.sources import Reading, Shelf, Source
 from jaxdiff.app.views import answering, checking, comparing, exporting

@@ -14,6 +14,7 @@ _EXAMPLES = """examples:
   jaxdiff read users.xlsx --cells B5: --save-recipe users.json
   jaxdiff forecast users.xlsx --kind active --horizon 12 --out report
   jaxdiff fit televisions --model bass --set q=0.2..0.6 --uncertainty bayes
+  jaxdiff plan sales.csv --drive pace=price --decide price=5..20 --unit-cost 4
   jaxdiff backtest seven_innovations --models auto,bass,damped-trend"""
 
 
@@ -50,10 +51,13 @@ def parser() -> argparse.ArgumentParser:
     forecast.add_argument(
         "--signups", metavar="N", help="for cohorts, those who will join each period: a number or a list"
     )
-    _planning(forecast)
+    _targets(forecast)
     fit = command("fit", "estimate one model's parameters")
     fit.add_argument("--model", metavar="NAME", required=True, help="see `jaxdiff models`")
-    for each in (forecast, fit):
+    plan = command("plan", "find the best price or spending in each period")
+    plan.add_argument("--model", metavar="NAME", help="the model that --drive moves (default: bass)")
+    _deciding(plan)
+    for each in (forecast, fit, plan):
         _estimation(each)
 
     backtest = command("backtest", "score models on forecasts from past origins")
@@ -64,6 +68,12 @@ def parser() -> argparse.ArgumentParser:
     backtest.add_argument("--step", type=int, default=1, metavar="N", help="points between origins")
     backtest.add_argument("--window", type=int, metavar="N", help="train on only the last N points")
     backtest.add_argument("--scores-by", choices=["step", "series", "cutoff"], help="break the scores down")
+    backtest.add_argument(
+        "--future",
+        choices=["hold", "actual"],
+        default="hold",
+        help="the covariates after each origin: their last values (default), or those that occurred",
+    )
     for each in (forecast, backtest):
         each.add_argument(
             "--cap",
@@ -74,7 +84,7 @@ def parser() -> argparse.ArgumentParser:
         each.add_argument(
             "--floor", action="append", metavar="VALUE", help="a lower limit, given as --cap is"
         )
-    for each in (forecast, fit, backtest):
+    for each in (forecast, fit, plan, backtest):
         _common(each)
         _reading(each)
 
@@ -83,7 +93,7 @@ def parser() -> argparse.ArgumentParser:
     simulate.add_argument(
         "--times", default="0..20", help="FIRST..LAST[:STEP] or a list (default: %(default)s)"
     )
-    for each in (forecast, fit, backtest, simulate):
+    for each in (forecast, fit, plan, backtest, simulate):
         each.add_argument(
             "--set",
             action="extend",
@@ -126,6 +136,13 @@ def _common(command: argparse.ArgumentParser) -> None:
     )
     add("--out", metavar="DIR", help="write the tables and, for a forecast or fit, the report and saved fit")
     add("--plot", metavar="FILE", help="write a chart: PNG, SVG or PDF")
+    add(
+        "--drive",
+        action="append",
+        default=[],
+        metavar="PARAMETER=COLUMN",
+        help="let a column move a model: q=advertising, pace=log(price) or p=spend(advertising)",
+    )
     add("--on", choices=["levels", "increments"], help="what a model is fitted to")
     add("--noise", help="normal (default), lognormal, student-t, poisson or negative-binomial")
     add("--drift", action="store_true", help="let a model's market size and pace move over time")
@@ -134,13 +151,28 @@ def _common(command: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
 
 
-def _planning(command: argparse.ArgumentParser) -> None:
+def _targets(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("targets and totals").add_argument
     add("--target", type=float, metavar="VALUE", help="say how likely this value is to be reached, and when")
     add("--cumulative", action="store_true", help="the target is for all sales so far, not one period's")
+    add("--change", metavar="NAME", help="say what this parameter or driver must be to reach the target")
     add("--total", action="store_true", help="forecast the sum of all series")
     add("--total-by", metavar="COLUMN", help="forecast the sum within each group that this column names")
     add("--total-every", metavar="PERIOD", help="sum into longer periods, such as year")
+
+
+def _deciding(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("decisions", "Each amount is a number or a column.").add_argument
+    add("--decide", action="append", required=True, metavar="NAME=LO..HI", help="a driver, and its bounds")
+    add("--price", metavar="AMOUNT", help="of each sale (default: the driver called price)")
+    add("--unit-cost", metavar="AMOUNT", help="of each sale")
+    add("--margin", metavar="AMOUNT", help="from each active user in each period")
+    add("--spending", metavar="A,B", help="the columns that are paid out (default: every spend(...))")
+    add("--customer-value", metavar="N", help="of each user who is still active at the horizon")
+    add("--budget", action="append", metavar="N", help="the most to spend in all, or NAME=N for each")
+    add("--discount", type=float, default=0.0, metavar="RATE", help="for one time unit, such as 0.1")
+    add("--risk", type=float, metavar="SHARE", help="do best in this share of futures, the worst ones")
+    add("--for-series", action="append", metavar="NAME", help="plan only for this, as among rivals")
 
 
 def _estimation(command: argparse.ArgumentParser) -> None:

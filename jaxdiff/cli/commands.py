@@ -4,6 +4,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,25 +12,23 @@ import pandas as pd
 
 from jaxdiff import datasets
 from jaxdiff.batch import cluster, program_cache
-from jaxdiff.cli import inputs, reading
-from jaxdiff.cli.arguments import DEFAULT_DRAWS, METHODS_FOR_COHORTS, USUAL_METHODS
-from jaxdiff.cli.conflicts import refuse_changes_to_a_saved_fit, refuse_misplaced_flags
+from jaxdiff.cli import estimating, inputs, reading
+from jaxdiff.cli.arguments import METHODS_FOR_COHORTS, USUAL_METHODS
+from jaxdiff.cli.conflicts import refuse_misplaced_flags
+from jaxdiff.cli.planning import run_plan
 from jaxdiff.cli.terminal import remark, show
 from jaxdiff.data.cohorts.container import Cohorts
-from jaxdiff.data.container import Data
-from jaxdiff.errors import JaxdiffError, listing, unused
-from jaxdiff.estimation.fitting import fit
-from jaxdiff.estimation.posterior.sample import sample
-from jaxdiff.estimation.resampling.bootstrap import bootstrap
+from jaxdiff.errors import JaxdiffError, listing
 from jaxdiff.forecasting.automatic.forecast import Automatic, usual_horizon
-from jaxdiff.forecasting.backtest import backtest, entry_named
+from jaxdiff.forecasting.backtest import Entry, backtest, entry_named
 from jaxdiff.forecasting.baselines import BASELINES
 from jaxdiff.forecasting.forecast import forecast
 from jaxdiff.models.base import Model
 from jaxdiff.models.catalogue import CATALOGUE, model_named
+from jaxdiff.models.spelling import driven_named
 from jaxdiff.report import folder, sentences
 from jaxdiff.report.findings import Findings
-from jaxdiff.results.fit import Fit, load
+from jaxdiff.results.fit import Fit
 from jaxdiff.results.paths.totals import WARNED_ABOUT
 from jaxdiff.results.simulation import simulate
 
@@ -37,14 +36,12 @@ _MOST_CAUTIONS = 5
 
 
 def run_forecast(options: Namespace) -> None:
-    saved = _saved_fit(options)
-    data = saved.data if saved else _read(options)
-    entry = (
-        saved.model if saved else entry_named(options.model or "auto", **inputs.settings_from(options.set))
-    )
+    saved = estimating.saved_fit(options)
+    data = saved.data if saved else estimating.data_from(options)
+    entry = saved.model if saved else estimating.entry_from(options)
     refuse_misplaced_flags(options, entry, is_saved=saved is not None)
     if (earlier := reading.predecessors_from(options, data)) is not None:
-        _check_targets(options, earlier.path)
+        estimating.check_targets(options, earlier.path)
         remark(f"Predecessors: {earlier.describe()}.")
     with inputs.client_at(options.scheduler) as client, cluster.using(client):
         if isinstance(entry, Automatic):
@@ -62,12 +59,14 @@ def run_forecast(options: Namespace) -> None:
                 )
             )
         else:
-            findings = _from_fit(saved or _estimate(entry, data, options), options)
+            findings = _from_fit(saved or estimating.estimate(entry, data, options), options)
         if options.total or options.total_by or options.total_every:
             findings = replace(
                 findings, asked_total=findings.forecast.total(options.total_by, options.total_every)
             )
-        findings = replace(findings, target=options.target, cumulative=options.cumulative)
+        findings = replace(
+            findings, target=options.target, cumulative=options.cumulative, change=options.change
+        )
         shown = findings.asked
         notes = dict.fromkeys([*findings.forecast.notes, *shown.forecast.notes])
         remark(*(note for note in notes if not note.startswith(("No forecast", *WARNED_ABOUT))))
@@ -78,14 +77,14 @@ def run_forecast(options: Namespace) -> None:
 
 
 def run_fit(options: Namespace) -> None:
-    model = entry_named(options.model, **inputs.settings_from(options.set))
+    model = estimating.entry_from(options)
     if not isinstance(model, Model):
         raise JaxdiffError(
             f"{options.model} has no parameters to fit. Use it with `jaxdiff forecast --model`."
         )
-    data = _read(options)
+    data = estimating.data_from(options)
     with inputs.client_at(options.scheduler) as client, cluster.using(client):
-        fitted = _estimate(model, data, options)
+        fitted = estimating.estimate(model, data, options)
         table = fitted.summary(max(options.level)).reset_index()
         stats = fitted.stats
         scenario = inputs.scenario_from(options.future)
@@ -96,33 +95,17 @@ def run_fit(options: Namespace) -> None:
 
 
 def run_backtest(options: Namespace) -> None:
-    data = _read(options)
-    names = (options.models or (METHODS_FOR_COHORTS if isinstance(data, Cohorts) else USUAL_METHODS)).split(
-        ","
-    )
-    settings = inputs.settings_from(options.set)
-    settings |= inputs.limits_from(options)
-    entries = {}
-    unclaimed = set(settings)
-    for name in names:
-        # Each setting goes to the models that have such a parameter or option.
-        bare = entry_named(name)
-        known = {*bare.parameters, *bare.options} if isinstance(bare, Model) else set(vars(bare))
-        own = {key: value for key, value in settings.items() if key in known or len(names) == 1}
-        entries[name.strip()] = entry_named(name, **own)
-        unclaimed = unclaimed - set(own)
-    if unclaimed:
-        raise JaxdiffError(
-            f"None of the models has the setting {listing(unclaimed)}. `jaxdiff models` lists them."
-        )
+    data = estimating.data_from(options)
+    entries = _rivals(options, METHODS_FOR_COHORTS if isinstance(data, Cohorts) else USUAL_METHODS)
     keywords = {name: getattr(options, name) for name in ("horizon", "min_train", "step", "window", "level")}
     with inputs.client_at(options.scheduler) as client:
         result = backtest(
             entries,
             data,
             **keywords,
-            **_observation(options),
+            **estimating.observation(options),
             default_priors=options.default_priors,
+            covariates=options.future,
             client=client,
         )
     table = result.scores(options.scores_by) if options.scores_by else result.leaderboard().reset_index()
@@ -171,63 +154,44 @@ COMMANDS = {
     "forecast": run_forecast,
     "fit": run_fit,
     "backtest": run_backtest,
+    "plan": run_plan,
     "simulate": run_simulate,
     "models": run_models,
     "datasets": run_datasets,
 }
 
 
-def _read(options: Namespace) -> Data:
-    data = reading.data_from(options)
-    _check_targets(options, data.path)
-    remark(f"Read {data.describe()}.", *data.assumptions)
-    return data
-
-
-def _check_targets(options: Namespace, source: Path | None) -> None:
-    folder.check_targets(options.out, options.plot, getattr(options, "workbook", None), source)
-
-
-def _saved_fit(options: Namespace) -> Fit | None:
-    path = Path(options.source).expanduser()
-    if path.suffix != folder.FIT_SUFFIX:
-        return None
-    refuse_changes_to_a_saved_fit(options)
-    _check_targets(options, path)
-    return load(path)
-
-
-def _observation(options: Namespace) -> dict[str, Any]:
-    drift = options.drifting.split(",") if options.drifting else options.drift
-    return {"on": options.on, "noise": options.noise, "drift": drift}
-
-
-def _estimate(model: Any, data: Data, options: Namespace) -> Fit:
-    keywords = _observation(options) | {"seed": options.seed}
-    if options.uncertainty in (None, "wald") and options.draws != DEFAULT_DRAWS:
-        unused("without --uncertainty bootstrap or bayes", **{"--draws": True})
-    if options.uncertainty == "bayes":
-        return sample(model, data, pool=bool(options.pool), draws=options.draws, **keywords)
-    if options.pool and not keywords["drift"]:
-        raise JaxdiffError("A model pools its series through the posterior. Add --uncertainty bayes.")
-    if options.uncertainty and keywords["drift"]:
+def _rivals(options: Namespace, usual: str) -> dict[str, Entry]:
+    """Each setting goes to the entries that have it. With drivers, each model competes with itself."""
+    names = [name.strip() for name in (options.models or usual).split(",")]
+    makers: dict[str, Callable[..., Entry]] = {name: partial(entry_named, name) for name in names}
+    if options.drive:
+        models = [name for name in names if isinstance(entry_named(name), Model)]
+        if not models:
+            raise JaxdiffError("--drive moves a model's parameters. Add one to --models, such as bass.")
+        makers |= {f"{name}, driven": partial(driven_named, name, options.drive) for name in models}
+    settings = inputs.settings_from(options.set) | inputs.limits_from(options)
+    entries = {}
+    unclaimed = set(settings)
+    for name, make in makers.items():
+        bare = make()
+        known = {*bare.parameters, *bare.options} if isinstance(bare, Model) else set(vars(bare))
+        own = {key: value for key, value in settings.items() if key in known or len(makers) == 1}
+        entries[name] = make(**own)
+        unclaimed -= set(own)
+    if unclaimed:
         raise JaxdiffError(
-            f"--uncertainty {options.uncertainty} needs one constant curve, and a drifting model has none. "
-            "Leave it out, or use --uncertainty bayes."
+            f"None of the models has the setting {listing(unclaimed)}. `jaxdiff models` lists them."
         )
-    fitted = fit(model, data, pool=bool(options.pool), default_priors=options.default_priors, **keywords)
-    return (
-        bootstrap(fitted, options.draws, seed=options.seed) if options.uncertainty == "bootstrap" else fitted
-    )
+    return entries
 
 
 def _from_fit(fitted: Fit, options: Namespace) -> Findings:
     horizon = usual_horizon(fitted.data) if options.horizon is None else options.horizon
     if not isinstance(fitted, Fit):
         return Findings(fitted.forecast(horizon, options.level), rule=fitted.model)
-    return Findings(
-        fitted.forecast(horizon, options.level, covariates=inputs.scenario_from(options.future)), fitted
-    )
+    scenario = inputs.scenario_from(options.future)
+    return Findings(fitted.forecast(horizon, options.level, covariates=scenario), fitted, scenario=scenario)
 
 
 def _forecast_summary(findings: Findings) -> Iterator[str | pd.DataFrame]:

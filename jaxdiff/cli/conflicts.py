@@ -7,8 +7,8 @@ from jaxdiff.forecasting.automatic.forecast import Automatic
 from jaxdiff.forecasting.backtest import Entry
 from jaxdiff.models.base import Model
 
-_FOR_MODELS = ("uncertainty", "on", "noise", "default_priors", "future", "drift", "drifting")
-_CHANGING_THE_MODEL = ("model", "set", "uncertainty", "drift", "drifting")
+_FOR_MODELS = ("uncertainty", "on", "noise", "default_priors", "future", "drift", "drifting", "change")
+_CHANGING_THE_MODEL = ("model", "set", "drive", "uncertainty", "drift", "drifting")
 _CHANGING_THE_DATA = ("series", "start", "end", "every", "count", "where", "recipe", "absent")
 
 
@@ -34,6 +34,12 @@ def refuse_misplaced_flags(options: Namespace, entry: Entry, is_saved: bool) -> 
     if options.like and not isinstance(entry, Automatic):
         raise JaxdiffError(
             "--like applies to the automatic forecast. Leave out --model, or give it priors with --set."
+        )
+    if options.change and (
+        options.target is None or options.total or options.total_by or options.total_every
+    ):
+        raise JaxdiffError(
+            "--change says what must change for a series to reach --target. Give one, and no total."
         )
     if options.cumulative and options.target is None:
         raise JaxdiffError("--cumulative says what --target counts. Give a target too.")

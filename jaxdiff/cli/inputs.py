@@ -23,9 +23,9 @@ def settings_from(assignments: list[str]) -> dict[str, Any]:
         if own := re.fullmatch(r"(\w+)\[(.+)\]", name):
             if not isinstance(settings.setdefault(own[1], {}), dict):
                 raise JaxdiffError(f"Set {own[1]} either for all series or series by series, not both.")
-            settings[own[1]][own[2]] = _value(text)
+            settings[own[1]][own[2]] = value_from(text)
         else:
-            settings[name] = _value(text)
+            settings[name] = value_from(text)
     return settings
 
 
@@ -38,16 +38,16 @@ def limits_from(options: Namespace) -> dict[str, Any]:
 def _limit(texts: list[str], flag: str) -> Any:
     """`100`, `none`, or pairs such as `Kenya=55` or `2030=80`."""
     if len(texts) == 1 and "=" not in texts[0]:
-        return False if texts[0].lower() == "none" else _value(texts[0])
-    return pd.Series({name: _value(text) for name, text in pairs(texts, flag).items()})
+        return False if texts[0].lower() == "none" else value_from(texts[0])
+    return pd.Series({name: value_from(text) for name, text in pairs(texts, flag).items()})
 
 
 def signups_from(text: str | None) -> Any:
-    return None if text is None else _value(text)
+    return None if text is None else value_from(text)
 
 
 def scenario_from(assignments: list[str]) -> dict[str, Any]:
-    return {name: _value(text) for name, text in pairs(assignments, "--future").items()}
+    return {name: value_from(text) for name, text in pairs(assignments, "--future").items()}
 
 
 def times_from(text: str) -> np.ndarray:
@@ -81,11 +81,11 @@ def client_at(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def _value(text: str) -> Any:
+def value_from(text: str) -> Any:
     if "," in text or not text:
-        return [_value(part.strip()) for part in text.split(",") if part.strip()]
+        return [value_from(part.strip()) for part in text.split(",") if part.strip()]
     if ".." in text:
-        return Between(*map(_value, text.split("..", 1)))
+        return Between(*map(value_from, text.split("..", 1)))
     for convert in (int, float):
         try:
             return convert(text)

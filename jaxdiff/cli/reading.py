@@ -4,7 +4,7 @@ import json
 import re
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
@@ -19,6 +19,7 @@ from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import read
 from jaxdiff.data.recipe import GUESS, Recipe, as_json
+from jaxdiff.data.tidy.columns import as_list
 from jaxdiff.errors import JaxdiffError, JaxdiffWarning, held_warnings, listing, unknown, warn
 
 KEYWORDS = [each.name for each in fields(Recipe)]
@@ -55,8 +56,10 @@ def _for_showing(options: Namespace) -> Data:
     return data
 
 
-def data_from(options: Namespace) -> Data:
+def data_from(options: Namespace, also_covariates: Sequence[str] = ()) -> Data:
     keywords = _recipe_in(options.recipe) | _keywords_from(options)
+    if also_covariates:
+        keywords["covariates"] = list(dict.fromkeys([*as_list(keywords.get("covariates")), *also_covariates]))
     source = Path(options.source).expanduser()
     if options.source in datasets.names() and not source.is_file():
         return datasets.load(options.source, **keywords)

@@ -86,6 +86,16 @@ def lines(data: Data) -> dict[str, Any] | None:
     return axes.frame() | {"series": series, "others": len(data) - len(rows)}
 
 
+def curves(clock: Clock, named: dict[str, pd.Series]) -> dict[str, Any]:
+    """A line for each of these, which are indexed by time."""
+    shown = {
+        name: (clock.numbers(own.index.to_numpy()), own.to_numpy()) for name, own in named.items() if len(own)
+    }
+    times, values = map(np.concatenate, zip(*shown.values()))
+    axes = Axes.around(clock, times, np.nanmin(values), np.nanmax(values))
+    return axes.frame() | {"series": [(name, axes.points(*line)) for name, line in shown.items()]}
+
+
 def spark(past: np.ndarray, future: np.ndarray) -> tuple[str, str]:
     """A row's small chart: the points of its past, and of its forecast."""
     values = np.append(past, future)

@@ -5,28 +5,26 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from jaxdiff.analysis.goals import goal_seek
 from jaxdiff.data.vocabulary import words
 from jaxdiff.errors import JaxdiffError, held_warnings, listing
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.forecasting.automatic.answers.track import AUTOMATIC, NAIVE
-from jaxdiff.forecasting.backtest import backtest
-from jaxdiff.forecasting.baselines import DampedTrend
 from jaxdiff.forecasting.cohorts.result import CustomersForecast
 from jaxdiff.models.base import Model
 from jaxdiff.models.bass import Bass
 from jaxdiff.models.curves import Gompertz
 from jaxdiff.models.rejection import Rejection
-from jaxdiff.report import cohorts, sentences
+from jaxdiff.report import cohorts, fits, sentences
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.forecast import Forecast
+from jaxdiff.results.futures.scenario import Scenario
 from jaxdiff.wording import measure, number
 
 _MOST_SERIES_ADDED = 1000
 _RATIO_WORDS = {"per", "rate", "ratio", "index", "average", "mean", "price", "penetration", "interest"}
-_LONGEST_BACKTEST, _ORIGIN_SPACING = 24, 16  # steps ahead; and origins lie this part of a series apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +35,8 @@ class Findings:
     asked_total: Forecast | None = None
     target: float | None = None  # of the total that was asked for, if one was, and else of each series
     cumulative: bool = False
+    scenario: Scenario | None = None  # of the fit's covariates
+    change: str | None = None  # the parameter or covariate that is to bring the target about
 
     @cached_property
     def total(self) -> "Findings | None":
@@ -107,10 +107,23 @@ class Findings:
         arrival = self.arrivals.loc[[name]].astype(object).iloc[0]
         data = self.forecast.data
         text = sentences.arrival(self.goal, arrival, last.time[name], end.time[name], data.clock)
+        if self.change_needed is not None:
+            return f"{text} {fits.goal_sentence(self.change_needed.loc[name], str(self.change))}"
         if self.signups_needed is None:
             return text
         when = data.clock.text(end.time[name])
         return f"{text} {cohorts.signups_sentence(self.signups_needed.loc[name], self.goal, when, data.unit)}"
+
+    @cached_property
+    def change_needed(self) -> pd.DataFrame | None:
+        if self.source_fit is None or self.change is None or self.target is None:
+            return None
+        others = {name: path for name, path in (self.scenario or {}).items() if name != self.change}
+        by = self.table.time.max()
+        with held_warnings():  # the table holds them
+            return goal_seek(
+                self.source_fit, self.target, by, self.change, cumulative=self.cumulative, covariates=others
+            )
 
     @cached_property
     def signups_needed(self) -> pd.DataFrame | None:
@@ -183,6 +196,8 @@ class Findings:
         )
         if self.arrivals is None:
             return table
+        if self.change_needed is not None:
+            table[f"{self.change} needed"] = self.change_needed.estimate
         return table.assign(
             **{
                 "chance of target, %": (100 * self.arrivals.chance).round(),
@@ -199,27 +214,7 @@ class Findings:
             return cohorts.verdicts(self.customers)
         if self.source_fit is None or self.source_fit.data.at_risk is not None:
             return pd.DataFrame({"verdict": ""}, self.ends[1].index)
-        found = self.source_fit.milestones()
-        ceiling, growth, active_peak = (
-            found.xs(name, level=1) for name in ("ceiling", "peak_time", "active_peak_time")
-        )
-        falls = active_peak.estimate.notna() & (self.forecast.data.kind in ("active", "both"))
-        peak = active_peak.where(falls, growth, axis=0)
-        table = pd.DataFrame(
-            {
-                **{
-                    f"ceiling{end}": ceiling[name]
-                    for end, name in (("", "estimate"), ("_lo", "lo"), ("_hi", "hi"))
-                },
-                "peak_of": np.where(falls, "active users", "growth"),
-                **{f"peak{end}": peak[f"date{end}"] for end in ("", "_lo", "_hi")},
-            }
-        )
-        rows = zip(table.iterrows(), self.source_fit.status)
-        clock = self.forecast.data.clock
-        return table.assign(
-            verdict=[sentences.model_verdict(row, status, clock) for (_, row), status in rows]
-        )
+        return fits.outlook_of(self.source_fit)
 
     @cached_property
     def track(self) -> pd.DataFrame:
@@ -228,33 +223,9 @@ class Findings:
             errors = self.forecast.models.mdape
             return pd.DataFrame({"ours": errors.xs(AUTOMATIC, level=1), "naive": errors.xs(NAIVE, level=1)})
         if self.source_fit is None and self.rule is None:
-            return pd.DataFrame({"ours": [], "naive": []})
-        data = self.forecast.data
-        entry = self.rule
-        settings = {}
-        if self.source_fit is not None:
-            entry = self.source_fit.model
-            posed = self.source_fit._inference.problem.settings
-            settings = {name: posed[name] for name in ("on", "noise", "default_priors")}
-            if self.source_fit.drifting:
-                settings = {"drift": self.source_fit.drifting}
-        horizon = min(len(self.table) // len(self.ends[1]), _LONGEST_BACKTEST)
-        step = max(int(np.median(data.lengths)) // _ORIGIN_SPACING, 1)
-        with suppress(JaxdiffError), held_warnings():
-            tested = backtest(
-                {"ours": entry, "naive": DampedTrend()},
-                data,
-                horizon=horizon,
-                step=step,
-                level=(),
-                **settings,
-            )
-            return (
-                tested.scores("series")
-                .pivot(index="series", columns="model", values="mdape")
-                .reindex(columns=["ours", "naive"])
-            )
-        return pd.DataFrame({"ours": [], "naive": []})
+            return fits.NO_TRACK
+        horizon = len(self.table) // len(self.ends[1])
+        return fits.track_of(self.source_fit or self.rule, self.forecast.data, horizon)
 
     @cached_property
     def fit(self) -> Fit | None:

@@ -6,12 +6,14 @@ from typing import Any
 
 import pandas as pd
 
+from jaxdiff.analysis.planning.result import Plan
 from jaxdiff.atomic import replacing
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.report import page, sentences
+from jaxdiff.report import page, plans, sentences
 from jaxdiff.report.findings import Findings
 from jaxdiff.report.tables import as_csv
 from jaxdiff.report.workbook import workbook
+from jaxdiff.results.fit import Fit
 
 FIT_SUFFIX = ".jaxdiff"
 _REPORT = "report.html"
@@ -30,6 +32,8 @@ _TABLES = (
     "target",
     "predecessors",
     "parts",
+    "schedule",
+    "gain",
 )
 _CHARTS = (".png", ".svg", ".pdf")
 
@@ -70,6 +74,22 @@ def write_report(out: str, findings: Findings, title: str) -> Path:
         "drift": fit.history() if fit and fit.drifting else None,
         "models": findings.forecast.models,
     }
+    return _write_all(out, tables, fit, html)
+
+
+def write_plan(out: str, plan: Plan, title: str) -> Path:
+    fit = plan._fit
+    html = plans.render(plan, title)
+    tables = {
+        "schedule": plans.schedule_table(plan),
+        "gain": plan.gain.assign(value=plan.value.estimate),
+        "forecast": plan.forecast.to_frame(),
+        "parameters": sentences.with_meanings(fit.summary().reset_index(), fit.model),
+    }
+    return _write_all(out, tables, fit, html)
+
+
+def _write_all(out: str, tables: Mapping[str, pd.DataFrame | None], fit: Fit | None, html: str) -> Path:
     folder = write_tables(out, {name: table for name, table in tables.items() if table is not None})
     if fit is not None:
         fit.save(folder / _FIT)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdiff.report import chart, cohorts, sentences
+from jaxdiff.report import chart, cohorts, fits, sentences
 from jaxdiff.report.findings import Findings
 from jaxdiff.report.highlights import highlights, long_views
 from jaxdiff.report.tables import for_page
@@ -23,10 +23,17 @@ def sections_of(findings: Findings, fit: Fit | None) -> list[Section]:
     """All that the report says of each series."""
     names = listed_series(findings)
     models = findings.forecast.models
-    own = _rows_by_series(findings, names, fit, models=None if models is None else models.reset_index())
+    more = {"models": None if models is None else models.reset_index()}
+    if source := findings.source_fit:
+        more["influences"] = fits.influences(source, findings.table.time.max(), findings.scenario)
+        more["contributions"] = fits.contributions(source)
+    own = _rows_by_series(findings, names, fit, **more)
     for name, rows in long_views(findings, names).items():
         own[name]["long"] = rows
-    return [_lead(findings, name, own[name]) | _record(findings, name, own[name]) for name in names]
+    return [
+        _lead(findings, name, own[name]) | _record(findings, name, own[name]) | _causes(findings, own[name])
+        for name in names
+    ]
 
 
 def lead_of(findings: Findings, name: Any) -> Section:
@@ -45,7 +52,7 @@ def listed_series(findings: Findings) -> list[Any]:
 
 
 def _rows_by_series(
-    findings: Findings, names: list[Any], fit: Fit | None = None, models: pd.DataFrame | None = None
+    findings: Findings, names: list[Any], fit: Fit | None = None, **more: pd.DataFrame | None
 ) -> dict[Any, OwnRows]:
     precedents = findings.forecast._precedents
     tables = {
@@ -53,7 +60,7 @@ def _rows_by_series(
         "future": findings.table,
         "parameters": fit and sentences.with_meanings(fit.summary().reset_index(), fit.model),
         "stats": fit and fit.stats.reset_index(),
-        "models": models,
+        **more,
         "predecessors": precedents and precedents.curves,
     }
     own: dict[Any, OwnRows] = defaultdict(dict)
@@ -101,6 +108,19 @@ def _record(findings: Findings, name: Any, own: OwnRows) -> Section:
         }
         record["models"] = for_page(pd.DataFrame(columns), findings.forecast.data.clock)
     return record
+
+
+def _causes(findings: Findings, own: OwnRows) -> Section:
+    """What the drivers added to the past, and what the forecast depends on."""
+    clock = findings.forecast.data.clock
+    causes: Section = {"influences": None, "contributions": None}
+    if "influences" in own:
+        causes["influences"] = for_page(own["influences"].drop(columns="series"), clock)
+    if "contributions" in own:
+        curves = own["contributions"].drop(columns="series").set_index("time")
+        named = {name if name == "fitted" else f"added by {name}": curves[name] for name in curves}
+        causes["contributions"] = chart.curves(clock, named)
+    return causes
 
 
 def _spark(findings: Findings, own: OwnRows) -> tuple[str, str]:

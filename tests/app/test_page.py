@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 
 import jaxdiff as jd
+from benchmarks.drivers import simulated
+from benchmarks.marketing import Market
 from tests.app.pages import (
     as_shown,
     ask,
@@ -190,3 +192,21 @@ def test_subscriptions_are_recognised_and_shown_by_cohort(open_page):
     assert_the_code_gives_the_pages_numbers(page, INPUTS)
     press(page, "Fit the model")
     assert page.text_content("#fit tbody td") == "alpha"
+
+
+def test_what_if_a_driver_changes(open_page, tmp_path):
+    data, past = simulated(Market(b_p_ads=0.0), 1, 20)
+    table = data.to_frame()[["time", "value"]].assign(price=past["price"][0])
+    table.rename(columns={"value": "sales"}).to_csv(tmp_path / "sales.csv", index=False)
+    page = open_page()
+    bring(page, tmp_path / "sales.csv")
+    correct(page, 2, 2, "Is a driver, such as a price or an event")
+    page.get_by_label("“price” counts").select_option("log")
+    press(page, "Fit the model")
+    press(page, "Use this model for the answer")
+    held = assert_the_code_gives_the_pages_numbers(page, tmp_path)
+    page.get_by_label("What if “price” is").fill("-30%/step")
+    page.locator("#code", has_text="price=-30%/step").wait_for()
+    settle(page)
+    cut = assert_the_code_gives_the_pages_numbers(page, tmp_path)
+    assert cut.forecast[0] / held.forecast[0] == pytest.approx(0.7**-1.5, rel=0.1)

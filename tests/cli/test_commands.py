@@ -1,4 +1,3 @@
-import io
 import json
 import os
 import signal
@@ -17,17 +16,6 @@ from tests.helpers import bass, reference
 from tests.models.cases import CASES
 
 COMMAND = [sys.executable, "-m", "jaxdiff"]
-
-
-@pytest.fixture
-def run(capsys):
-    def call(line, *more, status=0):
-        found = main([*line.split(), *map(str, more)])
-        out, err = capsys.readouterr()
-        assert found == status, err
-        return pd.read_csv(io.StringIO(out)) if "--format csv" in line else out if status == 0 else err
-
-    return call
 
 
 def test_forecast_in_each_format(run):

@@ -36,6 +36,7 @@ export async function correct(change) {
   if (!reply) return;
   Object.assign(state, { choices: reply.choices, change: {} });
   sessionStorage.reading = JSON.stringify({ source: state.source, choices: state.choices });
+  fill(reply.controls);
   // The server starts on the answer while the browser draws the grid.
   const answered = facts && answer();
   await new Promise(resume => setTimeout(resume));
@@ -60,6 +61,7 @@ export async function answer({ withPanel = true } = {}) {
   const usesModel = Boolean(state.model.model);
   byId("automatic").hidden = !usesModel;
   for (const control of document.querySelectorAll("[data-automatic]")) control.disabled = usesModel;
+  for (const control of document.querySelectorAll("[data-driven]")) control.disabled = !usesModel;
   byId("code").replaceChildren();
   if (withPanel) clear("panel");
   if (await show("answer") && !byId("panel").children.length) await show("panel");

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxdiff.app.choices import KINDS
+from jaxdiff.app.estimation import FORMS, MOVED
 from jaxdiff.app.grid import USUAL_ROWS, Grid
 from jaxdiff.app.jobs import Reply
 from jaxdiff.app.menus import menu
@@ -37,7 +38,11 @@ def check(reading: Reading, request: Mapping[str, Any]) -> Reply:
         "series": len(data),
         "cohorts": reading.are_cohorts,
     }
-    return {"parts": {"check": page}, "choices": reading.choices, "facts": facts}
+    names = data.covariates.names if data and data.covariates else ()
+    controls = {
+        part: rendered(part, names=names, moved=MOVED, forms=FORMS) for part in ("drivers", "futures")
+    }
+    return {"parts": {"check": page}, "controls": controls, "choices": reading.choices, "facts": facts}
 
 
 def corrections(reading: Reading, request: Mapping[str, Any]) -> Reply:

@@ -1,0 +1,98 @@
+"""What the page's form for a model asks: as a fit, as flags, and as Python."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from jaxdiff.data.container import Data
+from jaxdiff.errors import unknown
+from jaxdiff.estimation.fitting import fit
+from jaxdiff.estimation.posterior.sample import sample
+from jaxdiff.estimation.resampling.bootstrap import bootstrap
+from jaxdiff.models.catalogue import CATALOGUE
+from jaxdiff.models.spelling import driven_named, drivers_from
+from jaxdiff.models.terms import Term
+from jaxdiff.results.fit import Fit
+
+MOVED = {
+    "pace": "the pace of everything",
+    "p": "innovation (p)",
+    "q": "word of mouth (q)",
+    "m": "the market's size (m)",
+    "delta": "attrition (delta)",
+    "": "nothing",
+}
+FORMS = {"": "as it is", "log": "by percentage changes", "spend": "as spending that carries over"}
+UNCERTAINTIES = {
+    "wald": "Quick approximation",
+    "bootstrap": "Bootstrap",
+    "bayes": "Bayesian, best before the peak",
+}
+
+
+@dataclass(frozen=True)
+class Estimation:
+    model: str
+    uncertainty: str = "wald"
+    drift: bool = False
+    drives: tuple[str, ...] = ()  # as the command spells them
+
+    @classmethod
+    def from_form(cls, form: Mapping[str, Any], data: Data) -> "Estimation":
+        asked = cls(
+            str(form.get("model")),
+            str(form.get("uncertainty", "wald")),
+            bool(form.get("drift")),
+            _drives(form, data),
+        )
+        if asked.model not in CATALOGUE:
+            raise unknown("model", asked.model, CATALOGUE)
+        if asked.uncertainty not in UNCERTAINTIES:
+            raise unknown("uncertainty", asked.uncertainty, UNCERTAINTIES)
+        return asked
+
+    def fit(self, data: Data) -> Fit:
+        model = driven_named(self.model, self.drives)
+        if self.uncertainty == "bayes":
+            return sample(model, data, drift=self.drift)
+        fitted = fit(model, data, drift=self.drift)
+        return bootstrap(fitted) if self.uncertainty == "bootstrap" else fitted
+
+    def covariates(self, data: Data) -> tuple[str, ...]:
+        return driven_named(self.model, self.drives).for_data(data).covariates or ()
+
+    def flags(self) -> dict[str, Any]:
+        uncertainty = None if self.uncertainty == "wald" else self.uncertainty
+        return {
+            "model": self.model,
+            "drive": list(self.drives),
+            "uncertainty": uncertainty,
+            "drift": self.drift or None,
+        }
+
+    def python(self) -> str:
+        model = f"jd.{CATALOGUE[self.model]()!r}"
+        if drivers := drivers_from(self.drives):
+            lists = (f"{moved}=[{', '.join(map(_in_python, terms))}]" for moved, terms in drivers.items())
+            model = f"jd.Driven({model}, {', '.join(lists)})"
+        arguments = f"{model}, data{', drift=True' * self.drift}"
+        if self.uncertainty == "bayes":
+            return f"jd.sample({arguments})"
+        return (
+            f"jd.bootstrap(jd.fit({arguments}))"
+            if self.uncertainty == "bootstrap"
+            else f"jd.fit({arguments})"
+        )
+
+
+def _drives(form: Mapping[str, Any], data: Data) -> tuple[str, ...]:
+    drives = []
+    for name in data.covariates.names if data.covariates else ():
+        if moved := form.get(f"moves:{name}"):
+            how = form.get(f"form:{name}")
+            drives.append(f"{moved}={how}({name})" if how else f"{moved}={name}")
+    return tuple(drives)
+
+
+def _in_python(term: Term) -> str:
+    return repr(term) if type(term) is Term else f"jd.{term!r}"

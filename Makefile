@@ -42,6 +42,7 @@ studies: .venv/product
 	$(BIN)/python -m benchmarks.skill
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.cohorts
+	$(BIN)/python -m benchmarks.drivers
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.real_coverage
 	$(BIN)/python -m benchmarks.recovery

@@ -29,7 +29,7 @@ nav:
   - app.md
   - terms.md
   - Forecasting: [data.md, reading.md, learnt-forecaster.md, launches.md, totals-and-targets.md, cohorts.md, accuracy.md, interop.md]
-  - Fitting a model: [choosing-a-model.md, uncertainty.md, drift.md, customer-equity.md, own-model.md, saved-fits.md]
+  - Fitting a model: [choosing-a-model.md, uncertainty.md, drift.md, drivers.md, plans.md, customer-equity.md, own-model.md, saved-fits.md]
   - Models:
       - models/bass.md
       - models/curves.md

@@ -10,9 +10,10 @@ import pandas as pd
 import pytest
 
 import jaxdiff as jd
+from benchmarks.marketing import Market
 from jaxdiff.cli.main import main
 from notebooks.refresh import executed
-from tests.helpers import ROOT, bass, noisy_totals
+from tests.helpers import ROOT, noisy_totals
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 FIRST_READ = ("README", "getting-started")
@@ -26,9 +27,11 @@ def readers_files(tmp_path, monkeypatch):
         noisy_totals(3), pd.Index(["Kenya", "Ghana", "Peru"], name="country"), pd.Index(years, name="year")
     )
     users.stack().rename("users").to_csv("users.csv")
-    price = 10 * np.exp(0.1 * np.sin(years))
-    sales = np.diff(bass(years - 2000 - 2 * np.log(price / price[0])), prepend=0) + 0.1 * np.cos(3 * years)
-    pd.DataFrame({"year": years, "sales": sales, "price": price}).to_csv("sales.csv", index=False)
+    price = 10 * np.exp(0.2 * np.sin(years))
+    advertising = np.maximum(12 * np.cos(2.2 * years), 0)
+    sales = Market(m=1600.0, q=0.25).sales(price, advertising) + 2 * np.cos(3 * years)
+    columns = {"year": years, "sales": sales, "price": price, "advertising": advertising}
+    pd.DataFrame(columns).round(1).to_csv("sales.csv", index=False)
     rng = np.random.default_rng(0)
     starts = np.datetime64("2023-01-01") + rng.integers(0, 731, 2000)
     ends = starts + 30 * rng.geometric(rng.beta(1.5, 12, 2000))

@@ -1,13 +1,18 @@
 """Training in miniature. `make weights` does the same at full size."""
 
+import jax
 import numpy as np
 import pytest
 
 import jaxdiff as jd
+from jaxdiff.forecasting.automatic.knowledge.panel import correction
 from jaxdiff.forecasting.automatic.past import features
 from jaxdiff.forecasting.automatic.unaided import network
 from tests.helpers import ROOT
 from training import descent, examples, train
+from training.panels import episodes
+from training.panels import train as panels
+from training.panels.descent import losses
 
 
 def test_the_shipped_weights_are_small_plain_arrays():
@@ -30,3 +35,14 @@ def test_training_is_seeded_and_learns():
     untrained = descent.initial_weights(np.random.default_rng(0), seen.features.shape[1], 32)
     assert descent.pinball_loss(first, unseen) < 0.85 * descent.pinball_loss(untrained, unseen)
     assert train.stacked([first], np.ones(7)).keys() == network.shipped_weights().keys()
+
+
+@pytest.mark.slow
+def test_the_panels_correction_learns():
+    rng = np.random.default_rng(0)
+    seen, unseen = (panels.simulated_panels(rng, count) for count in (24, 8))
+    weights = panels.trained_on(seen, 0, 100)
+    batch = episodes.batch_of(rng, unseen, np.full(8, 1 / 8), 64)
+    corrected, unaided = jax.jit(jax.vmap(losses, (None, 0)))(weights, batch)
+    assert corrected.mean() < 0.97 * unaided.mean()
+    assert weights.keys() == correction.shipped_weights().keys()

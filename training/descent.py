@@ -21,7 +21,7 @@ _WEIGHT_DECAY = 0.6
 # Far leads are many and their errors large, and they would crowd out the near ones that people ask for most.
 _LEAD_WEIGHTS = np.minimum(1, 32 / LEADS) ** 0.4
 # The tails' losses are small by nature, so they are scaled up to matter about as much as the median's.
-_QUANTILE_WEIGHTS = np.array([2, 1.2, 1, 2, 1, 1.2, 2])
+QUANTILE_WEIGHTS = np.array([2, 1.2, 1, 2, 1, 1.2, 2])
 
 
 def initial_weights(rng: np.random.Generator, inputs: int, width: int) -> Weights:
@@ -46,7 +46,7 @@ def pinball_loss(weights: Weights, batch: Examples) -> jax.Array:
         for array in (batch.unit, jnp.nan_to_num(batch.moves), batch.weight * _LEAD_WEIGHTS[None])
     )
     miss = moves - jax.vmap(one_network, (None, 0))(weights, batch.features) * unit
-    probabilities, importance = (np.tile(row, (1, len(LEADS))) for row in (PROBABILITIES, _QUANTILE_WEIGHTS))
+    probabilities, importance = (np.tile(row, (1, len(LEADS))) for row in (PROBABILITIES, QUANTILE_WEIGHTS))
     loss = miss * (probabilities - (miss < 0)) * importance
     return (loss * weight).mean()
 

@@ -14,7 +14,7 @@ from jaxdiff.forecasting.automatic.past.history import LEADS, Origins, histories
 from training import simulations
 from training.simulations import Records
 
-_UNITS = {"yearly": "year", "quarterly": "quarter", "monthly": "month", "weekly": "week"}
+UNITS = {"yearly": "year", "quarterly": "quarter", "monthly": "month", "weekly": "week"}
 # What a history becomes when only every so many of its periods are kept.
 _THINNINGS = {
     "yearly": {1: "yearly", 2: "yearly"},
@@ -145,7 +145,7 @@ def _cut(rng: np.random.Generator, records: Records, count: int) -> Iterator[Exa
         lengths = np.minimum((~np.isnan(values)).sum(axis=1), oldest)
         skipped = (rng.random(size) < _STARTED_LATE) * lengths * rng.uniform(0, _LATEST_START, size)
         values[np.arange(values.shape[1]) < skipped.astype(int)[:, None]] = np.nan
-        data = _as_data(values, records.kind, _UNITS[records.frequency])
+        data = as_data(values, records.kind, UNITS[records.frequency])
         available = np.minimum(data.lengths - 1, oldest - skipped) - data.first_positive
         # Most forecasts are of young series, so the age is about even on the log scale.
         age = (3 * (np.maximum(available + 1, 3) / 3) ** rng.random(size) ** 0.8).astype(int)
@@ -167,7 +167,7 @@ def _cut(rng: np.random.Generator, records: Records, count: int) -> Iterator[Exa
         )
 
 
-def _as_data(values: np.ndarray, kind: str, unit: str) -> Data:
+def as_data(values: np.ndarray, kind: str, unit: str) -> Data:
     order = np.argsort(np.isnan(values), axis=1, kind="stable")
     count = len(values)
     values = np.take_along_axis(values, order, axis=1)

@@ -10,8 +10,10 @@ from jaxdiff.batch import memory
 from jaxdiff.batch.runner import take
 from jaxdiff.data.container import Data
 from jaxdiff.forecasting.automatic.answers.distribution import Distribution
-from jaxdiff.forecasting.automatic.knowledge import endings, panel
+from jaxdiff.forecasting.automatic.knowledge import endings
 from jaxdiff.forecasting.automatic.knowledge.caps import Caps
+from jaxdiff.forecasting.automatic.knowledge.panel.correction import Correction, learnt_from, past_origins
+from jaxdiff.forecasting.automatic.knowledge.panel.states import LEARNT_LEADS, States, as_lessons, states_of
 from jaxdiff.forecasting.automatic.past.features import inputs_of
 from jaxdiff.forecasting.automatic.past.history import DEPTH, Histories, Origins, histories, outcomes
 from jaxdiff.forecasting.automatic.unaided import running_totals
@@ -19,6 +21,7 @@ from jaxdiff.forecasting.automatic.unaided.blend import Blend, blended
 from jaxdiff.forecasting.automatic.unaided.network import Weights, quantile_moves
 
 _COPIES = 160  # of an origin's history: its features, quantiles and the paths of its outlook
+_AGO_DIGITS = 3  # so that rounding in the calendar cannot decide which outcomes count as known
 
 
 class Unaided(NamedTuple):
@@ -52,27 +55,38 @@ class Forecaster:
             past, inputs.unit, running_totals.added_up(past, learnt, gains, blended(gains, of_gains))
         )
 
-    def learn(self, now: float) -> panel.Correction | None:
-        """What the panel's past up to `now` says about the forecast's errors, if it says anything."""
-        origins = panel.past_origins(self.data, now)
-        if (others := len(np.unique(origins.series)) - 1) < 1:
-            return None
-        past, unit, blend = self.unaided(origins)
-        actual = outcomes(self.data, origins, past, now)
-        if np.isnan(actual).all():
-            return None
-        return panel.learn(past, unit, blend.moves, actual, now, others)._replace(
-            survival=endings.survival(self.data, now)
-        )
+    def states(self, origins: Origins, unaided: Unaided) -> States:
+        caps = self.caps.fixed[origins.series]
+        names = self.data.seeds[origins.series].astype(float)
+        return states_of(names, unaided.past, unaided.blend.moves, self.data.kind, caps)
 
-    def distribution(self, origins: Origins, correction: panel.Correction | None) -> Distribution:
+    def learn(self, now: float) -> Correction | None:
+        """What the panel's past up to `now` says about the forecast's errors, if it says anything."""
+        samples = past_origins(self.data, now)
+        origins = Origins(*map(np.concatenate, zip(*samples)))
+        if len(np.unique(origins.series)) < 2:
+            return None
+        unaided = self.unaided(origins)
+        past = unaided.past
+        states = self.states(origins, unaided)
+        errors = outcomes(self.data, origins, past, now)[:, : len(LEARNT_LEADS)] - states.median
+        if np.isnan(errors).all():
+            return None
+        ago = ((now - past.time) / past.interval).round(_AGO_DIGITS)
+        parts = np.split(np.arange(len(ago)), len(samples))
+        lessons = [as_lessons(take(states, own), ago[own], errors[own]) for own in parts]
+        return Correction(learnt_from(lessons), endings.survival(self.data, now))
+
+    def distribution(self, origins: Origins, correction: Correction | None) -> Distribution:
         return self.corrected(origins, self.unaided(origins), correction)
 
-    def corrected(
-        self, origins: Origins, unaided: Unaided, correction: panel.Correction | None
-    ) -> Distribution:
-        past, unit, blend = unaided
-        moves = blend.moves if correction is None else correction.applied(past, unit, blend.moves)
+    def corrected(self, origins: Origins, unaided: Unaided, correction: Correction | None) -> Distribution:
+        past, _, blend = unaided
+        moves = (
+            blend.moves
+            if correction is None
+            else correction.applied(self.states(origins, unaided), blend.moves)
+        )
         if correction is not None and correction.survival is not None:
             moves = endings.allowed_for(correction.survival, past, moves)
         return Distribution(past, moves, self.caps.fixed[origins.series], self.data.kind == "cumulative")

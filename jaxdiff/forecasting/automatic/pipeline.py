@@ -13,7 +13,7 @@ from jaxdiff.forecasting.automatic.knowledge.caps import caps_for
 from jaxdiff.forecasting.automatic.knowledge.floors import Floors, floors_for
 from jaxdiff.forecasting.automatic.knowledge.given_limits import Limit
 from jaxdiff.forecasting.automatic.knowledge.launches import Launches, launch_of
-from jaxdiff.forecasting.automatic.knowledge.panel import Correction
+from jaxdiff.forecasting.automatic.knowledge.panel.correction import Correction
 from jaxdiff.forecasting.automatic.past.history import Origins
 from jaxdiff.results.inference.spread import tails
 from jaxdiff.results.paths.bounds import Bounds

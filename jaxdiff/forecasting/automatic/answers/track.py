@@ -10,7 +10,7 @@ from jaxdiff.batch.runner import take
 from jaxdiff.data.container import Data
 from jaxdiff.forecasting.automatic.answers.distribution import Distribution
 from jaxdiff.forecasting.automatic.forecaster import Forecaster, in_slabs
-from jaxdiff.forecasting.automatic.knowledge.panel import Correction
+from jaxdiff.forecasting.automatic.knowledge.panel.correction import Correction
 from jaxdiff.forecasting.automatic.past.history import Origins, outcomes
 from jaxdiff.forecasting.automatic.unaided.blend import MEMBERS
 from jaxdiff.forecasting.automatic.unaided.network import MEDIAN

@@ -40,6 +40,7 @@ benchmark: .venv/dev .venv-peers/ready
 studies: .venv/product
 	$(BIN)/python -m benchmarks.doubts
 	$(BIN)/python -m benchmarks.skill
+	$(BIN)/python -m benchmarks.knowledge
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.cohorts
 	$(BIN)/python -m benchmarks.drivers
@@ -54,6 +55,8 @@ rivals: .venv-interop/ready
 
 weights: .venv/product
 	$(BIN)/python -m training.train
+	$(BIN)/python -m training.panels.train
+	$(BIN)/python -m training.peaks
 
 pictures: .venv/dev
 	$(BIN)/python -m docs.draw

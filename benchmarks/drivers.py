@@ -29,14 +29,24 @@ def simulated(
 
 def effects_covered(count: int = 300) -> pd.Series:
     """The percentage of 90% intervals that hold each true effect, in a market whose size is driven too."""
-    market = Market(b_m_income=0.4)
+    rng = np.random.default_rng(1)
+    market = Market(
+        b_pace_price=rng.uniform(-2.5, -0.5, count),
+        b_p_ads=rng.uniform(0, 1.2, count),
+        carry_ads=rng.uniform(0.1, 0.7, count),
+        scale_ads=rng.lognormal(2, 1, count),
+        b_m_income=rng.uniform(0, 0.6, count),
+    )
     summary = jd.fit(marketing.model(m="income"), simulated(market, count, _POINTS)[0]).summary(90)
     effects = [name for name in Market._fields if name.startswith("b_")]
     return pd.Series({name: _covered(summary.xs(name, level=1), getattr(market, name)) for name in effects})
 
 
-def rivals_covered(count: int = 150) -> pd.Series:
-    """The same for two firms, each of whose prices moves its own innovation."""
+def rivals_covered(count: int = 200, equal_noise: bool = False) -> pd.Series:
+    """The same for two firms, each of whose prices moves its own innovation.
+
+    A joint fit takes each firm's noise to be in proportion to its largest value. `equal_noise` breaks that.
+    """
     rng = np.random.default_rng(0)
     effects = np.array([-1.0, -2.0])
     model = jd.Driven(jd.Competition(shared=("q",), delta=0, c=0), p=jd.Log("price"))
@@ -44,7 +54,8 @@ def rivals_covered(count: int = 150) -> pd.Series:
     for _ in range(count):
         prices = 10 * np.exp(0.3 * rng.standard_normal((2, _POINTS)))
         sales = _two_firms(np.array([[0.01], [0.015]]) * (prices / prices[:, :1]) ** effects[:, None])
-        table = long_table(sales + _NOISE * rng.standard_normal(sales.shape)).assign(price=prices.ravel())
+        noise = _NOISE if equal_noise else _NOISE * sales.max(axis=1, keepdims=True) / sales.max()
+        table = long_table(sales + noise * rng.standard_normal(sales.shape)).assign(price=prices.ravel())
         data = jd.read(table, time="time", value="value", by="series", kind="new", covariates="price")
         summaries.append(jd.fit(model, data).summary(90).xs("b_p_price", level=1))
     firms = pd.concat(summaries)
@@ -145,6 +156,7 @@ def _covered(intervals: pd.DataFrame, truth: float | np.ndarray) -> float:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    figures = pd.concat([effects_covered(), rivals_covered(), promises_kept()]).round()
+    unequal = rivals_covered(equal_noise=True).add_suffix(", with equal noise")
+    figures = pd.concat([effects_covered(), rivals_covered(), unequal, promises_kept()]).round()
     print(markdown(figures.rename_axis("Simulated").to_frame("%")), end="\n\n", flush=True)
     print(markdown(real_errors()))

@@ -54,11 +54,19 @@ class Family(NamedTuple):
     def near(self) -> int:
         return NEAR_STEPS[self.frequency]
 
+    @property
+    def size(self) -> str:
+        """How a series' values give its ceiling."""
+        return "sum" if self.kind == "new" else "max"
+
+    @property
+    def keywords(self) -> dict[str, str]:
+        return {"kind": self.kind, "unit": _UNITS[self.frequency]}
+
     def read(self, histories: dict) -> jd.Data:
         table = pd.concat(histories, names=["series", "time"]).dropna().rename("value").reset_index()
-        unit = _UNITS[self.frequency]
         with warnings.catch_warnings(action="ignore", category=jd.JaxdiffWarning):
-            return jd.read(table, time="time", value="value", by="series", kind=self.kind, unit=unit)
+            return jd.read(table, time="time", value="value", by="series", **self.keywords)
 
 
 class Case(NamedTuple):

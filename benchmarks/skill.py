@@ -26,10 +26,14 @@ class Answers(NamedTuple):
     outlook: pd.DataFrame
 
 
-def answers(family: Family, known: dict, cases: dict, pool: bool) -> Answers:
+def answers(family: Family, known: dict, cases: dict, pool: bool, ceiling: dict | None = None) -> Answers:
     with warnings.catch_warnings(action="ignore"):
         result = jd.forecast(
-            family.read(known), FAR_MULTIPLE * family.near, pool=pool, cap=family.cap or False
+            family.read(known),
+            FAR_MULTIPLE * family.near,
+            pool=pool,
+            cap=family.cap or False,
+            ceiling=ceiling,
         )
     table = result.to_frame().set_index("series").loc[list(cases), list(QUANTILES)]
     quantiles = table.to_numpy().reshape(len(cases), -1, len(QUANTILES))
@@ -41,9 +45,9 @@ def alone(family: Family, count: int = 150) -> Answers:
     return answers(family, {i: case.past for i, case in cases.items()}, cases, pool=False)
 
 
-def together(family: Family) -> Answers:
+def together(family: Family, pool: bool = True) -> Answers:
     parts = [
-        answers(family, known, {case.series: case for case in cases}, pool=True)
+        answers(family, known, {case.series: case for case in cases}, pool)
         for known, cases in life_cycles.panel_cases(family)
     ]
     cases, quantiles, outlooks = zip(*parts)
@@ -79,7 +83,7 @@ def path_scores(family: Family, cases: list[Case], quantiles: np.ndarray) -> dic
 
 
 def outlook_scores(family: Family, cases: list[Case], outlook: pd.DataFrame) -> dict[str, float]:
-    size = "sum" if family.kind == "new" else "max"
+    size = family.size
     whole = [pd.concat([c.past, c.future]) for c in cases]
     top, reached = np.array([(life.agg(size), case.past.agg(size)) for life, case in zip(whole, cases)]).T
     scores = {"ceilings broken": 100 * (top > _ROUNDING * outlook.ceiling_hi).mean()}
@@ -89,8 +93,8 @@ def outlook_scores(family: Family, cases: list[Case], outlook: pd.DataFrame) -> 
         np.abs(np.log(np.minimum(each, family.cap or np.inf) / top)).mean()
         for each in (outlook.ceiling, reached, 2 * reached)
     )
-    peak = np.array([_peak_of(life, what) for life, what in zip(whole, outlook.peak_of)])
-    so_far = np.array([_peak_of(case.past, what) for case, what in zip(cases, outlook.peak_of)])
+    peak = true_peaks(cases, outlook)
+    so_far = np.array([peak_of(case.past, what) for case, what in zip(cases, outlook.peak_of)])
     now = np.array([case.past.index[-1] for case in cases])
     return scores | {
         "ceiling error": ours,
@@ -104,7 +108,13 @@ def outlook_scores(family: Family, cases: list[Case], outlook: pd.DataFrame) -> 
     }
 
 
-def _peak_of(values: pd.Series, what: str) -> float:
+def true_peaks(cases: list[Case], outlook: pd.DataFrame) -> np.ndarray:
+    return np.array(
+        [peak_of(pd.concat([case.past, case.future]), what) for case, what in zip(cases, outlook.peak_of)]
+    )
+
+
+def peak_of(values: pd.Series, what: str) -> float:
     curve = values.interpolate().diff() if what == "growth" else values
     return curve.rolling(_PEAK_SMOOTHING, center=True, min_periods=1).mean().idxmax()
 

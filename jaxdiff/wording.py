@@ -25,3 +25,8 @@ def measure(label: str) -> str:
 def printable(text: object) -> str:
     """Users' text without the control characters that a terminal would act on."""
     return "".join(char if char.isprintable() else " " for char in str(text))
+
+
+def chance(share: float) -> str:
+    """Paths cannot show that anything is certain."""
+    return "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"{share:.0%}"

@@ -1,9 +1,11 @@
 """The studies behind the docs' tables still come out as the docs say."""
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import jaxdiff as jd
-from benchmarks import accuracy, coverage, real_coverage, recovery
+from benchmarks import accuracy, coverage, knowledge, life_cycles, real_coverage, recovery
 from tests.helpers import reference
 
 pytestmark = pytest.mark.slow
@@ -45,3 +47,21 @@ def test_drifting_bass_covers_real_series(name):
     found = real_coverage.bass_on(name, "drift")
     assert 72 <= found["80% covers"] <= 90
     assert found["95% covers"] >= 89
+
+
+def test_what_a_user_knows_helps_on_real_series():
+    reference("catalogue.csv", "corpus")
+    families = life_cycles.families("judge")
+    removed, cost = pd.DataFrame(map(knowledge.promotions, families)).mean()
+    assert removed > 70
+    assert cost < 2
+    believed = pd.DataFrame(knowledge.beliefs(each) for each in families if each.finished).mean()
+    assert believed["far, with the belief"] < 0.9 * believed["far, alone"]
+    assert 75 < believed["80% covers, with the belief"] < 87
+    chances, brier_ratio = knowledge.peak_chances()
+    assert brier_ratio < 0.8
+    assert np.average(np.abs(chances.said - chances.was), weights=chances.cases) < 10
+
+
+def test_pooling_does_smooth_totals_no_harm():
+    assert max(knowledge.pooling(knowledge.smooth_totals(np.random.default_rng(0))).values()) < 1.03

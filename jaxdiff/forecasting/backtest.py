@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 Entry = Model | Baseline | Automatic
 _COPIES = 16  # of a window's points, that are held while it is fitted
 _DRIFTING_COPIES = 1600  # each window of a drifting model holds a thousand draws
-_FUTURES = {"hold": "hold", "actual": RECORDED}
+_FUTURES = ("hold", "actual")
 _LEAST_TRAINING = 6  # points, by default
 
 
@@ -43,7 +43,6 @@ class _Estimator(NamedTuple):
     fit: Callable[[Problem], Inference]
     settings: dict[str, Any]  # for `pose`
     copies: int
-    future: str  # of the covariates
 
 
 def backtest(
@@ -90,17 +89,15 @@ def backtest(
     data = as_data(data).as_series()
     if data.at_risk is not None and window is not None:
         raise JaxdiffError("A retention curve cannot lose its first ages. Leave window out.")
-    if covariates not in list(_FUTURES):
+    if covariates not in _FUTURES:
         raise unknown("choice of covariates", covariates, _FUTURES)
     entries = _named(models)
     levels = checked_levels(level)
     refuse_if_all_faulty(data.names, data.faults)
-    windows = _windows(data, min_train, step, window)
+    windows = replace(_windows(data, min_train, step, window), knows_covariates=covariates == "actual")
     horizon = limits.horizon(usual_horizon(data) if horizon is None else horizon, len(windows.rows))
     settings = {"on": on, "noise": noise or "normal", "default_priors": default_priors}
-    estimator = _Estimator(
-        partial(fit_windows, uncertain=bool(levels)), settings, _COPIES, _FUTURES[covariates]
-    )
+    estimator = _Estimator(partial(fit_windows, uncertain=bool(levels)), settings, _COPIES)
     if not any(isinstance(entry, Model) for entry in entries.values()):
         unused("without a fitted model", on=on, noise=noise, default_priors=default_priors)
     if wants_drift(drift):
@@ -109,9 +106,7 @@ def backtest(
                 "Only a fitted model can drift, and there is none here. Add one, such as Bass."
             )
         settings = posing(data.kind, noise, on=on)
-        estimator = _Estimator(
-            partial(fit_drifting, drift=drift, noise=noise), settings, _DRIFTING_COPIES, _FUTURES[covariates]
-        )
+        estimator = _Estimator(partial(fit_drifting, drift=drift, noise=noise), settings, _DRIFTING_COPIES)
     found = {}
     with cluster.using(client), progress.bar("Backtesting", len(entries)) as advance:
         for name, entry in entries.items():
@@ -185,7 +180,7 @@ def _project_model(
     )
     for served, place, series, cutoffs, members in batches:
         data = source.take(series, cutoffs)
-        if estimator.future == RECORDED and source.covariates:
+        if windows.knows_covariates and source.covariates:
             data = replace(data, covariates=source.covariates.take(series, None))
         if members < model.least_series:
             found.faults[served] = f"{model.name} needs {model.least_series} series that have been launched."
@@ -202,7 +197,7 @@ def _project_model(
         if len(problem.usable):
             inference = estimator.fit(problem)
             bands = predict(
-                inference, horizon, levels, dict.fromkeys(problem.model.covariates or (), estimator.future)
+                inference, horizon, levels, dict.fromkeys(problem.model.covariates or (), RECORDED)
             )
             found.bands.filled(
                 served, bands if members == 1 else Bands(*(array[..., place, :] for array in bands))

@@ -8,10 +8,12 @@ from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source, as_data
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.forecasting.automatic.forecast import Automatic, automatic_forecast
+from jaxdiff.forecasting.automatic.knowledge.beliefs import Belief
 from jaxdiff.forecasting.automatic.knowledge.given_limits import Limit
 from jaxdiff.forecasting.cohorts.forecast import customers_forecast
 from jaxdiff.forecasting.cohorts.signups import Signups
 from jaxdiff.results.forecast import Forecast
+from jaxdiff.results.futures.scenario import Scenario
 from jaxdiff.results.inference.spread import Levels, checked_levels
 
 if TYPE_CHECKING:
@@ -27,6 +29,8 @@ def forecast(
     seasons: bool = True,
     cap: Limit = None,
     floor: Limit = None,
+    ceiling: Belief = None,
+    covariates: Scenario | None = None,
     like: Data | Source | None = None,
     signups: Signups = None,
     client: "Client | None" = None,
@@ -42,6 +46,10 @@ def forecast(
         cap: A known upper limit: a number, a mapping by series, or a Series by time. By default percentages
             are capped at 100, and `False` is no cap.
         floor: A known lower limit, given as `cap` is.
+        ceiling: A belief about the highest level ever, or for sales the lifetime total: `Between(lo, hi)`,
+            or a mapping of those by series.
+        covariates: The future of each covariate that was read, as for `Fit.forecast`. By default each keeps
+            its last value, and passing events end.
         like: Earlier or related series, matched by age, which teach and are not forecast. With them a series
             may have one point, or only a launch.
         signups: For cohorts, those who will join: a number, a value a step, or either by segment. By default
@@ -59,12 +67,17 @@ def forecast(
     levels = checked_levels(level)
     with cluster.using(client):
         if isinstance(data, Cohorts):
-            if any(each is not None and each is not False for each in (cap, floor, like)):
+            if any(
+                each is not None and each is not False
+                for each in (cap, floor, ceiling, covariates or None, like)
+            ):
                 raise JaxdiffError(
-                    "A forecast of cohorts takes no limits or predecessors. Forecast the sign-ups with them, "
-                    "and pass those as signups= (--signups)."
+                    "A forecast of cohorts takes no limits, beliefs, drivers or predecessors. Forecast the "
+                    "sign-ups with them, and pass those as signups= (--signups)."
                 )
             return customers_forecast(data, horizon, levels, signups, seasons)
         if signups is not None:
             raise JaxdiffError("signups are for cohorts. Read the data with read_cohorts (--cohorts).")
-        return automatic_forecast(data, horizon, levels, Automatic(pool, seasons, cap, floor), like)
+        return automatic_forecast(
+            data, horizon, levels, Automatic(pool, seasons, cap, floor, ceiling), like, covariates
+        )

@@ -22,6 +22,7 @@ class Windows:
     points: np.ndarray  # each window's last observation
     size: int | None = None  # of a sliding window
     whole: bool = False  # whether they are all the series in full, to be forecast as one panel
+    knows_covariates: bool = False  # whether a forecast may see their later values
 
     @cached_property
     def cutoffs(self) -> np.ndarray:

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxdiff.data.clock import Clock
+from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.report import sentences
+from jaxdiff.forecasting.automatic.answers.verdicts import cannot_be_told, peak_stage
 from jaxdiff.report.findings import Findings
-from jaxdiff.wording import number
+from jaxdiff.wording import chance, number
 
 # The long view runs for twice the history, within these many steps, and stops once the forecast has settled.
 _LONG_VIEW = (40, 200)
@@ -33,19 +35,8 @@ def highlights(findings: Findings, name: Any) -> list[Highlight]:
     end = findings.ends[1].loc[[name]].astype(object).iloc[0]
     found = []
 
-    def within(lo: str, hi: str) -> str:
-        return f"; 95% interval {lo} to {hi}" if lo and hi else ""
-
     if "ceiling" in outlook:
-        what = "lifetime total" if data.kind == "new" else "highest level"
-        size = within(number(outlook.ceiling_lo, 3), number(outlook.ceiling_hi, 3))
-        found.append(Highlight("How big", number(outlook.ceiling, 3) or "unknown", what + size))
-        timing = within(clock.text(outlook.peak_lo), clock.text(outlook.peak_hi))
-        found.append(
-            Highlight(
-                "When the peak is", clock.text(outlook.peak) or "unknown", f"of {outlook.peak_of}{timing}"
-            )
-        )
+        found += [_size(outlook, end, data), _peak(outlook, clock)]
     if "existing" in outlook:
         found.append(Highlight("How many", number(end.forecast), f"active in {clock.text(end.time)}"))
         found.append(Highlight("From today's customers", number(outlook.existing), "who will still be there"))
@@ -53,9 +44,32 @@ def highlights(findings: Findings, name: Any) -> list[Highlight]:
         span = " to ".join(number(end[f"{side}_{level}"], 3) for side in ("lo", "hi"))
         found.append(Highlight("How sure", span, f"{level}% interval for {clock.text(end.time)}"))
     if findings.arrivals is not None:
-        chance = sentences.chance(findings.arrivals.chance[name])
-        found.append(Highlight("Target", chance, f"chance of {findings.goal} by {clock.text(end.time)}"))
+        likely = chance(findings.arrivals.chance[name])
+        found.append(Highlight("Target", likely, f"chance of {findings.goal} by {clock.text(end.time)}"))
     return found
+
+
+def _size(outlook: pd.Series, end: pd.Series, data: Data) -> Highlight:
+    """Where the ceiling cannot be told, the end of the forecast can."""
+    what = "lifetime total" if data.kind == "new" else "highest level"
+    if cannot_be_told(outlook.ceiling_lo, outlook.ceiling_hi):
+        detail = f"in {data.clock.text(end.time)}; the {what} cannot be told yet"
+        return Highlight("How big", number(end.forecast, 3), detail)
+    span = _within(number(outlook.ceiling_lo, 3), number(outlook.ceiling_hi, 3))
+    return Highlight("How big", number(outlook.ceiling, 3) or "unknown", what + span)
+
+
+def _peak(outlook: pd.Series, clock: Clock) -> Highlight:
+    date = clock.text(outlook.peak)
+    if "peak_passed" not in outlook:
+        span = _within(clock.text(outlook.peak_lo), clock.text(outlook.peak_hi))
+        return Highlight("When the peak is", date or "unknown", f"of {outlook.peak_of}{span}")
+    detail = f"{chance(outlook.peak_passed)} chance that it is past; best guess {date}"
+    return Highlight(f"The peak of {outlook.peak_of}", peak_stage(outlook.peak_passed).capitalize(), detail)
+
+
+def _within(lo: str, hi: str) -> str:
+    return f"; 95% interval {lo} to {hi}" if lo and hi else ""
 
 
 def long_views(findings: Findings, names: list[Any]) -> dict[Any, pd.DataFrame]:

@@ -10,7 +10,7 @@ from jaxdiff.report import chart, sentences
 from jaxdiff.report.highlights import Highlight
 from jaxdiff.report.page import templates
 from jaxdiff.report.tables import for_page
-from jaxdiff.wording import measure, number
+from jaxdiff.wording import chance, measure, number
 
 _MOST_DRAWN = 24  # series. The tables hold them all
 
@@ -52,7 +52,7 @@ def _about(plan: Plan, name: Any) -> str:
         f"{subject} should earn {number(plan.value.estimate[name], 3)} over {plan._horizon:,} periods. "
         f"That is {number(abs(gain.estimate), 3)} {'less' if gain.estimate < 0 else 'more'} than holding "
         f"today's values ({_interval(plan, gain)}), and the chance that it does better is "
-        f"{sentences.chance(gain.chance)}."
+        f"{chance(gain.chance)}."
     )
 
 
@@ -70,7 +70,7 @@ def _section(plan: Plan, name: Any) -> dict[str, Any]:
         "highlights": [
             Highlight("It earns", number(value.estimate, 3), _interval(plan, value)),
             Highlight("It gains", number(gain.estimate, 3), _interval(plan, gain)),
-            Highlight("How sure", sentences.chance(gain.chance), "that it beats holding today's values"),
+            Highlight("How sure", chance(gain.chance), "that it beats holding today's values"),
         ],
         "charts": [
             (measure(subject), chart.curves(clock, {"plan": planned, "as today": held, "so far": past}))

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxdiff.data.clock import Clock
 from jaxdiff.errors import listing
 from jaxdiff.models.base import Model
-from jaxdiff.wording import number
+from jaxdiff.wording import chance, number
 
 
 def headline(subject: str, last: pd.Series, end: pd.Series, clock: Clock, by_age: bool) -> str:
@@ -37,11 +37,6 @@ def arrival(goal: str, row: pd.Series, now: Any, end: Any, clock: Clock) -> str:
     return f"{text} It should happen around {clock.text(row.estimate)} ({span})."
 
 
-def chance(share: float) -> str:
-    """Paths cannot show that anything is certain."""
-    return "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"{share:.0%}"
-
-
 def model_verdict(row: pd.Series, status: str, clock: Clock) -> str:
     """The ceiling and the peak according to one fitted model."""
 
@@ -58,6 +53,20 @@ def model_verdict(row: pd.Series, status: str, clock: Clock) -> str:
     if status != "ok":
         parts.append("The data do not pin this model down, so treat these figures as guesses.")
     return " ".join(parts)
+
+
+def effects(table: pd.DataFrame, kind: str) -> list[str]:
+    """`table` has one series' rows of `Forecast.effects`."""
+    subject = {"new": "a period's sales", "cumulative": "a period's gain"}.get(kind, "the level")
+    lines = []
+    for name, row in table.dropna().iterrows():
+        span = f"95% interval {row.lo:+.3g}% to {row.hi:+.3g}%"
+        if row.lo < 0 < row.hi:
+            lines.append(f"The data show no clear effect of {name} on {subject} when {row.when} ({span}).")
+        else:
+            verb = "raises" if row.estimate > 0 else "lowers"
+            lines.append(f"When {row.when}, {name} {verb} {subject} by {abs(row.estimate):.3g}% ({span}).")
+    return lines
 
 
 def track(errors: pd.DataFrame) -> str:

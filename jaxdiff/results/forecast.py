@@ -38,6 +38,7 @@ class Forecast:
         method: The model's name, or "automatic".
         status: A row a series, with `status` and `message`. Unusable series have no forecast rows.
         outlook: For an automatic forecast, each series' ceiling and peak, and a verdict in words.
+        effects: For an automatic forecast with covariates, the percentage by which each moves a value.
     """
 
     data: Data
@@ -50,6 +51,7 @@ class Forecast:
     notes: tuple[str, ...] = ()
     _track_record: Callable[[], pd.DataFrame] | None = None
     _precedents: Precedents | None = None
+    effects: pd.DataFrame | None = None
 
     @property
     def predecessors(self) -> pd.DataFrame | None:

@@ -73,7 +73,7 @@ def test_countries_share_a_budget_and_the_forecast_follows_the_plan():
     fit, past = made()
     best = jd.plan(fit, DECIDE, PROFIT, 6, budget=30, draws=200)
     assert 29.99 < best.schedule.ads.sum() <= 30
-    assert 6 * past["ads"][:, -1].sum() > 30
+    assert past["price"][0, -1] > 14
     assert "would break the bounds or the budget" in " ".join(best.notes)
     halves = [jd.plan(fit, DECIDE, PROFIT, 6, budget=15, draws=200, series=name) for name in (0, 1)]
     assert best.value.estimate.sum() > sum(half.value.estimate.item() for half in halves)

@@ -230,3 +230,19 @@ def test_a_panel_whose_products_end_shortens_a_young_ones_life():
     data = jd.read(pd.concat(frames).query("time < 95"), time="time", by="series", kind="new", unit="week")
     pooled, alone = (jd.forecast(data, pool=pool).outlook.ceiling.iloc[-1] for pool in (True, False))
     assert 30 * 55 * 0.8 < pooled < min(alone, 30 * 55 * 2)
+
+
+def test_a_product_ends_at_the_age_at_which_all_others_did_whatever_the_lead():
+    rng = np.random.default_rng(0)
+    lives = [min(rng.integers(18, 23), 120 - 2 * i) for i in range(59)]
+    frames = [
+        pd.DataFrame({"series": i, "time": 2 * i + np.arange(life), "value": rng.lognormal(4.6, 0.1, life)})
+        for i, life in enumerate(lives)
+    ]
+    data = jd.read(pd.concat(frames), time="time", by="series", kind="new", unit="week")
+    table = jd.forecast(data, 48).to_frame()
+    for name in (52, 58):
+        own = table[table.series == name]
+        ages = lives[name] + np.arange(1, 49)
+        assert own.forecast[ages <= 16].between(80, 125).all()
+        assert (own.forecast[ages >= 29] == 0).all()

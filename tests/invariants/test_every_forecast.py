@@ -78,7 +78,7 @@ def test_caps_hold(world, source):
     assert world.kind == "new" or forecast.outlook.ceiling_hi.max() <= cap
 
 
-@crossing(["floored"])
+@crossing(["floored", "all known"])
 def test_floors_hold(world, source):
     forecast = forecast_of(world, source)
     assert min(forecast.to_frame().lo_95.min(), paths_of(forecast).min()) >= world.floor().max()
@@ -172,7 +172,7 @@ def test_without_pooling_the_other_series_do_not_matter(world, source):
 
 
 @crossing(
-    ["automatic", "unpooled", "capped", "moving cap", "floored", "fitted", "baseline"],
+    ["automatic", "unpooled", "capped", "moving cap", "floored", "believed", "fitted", "baseline"],
     [each for each in WORLDS if not each.gaps],
 )
 def test_a_backtest_scores_what_a_user_would_have_got(world, source):
@@ -182,6 +182,7 @@ def test_a_backtest_scores_what_a_user_would_have_got(world, source):
         "capped": jd.Automatic(cap=world.cap()),
         "moving cap": jd.Automatic(cap=world.moving_cap()),
         "floored": jd.Automatic(floor=world.floor()),
+        "believed": jd.Automatic(ceiling=world.beliefs()),
         "fitted": world.model(),
         "baseline": jd.DampedTrend(),
     }

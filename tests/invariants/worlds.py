@@ -61,6 +61,9 @@ class World(NamedTuple):
         last = self.table().groupby("series")["active" if self.kind == "both" else self.kind].last()
         return pd.Series([0, 0.9 * last.min()], [times[-2], times[-1]])
 
+    def beliefs(self):
+        return {name: jd.Between(0.8 * size, 1.5 * size) for name, size in SIZES.items()}
+
     def model(self):
         return jd.Services(delta=0.03) if self.kind == "both" else jd.Bass()
 
@@ -96,6 +99,16 @@ AUTOMATIC = {
     "capped": lambda world, data: jd.forecast(data, HORIZON, cap=world.cap()),
     "moving cap": lambda world, data: jd.forecast(data, HORIZON, cap=world.moving_cap()),
     "floored": lambda world, data: jd.forecast(data, HORIZON, floor=world.floor()),
+    "believed": lambda world, data: jd.forecast(data, HORIZON, ceiling=world.beliefs()),
+    "promoted": lambda world, data: jd.forecast(promoted(data), HORIZON),
+    "all known": lambda world, data: jd.forecast(
+        promoted(data),
+        HORIZON,
+        cap=1.5 * world.moving_cap(),
+        floor=world.floor(),
+        ceiling=world.beliefs(),
+        like=world.read(world.table(seed=1)),
+    ),
     "like": lambda world, data: jd.forecast(data, HORIZON, like=world.read(world.table(seed=1))),
 }
 FITTED = {

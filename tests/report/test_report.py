@@ -83,7 +83,7 @@ def test_one_series(tmp_path):
     assert main(["forecast", "facebook", "--target", "1200", "--out", str(tmp_path)]) == 0
     for width in (1200, 375):
         found = in_browser(tmp_path, width)
-        assert found["highlights"] == ["How big", "When the peak is", "How sure", "Target"]
+        assert found["highlights"] == ["How big", "The peak of growth", "How sure", "Target"]
         assert found["headings"] == [
             "Backtest against the naive trend",
             "Forecast",

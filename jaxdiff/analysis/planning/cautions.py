@@ -54,8 +54,9 @@ def _beyond_the_data(fit: Fit, decisions: Decisions, table: np.ndarray) -> list[
             whose = f" of {fit.data.names[inference.solved[row] * len(leaves[0]) + member]}" * (
                 len(fit.data) > 1
             )
+            ends = " to ".join(dict.fromkeys(number(end, 3) for end in (planned.min(), planned.max())))
             found.append(
-                f"The plan sets {name}{whose} from {number(planned.min(), 3)} to {number(planned.max(), 3)}, "
+                f"The plan sets {name}{whose} at {ends}, "
                 f"outside the range seen in the data, {number(lowest[row, 0, member], 3)} to "
                 f"{number(highest[row, 0, member], 3)}. Its effect there is a guess."
             )

@@ -1,6 +1,6 @@
 """The automatic forecast of ordinary series, now or from the past origins of a backtest."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cache, partial
 
 import jax
@@ -14,17 +14,20 @@ from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.data.reading import Source, as_data
 from jaxdiff.errors import JaxdiffError, listing, warn
 from jaxdiff.forecasting.automatic.answers import outlook, track
-from jaxdiff.forecasting.automatic.forecaster import in_slabs
+from jaxdiff.forecasting.automatic.knowledge.beliefs import Belief
+from jaxdiff.forecasting.automatic.knowledge.drivers.telling import effects_table, notes_of
 from jaxdiff.forecasting.automatic.knowledge.given_limits import Limit
 from jaxdiff.forecasting.automatic.knowledge.launches import launch_of, matched
 from jaxdiff.forecasting.automatic.past.history import Origins
 from jaxdiff.forecasting.automatic.pipeline import Pipeline, faults_of
 from jaxdiff.forecasting.windows import Projection, Windows
 from jaxdiff.results.forecast import Forecast, Precedents, assembled
+from jaxdiff.results.futures.scenario import Scenario
 from jaxdiff.results.paths.paths import Bands, Paths, Simulator
 from jaxdiff.results.paths.shares import as_shares
 
 _GAP = 1.5  # steps
+_MOST_CONFLICTS = 5  # that are warned of. The notes have them all
 _USUAL_HORIZONS = {"year": 5, "quarter": 8}
 _OTHER_HORIZON = 12
 
@@ -37,6 +40,7 @@ class Automatic:
     seasons: bool = True
     cap: Limit = field(default=None, hash=False)
     floor: Limit = field(default=None, hash=False)
+    ceiling: Belief = field(default=None, hash=False)
 
     @property
     def name(self) -> str:
@@ -55,23 +59,22 @@ class Automatic:
         faults = faults_of(_observed(windows.data))
         bands = Bands.blank(len(faults), horizon, levels)
         everyone = np.arange(len(data))
-        # What a panel teaches differs at each cut-off. Without one, only an inferred limit might.
+        # What a panel teaches differs at each cut-off. Without one, only an inferred limit or effect might.
         infers_limit = self.cap is None and (data.percentages is not None or data.caps is not None)
         infers_limit |= self.floor is None and data.floors is not None
-        dates = (
-            windows.cutoffs if infers_limit or (self.pool and len(data) > 1) else np.full(len(faults), np.inf)
-        )
+        learns = infers_limit or data.covariates is not None or (self.pool and len(data) > 1)
+        dates = windows.cutoffs if learns else np.full(len(faults), np.inf)
         for now in np.unique(dates[faults == ""]):
             served = np.flatnonzero((faults == "") & (dates == now))
             known = data.take(everyone, np.full(len(data), now))
-            pipeline = Pipeline.of(known, everyone, **vars(self), window=windows.size)
+            if windows.knows_covariates:
+                known = replace(known, covariates=data.covariates)
+            pipeline = Pipeline.of(known, everyone, horizon, **vars(self), window=windows.size)
             series = windows.rows[served]
             points = (known.times[series] <= windows.cutoffs[served, None]).sum(axis=1) - 1
-            for slab, origins in in_slabs(Origins(series, points), horizon):
-                found = pipeline.distribution(origins)
-                bands.filled(
-                    served[slab], pipeline.bands(origins, found, windows.steps[served[slab]], horizon, levels)
-                )
+            for slab, origins in pipeline.slabs(Origins(series, points), horizon):
+                own = served[slab]
+                bands.filled(own, pipeline.futures(origins).bands(windows.steps[own], horizon, levels))
         return Projection(bands, faults)
 
 
@@ -81,6 +84,7 @@ def automatic_forecast(
     levels: tuple[float, ...],
     method: Automatic,
     like: Data | Source | None = None,
+    scenario: Scenario | None = None,
 ) -> Forecast:
     observed = _observed(data)
     earlier = None if like is None else _predecessors(like)
@@ -94,38 +98,44 @@ def automatic_forecast(
 
     bands = Bands.blank(len(data), horizon, levels)
     outlooks = []
+    conflicts: list[str] = []
     seasonal = np.zeros(len(usable), bool)
     with progress.bar("Forecasting", len(usable)) as advance:
-        pipeline = Pipeline.of(observed, usable, **vars(method), like=earlier)
-        for slab, origins in in_slabs(pipeline.ends, horizon):
-            found = pipeline.distribution(origins)
-            bands.filled(usable[slab], pipeline.bands(origins, found, steps[slab], horizon, levels))
-            restored = partial(pipeline.restored, origins, outlook.life_times(found))
-            outlooks.append(outlook.outlook(pipeline.data.take(origins.series), found, restored))
-            seasonal[slab] = found.past.pattern.period > 1
+        pipeline = Pipeline.of(observed, usable, horizon, **vars(method), like=earlier, scenario=scenario)
+        for slab, origins in pipeline.slabs(pipeline.ends, horizon):
+            futures = pipeline.futures(origins)
+            bands.filled(usable[slab], futures.bands(steps[slab], horizon, levels))
+            outlooks.append(outlook.outlook(futures))
+            conflicts += futures.warnings()
+            seasonal[slab] = futures.life.forecast.past.pattern.period > 1
             advance(len(origins.series))
 
     precedents = None if pipeline.launches is None else pipeline.launches.precedents(horizon)
     simulator = as_shares(_simulator(pipeline, usable, steps), observed, usable)
-    return assembled(
+    for conflict in conflicts[:_MOST_CONFLICTS]:
+        warn(conflict)
+    result = assembled(
         data,
         "automatic",
         pd.DataFrame({"status": np.where(faults == "", "ok", "unusable"), "message": faults}, data.index),
         bands,
         levels,
-        _notes(pipeline, precedents, seasonal),
+        [*conflicts, *_notes(pipeline, precedents, seasonal, scenario or {})],
         Paths(observed, bands.times, simulator, data.forecast_steps),
         outlook.as_table(pipeline.data, jax.tree.map(lambda *parts: np.concatenate(parts), *outlooks)),
         partial(track.track_record, pipeline.forecaster, method.pool),
         precedents,
     )
+    return replace(result, effects=pipeline.drivers and effects_table(pipeline.drivers))
 
 
 def usual_horizon(data: Data) -> int:
     return _USUAL_HORIZONS.get(data.unit or "year", _OTHER_HORIZON)
 
 
-def _notes(pipeline: Pipeline, precedents: Precedents | None, seasonal: np.ndarray) -> list[str]:
+def _notes(
+    pipeline: Pipeline, precedents: Precedents | None, seasonal: np.ndarray, scenario: Scenario
+) -> list[str]:
     data = pipeline.data
     notes = [*pipeline.forecaster.caps.notes, *(pipeline.floors.notes if pipeline.floors else ())]
     if pipeline.launches is not None and precedents is not None:
@@ -135,6 +145,11 @@ def _notes(pipeline: Pipeline, precedents: Precedents | None, seasonal: np.ndarr
         )
     if pipeline.correction is not None:
         notes.append(f"Learnt from all {len(data):,} series together.")
+        if pipeline.correction.survival is not None:
+            notes.append(
+                "Many products' records have ended. Each forecast is of a product that stays on sale, and "
+                "falls to zero only at ages that fewer than one in ten reached."
+            )
     if seasonal.any():
         notes.append(
             "Allowed for seasons" + (f" in {listing(data.names[seasonal], 5)}." if len(data) > 1 else ".")
@@ -143,9 +158,11 @@ def _notes(pipeline: Pipeline, precedents: Precedents | None, seasonal: np.ndarr
     if gappy.any():
         subject = f" of {listing(data.names[gappy], 5)}" if len(data) > 1 else ""
         notes.append(f"Gaps in the history{subject} are filled by straight lines.")
-    if data.covariates:
-        notes.append(f"Did not use {listing(data.covariates.names)}; GeneralizedBass does.")
-    return notes
+    if pipeline.beliefs is not None:
+        notes.append(
+            "Combined the data with your belief about the ceiling, taken as right nine times in ten."
+        )
+    return notes + (notes_of(pipeline.drivers, scenario) if pipeline.drivers else [])
 
 
 def _simulator(pipeline: Pipeline, usable: np.ndarray, steps: np.ndarray) -> Simulator:
@@ -155,7 +172,11 @@ def _simulator(pipeline: Pipeline, usable: np.ndarray, steps: np.ndarray) -> Sim
 
     def simulate(series: np.ndarray, horizon: int, draws: int, seed: int) -> np.ndarray:
         own = np.searchsorted(usable, series)
-        return pipeline.paths(take(pipeline.ends, own), steps[own], horizon, correlation(), draws, seed)
+        parts = [
+            pipeline.futures(origins).simulated(steps[own[slab]], horizon, correlation(), draws, seed)
+            for slab, origins in pipeline.slabs(take(pipeline.ends, own), horizon)
+        ]
+        return np.concatenate(parts)
 
     return simulate
 

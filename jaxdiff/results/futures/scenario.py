@@ -42,7 +42,7 @@ def future_covariates(
             continue
         for place, row in enumerate(rows):
             series = row * members + member
-            assumption = _own_assumption(problem.data, name, scenario.get(name), series)
+            assumption = own_assumption(problem.data, name, scenario.get(name), series)
             if assumption is None or (isinstance(assumption, str) and assumption == RECORDED):
                 times = future[place] + problem.seen.origin[row]
                 path: np.ndarray | float = _recorded(
@@ -50,7 +50,7 @@ def future_covariates(
                 )
             else:
                 ahead = future[place] - problem.seen.times[row, -1]
-                path = _assumed(
+                path = assumed(
                     problem.data, name, assumption, problem.rows.covariates[row, -1, column], ahead
                 )
             if fault := fault_in(problem.model, name, np.asarray(path)):
@@ -59,7 +59,7 @@ def future_covariates(
     return found
 
 
-def _own_assumption(data: Data, name: str, assumption: Any, series: int) -> Any:
+def own_assumption(data: Data, name: str, assumption: Any, series: int) -> Any:
     if not isinstance(assumption, Mapping):
         return assumption
     label = data.names[series]
@@ -68,7 +68,7 @@ def _own_assumption(data: Data, name: str, assumption: Any, series: int) -> Any:
     return assumption[label if label in assumption else str(label)]
 
 
-def _assumed(data: Data, name: str, assumption: Any, last: float, ahead: np.ndarray) -> np.ndarray | float:
+def assumed(data: Data, name: str, assumption: Any, last: float, ahead: np.ndarray) -> np.ndarray | float:
     if isinstance(assumption, str) and assumption == "hold":
         return last
     if isinstance(assumption, str) and (change := _CHANGE.fullmatch(assumption)) and float(change[1]) > -100:

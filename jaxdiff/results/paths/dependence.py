@@ -46,18 +46,20 @@ def coupled(
     correlation = cache(correlation)
 
     def reordered(series: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarray:
-        paths = simulate(series, steps, draws, seed)
-        share = correlation()
-        common = Stream.COMMON_ORDER.generator(seed).standard_normal(draws)
-        own = np.stack(
-            [Stream.OWN_ORDER.generator(seed, each).standard_normal(draws) for each in data.seeds[series]]
-        )
-        wanted = np.sqrt(share) * common + np.sqrt(1 - share) * own
-        height = ndtri(rank_probabilities(paths)).sum(axis=-1)
-        order = np.take_along_axis(height.argsort(axis=1), wanted.argsort(axis=1).argsort(axis=1), axis=1)
-        return np.take_along_axis(paths, order[..., None], axis=1)
+        return in_step(simulate(series, steps, draws, seed), correlation(), data.seeds[series], seed)
 
     return as_shares(reordered, data, forecast_series)
+
+
+def in_step(paths: np.ndarray, correlation: float, series_seeds: np.ndarray, seed: int) -> np.ndarray:
+    """Series x draws x steps, in an order that gives the paths' heights this correlation."""
+    draws = paths.shape[1]
+    common = Stream.COMMON_ORDER.generator(seed).standard_normal(draws)
+    own = np.stack([Stream.OWN_ORDER.generator(seed, each).standard_normal(draws) for each in series_seeds])
+    wanted = np.sqrt(correlation) * common + np.sqrt(1 - correlation) * own
+    height = ndtri(rank_probabilities(paths)).sum(axis=-1)
+    order = np.take_along_axis(height.argsort(axis=1), wanted.argsort(axis=1).argsort(axis=1), axis=1)
+    return np.take_along_axis(paths, order[..., None], axis=1)
 
 
 def rank_probabilities(paths: np.ndarray) -> np.ndarray:

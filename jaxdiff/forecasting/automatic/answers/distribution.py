@@ -1,5 +1,6 @@
 """The forecast from each origin as a distribution: quantiles at any lead, and the paths that join them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -25,6 +26,7 @@ class Distribution:
     moves: np.ndarray  # origins x LEADS x PROBABILITIES, on the log scale and without seasons
     cap: np.ndarray
     cumulative: bool
+    doubt: Callable[[np.ndarray], np.ndarray] | None = None  # the variance that drivers add, at some leads
 
     @cached_property
     def life(self) -> np.ndarray:
@@ -40,7 +42,16 @@ class Distribution:
         before = np.minimum(place.astype(int), len(knots) - 2)
         rows = np.arange(len(moves))[:, None]
         part = (place - before)[..., None]
-        return (1 - part) * moves[rows, before] + part * moves[rows, before + 1]
+        moves = (1 - part) * moves[rows, before] + part * moves[rows, before + 1]
+        return moves if self.doubt is None else self._widened(moves, self.doubt(leads))
+
+    def _widened(self, moves: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        median = moves[..., MEDIAN, None]
+        # Drivers move only the gains of a running total.
+        moved_share = -np.expm1(-median) if self.cumulative else 1
+        return median + np.sign(_SCORES) * np.hypot(
+            moves - median, moved_share * np.sqrt(variance)[..., None] * _SCORES
+        )
 
     def spread_at(self, leads: np.ndarray) -> np.ndarray:
         """The width of the 80% interval, on the log scale."""

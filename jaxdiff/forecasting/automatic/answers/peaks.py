@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxdiff.data.container import Data
 from jaxdiff.numerics import TINY
@@ -41,16 +42,24 @@ def past_peak(times: np.ndarray, curve: np.ndarray, period: np.ndarray) -> Peak:
     smooth = np.where(index + span <= lengths[:, None], means, -np.inf)
     top = smooth.max(axis=1)
     near = smooth >= (top - 2 * noise / np.sqrt(span[:, 0]))[:, None]
-    # A window stands for its middle, and the earliest and latest for their outer ends.
+    highest = np.where(span[:, 0] > 1, _highest_of_three(curve), smooth.argmax(axis=1))
+    # The earliest and latest windows stand for their outer ends.
     places = [
-        smooth.argmax(axis=1) + span[:, 0] // 2,
-        near.argmax(axis=1),
-        len(index) - near[:, ::-1].argmax(axis=1) + span[:, 0] - 2,
+        highest,
+        np.minimum(near.argmax(axis=1), highest),
+        np.maximum(len(index) - near[:, ::-1].argmax(axis=1) + span[:, 0] - 2, highest),
     ]
     time, earliest, latest = (
         times[np.arange(len(times)), np.minimum(place, np.maximum(lengths - 1, 0))] for place in places
     )
     return Peak(time, earliest, latest, top)
+
+
+def _highest_of_three(curve: np.ndarray) -> np.ndarray:
+    """The place of the highest mean of a point and its neighbours. A longer mean would blur the date."""
+    windows = sliding_window_view(np.pad(curve, ((0, 0), (1, 1)), constant_values=np.nan), 3, axis=1)
+    means = np.nansum(windows, axis=-1) / np.maximum(np.isfinite(windows).sum(axis=-1), 1)
+    return np.where(np.isfinite(curve), means, -np.inf).argmax(axis=1)
 
 
 def past_growth_peak(data: Data, period: np.ndarray) -> Peak:

@@ -9,8 +9,9 @@ from jaxdiff.forecasting.automatic.unaided.network import PROBABILITIES
 # A record has ended, and is not merely late, if it stopped this many steps before the panel's last.
 _SILENT_STEPS = 4
 _LEAST_ENDINGS = 10
-# Up to this lead the forecast is of a product that is still on sale, as it is for any single series.
-_NEAR_LEAD = 32
+# A record may stop while sales go on. So the forecast is of a product that is still on sale, as it is for a
+# single series, until the share of products that lasted as long falls below this.
+_FEW_LAST = 0.1
 
 
 def survival(data: Data, now: float) -> np.ndarray | None:
@@ -21,17 +22,23 @@ def survival(data: Data, now: float) -> np.ndarray | None:
         return None
     ages = np.round((last - data.first_positive_time) / data.steps).astype(int) + 1
     at_risk = np.bincount(ages)[::-1].cumsum()[::-1]
-    # One imagined survivor keeps the oldest product's end from being everyone's.
-    return np.append(1, np.cumprod(1 - np.bincount(ages, ended) / (at_risk + 1)))
+    # One imagined survivor keeps the oldest product's end from being everyone's. It fades in time too.
+    seen = np.append(1, np.cumprod(1 - np.bincount(ages, ended) / (at_risk + 1)))
+    return np.append(seen, seen[-1] * len(seen) / (len(seen) + np.arange(LEADS[-1])))
+
+
+def chance_of_lasting(surviving: np.ndarray, ages: np.ndarray, leads: np.ndarray) -> np.ndarray:
+    """Origins x leads: of the products that reached each age, the share that lasted so much longer."""
+    now, later = (
+        surviving[np.minimum(age, len(surviving) - 1).astype(int)]
+        for age in (ages[:, None], ages[:, None] + leads)
+    )
+    return later / now
 
 
 def allowed_for(surviving: np.ndarray, past: Histories, moves: np.ndarray) -> np.ndarray:
-    """The far quantiles, with no sales in that share of futures in which the product has ended."""
-    now, later = (
-        surviving[np.minimum(age, len(surviving) - 1).astype(int)]
-        for age in (past.age[:, None], past.age[:, None] + LEADS)
-    )
-    alive = np.where(LEADS > _NEAR_LEAD, later / now, 1)[..., None]
+    """The quantiles, with no sales in that share of futures in which the product has ended."""
+    alive = np.minimum(chance_of_lasting(surviving, past.age, LEADS) / _FEW_LAST, 1)[..., None]
     among_living = 1 - (1 - PROBABILITIES) / alive
     place = np.interp(among_living, PROBABILITIES, np.arange(len(PROBABILITIES)))
     below = np.minimum(place.astype(int), len(PROBABILITIES) - 2)

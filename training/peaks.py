@@ -1,0 +1,71 @@
+"""Learn the chance that a peak is past, from finished families of real series and from simulations."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
+from scipy.special import log_expit
+
+from benchmarks import life_cycles
+from benchmarks.life_cycles import Case, Family
+from benchmarks.skill import peak_of
+from jaxdiff.forecasting.automatic.answers import outlook, peak_chance
+from jaxdiff.forecasting.automatic.forecast import Automatic
+from jaxdiff.forecasting.automatic.pipeline import Pipeline
+from training import simulations
+
+_CASES = 400  # of each family
+_SIMULATED_SERIES = 60
+_SIMULATED_SHARE = 0.25
+_RIDGE = 2e-3  # eight families are few, and new ones differ
+
+
+def simulated_families(rng: np.random.Generator) -> Iterator[Family]:
+    for name, scenario in simulations.SCENARIOS.items():
+        for frequency in ("yearly", "monthly", "weekly"):
+            records = simulations.simulated(rng, name, frequency, _SIMULATED_SERIES)
+            lives = (pd.Series(row[: int(end)]) for row, end in zip(records.values, records.oldest))
+            histories = {
+                str(i): life[(life > 0).idxmax() :] for i, life in enumerate(lives) if (life > 0).any()
+            }
+            if any(
+                len(life_cycles.origins(each, life_cycles.NEAR_STEPS[frequency]))
+                for each in histories.values()
+            ):
+                yield Family(name, scenario.kind, frequency, scenario.cap, True, histories)
+
+
+def examples_of(family: Family, cases: list[Case]) -> tuple[np.ndarray, np.ndarray]:
+    """The signs at each case's origin, and whether its peak was then past."""
+    data = family.read({i: case.past for i, case in enumerate(cases)})
+    method = Automatic(pool=False, cap=family.cap or False)
+    pipeline = Pipeline.of(data, np.arange(len(data)), 1, **vars(method))
+    found = outlook.outlook(pipeline.futures(pipeline.ends))
+    peaks = [peak_of(pd.concat([case.past, case.future]), what) for case, what in zip(cases, found.peak_of)]
+    return found.signs, np.array(peaks) <= [case.past.index[-1] for case in cases]
+
+
+def learnt() -> np.ndarray:
+    real = [family for family in life_cycles.families("learn") if family.finished]
+    simulated = list(simulated_families(np.random.default_rng(0)))
+    parts = []
+    for families, share, count in (
+        (real, 1 - _SIMULATED_SHARE, _CASES),
+        (simulated, _SIMULATED_SHARE, _CASES // 4),
+    ):
+        for family in families:
+            signs, passed = examples_of(family, life_cycles.lone_cases(family, count))
+            parts.append((signs, passed, np.full(len(passed), share / len(families) / len(passed))))
+    signs, passed, weights = map(np.concatenate, zip(*parts))
+
+    def loss(coefficients: np.ndarray) -> float:
+        scores = np.where(passed, 1, -1) * (signs @ coefficients)
+        return _RIDGE * coefficients @ coefficients - weights @ log_expit(scores)
+
+    return minimize(loss, np.zeros(signs.shape[1])).x
+
+
+if __name__ == "__main__":
+    np.savetxt(Path(peak_chance.__file__).with_name(peak_chance.COEFFICIENTS_FILE), learnt(), "%.3f")

@@ -14,6 +14,7 @@ from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, as_flags
 from jaxdiff.forecasting.automatic.forecast import usual_horizon
 from jaxdiff.forecasting.forecast import forecast
+from jaxdiff.models.parameters import Between
 from jaxdiff.report.findings import Findings
 from jaxdiff.results.futures.scenario import RECORDED
 
@@ -23,6 +24,7 @@ class Question:
     horizon: int
     cap: float | None = None
     floor: float | None = None
+    ceiling: Between | None = None
     signups: float | None = None
     target: float | None = None
     cumulative: bool = False
@@ -39,6 +41,7 @@ class Question:
         return cls(
             horizon=usual_horizon(data) if horizon is None else horizon,
             **{name: _number(form, name) for name in known},
+            ceiling=_belief(form) if "cap" in known else None,
             target=target,
             cumulative=bool(form.get("cumulative")) and target is not None and data.kind == "new",
             total=bool(form.get("total")) and len(data) > 1,
@@ -53,7 +56,7 @@ class Question:
     @property
     def knowledge(self) -> dict[str, Any]:
         """What the user knows, as keywords of the automatic forecast."""
-        return {"cap": self.cap, "floor": self.floor, "signups": self.signups}
+        return {"cap": self.cap, "floor": self.floor, "ceiling": self.ceiling, "signups": self.signups}
 
     def findings(self, reading: Reading) -> Findings:
         return reading.results.recall(self, lambda: self._findings(reading))
@@ -77,7 +80,8 @@ class Question:
                 f"result = fit.forecast({self.horizon}{_keywords(covariates=self.scenario)})",
             ]
         else:
-            lines.append(f"result = jd.forecast(data, {self.horizon}{_keywords(**self.knowledge)})")
+            keywords = _keywords(**self.knowledge, covariates=self.scenario)
+            lines.append(f"result = jd.forecast(data, {self.horizon}{keywords})")
         if self.total:
             lines.append("result = result.total()")
         lines.append("print(result.to_frame())")
@@ -94,7 +98,7 @@ class Question:
             apart = replace(self, total=False).findings(reading)
             return replace(apart, asked_total=apart.forecast.total())
         if (estimation := self.estimation) is None:
-            return Findings(forecast(data, self.horizon, **self.knowledge))
+            return Findings(forecast(data, self.horizon, **self.knowledge, covariates=self.scenario))
         fitted = reading.results.recall(estimation, lambda: estimation.fit(data))
         return Findings(
             fitted.forecast(self.horizon, covariates=self.scenario), fitted, scenario=self.scenario
@@ -104,6 +108,9 @@ class Question:
 def command_line(command: str, reading: Reading, flags: dict[str, Any]) -> str:
     name = reading.source.name
     source = f"./{name}" if name.startswith("-") else name
+    flags = {
+        name: f"{each.lo}..{each.hi}" if isinstance(each, Between) else each for name, each in flags.items()
+    }
     return shlex.join(["jaxdiff", command, source, *as_flags(_stated(reading) | flags)])
 
 
@@ -111,8 +118,18 @@ def _futures(
     form: Mapping[str, Any], data: Data, estimation: Estimation | None
 ) -> tuple[tuple[str, str], ...]:
     """An empty control takes any future values in the file, and then holds the last."""
-    names = estimation.covariates(data) if estimation else ()
-    return tuple((name, str(form.get(f"future:{name}") or RECORDED).strip()) for name in names)
+    if estimation:
+        futures = dict.fromkeys(estimation.covariates(data), RECORDED)
+    else:
+        futures = dict.fromkeys(data.covariates.names if data.covariates else (), "")
+    typed = {name: str(form.get(f"future:{name}") or "").strip() or usual for name, usual in futures.items()}
+    return tuple((name, text) for name, text in typed.items() if text)
+
+
+def _belief(form: Mapping[str, Any]) -> Between | None:
+    """Nothing while one end is still to be typed."""
+    ends = [_number(form, f"{end} ceiling") for end in ("lowest", "highest")]
+    return None if None in ends else Between(*ends)
 
 
 def _stated(reading: Reading) -> dict[str, Any]:
@@ -128,7 +145,11 @@ def _python_reading(reading: Reading) -> str:
 
 
 def _keywords(**given: Any) -> str:
-    return "".join(f", {name}={value!r}" for name, value in given.items() if value is not None)
+    return "".join(
+        f", {name}={'jd.' * isinstance(value, Between)}{value!r}"
+        for name, value in given.items()
+        if value is not None
+    )
 
 
 def _number(form: Mapping[str, Any], name: str) -> Any:

@@ -84,6 +84,12 @@ def parser() -> argparse.ArgumentParser:
         each.add_argument(
             "--floor", action="append", metavar="VALUE", help="a lower limit, given as --cap is"
         )
+        each.add_argument(
+            "--ceiling",
+            action="append",
+            metavar="LO..HI",
+            help="what you believe of the highest level, or of lifetime sales; or SERIES=LO..HI",
+        )
     for each in (forecast, fit, plan, backtest):
         _common(each)
         _reading(each)

@@ -54,6 +54,7 @@ def run_forecast(options: Namespace) -> None:
                     options.horizon,
                     options.level,
                     **settings,
+                    covariates=inputs.scenario_from(options.future),
                     like=earlier,
                     signups=inputs.signups_from(options.signups),
                 )
@@ -204,6 +205,8 @@ def _forecast_summary(findings: Findings) -> Iterator[str | pd.DataFrame]:
     if findings.customers is not None:
         table = table.join(findings.customers.parts[["existing", "signups"]])
     yield table.drop(columns="series") if len(data) == 1 else findings.overview
+    if result.effects is not None and len(data) > 1:
+        yield from ("Effects, in percent:", result.effects.reset_index())
     if result.models is not None:
         weights = result.models.weight.dropna().droplevel(0).sort_values(ascending=False)
         if len(data) == 1 and result.predecessors is None and len(weights):

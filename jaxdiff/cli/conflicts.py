@@ -7,7 +7,7 @@ from jaxdiff.forecasting.automatic.forecast import Automatic
 from jaxdiff.forecasting.backtest import Entry
 from jaxdiff.models.base import Model
 
-_FOR_MODELS = ("uncertainty", "on", "noise", "default_priors", "future", "drift", "drifting", "change")
+_FOR_MODELS = ("uncertainty", "on", "noise", "default_priors", "drift", "drifting", "change")
 _CHANGING_THE_MODEL = ("model", "set", "drive", "uncertainty", "drift", "drifting")
 _CHANGING_THE_DATA = ("series", "start", "end", "every", "count", "where", "recipe", "absent")
 
@@ -26,6 +26,14 @@ def refuse_misplaced_flags(options: Namespace, entry: Entry, is_saved: bool) -> 
     if options.cap and not isinstance(entry, Automatic):
         raise JaxdiffError(
             "--cap applies to the automatic forecast. Fix a model's ceiling with --set m=VALUE."
+        )
+    if options.ceiling and not isinstance(entry, Automatic):
+        raise JaxdiffError(
+            "--ceiling applies to the automatic forecast. Give a model a prior with --set m=LO..HI."
+        )
+    if options.future and not isinstance(entry, Automatic | Model):
+        raise JaxdiffError(
+            "--future applies to a model or the automatic forecast. A naive rule has no drivers."
         )
     if options.floor and not isinstance(entry, Automatic):
         raise JaxdiffError("--floor applies to the automatic forecast. Leave out --model.")

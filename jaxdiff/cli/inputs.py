@@ -31,7 +31,7 @@ def settings_from(assignments: list[str]) -> dict[str, Any]:
 
 def limits_from(options: Namespace) -> dict[str, Any]:
     """The keywords of the automatic forecast that these flags give."""
-    given = [name for name in ("cap", "floor") if getattr(options, name)]
+    given = [name for name in ("cap", "floor", "ceiling") if getattr(options, name)]
     return {name: _limit(getattr(options, name), f"--{name}") for name in given}
 
 

@@ -100,7 +100,7 @@ def _wants_cohorts(options: Namespace) -> bool | str | None:
     named = getattr(options, "model", None) or getattr(options, "models", None) or "auto"
     if "retention" in named.lower() or getattr(options, "signups", None):
         return True
-    is_limited = any(getattr(options, name, None) for name in ("cap", "floor", "like"))
+    is_limited = any(getattr(options, name, None) for name in ("cap", "floor", "ceiling", "like"))
     return GUESS if named == "auto" and not is_limited else None
 
 

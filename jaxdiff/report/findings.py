@@ -183,7 +183,12 @@ class Findings:
         subject = "the total" if self.forecast.method.startswith("total") and name == "total" else subject
         subject = subject[:1].upper() + subject[1:]
         opening = sentences.headline(subject, latest, final, data.clock, by_age=data.at_risk is not None)
-        return [line for line in (opening, self.outlook.verdict.get(name, "")) if line]
+        effects = (
+            []
+            if self.forecast.effects is None
+            else sentences.effects(self.forecast.effects.loc[name], data.kind)
+        )
+        return [line for line in (opening, self.outlook.verdict.get(name, ""), *effects) if line]
 
     @cached_property
     def overview(self) -> pd.DataFrame:
@@ -194,6 +199,8 @@ class Findings:
                 [name for name in ("stage", "ceiling", "peak", "existing", "new") if name in self.outlook]
             ]
         )
+        if "peak_passed" in self.outlook:
+            table["past its peak, %"] = (100 * self.outlook.peak_passed).round()
         if self.arrivals is None:
             return table
         if self.change_needed is not None:

@@ -32,6 +32,7 @@ _TABLES = (
     "target",
     "predecessors",
     "parts",
+    "effects",
     "schedule",
     "gain",
 )
@@ -70,6 +71,7 @@ def write_report(out: str, findings: Findings, title: str) -> Path:
         "total": findings.total.table if findings.total else None,
         "target": findings.asked.arrivals,
         "parts": findings.customers and findings.customers.parts,
+        "effects": findings.forecast.effects,
         "predecessors": findings.forecast.predecessors,
         "drift": fit.history() if fit and fit.drifting else None,
         "models": findings.forecast.models,

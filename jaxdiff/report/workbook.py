@@ -42,6 +42,7 @@ def _tables(findings: Findings) -> dict[str, pd.DataFrame]:
         "Target": findings.asked.arrivals,
         "Outlook": findings.outlook,
         "Parameters": fit and sentences.with_meanings(fit.summary().reset_index(), fit.model),
+        "Effects": findings.forecast.effects,
         "Data": findings.history,
         "Existing and new": findings.customers and findings.customers.parts,
         "Cohorts": findings.customers and findings.customers._cohorts.to_frame(),

@@ -23,6 +23,7 @@ from tests.app.pages import (
     shown_code,
     shown_numbers,
 )
+from tests.forecasting.test_drivers import shop
 from tests.helpers import INPUTS, noisy_totals, panel
 
 pytestmark = [pytest.mark.xdist_group("app"), pytest.mark.filterwarnings("ignore::jaxdiff.JaxdiffWarning")]
@@ -210,3 +211,17 @@ def test_what_if_a_driver_changes(open_page, tmp_path):
     settle(page)
     cut = assert_the_code_gives_the_pages_numbers(page, tmp_path)
     assert cut.forecast[0] / held.forecast[0] == pytest.approx(0.7**-1.5, rel=0.1)
+
+
+def test_a_belief_and_an_event_in_the_automatic_forecast(open_page, tmp_path):
+    shop()[1][:40].drop(columns="shop").to_csv(tmp_path / "sales.csv", index=False)
+    page = open_page()
+    bring(page, tmp_path / "sales.csv")
+    correct(page, 2, 2, "Is a driver, such as a price or an event")
+    page.get_by_label("Lowest ceiling").fill("15000")
+    page.get_by_label("Highest ceiling").fill("25000")
+    page.get_by_label("What if “promotion” is").fill("1")
+    page.locator("#code", has_text="--ceiling 15000..25000 --future promotion=1").wait_for()
+    settle(page)
+    assert_the_code_gives_the_pages_numbers(page, tmp_path)
+    assert "When it is on, promotion raises" in page.locator("#answer").inner_text()

@@ -61,7 +61,6 @@ export async function answer({ withPanel = true } = {}) {
   const usesModel = Boolean(state.model.model);
   byId("automatic").hidden = !usesModel;
   for (const control of document.querySelectorAll("[data-automatic]")) control.disabled = usesModel;
-  for (const control of document.querySelectorAll("[data-driven]")) control.disabled = !usesModel;
   byId("code").replaceChildren();
   if (withPanel) clear("panel");
   if (await show("answer") && !byId("panel").children.length) await show("panel");

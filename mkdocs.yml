@@ -28,7 +28,7 @@ nav:
   - getting-started.md
   - app.md
   - terms.md
-  - Forecasting: [data.md, reading.md, learnt-forecaster.md, launches.md, totals-and-targets.md, cohorts.md, accuracy.md, interop.md]
+  - Forecasting: [data.md, reading.md, learnt-forecaster.md, what-you-know.md, launches.md, totals-and-targets.md, cohorts.md, accuracy.md, interop.md]
   - Fitting a model: [choosing-a-model.md, uncertainty.md, drift.md, drivers.md, plans.md, customer-equity.md, own-model.md, saved-fits.md]
   - Models:
       - models/bass.md

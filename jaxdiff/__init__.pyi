@@ -73,6 +73,7 @@ from .models.succession import NortonBass as NortonBass
 from .models.succession import Rivalry as Rivalry
 from .models.terms import Log as Log
 from .models.terms import Spend as Spend
+from .models.weights import Weights as Weights
 from .plots.diagnostics import growth_span_map as growth_span_map
 from .results.fit import Fit as Fit
 from .results.fit import load as load

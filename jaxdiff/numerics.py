@@ -26,6 +26,8 @@ class Stream(IntEnum):
     OTHER_OPTIMA = 11
     CUSTOMERS = 12
     SIGNUPS = 13
+    NEWCOMERS = 14
+    PREDICTIVE = 15
 
     def generator(self, seed: int, *keys: int) -> np.random.Generator:
         """`keys`, such as a series' place, split the stream further."""

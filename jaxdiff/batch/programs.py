@@ -35,7 +35,8 @@ class Specialisation(NamedTuple):
 
     @classmethod
     def of(cls, static: Hashable) -> "Specialisation":
-        return cls(static, _fingerprints(static))
+        """For thousands of runs, a caller may make this once and pass it as their static part."""
+        return static if isinstance(static, Specialisation) else cls(static, _fingerprints(static))
 
 
 def execute(

@@ -50,7 +50,7 @@ def fit(
         drift: Let the market's size and pace move over time, or else exactly the parameters that it names.
         pool: With drift, learn how much of it there is from all series together.
         default_priors: Put weak priors on the parameters that have none. A drifting fit always has them.
-        optimizer: "GradientTransformation | None" Optax optimiser. The default is `gauss_newton()`.
+        optimizer: An Optax optimiser. The default is `gauss_newton()`.
         seed: Shifts the spread of starting values.
         client: A Dask client to run on.
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import expit, stdtrit
@@ -14,8 +13,8 @@ from jaxdiff.data.clock import DAYS, Clock
 from jaxdiff.data.container import Covariates, Data, check_kind
 from jaxdiff.data.dates.labels import parse_period
 from jaxdiff.dynamics.posing.covariates import fault_in, neutral_covariates
-from jaxdiff.dynamics.posing.problem import Problem, pose
-from jaxdiff.dynamics.posing.slots import is_improper
+from jaxdiff.dynamics.posing.priors import prior_draws
+from jaxdiff.dynamics.posing.problem import pose
 from jaxdiff.dynamics.posing.spec import to_working
 from jaxdiff.errors import JaxdiffError, listing, unknown
 from jaxdiff.models.base import Model, require_model
@@ -26,7 +25,6 @@ from jaxdiff.results.inference.inference import Inference
 from jaxdiff.results.inference.spread import ONE_DEVIATION
 
 _IMAGINED_FREEDOM = 3  # degrees of freedom that one more series has, beyond those seen
-_SPARE_DRAWS = 20  # for each one wanted, since some fall outside the parameter's range
 
 
 def analogy(fit: Fit, *, unit: str | None = None, **settings: Any) -> Model:
@@ -112,7 +110,7 @@ def prelaunch(
     problem = pose(model, data, default_priors=True, unobserved=True).checked()
     draws = limits.count(draws, "draws", limits.DRAWS, least=20)
     seed = limits.seed(seed)
-    values = _prior_draws(problem, draws, seed)
+    values = prior_draws(problem, 0, draws, np.random.default_rng(seed))[None]
     none = np.zeros((1, draws))
     estimate = Estimate(
         values=np.median(values, axis=1),
@@ -185,27 +183,3 @@ def _with_covariates(data: Data, model: Model, given: Mapping[str, float]) -> Da
     known = {name: np.array([value], object) for name, value in given.items()}
     columns = Covariates(names, data.launches[:, None], np.array([[values]], float))
     return replace(data, covariates=columns, attributes=known)
-
-
-def _prior_draws(problem: Problem, draws: int, seed: int) -> np.ndarray:
-    rows = problem.rows
-    spec = problem.spec
-    rng = np.random.default_rng(seed)
-    z = rows.centre + rows.spread * rng.standard_normal((draws, len(spec.free)))
-    values = spec.constrain(z, rows.offset, rows.unit, np)
-    for i, slot in enumerate(spec.slots):
-        if slot.prior is not None:
-            if is_improper(problem.priors[slot.prior]):
-                raise JaxdiffError(
-                    f"The prior of {slot.name} is improper, so without data it has no draws. Give a proper "
-                    f"one."
-                )
-            with jax.enable_x64(True):
-                own = np.asarray(
-                    problem.priors[slot.prior].sample(
-                        jax.random.key(rng.integers(2**31)), (_SPARE_DRAWS * draws,)
-                    )
-                )
-            low, high = problem.model.parameters[slot.name].bounds
-            values[:, i] = np.resize(own[(own > low) & (own < high)], draws)
-    return values[None]

@@ -13,17 +13,24 @@ import pandas as pd
 
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.parameters import Parameter
+from jaxdiff.models.weights import Weights
 
 
 class Elements(NamedTuple):
     shape: tuple[int, ...]
     names: tuple[str, ...]
+    network: Weights | None = None  # that the elements are the weights of
 
 
 def expanded(parameters: Mapping[str, Parameter]) -> tuple[dict[str, Parameter], dict[str, Elements]]:
-    scalars = {}
+    scalars: dict[str, Parameter] = {}
     arrays = {}
     for name, parameter in parameters.items():
+        if isinstance(parameter, Weights):
+            weights = {f"{name}[{place}]": each for place, each in enumerate(parameter.elements(), 1)}
+            arrays[name] = Elements((len(weights),), tuple(weights), parameter)
+            scalars |= weights
+            continue
         if not (axes := parameter.axes):
             scalars[name] = parameter
             continue
@@ -41,8 +48,10 @@ def by_element(arrays: Mapping[str, Elements], given: Mapping[str, Any]) -> dict
         if name not in arrays:
             found[name] = value
             continue
-        shape, names = arrays[name]
-        if isinstance(value, Mapping | pd.Series):
+        shape, names, network = arrays[name]
+        if network is not None and network.is_like(value):
+            found |= dict(zip(names, _flattened(name, network.flattened(value), shape)))
+        elif isinstance(value, Mapping | pd.Series):
             keys = (",".join(map(str, key)) if isinstance(key, tuple) else key for key, _ in value.items())
             labelled = {f"{name}[{key}]": each for key, (_, each) in zip(keys, value.items())}
             # Keys that are not the elements' labels name series.
@@ -56,9 +65,11 @@ def by_element(arrays: Mapping[str, Elements], given: Mapping[str, Any]) -> dict
 
 def reassembled(arrays: Mapping[str, Elements], values: dict[str, Any]) -> dict[str, Any]:
     """The values, with each array beside its elements. In a joint model, series come first."""
-    for name, (shape, names) in arrays.items():
+    for name, (shape, names, network) in arrays.items():
         stacked = jnp.stack([values[each] for each in names], axis=-1)
-        values = values | {name: stacked.reshape(stacked.shape[:-1] + shape)}
+        values = values | {
+            name: network.rebuilt(stacked) if network else stacked.reshape(stacked.shape[:-1] + shape)
+        }
     return values
 
 

@@ -41,7 +41,7 @@ def _rule_for(model: Model, state: State, par: Params) -> _Rule:
     """The first rule that keeps a made-up state's outputs, when each size grows by a factor of its own."""
     with jax.ensure_compile_time_eval():
         state, values = jax.tree.map(lambda leaf: jnp.full(jnp.shape(leaf), _PROBE), (state, vars(par)))
-        before = Params(**values)
+        before = Params(**reassembled(model.arrays, values))
         larger = {}
         for place, name in enumerate(market_sizes(model), 2):
             larger[name] = values[name] * (place + np.arange(values[name].size).reshape(values[name].shape))

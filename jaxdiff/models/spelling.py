@@ -20,10 +20,18 @@ def drivers_from(texts: Iterable[str]) -> dict[str, list[Term]]:
         moved, _, covariate = (part.strip() for part in text.partition("="))
         if not moved or not covariate:
             raise JaxdiffError(f"--drive takes PARAMETER=COLUMN, such as pace=log(price), not {text!r}.")
-        found = _WITH_A_FORM.fullmatch(covariate)
-        term = _FORMS[found[1].lower()](found[2].strip()) if found else Term(covariate)
-        drivers.setdefault(moved, []).append(term)
+        drivers.setdefault(moved, []).append(_term_from(covariate))
     return drivers
+
+
+def attributes_from(text: str | None) -> list[str | Log]:
+    terms = (_term_from(part.strip()) for part in (text or "").split(",") if part.strip())
+    return [term if isinstance(term, Log) else term.name for term in terms]
+
+
+def _term_from(text: str) -> Term:
+    found = _WITH_A_FORM.fullmatch(text)
+    return _FORMS[found[1].lower()](found[2].strip()) if found else Term(text)
 
 
 def driven_named(name: str, texts: Iterable[str], **settings: Any) -> Model:

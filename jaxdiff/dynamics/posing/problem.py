@@ -14,6 +14,7 @@ from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.dynamics.evaluate import FINEST_EXPLICIT, STEP_LADDER
 from jaxdiff.dynamics.posing.covariates import covariates_at
 from jaxdiff.dynamics.posing.observations import (
+    ALL_ZERO,
     BEYOND_NOISE,
     Observations,
     first_fault,
@@ -56,6 +57,11 @@ class Problem:
     def usable(self) -> np.ndarray:
         return np.flatnonzero(self.faults == "")
 
+    @property
+    def teachers(self) -> np.ndarray:
+        """The usable rows that have data."""
+        return self.usable[self.counts[self.usable] > 0]
+
     @cached_property
     def counts(self) -> np.ndarray:
         """Observations in each row."""
@@ -81,7 +87,7 @@ class Problem:
         if not self.spec.noise.has_dispersion:
             return np.full(len(self.faults), _KNOWN_NOISE_FREEDOM)
         redundant = self.counts // self.spec.members if self.redundant_share else 0
-        return np.maximum(self.counts - redundant - len(self.spec.free), 1)
+        return np.maximum(self.counts - redundant - (~self.spec.is_weight).sum(), 1)
 
     def for_sampling(self) -> "Problem":
         """With the prior as a density of z, which is what samplers move."""
@@ -108,11 +114,13 @@ def pose(
     members: int | None = None,
     skip_first: np.ndarray | np.bool_ | bool = False,
     unobserved: bool = False,
+    newcomers: bool = False,
 ) -> Problem:
     """Pose the problem. A joint model takes the data's series in groups of `members`, by default all.
 
     `skip_first` leaves out a row's first increment, where the level before it is unknown.
     `unobserved` accepts a series with no data at all.
+    `newcomers` accepts those series of a panel that have a launch and no data.
     """
     members = (members or len(data)) if require_model(model).joint else 1
     limits.at_most(members, limits.JOINT_SERIES, "series in one joint model", "Pick fewer with --series.")
@@ -139,12 +147,12 @@ def pose(
         differenced=seen.differenced.astype(float),
         opening=np.full(count, float(data.kind == "new")),
         step=seen.step,
-        floor=np.where(counts > len(spec.free), _LEAST_DISPERSION, _ASSUMED_DISPERSION),
+        floor=np.where(counts > (~spec.is_weight).sum(), _LEAST_DISPERSION, _ASSUMED_DISPERSION),
         jacobian=np.zeros(count),
         **layout.arrays,
     )
     spec = _on_a_grid_that_sees(spec, rows)
-    needed = 1 if default_priors else int((~layout.stated).sum()) + 1
+    needed = 1 if default_priors else int((~layout.stated & ~spec.is_weight).sum()) + 1
     faults = first_fault(
         seen.faults,
         unreadable,
@@ -162,6 +170,11 @@ def pose(
     settings["unobserved"] = unobserved
     if unobserved:
         faults[:] = ""
+    if newcomers:
+        settings["newcomers"] = True
+        faults[(faults == ALL_ZERO) & (seen.lengths == 0) & ~np.isnan(data.launches) & (unreadable == "")] = (
+            ""
+        )
     return Problem(model, data, settings, spec, layout.priors, layout.stated, seen, rows, faults)
 
 

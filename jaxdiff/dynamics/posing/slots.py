@@ -14,6 +14,7 @@ from jaxdiff.errors import JaxdiffError, listing, unknown
 from jaxdiff.models.base import Model
 from jaxdiff.models.parameters import Between, Duration, LogRate, OfDriver, Parameter, Size
 from jaxdiff.models.settings import ESTIMATE, is_distribution
+from jaxdiff.models.weights import Weight
 
 LAUNCH = Duration("when model time is zero", typical=0.15, spread=1.25, per_series=True)
 _PRIOR_DRAWS = 2000
@@ -94,7 +95,7 @@ def lay_out(
     arrays = {name: table(columns, name) for name in ("offset", "unit")}
     arrays |= {name: table(free, name) for name in ("centre", "spread")}
     by_default = [
-        default_priors or isinstance(model.parameters.get(each.slot.name), OfDriver) for each in free
+        default_priors or isinstance(model.parameters.get(each.slot.name), OfDriver | Weight) for each in free
     ]
     normal = np.array(
         [

@@ -21,6 +21,7 @@ from jaxdiff.models.arrays import reassembled
 from jaxdiff.models.base import Array, Context, Model, Outputs, Params
 from jaxdiff.models.calls import by_series, digest, everything_computed
 from jaxdiff.models.parameters import Size
+from jaxdiff.models.weights import Weight
 
 _METHODS = ("initial", "field", "outputs", "closed_form", "jumps", "derived")
 Z_LIMIT = 60.0
@@ -75,6 +76,13 @@ class Spec:
         """The slots of the sizes that together bound the data."""
         kinds = [self.model.parameters.get(slot.name) for slot in self.slots]
         return [i for i, kind in enumerate(kinds) if isinstance(kind, Size) and kind.ceiling]
+
+    @cached_property
+    def is_weight(self) -> np.ndarray:
+        """For each free slot, whether it is one of a network's."""
+        return np.array(
+            [isinstance(self.model.parameters.get(self.slots[i].name), Weight) for i in self.free], bool
+        )
 
     @cached_property
     def integrates(self) -> bool:

@@ -16,6 +16,7 @@ from jaxdiff.models.base import Array
 
 _SIZE_FACTORS = (1e-3, 1e6)  # the range within which a start's size is solved for
 _TAIL = 0.01  # of each prior, left out at either end
+_WEIGHTS_REACH = 0.3  # of their prior. A network that starts wild seldom recovers
 _ROOT_ITERATIONS = 40
 _SIMPLE_CURVE = 4  # free parameters, at most
 _OUTLINE_POINTS = 20  # show such a curve's shape, so a longer series is screened on that many
@@ -39,7 +40,8 @@ _EFFORTS = {
 
 
 def effort(spec: Spec) -> SearchEffort:
-    return _EFFORTS[min(max(len(spec.free), min(_EFFORTS)), max(_EFFORTS))]
+    count = (~spec.is_weight).sum() + spec.is_weight.any()
+    return _EFFORTS[min(max(count, min(_EFFORTS)), max(_EFFORTS))]
 
 
 def ranked_starts(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int, width: int) -> np.ndarray:
@@ -50,6 +52,7 @@ def ranked_starts(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int, w
     varied = ~proportional if proportional.sum() == 1 else np.ones(len(proportional), bool)
     design = np.zeros((screened, len(varied)))
     design[:, varied] = even_normals(screened, varied.sum(), seed)
+    design[:, spec.is_weight] *= _WEIGHTS_REACH
     static = spec, _outline_suffices(problem)
     losses, shifts = run(screen, static, Take(problem.rows, chosen), (problem.priors, design), width=width)
     best = np.argsort(losses, axis=1, kind="stable")[:, : first + more]

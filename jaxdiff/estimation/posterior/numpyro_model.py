@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jaxdiff.batch.runner import take
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source
-from jaxdiff.dynamics.scoring.likelihood import expected, log_prior
+from jaxdiff.dynamics.posing.attributes import Attributes, design_of
+from jaxdiff.dynamics.posing.population import Traits, population_of
+from jaxdiff.dynamics.posing.spec import Row
+from jaxdiff.dynamics.scoring.likelihood import expected
 from jaxdiff.estimation.posterior import density
-from jaxdiff.estimation.posterior.pooling import population_of
-from jaxdiff.estimation.posterior.sample import pose_for_sampling
+from jaxdiff.estimation.posterior.sample import check_attributes, pose_for_sampling
 from jaxdiff.models.base import Array, Model
 from jaxdiff.models.parameters import Between
 from jaxdiff.results.inference.diagnostics import slot_label
@@ -25,6 +27,7 @@ def numpyro_model(
     on: str | None = None,
     noise: str = "normal",
     pool: bool = False,
+    attributes: Attributes = None,
     autocorrelated: bool | None = None,
     noise_prior: Between | None = None,
     steps: int = 128,
@@ -32,7 +35,8 @@ def numpyro_model(
     """A NumPyro model without arguments, which returns each free parameter with a value for each series.
 
     Its sample sites are "z" (the parameters on their working scale), "dispersion", "correlation" and, if
-    pooled, "population_mean" and "population_deviation". Each parameter is also a deterministic site.
+    pooled, "population_mean", "population_deviation" and any "population_effects". Each parameter is also a
+    deterministic site. "y" is the data on the scale fitted, which `Predictive` simulates.
     A model without a formula is integrated in `steps` equal steps, with no error check.
 
     Args:
@@ -41,6 +45,7 @@ def numpyro_model(
         on: As for `sample`.
         noise: As for `sample`.
         pool: As for `sample`.
+        attributes: As for `sample`.
         autocorrelated: As for `sample`.
         noise_prior: As for `sample`.
         steps: Of the integration.
@@ -54,37 +59,40 @@ def numpyro_model(
     import numpyro
     import numpyro.distributions as dist
 
+    from jaxdiff.estimation.posterior.distributions import Observed, WorkingScale
+
     problem = pose_for_sampling(model, data, on, noise, pool)
     problem.refuse_faults()
     prior = density.noise_prior(problem, noise_prior, autocorrelated)
-    population = population_of(problem)
+    check_attributes(attributes, pool)
+    population = population_of(problem, design_of(problem.data, attributes, problem.usable).values)
+    observed = take(problem.rows, problem.usable)
     form = density.Form(
         problem.spec.on_grid(steps), bool(prior.correlated.any()), (), problem.redundant_share
     )
     spec = form.spec
     count = len(problem.usable)
 
-    def adoption() -> dict[str, Array]:
-        rows = jax.tree.map(jnp.asarray, take(problem.rows, problem.usable))
-        if pool:
-            mean = numpyro.sample(
-                "population_mean", dist.Normal(population.mean_centre, population.mean_spread).to_event()
-            )
-            deviation = numpyro.sample(
-                "population_deviation", dist.HalfNormal(population.deviation_scale).to_event()
-            )
-            rows = population.applied(rows, mean, deviation)
-        normal = rows.precision > 0
-        proposal = dist.Normal(
-            rows.centre, jnp.where(normal, jnp.where(normal, rows.precision, 1) ** -0.5, rows.spread)
+    def pooled(rows: Row) -> Row:
+        centre = population.effect_centre
+        spread = population.effect_spread
+        effects = numpyro.sample("population_mean", dist.Normal(centre[0], spread[0]).to_event())[None]
+        deviation = numpyro.sample(
+            "population_deviation", dist.HalfNormal(population.deviation_scale).to_event()
         )
-        z = numpyro.sample("z", proposal.to_event())
-        if problem.priors:
-            # Where the user gave a distribution, it replaces the normal above.
-            stated = jax.vmap(
-                lambda row, own: log_prior(spec, problem.priors, row._replace(precision=0 * own), own)
-            )(rows, z)
-            numpyro.factor("stated_priors", stated.sum() - jnp.where(normal, 0, proposal.log_prob(z)).sum())
+        if len(centre) > 1:
+            others = numpyro.sample("population_effects", dist.Normal(centre[1:], spread[1:]).to_event())
+            effects = jnp.concatenate([effects, others])
+        centres, deviations = population.of_z(Traits(effects[None], deviation[None]), jnp)
+        return rows._replace(
+            centre=jnp.where(population.pooled[None], centres[0], rows.centre),
+            precision=jnp.where(population.pooled[None], deviations[0] ** -2, rows.precision),
+        )
+
+    def adoption() -> dict[str, Array]:
+        rows = jax.tree.map(jnp.asarray, observed)
+        rows = pooled(rows) if pool else rows
+        z = numpyro.sample("z", WorkingScale(problem, rows))
         dispersion = correlation = jnp.zeros(count)
         if spec.noise.has_dispersion:
             dispersion = numpyro.sample("dispersion", dist.LogNormal(prior.centre, prior.spread).to_event())
@@ -94,9 +102,9 @@ def numpyro_model(
             )
         values = spec.constrain(z, rows.offset, rows.unit)
         curves = jax.vmap(partial(expected, spec))(rows, values)
-        numpyro.factor(
-            "y", jax.vmap(partial(density.log_likelihood, form))(rows, curves, dispersion, correlation)
-        )
+        is_predicting = numpyro.get_mask() is False
+        given = None if is_predicting else rows.target
+        numpyro.sample("y", Observed(form, observed, curves, dispersion, correlation), obs=given)
         return {
             slot_label(problem, i): numpyro.deterministic(slot_label(problem, i), values[:, i])
             for i in spec.free

@@ -48,6 +48,8 @@ class Segment(NamedTuple):
     diverging: Bool[Any, "*chains draws"]
     step_size: Float[Any, "*chains"]
     leapfrogs: Float[Any, "*chains"]  # the mean for a transition
+    acceptance: Float[Any, "*chains"]  # the same
+    slope: Float[Any, "*chains size"]  # of the log density at the last draw, in whitened coordinates
 
 
 class _Point(NamedTuple):
@@ -66,7 +68,13 @@ class _Progress(NamedTuple):
 
 @stepwise
 def nuts_segment(static: tuple[Density, Hashable], shared: tuple[PyTree, Plan], chain: Chain) -> Segment:
-    """Advance one chain by `plan.length` draws.
+    return advanced(static, shared, chain, SEGMENT)
+
+
+def advanced(
+    static: tuple[Density, Hashable], shared: tuple[PyTree, Plan], chain: Chain, room: int
+) -> Segment:
+    """Advance one chain by `plan.length` draws, in arrays with `room` for as many or more.
 
     The chain moves in whitened coordinates, where the posterior is about a standard normal and so the mass
     matrix is one. Each turn of the loop draws a momentum, lets NumPyro build a trajectory and pick a point on
@@ -108,11 +116,15 @@ def nuts_segment(static: tuple[Density, Hashable], shared: tuple[PyTree, Plan], 
         )
         point = _Point(tree.z_proposal, jnp.minimum(tree.z_proposal_pe, _UNKNOWN / 2), tree.z_proposal_grad)
         draw = now.transitions // plan.thinning
+        share = ~arriving / (plan.length * plan.thinning)
+        acceptance = tree.sum_accept_probs / tree.num_proposals
         position = locate(point.whitened)
         segment = now.segment._replace(
             positions=now.segment.positions.at[draw].set(position),
             diverging=now.segment.diverging.at[draw].set(tree.diverging),
-            leapfrogs=now.segment.leapfrogs + ~arriving * tree.num_proposals / (plan.length * plan.thinning),
+            leapfrogs=now.segment.leapfrogs + share * tree.num_proposals,
+            acceptance=now.segment.acceptance + share * acceptance,
+            slope=-point.gradient,
         )
         transitions = now.transitions + ~arriving
         if chain.offers is not None and chain.mixture is not None:
@@ -120,11 +132,17 @@ def nuts_segment(static: tuple[Density, Hashable], shared: tuple[PyTree, Plan], 
             is_due = ~arriving & (transitions % plan.thinning == 0)
             jumps = is_due & is_accepted(offer, chain.mixture, position.ravel(), -point.energy)
             point = _choose(jumps, _unevaluated(offer.points), point)
-        tuning = tune(plan.acceptance - tree.sum_accept_probs / tree.num_proposals, now.tuning)
+        tuning = tune(plan.acceptance - acceptance, now.tuning)
         return _Progress(point, _choose(arriving, now.tuning, tuning), key, transitions, segment)
 
+    zero = jnp.zeros(())
     empty = Segment(
-        jnp.zeros((SEGMENT, *centre.shape)), jnp.zeros(SEGMENT, bool), chain.step_size, jnp.zeros(())
+        jnp.zeros((room, *centre.shape)),
+        jnp.zeros(room, bool),
+        chain.step_size,
+        zero,
+        zero,
+        jnp.zeros(centre.size),
     )
     first = _Progress(
         _unevaluated(chain.start.ravel()),

@@ -12,7 +12,7 @@ from jaxdiff.dynamics.evaluate import FINEST_EXPLICIT
 from jaxdiff.dynamics.posing.problem import Problem
 from jaxdiff.dynamics.posing.spec import IMPLICIT
 from jaxdiff.estimation.optimise.mode import Mode, fitted_at, grid_tolerance, relabelled
-from jaxdiff.estimation.posterior import density, pooling
+from jaxdiff.estimation.posterior import density
 from jaxdiff.estimation.posterior.convergence import Health, health
 from jaxdiff.estimation.posterior.density import Form, NoisePrior
 from jaxdiff.estimation.posterior.optima import draws_at_other_optima, whitening_at
@@ -115,35 +115,6 @@ class Sampler(NamedTuple):
             )
             steps = np.maximum(steps, posterior.steps)
         assert posterior is not None
-        return posterior
-
-    def pooled(self, mode: Mode, seed: int) -> Posterior:
-        problem = self.problem
-        population = pooling.population_of(self.problem)
-        rows = take(problem.rows, problem.usable)
-        everyone = np.arange(len(problem.usable))
-        mode, guide, mean, deviation = pooling.empirical_bayes(problem, population, mode, seed)
-        separate = self.whitening(mode)
-        guide = guide.pinned(list(self.sizes), separate)
-        whitening = pooling.pooled_whitening(
-            separate, population.applied(rows, mean, deviation, np), guide, mean, deviation
-        )
-        steps = self.first_grids(mode).max()
-        shared = (problem.priors, rows, self.prior, population, guide)
-        for effort in _ATTEMPTS:
-            targets = Targets(pooling.pooled_density, self.form(steps), shared, np.zeros(1))
-            found = run_chains(
-                targets, whitening, None, self.rng, self.chains, self.draws, effort, self.advance
-            )
-            diverging = np.repeat(found.diverging, len(everyone), axis=0)
-            posterior = self.assess(everyone, np.moveaxis(found.recorded[0], 2, 0), diverging)
-            if (
-                posterior.steps.max() <= steps
-                and not posterior.health.worth_retrying(self.chains * self.draws).any()
-            ):
-                break
-            whitening = found.whitening
-            steps = max(steps, posterior.steps.max())
         return posterior
 
     def assess(self, chosen: np.ndarray, recorded: np.ndarray, diverging: np.ndarray) -> Posterior:

@@ -1,20 +1,25 @@
 """`sample`: the posterior of any model, series by series or pooled."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxdiff import limits
-from jaxdiff.batch import cluster, progress
+from jaxdiff.batch import cluster, memory, progress
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source, as_data
+from jaxdiff.data.tidy.columns import as_list
+from jaxdiff.dynamics.posing.attributes import Attributes, Design, design_of
 from jaxdiff.dynamics.posing.problem import Problem, pose
-from jaxdiff.errors import JaxdiffError, unused
+from jaxdiff.errors import JaxdiffError, listing, unused
 from jaxdiff.estimation.drift.fitting import fit_drifting
 from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift
 from jaxdiff.estimation.optimise.mode import find_mode
 from jaxdiff.estimation.posterior import density
 from jaxdiff.estimation.posterior.convergence import report_health
+from jaxdiff.estimation.posterior.density import NoisePrior
+from jaxdiff.estimation.posterior.pooled.posterior import pooled_posterior, with_newcomers
 from jaxdiff.estimation.posterior.retries import GRID_SLACK, Posterior, Sampler
 from jaxdiff.models.base import Model
 from jaxdiff.models.parameters import Between
@@ -27,6 +32,8 @@ from jaxdiff.results.inference.spread import robust_deviation
 if TYPE_CHECKING:
     from distributed import Client
 
+_COPIES = 8  # of the draws, while their spread is found
+
 
 def sample(
     model: Model,
@@ -36,6 +43,7 @@ def sample(
     noise: str | None = None,
     drift: DriftChoice = False,
     pool: bool = False,
+    attributes: Attributes = None,
     draws: int = 1000,
     chains: int = 4,
     seed: int = 0,
@@ -53,6 +61,8 @@ def sample(
         drift: As for `fit`.
         pool: Treat the series as a population, so that young ones borrow from mature ones. With drift,
             it is the amount of drift that they share.
+        attributes: With `pool`, columns with one value a series, which shift each parameter's mean. Each
+            holds numbers or categories, and `Log(name)` takes a number's logarithm.
         draws: Draws a chain, after warm-up.
         chains: How many to run.
         seed: The same seed gives the same result.
@@ -71,6 +81,7 @@ def sample(
     """
     draws = limits.count(draws, "draws", limits.DRAWS, least=20)
     chains = limits.count(chains, "chains", limits.CHAINS)
+    check_attributes(attributes, pool, drift)
     if wants_drift(drift):
         data = as_data(data)
         keywords = posing(data.kind, noise, on=on, autocorrelated=autocorrelated, noise_prior=noise_prior)
@@ -81,36 +92,74 @@ def sample(
                     problem, drift, noise, pool=pool, seed=limits.seed(seed), chains=chains, draws=draws
                 )
             )
+    data = _with_launches_for_newcomers(as_data(data)) if pool else data
     problem = pose_for_sampling(model, data, on, noise or "normal", pool)
     size = len(problem.faults) * chains * draws * len(problem.spec.slots)
     limits.at_most(size, limits.RESULT_VALUES, "values in all draws", "Ask for fewer draws or series.")
     if not problem.spec.noise.has_dispersion:
         unused(f"with {noise} noise, which has no scale", noise_prior=noise_prior)
     prior = density.noise_prior(problem, noise_prior, autocorrelated)
-    seed = limits.seed(seed)
-    with cluster.using(client), progress.bar("Sampling", 1 if pool else len(problem.usable)) as advance:
-        sampler = Sampler(
-            problem,
-            prior,
-            density.scaling_sizes(problem),
-            chains,
-            draws,
-            np.random.default_rng(seed),
-            advance,
-        )
-        if model.built_in and not pool:
+    design = design_of(problem.data, attributes, problem.usable) if pool else None
+    with cluster.using(client):
+        inference = sampled(problem, prior, design, chains, draws, limits.seed(seed))
+    if pool and (problem.seen.lengths == 0).any():
+        whole = pose(model, problem.data, **problem.settings, newcomers=True)
+        inference = with_newcomers(inference, whole)
+    return Fit(inference)
+
+
+def sampled(
+    problem: Problem,
+    prior: NoisePrior,
+    design: Design | None,
+    chains: int,
+    draws: int,
+    seed: int,
+    retries: bool = True,
+) -> Inference:
+    """With a `design`, the series are pooled."""
+    with progress.bar("Sampling", len(problem.usable)) as advance:
+        rng = np.random.default_rng(seed)
+        sampler = Sampler(problem, prior, density.scaling_sizes(problem), chains, draws, rng, advance)
+        if problem.model.built_in and design is None:
             sampler.prepare()
         mode = find_mode(problem, seed=seed, slack=GRID_SLACK)
-        posterior = sampler.pooled(mode, seed) if pool else sampler.separate(mode, seed)
-        return Fit(_inference(problem, posterior, seed))
+        if design is None:
+            return _inference(problem, sampler.separate(mode, seed), seed)
+        posterior, population = pooled_posterior(sampler, mode, design, retries)
+        return replace(_inference(problem, posterior, seed), population=population)
+
+
+def _with_launches_for_newcomers(data: Data) -> Data:
+    """A series with neither values nor a launch is taken to launch when the others' data end."""
+    is_empty = (data.lengths == 0) & np.isnan(data.launches)
+    if not is_empty.any() or is_empty.all():
+        return data
+    end = np.nanmax(data.times)
+    note = (
+        f"With no data, {listing(data.names[is_empty], 4)} is taken to launch at {data.clock.text_at(end)}."
+    )
+    return replace(data, launches=np.where(is_empty, end, data.launches), notes=(*data.notes, note))
+
+
+def check_attributes(attributes: Attributes, pool: bool, drift: DriftChoice = False) -> None:
+    if as_list(attributes) and (not pool or wants_drift(drift)):
+        raise JaxdiffError(
+            "attributes shift a population's means. Use them with pool=True (--pool), and no drift."
+        )
+
+
+def refuse_pooling(model: Model) -> None:
+    if model.joint:
+        raise JaxdiffError(
+            f"{model.name} already fits its series together. Use its `shared` option, not pool=True."
+        )
 
 
 def pose_for_sampling(model: Model, data: Data | Source, on: str | None, noise: str, pool: bool) -> Problem:
     problem = pose(model, as_data(data), on=on, noise=noise, default_priors=True).checked()
-    if pool and model.joint:
-        raise JaxdiffError(
-            f"{model.name} already fits its series together. Use its `shared` option, not pool=True."
-        )
+    if pool:
+        refuse_pooling(model)
     if not problem.spec.free:
         raise JaxdiffError("Every parameter is fixed, so there is nothing to sample. Free one, or use fit().")
     return problem.for_sampling()
@@ -121,10 +170,15 @@ def _inference(problem: Problem, posterior: Posterior, seed: int) -> Inference:
     usable = problem.usable
     found = posterior.health
     values, noise, diverging = (array.reshape(len(usable), -1, *array.shape[3:]) for array in posterior[:3])
-    z = spec.unconstrain(values, problem.rows.offset[usable, None], problem.rows.unit[usable, None])
+    offset = problem.rows.offset[usable, None]
+    unit = problem.rows.unit[usable, None]
+    slabs = memory.slabs(len(usable), _COPIES * values[0].size)
+    deviation = np.concatenate(
+        [robust_deviation(spec.unconstrain(values[own], offset[own], unit[own])) for own in slabs]
+    )
     integrated = np.isfinite(posterior.fitted).all(axis=(1, 2))
     status, message = diagnostics.diagnose(
-        problem, robust_deviation(z), posterior.fitted, np.full(len(usable), True), integrated
+        problem, deviation, posterior.fitted, np.full(len(usable), True), integrated
     )
 
     names = [*(diagnostics.slot_label(problem, i) for i in spec.free), "the noise"]

@@ -24,7 +24,7 @@ _VISITS_KEPT = 500
 _MANY_LEAPFROGS = 20
 _SLOW_MIXING = 0.75  # so does this correlation from one draw to the next
 _CAREFUL_STEP = 0.5  # of the tuned step, which suits only the easiest part of such a posterior
-_MOST_DIMENSIONS = 40  # beyond which no mixture is close enough for jumps
+MOST_JUMPING_DIMENSIONS = 40  # beyond which no mixture is close enough for jumps
 
 
 class Effort(NamedTuple):
@@ -71,7 +71,7 @@ def run_chains(
     """`elsewhere` holds each target's draws from other optima or earlier attempts. None forbids jumps."""
     group = ChainGroup(targets, whitening, rng, chains, can_jump=elsewhere is not None)
     share = len(whitening.centre) / (sum(_EXPLORING) + _SETTLING + _TUNING + draws)
-    if elsewhere is None or whitening.centre.shape[-1] > _MOST_DIMENSIONS:
+    if elsewhere is None or whitening.centre.shape[-1] > MOST_JUMPING_DIMENSIONS:
         elsewhere = ()
     _warm_up(group, elsewhere, effort, lambda length: advance(share * length))
 

@@ -6,6 +6,8 @@ import jax
 import numpy as np
 
 from jaxdiff.dynamics.drift.simulate import Origin
+from jaxdiff.dynamics.posing.attributes import Design
+from jaxdiff.dynamics.posing.population import Traits
 from jaxdiff.dynamics.posing.problem import Problem
 
 # The normal scores at which a drifting fit keeps the quantiles of its earlier estimates.
@@ -41,6 +43,15 @@ class Drift(NamedTuple):
     z: np.ndarray  # points x free parameters x SCORES: their quantiles after each observation
     errors: np.ndarray  # channels x points: each prediction's error, in standard deviations
     outputs: dict[str, np.ndarray]  # series x points
+
+
+class PopulationDraws(NamedTuple):
+    """Of a pooled posterior. Each draw goes with the same draw of every series."""
+
+    design: Design
+    traits: Traits
+    r_hat: np.ndarray  # (each term, and then the deviation) x free parameters
+    ess: np.ndarray
 
 
 Arrays = TypeVar("Arrays", Estimate, Draws, Drift)

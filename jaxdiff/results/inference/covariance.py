@@ -17,7 +17,7 @@ def covariance_root(curvature: Matrices) -> tuple[Matrices, np.ndarray]:
     padded = curvature + _LEAST_CURVATURE * np.eye(size)
     scales = np.sqrt(np.diagonal(padded, axis1=1, axis2=2))
     scaled = padded / scales[:, :, None] / scales[:, None] + _ROUNDING * size * np.eye(size)
-    root = _by_elimination(scaled)
+    root = by_elimination(scaled)
     is_delicate = ~(_variances(root) < _ILL_CONDITIONED).all(axis=1)
     strengths, axes = np.linalg.eigh(np.nan_to_num(scaled[is_delicate]))
     root[is_delicate] = axes / np.sqrt(np.maximum(strengths, _ROUNDING))[:, None]
@@ -29,7 +29,7 @@ def _variances(root: Matrices) -> np.ndarray:
 
 
 @np.errstate(all="ignore")  # the caller redoes the rows that fail
-def _by_elimination(matrices: Matrices) -> Matrices:
+def by_elimination(matrices: Matrices) -> Matrices:
     """The inverse of the Cholesky factor, for all rows at once.
 
     LAPACK, called for each, is ten times slower.

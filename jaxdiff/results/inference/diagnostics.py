@@ -45,6 +45,7 @@ def diagnose(
     limit = np.array([kind.spread if kind and kind.link == "identity" else _LOOSE for kind in kinds])
     early = _still_accelerating(problem, fitted) & ceilings.any()
     weak = ~(deviation <= np.where(ceilings, LOOSE_SIZE, limit)) | (early[:, None] & ceilings)
+    weak &= ~spec.is_weight
     hints = _hints(problem, fitted)
     findings = np.column_stack([~integrated, ~converged, early, weak, *hints.values()])
 

@@ -15,7 +15,7 @@ from jaxdiff.batch.runner import take
 from jaxdiff.dynamics.drift.system import DriftSpec
 from jaxdiff.dynamics.evaluate import Answer, Query
 from jaxdiff.dynamics.posing.problem import Problem
-from jaxdiff.results.inference.arrays import Draws, Drift, Estimate
+from jaxdiff.results.inference.arrays import Draws, Drift, Estimate, PopulationDraws
 from jaxdiff.results.inference.spread import Spread, quantiles, report_failures
 
 _COPIES = 8  # of a slab of values, that are held while it is worked on
@@ -34,6 +34,7 @@ class Inference:
     chains: int = 1
     drift: Drift | None = None
     drifting: tuple[str, ...] = ()  # the parameters that drift; their values are the latest
+    population: PopulationDraws | None = None
 
     @property
     def drift_spec(self) -> DriftSpec:

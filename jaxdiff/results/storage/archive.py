@@ -23,7 +23,7 @@ from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Model
 from jaxdiff.results.inference.arrays import Draws, Drift, Estimate
 from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.storage import cohort_parts, model_spec
+from jaxdiff.results.storage import cohort_parts, model_spec, population_parts
 
 FORMAT = 3
 _DOCUMENT = "fit.json"
@@ -86,6 +86,9 @@ def save(inference: Inference, path: str | os.PathLike) -> None:
         arrays |= {
             f"draws/{name}": array for name, array in inference.draws._asdict().items() if array is not None
         }
+    if inference.population is not None:
+        document["population"], of_population = population_parts.encode(inference.population)
+        arrays |= of_population
     if inference.drift is not None:
         document["drifting"] = inference.drifting
         arrays |= {f"origins/{name}": array for name, array in inference.drift.origins._asdict().items()}
@@ -142,7 +145,14 @@ def load(path: str | os.PathLike, model: Model | type[Model] | None) -> Inferenc
 
 
 def _oldest_format(inference: Inference, model: dict[str, Any]) -> int:
-    if isinstance(inference.problem.data, Cohorts) or model["class"] in _MODELS_OF_FORMAT_3:
+    problem = inference.problem
+    has_network = any(each.network for each in problem.model.arrays.values())
+    if (
+        isinstance(problem.data, Cohorts)
+        or model["class"] in _MODELS_OF_FORMAT_3
+        or inference.population
+        or has_network
+    ):
         return 3
     return 1 if inference.drift is None and not model_spec.needs_format_2(model) else 2
 
@@ -207,6 +217,16 @@ def _rebuild(
     drift = (
         Drift(Origin(**group("origins/")), **group("drift/"), outputs=group("outputs/")) if drifting else None
     )
+    terms = document.get("population")
+    population = terms and population_parts.decode(terms, group("population/"))
     return Inference(
-        problem, estimate, draws, document["method"], document["seed"], document["chains"], drift, drifting
+        problem,
+        estimate,
+        draws,
+        document["method"],
+        document["seed"],
+        document["chains"],
+        drift,
+        drifting,
+        population,
     )

@@ -1,0 +1,144 @@
+"""Where the chains of a pool stand, and one sweep over them."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdiff.batch.runner import put, take
+from jaxdiff.dynamics.posing.population import Population, Traits
+from jaxdiff.estimation.posterior.pooled.guide import Frame, Guide, Visit, times
+from jaxdiff.estimation.posterior.pooled.jumping import Jumper, Points
+from jaxdiff.estimation.posterior.pooled.series import Members, Move
+from jaxdiff.estimation.posterior.pooled.traits import Proposer, drawn_given
+from jaxdiff.estimation.posterior.targets import Whitening
+
+_FIRST_STEP_SIZE = 0.3
+_FIRST_STRIDE = 0.5
+_MOVES_EFFECTS = (True, False, True)  # of the proposals in a sweep. Each costs about a fifth of it
+_LARGEST_JOLT = 10.0  # of a log density, so that one wild proposal does not decide
+
+
+class Sweep(NamedTuple):
+    visit: Visit  # with the chains as its draws
+    diverging: np.ndarray
+    acceptance: np.ndarray  # of NUTS, for each series
+    carried: float  # the mean chance that a proposed population was accepted
+
+
+class Pool:
+    """Arrays are chains x series x ..."""
+
+    def __init__(
+        self,
+        members: Members,
+        population: Population,
+        whitening: Whitening,
+        chains: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.members = members
+        self.population = population
+        self.rng = rng
+        self.guide = Guide.ignoring_the_population(whitening, len(population.pooled))
+        self.proposer: Proposer | None = None
+        self.jumper: Jumper | None = None
+        self.stride = _FIRST_STRIDE
+        self.is_carried = np.ones(len(population.design), bool)
+        # How far proposals have changed each series' log density: if it stayed, and if it was carried.
+        self.jolts = np.zeros((2, len(population.design)))
+        self.step_sizes = np.full(len(population.design), _FIRST_STEP_SIZE)
+
+        middle = self.guide.middle
+        scattered = middle + times(whitening.factor[:, 0], rng.uniform(-1, 1, (chains, *middle.shape)))
+        self.positions = np.where(np.isfinite(members.at(scattered)[0])[..., None], scattered, middle)
+        self.densities, self.recorded = members.at(self.positions)
+        wide = Traits(np.zeros(0), np.tile(population.deviation_scale, (chains, 1)))
+        self.traits = drawn_given(population, self.z, wide, rng)
+
+    @property
+    def z(self) -> np.ndarray:
+        return self.recorded[..., :-2]
+
+    def frame(self, traits: Traits) -> Frame:
+        return self.guide.given(*self._prior(traits))
+
+    def sweep(self) -> Sweep:
+        visit, diverging, acceptance = self._move_the_series()
+        if self.jumper is not None:
+            self._jump(self.jumper)
+        self.traits = drawn_given(self.population, self.z, self.traits, self.rng)
+        carried = 0.0 if self.proposer is None else self._carry_the_series(self.proposer)
+        return Sweep(visit, diverging, acceptance, carried)
+
+    def _prior(self, traits: Traits) -> tuple[np.ndarray, np.ndarray]:
+        centre, deviation = self.population.of_z(traits)
+        return centre, self.population.pooled / deviation**2
+
+    def _move_the_series(self) -> tuple[Visit, np.ndarray, np.ndarray]:
+        prior = self._prior(self.traits)
+        frame = self.guide.given(*prior)
+        shape = self.densities.shape
+        move = Move(
+            *prior,
+            whitening=Whitening(frame.centre[:, :, None], frame.root[:, :, None]),
+            start=frame.scores_of(self.positions),
+            step_size=np.broadcast_to(self.step_sizes, shape),
+            seed=self.rng.integers(2**32, size=(*shape, 2), dtype=np.uint32),
+        )
+        found, (self.densities, self.recorded) = self.members.moved(move)
+        self.positions = found.positions[:, :, 0, 0]
+        slopes = np.nan_to_num(times(frame.precision, times(frame.root, found.slope)))
+        acceptance = np.nan_to_num(found.acceptance).mean(axis=0)
+        return Visit(self.positions, slopes, self.z, *prior), found.diverging[..., 0], acceptance
+
+    def _jump(self, jumper: Jumper) -> None:
+        own = np.s_[:, jumper.series]
+        points = Points(
+            self.positions.copy(), self.densities, self.recorded.copy()
+        )  # a visit holds the old ones
+        put(points, own, jumper.jumped(take(points, own), *take(self._prior(self.traits), own)))
+        self.positions, self.densities, self.recorded = points
+
+    def _carry_the_series(self, proposer: Proposer) -> float:
+        """A series that is carried keeps its scores in the guide's frame, which moves with the population."""
+        frame = self.frame(self.traits)
+        scores = frame.scores_of(self.positions)
+        volume = frame.log_volume
+        chances = []
+        for moves_effects in _MOVES_EFFECTS:
+            traits, log_odds = proposer.proposed(self.traits, self.stride, moves_effects, self.rng)
+            frame = self.frame(traits)
+            positions = frame.positions_of(scores)
+            densities, recorded = self.members.at(positions)
+            before = self._in_population(self.traits, self.z)
+            if_left = self._in_population(traits, self.z) - before
+            if_carried = self._in_population(traits, recorded[..., :-2]) - before
+            if_carried = np.nan_to_num(
+                if_carried + densities - self.densities + frame.log_volume - volume, nan=-np.inf
+            )
+            self.jolts += (np.clip([if_left, if_carried], -_LARGEST_JOLT, _LARGEST_JOLT) ** 2).sum(axis=1)
+
+            log_odds += self.population.log_prior(traits) - self.population.log_prior(self.traits)
+            with np.errstate(over="ignore"):
+                log_odds += np.where(self.is_carried, if_carried, if_left).sum(axis=1)
+            chances.append(np.exp(np.minimum(log_odds, 0)))
+            is_accepted = self.rng.random(len(log_odds)) < chances[-1]
+            self.traits, volume = _where(is_accepted, (traits, frame.log_volume), (self.traits, volume))
+            self.positions, self.densities, self.recorded = _where(
+                is_accepted[:, None] & self.is_carried,
+                (positions, densities, recorded),
+                (self.positions, self.densities, self.recorded),
+            )
+        return float(np.mean(np.compress(_MOVES_EFFECTS, chances, axis=0)))
+
+    def _in_population(self, traits: Traits, z: np.ndarray) -> np.ndarray:
+        """Each series' log density under the population."""
+        centre, precision = self._prior(traits)
+        widths = (self.population.pooled * np.log(traits.deviations)).sum(axis=1, keepdims=True)
+        return -(precision * (z - centre) ** 2).sum(axis=-1) / 2 - widths
+
+
+def _where(is_chosen: np.ndarray, chosen: tuple, otherwise: tuple) -> tuple:
+    """Along the first axes."""
+    return jax.tree.map(lambda one, other: np.where(is_chosen.T, one.T, other.T).T, chosen, otherwise)

@@ -1,48 +1,35 @@
 """`backtest`: forecast from every past origin, with all windows of all series in one batch a model."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxdiff import limits
-from jaxdiff.batch import cluster, memory, progress
+from jaxdiff.batch import cluster, progress
 from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.data.reading import Source, as_data
-from jaxdiff.dynamics.posing.problem import Problem, pose
+from jaxdiff.dynamics.posing.attributes import Attributes
 from jaxdiff.errors import JaxdiffError, listing, unknown, unused, warn
-from jaxdiff.estimation.drift.fitting import fit_drifting
-from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift
-from jaxdiff.estimation.fitting import fit_windows
+from jaxdiff.estimation.drift.options import DriftChoice, wants_drift
+from jaxdiff.estimation.posterior.sample import check_attributes
 from jaxdiff.forecasting.automatic.forecast import Automatic, usual_horizon
 from jaxdiff.forecasting.baselines import BASELINES, Baseline
 from jaxdiff.forecasting.forecast import forecast
+from jaxdiff.forecasting.refitting import Estimator, projected
 from jaxdiff.forecasting.scores import Backtest
-from jaxdiff.forecasting.windows import Projection, Windows, slid
+from jaxdiff.forecasting.windows import Windows
 from jaxdiff.models.base import Model, require_model
 from jaxdiff.models.catalogue import model_named
-from jaxdiff.results.futures.forecasts import predict
-from jaxdiff.results.futures.scenario import RECORDED
-from jaxdiff.results.inference.inference import Inference
 from jaxdiff.results.inference.spread import Levels, checked_levels
-from jaxdiff.results.paths.paths import Bands
 
 if TYPE_CHECKING:
     from distributed import Client
 
 Entry = Model | Baseline | Automatic
-_COPIES = 16  # of a window's points, that are held while it is fitted
-_DRIFTING_COPIES = 1600  # each window of a drifting model holds a thousand draws
 _FUTURES = ("hold", "actual")
 _LEAST_TRAINING = 6  # points, by default
-
-
-class _Estimator(NamedTuple):
-    fit: Callable[[Problem], Inference]
-    settings: dict[str, Any]  # for `pose`
-    copies: int
 
 
 def backtest(
@@ -58,6 +45,8 @@ def backtest(
     noise: str | None = None,
     drift: DriftChoice = False,
     default_priors: bool = False,
+    pool: bool = False,
+    attributes: Attributes = None,
     covariates: str = "hold",
     client: "Client | None" = None,
 ) -> Backtest:
@@ -76,6 +65,8 @@ def backtest(
         noise: As for `fit`, for each entry that is a model.
         drift: As for `fit`, for each entry that is a model.
         default_priors: As for `fit`, for each entry that is a model.
+        pool: Sample each model's pooled posterior at every cut-off, from all that was known by then.
+        attributes: As for `sample`.
         covariates: "hold" keeps each at its value at the cut-off. "actual" uses those that then occurred, as
             if they had been planned.
         client: A Dask client to run on.
@@ -96,22 +87,20 @@ def backtest(
     refuse_if_all_faulty(data.names, data.faults)
     windows = replace(_windows(data, min_train, step, window), knows_covariates=covariates == "actual")
     horizon = limits.horizon(usual_horizon(data) if horizon is None else horizon, len(windows.rows))
-    settings = {"on": on, "noise": noise or "normal", "default_priors": default_priors}
-    estimator = _Estimator(partial(fit_windows, uncertain=bool(levels)), settings, _COPIES)
+    check_attributes(attributes, pool, drift)
     if not any(isinstance(entry, Model) for entry in entries.values()):
-        unused("without a fitted model", on=on, noise=noise, default_priors=default_priors)
-    if wants_drift(drift):
-        if not any(isinstance(entry, Model) for entry in entries.values()):
+        if wants_drift(drift):
             raise JaxdiffError(
                 "Only a fitted model can drift, and there is none here. Add one, such as Bass."
             )
-        settings = posing(data.kind, noise, on=on)
-        estimator = _Estimator(partial(fit_drifting, drift=drift, noise=noise), settings, _DRIFTING_COPIES)
+        unused("without a fitted model", on=on, noise=noise, default_priors=default_priors, pool=pool)
+    settings = {"on": on, "noise": noise, "default_priors": default_priors}
+    estimator = Estimator.of(data.kind, settings, drift, pool, attributes, uncertain=bool(levels))
     found = {}
     with cluster.using(client), progress.bar("Backtesting", len(entries)) as advance:
         for name, entry in entries.items():
             if isinstance(entry, Model):
-                found[name] = _project_model(entry, windows, horizon, levels, estimator)
+                found[name] = projected(entry, windows, horizon, levels, estimator)
             else:
                 found[name] = entry._project(windows, horizon, levels)
             _report_failures(name, found[name].faults)
@@ -167,87 +156,6 @@ def _windows(data: Data, min_train: int | None, step: int, window: int | None) -
         len(rows) * data.times.shape[1], 10 * limits.CELLS, "points in all windows", "Raise `step`."
     )
     return Windows(data, rows, points, size)
-
-
-def _project_model(
-    model: Model, windows: Windows, horizon: int, levels: tuple[float, ...], estimator: _Estimator
-) -> Projection:
-    source = windows.source
-    count = len(windows.rows)
-    found = Projection(Bands.blank(count, horizon, levels), np.full(count, "", object))
-    batches = (
-        _joint_batches(windows) if model.joint else _separate_batches(windows, horizon, estimator.copies)
-    )
-    for served, place, series, cutoffs, members in batches:
-        data = source.take(series, cutoffs)
-        if windows.knows_covariates and source.covariates:
-            data = replace(data, covariates=source.covariates.take(series, None))
-        if members < model.least_series:
-            found.faults[served] = f"{model.name} needs {model.least_series} series that have been launched."
-            continue
-        data, cut = slid(data, windows.size)
-        problem = pose(
-            model,
-            data,
-            members=members,
-            skip_first=cut.reshape(-1, members).any(axis=1) & (source.kind != "new"),
-            **estimator.settings,
-        )
-        faults = problem.faults
-        if len(problem.usable):
-            inference = estimator.fit(problem)
-            bands = predict(
-                inference, horizon, levels, dict.fromkeys(problem.model.covariates or (), RECORDED)
-            )
-            found.bands.filled(
-                served, bands if members == 1 else Bands(*(array[..., place, :] for array in bands))
-            )
-            faults = np.where(inference.estimate.steps > 0, "", inference.estimate.message)
-        found.faults[served] = np.repeat(faults, members)[place]
-    return found
-
-
-class Batch(NamedTuple):
-    served: np.ndarray  # the windows
-    place: np.ndarray  # of each among the series
-    series: np.ndarray
-    cutoffs: np.ndarray
-    members: int  # series that are fitted jointly
-
-
-def _separate_batches(windows: Windows, horizon: int, copies: int) -> Iterator[Batch]:
-    count = len(windows.rows)
-    at_once = memory.at_once(copies * (windows.source.times.shape[1] + horizon))
-    for served in np.array_split(np.arange(count), -(-count // at_once)):
-        yield Batch(
-            served,
-            np.arange(len(served)),
-            windows.rows[served],
-            windows.cutoffs[served],
-            1,
-        )
-
-
-def _joint_batches(windows: Windows) -> Iterator[Batch]:
-    """At each cut-off a joint model sees the series launched by then. Equal line-ups share a batch."""
-    source = windows.source
-    cutoffs, group = np.unique(windows.cutoffs, return_inverse=True)
-    has_entered = source.first_positive_time <= cutoffs[:, None]
-    line_ups, kind_of = np.unique(has_entered, axis=0, return_inverse=True)
-    for kind, present in enumerate(line_ups):
-        members = np.flatnonzero(present)
-        own = np.flatnonzero(kind_of == kind)
-        served = np.flatnonzero(kind_of[group] == kind)
-        place = np.searchsorted(own, group[served]) * len(members) + np.searchsorted(
-            members, windows.rows[served]
-        )
-        yield Batch(
-            served,
-            place,
-            np.tile(members, len(own)),
-            np.repeat(cutoffs[own], len(members)),
-            len(members),
-        )
 
 
 def _report_failures(name: str, faults: np.ndarray) -> None:

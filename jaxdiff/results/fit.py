@@ -6,17 +6,13 @@ from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from jaxdiff import limits
 from jaxdiff.data.container import Data
-from jaxdiff.errors import JaxdiffError, unknown, unused
+from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.models.base import Model
-from jaxdiff.plots import diagnostics, forecasts
-from jaxdiff.plots import drift as drift_plots
-from jaxdiff.plots import drivers as driver_plots
-from jaxdiff.plots.canvas import chosen_series
+from jaxdiff.results.figures import figure_of
 from jaxdiff.results.forecast import Forecast, assembled
 from jaxdiff.results.futures.forecasts import paths_of, predict
 from jaxdiff.results.futures.scenario import Scenario, in_words
@@ -27,6 +23,7 @@ from jaxdiff.results.storage import archive
 from jaxdiff.results.tables import curves, estimates, for_arviz
 from jaxdiff.results.tables import drift as drift_tables
 from jaxdiff.results.tables import drivers as driver_tables
+from jaxdiff.results.tables.population import population_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -93,6 +90,11 @@ class Fit:
             [self.params.index, range(values.shape[1])], names=["series", "draw"]
         )
         return pd.DataFrame(values.reshape(len(index), -1), index, self.params.columns)
+
+    @cached_property
+    def population(self) -> pd.DataFrame:
+        """After pooling: each parameter's mean and deviation over series, and each attribute's effect."""
+        return population_table(self._inference)
 
     def summary(self, level: float = 95) -> pd.DataFrame:
         """Each parameter's estimate, standard error and interval; after `sample`, also R-hat and ESS."""
@@ -191,49 +193,13 @@ class Fit:
             horizon: Steps to forecast; by default a quarter of the data's length.
             kind: "fit" (data, curves and forecast), "components" (firms, groups or other outputs),
                 "hazard" (against the share adopted), "residuals", "drift" (the estimates over time) or
-                "drivers" (what each contributed).
+                "drivers" (what each contributed). A posterior also has "prior" and "predictive" (data
+                simulated from each), "trace" and, if pooled, "population".
         """
-        inference = self._solved()
-        members = self._inference.problem.spec.members
-        solved = self.data.names.reshape(-1, members)[inference.solved].ravel()
-        names = chosen_series(self.data, series, solved)
-        rows = np.unique([self.data.position(name) // members for name in names])
-        if kind in ("residuals", "drift", "drivers"):
-            unused(f"on a plot of {kind}", horizon=horizon, covariates=covariates)
-        if kind == "residuals":
-            return diagnostics.residuals(self.data, names, self.fitted, self.model.name)
-        if kind == "drivers":
-            return driver_plots.contributions(self.data, names, self.contributions(), self.model.name)
-        if kind == "drift":
-            spec = inference.problem.spec
-            sizes = [spec.slots[i].name for i in spec.ceilings]
-            return drift_plots.estimates(self.data, names, self.history(level=80), sizes, self.model.name)
-        if horizon is None:
-            seen = inference.problem.seen
-            horizon = (
-                0
-                if self.model.covariates and not covariates
-                else int(np.median(seen.span[rows] / seen.step[rows]) / 4) + 1
-            )
-        drawn = curves.curves(
-            inference, rows, limits.count(horizon, "horizon", limits.HORIZON, least=0), covariates
-        )
-        if kind == "components":
-            return forecasts.components(self.data, names, drawn, self.model.name, self.model.joint)
-        if kind == "hazard":
-            ceilings = self.milestones().estimate.xs("ceiling", level=1)
-            return diagnostics.hazards(
-                self.data, names, drawn, ceilings, self.model.diffusing, self.model.name
-            )
-        if kind != "fit":
-            raise unknown(
-                "kind of plot", kind, ["fit", "components", "hazard", "residuals", "drift", "drivers"]
-            )
-        future = self.forecast(horizon, covariates=covariates).to_frame() if horizon else None
-        return forecasts.fans(self.data, names, future, drawn, self._title)
+        return figure_of(self, kind, series, horizon, covariates)
 
     def to_arviz(self) -> Any:
-        """The draws and each observation's log-likelihood, for ArviZ's diagnostics and LOO."""
+        """The draws and each observation's log-likelihood, for ArviZ. See `compare` for what those score."""
         return for_arviz.to_arviz(self._solved())
 
     def save(self, path: str | os.PathLike) -> None:

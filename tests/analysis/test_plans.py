@@ -73,8 +73,6 @@ def test_countries_share_a_budget_and_the_forecast_follows_the_plan():
     fit, past = made()
     best = jd.plan(fit, DECIDE, PROFIT, 6, budget=30, draws=200)
     assert 29.99 < best.schedule.ads.sum() <= 30
-    assert past["price"][0, -1] > 14
-    assert "would break the bounds or the budget" in " ".join(best.notes)
     halves = [jd.plan(fit, DECIDE, PROFIT, 6, budget=15, draws=200, series=name) for name in (0, 1)]
     assert best.value.estimate.sum() > sum(half.value.estimate.item() for half in halves)
     own = best.schedule.loc[1]
@@ -111,6 +109,7 @@ def test_a_plan_says_what_it_takes_on_trust():
     assert "outside the range seen in the data" in said
     assert "b_p_ads may be zero" in said
     assert "need not be a cause" in repr(best)
+    assert "would break the bounds" in repr(best)
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,7 @@ def test_for_sales_it_is_the_lifetime_total_and_moves_the_peak():
     )
     assert 110 < sales.sum() + np.median(tops(small, "sum")) < 132
     assert 380 < sales.sum() + np.median(tops(large, "sum")) < 500
-    assert small.outlook.peak_passed.item() > large.outlook.peak_passed.item() + 0.1
+    assert small.outlook.peak_passed.item() > 2 * large.outlook.peak_passed.item()
     assert small.outlook.peak.item() < large.outlook.peak.item()
 
 

@@ -1,1 +1,1 @@
-"""The automatic forecast. docs/accuracy.md explains its method and the grounds for its constants."""
+"""The automatic forecast. docs/learnt-forecaster.md explains its method."""

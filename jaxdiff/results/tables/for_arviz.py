@@ -4,14 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxdiff.batch.runner import Take, run, width_for
 from jaxdiff.dynamics.drift.system import Volatility
-from jaxdiff.dynamics.posing.spec import Row, Spec
-from jaxdiff.dynamics.scoring.likelihood import expected, pointwise
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.models.base import Array
 from jaxdiff.results.inference.inference import Inference
 from jaxdiff.results.tables.estimates import by_series, parameter_names
+from jaxdiff.results.tables.population import DEVIATION, draws_by_parameter
+from jaxdiff.results.tables.predictive import log_likelihood, scored_on
 
 
 def to_arviz(inference: Inference) -> Any:
@@ -44,7 +42,7 @@ def to_arviz(inference: Inference) -> Any:
     }
     if inference.drift is None:
         groups["log_likelihood"] = {
-            "y": by_chain(np.moveaxis(_log_likelihood(inference, rows), 1, -1)[observed])
+            "y": by_chain(np.moveaxis(log_likelihood(inference, rows), 1, -1)[observed])
         }
     else:
         # Each observation depends on those before it, so leaving one out has no pointwise likelihood.
@@ -56,25 +54,13 @@ def to_arviz(inference: Inference) -> Any:
         "coords": {"series": [str(name) for name in problem.data.names[series]]},
         "dims": {name: ["series"] for name in posterior} | {"y": ["observation"]},
     }
-    return (
-        arviz.from_dict(**groups, **layout)
-        if arviz.__version__.startswith("0.")
-        else arviz.from_dict(groups, **layout)
-    )
-
-
-def _log_likelihood(inference: Inference, rows: np.ndarray) -> np.ndarray:
-    problem = inference.problem
-    draws = inference.draws
-    assert draws is not None
-    count = draws.values.shape[1]
-    spec = problem.spec.on_grid(inference.estimate.steps[rows].max())
-    flat = [array[rows].reshape(len(rows) * count, *array.shape[2:]) for array in draws[:3]]
-    inputs = (Take(problem.rows, np.repeat(rows, count)), *flat)
-    found = run(_pointwise, spec, inputs, width=width_for(len(rows) * count, not spec.integrates))
-    return found.reshape(len(rows), count, *found.shape[1:])
-
-
-def _pointwise(spec: Spec, _: tuple, inputs: tuple[Row, Array, Array, Array]) -> Array:
-    row, values, dispersion, correlation = inputs
-    return pointwise(spec, row, expected(spec, row, values), dispersion, correlation)
+    if inference.population is not None:
+        layout["coords"]["term"] = [*inference.population.design.terms, DEVIATION]
+        for (name, _), table in draws_by_parameter(inference).items():
+            posterior[f"population_{name}"] = by_chain(table.T)
+            layout["dims"][f"population_{name}"] = ["term"]
+    is_old = arviz.__version__.startswith("0.")
+    found = arviz.from_dict(**groups, **layout) if is_old else arviz.from_dict(groups, **layout)
+    if inference.drift is None:
+        found["log_likelihood"].attrs["scored_on"] = scored_on(inference)
+    return found

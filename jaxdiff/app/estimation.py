@@ -27,6 +27,7 @@ UNCERTAINTIES = {
     "wald": "Quick approximation",
     "bootstrap": "Bootstrap",
     "bayes": "Bayesian, best before the peak",
+    "pooled": "Bayesian, with the series pooled",
 }
 
 
@@ -51,10 +52,14 @@ class Estimation:
             raise unknown("uncertainty", asked.uncertainty, UNCERTAINTIES)
         return asked
 
+    @property
+    def pools(self) -> bool:
+        return self.uncertainty == "pooled"
+
     def fit(self, data: Data) -> Fit:
         model = driven_named(self.model, self.drives)
-        if self.uncertainty == "bayes":
-            return sample(model, data, drift=self.drift)
+        if self.uncertainty in ("bayes", "pooled"):
+            return sample(model, data, drift=self.drift, pool=self.pools)
         fitted = fit(model, data, drift=self.drift)
         return bootstrap(fitted) if self.uncertainty == "bootstrap" else fitted
 
@@ -62,11 +67,12 @@ class Estimation:
         return driven_named(self.model, self.drives).for_data(data).covariates or ()
 
     def flags(self) -> dict[str, Any]:
-        uncertainty = None if self.uncertainty == "wald" else self.uncertainty
+        uncertainty = {"wald": None, "pooled": "bayes"}.get(self.uncertainty, self.uncertainty)
         return {
             "model": self.model,
             "drive": list(self.drives),
             "uncertainty": uncertainty,
+            "pool": self.pools or None,
             "drift": self.drift or None,
         }
 
@@ -76,8 +82,8 @@ class Estimation:
             lists = (f"{moved}=[{', '.join(map(_in_python, terms))}]" for moved, terms in drivers.items())
             model = f"jd.Driven({model}, {', '.join(lists)})"
         arguments = f"{model}, data{', drift=True' * self.drift}"
-        if self.uncertainty == "bayes":
-            return f"jd.sample({arguments})"
+        if self.uncertainty in ("bayes", "pooled"):
+            return f"jd.sample({arguments}{', pool=True' * self.pools})"
         return (
             f"jd.bootstrap(jd.fit({arguments}))"
             if self.uncertainty == "bootstrap"

@@ -67,6 +67,7 @@ def parser() -> argparse.ArgumentParser:
     backtest.add_argument("--min-train", type=int, metavar="N", help="points before the first origin")
     backtest.add_argument("--step", type=int, default=1, metavar="N", help="points between origins")
     backtest.add_argument("--window", type=int, metavar="N", help="train on only the last N points")
+    backtest.add_argument("--pool", action="store_true", help="pool each model's series at every origin")
     backtest.add_argument("--scores-by", choices=["step", "series", "cutoff"], help="break the scores down")
     backtest.add_argument(
         "--future",
@@ -149,6 +150,7 @@ def _common(command: argparse.ArgumentParser) -> None:
         metavar="PARAMETER=COLUMN",
         help="let a column move a model: q=advertising, pace=log(price) or p=spend(advertising)",
     )
+    add("--attributes", metavar="A,log(B)", help="with --pool, columns that say why the series differ")
     add("--on", choices=["levels", "increments"], help="what a model is fitted to")
     add("--noise", help="normal (default), lognormal, student-t, poisson or negative-binomial")
     add("--drift", action="store_true", help="let a model's market size and pace move over time")

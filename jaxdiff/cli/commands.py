@@ -25,8 +25,8 @@ from jaxdiff.forecasting.baselines import BASELINES
 from jaxdiff.forecasting.forecast import forecast
 from jaxdiff.models.base import Model
 from jaxdiff.models.catalogue import CATALOGUE, model_named
-from jaxdiff.models.spelling import driven_named
-from jaxdiff.report import folder, sentences
+from jaxdiff.models.spelling import attributes_from, driven_named
+from jaxdiff.report import fits, folder, sentences
 from jaxdiff.report.findings import Findings
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.paths.totals import WARNED_ABOUT
@@ -106,6 +106,8 @@ def run_backtest(options: Namespace) -> None:
             **keywords,
             **estimating.observation(options),
             default_priors=options.default_priors,
+            pool=options.pool,
+            attributes=attributes_from(options.attributes),
             covariates=options.future,
             client=client,
         )
@@ -221,6 +223,8 @@ def _fit_summary(fitted: Fit, table: pd.DataFrame) -> Iterator[str | pd.DataFram
         yield fitted.stats[["n", "sse", "rmse", "r2", "mape", "bic", "status"]].reset_index(drop=True)
     else:
         yield fitted.params.join(fitted.stats[["r2", "status"]])
+    if (population := fits.population_of(fitted)) is not None:
+        yield from ("The population:", population.reset_index())
 
 
 def _write(options: Namespace, findings: Findings | None, chart: Callable[[], Any]) -> None:

@@ -7,8 +7,8 @@ from jaxdiff.forecasting.automatic.forecast import Automatic
 from jaxdiff.forecasting.backtest import Entry
 from jaxdiff.models.base import Model
 
-_FOR_MODELS = ("uncertainty", "on", "noise", "default_priors", "drift", "drifting", "change")
-_CHANGING_THE_MODEL = ("model", "set", "drive", "uncertainty", "drift", "drifting")
+_FOR_MODELS = ("uncertainty", "on", "noise", "default_priors", "drift", "drifting", "change", "attributes")
+_CHANGING_THE_MODEL = ("model", "set", "drive", "attributes", "uncertainty", "drift", "drifting")
 _CHANGING_THE_DATA = ("series", "start", "end", "every", "count", "where", "recipe", "absent")
 
 

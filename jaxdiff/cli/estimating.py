@@ -11,11 +11,11 @@ from jaxdiff.cli.terminal import remark
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, unused
 from jaxdiff.estimation.fitting import fit
-from jaxdiff.estimation.posterior.sample import sample
+from jaxdiff.estimation.posterior.sample import check_attributes, sample
 from jaxdiff.estimation.resampling.bootstrap import bootstrap
 from jaxdiff.forecasting.backtest import Entry, entry_named
 from jaxdiff.models.base import Model
-from jaxdiff.models.spelling import driven_named, drivers_from
+from jaxdiff.models.spelling import attributes_from, driven_named, drivers_from
 from jaxdiff.report import folder
 from jaxdiff.results.fit import Fit, load
 
@@ -60,8 +60,12 @@ def estimate(model: Any, data: Data, options: Namespace) -> Fit:
     keywords = observation(options) | {"seed": options.seed}
     if options.uncertainty in (None, "wald") and options.draws != DEFAULT_DRAWS:
         unused("without --uncertainty bootstrap or bayes", **{"--draws": True})
+    attributes = attributes_from(options.attributes)
+    check_attributes(attributes, bool(options.pool), keywords["drift"])
     if options.uncertainty == "bayes":
-        return sample(model, data, pool=bool(options.pool), draws=options.draws, **keywords)
+        return sample(
+            model, data, pool=bool(options.pool), attributes=attributes, draws=options.draws, **keywords
+        )
     if options.pool and not keywords["drift"]:
         raise JaxdiffError("A model pools its series through the posterior. Add --uncertainty bayes.")
     if options.uncertainty and keywords["drift"]:

@@ -76,6 +76,10 @@ def influences(fit: Fit, at: Any, scenario: Scenario | None) -> pd.DataFrame | N
     return None
 
 
+def population_of(fit: Fit | None) -> pd.DataFrame | None:
+    return None if fit is None or fit._inference.population is None else fit.population
+
+
 def contributions(fit: Fit) -> pd.DataFrame | None:
     return fit.contributions() if fit.model.covariates and not fit.drifting else None
 

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxdiff.analysis.planning.result import Plan
 from jaxdiff.atomic import replacing
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.report import page, plans, sentences
+from jaxdiff.report import fits, page, plans, sentences
 from jaxdiff.report.findings import Findings
 from jaxdiff.report.tables import as_csv
 from jaxdiff.report.workbook import workbook
@@ -33,6 +33,7 @@ _TABLES = (
     "predecessors",
     "parts",
     "effects",
+    "population",
     "schedule",
     "gain",
 )
@@ -71,6 +72,7 @@ def write_report(out: str, findings: Findings, title: str) -> Path:
         "total": findings.total.table if findings.total else None,
         "target": findings.asked.arrivals,
         "parts": findings.customers and findings.customers.parts,
+        "population": fits.population_of(fit),
         "effects": findings.forecast.effects,
         "predecessors": findings.forecast.predecessors,
         "drift": fit.history() if fit and fit.drifting else None,

@@ -5,7 +5,7 @@ from typing import Any
 import jinja2
 
 from jaxdiff import __version__
-from jaxdiff.report import chart, sentences
+from jaxdiff.report import chart, fits, sentences
 from jaxdiff.report.findings import Findings
 from jaxdiff.report.sections import MOST_SERIES, sections_of
 from jaxdiff.report.tables import for_page
@@ -23,6 +23,7 @@ def render(findings: Findings, title: str) -> str:
     fit = findings.fit
     sections = sections_of(findings, fit)
     total = findings.total
+    population = fits.population_of(fit)
     return (
         templates()
         .get_template("report.html.jinja")
@@ -38,6 +39,7 @@ def render(findings: Findings, title: str) -> str:
             track=sentences.track(findings.track),
             overview=for_page(findings.overview.iloc[:MOST_SERIES], data.clock) if len(data) > 1 else None,
             typical=_typical(findings) if len(data) > 1 and total is None else None,
+            population=None if population is None else for_page(population, data.clock),
             total_asked=findings.asked_total is not None,
             totals=sections_of(total, None) if total else [],
             unlisted=len(findings.ends[1]) - len(sections),

@@ -14,7 +14,7 @@ from jaxdiff.errors import JaxdiffError, held_warnings
 from jaxdiff.forecasting.backtest import backtest, entry_named
 from jaxdiff.forecasting.baselines import BASELINES
 from jaxdiff.models.catalogue import CATALOGUE
-from jaxdiff.report import sentences
+from jaxdiff.report import fits, sentences
 from jaxdiff.report.sections import lead_of
 from jaxdiff.report.tables import for_page
 
@@ -35,8 +35,10 @@ def fit(reading: Reading, request: Mapping[str, Any]) -> Reply:
     with held_warnings() as warnings:
         findings = question.findings(reading)
         section = lead_of(findings, series_in(findings, request))
+    population = fits.population_of(findings.source_fit)
     page = rendered(
         "fit",
+        population=None if population is None else for_page(population, data.clock),
         section=section,
         data=data,
         method=findings.forecast.method,

@@ -92,7 +92,9 @@ def peak_chances() -> tuple[pd.DataFrame, float]:
     shares = bins.apply(
         lambda own: 100 * own[["said", "was"]].mul(own.weight, axis=0).sum() / own.weight.sum()
     )
-    return shares.assign(cases=bins.size()).rename(index=str), brier
+    return shares.assign(cases=bins.size()).rename(
+        index=lambda own: f"{own.left:.0%} to {own.right:.0%}"
+    ), brier
 
 
 def smooth_totals(rng: np.random.Generator, count: int = 40) -> Family:
@@ -144,8 +146,10 @@ if __name__ == "__main__":
     for found in (
         _by_family(pooling, [*judged, smooth_totals(np.random.default_rng(0))]).round(2),
         _by_family(promotions, judged).round(),
-        _by_family(beliefs, [family for family in judged if family.finished]).round(2),
+        _by_family(beliefs, [family for family in judged if family.finished]).pipe(skill.rounded),
         chances.round(),
+        pd.DataFrame(
+            {"value": [round(brier_ratio, 2)]}, pd.Index(["Brier score, over the base rate's"], name="score")
+        ),
     ):
         print(markdown(found), end="\n\n")
-    print(f"The Brier score is {brier_ratio:.2f} of the base rate's.")

@@ -93,5 +93,5 @@ def score(family: Family, age: int, with_bass: bool = True) -> dict[str, float]:
 
 if __name__ == "__main__":
     families = [family for family in life_cycles.families("judge") if family.name in FAMILIES]
-    rows = {(family.name, age): score(family, age) for family in families for age in AGES}
+    rows = {(family.title, age): score(family, age) for family in families for age in AGES}
     print(markdown(pd.DataFrame(rows).T.rename_axis(["family", "age"]).round(2)).replace("nan", ""))

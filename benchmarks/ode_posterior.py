@@ -1,8 +1,5 @@
 """Effective draws a second for a model that has no formula."""
 
-import json
-import subprocess
-import sys
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,17 +7,8 @@ import numpy as np
 import jaxdiff as jd
 from benchmarks import numpyro_peer
 from benchmarks.measuring import Result, warm
-from benchmarks.waiting import FIRST_RELEASE, first_release
 from jaxdiff.dynamics.posing.problem import pose
 from jaxdiff.estimation.posterior.convergence import health
-
-_TIMED_AFTER_COMPILING = """
-import json, time, jaxdiff as jd
-for seed in (0, 1):
-    start = time.perf_counter()
-    draws = jd.sample(jd.Rejection(3), jd.datasets.load("warcraft"), seed=seed).draws
-print(json.dumps([draws.to_numpy().reshape(4, -1, 5).tolist(), time.perf_counter() - start]))
-"""
 
 
 def rejection_posterior() -> Iterator[Result]:
@@ -29,30 +17,22 @@ def rejection_posterior() -> Iterator[Result]:
     seeds = iter(range(100))
     ours = warm(lambda: jd.sample(jd.Rejection(3), data, seed=next(seeds)).draws.to_numpy(), 3)
     our_logs = np.log(ours.value).reshape(4, -1, 5)
-    with first_release() as folder:
-        command = [sys.executable, "-c", _TIMED_AFTER_COMPILING]
-        released = json.loads(subprocess.run(command, cwd=folder, capture_output=True, check=True).stdout)
     seen = pose(jd.Rejection(3), data).seen
     count = seen.lengths[0]
-    plain = numpyro_peer.posterior(seen.times[0, 1 : count + 1], seen.values[0, 0, :count], seen.step[0])
-
-    for peer, (draws, seconds) in ((FIRST_RELEASE, released), ("NumPyro over `diffeqsolve`", plain)):
-        logs = np.log(draws)
-        effective = _effective_draws(our_logs)
-        peer_effective = _effective_draws(logs)
-        gaps = np.subtract(*(np.quantile(each, [0.1, 0.5, 0.9], axis=(0, 1)) for each in (our_logs, logs)))
-        detail = (
-            f"{effective:,.0f} in {ours.seconds:.1f} s against {peer_effective:,.0f} in {seconds:.0f} s; "
-            f"medians and 80% bounds within {np.abs(gaps / our_logs.std(axis=(0, 1))).max():.2f} sd"
-        )
-        ratio = (effective / ours.seconds) / (peer_effective / seconds)
-        yield Result(
-            f"Effective draws a second of Rejection 3, against {peer}",
-            ratio,
-            "x",
-            detail,
-            ours.compile_seconds,
-        )
+    draws, seconds = numpyro_peer.posterior(
+        seen.times[0, 1 : count + 1], seen.values[0, 0, :count], seen.step[0]
+    )
+    logs = np.log(draws)
+    effective = _effective_draws(our_logs)
+    peer_effective = _effective_draws(logs)
+    gaps = np.subtract(*(np.quantile(each, [0.1, 0.5, 0.9], axis=(0, 1)) for each in (our_logs, logs)))
+    detail = (
+        f"{effective:,.0f} in {ours.seconds:.1f} s against {peer_effective:,.0f} in {seconds:.0f} s; "
+        f"medians and 80% bounds within {np.abs(gaps / our_logs.std(axis=(0, 1))).max():.2f} sd"
+    )
+    ratio = (effective / ours.seconds) / (peer_effective / seconds)
+    work = "Effective draws a second of Rejection 3, against NumPyro over `diffeqsolve`"
+    yield Result(work, ratio, "x", detail, ours.compile_seconds)
 
 
 def _effective_draws(draws: np.ndarray) -> float:

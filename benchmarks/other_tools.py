@@ -6,6 +6,7 @@ import subprocess
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
@@ -20,13 +21,13 @@ PEERS = Path(os.environ.get("PEERS", ".venv-peers")) / "bin" / "python"
 _SCRIPTS = Path(__file__).with_name("peers")
 
 
-def in_peers(script: str, values: np.ndarray) -> dict:
+def in_peers(script: str, values: np.ndarray | dict[str, np.ndarray]) -> Any:
     if not PEERS.exists():
         raise SystemExit(f"There is no {PEERS}. `make benchmark` builds it.")
     with tempfile.TemporaryDirectory() as empty:
         found = subprocess.run(
             [PEERS, _SCRIPTS / script],
-            input=json.dumps(values.tolist()),
+            input=json.dumps(values, default=np.ndarray.tolist),
             env=os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={empty}", "NUMBA_CACHE_DIR": empty},
             stdout=subprocess.PIPE,
             text=True,

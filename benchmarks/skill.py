@@ -1,6 +1,6 @@
 """The automatic forecast over whole life cycles, on technologies that it did not learn from.
 
-`python -m benchmarks.skill`. docs/accuracy.md defines the scores.
+`python -m benchmarks.skill`. docs/evidence/accuracy.md defines the scores.
 """
 
 import warnings
@@ -136,5 +136,7 @@ def rounded(table: pd.DataFrame) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    for pool in (False, True):
-        print("Together" if pool else "Alone", markdown(rounded(study(pool))).replace("nan", ""), sep="\n\n")
+    tables = {"Alone": rounded(study(pool=False)), "Together": rounded(study(pool=True))}
+    outlooks = pd.DataFrame({name: table.loc["mean", "ceilings broken":] for name, table in tables.items()}).T
+    for table in (*(each.loc[:, :"95% covers"] for each in tables.values()), outlooks.rename_axis("series")):
+        print(markdown(table), end="\n\n")

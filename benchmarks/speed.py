@@ -12,7 +12,18 @@ from concurrent.futures import ProcessPoolExecutor
 
 import jax
 
-from benchmarks import app, drift, ode_posterior, other_tools, planning, reading, scale, throughput, waiting
+from benchmarks import (
+    app,
+    drift,
+    ode_posterior,
+    other_tools,
+    planning,
+    pooled_speed,
+    reading,
+    scale,
+    throughput,
+    waiting,
+)
 from benchmarks.measuring import Result, peak_megabytes
 
 CASES = {
@@ -28,8 +39,10 @@ CASES = {
         ode_posterior.rejection_posterior,
         other_tools.innovate,
         planning.plan,
+        pooled_speed.pooled_countries,
+        pooled_speed.pooled_tenfold,
+        pooled_speed.pooled_peers,
         waiting.start_up,
-        waiting.first_analysis,
         scale.million_replicates,
         scale.tenfold,
         reading.long_log,

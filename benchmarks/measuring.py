@@ -66,7 +66,7 @@ def long_table(values: np.ndarray) -> pd.DataFrame:
 def markdown(table: pd.DataFrame) -> str:
     flat = table.reset_index()
     rows = [
-        [f"{cell:,g}" if isinstance(cell, int | float) else cell for cell in row]
+        [f"{cell + 0:,g}" if isinstance(cell, int | float) else cell for cell in row]
         for row in flat.to_numpy().tolist()
     ]
     return "\n".join(f"| {' | '.join(row)} |" for row in [list(flat), ["---"] * flat.shape[1], *rows])

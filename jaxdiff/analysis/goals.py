@@ -144,24 +144,24 @@ class _Seeker:
 
     def _needed(self, member: int, start: Today) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each draw: the nearest value that just reaches the target, today's, and if today's does."""
-        now, moved, reaches = self._experiment(member, start)
+        now, moved, crosses = self._experiment(member, start)
         near = np.zeros(len(now))
         far = np.full(len(now), np.nan)
-        is_met = reaches(moved(near))
+        is_met = crosses(moved(near), False)
         for previous, move in zip([0, *_MOVES], _MOVES):
             for sign in (1, -1):
                 if np.isnan(far).any():
-                    crossed = np.isnan(far) & (reaches(moved(np.full(len(now), sign * move))) != is_met)
+                    crossed = np.isnan(far) & crosses(moved(np.full(len(now), sign * move)), is_met)
                     near[crossed] = sign * previous
                     far[crossed] = sign * move
         for _ in range(_BISECTIONS):
             middle = (near + np.nan_to_num(far)) / 2
-            crossed = reaches(moved(middle)) != is_met
+            crossed = crosses(moved(middle), is_met)
             near, far = np.where(crossed, near, middle), np.where(crossed & ~np.isnan(far), middle, far)
         return moved(far), now, is_met
 
     def _experiment(self, member: int, start: Today) -> tuple[np.ndarray, Callable, Callable]:
-        """Today's values, the values that moves lead to, and whether values reach the target."""
+        """Today's values, the values that moves lead to, and whether values change the verdict."""
         problem = self.inference.problem
         model = problem.model
         names = model.covariates or ()
@@ -194,13 +194,14 @@ class _Seeker:
             moved = _mover(now, usual, parameter.link == "log" and bool(now.all()), parameter.bounds)
         static = (problem.spec, self.output, self.change in market_sizes(model))
 
-        def reaches(values: np.ndarray) -> np.ndarray:
+        def crosses(values: np.ndarray, was_met: np.ndarray | bool) -> np.ndarray:
             place[:] = values
-            return ((run(_outcome, static, trial, width=WIDTH)[..., member] >= self.target) & in_time).any(
-                axis=1
-            )
+            outcome = run(_outcome, static, trial, width=WIDTH)[..., member]
+            # A far-fetched value can overwhelm the solver, which is no news about the target.
+            is_solved = (np.isfinite(outcome) & (outcome > -abs(self.target))).all(axis=1)
+            return is_solved & (((outcome >= self.target) & in_time).any(axis=1) != was_met)
 
-        return now, moved, reaches
+        return now, moved, crosses
 
 
 def _mover(now: np.ndarray, usual: np.ndarray, by_ratio: bool, bounds: tuple[float, float]) -> Callable:

@@ -147,6 +147,8 @@ def test_the_price_that_reaches_a_goal():
     needed = jd.goal_seek(fit, total(8.0), 25, "price", cumulative=True).loc[0]
     assert needed.estimate == pytest.approx(8, rel=1e-3)
     assert needed.lo < 8 < needed.hi
+    with pytest.warns(jd.JaxdiffWarning, match="reached whatever price is"):
+        assert jd.goal_seek(fit, 100, 25, "price", cumulative=True).estimate.isna().all()
     with pytest.warns(jd.JaxdiffWarning, match="cannot be reached"):
         assert jd.goal_seek(fit, 1e6, 25, "price", cumulative=True).estimate.isna().all()
 

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 import jaxdiff as jd
 from tests.helpers import ROOT, Fatigue, Groups, noisy_sales, panel
 from tests.models.cases import CASES
+from tests.models.test_weights import LearntWordOfMouth
 
 FIXTURES = ROOT / "tests" / "fixtures"
 TV = jd.datasets.load("televisions")
@@ -54,7 +55,14 @@ def test_format_one_still_opens(name):
 
 @pytest.mark.parametrize(
     ("version", "name", "model"),
-    [(2, "drift", None), (2, "arrays", Groups), (3, "cohorts", None), (3, "driven", None)],
+    [
+        (2, "drift", None),
+        (2, "arrays", Groups),
+        (3, "cohorts", None),
+        (3, "driven", None),
+        (3, "pooled", None),
+        (3, "network", LearntWordOfMouth),
+    ],
 )
 def test_later_formats_still_open(version, name, model):
     """These files were written when the format was introduced, and must never be regenerated."""

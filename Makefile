@@ -5,7 +5,7 @@ PEER_PYTHON ?= $(NEWEST_PYTHON)
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --dist loadgroup
 
-.PHONY: app demo test test-slow test-versions test-interop docs lint benchmark studies rivals weights pictures notebooks
+.PHONY: app demo test test-slow test-versions test-interop docs lint benchmark figures examples weights pictures notebooks
 
 app: .venv/product
 	$(BIN)/jaxdiff app
@@ -27,7 +27,8 @@ test-interop: .venv-interop/ready
 	.venv-interop/bin/python -m pytest -q tests/interop
 
 docs: .venv/docs
-	$(BIN)/python -m mkdocs build --strict
+	$(BIN)/python -m docs.tools.site
+	$(BIN)/zensical build --strict --clean
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -37,21 +38,12 @@ lint: .venv/dev
 benchmark: .venv/dev .venv-peers/ready
 	$(BIN)/python -m benchmarks.speed
 
-studies: .venv/product
-	$(BIN)/python -m benchmarks.doubts
-	$(BIN)/python -m benchmarks.skill
-	$(BIN)/python -m benchmarks.knowledge
-	$(BIN)/python -m benchmarks.accuracy
-	$(BIN)/python -m benchmarks.cohorts
-	$(BIN)/python -m benchmarks.drivers
-	$(BIN)/python -m benchmarks.coverage
-	$(BIN)/python -m benchmarks.real_coverage
-	$(BIN)/python -m benchmarks.recovery
-	$(BIN)/python -m benchmarks.market_models
-
-rivals: .venv-interop/ready
+figures: .venv/dev .venv-peers/ready .venv-interop/ready
 	.venv-interop/bin/python -m pip install --quiet prophet
-	.venv-interop/bin/python -m benchmarks.rivals
+	$(BIN)/python -m docs.tools.figures
+
+examples: .venv/dev
+	$(BIN)/python -m docs.tools.examples
 
 weights: .venv/product
 	$(BIN)/python -m training.train
@@ -59,8 +51,8 @@ weights: .venv/product
 	$(BIN)/python -m training.peaks
 
 pictures: .venv/dev
-	$(BIN)/python -m docs.draw
-	$(BIN)/python -m docs.photograph
+	$(BIN)/python -m docs.tools.draw
+	$(BIN)/python -m docs.tools.photograph
 
 notebooks: .venv/dev
 	$(BIN)/python notebooks/refresh.py

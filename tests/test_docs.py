@@ -3,41 +3,28 @@
 import doctest
 import inspect
 import re
-import shlex
 
-import numpy as np
 import pandas as pd
 import pytest
 
 import jaxdiff as jd
-from benchmarks.marketing import Market
-from jaxdiff.cli.main import main
+from docs.tools import examples, figures
+from docs.tools.examples import PAGES
 from notebooks.refresh import executed
-from tests.helpers import ROOT, noisy_totals
+from tests.helpers import ROOT, reference
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 FIRST_READ = ("README", "getting-started")
+NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]\d+)?")
 
 
 @pytest.fixture
 def readers_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    years = np.arange(2001, 2021)
-    users = pd.DataFrame(
-        noisy_totals(3), pd.Index(["Kenya", "Ghana", "Peru"], name="country"), pd.Index(years, name="year")
-    )
-    users.stack().rename("users").to_csv("users.csv")
-    price = 10 * np.exp(0.2 * np.sin(years))
-    advertising = np.maximum(12 * np.cos(2.2 * years), 0)
-    sales = Market(m=1600.0, q=0.25).sales(price, advertising) + 2 * np.cos(3 * years)
-    columns = {"year": years, "sales": sales, "price": price, "advertising": advertising}
-    pd.DataFrame(columns).round(1).to_csv("sales.csv", index=False)
-    rng = np.random.default_rng(0)
-    starts = np.datetime64("2023-01-01") + rng.integers(0, 731, 2000)
-    ends = starts + 30 * rng.geometric(rng.beta(1.5, 12, 2000))
-    ends[ends > starts.max()] = np.datetime64("NaT")
-    plans = rng.choice(["basic", "pro"], 2000)
-    pd.DataFrame({"start": starts, "end": ends, "plan": plans}).to_csv("subscriptions.csv", index=False)
+    examples.write_readers_files()
+
+
+def words_and_numbers(text):
+    return NUMBER.sub("#", text).split(), [float(each.replace(",", "")) for each in NUMBER.findall(text)]
 
 
 @pytest.mark.parametrize(
@@ -45,16 +32,29 @@ def readers_files(tmp_path, monkeypatch):
     [
         pytest.param(page, id=page.stem, marks=() if page.stem in FIRST_READ else pytest.mark.slow)
         for page in PAGES
-        if re.search("```(python|sh)", page.read_text())
+        if examples.has_examples(page)
     ],
 )
-def test_examples_run(page, readers_files):
-    names = {"__name__": "example"}
-    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL):
-        if language == "python":
-            exec(code, names)
-        else:
-            assert [main(shlex.split(line)[1:]) for line in code.splitlines()] == [0] * len(code.splitlines())
+def test_examples_run_and_print_what_is_shown(page, readers_files):
+    if examples.DOWNLOAD in page.read_text():
+        reference(examples.DOWNLOAD)
+    for example, printed in examples.outputs_of(page):
+        if example[3] is not None:
+            (words, numbers), (shown_words, shown_numbers) = map(words_and_numbers, (printed, example[3]))
+            assert words == shown_words, "Run `make examples`."
+            # Another processor rounds differently, which a sampler's draws magnify.
+            assert numbers == pytest.approx(shown_numbers, rel=0.05, abs=0.03), "Run `make examples`."
+
+
+def test_every_table_of_figures_names_a_study():
+    marks = [mark for page in PAGES for mark in figures.MARKED_TABLE.findall(page.read_text())]
+    assert len(marks) == len(set(marks)) > 15
+    assert all((ROOT / "benchmarks" / f"{study}.py").exists() for study, _ in marks)
+
+
+def test_the_citation_has_the_packages_version():
+    for name, line in (("CITATION.cff", "version: {}"), ("pyproject.toml", 'version = "{}"')):
+        assert line.format(jd.__version__) in (ROOT / name).read_text().splitlines()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

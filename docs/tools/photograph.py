@@ -1,8 +1,12 @@
-"""The picture of the app, taken in Chromium: `make pictures`."""
+"""The pictures of the app and of the report, taken in Chromium: `make pictures`."""
 
+import tempfile
 from pathlib import Path
 
 from benchmarks.app import opened
+from jaxdiff.cli.main import main
+
+FOLDER = Path(__file__).parents[1] / "pictures"
 
 if __name__ == "__main__":
     with opened() as page:
@@ -14,4 +18,10 @@ if __name__ == "__main__":
         top = page.locator("#step-check").bounding_box()["y"] - 12
         chart = page.locator("#answer svg").bounding_box()
         clip = {"x": 0, "y": top, "width": 1180, "height": chart["y"] + chart["height"] + 8 - top}
-        page.screenshot(path=Path(__file__).parent / "pictures" / "app.png", clip=clip)
+        page.screenshot(path=FOLDER / "app.png", clip=clip)
+
+        with tempfile.TemporaryDirectory() as folder:
+            main(["forecast", "facebook", "--horizon", "36", "--target", "1500", "--out", folder])
+            page.set_viewport_size({"width": 900, "height": 960})
+            page.goto((Path(folder) / "report.html").as_uri())
+            page.screenshot(path=FOLDER / "report.png")

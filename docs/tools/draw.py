@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import jaxdiff as jd
 from benchmarks.businesses import business
 
-FOLDER = Path(__file__).parent / "pictures"
+FOLDER = Path(__file__).parents[1] / "pictures"
 _TIMES = np.linspace(0, 40, 201)
 _BASS = {"m": 100, "p": 0.01, "q": 0.3}
 

@@ -1,0 +1,83 @@
+"""Run the manual's examples. `make examples` stores what each prints in the `output` block below it."""
+
+import io
+import re
+import shlex
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import chdir, redirect_stdout
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pandas as pd
+
+from benchmarks.marketing import Market
+from benchmarks.measuring import DATA
+from jaxdiff.cli.main import main
+from tests.helpers import ROOT, noisy_totals
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+_EXAMPLE = re.compile(r"```(python|sh)\n(.*?)```\n(?:\n```output\n(.*?)```\n)?", re.DOTALL)
+DOWNLOAD = "mobile.csv"  # which the reader fetches, since it is not ours to ship
+
+
+def write_readers_files() -> None:
+    """Into the current folder. The examples take them to be the reader's own."""
+    if (download := DATA / "reference" / DOWNLOAD).exists():
+        shutil.copy(download, DOWNLOAD)
+    years = np.arange(2001, 2021)
+    users = pd.DataFrame(
+        noisy_totals(3), pd.Index(["Kenya", "Ghana", "Peru"], name="country"), pd.Index(years, name="year")
+    )
+    users.stack().rename("users").to_csv("users.csv")
+    price = 10 * np.exp(0.2 * np.sin(years))
+    advertising = np.maximum(12 * np.cos(2.2 * years), 0)
+    sales = Market(m=1600.0, q=0.25).sales(price, advertising) + 2 * np.cos(3 * years)
+    columns = {"year": years, "sales": sales, "price": price, "advertising": advertising}
+    pd.DataFrame(columns).round(1).to_csv("sales.csv", index=False)
+    rng = np.random.default_rng(0)
+    starts = np.datetime64("2023-01-01") + rng.integers(0, 731, 2000)
+    ends = starts + 30 * rng.geometric(rng.beta(1.5, 12, 2000))
+    ends[ends > starts.max()] = np.datetime64("NaT")
+    plans = rng.choice(["basic", "pro"], 2000)
+    pd.DataFrame({"start": starts, "end": ends, "plan": plans}).to_csv("subscriptions.csv", index=False)
+
+
+def has_examples(page: Path) -> bool:
+    return bool(_EXAMPLE.search(page.read_text()))
+
+
+def outputs_of(page: Path) -> Iterator[tuple[re.Match, str]]:
+    """Each example, and what it prints. Its third group is what the page shows, if it shows anything."""
+    names = {"__name__": "example"}
+    for example in _EXAMPLE.finditer(page.read_text()):
+        with (
+            redirect_stdout(io.StringIO()) as printed,
+            pd.option_context("display.width", 120, "display.max_columns", 12),
+        ):
+            if example[1] == "python":
+                exec(example[2], names)
+            else:
+                for line in example[2].splitlines():
+                    assert main(shlex.split(line)[1:]) == 0, line
+        yield example, re.sub(r" +\n", "\n", printed.getvalue())
+
+
+def refresh(page: Path) -> None:
+    text = page.read_text()
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        write_readers_files()
+        for example, printed in reversed(list(outputs_of(page))):
+            if example[3] is not None:
+                text = text[: example.start(3)] + printed + text[example.end(3) :]
+    page.write_text(text)
+
+
+if __name__ == "__main__":
+    matplotlib.use("agg")
+    for each in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
+        if "```output" in each.read_text():
+            refresh(each)

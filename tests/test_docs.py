@@ -62,7 +62,8 @@ def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
         target = page.parent / path if path else page
         assert target.exists(), path
-        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower(), anchor
+        if anchor:
+            assert f"# {anchor}\n".replace("-", " ") in target.read_text().lower().replace("-", " "), anchor
 
 
 @pytest.mark.slow

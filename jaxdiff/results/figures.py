@@ -1,7 +1,7 @@
 """Each kind of `Fit.plot`: from the fit to the tables that `plots/` draws."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,62 +11,83 @@ from jaxdiff.errors import JaxdiffError, unknown, unused
 from jaxdiff.numerics import Stream
 from jaxdiff.plots import diagnostics, drift, drivers, forecasts, posteriors
 from jaxdiff.plots.canvas import chosen_series
+from jaxdiff.results.fitted_forecast import fitted_forecast
 from jaxdiff.results.futures.scenario import Scenario
-from jaxdiff.results.tables import curves, population, predictive
+from jaxdiff.results.inference.inference import Inference
+from jaxdiff.results.tables import curves, estimates, population, predictive
+from jaxdiff.results.tables import drift as drift_tables
+from jaxdiff.results.tables import drivers as driver_tables
 
-if TYPE_CHECKING:
-    from jaxdiff.results.fit import Fit
-
+_FAN_LEVELS = (80.0, 95.0)
 _MOST_TRACES = 12
 _POPULATION_SERIES = 40  # whose attributes stand for the population's
 
 
-def figure_of(fit: "Fit", kind: str, series: Any, horizon: int | None, covariates: Scenario | None) -> Any:
+def figure_of(
+    inference: Inference, kind: str, series: Any, horizon: int | None, covariates: Scenario | None
+) -> Any:
     if kind not in (kinds := [*_AHEAD, *_OF_THE_PAST]):
         raise unknown("kind of plot", kind, kinds)
-    inference = fit._solved()
-    solved = fit.data.names.reshape(-1, inference.problem.spec.members)[inference.solved].ravel()
-    names = chosen_series(fit.data, series, solved)
+    data, model = inference.problem.data, inference.problem.model
+    solved = data.names.reshape(-1, inference.problem.spec.members)[inference.solved].ravel()
+    names = chosen_series(data, series, solved)
     if kind in _OF_THE_PAST:
         unused(f"on a plot of {kind}", horizon=horizon, covariates=covariates)
-        return _OF_THE_PAST[kind](fit, list(solved) if kind == "population" and series is None else names)
-    rows = _rows_of(fit, names)
+        return _OF_THE_PAST[kind](
+            inference, list(solved) if kind == "population" and series is None else names
+        )
+    rows = _rows_of(inference, names)
     if horizon is None:
         seen = inference.problem.seen
         quarter = int(np.median(seen.span[rows] / seen.step[rows]) / 4) + 1
-        horizon = 0 if fit.model.covariates and not covariates else quarter
+        horizon = 0 if model.covariates and not covariates else quarter
     drawn = curves.curves(
         inference, rows, limits.count(horizon, "horizon", limits.HORIZON, least=0), covariates
     )
     if kind == "components":
-        return forecasts.components(fit.data, names, drawn, fit.model.name, fit.model.joint)
+        return forecasts.components(data, names, drawn, model.name, model.joint)
     if kind == "hazard":
-        ceilings = fit.milestones().estimate.xs("ceiling", level=1)
-        return diagnostics.hazards(fit.data, names, drawn, ceilings, fit.model.diffusing, fit.model.name)
-    future = fit.forecast(horizon, covariates=covariates).to_frame() if horizon else None
-    return forecasts.fans(fit.data, names, future, drawn, fit._title)
+        ceilings = estimates.milestones(inference, level=95).estimate.xs("ceiling", level=1)
+        return diagnostics.hazards(data, names, drawn, ceilings, model.diffusing, model.name)
+    future = fitted_forecast(inference, horizon, _FAN_LEVELS, covariates).to_frame() if horizon else None
+    return forecasts.fans(data, names, future, drawn, inference.title)
 
 
-def _rows_of(fit: "Fit", names: list[Hashable]) -> np.ndarray:
-    return np.unique([fit.data.position(name) // fit._inference.problem.spec.members for name in names])
+def _rows_of(inference: Inference, names: list[Hashable]) -> np.ndarray:
+    return np.unique(
+        [inference.problem.data.position(name) // inference.problem.spec.members for name in names]
+    )
 
 
-def _drift(fit: "Fit", names: list[Hashable]) -> Any:
-    spec = fit._inference.problem.spec
-    sizes = [spec.slots[i].name for i in spec.ceilings]
-    return drift.estimates(fit.data, names, fit.history(level=80), sizes, fit.model.name)
+def _residuals(inference: Inference, names: list[Hashable]) -> Any:
+    problem = inference.problem
+    return diagnostics.residuals(problem.data, names, estimates.fitted(inference), problem.model.name)
 
 
-def _simulated(fit: "Fit", names: list[Hashable], from_priors: bool) -> Any:
-    table = predictive.simulated_data(fit._inference, _rows_of(fit, names), from_priors)
+def _drivers(inference: Inference, names: list[Hashable]) -> Any:
+    problem = inference.problem
+    table = driver_tables.contributions(inference)
+    return drivers.contributions(problem.data, names, table, problem.model.name)
+
+
+def _drift(inference: Inference, names: list[Hashable]) -> Any:
+    problem = inference.problem
+    sizes = [problem.spec.slots[i].name for i in problem.spec.ceilings]
+    history = drift_tables.history(inference, level=80)
+    return drift.estimates(problem.data, names, history, sizes, problem.model.name)
+
+
+def _simulated(inference: Inference, names: list[Hashable], from_priors: bool) -> Any:
+    table = predictive.simulated_data(inference, _rows_of(inference, names), from_priors)
     source = "priors, with the fitted noise," if from_priors else "posterior"
-    return posteriors.predictive(fit.data, names, table, f"Data from the {source} of {fit.model.name}")
+    return posteriors.predictive(
+        inference.problem.data, names, table, f"Data from the {source} of {inference.title}"
+    )
 
 
-def _trace(fit: "Fit", names: list[Hashable]) -> Any:
+def _trace(inference: Inference, names: list[Hashable]) -> Any:
     """Of the first series, or of the population unless one series is asked for."""
-    inference = fit._inference
-    if fit.method != "bayes":
+    if inference.method != "bayes":
         raise JaxdiffError("Only a posterior has chains. Get one with sample().")
     if inference.population is not None and len(names) > 1:
         tables = population.draws_by_parameter(inference)
@@ -77,15 +98,14 @@ def _trace(fit: "Fit", names: list[Hashable]) -> Any:
         }
         subject = "the population"
     else:
-        own = fit.draws.loc[names[0]]
+        own = estimates.draws(inference).loc[names[0]]
         draws = {name: own[name].to_numpy() for name in own if own[name].nunique() > 1}
         subject = str(names[0])
     chains = {name: each.reshape(inference.chains, -1) for name, each in list(draws.items())[:_MOST_TRACES]}
-    return posteriors.traces(chains, f"Chains of {fit.model.name}, {subject}")
+    return posteriors.traces(chains, f"Chains of {inference.title}, {subject}")
 
 
-def _population(fit: "Fit", names: list[Hashable]) -> Any:
-    inference = fit._inference
+def _population(inference: Inference, names: list[Hashable]) -> Any:
     problem = inference.problem
     tables = population.draws_by_parameter(inference)
     assert inference.population is not None
@@ -93,7 +113,7 @@ def _population(fit: "Fit", names: list[Hashable]) -> Any:
     rng = Stream.PREDICTIVE.generator(inference.seed)
     rows = rng.permutation(problem.teachers)[:_POPULATION_SERIES]
     members = np.concatenate([prior_draws(problem, row, len(pool[1].deviations), rng, pool) for row in rows])
-    summary = fit.summary(90)
+    summary = estimates.summary(inference, level=90)
     summaries = {
         name: (
             summary.xs(name, level=1).loc[names],
@@ -101,16 +121,16 @@ def _population(fit: "Fit", names: list[Hashable]) -> Any:
         )
         for name, column in list(tables)[:_MOST_TRACES]
     }
-    return posteriors.population(summaries, f"Each series beside the population, {fit.model.name}")
+    return posteriors.population(summaries, f"Each series beside the population, {inference.title}")
 
 
 _AHEAD = ("fit", "components", "hazard")
 _OF_THE_PAST = {
-    "residuals": lambda fit, names: diagnostics.residuals(fit.data, names, fit.fitted, fit.model.name),
+    "residuals": _residuals,
     "drift": _drift,
-    "drivers": lambda fit, names: drivers.contributions(fit.data, names, fit.contributions(), fit.model.name),
-    "prior": lambda fit, names: _simulated(fit, names, from_priors=True),
-    "predictive": lambda fit, names: _simulated(fit, names, from_priors=False),
+    "drivers": _drivers,
+    "prior": lambda inference, names: _simulated(inference, names, from_priors=True),
+    "predictive": lambda inference, names: _simulated(inference, names, from_priors=False),
     "trace": _trace,
     "population": _population,
 }

@@ -10,12 +10,13 @@ import pandas as pd
 
 from jaxdiff import limits
 from jaxdiff.data.container import Data
-from jaxdiff.errors import JaxdiffError, unknown
+from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Model
 from jaxdiff.results.figures import figure_of
-from jaxdiff.results.forecast import Forecast, assembled
-from jaxdiff.results.futures.forecasts import paths_of, predict
-from jaxdiff.results.futures.scenario import Scenario, in_words
+from jaxdiff.results.fitted_forecast import fitted_forecast
+from jaxdiff.results.forecast import Forecast
+from jaxdiff.results.futures.forecasts import paths_of
+from jaxdiff.results.futures.scenario import Scenario
 from jaxdiff.results.inference.inference import Inference
 from jaxdiff.results.inference.spread import Levels, checked_levels
 from jaxdiff.results.paths.targets import chance_of_reaching
@@ -81,15 +82,7 @@ class Fit:
     @cached_property
     def draws(self) -> pd.DataFrame:
         """Parameter draws, indexed by series and draw. A failed bootstrap replicate is NaN."""
-        problem = self._inference.problem
-        draws = self._inference.draws
-        if draws is None:
-            raise JaxdiffError("This fit has asymptotic errors and no draws. Use bootstrap() or sample().")
-        values = estimates.by_series(problem, draws.values)
-        index = pd.MultiIndex.from_product(
-            [self.params.index, range(values.shape[1])], names=["series", "draw"]
-        )
-        return pd.DataFrame(values.reshape(len(index), -1), index, self.params.columns)
+        return estimates.draws(self._inference)
 
     @cached_property
     def population(self) -> pd.DataFrame:
@@ -147,16 +140,7 @@ class Fit:
             output: For data that observes both, "active" (the default) or "adopters".
         """
         levels = checked_levels(level)
-        inference = self._solved()
-        if output not in (None, *self.data.channels):
-            raise unknown("observed output", output, self.data.channels)
-        channel = self.data.channels.index(output) if output else -1
-        bands = predict(inference, horizon, levels, covariates, channel)
-        notes = [f"Assumed {name}: {in_words(path)}." for name, path in (covariates or {}).items()]
-        paths = paths_of(inference, horizon, covariates, channel)
-        return assembled(
-            paths.data, self._title, self.stats[["status", "message"]], bands, levels, notes, paths
-        )
+        return fitted_forecast(self._solved(), horizon, levels, covariates, output)
 
     def scenarios(self, scenarios: Mapping[str, Scenario], horizon: int, level: float = 95) -> pd.DataFrame:
         """Forecasts under each named scenario, and each one's difference from the first, with intervals."""
@@ -196,7 +180,7 @@ class Fit:
                 "drivers" (what each contributed). A posterior also has "prior" and "predictive" (data
                 simulated from each), "trace" and, if pooled, "population".
         """
-        return figure_of(self, kind, series, horizon, covariates)
+        return figure_of(self._solved(), kind, series, horizon, covariates)
 
     def to_arviz(self) -> Any:
         """The draws and each observation's log-likelihood, for ArviZ. See `compare` for what those score."""
@@ -208,7 +192,7 @@ class Fit:
 
     @property
     def _title(self) -> str:
-        return f"{self.model.name} with drift" if self.drifting else self.model.name
+        return self._inference.title
 
     def _solved(self) -> Inference:
         if not len(self._inference.solved):

@@ -43,6 +43,11 @@ class Inference:
         )
 
     @property
+    def title(self) -> str:
+        name = self.problem.model.name
+        return f"{name} with drift" if self.drifting else name
+
+    @property
     def solved(self) -> np.ndarray:
         """The rows that have an estimate."""
         return np.flatnonzero((self.problem.faults == "") & (self.estimate.steps > 0))

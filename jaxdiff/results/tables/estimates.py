@@ -12,6 +12,7 @@ from jaxdiff.dynamics.evaluate import Answer, Query
 from jaxdiff.dynamics.milestones.search import MILESTONES, MOMENTS
 from jaxdiff.dynamics.posing.problem import Problem
 from jaxdiff.dynamics.posing.spec import Spec
+from jaxdiff.errors import JaxdiffError
 from jaxdiff.models import calls
 from jaxdiff.models.base import Array
 from jaxdiff.results.futures.course import course_of
@@ -51,6 +52,15 @@ def by_series(problem: Problem, slots: np.ndarray, as_values: bool = True) -> np
     if as_values and problem.data.estimate_launch:
         table[..., -1] = problem.data.clock.decimal((table[..., -1].T + problem.seen.origin).T)
     return table.reshape(len(problem.data), *table.shape[2:])
+
+
+def draws(inference: Inference) -> pd.DataFrame:
+    problem = inference.problem
+    if inference.draws is None:
+        raise JaxdiffError("This fit has asymptotic errors and no draws. Use bootstrap() or sample().")
+    values = by_series(problem, inference.draws.values)
+    index = pd.MultiIndex.from_product([problem.data.index, range(values.shape[1])], names=["series", "draw"])
+    return pd.DataFrame(values.reshape(len(index), -1), index, parameter_names(problem))
 
 
 def stats(inference: Inference) -> pd.DataFrame:

@@ -1,0 +1,26 @@
+"""The `Forecast` of a fitted model."""
+
+from jaxdiff.errors import unknown
+from jaxdiff.results.forecast import Forecast, assembled
+from jaxdiff.results.futures.forecasts import paths_of, predict
+from jaxdiff.results.futures.scenario import Scenario, in_words
+from jaxdiff.results.inference.inference import Inference
+from jaxdiff.results.tables import estimates
+
+
+def fitted_forecast(
+    inference: Inference,
+    horizon: int,
+    levels: tuple[float, ...],
+    covariates: Scenario | None,
+    output: str | None = None,
+) -> Forecast:
+    channels = inference.problem.data.channels
+    if output not in (None, *channels):
+        raise unknown("observed output", output, channels)
+    channel = channels.index(output) if output else -1
+    bands = predict(inference, horizon, levels, covariates, channel)
+    notes = [f"Assumed {name}: {in_words(path)}." for name, path in (covariates or {}).items()]
+    paths = paths_of(inference, horizon, covariates, channel)
+    statuses = estimates.stats(inference)[["status", "message"]]
+    return assembled(paths.data, inference.title, statuses, bands, levels, notes, paths)

@@ -111,3 +111,14 @@ def test_a_covariate_that_never_changed_changes_nothing():
 def test_mistakes_are_named(future, words):
     with pytest.raises(jd.JaxdiffError, match=words):
         jd.forecast(read(shop()[1]), 4, covariates=future)
+
+
+def test_spending_that_was_always_positive_may_stop():
+    spending = 10 + 8 * np.sin(STEPS * 2.0)
+    table = shop(1.0, spending=spending)[1]
+    table["sales"] *= np.exp(0.03 * spending)
+    data = read(table[:PAST], covariates="spending")
+    held, stopped = (jd.forecast(data, 1, covariates={"spending": each}).to_frame() for each in ("hold", 0))
+    assert (stopped.forecast / held.forecast).item() == pytest.approx(
+        np.exp(-0.03 * spending[PAST - 1]), rel=0.05
+    )

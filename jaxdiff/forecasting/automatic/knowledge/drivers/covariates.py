@@ -47,12 +47,7 @@ def covariate_of(data: Data, name: str, series: int, assumption: Any, horizon: i
         future = np.broadcast_to(assumed(data, name, assumption, past[-1], ahead), horizon)
 
     is_switch = set(past) <= {0, 1}
-    by_ratio = bool((past > 0).all() and np.ptp(past) > 0)
-    if by_ratio and (future <= 0).any():
-        raise JaxdiffError(
-            f"{name!r} has always been positive, so it counts by ratios and cannot be {future.min():g}. "
-            "Change its future."
-        )
+    by_ratio = bool((past > 0).all() and (future > 0).all() and np.ptp(past) > 0)
     past, future = (np.log(each / resting) if by_ratio else each - resting for each in (past, future))
     unit = max(np.ptp(past), _LEAST_LOG_RANGE * by_ratio)
     is_given = assumption is not None or bool(is_recorded.any())

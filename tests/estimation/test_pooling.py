@@ -160,3 +160,11 @@ def test_posteriors_are_ranked_by_a_score_that_agrees_with_arviz():
     correlated = jd.sample(jd.Bass(), data, autocorrelated=True)
     assert jd.compare([correlated]).scored_on.item() == "one step ahead"
     assert correlated.to_arviz()["log_likelihood"].attrs["scored_on"] == "one step ahead"
+
+
+@pytest.mark.slow
+def test_with_a_prior_on_everything_nothing_is_pooled():
+    model = jd.Bass(m=jd.Between(50, 200), p=jd.Between(0.005, 0.02), q=jd.Between(0.2, 0.8))
+    with pytest.warns(jd.JaxdiffWarning, match="nothing is pooled"):
+        pooled = jd.sample(model, read(world(2)), pool=True, draws=100)
+    assert pooled.params.equals(jd.sample(model, read(world(2)), draws=100).params)

@@ -12,7 +12,7 @@ from jaxdiff.data.reading import Source, as_data
 from jaxdiff.data.tidy.columns import as_list
 from jaxdiff.dynamics.posing.attributes import Attributes, Design, design_of
 from jaxdiff.dynamics.posing.problem import Problem, pose
-from jaxdiff.errors import JaxdiffError, listing, unused
+from jaxdiff.errors import JaxdiffError, listing, unused, warn
 from jaxdiff.estimation.drift.fitting import fit_drifting
 from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift
 from jaxdiff.estimation.optimise.mode import find_mode
@@ -102,7 +102,7 @@ def sample(
     design = design_of(problem.data, attributes, problem.usable) if pool else None
     with cluster.using(client):
         inference = sampled(problem, prior, design, chains, draws, limits.seed(seed))
-    if pool and (problem.seen.lengths == 0).any():
+    if inference.population is not None and (problem.seen.lengths == 0).any():
         whole = pose(model, problem.data, **problem.settings, newcomers=True)
         inference = with_newcomers(inference, whole)
     return Fit(inference)
@@ -118,6 +118,9 @@ def sampled(
     retries: bool = True,
 ) -> Inference:
     """With a `design`, the series are pooled."""
+    if design is not None and problem.stated.all():
+        warn("Every free parameter has a prior of its own, so nothing is pooled.")
+        design = None
     with progress.bar("Sampling", len(problem.usable)) as advance:
         rng = np.random.default_rng(seed)
         sampler = Sampler(problem, prior, density.scaling_sizes(problem), chains, draws, rng, advance)

@@ -14,7 +14,7 @@ from jaxdiff.dynamics.posing.attributes import Design
 from jaxdiff.dynamics.posing.population import Traits, population_of
 from jaxdiff.dynamics.posing.priors import prior_draws
 from jaxdiff.dynamics.posing.problem import Problem
-from jaxdiff.errors import JaxdiffError, warn
+from jaxdiff.errors import warn
 from jaxdiff.estimation.optimise.mode import Mode
 from jaxdiff.estimation.posterior.convergence import Health, complaint, health
 from jaxdiff.estimation.posterior.pooled import schedule
@@ -39,8 +39,6 @@ def pooled_posterior(
 ) -> tuple[Posterior, PopulationDraws]:
     problem = sampler.problem
     population = population_of(problem, design.values).among(problem.usable)
-    if not population.pooled.any():
-        raise JaxdiffError("Every free parameter has a prior of its own, so none can be pooled. Remove one.")
     rows = take(problem.rows, problem.usable)
     rows = rows._replace(precision=rows.precision * ~population.pooled)
     steps = sampler.first_grids(mode).max()

@@ -57,7 +57,7 @@ def study(use: str = "judge", names: tuple[str, ...] = ()) -> pd.DataFrame:
     rows = {}
     for family in (each for each in life_cycles.families(use) if not names or each.name in names):
         found = pd.DataFrame(outcomes(family), columns=["what", "hits"]).groupby("what", sort=False).hits
-        rows[family.name] = found.apply(lambda hits: 100 * np.concatenate(list(hits)).mean())
+        rows[family.title] = found.apply(lambda hits: 100 * np.concatenate(list(hits)).mean())
     table = pd.DataFrame(rows).T.rename_axis("family").sort_index(axis=1)
     table.loc["mean"] = table.mean()
     return table

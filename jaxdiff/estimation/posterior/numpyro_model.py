@@ -5,6 +5,8 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
 
 from jaxdiff.batch.runner import take
 from jaxdiff.data.container import Data
@@ -14,6 +16,7 @@ from jaxdiff.dynamics.posing.population import Traits, population_of
 from jaxdiff.dynamics.posing.spec import Row
 from jaxdiff.dynamics.scoring.likelihood import expected
 from jaxdiff.estimation.posterior import density
+from jaxdiff.estimation.posterior.distributions import Observed, WorkingScale
 from jaxdiff.estimation.posterior.sample import check_attributes, pose_for_sampling
 from jaxdiff.models.base import Array, Model
 from jaxdiff.models.parameters import Between
@@ -56,11 +59,6 @@ def numpyro_model(
     Examples:
         >>> model = jd.numpyro_model(jd.Bass(), jd.datasets.load("televisions"))
     """
-    import numpyro
-    import numpyro.distributions as dist
-
-    from jaxdiff.estimation.posterior.distributions import Observed, WorkingScale
-
     problem = pose_for_sampling(model, data, on, noise, pool)
     problem.refuse_faults()
     prior = density.noise_prior(problem, noise_prior, autocorrelated)

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,8 @@ from hypothesis import settings
 
 from jaxdiff.batch import program_cache, programs
 
+# JAX keeps millions of objects alive, and Python's usual collections spend a twentieth of the run on them.
+gc.set_threshold(20_000, 20, 50)
 matplotlib.use("agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=150, database=None)

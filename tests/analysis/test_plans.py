@@ -69,6 +69,7 @@ def test_a_budget_for_a_model_with_attrition_is_spent_as_well_as_slsqp_spends_it
     assert (ads.min(), ads.max()) == (0.1, 5)
 
 
+@pytest.mark.slow
 def test_countries_share_a_budget_and_the_forecast_follows_the_plan():
     fit, past = made()
     best = jd.plan(fit, DECIDE, PROFIT, 6, budget=30, draws=200)

@@ -19,7 +19,7 @@ ESTIMATORS = {
     "milestones": (lambda: jd.fit(jd.Bass(), DATA).milestones().estimate, 1e-3),
     "bootstrap": (lambda: jd.bootstrap(jd.fit(jd.Bass(), DATA), 50).draws, 1e-3),
     "sample": (lambda: jd.sample(jd.Bass(), DATA.take(np.arange(1))).params, 0.03),
-    "pooled sample": (lambda: jd.sample(jd.Bass(), DATA, pool=True).params, 0.05),
+    "pooled sample": (lambda: jd.sample(jd.Bass(), DATA, pool=True, draws=500).params, 0.05),
     "drift": (lambda: jd.fit(jd.Bass(), DATA, drift=True).forecast(3).to_frame().forecast, 1e-3),
     "backtest": (lambda: jd.backtest(jd.Bass(), DATA, horizon=2, min_train=16).forecasts.forecast, 1e-4),
     "regression": (lambda: jd.bass_regression(DATA).forecast(2).to_frame().hi_80, 1e-6),
@@ -49,6 +49,7 @@ print(jd.fit(jd.Bass(), jd.datasets.load("televisions")).params.q.item())
 """
 
 
+@pytest.mark.slow
 def test_a_jax_without_the_experimental_attribute_still_fits():
     found = subprocess.run(
         [sys.executable, "-c", _WITHOUT_THE_PRIVATE_PARTS], cwd=ROOT, capture_output=True, check=True

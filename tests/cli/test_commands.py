@@ -151,6 +151,7 @@ def test_help_loads_no_heavy_library():
     assert not imported & {"jax", "pandas", "numpy"}
 
 
+@pytest.mark.slow
 def test_the_cache_is_used_mended_and_optional(tmp_path):
     def simulate(cache, *flags):
         line = ["simulate", "--model", "bass", "--set", "m=1", "p=0.1", "q=0.3"]

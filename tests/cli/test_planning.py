@@ -43,6 +43,7 @@ def test_a_goal_and_the_drivers_are_in_the_report(run, fit, tmp_path):
     assert "share of the uncertainty" in page
 
 
+@pytest.mark.slow
 def test_a_backtest_sets_a_model_against_itself_with_drivers(run, fit):
     rivals = "--models bass --drive pace=log(price) --set b_pace_price=-2..-1 --future actual"
     scores = run(

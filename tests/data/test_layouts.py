@@ -159,7 +159,10 @@ class Case:
         return sorted(found.to_numpy().tolist()) == sorted(self.truth.to_numpy().tolist())
 
 
-SEEDS = np.arange(400).reshape(8, -1).tolist()
+SEEDS = [
+    pytest.param(seeds, marks=pytest.mark.slow if seeds[0] >= 200 else ())
+    for seeds in np.arange(400).reshape(8, -1).tolist()
+]
 
 
 @pytest.mark.parametrize("seeds", SEEDS, ids=lambda seeds: str(seeds[0]))

@@ -80,6 +80,7 @@ def test_one_outlier_or_break_does_not_wreck_it(factor, lasting):
 
 
 @pytest.mark.parametrize("kind", ["new", "cumulative", "active"])
+@pytest.mark.slow
 def test_every_kind_of_data_with_gaps(kind):
     sales = noisy_sales(22, 0.05)
     kept = np.delete(np.arange(17), [4, 9, 10])

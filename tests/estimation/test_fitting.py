@@ -58,6 +58,7 @@ def test_any_bass_curve_is_recovered(digits, p, q, kind):
 @pytest.mark.parametrize(
     "optimizer", [optax.adam(0.02), optax.lbfgs(), jd.gauss_newton(1.0)], ids=["adam", "lbfgs", "damped"]
 )
+@pytest.mark.slow
 def test_other_optimisers_reach_the_same_optimum(optimizer):
     data = series(SALES, "new")
     fit = jd.fit(jd.Bass(), data, optimizer=optimizer)

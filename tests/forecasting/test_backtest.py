@@ -134,6 +134,7 @@ def test_bad_arguments(models, options, message):
     factor=st.floats(1, 9),
     kind=st.sampled_from(["cumulative", "active"]),
 )
+@pytest.mark.slow
 def test_nothing_after_a_cutoff_changes_its_forecast_not_even_times(gaps, factor, kind):
     entries = [jd.Bass(), jd.Automatic(), jd.DampedTrend()]
     longer = np.hstack([TOTALS[:3, :14], factor * TOTALS[:3, 14 : 14 + len(gaps)]])

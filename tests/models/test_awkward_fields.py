@@ -21,6 +21,7 @@ class Campaign(jd.Model):
         return (par.p + par.q * share + 4 * jnp.exp(-(((t - 30.5) / 0.02) ** 2))) * (1 - share)
 
 
+@pytest.mark.slow
 def test_a_short_campaign_is_not_stepped_over():
     def field(t, share):
         return (0.002 + 0.05 * share + 4 * np.exp(-(((t - 30.5) / 0.02) ** 2))) * (1 - share)
@@ -57,6 +58,7 @@ class Neural(jd.Model):
         return (par.p + par.q * share * jnp.exp(self.net(share[None])[0])) * (1 - share)
 
 
+@pytest.mark.slow
 def test_an_equinox_module_may_be_an_option():
     models = [Neural(eqx.nn.MLP(1, 1, 8, 1, key=jax.random.key(seed))) for seed in (0, 1)]
     first, second = (jd.simulate(model, TRUTH, np.arange(1, 21)).adopters for model in models)

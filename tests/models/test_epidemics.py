@@ -16,6 +16,7 @@ def test_sis_settles_at_one_minus_one_over_r0():
     assert jd.simulate(jd.SIS(), PARAMS, [400]).active.item() == pytest.approx(600)
 
 
+@pytest.mark.slow
 def test_r0_is_reported():
     data = series(
         jd.simulate(jd.SIR(), PARAMS, np.arange(2, 62, 2)).active.to_numpy(), "active", np.arange(2, 62, 2)

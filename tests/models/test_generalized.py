@@ -41,6 +41,7 @@ def test_a_price_effect_is_recovered(priced):
 
 
 @pytest.mark.parametrize("shape", SHOCKS)
+@pytest.mark.slow
 def test_shocks_are_recovered(shape):
     shock, gained = SHOCKS[shape]
     model = jd.GeneralizedBass(shocks=[shape])

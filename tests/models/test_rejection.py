@@ -97,6 +97,7 @@ def test_rest_points_of_variant_four():
 
 
 @pytest.mark.parametrize("name", ["warcraft", "King"])
+@pytest.mark.slow
 def test_variant_three_follows_a_rise_and_fall(name):
     data = (
         jd.read(reference("services.csv"), series=name, kind="active")

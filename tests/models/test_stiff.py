@@ -13,11 +13,13 @@ pytestmark = pytest.mark.xdist_group("stiff")
 T = np.arange(1, 25)
 
 
+@pytest.mark.slow
 def test_a_stiff_simulation_is_the_curve_without_the_lag():
     found = jd.simulate(Lagged(), {"m": 100, "p": 0.01, "q": 0.3, "k": 1e8}, T)
     np.testing.assert_allclose(found.adopters, bass(T), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_stiff_draws_are_solved_and_not_counted_as_misses():
     fit = jd.prelaunch(Lagged(m=1000, p=0.02, q=0.4, k=jd.Between(50, 1000)), draws=100)
     with warnings.catch_warnings(action="error"):

@@ -83,3 +83,12 @@ def test_the_peak_is_told_in_words(kind):
     assert late.peak_passed > 0.8
     assert f"probably past ({late.peak_passed:.0%}), in {late.peak:g}" in late.verdict
     assert abs(late.peak - 11.5) < 1
+
+
+def test_a_peak_that_may_be_past_is_dated_even_if_another_is_likelier():
+    slowing, rising = (
+        jd.forecast(series(np.array(users), "active")).outlook.verdict.item()
+        for users in ([10, 25, 60, 120, 190, 240, 262], [10, 25, 60, 120, 190, 270, 360])
+    )
+    assert "was in 5" in slowing
+    assert "if not" not in rising

@@ -29,6 +29,7 @@ class Outlook(NamedTuple):
     ceiling: np.ndarray  # series x (estimate, lo, hi)
     peak: np.ndarray  # the same, on the data's clock
     passed: np.ndarray  # the chance that the peak is past
+    left_behind: np.ndarray  # the time of the highest point so far, or NaN if that is the latest
     signs: np.ndarray  # from which that was judged
     reached: np.ndarray  # the highest level so far, or for sales the total
     heading: np.ndarray  # 1 if the forecast rises, -1 if it falls, and 0 if it is flat
@@ -58,6 +59,7 @@ def outlook(futures: Futures) -> Outlook:
         ceiling=ceiling,
         peak=peak,
         passed=passed,
+        left_behind=np.where(contest.past.time < life.forecast.past.time, contest.past.time, np.nan),
         signs=contest.signs,
         reached=life.reached,
         heading=heading,
@@ -72,7 +74,14 @@ def as_table(data: Data, found: Outlook) -> pd.DataFrame:
         "peak_of": found.peak_of,
         **dict(zip(["peak", "peak_lo", "peak_hi"], peak.T)),
         "verdict": verdicts(
-            data, found.peak_of, found.ceiling, found.peak, found.passed, found.reached, found.heading
+            data,
+            found.peak_of,
+            found.ceiling,
+            found.peak,
+            found.passed,
+            found.left_behind,
+            found.reached,
+            found.heading,
         ),
         "peak_passed": found.passed,
     }

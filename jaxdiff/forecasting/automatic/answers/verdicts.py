@@ -1,5 +1,6 @@
 """Each series' outlook in a few sentences."""
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -19,16 +20,17 @@ def verdicts(
     ceiling: np.ndarray,
     peak: np.ndarray,
     passed: np.ndarray,
+    left_behind: np.ndarray,
     reached: np.ndarray,
     heading: np.ndarray,
 ) -> list[str]:
     """The arrays are those of `Outlook`."""
     date = cache(data.clock.text_at)
-    columns = (peak_of, ceiling, peak[:, 0], passed, reached, heading)
+    columns = (peak_of, ceiling, peak[:, 0], passed, left_behind, reached, heading)
     return [
         f"{'It is forecast to hold level. ' * (way == 0)}"
-        f"{_SUBJECTS[what]} is {_timing(past, date(when))}. {_size(what, size, so_far)}"
-        for what, size, when, past, so_far, way in zip(*(column.tolist() for column in columns))
+        f"{_SUBJECTS[what]} is {_timing(past, when, earlier, date)}. {_size(what, size, so_far)}"
+        for what, size, when, past, earlier, so_far, way in zip(*(column.tolist() for column in columns))
     ]
 
 
@@ -38,11 +40,13 @@ def peak_stage(passed: float) -> str:
     return "probably still to come" if passed <= 1 - _PROBABLY else "too close to call"
 
 
-def _timing(passed: float, date: str) -> str:
+def _timing(passed: float, time: float, left_behind: float, text_at: Callable[[float], str]) -> str:
+    date = text_at(time)
     if passed >= _PROBABLY:
         return f"{peak_stage(passed)} ({chance(passed)}), in {date}"
     if passed <= 1 - _PROBABLY:
-        return f"{peak_stage(passed)} ({chance(1 - passed)}), around {date}"
+        otherwise = "" if np.isnan(left_behind) else f"; if not, it was in {text_at(left_behind)}"
+        return f"{peak_stage(passed)} ({chance(1 - passed)}), around {date}{otherwise}"
     return f"about as likely to be past as still to come; the best guess is {date}"
 
 

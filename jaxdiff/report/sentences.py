@@ -60,10 +60,12 @@ def effects(table: pd.DataFrame, kind: str) -> list[str]:
     subject = {"new": "a period's sales", "cumulative": "a period's gain"}.get(kind, "the level")
     lines = []
     for name, row in table.dropna().iterrows():
-        span = f"95% interval {row.lo:+.3g}% to {row.hi:+.3g}%"
         if row.lo < 0 < row.hi:
+            span = f"95% interval {row.lo:+.3g}% to {row.hi:+.3g}%"
             lines.append(f"The data show no clear effect of {name} on {subject} when {row.when} ({span}).")
         else:
+            least, most = sorted((abs(row.lo), abs(row.hi)))
+            span = f"95% interval {least:.3g}% to {most:.3g}%"
             verb = "raises" if row.estimate > 0 else "lowers"
             lines.append(f"When {row.when}, {name} {verb} {subject} by {abs(row.estimate):.3g}% ({span}).")
     return lines

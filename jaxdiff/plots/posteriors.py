@@ -9,9 +9,12 @@ import pandas as pd
 
 from jaxdiff.data.container import Data
 from jaxdiff.plots.canvas import BLUE, INK, PALETTE, TALLEST, grid, legend, literal, rows_of, time_grid
+from jaxdiff.wording import number
 
 _MOST_NAMED = 24  # series along an axis
 _ROOM_FOR_PRIORS = 2
+_MARGIN = 0.05
+_NARROW_RANGE = 100  # a ratio, within which a log axis labels more than the powers of ten
 
 
 def predictive(data: Data, names: list[Hashable], table: pd.DataFrame, heading: str) -> Any:
@@ -26,7 +29,9 @@ def predictive(data: Data, names: list[Hashable], table: pd.DataFrame, heading: 
         panel.plot(own.time, own["median"], color=BLUE, label="their median")
         panel.plot(own.time, own.observed, "o", color=INK, markersize=3, label="observed")
         if len(own):
-            panel.set_ylim(top=min(panel.get_ylim()[1], _ROOM_FOR_PRIORS * TALLEST * own.observed.max()))
+            top = min(panel.get_ylim()[1], _ROOM_FOR_PRIORS * TALLEST * own.observed.max())
+            lowest = own[["lo_90", "observed"]].min(axis=None)
+            panel.set_ylim(lowest - _MARGIN * (top - lowest), top)
     return legend(figure)
 
 
@@ -52,7 +57,18 @@ def population(summaries: dict[str, tuple[pd.DataFrame, np.ndarray]], heading: s
         )
         panel.plot(places, table.estimate, "o", color=BLUE, markersize=2.5)
         if min(table.lo.min(), lo) > 0:
-            panel.set_yscale("log")
+            _use_a_log_scale(panel)
         if len(table) <= _MOST_NAMED:
             panel.set_xticks(places, [literal(name, 14) for name in table.index], rotation=90, fontsize=7)
     return legend(figure)
+
+
+def _use_a_log_scale(panel: Any) -> None:
+    """With ticks in plain numbers."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    panel.set_yscale("log")
+    lowest, highest = panel.get_ylim()
+    panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5) if highest < _NARROW_RANGE * lowest else (1,)))
+    panel.yaxis.set_major_formatter(lambda value, _: number(value, 6))
+    panel.yaxis.set_minor_formatter(NullFormatter())

@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
+from benchmarks.pooling import world
 from jaxdiff import limits
 from jaxdiff.app.server import Server
 from jaxdiff.app.views import answering
@@ -97,3 +98,12 @@ def test_the_command_serves_until_ctrl_c_and_leaves_nothing(tmp_path):
             app.send_signal(signal.SIGINT)
         assert app.wait(60) == 130
     assert [path.name for path in tmp_path.iterdir()] == ["users.csv"]
+
+
+@pytest.mark.slow
+def test_a_pooled_fit_shows_the_population_and_its_command(client):
+    table = world(4).drop(columns="income").rename(columns={"value": "sales"})
+    source = client.upload("world.csv", table.to_csv(index=False).encode())
+    reply = client.view("fit", source, fit={"model": "bass", "uncertainty": "pooled"})
+    assert "deviation" in reply["parts"]["fit"]
+    assert "--uncertainty bayes --pool" in reply["parts"]["fit"]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 from numpyro.infer import MCMC, NUTS, init_to_median
 
 import jaxdiff as jd
@@ -18,6 +19,7 @@ from jaxdiff.estimation.posterior.convergence import health
 from jaxdiff.results.tables.population import prior_of
 
 _PEER_DRAWS = 500
+_LEAST_YEARS = 5
 
 
 def pooled_countries() -> Iterator[Result]:
@@ -43,9 +45,22 @@ def pooled_tenfold() -> Iterator[Result]:
     yield Result("Ten times the series: pooled posterior", many / few, "x the time", detail)
 
 
-def pooled_peers(count: int = 100) -> Iterator[Result]:
+def pooled_peers() -> Iterator[Result]:
+    return _against_peers(read(world(100)), "simulated series")
+
+
+def pooled_peers_on_countries() -> Iterator[Result]:
+    """Each year's gain in mobile phones, from a country's first year with any, where no year is missing."""
+    table = pd.read_csv(DATA / "reference" / "mobile.csv").query("year <= 2008 and per_100_people > 0")
+    table = table.groupby("country").filter(lambda own: len(own) == np.ptp(own.year) + 1 >= _LEAST_YEARS)
+    countries = table.groupby("country")
+    gains = countries.per_100_people.diff().fillna(table.per_100_people)
+    panel = pd.DataFrame({"series": table.country, "time": countries.cumcount() + 1, "value": gains})
+    return _against_peers(read(panel), "real countries")
+
+
+def _against_peers(data: jd.Data, what: str) -> Iterator[Result]:
     """Effective draws are those of the population's worst parameter. Times include warm-up."""
-    data = read(world(count))
     jd.sample(jd.Bass(), data, pool=True, draws=20)
     fit, seconds = once(lambda: jd.sample(jd.Bass(), data, pool=True))
     learnt = fit._inference.population.traits
@@ -72,7 +87,7 @@ def pooled_peers(count: int = 100) -> Iterator[Result]:
         gap = np.abs(np.median(ours, axis=(0, 1)) - np.median(draws, axis=(0, 1))) / ours.std(axis=(0, 1))
         detail = f"{effective:,.0f} in {seconds:.0f} s against {theirs:,.0f} in {peer_seconds:.0f} s"
         detail += f"; medians within {gap.max():.2f} sd"
-        work = f"Effective draws a second for {count} pooled series, against {name}"
+        work = f"Effective draws a second for {len(data)} {what}, pooled, against {name}"
         yield Result(work, effective / seconds / (theirs / peer_seconds), "x", detail)
 
 

@@ -42,6 +42,7 @@ CASES = {
         pooled_speed.pooled_countries,
         pooled_speed.pooled_tenfold,
         pooled_speed.pooled_peers,
+        pooled_speed.pooled_peers_on_countries,
         waiting.start_up,
         scale.million_replicates,
         scale.tenfold,

@@ -60,6 +60,14 @@ def test_importing_changes_no_setting():
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+def test_a_plain_forecast_loads_no_slow_library_that_it_does_not_use():
+    script = (
+        "import sys, jaxdiff.cli.main as m; assert m.main(['forecast', 'facebook']) == 0; "
+        "assert not {'scipy.signal', 'scipy.stats', 'matplotlib', 'diffrax', 'numpyro'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 @pytest.mark.slow
 def test_the_wheel_works_outside_the_checkout(tmp_path):
     subprocess.run(

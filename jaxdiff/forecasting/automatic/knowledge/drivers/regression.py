@@ -7,7 +7,6 @@ the surprises, and those are nearly independent. Each series takes the smoothing
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
 
 # The shares of a surprise that pass into the level and the slope: from a smooth curve to noise about a line.
 _SMOOTHINGS = ((1.0, 1.0), (1.0, 0.4), (1.0, 0.08), (0.7, 0.2), (0.6, 0.04), (0.3, 0.02))
@@ -72,6 +71,8 @@ def _regressed(surprises: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarra
 
 
 def _nearby_mean(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    from scipy.signal import lfilter  # slow to import, and most forecasts have no drivers
+
     def summed(each: np.ndarray) -> np.ndarray:
         forwards = lfilter([1], [1, -_SCALE_MEMORY], each)
         return forwards + lfilter([1], [1, -_SCALE_MEMORY], each[:, ::-1])[:, ::-1] - each

@@ -61,7 +61,7 @@ def propose_layout(cells: Cells, recipe: Recipe, journal: Journal) -> Recipe:
     if isinstance(cells, pd.DataFrame):
         if recipe.across is not None:
             return recipe
-        body = cells.iloc[:_ROWS_FOR_DIRECTION].astype(object).fillna("").to_numpy().tolist()
+        body = cells.iloc[:_ROWS_FOR_DIRECTION].astype(object).to_numpy(na_value="").tolist()
         return replace(recipe, across=_heads_periods(list(cells.columns), body, recipe))
     if None not in (recipe.cells, recipe.header, recipe.across):
         return recipe

@@ -39,6 +39,16 @@ def test_the_order_of_rows_does_not_matter_where_the_pool_learns_from_only_some(
     np.testing.assert_allclose(first.forecast, second.forecast, rtol=1e-8)
 
 
+@pytest.mark.parametrize("count", [6, 220])
+def test_the_names_of_series_do_not_change_a_pooled_forecast(count):
+    table = panel(noisy_totals(count)).to_frame()
+    first, second = (
+        jd.forecast(jd.read(each, by="series", kind="cumulative"), 3).to_frame()
+        for each in (table, table.assign(series="market " + table.series.astype(str)))
+    )
+    np.testing.assert_allclose(first[["forecast", "hi_80"]], second[["forecast", "hi_80"]], rtol=1e-8)
+
+
 def test_a_longer_neighbour_does_not_change_the_seasons_of_a_series():
     months = pd.date_range("2015-01", periods=90, freq="MS")
     steps = np.arange(90)

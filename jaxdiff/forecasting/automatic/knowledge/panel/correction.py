@@ -26,10 +26,12 @@ from jaxdiff.forecasting.automatic.unaided.network import (
     checked,
 )
 from jaxdiff.models.base import Array
+from jaxdiff.numerics import TINY
 
 _ORIGINS_A_CHUNK = 32  # always, so that one program gives the same digits in any batch
 _SIDES = (np.arange(len(PROBABILITIES)) > MEDIAN).astype(int)
 _SHUFFLING_PRIME = 2_147_483_647
+_LOT_RANGE = 10**9  # wide enough for few ties, and too coarse for rounding errors to change a lot
 
 
 class Correction(NamedTuple):
@@ -60,12 +62,21 @@ def past_origins(data: Data, now: float) -> list[Origins]:
     points = np.arange(data.times.shape[1])
     series, point = np.nonzero((points >= data.first_positive[:, None] + 2) & (points < known[:, None] - 1))
     found = []
-    lots = data.seeds[series] + point
+    by_name = np.argsort(data.seeds[series], kind="stable")  # which settles ties, in any order of the rows
+    series, point = series[by_name], point[by_name]
+    lots = _lots(data)[series, point]
     for _ in shipped_weights()["input"]:
-        lots = (lots % _SHUFFLING_PRIME) ** 2 % _SHUFFLING_PRIME  # the same in any order of the rows
+        lots = (lots % _SHUFFLING_PRIME) ** 2 % _SHUFFLING_PRIME
         chosen = chosen_for_lessons(data.times[series, point], lots)
         found.append(Origins(series[chosen], point[chosen]))
     return found
+
+
+def _lots(data: Data) -> np.ndarray:
+    """An arbitrary number for each point, which depends on neither names, units nor later values."""
+    sizes = np.abs(np.nan_to_num(data.values[:, -1]))
+    shares = sizes / np.maximum(sizes.cumsum(axis=1), TINY)
+    return (_LOT_RANGE * shares).astype(np.int64) + _LOT_RANGE
 
 
 @cache

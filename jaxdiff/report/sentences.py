@@ -11,6 +11,8 @@ from jaxdiff.errors import listing
 from jaxdiff.models.base import Model
 from jaxdiff.wording import chance, number
 
+_ERROR_DECIMALS = 6  # beyond which an error is only rounding
+
 
 def headline(subject: str, last: pd.Series, end: pd.Series, clock: Clock, by_age: bool) -> str:
     """From the last observation to the end of the forecast."""
@@ -76,7 +78,7 @@ def track(errors: pd.DataFrame) -> str:
     errors = errors.dropna()
     if errors.empty:
         return "There is too little history to test this forecast on the past."
-    ours, naive = (number(errors[name].median(), 2) for name in ("ours", "naive"))
+    ours, naive = (number(round(errors[name].median(), _ERROR_DECIMALS), 2) for name in ("ours", "naive"))
     text = f"Tested on the past, this method's typical error was {ours}%, against {naive}% for a naive trend."
     if len(errors) == 1:
         return text

@@ -161,3 +161,22 @@ def test_a_log_that_falls_silent_before_the_others_is_doubted():
     log = log[(log.shop == "A") | (log.created < "2021-04-10")]
     with pytest.warns(jd.JaxdiffWarning, match="rows of B stop before"):
         jd.read(log, count=True, every="month", by="shop")
+
+
+def test_a_list_of_customers_is_not_silently_split_by_their_traits():
+    rng = np.random.default_rng(0)
+    traits = {name: rng.choice(list("abcd"), 600) for name in ("plan", "country", "device")}
+    joined = np.datetime64("2022-01-01") + rng.integers(0, 365, 600)
+    customers = pd.DataFrame({"joined": joined, "revenue": rng.integers(10, 16, 600), **traits})
+    with pytest.warns(jd.JaxdiffWarning, match="scattered days"):
+        counting, adding, _ = jd.read(customers).doubts[0].remedies
+    assert jd.read(customers, **counting).to_frame().value.sum() == len(customers)
+    assert jd.read(customers, **adding).to_frame().value.sum() == customers.revenue.sum()
+
+
+def test_weekly_series_that_report_on_different_weekdays_are_not_doubted():
+    weeks = np.datetime64("2022-01-03") + 7 * np.arange(20)
+    shops = [
+        pd.DataFrame({"shop": f"shop {day}", "date": weeks + day, "sales": 50 + 9 * day}) for day in range(7)
+    ]
+    assert not [doubt for doubt in jd.read(pd.concat(shops)).doubts if "scattered" in doubt.text]

@@ -5,6 +5,7 @@ import numpy as np
 from jaxdiff.data.clock import DAYS, ROUNDING, steps_between
 from jaxdiff.data.container import Data, last_of
 from jaxdiff.data.journal import Journal
+from jaxdiff.data.recipe import NO_COLUMN
 from jaxdiff.errors import listing
 
 _SERIES_LOOKED_AT = 2000
@@ -12,7 +13,7 @@ _LEAST_GAPS = 6
 _ON_A_CALENDAR = 0.5  # the share of gaps, at least, that are as long as the usual one
 _SAME_GAP = 0.15
 _PERIODS_WANTED = 4
-_OFTEN_ABSENT, _SOMETIMES_ABSENT = 0.2, 0.05  # of a series' periods
+_MOSTLY_ABSENT, _OFTEN_ABSENT, _SOMETIMES_ABSENT = 0.7, 0.2, 0.05  # of a series' periods
 _SMALL_COUNT = 3  # a series that sells no more than this in some periods could well sell none in others
 _SILENT_STEPS = 3
 _TWO_WEEKS = 11  # working days
@@ -28,7 +29,7 @@ def _doubt_events(data: Data, journal: Journal) -> bool:
     days = np.diff(times[np.isfinite(times)]) * DAYS[data.unit or "day"]
     if len(days) < _LEAST_GAPS or data.clock.ticks != "day":
         return False
-    if (np.abs(days / np.median(days) - 1) < _SAME_GAP).mean() >= _ON_A_CALENDAR:
+    if _are_even(days):
         return False
     periods = [name for name in ("month", "week", "day") if days.sum() >= _PERIODS_WANTED * DAYS[name]]
     journal.doubt(
@@ -69,6 +70,27 @@ def _doubt_absent_rows(data: Data, journal: Journal) -> None:
             "mean that nothing sold.",
             {"absent": "zero"},
         )
+    elif _is_scattered(data, absent):
+        journal.doubt(
+            "Most series have rows on only a few scattered days, so each row may be one customer or sale "
+            "and not a day's total.",
+            {"count": True, "every": "month"},
+            {"every": "month", "by": NO_COLUMN},
+            {"absent": "zero"},
+        )
+
+
+def _is_scattered(data: Data, absent: np.ndarray) -> bool:
+    """As when a list of customers is split by their traits, until no two in a series share a day."""
+    gaps = np.diff(data.times[:_SERIES_LOOKED_AT])
+    gaps = gaps[np.isfinite(gaps)]
+    if not data.clock.dated or data.unit != "day" or len(gaps) < _LEAST_GAPS:
+        return False
+    return bool(np.median(absent[data.lengths > 1]) > _MOSTLY_ABSENT) and not _are_even(gaps)
+
+
+def _are_even(gaps: np.ndarray) -> bool:
+    return bool((np.abs(gaps / np.median(gaps) - 1) < _SAME_GAP).mean() >= _ON_A_CALENDAR)
 
 
 def _skips_weekends(data: Data, calendar: np.ndarray) -> bool:

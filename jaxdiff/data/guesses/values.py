@@ -77,7 +77,7 @@ def _why_not(frame: pd.DataFrame, name: Hashable, by: list[Hashable], only: bool
     if _counts_rows(numbers, name):
         return "row numbers"
     if plain(name) in vocabulary.TIME:
-        return "part of the date"
+        return "headed as a time or an age"
     most = frame.groupby(by, dropna=False)[name].nunique().max() if by else frame[name].nunique()
     return "constant" if most == 1 and distinct != {0} and numbers.count() > 2 else ""
 

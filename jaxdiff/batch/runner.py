@@ -153,6 +153,11 @@ def put(tree: PyTree, rows: Any, part: PyTree) -> None:
         whole[rows] = array
 
 
+def where(is_chosen: np.ndarray, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    """`np.where` over whole trees, with `is_chosen` along the first axes of every array."""
+    return jax.tree.map(lambda one, other: np.where(is_chosen.T, one.T, other.T).T, chosen, otherwise)
+
+
 def _is_take(node: object) -> bool:
     return isinstance(node, Take)
 

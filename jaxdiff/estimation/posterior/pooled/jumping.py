@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxdiff.batch.runner import take
+from jaxdiff.batch.runner import take, where
 from jaxdiff.estimation.posterior.density import series_density
 from jaxdiff.estimation.posterior.jumps import learn_proposal
 from jaxdiff.estimation.posterior.mixture import Mixture, log_sum
@@ -73,7 +73,7 @@ class Jumper:
         instead = np.where(is_picked, log_weights(now, _log_densities(self.stacked, now.positions)), weights)
         jumps = log_sum(weights) + self.rng.exponential(size=picked.shape) > log_sum(instead)
         offers = take(tries, (picked, *np.indices(picked.shape)))
-        return jax.tree.map(lambda offer, own: np.where(jumps.T, offer.T, own.T).T, offers, now)
+        return where(jumps, offers, now)
 
     def _tries(self, chains: int) -> Iterator[tuple[Points, np.ndarray]]:
         """For each sweep, tries x chains x series x ..."""

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxdiff.batch.runner import put, take
+from jaxdiff.batch.runner import put, take, where
 from jaxdiff.dynamics.posing.population import Population, Traits
 from jaxdiff.estimation.posterior.pooled.guide import Frame, Guide, Visit, times
 from jaxdiff.estimation.posterior.pooled.jumping import Jumper, Points
@@ -124,8 +123,8 @@ class Pool:
                 log_odds += np.where(self.is_carried, if_carried, if_left).sum(axis=1)
             chances.append(np.exp(np.minimum(log_odds, 0)))
             is_accepted = self.rng.random(len(log_odds)) < chances[-1]
-            self.traits, volume = _where(is_accepted, (traits, frame.log_volume), (self.traits, volume))
-            self.positions, self.densities, self.recorded = _where(
+            self.traits, volume = where(is_accepted, (traits, frame.log_volume), (self.traits, volume))
+            self.positions, self.densities, self.recorded = where(
                 is_accepted[:, None] & self.is_carried,
                 (positions, densities, recorded),
                 (self.positions, self.densities, self.recorded),
@@ -137,8 +136,3 @@ class Pool:
         centre, precision = self._prior(traits)
         widths = (self.population.pooled * np.log(traits.deviations)).sum(axis=1, keepdims=True)
         return -(precision * (z - centre) ** 2).sum(axis=-1) / 2 - widths
-
-
-def _where(is_chosen: np.ndarray, chosen: tuple, otherwise: tuple) -> tuple:
-    """Along the first axes."""
-    return jax.tree.map(lambda one, other: np.where(is_chosen.T, one.T, other.T).T, chosen, otherwise)

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
+from jaxdiff.batch.runner import where
 from jaxdiff.data.container import Data, last_of
 from jaxdiff.forecasting.automatic.answers.distribution import Distribution
 from jaxdiff.forecasting.automatic.answers.futures import Futures
@@ -120,4 +120,4 @@ def _contest(life: LifeCycle, trends: np.ndarray, of_level: np.ndarray) -> Conte
         rates = np.dstack([first, rates])
     behind = past_growth_peak(data, past.pattern.period)
     growth = contest_of(behind, past, times[:, -rates.shape[-1] :], rates, of_growth=True)
-    return jax.tree.map(lambda own, other: np.where(of_level, own.T, other.T).T, level, growth)
+    return where(of_level, level, growth)

@@ -22,5 +22,5 @@ def fitted_forecast(
     bands = predict(inference, horizon, levels, covariates, channel)
     notes = [f"Assumed {name}: {in_words(path)}." for name, path in (covariates or {}).items()]
     paths = paths_of(inference, horizon, covariates, channel)
-    statuses = estimates.stats(inference)[["status", "message"]]
+    statuses = estimates.statuses(inference)
     return assembled(paths.data, inference.title, statuses, bands, levels, notes, paths)

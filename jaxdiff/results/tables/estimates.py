@@ -66,7 +66,6 @@ def draws(inference: Inference) -> pd.DataFrame:
 def stats(inference: Inference) -> pd.DataFrame:
     problem = inference.problem
     estimate = inference.estimate
-    members = problem.spec.members
     count = len(problem.data)
     observed = ~np.isnan(problem.seen.target).reshape(count, -1)
     target = np.where(observed, problem.seen.target.reshape(count, -1), 0)
@@ -94,7 +93,6 @@ def stats(inference: Inference) -> pd.DataFrame:
         whole["failed"] = np.isnan(inference.draws.values[..., 0]).sum(axis=1)
     if inference.draws is not None and inference.draws.diverging is not None:
         whole["divergences"] = inference.draws.diverging.sum(axis=1)
-    whole |= {"status": estimate.status, "message": _messages(inference)}
     own = {
         "n": n,
         "sse": sse,
@@ -103,9 +101,21 @@ def stats(inference: Inference) -> pd.DataFrame:
         "mape": 100 * ratio(relative, nonzero.sum(axis=1)),
         "nrmse": ratio(rmse, extent),
     }
-    return pd.DataFrame(
-        own | {name: np.repeat(column, members) for name, column in whole.items()}, problem.data.index
-    )
+    return _for_each_series(problem, whole | _verdicts(inference), own)
+
+
+def statuses(inference: Inference) -> pd.DataFrame:
+    """The last two columns of `stats`, without the work of the others."""
+    return _for_each_series(inference.problem, _verdicts(inference), {})
+
+
+def _verdicts(inference: Inference) -> dict[str, np.ndarray]:
+    return {"status": inference.estimate.status, "message": _messages(inference)}
+
+
+def _for_each_series(problem: Problem, of_rows: dict, of_series: dict) -> pd.DataFrame:
+    repeated = {name: np.repeat(column, problem.spec.members) for name, column in of_rows.items()}
+    return pd.DataFrame(of_series | repeated, problem.data.index)
 
 
 def _messages(inference: Inference) -> np.ndarray:

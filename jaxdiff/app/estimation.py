@@ -53,12 +53,17 @@ class Estimation:
         return asked
 
     @property
+    def method(self) -> str:
+        """As the command names it. The page offers pooling as one more kind of uncertainty."""
+        return "bayes" if self.pools else self.uncertainty
+
+    @property
     def pools(self) -> bool:
         return self.uncertainty == "pooled"
 
     def fit(self, data: Data) -> Fit:
         model = driven_named(self.model, self.drives)
-        if self.uncertainty in ("bayes", "pooled"):
+        if self.method == "bayes":
             return sample(model, data, drift=self.drift, pool=self.pools)
         fitted = fit(model, data, drift=self.drift)
         return bootstrap(fitted) if self.uncertainty == "bootstrap" else fitted
@@ -67,7 +72,7 @@ class Estimation:
         return driven_named(self.model, self.drives).for_data(data).covariates or ()
 
     def flags(self) -> dict[str, Any]:
-        uncertainty = {"wald": None, "pooled": "bayes"}.get(self.uncertainty, self.uncertainty)
+        uncertainty = None if self.method == "wald" else self.method
         return {
             "model": self.model,
             "drive": list(self.drives),
@@ -82,7 +87,7 @@ class Estimation:
             lists = (f"{moved}=[{', '.join(map(_in_python, terms))}]" for moved, terms in drivers.items())
             model = f"jd.Driven({model}, {', '.join(lists)})"
         arguments = f"{model}, data{', drift=True' * self.drift}"
-        if self.uncertainty in ("bayes", "pooled"):
+        if self.method == "bayes":
             return f"jd.sample({arguments}{', pool=True' * self.pools})"
         return (
             f"jd.bootstrap(jd.fit({arguments}))"

@@ -81,7 +81,7 @@ def peak_chances() -> tuple[pd.DataFrame, float]:
     tables = []
     for family in life_cycles.families("judge"):
         for cases, _, outlook in (skill.alone(family), skill.together(family)) if family.finished else ():
-            passed = skill.true_peaks(cases, outlook) <= [case.past.index[-1] for case in cases]
+            passed = skill.true_peaks(cases, outlook.peak_of) <= [case.past.index[-1] for case in cases]
             tables.append(
                 pd.DataFrame({"said": outlook.peak_passed, "was": passed, "weight": 1 / len(cases)})
             )

@@ -4,6 +4,7 @@
 """
 
 import warnings
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -93,7 +94,7 @@ def outlook_scores(family: Family, cases: list[Case], outlook: pd.DataFrame) -> 
         np.abs(np.log(np.minimum(each, family.cap or np.inf) / top)).mean()
         for each in (outlook.ceiling, reached, 2 * reached)
     )
-    peak = true_peaks(cases, outlook)
+    peak = true_peaks(cases, outlook.peak_of)
     so_far = np.array([peak_of(case.past, what) for case, what in zip(cases, outlook.peak_of)])
     now = np.array([case.past.index[-1] for case in cases])
     return scores | {
@@ -108,9 +109,9 @@ def outlook_scores(family: Family, cases: list[Case], outlook: pd.DataFrame) -> 
     }
 
 
-def true_peaks(cases: list[Case], outlook: pd.DataFrame) -> np.ndarray:
+def true_peaks(cases: list[Case], subjects: Iterable[str]) -> np.ndarray:
     return np.array(
-        [peak_of(pd.concat([case.past, case.future]), what) for case, what in zip(cases, outlook.peak_of)]
+        [peak_of(pd.concat([case.past, case.future]), what) for case, what in zip(cases, subjects)]
     )
 
 

@@ -10,7 +10,7 @@ from scipy.special import log_expit
 
 from benchmarks import life_cycles
 from benchmarks.life_cycles import Case, Family
-from benchmarks.skill import peak_of
+from benchmarks.skill import true_peaks
 from jaxdiff.forecasting.automatic.answers import outlook, peak_chance
 from jaxdiff.forecasting.automatic.forecast import Automatic
 from jaxdiff.forecasting.automatic.pipeline import Pipeline
@@ -43,8 +43,7 @@ def examples_of(family: Family, cases: list[Case]) -> tuple[np.ndarray, np.ndarr
     method = Automatic(pool=False, cap=family.cap or False)
     pipeline = Pipeline.of(data, np.arange(len(data)), 1, **vars(method))
     found = outlook.outlook(pipeline.futures(pipeline.ends))
-    peaks = [peak_of(pd.concat([case.past, case.future]), what) for case, what in zip(cases, found.peak_of)]
-    return found.signs, np.array(peaks) <= [case.past.index[-1] for case in cases]
+    return found.signs, true_peaks(cases, found.peak_of) <= [case.past.index[-1] for case in cases]
 
 
 def learnt() -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from functools import cache
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -12,18 +11,14 @@ from scipy.integrate import solve_ivp
 import jaxdiff as jd
 from benchmarks import drivers, marketing
 from benchmarks.marketing import Market
-from jaxdiff.dynamics.pure import bind, with_covariates
-from jaxdiff.models.calls import initial_state, outputs_of, rates
 from jaxdiff.models.resizing import market_sizes
-from jaxdiff.results.simulation import _checked
 from tests.helpers import Fatigue
 from tests.models.cases import CASES, TIMES
 
 pytestmark = [pytest.mark.xdist_group("driven"), pytest.mark.filterwarnings("ignore::jaxdiff.JaxdiffWarning")]
 MARKET = Market(b_m_income=0.4)
 HELD = dict.fromkeys(["price", "ads", "income"], "hold")
-# One of each kind, and those whose state is resized by a curve, which Euler's steps do not follow.
-INTEGRATED = ["gompertz", "competition", "generalized-bass", "own", "norton-bass", "contagion"]
+QUICK = {"bass"}
 
 
 @cache
@@ -32,44 +27,16 @@ def made():
     return jd.fit(marketing.model(m="income"), data), past
 
 
-def with_no_effects(case):
-    """The model with its pace, its size and one more parameter driven, and the covariates for that."""
-    others = [each for each in case.model.parameters if each not in market_sizes(case.model)]
-    moved = ["pace", *market_sizes(case.model)[:1], others[0].partition("[")[0]]
-    effects = {f"b_{each}_x": 0.0 for each in moved}
-    model = jd.Driven(case.model, dict.fromkeys(moved, "x"), **effects)
-    return model, (case.covariates or {}) | {"x": np.sin(TIMES)}
-
-
-def by_euler(model, params, covariates):
-    """Adopters and users after each of a few steps. Nothing is integrated, so little is compiled."""
-    model = with_covariates(model, covariates)
-    par = bind(model, _checked(model, params), jnp.asarray(TIMES, float), covariates or {})
-    state = initial_state(model, par)
-    for time in jnp.arange(0.5, 12):
-        state = jax.tree.map(jnp.add, state, rates(model, time, state, par))
-        outputs = outputs_of(model, time, state, par)
-        yield outputs["adopters"], outputs.get("active", outputs["adopters"])
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in CASES if name not in INTEGRATED])
-def test_with_no_effects_every_field_takes_its_models_steps(name):
-    case = CASES[name]
-    model, covariates = with_no_effects(case)
-    with jax.enable_x64(True):
-        plain = list(by_euler(case.model, case.params, case.covariates))
-        np.testing.assert_allclose(list(by_euler(model, case.params, covariates)), plain, rtol=1e-7)
-    assert np.ptp(plain) > 0
-
-
 @pytest.mark.parametrize(
-    "name", ["bass", *(pytest.param(name, marks=pytest.mark.slow) for name in INTEGRATED)]
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]
 )
 def test_with_no_effects_it_equals_its_model(name):
     case = CASES[name]
-    model, covariates = with_no_effects(case)
+    others = [each for each in case.model.parameters if each not in market_sizes(case.model)]
+    moved = ["pace", *market_sizes(case.model)[:1], others[0].partition("[")[0]]
+    model = jd.Driven(case.model, dict.fromkeys(moved, "x"), **{f"b_{each}_x": 0 for each in moved})
     plain = jd.simulate(case.model, case.params, TIMES, covariates=case.covariates)
+    covariates = (case.covariates or {}) | {"x": np.sin(TIMES)}
     driven = jd.simulate(model, case.params, TIMES, covariates=covariates)
     np.testing.assert_allclose(driven[["adopters", "active"]], plain[["adopters", "active"]], rtol=1e-5)
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from jaxdiff.data.clock import ROUNDING, Clock, steps_between
 from jaxdiff.data.journal import Doubt
+from jaxdiff.data.vocabulary import names_rate
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.numerics import ROUNDING_ERROR
 
@@ -71,6 +72,7 @@ class Data:
     path: Path | None = None  # the file that was read, so that nothing overwrites it
     percentages: np.ndarray | None = None  # the series that the source gives as percentages, if any
     attributes: dict[str, np.ndarray] = field(default_factory=dict)  # other columns with one value a series
+    latest: dict[str, np.ndarray] = field(default_factory=dict)  # each series' last value in other numbers
     are_windows: bool = False  # whether each row was cut off at a time of its own, as in a backtest
     doubts: tuple[Doubt, ...] = ()  # what may be wrong; `notes` has their text too
     recipe: dict[str, Any] = field(default_factory=dict)  # the keywords with which `read` gives these data
@@ -92,6 +94,11 @@ class Data:
     def percent(self) -> bool:
         """Whether every series is a percentage."""
         return self.percentages is not None and bool(self.percentages.all())
+
+    @property
+    def are_rates(self) -> bool:
+        """Whether the values are shares, rates or averages, which cannot be added up over series."""
+        return self.percentages is not None or self.at_risk is not None or names_rate(self.label)
 
     @property
     def unit(self) -> str | None:
@@ -202,6 +209,7 @@ class Data:
             are_windows=self.are_windows or until is not None,
             percentages=None if self.percentages is None else self.percentages[rows],
             attributes={name: column[rows] for name, column in self.attributes.items()},
+            latest={name: column[rows] for name, column in self.latest.items()},
         )
 
     def steps_until(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -53,6 +53,10 @@ ENDING = word_set(
 )
 WHAT_IS_MEASURED = word_set("indicator measure metric parameter variable")
 _PERCENT = word_set("% pct percent percentage share prozent porcentaje pourcentage")
+_RATE = word_set(
+    "rate ratio index average avg mean median price penetration interest density prevalence arpu capita"
+)
+_PER_HEAD = re.compile(r"\bper(?: ([^\W\d_]+)| ?\d)")
 _NOT_A_PART = word_set("price growth change yoy earnings")
 TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|insgesamt|totale|totaal|all|合计|合計|总计|итого)\W*")
 _SUMMARY = re.compile(r"#|(grand |sub)?(total|sum|summe|average|mean|source|sources|notes?)\b")
@@ -112,3 +116,10 @@ def are_codes(labels: Sequence[object]) -> bool:
 def names_percentage(text: object) -> bool:
     """Whether it says that values are parts of a hundred, which a rate of growth is not."""
     return bool(words(text) & _PERCENT) and not words(text) & _NOT_A_PART
+
+
+def names_rate(text: object) -> bool:
+    """As "users per 100 people" and "average price" do, and "sales per month" does not."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", str(text)).lower()
+    divisors = _PER_HEAD.findall(spaced)
+    return bool(words(text) & _RATE) or any(divisor not in TIME for divisor in divisors)

@@ -16,9 +16,10 @@ from jaxdiff.errors import listing, warn
 from jaxdiff.plots import forecasts
 from jaxdiff.plots.canvas import chosen_series
 from jaxdiff.results.inference.spread import checked_levels
+from jaxdiff.results.paths.groups import Groups, SeriesWeights
 from jaxdiff.results.paths.paths import USUAL_DRAWS, Bands, Paths
 from jaxdiff.results.paths.targets import chance_of_reaching, time_of_reaching
-from jaxdiff.results.paths.totals import WARNED_ABOUT, Groups, summed
+from jaxdiff.results.paths.totals import WARNED_ABOUT, summed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -97,7 +98,9 @@ class Forecast:
         """
         return time_of_reaching(self._paths, target, checked_levels(level)[0], cumulative)
 
-    def total(self, groups: Groups = None, every: str | None = None) -> "Forecast":
+    def total(
+        self, groups: Groups = None, every: str | None = None, *, weights: SeriesWeights = None
+    ) -> "Forecast":
         """The forecast of the sum over all series, allowing for errors that move together.
 
         Args:
@@ -105,15 +108,17 @@ class Forecast:
                 beside them. "series" keeps each series apart.
             every: Also gather into longer periods, such as "year". The first includes what was already
                 observed.
+            weights: Give the weighted mean and not the sum, as rates and averages need: a mapping from series
+                to a size such as its population, or the name of a column that was read beside them.
         """
-        paths, notes = summed(self._paths, groups, every)
+        paths, notes = summed(self._paths, groups, every, weights)
         status = pd.DataFrame({"status": "ok", "message": ""}, paths.data.index)
         for note in notes:
             if note.startswith(WARNED_ABOUT):
                 warn(note)
         return Forecast(
             paths.data,
-            f"total of {self.method}",
+            f"{'total' if weights is None else 'weighted mean'} of {self.method}",
             status,
             paths.bands(self._levels),
             self._levels,

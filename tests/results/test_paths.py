@@ -120,9 +120,9 @@ def test_a_series_that_lags_or_starts_late_is_still_counted():
     users = shops()
     users[0, :10] = users[1, -2:] = np.nan
     total = jd.forecast(panel(users, "active"), 3).total()
-    assert total.to_frame().time.tolist() == [26, 27, 28, 29, 30]
+    assert total.to_frame().time.tolist() == [28, 29, 30]
     assert "end before" in total.notes[0]
-    assert total.to_frame().forecast[0] == pytest.approx(users[[0, 2], 25].sum() + users[1, 24], rel=0.02)
+    assert total.data.values[0, 0, 25] == pytest.approx(users[[0, 2], 25].sum() + users[1, 24], rel=0.02)
     assert total.data.values[0, 0, 0] == users[1:, 0].sum()
 
 

@@ -16,7 +16,7 @@ from jaxdiff.data.series.assemble import assemble, launch_times
 from jaxdiff.data.series.duplicates import with_duplicates_refused, without_ties
 from jaxdiff.data.series.gathering import gathered
 from jaxdiff.data.tidy.measures import label_of, percentages
-from jaxdiff.data.tidy.names import attributes_of
+from jaxdiff.data.tidy.names import attributes_of, latest_of
 from jaxdiff.data.tidy.rows import Rows, limit_columns
 from jaxdiff.data.tidy.selection import Selection, clock_of
 from jaxdiff.errors import Refusal
@@ -29,6 +29,8 @@ def built(table: Table, selection: Selection, recipe: Recipe, journal: Journal) 
     others = table.frame.drop(columns=[*recipe.time_columns, *recipe.value_columns], errors="ignore")
     in_percent = percentages(table, rows, recipe)
     attributes = attributes_of(others, recipe.name_columns, rows.series, rows.places)
+    unused = others.drop(columns=recipe.name_columns, errors="ignore")
+    latest = latest_of(unused, recipe.notation, rows.series, rows.times.values, rows.places)
     if recipe.gathers:
         rows = gathered(selection, recipe, journal)
         clock = clock_of(rows.times, recipe)
@@ -48,6 +50,7 @@ def built(table: Table, selection: Selection, recipe: Recipe, journal: Journal) 
         label=label_of(table, recipe),
         percentages=in_percent if in_percent.any() else None,
         attributes=attributes,
+        latest=latest,
     )
 
 

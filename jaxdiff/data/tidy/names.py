@@ -2,14 +2,16 @@
 
 import unicodedata
 from collections.abc import Hashable
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from jaxdiff.data.journal import Journal
 from jaxdiff.data.tidy.columns import is_blank
-from jaxdiff.data.tidy.numbers import plain
-from jaxdiff.errors import listing
+from jaxdiff.data.tidy.notation import Notation
+from jaxdiff.data.tidy.numbers import parse_numbers, plain
+from jaxdiff.errors import JaxdiffError, listing
 
 BLANK = "(blank)"
 _ROWS_TO_RULE_OUT = 2000
@@ -96,6 +98,26 @@ def attributes_of(
         if len(labels) and ((codes < 0) | (codes == own[series])).all():
             attributes[str(name)] = np.fromiter([*labels.tolist(), None], object)[own]
     return attributes
+
+
+def latest_of(
+    others: pd.DataFrame, notation: Notation, series: np.ndarray, times: np.ndarray, places: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The columns of numbers, such as a country's population, as each series' latest row has them."""
+    count = series.max() + 1
+    if count == 1 or not others.shape[1]:
+        return {}
+    order = times.astype("int64") if times.dtype.kind == "M" else times
+    last_time = np.full(count, order.min())
+    np.maximum.at(last_time, series, order)
+    is_last = order == last_time[series]
+    last_place = np.zeros(count, int)
+    last_place[series[is_last]] = places[is_last]
+    found = {}
+    for name, cells in others.iloc[last_place].items():
+        with suppress(JaxdiffError):
+            found[str(name)] = parse_numbers(cells, notation.decimal, notation.missing, Journal())
+    return {name: numbers for name, numbers in found.items() if not np.isnan(numbers).all()}
 
 
 def _differs_within(column: pd.Series, series: np.ndarray, places: np.ndarray) -> bool:

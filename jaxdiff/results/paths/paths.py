@@ -49,6 +49,7 @@ class Paths:
     of_adopters: Callable[[], "Paths"] | None = (
         None  # where these are of active users, and both were observed
     )
+    sold_earlier: np.ndarray | None = None  # of each series, in a part of a period that `data` leaves out
 
     @property
     def forecast_series(self) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxdiff.data.lookup import without_gaps
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.results.inference.spread import report_failures, tails
@@ -23,13 +24,14 @@ def first_passage(paths: Paths, target: Any, cumulative: bool) -> Iterator[tuple
     A time in the past counts. With `cumulative`, sales are added up first.
     """
     check_target(target)
-    data = paths.data
+    data = without_gaps(paths.data)
     failures: dict[Any, float] = {}
     for series, values in paths.chunks():
         history = data.values[series, -1]
         times = paths.times[series]
         if cumulative and data.kind == "new":
-            history = np.nancumsum(history, axis=1)
+            earlier = 0 if paths.sold_earlier is None else paths.sold_earlier[series, None]
+            history = earlier + np.nancumsum(history, axis=1)
             values = history[:, None, -1:] + np.cumsum(values, axis=-1)
         already = np.where(history >= target, data.times[series], np.inf)
         ahead = np.where(values >= target, times[:, None], np.inf)

@@ -1,21 +1,19 @@
 """Sums over series and over periods, made path by path so that their intervals are right."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from jaxdiff.data.checks.sums import wholes_in
 from jaxdiff.data.clock import DAYS, ROUNDING, Clock
-from jaxdiff.data.container import Data
+from jaxdiff.data.container import Data, last_of
 from jaxdiff.data.dates.periods import period_named, period_starts
-from jaxdiff.errors import JaxdiffError, listing, unknown
+from jaxdiff.data.lookup import has_gaps
+from jaxdiff.errors import JaxdiffError, listing
+from jaxdiff.numerics import TINY
+from jaxdiff.results.paths.groups import Groups, SeriesWeights, grouped, weights_of
 from jaxdiff.results.paths.paths import Paths
 
-Groups: TypeAlias = Mapping[Any, Hashable] | pd.Series | str | None
-WARNED_ABOUT = ("The total leaves out", "These are percentages")  # how the notes begin that are also warnings
-_GAP = 1.5  # steps
+WARNED_ABOUT = ("The total leaves out", "These are rates")  # how the notes begin that are also warnings
 _ROUNDED_TIME = 1e-6
 
 
@@ -25,30 +23,43 @@ class _Grid(NamedTuple):
     times: np.ndarray
     first_forecast: np.ndarray  # each series' place on it
     observed: np.ndarray  # series x times; zero before a series begins, and from its first forecast on
+    has_begun: np.ndarray  # series x times
 
 
-def summed(paths: Paths, groups: Groups, every: str | None) -> tuple[Paths, list[str]]:
-    """The paths of each group's total, and notes on what was assumed."""
+def summed(
+    paths: Paths, groups: Groups, every: str | None, weights: SeriesWeights = None
+) -> tuple[Paths, list[str]]:
+    """The paths of each group's total, or with weights of its mean, and notes on what was assumed."""
     data = paths.data
     notes: list[str] = []
-    group_of, names = _grouped(paths, groups, notes)
+    sizes = weights_of(data, weights, notes)
+    group_of, names = grouped(data, ~np.isnan(paths.times[:, 0]), groups, sizes, notes)
     members = np.flatnonzero(group_of >= 0)
+    if weights is None and data.are_rates and len(names) < len(members):
+        notes.append(
+            "These are rates, averages or percentages, whose sum means nothing unless they are parts of one "
+            "whole. For their mean, give weights= (--weights), such as each series' population."
+        )
     end = np.nanmax(paths.times[members])
     paths = paths.until(end)
     grid = _common_grid(paths, members, end, notes)
-    clock, times, period_of = _periods(data, grid.times, every, notes)
+    factors = grid.has_begun if weights is None else _shares_of_weight(grid, sizes, group_of)
+    begins = _first_forecasts(data, grid, group_of, sizes)
+    clock, times, period_of = _periods(data, grid, begins.min(), every, notes)
 
-    # A period is forecast if any of the series in its group is.
-    begins = np.full(len(names), len(grid.times))
-    np.minimum.at(begins, group_of[members], grid.first_forecast[members])
+    def by_group(values: np.ndarray, periods: np.ndarray, count: int) -> np.ndarray:
+        totals = np.zeros((len(names), count))
+        np.add.at(totals, group_of[members], _by_period((factors * values)[members], periods, count))
+        return totals
+
+    # A period is forecast if any part of it is.
     ends = np.array([np.flatnonzero(period_of == period).max() for period in range(len(times))], int)
     settled = np.searchsorted(ends, begins)
     if settled.max() >= len(times):
         raise JaxdiffError(
             f"The forecast does not reach the end of a {every}. Make it with a longer horizon."
         )
-    known = np.zeros((len(names), len(times)))
-    np.add.at(known, group_of[members], _by_period(grid.observed[members], period_of, len(times)))
+    known = by_group(grid.observed, period_of, len(times))
     ahead = settled[:, None] + np.arange(len(times) - settled.min())
     exists = np.where(ahead < len(times), 1, np.nan)
     ahead = np.minimum(ahead, len(times) - 1)
@@ -57,15 +68,17 @@ def summed(paths: Paths, groups: Groups, every: str | None) -> tuple[Paths, list
         totals = {group: np.tile(known[group], (draws, 1)) for group in wanted}
         for series, values in paths.chunks(draws, seed, np.flatnonzero(np.isin(group_of, wanted))):
             for row, own in zip(series, values):
-                periods = period_of[grid.first_forecast[row] :][: own.shape[1]]
-                totals[group_of[row]] += _by_period(own[:, : len(periods)], periods, len(times))
+                places = np.arange(grid.first_forecast[row], len(grid.times))[: own.shape[1]]
+                weighted = factors[row, places] * own[:, : len(places)]
+                totals[group_of[row]] += _by_period(weighted, period_of[places], len(times))
         return np.stack([totals[group][:, ahead[group]] * exists[group] for group in wanted])
 
+    filled = _with_laggards_forecast(paths, grid, members, begins[group_of[members]], notes)
     history = np.where(np.arange(max(settled.max(), 1)) < settled[:, None], 1, np.nan)
     total = Data(
         names=names,
         times=times[: history.shape[1]] * history,
-        values=(known[:, : history.shape[1]] * history)[:, None],
+        values=(by_group(filled, period_of, len(times))[:, : history.shape[1]] * history)[:, None],
         steps=np.full(len(names), 1.0 if every else data.forecast_steps[members[0]]),
         launches=np.full(len(names), np.nan),
         faults=np.full(len(names), "", object),
@@ -73,55 +86,9 @@ def summed(paths: Paths, groups: Groups, every: str | None) -> tuple[Paths, list
         clock=clock,
         label=data.label,
     )
-    if data.percentages is not None and len(names) < len(members):
-        notes.append(
-            "These are percentages, so their total means something only if they are parts of one whole."
-        )
-    return Paths(total, times[ahead] * exists, simulate, None), notes
-
-
-def _grouped(paths: Paths, groups: Groups, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Each series' group, or -1 if it is in none, and the groups' names."""
-    data = paths.data
-    labels = np.full(len(data), "total", object)
-    if isinstance(groups, str):
-        columns = {"series": data.names} | data.attributes
-        matches = [name for name in columns if name.casefold() == groups.casefold()]
-        if not matches:
-            raise unknown("column with one value a series", groups, columns)
-        labels = np.array(columns[matches[0]], object)
-    elif isinstance(groups, Mapping | pd.Series):
-        places = {name: row for row, name in enumerate(data.names)}
-        labels = np.full(len(data), None, object)
-        for name, group in groups.items():
-            labels[places[name] if name in places else data.position(name)] = group
-    elif groups is not None:
-        raise JaxdiffError(f"groups must map each series to its group, or name a column, not {groups!r}.")
-    forecast = ~np.isnan(paths.times[:, 0])
-    for left_out, reason in ((pd.isna(labels), "no group"), (~forecast & pd.notna(labels), "no forecast")):
-        if left_out.any():
-            notes.append(f"The total leaves out {listing(data.names[left_out], 5)}, with {reason}.")
-    labels[~forecast] = None
-    if not isinstance(groups, Mapping | pd.Series):  # a mapping says exactly what to add
-        labels[_counted_twice(data, labels, notes)] = None
-    group_of, names = pd.factorize(labels)
-    if not len(names):
-        raise JaxdiffError("No series that has a forecast is in any group. Check `groups`.")
-    return group_of, np.asarray(names, object)
-
-
-def _counted_twice(data: Data, labels: np.ndarray, notes: list[str]) -> np.ndarray:
-    """The series that are the sum of the others in their group."""
-    twice = np.zeros(len(data), bool)
-    for members in pd.Series(labels).groupby(labels, sort=False).indices.values():
-        if len(members) > 2:
-            twice[members] = wholes_in(data.take(members))
-    if twice.any():
-        notes.append(
-            f"The total leaves out {listing(data.names[twice], 5)}, which seems to be the sum of the others. "
-            "To add it too, give each series' group as a mapping."
-        )
-    return twice
+    is_left_out = np.arange(len(period_of)) < np.argmax(period_of >= 0)
+    sold_earlier = by_group(filled, np.where(is_left_out, 0, -1), 1)[:, 0]
+    return Paths(total, times[ahead] * exists, simulate, None, sold_earlier=sold_earlier), notes
 
 
 def _common_grid(paths: Paths, members: np.ndarray, end: float, notes: list[str]) -> _Grid:
@@ -144,30 +111,65 @@ def _common_grid(paths: Paths, members: np.ndarray, end: float, notes: list[str]
     first_forecast = np.zeros(len(data), int)
     first_forecast[members] = before - np.round(behind)
     observed = np.zeros((len(data), len(times)))
-    gappy = []
+    has_begun = np.zeros(observed.shape, bool)
     for row in members:
         seen = ~np.isnan(data.values[row, -1])
-        past = times[: first_forecast[row]]
+        own = data.times[row, seen]
+        has_begun[row] = times > own.min(initial=times[first_forecast[row]]) - step / 2
         if seen.any():
-            own = data.times[row, seen]
-            has_begun = past > own[0] - step / 2
-            observed[row, : len(past)] = has_begun * np.interp(past, own, data.values[row, -1, seen])
-            if np.diff(own).max(initial=0) > _GAP * step:
-                gappy.append(data.names[row])
-    if gappy:
-        notes.append(f"Gaps in the history of {listing(gappy, 5)} are filled by straight lines.")
-    if (behind > 0.5).any():
-        lagging = listing(data.names[members[behind > 0.5]], 5)
+            past = times[: first_forecast[row]]
+            observed[row, : len(past)] = np.interp(past, own, data.values[row, -1, seen])
+    if (gappy := has_gaps(data)[members]).any():
+        names = listing(data.names[members[gappy]], 5)
+        notes.append(f"Gaps in the history of {names} are filled by straight lines.")
+    return _Grid(times, first_forecast, observed * has_begun, has_begun)
+
+
+def _shares_of_weight(grid: _Grid, weights: np.ndarray, group_of: np.ndarray) -> np.ndarray:
+    """Series x times. A series counts towards a mean only once its record has begun."""
+    present = grid.has_begun * np.nan_to_num(weights)[:, None]
+    sums = np.zeros((group_of.max() + 1, len(grid.times)))
+    np.add.at(sums, group_of, present)
+    return np.divide(present, sums[group_of], out=np.zeros(present.shape), where=present > 0)
+
+
+def _first_forecasts(data: Data, grid: _Grid, group_of: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Each group's history lasts for as long as at least half of it, by size, is observed."""
+    sizes = weights * np.abs(np.nan_to_num(last_of(data.values[:, -1], data.lengths)))
+    counted = group_of >= 0
+    ending = np.zeros((group_of.max() + 1, len(grid.times)))
+    np.add.at(ending, (group_of[counted], grid.first_forecast[counted]), sizes[counted] + TINY)
+    still_observed = ending[:, ::-1].cumsum(axis=1)[:, ::-1]
+    return (2 * still_observed >= still_observed[:, :1]).sum(axis=1) - 1
+
+
+def _with_laggards_forecast(
+    paths: Paths, grid: _Grid, members: np.ndarray, begins: np.ndarray, notes: list[str]
+) -> np.ndarray:
+    """Series x times: the observations, and the forecasts of series that end before their total's history."""
+    names = paths.data.names
+    if len(early := members[grid.first_forecast[members] > begins]):
         notes.append(
-            f"The data of {lagging} end before the others', so the total is a forecast from then on."
+            f"The data of {listing(names[early], 5)} go on after most others', and count within the forecast."
         )
-    return _Grid(times, first_forecast, observed)
+    filled = grid.observed.copy()
+    if len(laggards := members[grid.first_forecast[members] < begins]):
+        medians = paths.bands((), among=laggards).point
+        for row in laggards:
+            places = np.arange(grid.first_forecast[row], len(grid.times))[: medians.shape[1]]
+            filled[row, places] = medians[row, : len(places)]
+        notes.append(
+            f"The data of {listing(names[laggards], 5)} end before the others', so the total's history has "
+            "their forecast from then on."
+        )
+    return filled
 
 
 def _periods(
-    data: Data, times: np.ndarray, every: str | None, notes: list[str]
+    data: Data, grid: _Grid, first_forecast: int, every: str | None, notes: list[str]
 ) -> tuple[Clock, np.ndarray, np.ndarray]:
-    """The total's clock and times, and the period that each of `times` counts towards, or -1 for none."""
+    """The total's clock and times, and the period that each time counts towards, or -1 for none."""
+    times = grid.times
     if every is None:
         return data.clock, times, np.arange(len(times))
     every = period_named(every)
@@ -187,16 +189,24 @@ def _periods(
         if data.clock.dated
         else np.floor(extended + _ROUNDED_TIME)
     )
-    may_begin_late = data.kind != "new" or np.isfinite(data.launches).all()
-    whole = (starts[1:-1] != starts[-1]) & ((starts[1:-1] != starts[0]) | may_begin_late)
-    if starts[-1] == starts[-2]:
+    own = starts[1:-1]
+    whole = own != starts[-1]
+    if data.kind == "new" and starts[0] == own[0]:
+        began = data.clock.text_at(times[0])
+        is_launch = np.isfinite(data.launches).all() or not grid.observed[:, 0].any()
+        if is_launch or own[first_forecast] == own[0]:
+            notes.append(f"The first {every} counts only from {began}, when the data begin.")
+        else:
+            notes.append(f"The first {every} is left out, because the data begin only in {began}.")
+            whole &= own != own[0]
+    if starts[-1] == own[-1]:
         notes.append(f"The last {every} is left out, because the forecast ends before it does.")
     if data.kind != "new":
-        whole &= starts[1:-1] != starts[2:]
+        whole &= own != starts[2:]
         notes.append(f"Levels do not add up over time, so each {every} has its last value.")
-    labels = np.unique(starts[1:-1][whole])
+    labels = np.unique(own[whole])
     period_of = np.full(len(times), -1)
-    period_of[whole] = np.searchsorted(labels, starts[1:-1][whole])
+    period_of[whole] = np.searchsorted(labels, own[whole])
     clock = Clock("month" if DAYS[every] > DAYS["week"] else "day", every) if data.clock.dated else data.clock
     return clock, clock.numbers(labels), period_of
 

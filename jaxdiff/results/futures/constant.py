@@ -14,6 +14,7 @@ from jaxdiff.results.inference.inference import Inference
 from jaxdiff.results.paths.paths import Bands, adding_up
 
 _SEEDS_APART = 1_000_003
+_LEAST_MARGIN = 0.1  # of an interval's width, between the curve and each bound
 
 
 def _ahead(inference: Inference) -> type[CurveAhead]:
@@ -43,8 +44,11 @@ def bands(inference: Inference, horizon: int, levels: tuple[float, ...], scenari
         if levels:
             found = ahead.bounds(levels)
             # Observations continue from the last one, which the curve may miss; the interval then spans both.
-            bounds[::2, rows] = np.clip(found[::2], ahead.floor, point[rows])
-            bounds[1::2, rows] = np.clip(found[1::2], point[rows], problem.model.sum_of_series)
+            margin = _LEAST_MARGIN * (found[1::2] - found[::2])
+            bounds[::2, rows] = np.clip(
+                found[::2], ahead.floor, np.maximum(point[rows] - margin, ahead.floor)
+            )
+            bounds[1::2, rows] = np.clip(found[1::2], point[rows] + margin, problem.model.sum_of_series)
     return Bands(times, point, bounds)
 
 

@@ -11,8 +11,9 @@ from jaxdiff.data.clock import DAYS
 from jaxdiff.data.container import Data
 from jaxdiff.dynamics.posing.covariates import fault_in, interpolated, recorded
 from jaxdiff.dynamics.posing.problem import Problem
-from jaxdiff.errors import JaxdiffError, unknown
+from jaxdiff.errors import JaxdiffError, listing, unknown
 from jaxdiff.numerics import ROUNDING_ERROR
+from jaxdiff.wording import number
 
 # For each covariate: "hold", a change such as "-10%/year", one value, one a step, or those by series.
 Scenario = Mapping[str, Any]
@@ -105,4 +106,8 @@ def _recorded(data: Data, name: str, series: int, times: np.ndarray, may_end: bo
 def in_words(assumption: Any) -> str:
     if isinstance(assumption, str) and assumption == RECORDED:
         return "as far as the data give it, and then held"
-    return str(assumption) if np.isscalar(assumption) else "the values given"
+    if isinstance(assumption, Mapping):
+        return listing((f"{in_words(own)} for {name}" for name, own in assumption.items()), 5)
+    if isinstance(assumption, str):
+        return assumption
+    return listing(map(number, np.ravel(assumption).astype(float)), 24)

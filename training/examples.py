@@ -18,17 +18,17 @@ UNITS = {"yearly": "year", "quarterly": "quarter", "monthly": "month", "weekly":
 # What a history becomes when only every so many of its periods are kept.
 _THINNINGS = {
     "yearly": {1: "yearly", 2: "yearly"},
-    "quarterly": {1: "quarterly", 2: "yearly"},
-    "monthly": {1: "monthly", 3: "quarterly", 6: "yearly"},
-    "weekly": {1: "weekly", 4: "monthly"},
+    "quarterly": {1: "quarterly", 4: "yearly"},
+    "monthly": {1: "monthly", 3: "quarterly", 12: "yearly"},
+    "weekly": {1: "weekly", 4: "monthly", 13: "quarterly"},
 }
 # Shares of the examples.
-_THINNED = 0.2
+_THINNED, _THINNED_SIMULATIONS = 0.35, 0.5  # the far future is read from longer periods
 _STARTED_LATE = 0.25
 _NEWBORN = 0.08
 _SALES_CUMULATED = 0.3
 _USERS_CUMULATED = 0.05
-_CAP_HIDDEN, _UNIT_HIDDEN = 0.3, 0.12  # users do not always know or say
+_UNIT_HIDDEN = 0.12  # users do not always say
 _DISGUISED = 0.55
 _OTHER_KIND, _OTHER_FREQUENCY, _NOISIER = 0.3, 0.6, 0.5  # of the disguised
 _DISGUISES, _DISGUISED_SERIES = 16, 200  # of each family, and in each
@@ -38,6 +38,7 @@ _NEAR_LEADS = 48
 _OWN_SCALE = 0.8
 _ORIGINS_A_SIMULATION = 6
 _AT_ONCE = 2000
+_FEWEST_PERIODS = 4
 
 
 class Examples(NamedTuple):
@@ -74,11 +75,8 @@ def from_simulations(rng: np.random.Generator, count: int) -> Examples:
     for name, scenario in simulations.SCENARIOS.items():
         for frequency, share in simulations.FREQUENCIES[scenario.kind].items():
             own = int(count * share * scenario.weight / total)
-            parts.append(
-                _varied(
-                    rng, simulations.simulated(rng, name, frequency, own // _ORIGINS_A_SIMULATION + 1), own
-                )
-            )
+            records = simulations.simulated(rng, name, frequency, own // _ORIGINS_A_SIMULATION + 1)
+            parts.append(_varied(rng, records, own, _THINNED_SIMULATIONS))
     return joined(parts)
 
 
@@ -110,12 +108,16 @@ def _disguised(rng: np.random.Generator, records: Records) -> Records:
     return Records(np.minimum(noisy, cap or np.inf), kind, frequency, cap, lengths, lengths)
 
 
-def _varied(rng: np.random.Generator, records: Records, count: int) -> Examples:
+def _varied(
+    rng: np.random.Generator, records: Records, count: int, thinned_share: float = _THINNED
+) -> Examples:
     """About `count` examples from one family, as it is and as others might have recorded it."""
     (values, kind, frequency, cap, oldest, recorded) = records
     parts = []
     for every, longer in _THINNINGS[frequency].items():
-        share = 1 - _THINNED if every == 1 else _THINNED / (len(_THINNINGS[frequency]) - 1)
+        share = 1 - thinned_share if every == 1 else thinned_share / (len(_THINNINGS[frequency]) - 1)
+        if values.shape[1] < every * _FEWEST_PERIODS:
+            continue
         periods = values[:, : values.shape[1] // every * every].reshape(len(values), -1, every)
         if kind == "new":
             thinned = periods.sum(axis=-1)
@@ -154,14 +156,13 @@ def _cut(rng: np.random.Generator, records: Records, count: int) -> Iterator[Exa
             continue
         origins = Origins(series, (data.first_positive + age - 1)[series])
         past = histories(data, origins)
-        caps = np.where(rng.random(len(series)) < _CAP_HIDDEN, np.inf, records.cap or np.inf)
         shown = past._replace(days=np.where(rng.random(len(series)) < _UNIT_HIDDEN, 365, past.days))
         moves = outcomes(data, origins, past)
         # The near future is learnt while a record lasts, as it is from real ones. The far future must know
         # of endings.
         unrecorded = past.time[:, None] + LEADS >= records.recorded[chosen[series], None]
         yield Examples(
-            *inputs_of(shown, records.kind, caps),
+            *inputs_of(shown, records.kind),
             moves,
             ~np.isnan(moves) & ~(unrecorded & (LEADS < _NEAR_LEADS)),
         )

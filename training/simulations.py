@@ -107,6 +107,20 @@ class Simulator:
         """Repeat purchases, which fade only long after they have saturated."""
         return self.saturating() * np.exp(-((self.steps / (self.life * self.around(3, 0.6))) ** 2))
 
+    def steady_business(self) -> np.ndarray:
+        """A staple or a mature service. Its growth wanders by the year, whatever its records' period."""
+        years = self.steps / YEAR[self.frequency]
+        growth = self.around(0.05, 0.9) * (
+            self.wander(0.7 ** (1 / YEAR[self.frequency])) + self.between(-1, 1)
+        )
+        trend = np.cumsum(growth * np.exp(-years / 30), axis=1) / YEAR[self.frequency]
+        # Some records begin with a launch, above or below the level that it settles at.
+        launch = self.sometimes(0.5) * self.between(-2.5, 1.5) * np.exp(-years / self.around(0.5, 0.9))
+        # It too ends some day, and the longer it has lasted the longer it is likely to.
+        end = np.maximum(self.life / YEAR[self.frequency], 2) * self.around(1.5, 0.7)
+        phase_out = np.maximum(years - end, 0) / self.around(0.4, 0.8)
+        return np.exp(trend + launch - np.minimum(phase_out, 60))
+
     def flop(self) -> np.ndarray:
         """A rise that turns into an ever steeper fall."""
         return np.exp(
@@ -165,12 +179,14 @@ SCENARIOS = {
     "managed sales": Scenario("new", None, Simulator.managed_sales, 0.55, 3.5),
     "launched sales": Scenario("new", None, Simulator.launched_sales, 1.3, 2),
     "lasting sales": Scenario("new", None, Simulator.lasting_sales, 1, 1.2),
+    "steady sales": Scenario("new", None, Simulator.steady_business, 1.3, 1.5),
     "booming sales": Scenario("new", None, Simulator.boom_and_bust, 0.6, 0.7),
     "flops": Scenario("new", None, Simulator.flop, _FLOP, 0.6),
     "leaving users": Scenario("active", None, Simulator.leaving_users, 1, 2.5),
     "fads": Scenario("active", None, Simulator.boom_and_bust, 1, 0.7),
     "generations": Scenario("active", None, Simulator.generation, 0.7, 1),
     "saturating users": Scenario("active", None, Simulator.saturating, 1, 1.5),
+    "steady users": Scenario("active", None, Simulator.steady_business, 1.3, 0.5),
     "generations' shares": Scenario("active", 100, Simulator.generation, 0.55, 2.5),
     "saturating shares": Scenario("active", 100, Simulator.saturating, 1, 1.5),
 }

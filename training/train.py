@@ -11,7 +11,6 @@ import numpy as np
 from benchmarks import life_cycles
 from benchmarks.life_cycles import Family
 from jaxdiff.forecasting.automatic.forecaster import Forecaster
-from jaxdiff.forecasting.automatic.knowledge.caps import caps_for
 from jaxdiff.forecasting.automatic.past.history import LEADS, Origins, outcomes
 from jaxdiff.forecasting.automatic.past.signature import feature_signature
 from jaxdiff.forecasting.automatic.unaided import network
@@ -42,9 +41,7 @@ def needed_widening(weights: Weights, families: list[Family]) -> np.ndarray:
         cases = life_cycles.lone_cases(family, 400)
         data = family.read({i: family.histories[case.series] for i, case in enumerate(cases)})
         origins = Origins(np.arange(len(cases)), np.array([case.past.count() - 1 for case in cases]))
-        past, _, blend = Forecaster(data, caps_for(data, family.cap or False), weights=weights).unaided(
-            origins
-        )
+        past, _, blend = Forecaster(data, weights=weights).unaided(origins)
         actual = outcomes(data, origins, past)
         scored = ~np.isnan(actual) & (life_cycles.FAR_MULTIPLE * family.near >= LEADS)
         gaps = (blend.moves - blend.moves[..., MEDIAN, None])[scored]

@@ -59,14 +59,22 @@ def test_each_series_can_have_its_own_cap():
         assert tops.c > 100
 
 
-def test_a_moving_cap_scales_the_forecast_of_the_share():
+def test_a_moving_cap_binds_at_each_time_and_holds_beyond_its_last():
     population = pd.Series(100 + 5.0 * np.arange(15), np.arange(2014, 2029))
     users = series(SHARES / 100 * population[:10].to_numpy(), "active", YEARS)
     found = jd.forecast(users, 7, cap=population)
-    share = jd.forecast(series(SHARES / 100, "active"), 7, cap=1)
-    held = np.append(population[10:], [170, 170])[:, None]
-    np.testing.assert_allclose(found.to_frame()[VALUES], share.to_frame()[VALUES] * held, rtol=1e-6)
+    table = found.to_frame()
+    np.testing.assert_allclose(table.hi_95[1:], [*population[11:], 170, 170])
+    assert (table.forecast < table.hi_80).all()
     assert found.outlook.ceiling_hi.item() == 170
+
+
+def test_a_floor_below_the_forecast_changes_nothing_after_a_seasonal_peak():
+    months = pd.date_range("2020-01", periods=48, freq="MS")
+    data = series(np.where(months.month == 12, 300, 100) + np.arange(48) % 5, "new", months)
+    free, floored = (jd.forecast(data, 6, floor=floor).to_frame() for floor in (None, 40))
+    assert free.lo_95.min() > 40
+    pd.testing.assert_frame_equal(floored, free)
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,9 @@ def test_a_floor_by_series_leaves_the_others_alone():
     data = panel({"a": FALLING[:22], "b": FALLING[:22]}, "active")
     plain, floored = (jd.forecast(data, 9, floor=floor).to_frame() for floor in (None, {"a": 800}))
     pd.testing.assert_frame_equal(floored[9:], plain[9:])
-    assert (floored.forecast[:9] > plain.forecast[:9]).all()
+    binds = plain.lo_95[:9] < 800
+    assert binds.any()
+    assert ((floored.forecast[:9] > plain.forecast[:9]) == binds).all()
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import pytest
 import jaxdiff as jd
 from tests.invariants.worlds import (
     AUTOMATIC,
+    CALENDARS,
     FITTED,
     HORIZON,
     SIZES,
@@ -78,6 +79,44 @@ def test_caps_hold(world, source):
     assert world.kind == "new" or forecast.outlook.ceiling_hi.max() <= cap
 
 
+@EVERY_SOURCE
+def test_a_forecast_lies_strictly_inside_its_interval_unless_it_rests_on_a_limit(world, source):
+    forecast = forecast_of(world, source)
+    table = forecast.to_frame()
+    lowest = np.repeat(last_values(forecast) * (world.kind == "cumulative"), HORIZON)
+    if source in ("floored", "all known"):
+        lowest = np.maximum(lowest, world.floor().max())
+    free = table[table.forecast > lowest]
+    assert len(free) >= HORIZON
+    assert ((free.lo_80 < free.forecast) & (free.forecast < free.hi_80)).all()
+
+
+@crossing(["automatic", "unpooled"])
+def test_a_limit_that_cannot_bind_changes_nothing(world, source):
+    free = forecast_of(world, source)
+    table = free.to_frame()
+    history = free.data.to_frame().value
+    top = max(table.hi_95.max(), history.max())
+    ends = CALENDARS[world.calendar][[0, -1]]
+    below_the_forecast = pd.Series([0, 0.99 * table.lo_95.min()], [ends[1], table.time.min()])
+    for limit in (
+        {"cap": 1.01 * top},
+        {"cap": pd.Series([2 * top, 9 * top], ends)},
+        {"floor": below_the_forecast},
+    ):
+        found = jd.forecast(free.data, HORIZON, pool=source == "automatic", **limit)
+        pd.testing.assert_frame_equal(found.to_frame(), table, rtol=1e-9)
+    distant = jd.forecast(free.data, HORIZON, pool=source == "automatic", cap=1e9 * top)
+    pd.testing.assert_frame_equal(distant.outlook, free.outlook)
+
+
+@crossing(["capped", "moving cap", "floored"])
+def test_a_limit_never_pushes_a_forecast_towards_itself(world, source):
+    free, limited = (forecast_of(world, each).to_frame()[BANDS] for each in ("automatic", source))
+    away = limited - free if source == "floored" else free - limited
+    assert (away >= -1e-9 * free).all(axis=None)
+
+
 @crossing(["floored", "all known"])
 def test_floors_hold(world, source):
     forecast = forecast_of(world, source)
@@ -99,7 +138,8 @@ def test_the_intervals_hold_as_many_paths_as_they_say(world, source):
 def test_a_chance_is_the_same_by_every_route(world, source):
     forecast = forecast_of(world, source)
     end = forecast.to_frame().time.max()
-    history = forecast.data.to_frame().query("series == 'north'").value
+    history = forecast.data.to_frame().query("series == 'north'").set_index("time").value
+    history = history.reindex(CALENDARS[world.calendar]).interpolate()
     paths = paths_of(forecast)[0]
     for cumulative in (False, True) if world.kind == "new" else (False,):
         lines = history.sum() + paths.cumsum(axis=-1) if cumulative else paths
@@ -108,8 +148,8 @@ def test_a_chance_is_the_same_by_every_route(world, source):
         routes = [
             forecast.probability(target, end, cumulative=cumulative),
             forecast.when(target, cumulative=cumulative).chance,
-            forecast.total("series").probability(target, end, cumulative=cumulative and not world.gaps),
-        ][: 2 if cumulative and world.gaps else 3]
+            forecast.total("series").probability(target, end, cumulative=cumulative),
+        ]
         if source in FITTED and source != "baseline":
             routes.append(fit_of(world, source).probability(target, end, cumulative=cumulative))
         np.testing.assert_allclose([each["north"] for each in routes], counted, atol=CHANCE_ERROR)

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxdiff.batch.runner import take
 from jaxdiff.forecasting.automatic.forecaster import Forecaster, in_slabs
-from jaxdiff.forecasting.automatic.knowledge.caps import Caps
 from jaxdiff.forecasting.automatic.knowledge.panel.states import (
     LEARNT_LEADS,
     Lessons,
@@ -46,14 +45,18 @@ class Episode(NamedTuple):
     top: Any
 
 
+def are_long_enough(values: np.ndarray) -> np.ndarray:
+    return (values > 0).sum(axis=1) > _FEWEST_POINTS
+
+
 def as_panel(rng: np.random.Generator, name: str, records: Records, most_origins: int) -> Panel:
     values = records.values[rng.permutation(len(records.values))]
-    values = values[(values > 0).sum(axis=1) > _FEWEST_POINTS]
+    values = values[are_long_enough(values)]
     values = values[
         : max(np.searchsorted(np.isfinite(values).sum(axis=1).cumsum(), most_origins), _LEAST_SERIES)
     ]
     data = as_data(values, records.kind, UNITS[records.frequency])
-    forecaster = Forecaster(data, Caps(np.full(len(data), records.cap or np.inf)))
+    forecaster = Forecaster(data)
     points = np.arange(data.times.shape[1])
     usable = (points >= data.first_positive[:, None] + _FEWEST_POINTS - 1) & (
         points < data.lengths[:, None] - 1

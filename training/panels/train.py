@@ -26,9 +26,11 @@ _BATCH = 16
 
 
 def simulated_panels(rng: np.random.Generator, count: int) -> list[Panel]:
-    found = []
-    for _ in range(count):
+    found: list[Panel] = []
+    while len(found) < count:
         records = simulated_panel(rng, rng.choice(_SIMULATED_SIZES))
+        if not episodes.are_long_enough(records.values).any():
+            continue
         if rng.random() < _CUMULATED_SHARE:
             records = disguises.as_running_totals(records)
         found.append(episodes.as_panel(rng, SIMULATED, records, _ORIGINS_A_PANEL))

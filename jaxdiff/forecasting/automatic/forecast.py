@@ -11,10 +11,11 @@ from jaxdiff import limits
 from jaxdiff.batch import progress
 from jaxdiff.batch.runner import take
 from jaxdiff.data.container import Data, refuse_if_all_faulty
+from jaxdiff.data.lookup import has_gaps
 from jaxdiff.data.reading import Source, as_data
 from jaxdiff.errors import JaxdiffError, listing, warn
 from jaxdiff.forecasting.automatic.answers import outlook, track
-from jaxdiff.forecasting.automatic.knowledge.beliefs import Belief
+from jaxdiff.forecasting.automatic.knowledge.beliefs import Belief, note_of
 from jaxdiff.forecasting.automatic.knowledge.drivers.telling import effects_table, notes_of
 from jaxdiff.forecasting.automatic.knowledge.given_limits import Limit
 from jaxdiff.forecasting.automatic.knowledge.launches import launch_of, matched
@@ -137,15 +138,15 @@ def _notes(
     pipeline: Pipeline, precedents: Precedents | None, seasonal: np.ndarray, scenario: Scenario
 ) -> list[str]:
     data = pipeline.data
-    notes = [*pipeline.forecaster.caps.notes, *(pipeline.floors.notes if pipeline.floors else ())]
+    notes = [note for limit in (pipeline.caps, pipeline.floors) if limit for note in limit.notes]
     if pipeline.launches is not None and precedents is not None:
         closest = f" The closest: {listing(precedents.closest.predecessor)}." if len(data) == 1 else ""
         notes.append(
             f"Learnt from {len(pipeline.launches.earlier):,} earlier series at the same age.{closest}"
         )
-    if pipeline.correction is not None:
+    if pipeline.pooled is not None:
         notes.append(f"Learnt from all {len(data):,} series together.")
-        if pipeline.correction.survival is not None:
+        if pipeline.pooled.survival is not None:
             notes.append(
                 "Many products' records have ended. Each forecast is of a product that stays on sale, and "
                 "falls to zero only at ages that fewer than one in ten reached."
@@ -154,14 +155,12 @@ def _notes(
         notes.append(
             "Allowed for seasons" + (f" in {listing(data.names[seasonal], 5)}." if len(data) > 1 else ".")
         )
-    gappy = (np.diff(data.times) > _GAP * data.steps[:, None]).any(axis=1)
+    gappy = has_gaps(data)
     if gappy.any():
         subject = f" of {listing(data.names[gappy], 5)}" if len(data) > 1 else ""
         notes.append(f"Gaps in the history{subject} are filled by straight lines.")
     if pipeline.beliefs is not None:
-        notes.append(
-            "Combined the data with your belief about the ceiling, taken as right nine times in ten."
-        )
+        notes.append(note_of(data, pipeline.beliefs))
     return notes + (notes_of(pipeline.drivers, scenario) if pipeline.drivers else [])
 
 

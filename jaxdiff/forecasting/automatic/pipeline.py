@@ -8,16 +8,16 @@ import numpy as np
 
 from jaxdiff.data.container import Data
 from jaxdiff.dynamics.posing.observations import ALL_ZERO, falling_totals, first_fault
+from jaxdiff.forecasting.automatic.answers.distribution import LIFE_POINTS
 from jaxdiff.forecasting.automatic.answers.futures import Futures
-from jaxdiff.forecasting.automatic.answers.life_cycle import LIFE_LEADS, LifeCycle
-from jaxdiff.forecasting.automatic.forecaster import Forecaster, in_slabs
+from jaxdiff.forecasting.automatic.answers.life_cycle import LifeCycle
+from jaxdiff.forecasting.automatic.forecaster import Forecaster, Pooled, in_slabs
 from jaxdiff.forecasting.automatic.knowledge.beliefs import Belief, BelievedFutures, ranges_for
 from jaxdiff.forecasting.automatic.knowledge.caps import caps_for
 from jaxdiff.forecasting.automatic.knowledge.drivers.effects import Drivers
-from jaxdiff.forecasting.automatic.knowledge.floors import Floors, floors_for
-from jaxdiff.forecasting.automatic.knowledge.given_limits import Limit
+from jaxdiff.forecasting.automatic.knowledge.floors import floors_for
+from jaxdiff.forecasting.automatic.knowledge.given_limits import Knots, Limit
 from jaxdiff.forecasting.automatic.knowledge.launches import Launches, launch_of
-from jaxdiff.forecasting.automatic.knowledge.panel.correction import Correction
 from jaxdiff.forecasting.automatic.past.history import Origins
 from jaxdiff.results.futures.scenario import Scenario
 from jaxdiff.results.paths.bounds import Bounds
@@ -32,9 +32,10 @@ class Pipeline:
 
     data: Data
     forecaster: Forecaster
-    correction: Correction | None
+    pooled: Pooled | None
     launches: Launches | None
-    floors: Floors | None
+    floors: Knots | None
+    caps: Knots | None
     drivers: Drivers | None
     beliefs: np.ndarray | None  # series x the ends of a range for the ceiling
 
@@ -58,7 +59,6 @@ class Pipeline:
         caps = caps_for(known, cap, pool)
         floors = floors_for(known, floor, caps)
         beliefs = ranges_for(known, ceiling)
-        caps = caps.take(series)
         data = known.take(series)
         teachers = np.flatnonzero(faults_of(data, like) == "")
         drivers = Drivers.of(known, series, scenario or {}, horizon, pool, seasons)
@@ -68,15 +68,14 @@ class Pipeline:
             data = replace(launches, data=data).seeded()
             at_rest = launches.seeded()
             drivers = drivers and replace(drivers, data=data)
-        forecaster = Forecaster(caps.shares(at_rest), caps, seasons, window)
-        correction = forecaster.among(teachers).learn(np.nanmax(data.times)) if pool else None
-        floors = floors and floors.take(series)
+        forecaster = Forecaster(at_rest, seasons, window)
         return cls(
             data,
             forecaster,
-            correction,
+            forecaster.among(teachers).learn(np.nanmax(data.times)) if pool else None,
             launches,
-            floors,
+            floors and floors.take(series),
+            caps and caps.take(series),
             drivers,
             None if beliefs is None else beliefs[series],
         )
@@ -87,37 +86,47 @@ class Pipeline:
 
     def slabs(self, origins: Origins, horizon: int) -> Iterator[tuple[slice, Origins]]:
         return in_slabs(
-            origins, horizon if self.beliefs is None else _BELIEF_COPIES * max(horizon, len(LIFE_LEADS))
+            origins, horizon if self.beliefs is None else _BELIEF_COPIES * max(horizon, LIFE_POINTS)
         )
 
     def futures(self, origins: Origins) -> Futures:
-        found = self.forecaster.distribution(origins, self.correction)
+        found = self.forecaster.distribution(origins, self.pooled)
         if self.launches is not None:
-            found = self.launches.informed(origins.series, found, self.forecaster.caps)
+            found = self.launches.informed(origins.series, found)
+        now = found.past.time[:, None]
+        interval = found.past.interval[:, None]
         if (drivers := self.drivers) is not None:
-            now = found.past.time[:, None]
-            interval = found.past.interval[:, None]
             found = replace(found, doubt=lambda leads: drivers.doubt(origins, now + interval * leads))
+        if self.floors or self.caps:
+            found = replace(found, limits=lambda leads: self._limits_at_rest(origins, now + interval * leads))
         known = self.data.take(origins.series, self.data.times[origins])
         life = LifeCycle(known, found, partial(self._restored, origins, Bounds.of(known)))
         return Futures(life) if self.beliefs is None else BelievedFutures(life, self.beliefs[origins.series])
 
+    def _limits(self, origins: Origins, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Origins x times: the floor and the cap."""
+        none = np.full(times.shape, np.nan)
+        floor = self.floors.at(origins.series, times) if self.floors else none
+        cap = self.caps.at(origins.series, times) if self.caps else none
+        return np.nan_to_num(floor), np.where(np.isnan(cap), np.inf, cap)
+
+    def _limits_at_rest(self, origins: Origins, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same, for the series without its drivers' effects."""
+        floor, cap = self._limits(origins, times)
+        if self.drivers is None:
+            return floor, cap
+        return self.drivers.at_rest(origins, times, floor), self.drivers.at_rest(origins, times, cap)
+
     def _restored(
-        self, origins: Origins, bounds: Bounds, times: np.ndarray, shares: np.ndarray
+        self, origins: Origins, bounds: Bounds, times: np.ndarray, values: np.ndarray
     ) -> np.ndarray:
-        """Origins x draws x times, in the data's units: with any moving cap, drivers and floor."""
-        caps = self.forecaster.caps
-        if caps.moving is None and self.floors is None and self.drivers is None:
-            return shares
-        scale = caps.scale(origins.series, times)[:, None]
-        values = shares * scale
+        """Origins x draws x times, with the drivers' effects, and within any limits."""
         if self.drivers is not None:
-            highest = caps.fixed[origins.series, None, None] * scale
-            values = np.minimum(self.drivers.put_back(origins, times, values), highest)
-        if self.floors is not None:
-            values = self.floors.lifted(origins.series, times, self.data.values[:, -1][origins], values)
-        # A total's share of a growing cap can fall, but the total cannot.
-        return bounds.on_paths(slice(None), values)
+            values = self.drivers.put_back(origins, times, values)
+        if self.floors or self.caps:
+            floor, cap = self._limits(origins, times)
+            values = np.clip(values, floor[:, None], cap[:, None])
+        return bounds.on_paths(slice(None), values) if self.drivers or self.floors else values
 
 
 def faults_of(data: Data, like: Data | None = None) -> np.ndarray:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from jaxdiff.forecasting.automatic.answers import persistence
 from jaxdiff.forecasting.automatic.answers.life_cycle import LifeCycle
@@ -39,6 +40,10 @@ class Futures:
         """The lasting scores over the life cycle: of some draws, and of the median."""
         draws = persistence.lasting_scores(self.life.forecast, self.life.leads, _OUTLOOK_DRAWS, 0)
         return draws, np.zeros((1, 1, 1))
+
+    def extreme_totals(self) -> np.ndarray:
+        """Origins x 2: the lifetime total if sales ran along either end of the 95% interval."""
+        return self.life.tops(ndtri(tails((95,)))[None, :, None])
 
     def warnings(self) -> list[str]:
         return []

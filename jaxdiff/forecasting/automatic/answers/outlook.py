@@ -7,20 +7,15 @@ import pandas as pd
 
 from jaxdiff.batch.runner import where
 from jaxdiff.data.container import Data, last_of
-from jaxdiff.forecasting.automatic.answers.distribution import Distribution
+from jaxdiff.forecasting.automatic.answers import stages
 from jaxdiff.forecasting.automatic.answers.futures import Futures
-from jaxdiff.forecasting.automatic.answers.life_cycle import LIFE_LEADS, LifeCycle
+from jaxdiff.forecasting.automatic.answers.life_cycle import LifeCycle
 from jaxdiff.forecasting.automatic.answers.peak_chance import Contest, chance_passed, contest_of, dates
 from jaxdiff.forecasting.automatic.answers.peaks import past_growth_peak, past_peak
 from jaxdiff.forecasting.automatic.answers.verdicts import verdicts
-from jaxdiff.forecasting.automatic.past.features import frequency_of
 
 _TAILS = [0.5, 0.025, 0.975]
-# The stage is the way that the forecast heads over five years, eight quarters, or twelve shorter steps.
-_STAGE_LEADS = np.array([5, 8, 12, 12])
-# Experience expects any plateau to sag a little, and that is no decline yet.
-_LEAST_RISE = 0.005
-_LEAST_FALL = 0.02
+_LIKELIER = 0.55  # the least chance of what the forecast itself shows
 
 
 class Outlook(NamedTuple):
@@ -41,23 +36,34 @@ def outlook(futures: Futures) -> Outlook:
     lasting, middle = futures.life_scores()
     trends = life.trends(lasting)
     ceiling = _tails(life.tops(lasting, trends))
-    if not sales:
-        # So few draws must not leave the ceiling below the forecast or its interval.
+    # So few draws must not leave the ceiling's interval narrower than the forecast's own allows.
+    if sales:
+        least, most = futures.extreme_totals().T
+        ceiling[:, 1:] = np.column_stack([np.fmin(ceiling[:, 1], least), np.fmax(ceiling[:, 2], most)])
+    else:
         highest = life.restored(futures.quantiles(life.leads, _TAILS)).max(axis=-1)
         ceiling = np.maximum(np.maximum(ceiling, highest), life.reached[:, None])
 
     median = life.trends(middle)
-    heading = _heading(life.forecast, median[:, 0])
+    heading = stages.heading(life, median[:, 0])
+    is_steady = stages.is_steady(life, median[:, 0])
     of_level = sales | (heading < 0)
     contest = _contest(life, np.hstack([trends, median]), of_level)
+
+    # The chance is learnt apart from the forecast, and must not contradict it.
     passed = chance_passed(contest)
-    peak = dates(contest, passed, life.forecast.past)
-    gathering_pace = (heading > 0) & (sales | (peak[:, 0] >= life.forecast.past.time))
+    goes_higher = contest.is_surpassed if sales else highest[:, 0] > life.reached
+    is_declining = (heading < 0) & ~goes_higher
+    passed = np.where(of_level & goes_higher & (heading != 0), np.minimum(passed, 1 - _LIKELIER), passed)
+    passed = np.where(is_declining, np.maximum(passed, _LIKELIER), passed)
+    if not sales:
+        ceiling[is_declining, :2] = life.reached[is_declining, None]
+    is_growing = (heading > 0) & (passed < 0.5)
     return Outlook(
-        stage=np.where(heading < 0, "declining", np.where(gathering_pace, "growing", "slowing")),
+        stage=np.select([is_steady, is_declining, is_growing], ["steady", "declining", "growing"], "slowing"),
         peak_of=np.where(sales, "sales", np.where(of_level, "level", "growth")),
         ceiling=ceiling,
-        peak=peak,
+        peak=dates(contest, passed, life.forecast.past),
         passed=passed,
         left_behind=np.where(contest.past.time < life.forecast.past.time, contest.past.time, np.nan),
         signs=contest.signs,
@@ -75,6 +81,7 @@ def as_table(data: Data, found: Outlook) -> pd.DataFrame:
         **dict(zip(["peak", "peak_lo", "peak_hi"], peak.T)),
         "verdict": verdicts(
             data,
+            found.stage,
             found.peak_of,
             found.ceiling,
             found.peak,
@@ -91,13 +98,6 @@ def as_table(data: Data, found: Outlook) -> pd.DataFrame:
 def _tails(draws: np.ndarray) -> np.ndarray:
     """The median and 95% interval. They are draws themselves, so a time stays one of the calendar's."""
     return np.sort(draws, axis=1)[:, [int(each * draws.shape[1]) for each in _TAILS]]
-
-
-def _heading(forecast: Distribution, median: np.ndarray) -> np.ndarray:
-    later = np.searchsorted(LIFE_LEADS, _STAGE_LEADS[frequency_of(forecast.past.days)])
-    first = median[:, 0]
-    last = median[np.arange(len(median)), later]
-    return 1 * (last > (1 + _LEAST_RISE) * first) - (last < (1 - _LEAST_FALL) * first)
 
 
 def _contest(life: LifeCycle, trends: np.ndarray, of_level: np.ndarray) -> Contest:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
+from jaxdiff.data.clock import DAYS
 from jaxdiff.forecasting.automatic.answers.peaks import Peak
 from jaxdiff.forecasting.automatic.past.history import Histories
 from jaxdiff.numerics import TINY
@@ -18,7 +19,8 @@ from jaxdiff.numerics import TINY
 COEFFICIENTS_FILE = "peak_chance.txt"
 _LEAST_SHARE = 0.01  # of the paths, which cannot show that anything is certain
 _UNSURE_SHARE = 0.1  # of a past peak's chance, at each end of the times that noise cannot tell from it
-_SOONER = 0.8  # the power of the steps to a peak. In the lives learnt from, peaks came before the paths' tops
+_PARTS_OF_A_LIFE = 12  # time is counted in such parts of the history, so that the data's period plays no role
+_SOONER = 0.8  # the power of the time to a peak. In the lives learnt from, peaks came before the paths' tops
 _SOONEST = 0.3  # a quantile below which the estimate does not go, for when the paths agree
 
 
@@ -28,6 +30,7 @@ class Contest(NamedTuple):
     past: Peak
     ahead: np.ndarray  # series x draws, in order: the times of the tops that are higher; then infinity
     signs: np.ndarray  # series x what the regression sees
+    is_surpassed: np.ndarray  # whether the forecast itself goes higher
 
 
 def contest_of(
@@ -40,15 +43,16 @@ def contest_of(
     # If no path is higher, the highest says when a revival would come.
     is_higher[np.arange(len(tops)), tops[:, :-1].argmax(axis=1)] = True
     ahead = np.where(is_higher, np.take_along_axis(times, futures[:, :-1].argmax(axis=-1), axis=1), np.inf)
-    since = np.maximum(past.time - peak.time, 0) / past.interval
+    since = np.maximum(past.time - peak.time, 0) / _time_scale(past)
     signs = [
         np.ones(len(tops)),
         logit(share),
         np.log1p(since),
-        np.log(past.age),
+        np.arcsinh(past.age * past.days / DAYS["year"]),
         np.clip(futures[:, -1, 0] / (np.abs(peak.height) + TINY), 0, 1),
     ]
-    return Contest(peak, np.sort(ahead), np.column_stack([*signs, of_growth * np.column_stack(signs)]))
+    by_subject = np.column_stack([*signs, of_growth * np.column_stack(signs)])
+    return Contest(peak, np.sort(ahead), by_subject, tops[:, -1] > peak.height)
 
 
 def chance_passed(contest: Contest) -> np.ndarray:
@@ -58,9 +62,15 @@ def chance_passed(contest: Contest) -> np.ndarray:
 def dates(contest: Contest, passed: np.ndarray, past: Histories) -> np.ndarray:
     """Series x the estimate of the peak's time, and its 95% interval."""
     median, soonest, lo, hi = _quantiles(contest, passed, [0.5, _SOONEST, 0.025, 0.975]).T
-    steps = np.maximum(median - past.time, 0) / past.interval
-    estimate = np.where(steps > 1, past.time + past.interval * np.round(steps**_SOONER), median)
+    scale = _time_scale(past)
+    wait = np.maximum(median - past.time, 0) / scale
+    steps = np.round(wait**_SOONER * scale / past.interval)
+    estimate = np.where(wait > 1, past.time + past.interval * steps, median)
     return np.column_stack([np.maximum(estimate, soonest), lo, hi])
+
+
+def _time_scale(past: Histories) -> np.ndarray:
+    return past.interval * np.maximum(past.age / _PARTS_OF_A_LIFE, 1)
 
 
 def _quantiles(contest: Contest, passed: np.ndarray, probabilities: list[float]) -> np.ndarray:

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxdiff.data.container import Data
 from jaxdiff.numerics import TINY
@@ -12,6 +11,7 @@ from jaxdiff.numerics import TINY
 _TOLERATED_NOISE = 0.05
 _LONGEST_SMOOTHING = 0.2
 _POINTS_TO_SHOW_NOISE = 100
+_NEARBY = 0.02  # of the history, on either side. A peak is not dated by one freak day
 # A first value more than this many times the next gains was not won in one step: the series began earlier.
 _MID_LIFE = 3
 
@@ -42,7 +42,7 @@ def past_peak(times: np.ndarray, curve: np.ndarray, period: np.ndarray) -> Peak:
     smooth = np.where(index + span <= lengths[:, None], means, -np.inf)
     top = smooth.max(axis=1)
     near = smooth >= (top - 2 * noise / np.sqrt(span[:, 0]))[:, None]
-    highest = np.where(span[:, 0] > 1, _highest_of_three(curve), smooth.argmax(axis=1))
+    highest = np.where(span[:, 0] > 1, _highest_nearby_mean(curve, lengths), smooth.argmax(axis=1))
     # The earliest and latest windows stand for their outer ends.
     places = [
         highest,
@@ -55,11 +55,15 @@ def past_peak(times: np.ndarray, curve: np.ndarray, period: np.ndarray) -> Peak:
     return Peak(time, earliest, latest, top)
 
 
-def _highest_of_three(curve: np.ndarray) -> np.ndarray:
+def _highest_nearby_mean(curve: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """The place of the highest mean of a point and its neighbours. A longer mean would blur the date."""
-    windows = sliding_window_view(np.pad(curve, ((0, 0), (1, 1)), constant_values=np.nan), 3, axis=1)
-    means = np.nansum(windows, axis=-1) / np.maximum(np.isfinite(windows).sum(axis=-1), 1)
-    return np.where(np.isfinite(curve), means, -np.inf).argmax(axis=1)
+    reach = np.maximum(_NEARBY * lengths, 1).astype(int)[:, None]
+    index = np.arange(curve.shape[1])
+    sums = np.pad(np.nancumsum(curve, axis=1), ((0, 0), (1, 0)))
+    first = np.maximum(index - reach, 0)
+    end = np.minimum(index + reach + 1, lengths[:, None])
+    totals = np.take_along_axis(sums, end, axis=1) - np.take_along_axis(sums, first, axis=1)
+    return np.where(np.isfinite(curve), totals / np.maximum(end - first, 1), -np.inf).argmax(axis=1)
 
 
 def past_growth_peak(data: Data, period: np.ndarray) -> Peak:

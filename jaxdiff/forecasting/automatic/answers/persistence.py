@@ -14,7 +14,7 @@ from jaxdiff.forecasting.automatic.past.history import fading_mean
 from jaxdiff.numerics import Stream
 from jaxdiff.results.paths.dependence import rank_probabilities
 
-_GRID = np.linspace(-4, 8, 241)  # log leads
+_GRID = np.linspace(-4, 13, 341)  # log leads
 # Lasting errors are Matérn-correlated over this distance between log leads. It matches the errors on
 # technologies left out of training.
 _RANGE = 1.9
@@ -52,8 +52,12 @@ def noise_share(forecast: Distribution, leads: np.ndarray) -> np.ndarray:
         not forecast.cumulative
     )
     at_first = np.minimum(2 * alternation / (1 + np.sqrt(1 - 4 * alternation**2)), _MOST_NOISE)[:, None]
-    widening = forecast.spread_at(leads) / forecast.spread_at(np.ones_like(at_first))
-    return (at_first / np.maximum(widening, 1) ** 2)[:, None]
+    spread = forecast.spread_at(leads)
+    share = at_first / np.maximum(spread / forecast.spread_at(np.ones_like(at_first)), 1) ** 2
+    if forecast.scatter is not None:
+        # What a longer period's mean does not show cannot last.
+        share = np.maximum(share, 1 - (forecast.trend.spread_at(leads) / spread) ** 2)
+    return share[:, None]
 
 
 def with_noise(lasting: np.ndarray, share: np.ndarray, seed: int) -> np.ndarray:

@@ -9,8 +9,7 @@ import pandas as pd
 from jaxdiff.batch.runner import take
 from jaxdiff.data.container import Data
 from jaxdiff.forecasting.automatic.answers.distribution import Distribution
-from jaxdiff.forecasting.automatic.forecaster import Forecaster, in_slabs
-from jaxdiff.forecasting.automatic.knowledge.panel.correction import Correction
+from jaxdiff.forecasting.automatic.forecaster import Forecaster, Pooled, in_slabs
 from jaxdiff.forecasting.automatic.past.history import Origins, outcomes
 from jaxdiff.forecasting.automatic.unaided.blend import MEMBERS
 from jaxdiff.forecasting.automatic.unaided.network import MEDIAN
@@ -34,8 +33,8 @@ def track_record(forecaster: Forecaster, pool: bool) -> pd.DataFrame:
     data = forecaster.data
     names = [*MEMBERS, AUTOMATIC, NAIVE]
     tables = [pd.DataFrame(np.zeros((0, len(names))))]
-    for origins, correction in _replayed(forecaster, pool):
-        tables += [_errors(forecaster, own, correction) for _, own in in_slabs(origins)]
+    for origins, pooled in _replayed(forecaster, pool):
+        tables += [_errors(forecaster, own, pooled) for _, own in in_slabs(origins)]
     errors = pd.concat(tables).groupby(level=0)
     weights = np.full((len(data), len(names)), np.nan)
     started = np.flatnonzero(data.first_positive < data.lengths)
@@ -72,7 +71,7 @@ def _tested_origins(data: Data, least_points: int) -> Origins:
     return Origins(*np.nonzero((points >= earliest[:, None]) & (points < data.lengths[:, None] - 1)))
 
 
-def _replayed(forecaster: Forecaster, pool: bool) -> Iterator[tuple[Origins, Correction | None]]:
+def _replayed(forecaster: Forecaster, pool: bool) -> Iterator[tuple[Origins, Pooled | None]]:
     """The panel is learnt afresh at a few dates, and each origin uses the latest correction before it."""
     origins = _tested_origins(forecaster.data, _LEAST_POINTS)
     times = forecaster.data.times[origins]
@@ -85,7 +84,7 @@ def _replayed(forecaster: Forecaster, pool: bool) -> Iterator[tuple[Origins, Cor
         yield take(origins, latest == i), forecaster.learn(now)
 
 
-def _errors(forecaster: Forecaster, origins: Origins, correction: Correction | None) -> pd.DataFrame:
+def _errors(forecaster: Forecaster, origins: Origins, pooled: Pooled | None) -> pd.DataFrame:
     """Absolute percentage errors, with a column for each model and the series as the index."""
     data = forecaster.data
     (series, point) = origins
@@ -94,13 +93,13 @@ def _errors(forecaster: Forecaster, origins: Origins, correction: Correction | N
     ahead = data.times[places] - data.times[origins][:, None]
     actual = data.values[:, -1][places]
     unaided = forecaster.unaided(origins)
-    whole = forecaster.corrected(origins, unaided, correction)
+    whole = forecaster.distribution(origins, pooled)
 
     def median(forecast: Distribution) -> np.ndarray:
         return forecast.quantiles(ahead / forecast.past.interval[:, None], [0.5])[0]
 
     members = [
-        replace(whole, moves=each[..., None] + 0 * whole.moves)
+        replace(whole, moves=each[..., None] + 0 * unaided.blend.moves, scatter=None)
         for each in np.moveaxis(unaided.blend.medians, -1, 0)
     ]
     naive = DampedTrend()._paths(data, series, point, ahead / data.steps[series, None])

@@ -13,9 +13,10 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from jaxdiff.data.container import Data
-from jaxdiff.errors import JaxdiffError
+from jaxdiff.errors import JaxdiffError, listing
 from jaxdiff.forecasting.automatic.answers import persistence
 from jaxdiff.forecasting.automatic.answers.futures import Futures
+from jaxdiff.forecasting.automatic.answers.verdicts import ceiling_name
 from jaxdiff.models.parameters import Between
 from jaxdiff.numerics import ROUNDING_ERROR, TINY
 from jaxdiff.results.paths.dependence import in_step, rank_probabilities
@@ -48,6 +49,19 @@ def ranges_for(data: Data, belief: Belief) -> np.ndarray | None:
     return ranges
 
 
+def note_of(data: Data, ranges: np.ndarray) -> str:
+    rows = np.flatnonzero(~np.isnan(ranges[:, 0]))
+    spans = [f"between {number(lo)} and {number(hi)}" for lo, hi in ranges[rows]]
+    if len(rows) == len(data) and len(set(spans)) == 1:
+        spans = spans[:1]
+    else:
+        spans = [f"{span} for {name}" for span, name in zip(spans, data.names[rows])]
+    return (
+        f"Combined the data with your belief that the {ceiling_name(data.kind)} lies {listing(spans)}, taken "
+        "as right nine times in ten."
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class BelievedFutures(Futures):
     ranges: np.ndarray  # origins x (lo, hi)
@@ -64,6 +78,9 @@ class BelievedFutures(Futures):
     def life_scores(self) -> tuple[np.ndarray, np.ndarray]:
         scores = self._steered(self.life.leads, USUAL_DRAWS, 0)
         return scores, self._where_believed(np.median(scores, axis=1, keepdims=True), np.zeros((1, 1, 1)))
+
+    def extreme_totals(self) -> np.ndarray:
+        return np.where(np.isnan(self.ranges), super().extreme_totals(), np.nan)
 
     def warnings(self) -> list[str]:
         data = self.life.data

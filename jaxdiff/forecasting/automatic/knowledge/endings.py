@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxdiff.data.container import Data, last_of
-from jaxdiff.forecasting.automatic.past.history import LEADS, Histories
+from jaxdiff.forecasting.automatic.answers.distribution import Distribution
+from jaxdiff.forecasting.automatic.past.history import LEADS
 from jaxdiff.forecasting.automatic.unaided.network import PROBABILITIES
 
 # A record has ended, and is not merely late, if it stopped this many steps before the panel's last.
@@ -36,9 +37,11 @@ def chance_of_lasting(surviving: np.ndarray, ages: np.ndarray, leads: np.ndarray
     return later / now
 
 
-def allowed_for(surviving: np.ndarray, past: Histories, moves: np.ndarray) -> np.ndarray:
+def allowed_for(surviving: np.ndarray, forecast: Distribution) -> np.ndarray:
     """The quantiles, with no sales in that share of futures in which the product has ended."""
-    alive = np.minimum(chance_of_lasting(surviving, past.age, LEADS) / _FEW_LAST, 1)[..., None]
+    past = forecast.past
+    moves = forecast.moves
+    alive = np.minimum(chance_of_lasting(surviving, past.age, forecast.knots) / _FEW_LAST, 1)[..., None]
     among_living = 1 - (1 - PROBABILITIES) / alive
     place = np.interp(among_living, PROBABILITIES, np.arange(len(PROBABILITIES)))
     below = np.minimum(place.astype(int), len(PROBABILITIES) - 2)

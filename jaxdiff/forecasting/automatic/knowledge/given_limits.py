@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.data.container import Covariates, Data
-from jaxdiff.errors import JaxdiffError
+from jaxdiff.errors import JaxdiffError, listing
+from jaxdiff.wording import number
 
 Limit: TypeAlias = float | Mapping[Any, float] | pd.Series | bool | None
 
@@ -18,39 +19,46 @@ class Knots(NamedTuple):
 
     times: np.ndarray
     values: np.ndarray
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def given(cls, data: Data, limit: Limit, what: str) -> "Knots":
         if isinstance(limit, pd.Series) and not _names_series(data, limit.index):
             times = np.array([data.clock.locate(when, f"Each of the {what}'s times") for when in limit.index])
-            values = _amounts(limit.tolist(), what)
             order = np.argsort(times)
-            return cls(*(np.broadcast_to(each[order], (len(data), len(limit))) for each in (times, values)))
+            values = _amounts(limit.tolist(), what)[order]
+            course = [
+                f"{number(value)} in {data.clock.text_at(at)}" for at, value in zip(times[order], values)
+            ]
+            shape = len(data), len(limit)
+            return cls(
+                np.broadcast_to(times[order], shape), np.broadcast_to(values, shape), _told(what, course)
+            )
         values = np.full((len(data), 1), np.nan)
         if isinstance(limit, Mapping | pd.Series):
             rows = [data.position(name) for name, _ in limit.items()]
             values[rows, 0] = _amounts([each for _, each in limit.items()], what)
+            amounts = [f"{number(values[row, 0])} for {data.names[row]}" for row in rows]
         else:
             values[:] = _amounts([limit], what)
-        return cls(np.zeros_like(values), values)
+            amounts = [number(values[0, 0]) + " for each series" * (len(data) > 1)]
+        return cls(np.zeros_like(values), values, _told(what, amounts))
 
     @classmethod
-    def of_column(cls, column: Covariates, what: str) -> "Knots":
+    def of_column(cls, column: Covariates, what: str, note: str) -> "Knots":
         values = np.where(np.isnan(column.times), np.nan, column.values[..., 0])
         lowest = np.fmin.reduce(values, axis=1)
         _amounts([1.0, *lowest[~np.isnan(lowest)]], what)
         times = np.nan_to_num(column.times, nan=np.finfo(float).max)
-        return cls(times, pd.DataFrame(values).ffill(axis=1).to_numpy())
-
-    @property
-    def moves(self) -> bool:
-        return bool((np.ptp(self.values, axis=1) > 0).any())
+        return cls(times, pd.DataFrame(values).ffill(axis=1).to_numpy(), (note,))
 
     def take(self, series: np.ndarray) -> "Knots":
-        return Knots(self.times[series], self.values[series])
+        return Knots(self.times[series], self.values[series], self.notes)
 
     def at(self, series: np.ndarray, times: np.ndarray) -> np.ndarray:
         """`times` has a row for each of these series."""
+        if self.times.shape[1] == 1:
+            return np.broadcast_to(self.values[series], times.shape)
         return np.stack(
             [np.interp(own, self.times[row], self.values[row]) for row, own in zip(series, times)]
         )
@@ -67,6 +75,10 @@ def refuse_crossing(data: Data, crosses: np.ndarray, limits: np.ndarray, what: s
             f"{data.clock.text_at(data.times[row, point])}, {side} its {what} of {limits[row, point]:,.6g}. "
             f"{remedy} the {what}, check its units, or leave it out."
         )
+
+
+def _told(what: str, amounts: list[str]) -> tuple[str]:
+    return (f"Took the {what} to be {listing(amounts)}.",)
 
 
 def _names_series(data: Data, labels: pd.Index) -> bool:

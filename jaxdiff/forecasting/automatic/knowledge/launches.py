@@ -10,7 +10,6 @@ from jaxdiff.data.container import Data, last_of
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.forecasting.automatic.answers.distribution import Distribution
 from jaxdiff.forecasting.automatic.forecaster import Forecaster, in_slabs
-from jaxdiff.forecasting.automatic.knowledge.caps import Caps
 from jaxdiff.forecasting.automatic.knowledge.predecessors import FLOOR, Predecessors
 from jaxdiff.forecasting.automatic.past.history import LEADS, Origins
 from jaxdiff.results.forecast import Precedents
@@ -59,7 +58,7 @@ class Launches:
         ages = np.arange(1, int(oldest) + LEADS[-1] + 2)
         logs = np.empty((len(earlier), len(ages)))
         observed = np.empty((len(earlier), len(ages)), bool)
-        forecaster = Forecaster(earlier, Caps(np.full(len(earlier), np.inf)), seasons)
+        forecaster = Forecaster(earlier, seasons)
         for place, origins in in_slabs(Origins(np.arange(len(earlier)), earlier.lengths - 1), len(ages)):
             own = earlier.take(origins.series)
             found = forecaster.distribution(origins, None)
@@ -92,20 +91,22 @@ class Launches:
         values[waiting, :, 0] = _SEED * np.exp(self.predecessors.typical[0])
         return replace(data, times=times, values=values)
 
-    def informed(self, series: np.ndarray, own: Distribution, caps: Caps) -> Distribution:
+    def informed(self, series: np.ndarray, own: Distribution) -> Distribution:
         """The forecast from each product's own data, averaged quantile by quantile with the predecessors'."""
         data = self.data.take(series)
         past = own.past
         moves = own.moves.copy()
         times = past.time[:, None] + past.interval[:, None] * LEADS
         future = (times - launch_of(data)[:, None]) / data.steps[:, None]
-        scale = caps.scale(series, times)
+        # Beyond LEADS, what they show holds.
+        lead = np.minimum(np.arange(moves.shape[1]), len(LEADS) - 1)
         start = past.logs[:, -1:] + past.pattern.effect(LEADS[None])
         for i, row in enumerate(series):
             ages, logs = self._points(row)
-            values = np.exp(self.predecessors.quantiles(ages, logs, future[i])) / scale[i, :, None]
+            values = np.exp(self.predecessors.quantiles(ages, logs, future[i]))
             trust = self.predecessors.trust(len(ages))
-            moves[i] += trust * (np.log(values + past.offset[i]) - start[i, :, None] - moves[i])
+            theirs = np.log(values + past.offset[i]) - start[i, :, None]
+            moves[i] = (1 - trust) * moves[i] + trust * theirs[lead]
         return replace(own, moves=moves)
 
     def precedents(self, horizon: int) -> Precedents:

@@ -19,7 +19,6 @@ _LARGEST_MOVE = 3.0
 # The shortest interval, in days, of yearly, quarterly and monthly data. Anything shorter counts as weekly.
 _FREQUENCY_DAYS = np.array([150, 60, 15])
 _USUAL_LOG_AGE = 2.5
-_LEAST_HEADROOM = 0.01
 
 
 class Inputs(NamedTuple):
@@ -32,8 +31,7 @@ def frequency_of(days: np.ndarray) -> np.ndarray:
     return (days[:, None] < _FREQUENCY_DAYS).sum(axis=1)
 
 
-def inputs_of(past: Histories, kind: str, cap: np.ndarray) -> Inputs:
-    """`cap` is each origin's, and infinite where there is none."""
+def inputs_of(past: Histories, kind: str) -> Inputs:
     logs = past.logs - past.logs[:, -1:]
     changes = np.diff(logs)
     gains = np.diff(np.exp(logs))
@@ -43,8 +41,6 @@ def inputs_of(past: Histories, kind: str, cap: np.ndarray) -> Inputs:
     life = _life(logs)
     held = (~np.isnan(logs)).sum(axis=1)
     since_top = logs.shape[1] - 1 - np.nanargmax(logs + ROUNDING_ERROR * np.arange(logs.shape[1]), axis=1)
-    headroom = np.log(cap + past.offset) - past.logs[:, -1]
-    headroom = np.where(np.isfinite(cap), np.maximum(headroom, 0), np.nan)[:, None]
 
     bends = np.diff(changes)
     # The small factors below only bring each input to about one. Changing any means training again.
@@ -58,7 +54,6 @@ def inputs_of(past: Histories, kind: str, cap: np.ndarray) -> Inputs:
             [fading_mean(np.abs(each), memory) for each in (changes, bends) for memory in _MEMORIES]
         ),
         np.nanmax(logs, axis=1, keepdims=True) / 4,
-        headroom / 4,
     ]
     absolute = [
         np.log(movement) / 2 + 1,
@@ -73,11 +68,9 @@ def inputs_of(past: Histories, kind: str, cap: np.ndarray) -> Inputs:
         fading_mean(np.sign(np.round(changes, 9)), _MEMORIES[-1]),
         fading_mean(np.where(np.isnan(changes), np.nan, np.abs(changes) < ROUNDING_ERROR), _MEMORIES[-1]),
         ~np.isnan(recent_changes[:, :-2:2]),
-        np.isfinite(cap),
-        np.log(headroom + _LEAST_HEADROOM) / 2,
         past.sparse,
         past.pattern.period > 1,
-        np.tile([kind == "new", kind == "cumulative"], (len(cap), 1)),
+        np.tile([kind == "new", kind == "cumulative"], (len(logs), 1)),
         frequency_of(past.days)[:, None] == [1, 2, 3],
     ]
     features = np.column_stack([np.arcsinh(np.hstack(relative) / movement), *absolute])

@@ -11,6 +11,7 @@ from jaxdiff.forecasting.automatic.past import seasons
 from jaxdiff.numerics import TINY
 
 DEPTH = 208  # four years of weeks
+MOST_STEPS = 30_000  # that anything looks back over: eighty years of days
 # Forecasts are made for these many intervals ahead, and interpolated in between.
 LEADS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384])
 # The log of zero must be finite, so this share of the recent level is added first.
@@ -41,7 +42,15 @@ class Histories(NamedTuple):
     pattern: seasons.Pattern
 
 
-def histories(data: Data, origins: Origins, seasonal: bool = True, window: int | None = None) -> Histories:
+class Grid(NamedTuple):
+    """A row for each origin. `values` end at the origin, and are NaN before the first positive one."""
+
+    values: np.ndarray
+    interval: np.ndarray
+    age: np.ndarray
+
+
+def on_even_grid(data: Data, origins: Origins, window: int | None, depth: int) -> Grid:
     """Nothing after an origin is read, not even its times. `window` keeps only that many observations."""
     series, point = origins
     launch = data.first_positive[series]
@@ -51,15 +60,26 @@ def histories(data: Data, origins: Origins, seasonal: bool = True, window: int |
     age, held = (
         1 + np.floor((now - data.times[series, each]) / interval + ROUNDING) for each in (launch, first)
     )
-    back = np.arange(int(min(max(held.max(), 2), DEPTH)))[::-1]
+    back = np.arange(int(min(max(held.max(), 2), depth)))[::-1]
     values = np.maximum(_values_at(data, origins, first, interval, back), 0)
     values[back >= held[:, None]] = np.nan
+    return Grid(values, interval, age)
 
-    offset, sparse = offset_for(values, _LEAST_OFFSET * data.values[series, -1, launch])
+
+def histories(data: Data, origins: Origins, seasonal: bool = True, window: int | None = None) -> Histories:
+    seasonal = seasonal and data.unit is not None
+    is_daily = seasonal and bool(np.any(data.steps * DAYS[data.unit or "year"] < DAYS["week"] / 2))
+    # A year's seasons show in days only over as many years as they do in weeks.
+    values, interval, age = on_even_grid(data, origins, window, seasons.WEEK * DEPTH if is_daily else DEPTH)
+    first_value = data.values[origins.series, -1, data.first_positive[origins.series]]
+    offset, sparse = offset_for(values[:, -DEPTH:], _LEAST_OFFSET * first_value)
     days = interval * DAYS[data.unit or "year"]
-    periods = seasons.periods(days) if seasonal and data.unit else np.ones(len(days), int)
+    periods = seasons.periods(days) if seasonal else np.ones(len(days), int)
+    if is_daily:
+        values[periods != seasons.WEEK, :-DEPTH] = np.nan
     adjusted, pattern = seasons.removed(values + offset[:, None], periods, data.kind)
-    return Histories(np.log(adjusted), offset, sparse, now, interval, days, age, pattern)
+    logs = np.log(adjusted[:, -DEPTH:])
+    return Histories(logs, offset, sparse, data.times[origins], interval, days, age, pattern)
 
 
 def offset_for(values: np.ndarray, negligible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,10 +7,22 @@ import numpy as np
 from jaxdiff.data.clock import DAYS
 from jaxdiff.numerics import ROUNDING_ERROR, TINY
 
-# Steps in a cycle, by the days in a step: a week for daily data, and otherwise a year.
-_PERIODS = {DAYS["day"]: 7, DAYS["week"]: 52, DAYS["month"]: 12, DAYS["quarter"]: 4, DAYS["year"] / 2: 2}
+WEEK = 7
+_WEEKS = 52
+# Steps in a cycle, by the days in a step. Daily data may have a year's cycle on top of the week's.
+_PERIODS = {
+    DAYS["day"]: WEEK,
+    DAYS["week"]: _WEEKS,
+    DAYS["month"]: 12,
+    DAYS["quarter"]: 4,
+    DAYS["year"] / 2: 2,
+}
 _MEMORY = 0.45  # a cycle; launches and holidays move, so old cycles count for less
 _MOST_CYCLES = 8
+# The week's pattern hardly moves, and there are many weeks in which it can stand out.
+_WEEKLY_MEMORY = 0.9
+_MOST_WEEKS = 26
+_WEEKLY_SIGNIFICANCE = 4
 # Standard deviations by which a pattern must stand out. Sales usually have seasons, and users seldom do.
 _SIGNIFICANCE = {"new": 0.5, "cumulative": 2.5, "active": 2.5}
 _SAME_STEP = 0.02
@@ -28,13 +40,18 @@ class Pattern(NamedTuple):
     factors: np.ndarray  # origins x the longest period: logs for the intervals after the origin
     gain: np.ndarray | None  # for a running total, whose seasons are in its gains: the last over the total
 
+    @property
+    def mean(self) -> np.ndarray:
+        """The mean factor over a cycle. It is above one, since it is the logs that sum to zero."""
+        in_cycle = np.arange(self.factors.shape[1]) < self.period[:, None]
+        return np.exp(self.factors).mean(axis=1, where=in_cycle)
+
     def effect(self, leads: np.ndarray) -> np.ndarray:
         """What seasons add to the log of a forecast, this many intervals ahead."""
         phase = (np.round(leads).astype(int) - 1) % self.period[:, None]
         if self.gain is None:
             return np.take_along_axis(self.factors, phase, axis=1)
-        in_cycle = np.arange(self.factors.shape[1]) < self.period[:, None]
-        paces = np.exp(self.factors) / np.exp(self.factors).mean(axis=1, keepdims=True, where=in_cycle)
+        paces = np.exp(self.factors) / self.mean[:, None]
         ahead = np.take_along_axis(np.cumsum(paces - 1, axis=1), phase, axis=1)
         gain = self.gain[:, None]
         return np.log1p(np.maximum(gain * ahead / (1 + gain * leads), _DEEPEST_DIP))
@@ -46,27 +63,49 @@ def periods(days: np.ndarray) -> np.ndarray:
 
 def removed(values: np.ndarray, periods: np.ndarray, kind: str) -> tuple[np.ndarray, Pattern]:
     """Positive, right-aligned values without their seasons, and the seasons."""
-    cumulative = kind == "cumulative"
-    periods = np.where((~np.isnan(values)).sum(axis=1) >= 2 * periods + cumulative, periods, 1)
-    values, factors = values.copy(), np.zeros((len(values), max(periods.max(), 1)))
+    pattern = _pattern_of(values, periods, kind)
+    own = pattern.period > 1
+    values = values.copy()
+    phases = np.arange(-values.shape[1], 0) % pattern.period[own, None]
+    past = np.exp(np.take_along_axis(pattern.factors[own], phases, axis=1))
+    if kind != "cumulative":
+        values[own] /= past
+        return values, pattern
+    gains = np.nan_to_num(np.diff(values[own]) / past[:, 1:]) * pattern.mean[own, None]
+    later = gains[:, ::-1].cumsum(axis=1)[:, ::-1]
+    values[own] = np.maximum(values[own, -1:] - np.pad(later, ((0, 0), (0, 1))), values[own] / 2)
+    return values, pattern._replace(gain=np.nan_to_num(np.maximum(1 - values[:, -2] / values[:, -1], 0)))
+
+
+def _pattern_of(values: np.ndarray, periods: np.ndarray, kind: str) -> Pattern:
+    if kind == "cumulative":
+        gains = np.diff(values, prepend=np.nan)
+        typical = np.nansum(np.abs(gains), axis=1) / np.maximum(np.isfinite(gains).sum(axis=1), 1)
+        values = np.maximum(gains, _LEAST_GAIN * typical[:, None] + TINY)
+    held = (~np.isnan(values)).sum(axis=1)
+    periods = np.where(held >= 2 * periods, periods, 1)
+    has_years_of_days = (periods == WEEK) & (held >= 2 * WEEK * _WEEKS)
+    factors = np.zeros((len(values), WEEK * _WEEKS if has_years_of_days.any() else periods.max()))
     for period in np.unique(periods[periods > 1]):
         own = periods == period
-        seasonal = np.diff(values[own], prepend=np.nan) if cumulative else values[own]
-        if cumulative:
-            seasonal = np.maximum(
-                seasonal, _LEAST_GAIN * np.nanmean(np.abs(seasonal), axis=1, keepdims=True) + TINY
-            )
         # Four quarters are too few to show that sales have no seasons, so theirs are only shrunk.
         significance = -np.inf if kind == "new" and period <= 4 else _SIGNIFICANCE[kind]
-        factors[own, :period] = log_factors(seasonal[:, -_MOST_CYCLES * period - 1 :], period, significance)
-        past = np.exp(factors[own][:, np.arange(-values.shape[1], 0) % period])
-        if cumulative:
-            later = np.nan_to_num(np.diff(values[own]) / past[:, 1:])[:, ::-1].cumsum(axis=1)[:, ::-1]
-            values[own] = np.maximum(values[own, -1:] - np.pad(later, ((0, 0), (0, 1))), values[own] / 2)
-        else:
-            values[own] /= past
-    gain = np.nan_to_num(np.maximum(1 - values[:, -2] / values[:, -1], 0)) if cumulative else None
-    return values, Pattern(np.where(factors.any(axis=1), periods, 1), factors, gain)
+        significance = _WEEKLY_SIGNIFICANCE if period == WEEK else significance
+        cycles = _MOST_WEEKS if period == WEEK else _MOST_CYCLES
+        factors[own, :period] = log_factors(values[own, -cycles * period - 1 :], period, significance)
+    if has_years_of_days.any():
+        yearly = _year_by_day(values[has_years_of_days], _SIGNIFICANCE[kind])
+        own = np.flatnonzero(has_years_of_days)[yearly.any(axis=1)]
+        factors[own] = np.tile(factors[own, :WEEK], _WEEKS) + yearly[yearly.any(axis=1)]
+        periods[own] = WEEK * _WEEKS
+    return Pattern(np.where(factors.any(axis=1), periods, 1), factors, None)
+
+
+def _year_by_day(values: np.ndarray, significance: float) -> np.ndarray:
+    """Rows x the days of 52 weeks: the pattern of the weeks' sums, joined by straight lines."""
+    weeks = values[:, values.shape[1] % WEEK :].reshape(len(values), -1, WEEK).sum(axis=-1)
+    by_day = log_factors(weeks, _WEEKS, significance).repeat(WEEK, axis=1)
+    return np.mean([np.roll(by_day, shift - WEEK // 2, axis=1) for shift in range(WEEK)], axis=0)
 
 
 def log_factors(values: np.ndarray, period: int, significance: float) -> np.ndarray:
@@ -84,7 +123,8 @@ def log_factors(values: np.ndarray, period: int, significance: float) -> np.ndar
 
     # A product's first, small years say little about its seasons.
     weights = np.sqrt(np.nan_to_num(size).reshape(excess.shape).mean(axis=2, keepdims=True))
-    weights = weights * _MEMORY ** np.arange(excess.shape[1])[::-1, None] * ~np.isnan(excess)
+    memory = _WEEKLY_MEMORY if period == WEEK else _MEMORY
+    weights = weights * memory ** np.arange(excess.shape[1])[::-1, None] * ~np.isnan(excess)
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), TINY)
     usual = np.nansum(weights * excess, axis=1)
 

@@ -11,7 +11,7 @@ _POINTS = 40
 
 
 def feature_signature() -> np.ndarray:
-    """The series rise, fall, have seasons and touch zero. They are seen young and old, and one has a cap."""
+    """The series rise, fall, have seasons and touch zero. They are seen young and old."""
     steps = np.arange(1.0, _POINTS + 1)
     life = steps**2 * np.exp(-steps / 9)
     sales = np.stack(
@@ -32,6 +32,5 @@ def feature_signature() -> np.ndarray:
             kind=kind,
             clock=Clock(unit=unit),
         )
-        caps = np.where(origins.series == 0, 2 * values.max(), np.inf)
-        parts += map(np.ravel, inputs_of(histories(data, origins), kind, caps))
+        parts += map(np.ravel, inputs_of(histories(data, origins), kind))
     return np.concatenate(parts)

@@ -16,15 +16,23 @@ MEMBERS = ("learnt network", "damped trend", "last value", "year on year")
 _TREND_WEIGHT = 0.5
 _LAST_VALUE_WEIGHT = 0.2
 _YEAR_ON_YEAR_WEIGHT = 0.5  # where there are seasons, which may shift from one year to the next
+_YEARS_IN_STEPS = (2, 4, 12)  # shorter steps are too noisy for that rule
 _YEARLY_MEMORY = 0.4
 _TREND_MEMORY = 0.3
 _GROWTH_DAMPING = 0.9
 _DECLINE_DAMPING = 0.97
 _SMOOTHNESS_MEMORY = 0.85
 _ROUGHEST = 1.5  # the mean bend over the mean change; a random walk has 1.4
+# A very noisy series leans on a mean of its latest values, if that has lately beaten the last one.
+_SPANS = (1, 2, 4, 8, 16, 24)
+_TESTED_STEPS = 32
+_FEWEST_STEPS = 16
+_CLEAR_ADVANTAGE = 0.1
+_NOISY_CHANGES = (0.3, 0.7)  # the usual change of the log at which that begins, and at which it is complete
 # A naive rule knows nothing of life cycles, so its pull is bounded, and fades beyond this lead.
 _LARGEST_PULL = 0.5
 _FARTHEST_LEAD = 48
+_RUN_DOWN = 4  # falls in a row, which chance seldom gives
 
 
 class Blend(NamedTuple):
@@ -37,15 +45,45 @@ def blended(past: Histories, learnt: np.ndarray) -> Blend:
     changes = np.diff(past.logs)
     bend, change = (fading_mean(np.abs(each), _SMOOTHNESS_MEMORY) for each in (np.diff(changes), changes))
     smoothness = np.clip(1 - bend / (_ROUGHEST * change + ROUNDING_ERROR), 0, 1) * (past.age > 2)
-    naive = np.column_stack([_TREND_WEIGHT * smoothness, _LAST_VALUE_WEIGHT * (1 - smoothness)])
-    seasonal = _YEAR_ON_YEAR_WEIGHT * np.isin(past.pattern.period, (2, 4, 12))[:, None]
+    level, advantage = _recent_level(past)
+    noisiness = np.minimum(advantage / _CLEAR_ADVANTAGE, 1) * np.interp(change, _NOISY_CHANGES, (0, 1))
+    noisiness *= past.age > _FEWEST_STEPS
+    level_weight = _LAST_VALUE_WEIGHT + (1 - _LAST_VALUE_WEIGHT) * noisiness
+    naive = np.column_stack([_TREND_WEIGHT * smoothness, level_weight * (1 - smoothness)])
+    seasonal = _YEAR_ON_YEAR_WEIGHT * np.isin(past.pattern.period, _YEARS_IN_STEPS)[:, None]
     naive = np.hstack([naive * (1 - seasonal), seasonal])
     weights = np.column_stack([1 - naive.sum(axis=1), naive])
 
     network = learnt[..., MEDIAN]
-    medians = np.dstack([network, damped_trend(past), 0 * network, _year_on_year(past)])
-    pull = np.clip((medians * weights[:, None]).sum(axis=-1) - network, -_LARGEST_PULL, _LARGEST_PULL)
-    return Blend(medians, weights, learnt + (pull * np.minimum(_FARTHEST_LEAD / LEADS, 1))[..., None])
+    medians = np.dstack([network, damped_trend(past), level[:, None] + 0 * network, _year_on_year(past)])
+    largest = np.maximum(_LARGEST_PULL, noisiness * change)[:, None]
+    pull = np.clip((medians * weights[:, None]).sum(axis=-1) - network, -largest, largest)
+    pull = pull * np.minimum(_FARTHEST_LEAD / LEADS, 1)
+    # A series that has run down to zero may revive, but is not expected to.
+    is_falling = (changes[:, -_RUN_DOWN:] < 0).sum(axis=1) == _RUN_DOWN
+    has_run_down = is_falling & (past.logs[:, -1] < np.log(past.offset) + ROUNDING_ERROR)
+    pull = np.where(has_run_down[:, None], np.minimum(pull, -network), pull)
+    return Blend(medians, weights, learnt + pull[..., None])
+
+
+def _recent_level(past: Histories) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of the latest logs, and by what share it has lately forecast better than the last value.
+
+    Each series takes the number of values whose mean did best, which is one unless it is noisy.
+    """
+    logs = (past.logs - past.logs[:, -1:])[:, -_SPANS[-1] - _TESTED_STEPS :]
+    sums = np.pad(np.nancumsum(logs, axis=1), ((0, 0), (1, 0)))
+    counts = np.pad(np.cumsum(~np.isnan(logs), axis=1), ((0, 0), (1, 0)))
+    ends = np.arange(1, logs.shape[1] + 1)
+    levels, errors = [], []
+    for span in _SPANS:
+        starts = np.maximum(ends - span, 0)
+        means = (sums[:, 1:] - sums[:, starts]) / np.maximum(counts[:, 1:] - counts[:, starts], 1)
+        misses = np.where(counts[:, 1:-1] > 0, logs[:, 1:] - means[:, :-1], 0)
+        levels.append(means[:, -1])
+        errors.append(np.abs(misses[:, -_TESTED_STEPS:]).sum(axis=1) + ROUNDING_ERROR * span)
+    best = np.argmin(errors, axis=0), np.arange(len(logs))
+    return np.array(levels)[best], 1 - np.array(errors)[best] / errors[0]
 
 
 def damped_trend(past: Histories) -> np.ndarray:
@@ -61,7 +99,7 @@ def damped_trend(past: Histories) -> np.ndarray:
 def _year_on_year(past: Histories) -> np.ndarray:
     """The same season's last value, plus the recent yearly change, damped, once a year."""
     found = np.zeros((len(past.logs), len(LEADS)))
-    for period in np.unique(past.pattern.period[past.pattern.period > 1]):
+    for period in np.intersect1d(past.pattern.period, _YEARS_IN_STEPS):
         own = past.pattern.period == period
         years = -(-LEADS // period)
         values = np.exp(past.logs[own] - past.logs[own, -1:])

@@ -67,13 +67,23 @@ class Drivers:
         factors = _factors(self._ahead(origins, times), self.effects[origins.series])[:, None]
         if self.data.kind != "cumulative":
             return values * factors
-        own = self.data.values[:, -1]
-        gains = np.diff(own[origins.series]) / _factors(
-            self.past[origins.series, 1:], self.effects[origins.series]
-        )
-        at_rest = own[origins.series, 0] + np.nansum(gains, axis=1)
+        at_rest = self._total_at_rest(origins)
         later_gains = np.diff(values, prepend=np.broadcast_to(at_rest[:, None, None], (*values.shape[:2], 1)))
-        return own[origins][:, None, None] + np.cumsum(later_gains * factors, axis=-1)
+        return self.data.values[:, -1][origins][:, None, None] + np.cumsum(later_gains * factors, axis=-1)
+
+    def at_rest(self, origins: Origins, times: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Origins x times: what `put_back` would turn into these values, if a total gained evenly."""
+        factors = _factors(self._ahead(origins, times), self.effects[origins.series])
+        if self.data.kind != "cumulative":
+            return values / factors
+        mean_factors = np.cumsum(factors, axis=1) / np.arange(1, factors.shape[1] + 1)
+        gains = (values - self.data.values[:, -1][origins][:, None]) / mean_factors
+        return np.maximum(self._total_at_rest(origins)[:, None] + gains, 0)
+
+    def _total_at_rest(self, origins: Origins) -> np.ndarray:
+        own = self.data.values[origins.series, -1]
+        gains = np.diff(own) / _factors(self.past[origins.series, 1:], self.effects[origins.series])
+        return own[:, 0] + np.nansum(gains, axis=1)
 
     def doubt(self, origins: Origins, times: np.ndarray) -> np.ndarray:
         """Origins x times: the variance that the effects' uncertainty adds to the log of a period's value."""

@@ -36,13 +36,15 @@ _LOT_RANGE = 10**9  # wide enough for few ties, and too coarse for rounding erro
 
 class Correction(NamedTuple):
     summaries: network.Summary  # with a first axis for the networks
-    survival: np.ndarray | None = None  # by age, where products end
+    reach: int  # the longest lead at which the panel has shown its errors
 
     def applied(self, states: States, moves: np.ndarray) -> np.ndarray:
         shared = shipped_weights(), self.summaries
         shift, factors = run(_mean_correction, None, states, shared, width=_ORIGINS_A_CHUNK)
         lead = np.minimum(np.arange(len(LEADS)), len(LEARNT_LEADS) - 1)
-        return corrected(moves, shift[:, lead], factors[:, lead])
+        # The lifetime total is made of leads far beyond the panel's experience, and must not rest on it.
+        fading = np.minimum(self.reach / LEADS, 1)
+        return corrected(moves, shift[:, lead] * fading, factors[:, lead])
 
 
 def corrected(moves: np.ndarray, shift: np.ndarray, factors: np.ndarray) -> np.ndarray:

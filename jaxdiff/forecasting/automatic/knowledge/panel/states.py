@@ -13,8 +13,8 @@ LEARNT_LEADS = LEADS[LEADS <= 48]  # beyond these, the last correction holds
 LESSONS = 256  # past origins that one network sees
 _SHOWN_LEADS = [0, 3, 7]  # the places of 1, 4 and 16 steps
 _MEMORIES = (0.4, 0.8)
+_ENOUGH_OUTCOMES = 30
 _LEAST_SPREAD = 1e-4
-_LEAST_HEADROOM = 0.01
 
 
 class States(NamedTuple):
@@ -37,7 +37,7 @@ class Lessons(NamedTuple):
     series_count: Any
 
 
-def states_of(series: np.ndarray, past: Histories, moves: np.ndarray, kind: str, cap: np.ndarray) -> States:
+def states_of(series: np.ndarray, past: Histories, moves: np.ndarray, kind: str) -> States:
     """`moves` are the unaided forecast's. The factors only bring each trait to about one."""
     moves = moves[:, : len(LEARNT_LEADS)]
     median = moves[..., MEDIAN]
@@ -46,7 +46,6 @@ def states_of(series: np.ndarray, past: Histories, moves: np.ndarray, kind: str,
     logs = past.logs - level[:, None]
     growth = np.column_stack([fading_mean(np.diff(logs), memory) for memory in _MEMORIES])
     above_recent = np.column_stack([-fading_mean(logs, memory) for memory in _MEMORIES])
-    headroom = np.where(np.isfinite(cap), np.maximum(np.log(cap + past.offset) - level, 0), np.nan)
     traits = [
         np.arcsinh(10 * growth[:, 0]) / 2,
         np.log(past.age) - 3,
@@ -54,10 +53,8 @@ def states_of(series: np.ndarray, past: Histories, moves: np.ndarray, kind: str,
         np.arcsinh(3 * np.nanmax(logs, axis=1)),
         np.arcsinh(2 * (median / spread)[:, _SHOWN_LEADS]),
         np.log(spread[:, _SHOWN_LEADS]) / 2 + 1,
-        np.nan_to_num(np.log(headroom + _LEAST_HEADROOM) / 2),
-        np.isfinite(cap),
         past.sparse,
-        np.tile([kind == "new", kind == "cumulative"], (len(cap), 1)),
+        np.tile([kind == "new", kind == "cumulative"], (len(logs), 1)),
         frequency_of(past.days) > 0,
     ]
     trend = damped_trend(past)[:, : len(LEARNT_LEADS)]
@@ -83,3 +80,9 @@ def as_lessons(states: States, ago: np.ndarray, errors: np.ndarray) -> Lessons:
         np.where(is_padding[:, None], np.nan, errors[places]),
         np.array(len(np.unique(states.series)), float),
     )
+
+
+def reach_of(errors: np.ndarray) -> int:
+    """The longest lead at which enough of these origins' outcomes are known to show anything."""
+    known = (~np.isnan(errors)).sum(axis=0)
+    return int(LEARNT_LEADS[known >= min(_ENOUGH_OUTCOMES, known.max() / 4)].max())

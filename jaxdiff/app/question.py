@@ -29,6 +29,7 @@ class Question:
     target: float | None = None
     cumulative: bool = False
     total: bool = False
+    weights: str | None = None  # the column that makes the total a weighted mean
     estimation: Estimation | None = None  # of the model that takes the automatic forecast's place
     futures: tuple[tuple[str, str], ...] = ()  # each covariate's, as the command spells it
 
@@ -37,6 +38,7 @@ class Question:
         horizon = _number(form, "horizon")
         target = _number(form, "target")
         estimation = Estimation.from_form(form, data) if form.get("model") else None
+        total = bool(form.get("total")) and len(data) > 1
         known = () if estimation else ("signups",) if isinstance(data, Cohorts) else ("cap", "floor")
         return cls(
             horizon=usual_horizon(data) if horizon is None else horizon,
@@ -44,7 +46,8 @@ class Question:
             ceiling=_belief(form) if "cap" in known else None,
             target=target,
             cumulative=bool(form.get("cumulative")) and target is not None and data.kind == "new",
-            total=bool(form.get("total")) and len(data) > 1,
+            total=total,
+            weights=form["weights"] if total and form.get("weights") in data.latest else None,
             estimation=estimation,
             futures=_futures(form, data, estimation),
         )
@@ -69,7 +72,7 @@ class Question:
             "future": dict(self.futures),
             "target": self.target,
         }
-        flags |= {"cumulative": self.cumulative or None, "total": self.total or None}
+        flags |= {"cumulative": self.cumulative or None, "total": self.total or None, "weights": self.weights}
         return command_line("forecast", reading, flags)
 
     def python(self, reading: Reading) -> str:
@@ -83,7 +86,7 @@ class Question:
             keywords = _keywords(**self.knowledge, covariates=self.scenario)
             lines.append(f"result = jd.forecast(data, {self.horizon}{keywords})")
         if self.total:
-            lines.append("result = result.total()")
+            lines.append(f"result = result.total({_keywords(weights=self.weights).removeprefix(', ')})")
         lines.append("print(result.to_frame())")
         if self.target is not None:
             lines.append(f"print(result.when({self.target}{_keywords(cumulative=self.cumulative or None)}))")
@@ -95,8 +98,8 @@ class Question:
             untargeted = replace(self, target=None, cumulative=False).findings(reading)
             return replace(untargeted, target=self.target, cumulative=self.cumulative)
         if self.total:
-            apart = replace(self, total=False).findings(reading)
-            return replace(apart, asked_total=apart.forecast.total())
+            apart = replace(self, total=False, weights=None).findings(reading)
+            return replace(apart, asked_total=apart.forecast.total(weights=self.weights))
         if (estimation := self.estimation) is None:
             return Findings(forecast(data, self.horizon, **self.knowledge, covariates=self.scenario))
         fitted = reading.results.recall(estimation, lambda: estimation.fit(data))

@@ -167,6 +167,12 @@ def _targets(command: argparse.ArgumentParser) -> None:
     add("--total", action="store_true", help="forecast the sum of all series")
     add("--total-by", metavar="COLUMN", help="forecast the sum within each group that this column names")
     add("--total-every", metavar="PERIOD", help="sum into longer periods, such as year")
+    add(
+        "--weights",
+        action="append",
+        metavar="COLUMN",
+        help="forecast the weighted mean in place of the sum, as rates need; or SERIES=WEIGHT",
+    )
 
 
 def _deciding(command: argparse.ArgumentParser) -> None:

@@ -61,10 +61,10 @@ def run_forecast(options: Namespace) -> None:
             )
         else:
             findings = _from_fit(saved or estimating.estimate(entry, data, options), options)
-        if options.total or options.total_by or options.total_every:
-            findings = replace(
-                findings, asked_total=findings.forecast.total(options.total_by, options.total_every)
-            )
+        if options.total or options.total_by or options.total_every or options.weights:
+            weights = inputs.weights_from(options.weights)
+            total = findings.forecast.total(options.total_by, options.total_every, weights=weights)
+            findings = replace(findings, asked_total=total)
         findings = replace(
             findings, target=options.target, cumulative=options.cumulative, change=options.change
         )
@@ -119,6 +119,7 @@ def run_backtest(options: Namespace) -> None:
         ["Errors and coverage are in percent; mdape is the median absolute error.", brief],
         data.clock,
     )
+    remark(*_too_narrow(result.scores(), entries, options))
     if options.out:
         tables = {
             "scores": result.scores(),
@@ -189,6 +190,14 @@ def _rivals(options: Namespace, usual: str) -> dict[str, Entry]:
     return entries
 
 
+def _too_narrow(scores: pd.DataFrame, entries: dict[str, Entry], options: Namespace) -> Iterator[str]:
+    if not (options.drift or options.drifting):
+        level = min(options.level)
+        for name, coverage in zip(scores.model, scores[f"cover_{level:g}"]):
+            if isinstance(entries[name], Model):
+                yield sentences.too_narrow(f"{entries[name].name}'s", coverage, level)
+
+
 def _from_fit(fitted: Fit, options: Namespace) -> Findings:
     horizon = usual_horizon(fitted.data) if options.horizon is None else options.horizon
     if not isinstance(fitted, Fit):
@@ -231,6 +240,10 @@ def _write(options: Namespace, findings: Findings | None, chart: Callable[[], An
     if options.out and findings:
         report = folder.write_report(options.out, findings, Path(options.source).name)
         remark(f"Wrote {report}, with the tables beside it.")
+        if findings.source_fit is not None:
+            remark(sentences.track(findings.track))
+        elif findings.own_fit is None and findings.fit is not None:
+            remark("The saved fit.jaxdiff only describes the history. It did not make this forecast.")
     if findings and getattr(options, "workbook", None):
         folder.write_workbook(options.workbook, findings, Path(options.source).name)
         remark(f"Wrote {options.workbook}")

@@ -44,7 +44,7 @@ def refuse_misplaced_flags(options: Namespace, entry: Entry, is_saved: bool) -> 
             "--like applies to the automatic forecast. Leave out --model, or give it priors with --set."
         )
     if options.change and (
-        options.target is None or options.total or options.total_by or options.total_every
+        options.target is None or options.total or options.total_by or options.total_every or options.weights
     ):
         raise JaxdiffError(
             "--change says what must change for a series to reach --target. Give one, and no total."

@@ -42,6 +42,13 @@ def _limit(texts: list[str], flag: str) -> Any:
     return pd.Series({name: value_from(text) for name, text in pairs(texts, flag).items()})
 
 
+def weights_from(texts: list[str] | None) -> Any:
+    """A column's name, or pairs such as `Kenya=55`."""
+    if texts is None or (len(texts) == 1 and "=" not in texts[0]):
+        return texts and texts[0]
+    return {name: value_from(text) for name, text in pairs(texts, "--weights").items()}
+
+
 def signups_from(text: str | None) -> Any:
     return None if text is None else value_from(text)
 

@@ -1,30 +1,33 @@
 """Everything that is said about a forecast. Each part is worked out only if it is asked for."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxdiff.analysis.goals import goal_seek
-from jaxdiff.data.vocabulary import words
 from jaxdiff.errors import JaxdiffError, held_warnings, listing
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.forecasting.automatic.answers.track import AUTOMATIC, NAIVE
+from jaxdiff.forecasting.automatic.answers.verdicts import ceiling_in_brief, ceiling_name, noun_of
 from jaxdiff.forecasting.cohorts.result import CustomersForecast
 from jaxdiff.models.base import Model
 from jaxdiff.models.bass import Bass
 from jaxdiff.models.curves import Gompertz
 from jaxdiff.models.rejection import Rejection
-from jaxdiff.report import cohorts, fits, sentences
+from jaxdiff.report import changes, cohorts, fits, sentences
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.forecast import Forecast
 from jaxdiff.results.futures.scenario import Scenario
-from jaxdiff.wording import measure, number
+from jaxdiff.wording import number
 
 _MOST_SERIES_ADDED = 1000
-_RATIO_WORDS = {"per", "rate", "ratio", "index", "average", "mean", "price", "penetration", "interest"}
+_LONG_TABLE = 10  # series, beyond which the largest come first
+MOST_SERIES = 1000  # in a table
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +47,8 @@ class Findings:
         if self.asked_total is not None:
             return Findings(self.asked_total, target=self.target, cumulative=self.cumulative)
         data = self.forecast.data
-        are_shares = data.at_risk is not None or (
-            self.customers and not self.customers._cohorts.sizes_are_known
-        )
-        are_ratios = are_shares or data.percentages is not None or words(data.label) & _RATIO_WORDS
-        if not 1 < len(data) <= _MOST_SERIES_ADDED or are_ratios:
+        are_shares = self.customers is not None and not self.customers._cohorts.sizes_are_known
+        if not 1 < len(data) <= _MOST_SERIES_ADDED or are_shares or data.are_rates:
             return None
         with suppress(JaxdiffError), held_warnings():
             return Findings(self.forecast.total())
@@ -148,59 +148,102 @@ class Findings:
             table.drop_duplicates("series", keep="last").set_index("series")
             for table in (self.history, self.table)
         )
-        return last.reindex(end.index), end
+        last = last.reindex(end.index)
+        if len(end) > _LONG_TABLE:
+            order = np.argsort(-last.value.fillna(end.forecast).to_numpy(), kind="stable")
+            return last.iloc[order], end.iloc[order]
+        return last, end
+
+    @cached_property
+    def changes(self) -> pd.DataFrame:
+        return changes.like_for_like(self.forecast)
+
+    def sums(self, names: Sequence[Any]) -> pd.DataFrame:
+        """For sales, these series' total over the horizon: `estimate`, `lo` and `hi`."""
+        index = self.forecast.data.index
+        if lacking := [name for name in names if name not in self._sums]:
+            shown = min(len(index), MOST_SERIES)
+            found = changes.sums_over_horizon(self.forecast, index.get_indexer(lacking), shown)
+            self._sums.update(zip(lacking, found))
+        return pd.DataFrame([self._sums[name] for name in names], names, ["estimate", "lo", "hi"])
+
+    @cached_property
+    def _sums(self) -> dict[Any, np.ndarray]:
+        return {}
 
     @cached_property
     def answer(self) -> list[str]:
-        last, end = self.ends
+        _, end = self.ends
         if len(self.forecast.data) == 1:
             return self.about(end.index[0])
-        change = (end.forecast / last.value.where(last.value > 0) - 1).dropna()
         when = self.forecast.data.clock.text(end.time.mode().iloc[-1])
-        lines = [f"Of {len(end):,} series, {(end.forecast > last.value).sum():,} are forecast to rise."]
-        if len(change):
-            lines[0] += (
-                f" By the end of the forecast ({when} for most) the median change is {change.median():+.0%}."
-            )
+        lines = [sentences.panel_change(self.changes, when)]
         if "stage" in self.outlook:
-            words = {
-                "growing": "still gathering pace",
-                "slowing": "slowing",
-                "declining": "past the peak",
-            }
             counts = self.outlook.stage.value_counts()
-            lines.append(
-                f"By stage: {listing(f'{count:,} {words[stage]}' for stage, count in counts.items())}."
-            )
+            lines.append(f"By stage: {listing(f'{count:,} {stage}' for stage, count in counts.items())}.")
         return lines
 
     def about(self, name: Any) -> list[str]:
         """The answer for one series."""
         (last, end) = self.ends
         data = self.forecast.data
-        subject = str(name) if len(data) > 1 else measure(data.label)
-        latest, final = (table.loc[[name]].astype(object).iloc[0] for table in (last, end))
-        subject = "the total" if self.forecast.method.startswith("total") and name == "total" else subject
-        subject = subject[:1].upper() + subject[1:]
-        opening = sentences.headline(subject, latest, final, data.clock, by_age=data.at_risk is not None)
-        effects = (
-            []
-            if self.forecast.effects is None
-            else sentences.effects(self.forecast.effects.loc[name], data.kind)
+        subject = str(name) if len(data) > 1 else noun_of(data) or "it"
+        if name == "total" and self.forecast.method.startswith(("total", "weighted mean")):
+            subject = f"the {self.forecast.method.partition(' of ')[0]}"
+        latest, final, alike = (
+            table.loc[[name]].astype(object).iloc[0] for table in (last, end, self.changes)
         )
-        return [line for line in (opening, self.outlook.verdict.get(name, ""), *effects) if line]
+        by_age = data.at_risk is not None
+        opening = [
+            self._sum_sentence(name),
+            sentences.forecast_at_end(final, data.clock, by_age),
+            sentences.past(subject, latest, alike, data.clock, by_age),
+        ]
+        effects = (
+            [] if self.forecast.effects is None else sentences.effects(self.forecast.effects.loc[name], data)
+        )
+        lines = " ".join(filter(None, opening)), self.outlook.verdict.get(name, ""), *effects
+        return [line for line in lines if line]
+
+    def periods_ahead(self, name: Any) -> int:
+        row = self.forecast.data.index.get_loc(name)
+        return int(np.isfinite(self.forecast._bands.times[row]).sum())
+
+    def _sum_sentence(self, name: Any) -> str:
+        data = self.forecast.data
+        if data.kind != "new" or self.periods_ahead(name) == 1:
+            return ""
+        span = sentences.periods(self.periods_ahead(name), data, data.index.get_loc(name))
+        level = (*self.forecast._levels, 80)[0]
+        return sentences.sum_ahead(noun_of(data), span, self.sums([name]).iloc[0], level)
+
+    def _ceilings(self, names: pd.Index) -> pd.Categorical:
+        """In words, which sort as their figures do."""
+        rows = self.outlook.loc[names]
+        stages = rows.stage if "stage" in rows else [None] * len(rows)
+        figures = zip(stages, rows.ceiling, rows.ceiling_lo, rows.ceiling_hi)
+        texts = pd.Series([ceiling_in_brief(self.forecast.data.kind, *each) for each in figures])
+        sizes = np.where(texts.str.contains(r"\d"), rows.ceiling, np.inf)
+        return pd.Categorical(texts, texts[np.argsort(sizes, kind="stable")].unique())
 
     @cached_property
     def overview(self) -> pd.DataFrame:
+        """A row for each series. Only the first MOST_SERIES have the figures that need their paths."""
         last, end = self.ends
+        kind = self.forecast.data.kind
         table = end.iloc[:, :4].assign(latest=last.value)[["latest", *end.columns[:4]]]
+        table["change, %"] = (100 * self.changes.change).round()
+        if kind == "new":
+            table["total to then"] = self.sums(end.index[:MOST_SERIES]).estimate
         table = table.join(
-            self.outlook[
-                [name for name in ("stage", "ceiling", "peak", "existing", "new") if name in self.outlook]
-            ]
+            self.outlook[[name for name in ("stage", "existing", "new") if name in self.outlook]]
         )
+        if "ceiling" in self.outlook:
+            table[f"{ceiling_name(kind)} (95% interval)"] = self._ceilings(end.index)
+            is_steady = self.outlook.get("stage", pd.Series("", self.outlook.index)) == "steady"
+            table["peak"] = self.outlook.peak.mask(is_steady)
         if "peak_passed" in self.outlook:
-            table["past its peak, %"] = (100 * self.outlook.peak_passed).round()
+            table["past its peak, %"] = (100 * self.outlook.peak_passed).round().mask(is_steady)
         if self.arrivals is None:
             return table
         if self.change_needed is not None:

@@ -40,12 +40,14 @@ def outlook_of(fit: Fit) -> pd.DataFrame:
         }
     )
     rows = zip(table.iterrows(), fit.status)
-    clock = fit.data.clock
-    return table.assign(verdict=[sentences.model_verdict(row, status, clock) for (_, row), status in rows])
+    return table.assign(verdict=[sentences.model_verdict(row, status, fit.data) for (_, row), status in rows])
 
 
 def track_of(source: Fit | Baseline, data: Data, horizon: int) -> pd.DataFrame:
-    """Each series' median percentage error on its past: `ours` and the `naive` trend's."""
+    """Each series' median percentage error on its past: `ours` and the `naive` trend's.
+
+    A model with constant parameters also has the percentage of values that its 80% intervals `covered`.
+    """
     settings: dict[str, Any] = {}
     if isinstance(source, Fit):
         posed = source._inference.problem.settings
@@ -55,11 +57,12 @@ def track_of(source: Fit | Baseline, data: Data, horizon: int) -> pd.DataFrame:
     entries = {"ours": source.model if isinstance(source, Fit) else source, "naive": DampedTrend()}
     step = max(int(np.median(data.lengths)) // _ORIGINS, 1)
     with suppress(JaxdiffError), held_warnings():
-        tested = backtest(
-            entries, data, horizon=min(horizon, _LONGEST_BACKTEST), step=step, level=(), **settings
-        )
-        errors = tested.scores("series").pivot(index="series", columns="model", values="mdape")
-        return errors.reindex(columns=list(entries))
+        is_constant = isinstance(source, Fit) and not source.drifting
+        horizon = min(horizon, _LONGEST_BACKTEST)
+        tested = backtest(entries, data, horizon=horizon, step=step, level=(80,) * is_constant, **settings)
+        scores = tested.scores("series").set_index(["model", "series"])
+        errors = scores.mdape.unstack(0).reindex(columns=list(entries))
+        return errors.assign(covered=scores.cover_80["ours"]) if is_constant else errors
     return NO_TRACK
 
 

@@ -65,7 +65,9 @@ def write_report(out: str, findings: Findings, title: str) -> Path:
     tables = {
         "forecast": findings.table,
         "outlook": findings.outlook,
-        "backtest": findings.track.rename(columns={"ours": "mdape", "naive": "naive_mdape"}),
+        "backtest": findings.track.rename(
+            columns={"ours": "mdape", "naive": "naive_mdape", "covered": "cover_80"}
+        ),
         "parameters": fit
         and sentences.with_meanings(fit.summary().reset_index(), fit.model).assign(model=fit._title),
         "stats": fit and fit.stats,

@@ -6,10 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.clock import Clock
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.forecasting.automatic.answers.verdicts import cannot_be_told, peak_stage
+from jaxdiff.forecasting.automatic.answers.verdicts import (
+    cannot_be_told,
+    ceiling_in_brief,
+    ceiling_name,
+    peak_name,
+    peak_stage,
+)
+from jaxdiff.report import sentences
 from jaxdiff.report.findings import Findings
 from jaxdiff.wording import chance, number
 
@@ -36,7 +42,7 @@ def highlights(findings: Findings, name: Any) -> list[Highlight]:
     found = []
 
     if "ceiling" in outlook:
-        found += [_size(outlook, end, data), _peak(outlook, clock)]
+        found += [_size(findings, name, outlook, end), _peak(outlook, data)]
     if "existing" in outlook:
         found.append(Highlight("How many", number(end.forecast), f"active in {clock.text(end.time)}"))
         found.append(Highlight("From today's customers", number(outlook.existing), "who will still be there"))
@@ -49,23 +55,34 @@ def highlights(findings: Findings, name: Any) -> list[Highlight]:
     return found
 
 
-def _size(outlook: pd.Series, end: pd.Series, data: Data) -> Highlight:
-    """Where the ceiling cannot be told, the end of the forecast can."""
-    what = "lifetime total" if data.kind == "new" else "highest level"
-    if cannot_be_told(outlook.ceiling_lo, outlook.ceiling_hi):
-        detail = f"in {data.clock.text(end.time)}; the {what} cannot be told yet"
-        return Highlight("How big", number(end.forecast, 3), detail)
-    span = _within(number(outlook.ceiling_lo, 3), number(outlook.ceiling_hi, 3))
-    return Highlight("How big", number(outlook.ceiling, 3) or "unknown", what + span)
+def told_ceiling(findings: Findings, name: Any) -> float:
+    """NaN where the data cannot tell it."""
+    ceiling, lo, hi = findings.outlook.loc[[name], ["ceiling", "ceiling_lo", "ceiling_hi"]].iloc[0]
+    return np.nan if cannot_be_told(lo, hi) else ceiling
 
 
-def _peak(outlook: pd.Series, clock: Clock) -> Highlight:
+def _size(findings: Findings, name: Any, outlook: pd.Series, end: pd.Series) -> Highlight:
+    """The forecast itself, or for sales its total, with what can be told of the ceiling."""
+    data = findings.forecast.data
+    figures = outlook.get("stage"), outlook.ceiling, outlook.ceiling_lo, outlook.ceiling_hi
+    ceiling = f"{ceiling_name(data.kind)}: {ceiling_in_brief(data.kind, *figures)}"
+    if data.kind != "new":
+        return Highlight("How big", number(end.forecast, 3), f"in {data.clock.text(end.time)}; {ceiling}")
+    span = sentences.periods(findings.periods_ahead(name), data, data.index.get_loc(name))
+    total = findings.sums([name]).estimate.item()
+    return Highlight("How big", number(total, 3), f"in all over the next {span}; {ceiling}")
+
+
+def _peak(outlook: pd.Series, data: Data) -> Highlight:
+    clock = data.clock
     date = clock.text(outlook.peak)
+    if outlook.get("stage") == "steady":
+        return Highlight(peak_name(data, outlook.peak_of), "None in sight", "it is steady")
     if "peak_passed" not in outlook:
         span = _within(clock.text(outlook.peak_lo), clock.text(outlook.peak_hi))
         return Highlight("When the peak is", date or "unknown", f"of {outlook.peak_of}{span}")
     detail = f"{chance(outlook.peak_passed)} chance that it is past; best guess {date}"
-    return Highlight(f"The peak of {outlook.peak_of}", peak_stage(outlook.peak_passed).capitalize(), detail)
+    return Highlight(peak_name(data, outlook.peak_of), peak_stage(outlook.peak_passed).capitalize(), detail)
 
 
 def _within(lo: str, hi: str) -> str:

@@ -6,8 +6,8 @@ import jinja2
 
 from jaxdiff import __version__
 from jaxdiff.report import chart, fits, sentences
-from jaxdiff.report.findings import Findings
-from jaxdiff.report.sections import MOST_SERIES, sections_of
+from jaxdiff.report.findings import MOST_SERIES, Findings
+from jaxdiff.report.sections import sections_of
 from jaxdiff.report.tables import for_page
 from jaxdiff.wording import measure
 
@@ -41,6 +41,7 @@ def render(findings: Findings, title: str) -> str:
             typical=_typical(findings) if len(data) > 1 and total is None else None,
             population=None if population is None else for_page(population, data.clock),
             total_asked=findings.asked_total is not None,
+            total_name=total and total.forecast.method.partition(" of ")[0].capitalize(),
             totals=sections_of(total, None) if total else [],
             unlisted=len(findings.ends[1]) - len(sections),
             sections=sections,

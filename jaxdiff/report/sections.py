@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.report import chart, cohorts, fits, sentences
-from jaxdiff.report.findings import Findings
-from jaxdiff.report.highlights import highlights, long_views
+from jaxdiff.report.findings import MOST_SERIES, Findings
+from jaxdiff.report.highlights import highlights, long_views, told_ceiling
 from jaxdiff.report.tables import for_page
 from jaxdiff.results.fit import Fit
 from jaxdiff.wording import measure
 
-MOST_SERIES = 1000
 Section = dict[str, Any]
 OwnRows = dict[str, pd.DataFrame]  # one series' rows of each table
 
@@ -27,6 +26,8 @@ def sections_of(findings: Findings, fit: Fit | None) -> list[Section]:
     if source := findings.source_fit:
         more["influences"] = fits.influences(source, findings.table.time.max(), findings.scenario)
         more["contributions"] = fits.contributions(source)
+    if findings.forecast.data.kind == "new":
+        findings.sums(names)  # much quicker for all at once
     own = _rows_by_series(findings, names, fit, **more)
     for name, rows in long_views(findings, names).items():
         own[name]["long"] = rows
@@ -77,7 +78,7 @@ def _lead(findings: Findings, name: Any, own: OwnRows) -> Section:
     targeted = findings.arrivals is not None
     # A total of sales is not on the scale of the chart.
     target = findings.target if targeted and not (findings.cumulative and data.kind == "new") else None
-    ceiling = findings.outlook.ceiling[name] if "long" in own and data.kind != "new" else np.nan
+    ceiling = told_ceiling(findings, name) if "long" in own and data.kind != "new" else np.nan
     draw = partial(chart.fan, data.clock, past, target=target or np.nan, predecessors=own.get("predecessors"))
     tables = {
         part: for_page(own[part].drop(columns="series"), data.clock) if part in own else None

@@ -6,25 +6,66 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.clock import Clock
+from jaxdiff.data.clock import DAYS, Clock
+from jaxdiff.data.container import Data
 from jaxdiff.errors import listing
+from jaxdiff.forecasting.automatic.answers.verdicts import cannot_be_told, noun_of
 from jaxdiff.models.base import Model
 from jaxdiff.wording import chance, number
 
 _ERROR_DECIMALS = 6  # beyond which an error is only rounding
+_SAME_PERIOD = 0.02
+_LEAST_COVERAGE = 0.75  # of what an interval promises, below which it is too narrow
 
 
-def headline(subject: str, last: pd.Series, end: pd.Series, clock: Clock, by_age: bool) -> str:
-    """From the last observation to the end of the forecast."""
+def sum_ahead(noun: str, span: str, total: pd.Series, level: float) -> str:
+    """`total` is a row of `Findings.sums`."""
+    subject = f"the total of {noun}" if noun else "the total"
+    interval = f"{level:g}% interval {number(total.lo, 3)} to {number(total.hi, 3)}"
+    return f"Over the next {span}, {subject} is forecast to be {number(total.estimate, 3)} ({interval})."
+
+
+def periods(count: int, data: Data, row: int) -> str:
+    """So many of a series' steps, as in "12 months"."""
+    days = data.forecast_steps[row] * DAYS[data.unit] if data.unit else np.nan
+    name = next((name for name, length in DAYS.items() if abs(days / length - 1) < _SAME_PERIOD), "period")
+    return f"{count:,} {name}{'s' * (count > 1)}"
+
+
+def forecast_at_end(end: pd.Series, clock: Clock, by_age: bool) -> str:
     text = f"The forecast for {'age ' * by_age}{clock.text(end.time)} is {number(end.forecast)}"
-    if pd.notna(last.value):
-        then = f"{'at age' if by_age else 'in'} {clock.text(last.time)}"
-        text = f"{subject} stood at {number(last.value)} {then}. {text}"
     levels = [name[3:] for name in end.index if name.startswith("lo_")]
     if not levels or np.isnan(end[f"lo_{levels[0]}"]):
         return f"{text}."
     lo, hi = (number(end[f"{side}_{levels[0]}"]) for side in ("lo", "hi"))
     return f"{text}, and the chance is {levels[0]}% that it lies between {lo} and {hi}."
+
+
+def past(subject: str, last: pd.Series, alike: pd.Series, clock: Clock, by_age: bool) -> str:
+    """The last observation, and the last one in the season of the forecast's end."""
+    if pd.isna(last.value):
+        return ""
+    then = f"{'at age' if by_age else 'in'} {clock.text(last.time)}"
+    text = f"{subject[:1].upper()}{subject[1:]} stood at {number(last.value)} {then}"
+    if not alike.cycle_days or clock.text(alike.time) == clock.text(last.time):
+        return f"{text}."
+    season = f"the same {_season(alike.cycle_days)} as that forecast"
+    return f"{text}, and at {number(alike.value)} in {clock.text(alike.time)}, {season}."
+
+
+def panel_change(changes: pd.DataFrame, when: str) -> str:
+    """`changes` is what `like_for_like` gives."""
+    text = f"Of {len(changes):,} series, {changes.rises.sum():,} are forecast to rise."
+    if changes.change.notna().any():
+        median = round(100 * changes.change.median())
+        text += f" By the end of the forecast ({when} for most) the median change is {median:+d}%."
+    if changes.cycle_days.any():
+        text += f" Those with seasons are compared with the same {_season(changes.cycle_days.max())}."
+    return text
+
+
+def _season(cycle_days: float) -> str:
+    return "day of the week" if cycle_days < DAYS["month"] else "time of year"
 
 
 def arrival(goal: str, row: pd.Series, now: Any, end: Any, clock: Clock) -> str:
@@ -39,8 +80,9 @@ def arrival(goal: str, row: pd.Series, now: Any, end: Any, clock: Clock) -> str:
     return f"{text} It should happen around {clock.text(row.estimate)} ({span})."
 
 
-def model_verdict(row: pd.Series, status: str, clock: Clock) -> str:
+def model_verdict(row: pd.Series, status: str, data: Data) -> str:
     """The ceiling and the peak according to one fitted model."""
+    clock = data.clock
 
     def within(lo: str, hi: str) -> str:
         return f" (95% interval {lo} to {hi})" if lo and hi else ""
@@ -49,17 +91,21 @@ def model_verdict(row: pd.Series, status: str, clock: Clock) -> str:
     if pd.notna(row.peak):
         span = within(clock.text(row.peak_lo), clock.text(row.peak_hi))
         parts.append(f"The model puts the peak of {row.peak_of} at {clock.text(row.peak)}{span}.")
-    if pd.notna(row.ceiling):
-        span = within(number(row.ceiling_lo, 3), number(row.ceiling_hi, 3))
-        parts.append(f"Its ceiling is {number(row.ceiling, 3)}{span}.")
+    what = "lifetime total" if data.kind == "new" else "ceiling"
+    span = within(number(row.ceiling_lo, 3), number(row.ceiling_hi, 3))
+    if pd.notna(row.ceiling) and cannot_be_told(row.ceiling_lo, row.ceiling_hi):
+        parts.append(f"Its {what} is not yet known{span}.")
+    elif pd.notna(row.ceiling):
+        parts.append(f"Its {what} is {number(row.ceiling, 3)}{span}.")
     if status != "ok":
         parts.append("The data do not pin this model down, so treat these figures as guesses.")
     return " ".join(parts)
 
 
-def effects(table: pd.DataFrame, kind: str) -> list[str]:
+def effects(table: pd.DataFrame, data: Data) -> list[str]:
     """`table` has one series' rows of `Forecast.effects`."""
-    subject = {"new": "a period's sales", "cumulative": "a period's gain"}.get(kind, "the level")
+    subjects = {"new": f"a period's {noun_of(data) or 'value'}", "cumulative": "a period's gain"}
+    subject = subjects.get(data.kind, "the level")
     lines = []
     for name, row in table.dropna().iterrows():
         if row.lo < 0 < row.hi:
@@ -75,14 +121,29 @@ def effects(table: pd.DataFrame, kind: str) -> list[str]:
 
 def track(errors: pd.DataFrame) -> str:
     """`errors` has a row a series, with the median percentage errors `ours` and `naive`."""
-    errors = errors.dropna()
-    if errors.empty:
+    tested = errors.dropna(subset=["ours", "naive"]).round(_ERROR_DECIMALS)
+    if tested.empty:
         return "There is too little history to test this forecast on the past."
-    ours, naive = (number(round(errors[name].median(), _ERROR_DECIMALS), 2) for name in ("ours", "naive"))
+    ours, naive = (number(tested[name].median(), 2) for name in ("ours", "naive"))
     text = f"Tested on the past, this method's typical error was {ours}%, against {naive}% for a naive trend."
-    if len(errors) == 1:
-        return text
-    return f"{text} It did better on {(errors.ours < errors.naive).sum():,} of {len(errors):,} series."
+    if len(tested) > 1:
+        text += f" It did better on {(tested.ours < tested.naive).sum():,} of {len(tested):,} series."
+    if ours != naive and tested.ours.median() > tested.naive.median():
+        text += " So it lost to the naive trend here: treat the forecast with caution."
+    if "covered" in tested:
+        text += f" {too_narrow('Its', tested.covered.mean(), 80)}"
+    return text.strip()
+
+
+def too_narrow(whose: str, coverage: float, level: float) -> str:
+    """For a model with constant parameters. Nothing if its intervals held about as often as they should."""
+    if not coverage < _LEAST_COVERAGE * level:
+        return ""
+    return (
+        f"{whose} {level:g}% intervals held only {coverage:.0f}% of what then happened, so they are too "
+        "narrow. Constant parameters cannot follow a market that changes: let them drift (--drift), or use "
+        "the automatic forecast."
+    )
 
 
 def cautions(status: pd.DataFrame, most: int) -> list[str]:

@@ -18,7 +18,7 @@ def as_text(table: pd.DataFrame, clock: Clock) -> pd.DataFrame:
     def cells(column: pd.Series) -> pd.Series:
         if column.dtype.kind == "M" or (column.dtype.kind in "fi" and str(column.name).startswith(_TIMES)):
             return column.map(clock.text)
-        return column.map(number) if column.dtype.kind == "f" else column.fillna("").map(str)
+        return column.map(number) if column.dtype.kind == "f" else column.astype(object).fillna("").map(str)
 
     return pd.DataFrame({name: cells(column) for name, column in flat(table).items()})
 
@@ -34,14 +34,18 @@ def for_page(table: pd.DataFrame, clock: Clock) -> dict[str, Any]:
 
     numeric = [name in table and table[name].dtype.kind == "f" for name in text]
     # Each cell's place in its column, so that the page can sort numbers and dates that it only has as text.
-    ranks = flat(table).apply(
-        lambda column: column if column.dtype.kind in "fiM" else column.map(str).str.casefold()
-    )
+    ranks = flat(table).apply(_sortable)
     ranks = ranks.rank(method="dense").fillna(0).astype(int)
     return {
         "columns": list(zip(map(heading, text), numeric)),
         "rows": [list(zip(row, numeric, order)) for row, order in zip(text.to_numpy(), ranks.to_numpy())],
     }
+
+
+def _sortable(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.codes
+    return column if column.dtype.kind in "fiM" else column.map(str).str.casefold()
 
 
 def as_csv(table: pd.DataFrame) -> str:

@@ -10,8 +10,8 @@ from jaxdiff.app.rendering import rendered
 from jaxdiff.app.sources import Reading
 from jaxdiff.errors import held_warnings
 from jaxdiff.report import sentences
-from jaxdiff.report.findings import Findings
-from jaxdiff.report.sections import MOST_SERIES, lead_of, sparks_of
+from jaxdiff.report.findings import MOST_SERIES, Findings
+from jaxdiff.report.sections import lead_of, sparks_of
 from jaxdiff.report.tables import for_page
 
 _MOST_CAUTIONS = 5
@@ -51,7 +51,7 @@ def panel(reading: Reading, request: Mapping[str, Any]) -> Reply:
             overview=for_page(findings.overview[:MOST_SERIES], data.clock) if len(data) > 1 else None,
             sparks=sparks_of(findings),
             unlisted=max(len(findings.overview) - MOST_SERIES, 0),
-            track=sentences.track(findings.track),
+            track=without_flags(sentences.track(findings.track)),
         )
     return {"parts": {"panel": page}}
 

@@ -42,6 +42,7 @@ def check(reading: Reading, request: Mapping[str, Any]) -> Reply:
     controls = {
         part: rendered(part, names=names, moved=MOVED, forms=FORMS) for part in ("drivers", "futures")
     }
+    controls["weights"] = rendered("weights", names=data.latest if data else ())
     return {"parts": {"check": page}, "controls": controls, "choices": reading.choices, "facts": facts}
 
 

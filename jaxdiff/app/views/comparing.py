@@ -13,6 +13,7 @@ from jaxdiff.app.views.answering import series_in, worth_showing
 from jaxdiff.errors import JaxdiffError, held_warnings
 from jaxdiff.forecasting.backtest import backtest, entry_named
 from jaxdiff.forecasting.baselines import BASELINES
+from jaxdiff.models.base import Model
 from jaxdiff.models.catalogue import CATALOGUE
 from jaxdiff.report import fits, sentences
 from jaxdiff.report.sections import lead_of
@@ -62,6 +63,9 @@ def compare(reading: Reading, request: Mapping[str, Any]) -> Reply:
         scores = backtest(entries, data, horizon=question.horizon).leaderboard()
     shown = scores[list(_SCORES)].round(1).rename(columns=_SCORES)
     titles = pd.Index([entry_named(name).name for name in scores.index], name="method")
+    for name, coverage in scores.cover_80.items():
+        if isinstance(entries[name], Model):
+            warnings += worth_showing([sentences.too_narrow(f"{entries[name].name}'s", coverage, 80)])
     flags = {"models": ",".join(names), "horizon": question.horizon, **knowledge}
     page = rendered(
         "backtest",
@@ -69,7 +73,7 @@ def compare(reading: Reading, request: Mapping[str, Any]) -> Reply:
         best=titles[0],
         count=int(scores.n.iloc[0]),
         horizon=question.horizon,
-        warnings=warnings,
+        warnings=list(filter(None, warnings)),
         command=command_line("backtest", reading, flags),
     )
     return {"parts": {"compare": page}}

@@ -39,6 +39,11 @@ def outlook_of(fit: Fit) -> pd.DataFrame:
             **{f"peak{end}": peak[f"date{end}"] for end in ("", "_lo", "_hi")},
         }
     )
+    if fit.data.kind in ("new", "cumulative"):
+        # The interval of a loosely known market can reach below what has already been sold.
+        values = fit.data.values[:, -1]
+        so_far = np.nansum(values, axis=1) if fit.data.kind == "new" else np.nanmax(values, axis=1, initial=0)
+        table["ceiling_lo"] = np.maximum(table.ceiling_lo, np.minimum(so_far, table.ceiling))
     rows = zip(table.iterrows(), fit.status)
     return table.assign(verdict=[sentences.model_verdict(row, status, fit.data) for (_, row), status in rows])
 

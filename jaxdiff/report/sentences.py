@@ -14,15 +14,19 @@ from jaxdiff.models.base import Model
 from jaxdiff.wording import chance, number
 
 _ERROR_DECIMALS = 6  # beyond which an error is only rounding
+_ROWS_FALL_SHORT = 0.9  # of their total, which a reader would notice
 _SAME_PERIOD = 0.02
 _LEAST_COVERAGE = 0.75  # of what an interval promises, below which it is too narrow
 
 
-def sum_ahead(noun: str, span: str, total: pd.Series, level: float) -> str:
-    """`total` is a row of `Findings.sums`."""
+def sum_ahead(noun: str, span: str, total: pd.Series, level: float, of_rows: float) -> str:
+    """`total` is a row of `Findings.sums`, and `of_rows` the sum of each period's forecast."""
     subject = f"the total of {noun}" if noun else "the total"
     interval = f"{level:g}% interval {number(total.lo, 3)} to {number(total.hi, 3)}"
-    return f"Over the next {span}, {subject} is forecast to be {number(total.estimate, 3)} ({interval})."
+    text = f"Over the next {span}, {subject} is forecast to be {number(total.estimate, 3)} ({interval})."
+    if of_rows < _ROWS_FALL_SHORT * total.estimate:
+        text += " The periods' forecasts add up to less: each is a typical value, without the rare peaks."
+    return text
 
 
 def periods(count: int, data: Data, row: int) -> str:

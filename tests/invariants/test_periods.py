@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxdiff as jd
+from jaxdiff.report.findings import Findings
 from tests.helpers import INPUTS, panel, reference
 
 pytestmark = [
@@ -107,3 +108,15 @@ def test_real_page_views():
         for own, steps in ((views, 365), (views.resample("MS").sum(), 12))
     )
     assert by_day == pytest.approx(by_month, rel=0.1)
+
+
+def test_a_slow_seller_is_not_inflated_by_the_day_and_its_rows_are_explained():
+    sales = np.random.default_rng(0).poisson(0.1, (len(DAYS), 20))
+    table = pd.DataFrame(sales, DAYS).rename_axis(index="date", columns="item").stack().rename("sales")
+    totals = {}
+    for every, horizon in (("month", 12), (None, 366)):
+        data = jd.read(table.reset_index(), by="item", kind="new", every=every)
+        forecast = jd.forecast(data, horizon, pool=False)
+        totals[every] = Findings(forecast).sums(data.index).estimate.mean()
+    assert totals[None] == pytest.approx(totals["month"], rel=0.25)
+    assert "add up to less" in " ".join(Findings(forecast).about(data.index[0]))

@@ -141,6 +141,13 @@ def test_one_series_that_ends_early_or_late_does_not_move_the_end_of_the_past(la
     assert "The data of d" in total.notes[0]
 
 
+def test_nor_does_one_that_is_larger_than_all_the_others():
+    steady = {name: pd.Series(100.0, range(2000, 2020)) for name in "ab"}
+    table = pd.concat(steady | {"c": pd.Series(900.0, range(2000, 2015))}, names=["series", "time"])
+    total = jd.forecast(jd.read(table.reset_index(), by="series", kind="active"), 3).total()
+    assert total.to_frame().time.iloc[0] == 2020
+
+
 def test_gaps_count_the_same_towards_a_target_a_total_and_a_ceiling():
     whole = jd.forecast(series(np.full(20, 100.0), "new", YEARS), 10)
     gappy = jd.forecast(series(np.full(16, 100.0), "new", np.delete(YEARS, range(5, 9))), 10)

@@ -10,6 +10,7 @@ import pytest
 import jaxdiff as jd
 from jaxdiff.cli.main import main
 from jaxdiff.report.findings import Findings
+from jaxdiff.report.fits import outlook_of
 from jaxdiff.report.highlights import highlights
 from jaxdiff.wording import number
 from tests.helpers import INPUTS, panel, reference
@@ -39,6 +40,7 @@ def assert_one_judgement(forecast):
     assert ((outlook.ceiling_lo <= outlook.ceiling) & (outlook.ceiling <= outlook.ceiling_hi)).all()
     has_topped_out = outlook[is_past & (outlook.peak_of == "level") & (outlook.stage == "declining")]
     assert not has_topped_out.verdict.str.contains("top out|cannot tell").any()
+    assert not outlook.verdict[outlook.stage == "steady"].str.contains("top out").any()
 
 
 @pytest.mark.parametrize("unit", ["year", "month"])
@@ -137,3 +139,27 @@ def test_a_lost_backtest_and_narrow_intervals_are_owned_up_to(tmp_path, capsys):
         assert re.search("too narrow.*drift", page)
     assert re.search("Bass's 80% intervals.*too narrow.*drift", printed(capsys, "backtest", "warcraft"))
     assert "lost to" not in printed(capsys, "forecast", "facebook")
+
+
+def test_what_keeps_growing_is_not_called_steady():
+    rng = np.random.default_rng(0)
+    sales = 1000 * 1.18 ** (np.arange(48) / 12) * rng.lognormal(0, 0.15, (30, 48))
+    forecast = jd.forecast(panel(sales, "new", unit="month"), 12)
+    change = forecast.to_frame().forecast.to_numpy().reshape(30, 12).sum(axis=1) / sales[:, -12:].sum(axis=1)
+    assert (change > 1.15).any()
+    assert not (forecast.outlook.stage[change > 1.15] == "steady").any()
+
+
+def test_a_belief_that_was_given_is_not_advised():
+    young = panel([[1, 2.5, 6, 14, 33]], "new")
+    assert "A belief about" in jd.forecast(young).outlook.verdict.item()
+    verdict = jd.forecast(young, ceiling=jd.Between(100, 1e5)).outlook.verdict.item()
+    assert "very wide" in verdict
+    assert "A belief about" not in verdict
+
+
+def test_a_models_lifetime_total_is_no_less_than_what_was_sold():
+    sales = 100 * np.random.default_rng(0).lognormal(0, 0.3, 30)
+    fit = jd.fit(jd.Bass(), panel([sales], "new"))
+    assert fit.milestones().xs("ceiling", level=1).lo.item() < sales.sum()
+    assert outlook_of(fit).ceiling_lo.item() == pytest.approx(sales.sum())

@@ -115,6 +115,7 @@ def automatic_forecast(
     simulator = as_shares(_simulator(pipeline, usable, steps), observed, usable)
     for conflict in conflicts[:_MOST_CONFLICTS]:
         warn(conflict)
+    every_outlook = jax.tree.map(lambda *parts: np.concatenate(parts), *outlooks)
     result = assembled(
         data,
         "automatic",
@@ -123,7 +124,7 @@ def automatic_forecast(
         levels,
         [*conflicts, *_notes(pipeline, precedents, seasonal, scenario or {})],
         Paths(observed, bands.times, simulator, data.forecast_steps),
-        outlook.as_table(pipeline.data, jax.tree.map(lambda *parts: np.concatenate(parts), *outlooks)),
+        outlook.as_table(pipeline.data, every_outlook, is_believed=pipeline.beliefs is not None),
         partial(track.track_record, pipeline.forecaster, method.pool),
         precedents,
     )

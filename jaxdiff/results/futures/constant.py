@@ -45,9 +45,8 @@ def bands(inference: Inference, horizon: int, levels: tuple[float, ...], scenari
             found = ahead.bounds(levels)
             # Observations continue from the last one, which the curve may miss; the interval then spans both.
             margin = _LEAST_MARGIN * (found[1::2] - found[::2])
-            bounds[::2, rows] = np.clip(
-                found[::2], ahead.floor, np.maximum(point[rows] - margin, ahead.floor)
-            )
+            below = np.minimum(margin, _LEAST_MARGIN * (point[rows] - ahead.floor))
+            bounds[::2, rows] = np.clip(found[::2], ahead.floor, point[rows] - below)
             bounds[1::2, rows] = np.clip(found[1::2], point[rows] + margin, problem.model.sum_of_series)
     return Bands(times, point, bounds)
 

@@ -134,13 +134,18 @@ def _shares_of_weight(grid: _Grid, weights: np.ndarray, group_of: np.ndarray) ->
 
 
 def _first_forecasts(data: Data, grid: _Grid, group_of: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Each group's history lasts for as long as at least half of it, by size, is observed."""
-    sizes = weights * np.abs(np.nan_to_num(last_of(data.values[:, -1], data.lengths)))
+    """Each group's history lasts while half of it by size, or most of its series, are observed."""
     counted = group_of >= 0
-    ending = np.zeros((group_of.max() + 1, len(grid.times)))
-    np.add.at(ending, (group_of[counted], grid.first_forecast[counted]), sizes[counted] + TINY)
-    still_observed = ending[:, ::-1].cumsum(axis=1)[:, ::-1]
-    return (2 * still_observed >= still_observed[:, :1]).sum(axis=1) - 1
+
+    def share_observed(sizes: np.ndarray) -> np.ndarray:
+        ending = np.zeros((group_of.max() + 1, len(grid.times)))
+        np.add.at(ending, (group_of[counted], grid.first_forecast[counted]), sizes[counted] + TINY)
+        still_observed = ending[:, ::-1].cumsum(axis=1)[:, ::-1]
+        return still_observed / still_observed[:, :1]
+
+    by_size = share_observed(weights * np.abs(np.nan_to_num(last_of(data.values[:, -1], data.lengths))))
+    by_count = share_observed(np.ones(len(data)))
+    return ((by_size >= 0.5) | (by_count > 0.5)).sum(axis=1) - 1
 
 
 def _with_laggards_forecast(

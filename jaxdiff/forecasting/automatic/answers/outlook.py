@@ -72,7 +72,7 @@ def outlook(futures: Futures) -> Outlook:
     )
 
 
-def as_table(data: Data, found: Outlook) -> pd.DataFrame:
+def as_table(data: Data, found: Outlook, is_believed: bool) -> pd.DataFrame:
     peak = data.clock.labels(found.peak)
     columns = {
         "stage": found.stage,
@@ -89,6 +89,7 @@ def as_table(data: Data, found: Outlook) -> pd.DataFrame:
             found.left_behind,
             found.reached,
             found.heading,
+            is_believed,
         ),
         "peak_passed": found.passed,
     }

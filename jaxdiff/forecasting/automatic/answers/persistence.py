@@ -80,7 +80,19 @@ def paths(
     own = np.take_along_axis(scores(2 * seed + 1), orders[..., None], axis=1)
     mixed = np.sqrt(correlation) * common + np.sqrt(1 - correlation) * own
     # Evenly spaced scores, in the order drawn, make the paths' quantiles the forecast's own.
-    return forecast.values(leads, ndtri(rank_probabilities(mixed)))
+    even = ndtri(rank_probabilities(mixed))
+    values = forecast.values(leads, even)
+    if forecast.scatter is not None and forecast.past.sparse.any():
+        values *= _to_the_mean_rate(forecast, values, forecast.trend.values(leads, even))
+    return values
+
+
+def _to_the_mean_rate(forecast: Distribution, values: np.ndarray, trend: np.ndarray) -> np.ndarray:
+    """A few quantiles say little about the mean of sporadic sales, so their trend sets it."""
+    means = values.mean(axis=1, keepdims=True)
+    wanted = trend.mean(axis=1, keepdims=True)
+    applies = forecast.past.sparse[:, None, None] & (means > wanted)
+    return np.divide(wanted, means, out=np.ones(means.shape), where=applies)
 
 
 @lru_cache(maxsize=4)

@@ -29,6 +29,7 @@ def verdicts(
     left_behind: np.ndarray,
     reached: np.ndarray,
     heading: np.ndarray,
+    is_believed: bool,
 ) -> list[str]:
     """The arrays are those of `Outlook`."""
     date = cache(data.clock.text_at)
@@ -38,11 +39,12 @@ def verdicts(
     columns = (stage, peak_of, ceiling, peak[:, 0], passed, left_behind, reached, heading)
     for own_stage, what, size, when, past, earlier, so_far, way in zip(*(each.tolist() for each in columns)):
         if own_stage == "steady":
-            found.append(f"{_STEADY[data.kind]} {_steady_size(data.kind, noun, size, so_far)}")
+            found.append(f"{_STEADY[data.kind]} {_steady_size(data.kind, size, so_far)}")
         else:
             level = "It is forecast to hold level. " * (way == 0)
             timing = _timing(past, when, earlier, date)
-            found.append(f"{level}{subjects[what]} is {timing}. {_size(data.kind, noun, size, so_far)}")
+            how_big = _size(data.kind, noun, size, so_far, is_believed)
+            found.append(f"{level}{subjects[what]} is {timing}. {how_big}")
     return found
 
 
@@ -90,23 +92,25 @@ def ceiling_in_brief(kind: str, stage: str | None, ceiling: float, lo: float, hi
     return f"{number(ceiling, 3)} ({number(lo, 3)} to {number(hi, 3)})"
 
 
-def _steady_size(kind: str, noun: str, size: list[float], reached: float) -> str:
+def _steady_size(kind: str, size: list[float], reached: float) -> str:
     if kind == "active":
-        return _size(kind, noun, size, reached)
+        return (
+            f"Its highest value so far is {number(reached)}, and it is unlikely to pass {number(size[2], 3)}."
+        )
     return f"The total so far is {number(reached, 3)}, and where it will end cannot be told."
 
 
-def _size(kind: str, noun: str, size: list[float], reached: float) -> str:
+def _size(kind: str, noun: str, size: list[float], reached: float, is_believed: bool) -> str:
     ceiling, lo, hi = size
     span = f"95% interval {number(lo, 3)} to {number(hi, 3)}"
     what = ceiling_name(kind) + (f" of {noun}" if noun and kind == "new" else "")
     if kind != "new" and ceiling <= _NO_HIGHER * reached:
         return f"Its highest value so far, {number(reached)}, is likely to stay about the highest ({span})."
     if cannot_be_told(lo, hi):
-        return (
-            f"The data cannot tell the {what} yet: its range is very wide ({span}). A belief about the "
-            "ceiling, a cap or similar series would narrow it."
+        remedy = (
+            "" if is_believed else " A belief about the ceiling, a cap or similar series would narrow it."
         )
+        return f"The data cannot tell the {what} yet: its range is very wide ({span}).{remedy}"
     if kind == "new":
         return f"The {what} should be about {number(ceiling, 3)} ({span})."
     return f"It should top out at a level near {number(ceiling, 3)} ({span})."

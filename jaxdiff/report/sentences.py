@@ -64,7 +64,8 @@ def panel_change(changes: pd.DataFrame, when: str) -> str:
         median = round(100 * changes.change.median())
         text += f" By the end of the forecast ({when} for most) the median change is {median:+d}%."
     if changes.cycle_days.any():
-        text += f" Those with seasons are compared with the same {_season(changes.cycle_days.max())}."
+        text += f" Those with seasons are compared with the same {_season(changes.cycle_days.max())}"
+        text += ", and sales over a whole cycle of seasons."
     return text
 
 

@@ -7,6 +7,7 @@ import pytest
 import jaxdiff as jd
 from jaxdiff.cli.main import main
 from jaxdiff.data.vocabulary import names_rate
+from jaxdiff.report.findings import Findings
 from tests.helpers import panel, reference, series
 
 YEARS = np.arange(2000, 2020)
@@ -168,3 +169,25 @@ def test_a_part_year_is_named_and_its_sales_count_towards_a_target(months, first
     target = 100 * (months + 2)
     chances = [each.probability(target, first_year, cumulative=True).item() for each in (forecast, years)]
     assert chances[0] == pytest.approx(chances[1], abs=0.07)
+
+
+def test_a_gap_between_two_weekends_is_filled_with_weekdays_too():
+    days = pd.date_range("2021-01-01", "2022-12-31")
+    sales = pd.Series(np.where(days.day_of_week > 4, 20.0, 100.0), days)
+    gappy = jd.read(sales.drop(pd.date_range("2022-06-06", "2022-09-02")), kind="new")
+    history = jd.forecast(gappy, 365).total(every="year").data.to_frame()
+    assert history.value.iloc[1] == pytest.approx(sales["2022"].sum())
+
+
+def test_a_mean_says_when_a_series_joins_it_late():
+    parts = {"a": pd.Series(100.0, range(2000, 2020)), "b": pd.Series(50.0, range(2010, 2020))}
+    table = pd.concat(parts, names=["series", "time"]).reset_index()
+    mean = jd.forecast(jd.read(table, by="series", kind="active"), 3).total(weights={"a": 1, "b": 1})
+    assert any("The data of b begin after" in note for note in mean.notes)
+
+
+@pytest.mark.parametrize(("months", "is_said"), [(24, True), (32, False)])
+def test_what_is_sold_already_is_not_said_to_lie_ahead(months, is_said):
+    sales = series(np.full(months, 100.0), "new", pd.date_range("2021-01", periods=months, freq="MS"))
+    total = jd.forecast(sales, 24).total(every="year")
+    assert ("Over the next" in " ".join(Findings(total).answer)) == is_said

@@ -38,6 +38,7 @@ def assert_one_judgement(forecast):
     assert (is_past == (outlook.peak <= history.time.last()[outlook.index])).all()
     assert ((outlook.peak_lo <= outlook.peak) & (outlook.peak <= outlook.peak_hi)).all()
     assert ((outlook.ceiling_lo <= outlook.ceiling) & (outlook.ceiling <= outlook.ceiling_hi)).all()
+    assert outlook.verdict[outlook.stage == "declining"].str.contains("probably past").all()
     has_topped_out = outlook[is_past & (outlook.peak_of == "level") & (outlook.stage == "declining")]
     assert not has_topped_out.verdict.str.contains("top out|cannot tell").any()
     assert not outlook.verdict[outlook.stage == "steady"].str.contains("top out").any()

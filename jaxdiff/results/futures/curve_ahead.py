@@ -211,6 +211,14 @@ class CurveAhead:
 class RetentionAhead(CurveAhead):
     """A retention curve goes on from its last point, as those who remain there leave one by one."""
 
+    def curve(self, levels: np.ndarray) -> np.ndarray:
+        """Nobody comes back, so a curve that lies above the last share goes on from that share."""
+        last = self._last_level[:, 0]
+        ahead = levels[..., PAST:]
+        return np.where(
+            ahead[..., :1] >= last, ahead * last / np.maximum(levels[..., PAST - 1 : PAST], TINY), ahead
+        )
+
     def bounds(self, levels: tuple[float, ...]) -> np.ndarray:
         return quantiles(self.paths, tails(levels))
 

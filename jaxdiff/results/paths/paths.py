@@ -49,7 +49,9 @@ class Paths:
     of_adopters: Callable[[], "Paths"] | None = (
         None  # where these are of active users, and both were observed
     )
+    members: list[np.ndarray] | None = None  # of a total: the series that each of its own adds up
     sold_earlier: np.ndarray | None = None  # of each series, in a part of a period that `data` leaves out
+    first_is_partly_known: bool = False  # whether the first period of a total holds observations too
 
     @property
     def forecast_series(self) -> np.ndarray:

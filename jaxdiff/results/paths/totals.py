@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxdiff.data.clock import DAYS, ROUNDING, Clock
 from jaxdiff.data.container import Data, last_of
 from jaxdiff.data.dates.periods import period_named, period_starts
-from jaxdiff.data.lookup import has_gaps
+from jaxdiff.data.lookup import has_gaps, without_gaps
 from jaxdiff.errors import JaxdiffError, listing
 from jaxdiff.numerics import TINY
 from jaxdiff.results.paths.groups import Groups, SeriesWeights, grouped, weights_of
@@ -44,6 +45,11 @@ def summed(
     paths = paths.until(end)
     grid = _common_grid(paths, members, end, notes)
     factors = grid.has_begun if weights is None else _shares_of_weight(grid, sizes, group_of)
+    if weights is not None and len(late := members[~grid.has_begun[members, 0]]):
+        notes.append(
+            f"The data of {listing(data.names[late], 5)} begin after the others', and count towards the mean "
+            "only from then on. The mean may jump there."
+        )
     begins = _first_forecasts(data, grid, group_of, sizes)
     clock, times, period_of = _periods(data, grid, begins.min(), every, notes)
 
@@ -88,7 +94,21 @@ def summed(
     )
     is_left_out = np.arange(len(period_of)) < np.argmax(period_of >= 0)
     sold_earlier = by_group(filled, np.where(is_left_out, 0, -1), 1)[:, 0]
-    return Paths(total, times[ahead] * exists, simulate, None, sold_earlier=sold_earlier), notes
+    added = [
+        np.array(places)
+        for group, places in sorted(pd.Series(group_of).groupby(group_of).indices.items())
+        if group >= 0
+    ]
+    is_partly_known = bool((period_of[np.maximum(begins - 1, 0)] == settled).any())
+    return Paths(
+        total,
+        times[ahead] * exists,
+        simulate,
+        None,
+        members=added,
+        sold_earlier=sold_earlier,
+        first_is_partly_known=is_partly_known,
+    ), notes
 
 
 def _common_grid(paths: Paths, members: np.ndarray, end: float, notes: list[str]) -> _Grid:
@@ -112,13 +132,14 @@ def _common_grid(paths: Paths, members: np.ndarray, end: float, notes: list[str]
     first_forecast[members] = before - np.round(behind)
     observed = np.zeros((len(data), len(times)))
     has_begun = np.zeros(observed.shape, bool)
+    whole = without_gaps(data)
     for row in members:
-        seen = ~np.isnan(data.values[row, -1])
-        own = data.times[row, seen]
+        seen = ~np.isnan(whole.values[row, -1])
+        own = whole.times[row, seen]
         has_begun[row] = times > own.min(initial=times[first_forecast[row]]) - step / 2
         if seen.any():
             past = times[: first_forecast[row]]
-            observed[row, : len(past)] = np.interp(past, own, data.values[row, -1, seen])
+            observed[row, : len(past)] = np.interp(past, own, whole.values[row, -1, seen])
     if (gappy := has_gaps(data)[members]).any():
         names = listing(data.names[members[gappy]], 5)
         notes.append(f"Gaps in the history of {names} are filled by straight lines.")
@@ -165,7 +186,7 @@ def _with_laggards_forecast(
             filled[row, places] = medians[row, : len(places)]
         notes.append(
             f"The data of {listing(names[laggards], 5)} end before the others', so the total's history has "
-            "their forecast from then on."
+            "their forecast from then on. Those values, and targets that they reach, are only estimates."
         )
     return filled
 

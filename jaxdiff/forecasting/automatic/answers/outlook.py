@@ -12,10 +12,9 @@ from jaxdiff.forecasting.automatic.answers.futures import Futures
 from jaxdiff.forecasting.automatic.answers.life_cycle import LifeCycle
 from jaxdiff.forecasting.automatic.answers.peak_chance import Contest, chance_passed, contest_of, dates
 from jaxdiff.forecasting.automatic.answers.peaks import past_growth_peak, past_peak
-from jaxdiff.forecasting.automatic.answers.verdicts import verdicts
+from jaxdiff.forecasting.automatic.answers.verdicts import PROBABLY, verdicts
 
 _TAILS = [0.5, 0.025, 0.975]
-_LIKELIER = 0.55  # the least chance of what the forecast itself shows
 
 
 class Outlook(NamedTuple):
@@ -54,8 +53,8 @@ def outlook(futures: Futures) -> Outlook:
     passed = chance_passed(contest)
     goes_higher = contest.is_surpassed if sales else highest[:, 0] > life.reached
     is_declining = (heading < 0) & ~goes_higher
-    passed = np.where(of_level & goes_higher & (heading != 0), np.minimum(passed, 1 - _LIKELIER), passed)
-    passed = np.where(is_declining, np.maximum(passed, _LIKELIER), passed)
+    passed = np.where(of_level & goes_higher & (heading != 0), np.minimum(passed, 1 - PROBABLY), passed)
+    passed = np.where(is_declining, np.maximum(passed, PROBABLY), passed)
     if not sales:
         ceiling[is_declining, :2] = life.reached[is_declining, None]
     is_growing = (heading > 0) & (passed < 0.5)

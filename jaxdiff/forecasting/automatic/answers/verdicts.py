@@ -10,7 +10,7 @@ from jaxdiff.wording import chance, measure, number
 
 _VERY_WIDE = 5  # the ratio of a ceiling's bounds beyond which it is little more than a guess
 _NO_HIGHER = 1.002
-_PROBABLY = 0.65
+PROBABLY = 0.55  # the chance itself is always given beside the word
 _NAMES_NOTHING = ("value", "values", "y", "count")
 _STEADY = {
     "new": "The rate is steady, with no end in sight.",
@@ -63,16 +63,16 @@ def peak_name(data: Data, peak_of: str) -> str:
 
 
 def peak_stage(passed: float) -> str:
-    if passed >= _PROBABLY:
+    if passed >= PROBABLY:
         return "probably past"
-    return "probably still to come" if passed <= 1 - _PROBABLY else "too close to call"
+    return "probably still to come" if 1 - passed >= PROBABLY else "too close to call"
 
 
 def _timing(passed: float, time: float, left_behind: float, text_at: Callable[[float], str]) -> str:
     date = text_at(time)
-    if passed >= _PROBABLY:
+    if passed >= PROBABLY:
         return f"{peak_stage(passed)} ({chance(passed)}), in {date}"
-    if passed <= 1 - _PROBABLY:
+    if 1 - passed >= PROBABLY:
         otherwise = "" if np.isnan(left_behind) else f"; if not, it was in {text_at(left_behind)}"
         return f"{peak_stage(passed)} ({chance(1 - passed)}), around {date}{otherwise}"
     if_past = f"; if past, it was in {text_at(left_behind)}" if left_behind < time else ""
@@ -105,7 +105,8 @@ def _size(kind: str, noun: str, size: list[float], reached: float, is_believed: 
     span = f"95% interval {number(lo, 3)} to {number(hi, 3)}"
     what = ceiling_name(kind) + (f" of {noun}" if noun and kind == "new" else "")
     if kind != "new" and ceiling <= _NO_HIGHER * reached:
-        return f"Its highest value so far, {number(reached)}, is likely to stay about the highest ({span})."
+        doubt = ", though a revival cannot be ruled out" if cannot_be_told(lo, hi) else f" ({span})"
+        return f"Its highest value so far, {number(reached)}, is likely to stay about the highest{doubt}."
     if cannot_be_told(lo, hi):
         remedy = (
             "" if is_believed else " A belief about the ceiling, a cap or similar series would narrow it."

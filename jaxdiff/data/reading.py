@@ -67,6 +67,11 @@ def read(
     absent: str | None = None,
     cohorts: bool | str | None = None,
     size: Any = None,
+    amount: Hashable | None = None,
+    customer: Hashable | None = None,
+    tenure: Hashable | None = None,
+    churned: Hashable | None = None,
+    since: Any = None,
 ) -> Data:
     """Read one series or many. Whatever is not given is inferred, and listed in `Data.notes`.
 
@@ -102,6 +107,11 @@ def read(
         absent: What a period with no row is: "zero" or "missing".
         cohorts: True reads as `read_cohorts` does, and "auto" does so if the table plainly holds cohorts.
         size: As for `read_cohorts`.
+        amount: As for `read_cohorts`.
+        customer: As for `read_cohorts`.
+        tenure: As for `read_cohorts`.
+        churned: As for `read_cohorts`.
+        since: As for `read_cohorts`.
 
     Returns:
         `Data`. Its `notes` say what was inferred, and its `recipe` reads the source in the same way again.
@@ -164,7 +174,7 @@ def from_sheets(
         table = matching(table, recipe)
         trail.matching_rows = table.frame.index
         if recipe.cohorts == GUESS:
-            recipe = replace(recipe, cohorts=recipe.size is not None or holds_cohorts(table, recipe) or None)
+            recipe = replace(recipe, cohorts=bool(recipe.of_cohorts) or holds_cohorts(table, recipe) or None)
         data = (
             _cohorts(table, recipe, journal, trail)
             if recipe.cohorts
@@ -179,8 +189,8 @@ def from_sheets(
 
 
 def _series(table: Table, recipe: Recipe, journal: Journal, trail: Trail) -> Data:
-    if recipe.size is not None:
-        raise Refusal("size is that of cohorts.", [{"cohorts": True}, {"size": None}])
+    if given := recipe.of_cohorts:
+        raise Refusal(f"{given[0]} is that of cohorts.", [{"cohorts": True}, dict.fromkeys(given)])
     recipe = trail.recipe = propose_roles(table, recipe, journal)
     table = without_closing_total(table, recipe, journal)
     recipe = propose_date_order(table, propose_decimal(table, recipe, journal), journal)

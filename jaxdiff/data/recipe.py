@@ -19,9 +19,10 @@ from jaxdiff.data.tidy.columns import as_list
 from jaxdiff.data.tidy.notation import Notation
 from jaxdiff.errors import JaxdiffError, Refusal, unknown
 
-NO_COLUMN = "(none)"  # as `by`: no column names the series
+NO_COLUMN = "(none)"  # as `by` or `amount`: no column has that role
 GUESS = "auto"  # as `cohorts`: read them if the table plainly holds some
 _MOST_HEADER_ROWS = 100
+_OF_COHORTS = ("size", "amount", "customer", "tenure", "churned", "since")
 _CHOICES = {
     "decimal": ("decimal mark", (".", ",")),
     "dates": ("date order", ("day-first", "month-first")),
@@ -45,6 +46,11 @@ class Recipe:
     by: Any = None
     covariates: Any = None
     size: Any = None
+    amount: Any = None
+    customer: Any = None
+    tenure: Any = None
+    churned: Any = None
+    since: Any = None
     time_format: str | None = None
     dates: str | None = None
     decimal: str | None = None
@@ -102,6 +108,20 @@ class Recipe:
     @property
     def gathers(self) -> bool:
         return bool(self.count or self.every)
+
+    @property
+    def lists_customers(self) -> bool:
+        """For cohorts: whether a row is a customer or one of their events, and not a count of them."""
+        return bool(self.count) or self.tenure is not None or self.customer is not None
+
+    @property
+    def of_cohorts(self) -> list[str]:
+        """The keywords that were given and mean something only for cohorts."""
+        return [name for name in _OF_COHORTS if getattr(self, name) is not None]
+
+    @property
+    def amount_column(self) -> Hashable | None:
+        return None if self.amount == NO_COLUMN else self.amount
 
     @property
     def time_columns(self) -> list[Hashable]:

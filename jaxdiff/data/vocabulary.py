@@ -123,3 +123,8 @@ def names_rate(text: object) -> bool:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", str(text)).lower()
     divisors = _PER_HEAD.findall(spaced)
     return bool(words(text) & _RATE) or any(divisor not in TIME for divisor in divisors)
+
+
+def names_monthly(header: object) -> bool:
+    """As "MRR" and "monthly_fee" do."""
+    return bool(words(header) & {"mrr", "monthly"}) or {"per", "month"} <= words(header)

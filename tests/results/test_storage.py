@@ -176,3 +176,11 @@ def test_an_array_option_loads_as_an_array(tmp_path):
         np.testing.assert_array_equal(
             jd.load(tmp_path / "fit", model).model.contact, case.model.contact, strict=True
         )
+
+
+def test_format_4_keeps_amounts_and_late_entry():
+    """This file was written when the format was introduced, and must never be regenerated."""
+    triangle = jd.load(FIXTURES / "format4_amounts.jaxdiff").data.triangle
+    assert triangle.entry == 6
+    assert triangle.tiers.joined.sum() == 240
+    assert triangle.tiers.joined_revenue.sum() == 120 * 10 + 120 * 50

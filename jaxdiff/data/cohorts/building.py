@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.cohorts import lists, tables
+from jaxdiff.data.cohorts import lists, logs, snapshots, tables
 from jaxdiff.data.cohorts.checks import check_cohorts
 from jaxdiff.data.cohorts.container import Cohorts
+from jaxdiff.data.cohorts.triangle import Triangle
 from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.data.dates.column import parse_times
 from jaxdiff.data.dates.times import Times
@@ -19,22 +20,18 @@ from jaxdiff.data.tidy.measures import has_percent_sign
 from jaxdiff.data.tidy.names import series_names
 from jaxdiff.data.tidy.numbers import parse_numbers
 from jaxdiff.data.tidy.rows import value_cells
-from jaxdiff.data.vocabulary import names_percentage, names_total
+from jaxdiff.data.vocabulary import names_monthly, names_percentage, names_total
 
 _EVERYONE = "customers"
 
 
 def cohorts_in(table: Table, recipe: Recipe, journal: Journal) -> tuple[Data, Recipe]:
     """The cohorts, and the recipe with their period."""
-    frame = _without_totals(table.frame, recipe, journal)
+    frame = table.frame if recipe.tenure else _without_totals(table.frame, recipe, journal)
     levels = [frame[name] for name in recipe.name_columns]
     names, segments = series_names(levels, [] if levels else [_EVERYONE], np.arange(len(frame)), journal)
-    if recipe.count:
-        spells = lists.spells_in(frame, recipe, journal)
-        if recipe.every is None and (every := lists.usual_period(spells)):
-            journal.note(f"Took a cohort to be those who joined in one {every} (--every overrides).")
-            recipe = replace(recipe, every=every)
-        triangle = lists.triangle_of(spells, segments, recipe, journal)
+    if recipe.lists_customers:
+        triangle, recipe = _from_customers(frame, segments, recipe, journal)
         counted = tables.Counted(triangle, triangle.calendar.unit, sizes_are_known=True)
     else:
         names, cells = _cells(replace(table, frame=frame), names, segments, recipe, journal)
@@ -47,6 +44,40 @@ def cohorts_in(table: Table, recipe: Recipe, journal: Journal) -> tuple[Data, Re
     refuse_if_all_faulty(data.names, data.faults)
     check_cohorts(counted.triangle, recipe, journal)
     return data, recipe
+
+
+def _from_customers(
+    frame: pd.DataFrame, segments: np.ndarray, recipe: Recipe, journal: Journal
+) -> tuple[Triangle, Recipe]:
+    if recipe.tenure is not None:
+        return snapshots.snapshot_of(frame, segments, recipe, journal), recipe
+    if recipe.customer is None:
+        spells = lists.spells_in(frame, recipe, journal)
+    else:
+        customers, times = logs.events_in(frame, recipe, journal)
+        if recipe.amount_column is None:
+            recipe = _with_period(logs.as_spells(times), recipe, journal)
+            return logs.activity_of(customers, times, segments, recipe, journal), recipe
+        spells, first_rows = logs.subscriptions_of(frame, customers, times, recipe, journal)
+        segments = segments[first_rows]
+    recipe = _with_period(spells, recipe, journal)
+    return lists.triangle_of(spells, segments, recipe, journal), recipe
+
+
+def _with_period(spells: lists.Spells, recipe: Recipe, journal: Journal) -> Recipe:
+    if recipe.every is None and (every := lists.usual_period(spells)):
+        is_monthly = spells.dated and names_monthly(recipe.amount_column)
+        recipe = replace(recipe, every="month" if is_monthly else every)
+        journal.note(f"Took a cohort to be those who joined in one {recipe.every} (--every overrides).")
+    if recipe.amount_column is not None:
+        period = recipe.every or "period"
+        journal.note(f"Took {recipe.amount_column!r} as what each customer pays a {period}.")
+        if names_monthly(recipe.amount_column) and period != "month":
+            journal.doubt(
+                f"{recipe.amount_column!r} seems to be a month's amount, and not a {period}'s.",
+                {"every": "month"},
+            )
+    return recipe
 
 
 def _without_totals(frame: pd.DataFrame, recipe: Recipe, journal: Journal) -> pd.DataFrame:
@@ -88,7 +119,8 @@ def _cells(
     sizes = None
     if isinstance(recipe.size, str) and recipe.size in frame:
         sizes = parse_numbers(frame[recipe.size], notation.decimal, notation.missing, journal)[rows]
-    is_percent = any(map(has_percent_sign, some_distinct(written))) or names_percentage(columns[0])
+    headings = [columns[0], *some_distinct(frame[age])[:1]]
+    is_percent = any(map(has_percent_sign, some_distinct(written))) or any(map(names_percentage, headings))
     return names, tables.Cells(
         lines=frame.index.to_numpy()[rows],
         segments=segments,

@@ -10,15 +10,20 @@ from jaxdiff.numerics import TINY
 _FAR_MORE = 2  # times the losses that earlier cohorts had at the same ages
 _BEYOND_CHANCE = 4  # standard deviations
 _LEAST_CELLS = 3
+_EXPECTED_LEAVERS = 8  # that none of so many left happens by chance once in 3,000 times
 
 
 def check_cohorts(triangle: Triangle, recipe: Recipe, journal: Journal) -> None:
+    if recipe.count and recipe.since is None:
+        _doubt_missing_leavers(triangle, journal)
+    if recipe.lists_customers:
+        return
     if rising := triangle.has_returns.sum():
         journal.doubt(
             f"The count rises in {rising:,} cohort(s), so some customers return. The fit is to the nearest "
             "curve that never rises, and so counts losses net of returns."
         )
-    if recipe.count or not triangle.is_aligned:
+    if not triangle.is_aligned:
         return
     cohorts = np.flatnonzero(triangle.joined.any(axis=0))
     now = triangle.now.max()
@@ -37,6 +42,26 @@ def check_cohorts(triangle: Triangle, recipe: Recipe, journal: Journal) -> None:
             f"Far more customers than usual are missing in {triangle.calendar.text_at(triangle.times(now))}. "
             "That period may be unfinished.",
             {"end": _as_keyword(triangle, now - 1)},
+        )
+
+
+def _doubt_missing_leavers(triangle: Triangle, journal: Journal) -> None:
+    """Nobody leaves at first, though later customers of the same ages did: the list is left-truncated."""
+    counts = triangle.active.sum(axis=0)
+    lost = np.nan_to_num(-np.diff(counts))
+    lost[:, 0] -= triangle.brief.sum(axis=0) * (lost[:, 0] > 0)
+    periods = triangle.periods[:, 1:]
+    briefly = np.flatnonzero(triangle.brief.any(axis=0))
+    first = min(periods[lost > 0].min(initial=len(counts)), briefly.min(initial=len(counts)))
+    at_risk = np.nan_to_num(counts[:, :-1] + 0 * counts[:, 1:])
+    later = periods >= first
+    usual = lost.sum(axis=0) / np.maximum((at_risk * later).sum(axis=0), 1)
+    if (at_risk * ~later * usual).sum() > _EXPECTED_LEAVERS:
+        since = _as_keyword(triangle, first)
+        journal.doubt(
+            f"Nobody leaves before {since}, though customers of the same tenures have left since. The list "
+            "may lack earlier leavers, which makes churn look too low.",
+            {"since": since},
         )
 
 

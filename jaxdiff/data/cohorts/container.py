@@ -27,7 +27,7 @@ class Cohorts(Data):
 
     @classmethod
     def of(cls, names: np.ndarray, triangle: Triangle, age_unit: str | None, **others: Any) -> "Cohorts":
-        curves = [_pooled(staying, others["sizes_are_known"]) for staying in triangle.staying]
+        curves = [_pooled(staying, others["sizes_are_known"]) for staying in triangle.recorded]
         segments = np.repeat(np.arange(len(names)), [len(curve) for curve in curves])
         stacked = np.concatenate(curves)
         ages, columns = pad(segments, len(names), stacked[:, 0], stacked[:, 1:])
@@ -73,10 +73,13 @@ class Cohorts(Data):
         triangle = self.triangle
         cohorts = np.flatnonzero(triangle.joined.any(axis=0))
         oldest = np.nanmax(self.times, initial=0)
+        segments = f" in {len(self):,} segments" if len(self) > 1 else ""
+        if triangle.is_snapshot:
+            count = triangle.joined.sum()
+            return f"a snapshot of {count:,.0f} customers{segments}, with tenures to {oldest:.0f}"
         who = f" of {triangle.joined.sum():,.0f} customers" if self.sizes_are_known else ""
         ends = dict.fromkeys(map(triangle.calendar.text_at, triangle.times(cohorts[[0, -1]])))
         when = f", {' to '.join(ends)}" if len(cohorts) > 1 or triangle.calendar.dated else ""
-        segments = f" in {len(self):,} segments" if len(self) > 1 else ""
         count = f"{len(cohorts):,} cohort{'s' * (len(cohorts) > 1)}"
         return f"{count}{who}{segments}{when}, at ages 0 to {oldest:.0f}"
 
@@ -86,7 +89,7 @@ def _pooled(staying: np.ndarray, sizes_are_known: bool) -> np.ndarray:
 
     Each age counts the cohorts that have reached it, so those still too young are not taken as lost.
     """
-    ages = np.flatnonzero((~np.isnan(staying[staying[:, 0] > 0])).any(axis=0))
+    ages = np.union1d(0, np.flatnonzero((~np.isnan(staying[(staying > 0).any(axis=1)])).any(axis=0)))
     lost = np.nan_to_num(-np.diff(staying[:, ages]), nan=-1)
     at_risk = np.where(lost >= 0, staying[:, ages[:-1]], 0)
     lost = np.maximum(lost, 0)

@@ -1,12 +1,14 @@
 """From a row for each subscription, with its start and any end, to a triangle."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxdiff import limits
 from jaxdiff.data.clock import DAYS, Clock
-from jaxdiff.data.cohorts.triangle import Triangle, blank_counts
+from jaxdiff.data.cohorts.amounts import amounts_in, tiers_of
+from jaxdiff.data.cohorts.triangle import Tiers, Triangle, blank_counts
 from jaxdiff.data.dates.column import parse_times
 from jaxdiff.data.dates.periods import period_starts
 from jaxdiff.data.journal import Journal
@@ -22,16 +24,46 @@ _PLANNED_AFTER = 31 * _DAY
 _RECENT_DATES = 20  # whose gaps show how long the file may stay silent
 
 
+class Changes(NamedTuple):
+    """Upgrades and downgrades."""
+
+    spells: np.ndarray
+    times: np.ndarray
+    amounts: np.ndarray
+
+
 class Spells(NamedTuple):
     """Dates, or the numbers of periods."""
 
     starts: np.ndarray
     ended: np.ndarray  # the places of those that have an end
     ends: np.ndarray
+    amounts: np.ndarray | None = None  # the latest of each
+    changes: Changes | None = None
 
     @property
     def dated(self) -> bool:
         return self.starts.dtype.kind == "M"
+
+
+class Edges(NamedTuple):
+    times: np.ndarray  # where each finished period begins, and where the last one ends
+    calendar: Clock
+
+    @property
+    def periods(self) -> int:
+        return len(self.times) - 1
+
+    def period_of(self, times: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.times, times, side="right") - 1
+
+    def triangle(self, active: np.ndarray, brief: np.ndarray, **others: Any) -> Triangle:
+        starts = self.times[:2].astype("datetime64[us]") if self.calendar.dated else self.times[:2]
+        first, second = self.calendar.numbers(starts)
+        now = np.full(len(active), self.periods - 1)
+        return Triangle(active, brief, now, self.calendar, first, second - first, **others).until(
+            self.periods - 1
+        )
 
 
 def ends_among(cells: pd.Series, recipe: Recipe) -> np.ndarray:
@@ -60,7 +92,7 @@ def spells_in(frame: pd.DataFrame, recipe: Recipe, journal: Journal) -> Spells:
             row=frame.index[place],
             cell=end_cells.iloc[place],
         )
-    return Spells(starts, ended, ends)
+    return Spells(starts, ended, ends, amounts_in(frame, recipe, journal))
 
 
 def usual_period(spells: Spells) -> str | None:
@@ -76,42 +108,73 @@ def usual_period(spells: Spells) -> str | None:
 
 def triangle_of(spells: Spells, segments: np.ndarray, recipe: Recipe, journal: Journal) -> Triangle:
     """A customer counts at an age if still there at the end of that period."""
-    edges, calendar = _edges(spells, recipe, journal)
-    periods = len(edges) - 1
-    cohorts = np.searchsorted(edges, spells.starts, side="right") - 1
+    edges = edges_of(spells, recipe, journal)
+    periods = edges.periods
+    cohorts = edges.period_of(spells.starts)
     last_day = spells.ends
     if spells.dated and recipe.every != "day":
         # From the first of a month to the last of another, the end is the last day that was paid for.
-        whole = np.isin(spells.starts[spells.ended], edges) & np.isin(spells.ends + _DAY, edges)
+        whole = np.isin(spells.starts[spells.ended], edges.times) & np.isin(spells.ends + _DAY, edges.times)
         last_day = spells.ends + _DAY * (whole if whole.mean() > 0.5 else 0)
     leaving = np.full(len(cohorts), periods)
-    leaving[spells.ended] = np.searchsorted(edges, last_day, side="right") - 1
-    within = (cohorts >= 0) & (cohorts < periods)
-    active = blank_counts(segments.max() + 1, periods, periods + 1)
-    places = np.ravel_multi_index(
-        [each[within] for each in (segments, cohorts, leaving - cohorts)], active.shape
-    )
-    lost = np.bincount(places, minlength=active.size).reshape(active.shape)
+    leaving[spells.ended] = edges.period_of(last_day)
+    tiers = np.zeros(len(cohorts), int) if spells.amounts is None else tiers_of(spells.amounts, segments)
+    shape = blank_counts(segments.max() + 1, tiers.max() + 1, periods, periods + 1).shape
+
+    def tally(which: Any, when: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """By segment, tier, cohort and age: what happened to these subscriptions in these periods."""
+        within = (cohorts[which] >= 0) & (cohorts[which] < periods)
+        axes = segments[which], tiers[which], cohorts[which], when - cohorts[which]
+        places = np.ravel_multi_index([each[within] for each in axes], shape)
+        found = np.bincount(places, None if weights is None else weights[within], np.prod(shape))
+        return found.reshape(shape).astype(float)
+
+    lost = tally(slice(None), leaving)
     joined = lost.sum(axis=-1)
-    active[:] = joined[..., None] - lost.cumsum(axis=-1)
-    active[..., 0] = joined
-    if brief := lost[..., 0].sum():
-        journal.note(f"{brief:,} left in the period in which they joined, and count as lost by age 1.")
-    first, second = calendar.numbers(edges[:2].astype("datetime64[us]") if spells.dated else edges[:2])
-    now = np.full(len(active), periods - 1)
-    return Triangle(active, lost[..., 0].astype(float), now, calendar, first, second - first).until(
-        periods - 1
-    )
+    customers = joined[..., None] - lost.cumsum(axis=-1)
+    by_tier = None
+    if spells.amounts is not None:
+        falls = tally(slice(None), leaving, spells.amounts)
+        joined_revenue = falls.sum(axis=-1)
+        if (changes := spells.changes) is not None:
+            rises = tally(changes.spells, edges.period_of(changes.times), changes.amounts)
+            joined_revenue -= rises.sum(axis=-1)
+            falls -= rises
+        revenue = np.where(customers > 0, joined_revenue[..., None] - falls.cumsum(axis=-1), 0)
+        by_tier = Tiers(customers, revenue, joined, joined_revenue)
+    active = customers.sum(axis=1)
+    active[..., 0] = joined.sum(axis=1)
+    brief = lost[..., 0].sum(axis=1)
+    if brief.any():
+        journal.note(
+            f"{brief.sum():,.0f} left in the period in which they joined, and count as lost by age 1."
+        )
+    return edges.triangle(active, brief, entry=_entry(edges, recipe, journal), tiers=by_tier)
 
 
-def _edges(spells: Spells, recipe: Recipe, journal: Journal) -> tuple[np.ndarray, Clock]:
-    """Where each finished period begins, and where the last one ends."""
+def _entry(edges: Edges, recipe: Recipe, journal: Journal) -> int:
+    """The first period that begins no earlier than `since`."""
+    if recipe.since is None:
+        return 0
+    dated = edges.calendar.dated
+    since = _day(recipe.since, "since") if dated else edges.calendar.locate(recipe.since, "since")
+    entry = int(np.searchsorted(edges.times, since))
+    if entry >= edges.periods:
+        raise Refusal(
+            f"No whole period follows {recipe.since}, so nothing shows who leaves.", [{"since": None}]
+        )
+    journal.note(f"Took leavers to be recorded from {edges.times[entry]}. Earlier customers count from then.")
+    return entry
+
+
+def edges_of(spells: Spells, recipe: Recipe, journal: Journal) -> Edges:
     if not spells.dated:
         calendar = Clock(unit=recipe.every or recipe.unit)
         first = spells.starts.min() if recipe.start is None else calendar.locate(recipe.start, "start")
         last = max(spells.starts.max(), spells.ends.max())
         last = last if recipe.end is None else calendar.locate(recipe.end, "end")
-        return _enough(np.arange(np.floor(first), np.floor(last) + 2)), calendar
+        limits.at_most(int(last - first), limits.HORIZON, "periods", "Count time in a longer unit.")
+        return Edges(_enough(np.arange(np.floor(first), np.floor(last) + 2)), calendar)
     every = recipe.every
     if every is None or every == "hour":
         raise JaxdiffError("Cohorts can be of days, weeks, months, quarters or years. Give one with --every.")
@@ -128,7 +191,7 @@ def _edges(spells: Spells, recipe: Recipe, journal: Journal) -> tuple[np.ndarray
         journal.note(
             f"Left out the {every} from {finished[-1]}, which the file does not finish (--end overrides)."
         )
-    return finished, calendar
+    return Edges(finished, calendar)
 
 
 def _last_day(spells: Spells, journal: Journal) -> np.datetime64:

@@ -21,9 +21,15 @@ def read_cohorts(
     value: Hashable | Sequence[Hashable] | None = None,
     size: float | Hashable | Mapping[Hashable, float] | None = None,
     until: Any = None,
+    amount: Hashable | None = None,
+    since: Any = None,
+    tenure: Hashable | None = None,
+    churned: Hashable | None = None,
+    customer: Hashable | None = None,
+    time: Hashable | Sequence[Hashable] | None = None,
     **options: Any,
 ) -> Cohorts:
-    """Read a list of subscriptions, or a table of cohorts by age. Whatever is not given is inferred.
+    """Read subscriptions, orders or a table of cohorts by age. Whatever is not given is inferred.
 
     Args:
         source: What `read` takes.
@@ -36,6 +42,14 @@ def read_cohorts(
         value: In a table, the column of customers who remain, as counts or percentages; or several.
         size: How many joined each cohort: a column, a number, or a mapping by segment.
         until: The last time to read, such as the day on which the file was made.
+        amount: The column of each subscription's recurring amount for one period, or "(none)". With
+            `customer`, of each change in that amount, as in a log of MRR movements.
+        since: In a list, the date from which leavers were recorded. Earlier customers enter late.
+        tenure: In a snapshot with no dates, the column of periods that each customer has stayed.
+        churned: In a snapshot, the column that says whether each has left.
+        customer: In a log of orders or visits, the column that names the customer. A cohort is the period of
+            a customer's first row, and a customer is active in each period with a row.
+        time: In such a log, the column of dates.
         **options: Keywords of `read` that say how the file is written, such as `sheet`, `dates` and `where`.
 
     Returns:
@@ -60,6 +74,12 @@ def read_cohorts(
         "size": size,
         "end": until,
         "count": is_list or None,
+        "amount": amount,
+        "since": since,
+        "tenure": tenure,
+        "churned": churned,
+        "customer": customer,
+        "time": time,
     }
     if is_list or cohort is not None or age is not None:
         keywords["time"] = [start, end] if is_list else [cohort, age]

@@ -18,6 +18,9 @@ from jaxdiff.errors import JaxdiffError, Refusal, listing
 from jaxdiff.numerics import ROUNDING_ERROR
 
 _PERCENT = 100
+_LEAST_COHORTS = 3  # to show how far apart they are
+_OVERSHOOT = 1.05  # of a whole cohort, which rounded or estimated shares may reach
+_MOSTLY = 0.5  # of a cohort: what shares at age 0 are taken to be above
 
 
 class Cells(NamedTuple):
@@ -66,8 +69,7 @@ def counted(cells: Cells, names: np.ndarray, recipe: Recipe, journal: Journal) -
     calendar, times = _calendar(cells, recipe)
     marks = np.append(times, calendar.numbers(cells.ages.values)) if cells.are_on_the_calendar else times
     step = steps_between(np.unique(marks)[None])[0]
-    # Months or years that are some way apart are still counted in months or years.
-    step = 1.0 if calendar.ticks == "month" else step
+    step = _months_a_period(cells, calendar, times, recipe) if calendar.ticks == "month" else step
     cohorts = _whole((times - times.min()) / step, cells, "The cohorts must be evenly spaced")
     ages, age_unit, is_aligned = _ages(cells, calendar, times, step, recipe)
     if (cells.values < 0).any():
@@ -89,7 +91,7 @@ def counted(cells: Cells, names: np.ndarray, recipe: Recipe, journal: Journal) -
     past = cohorts + ages * is_aligned <= now[cells.segments]
     active[cells.segments[past], cohorts[past], ages[past]] = cells.values[past]
     listed = (cells.segments, cohorts)
-    _add_sizes(active, listed, sizes, whole)
+    brief = _add_sizes(active, listed, sizes, whole)
     _refuse_unsized(active, listed, cells)
 
     are_whole_numbers = not (np.nan_to_num(active) % 1).any()
@@ -98,7 +100,12 @@ def counted(cells: Cells, names: np.ndarray, recipe: Recipe, journal: Journal) -
         journal.note(
             "No cohort's size is known, so intervals rest on how the values scatter (--size overrides)."
         )
-    triangle = Triangle(active, np.zeros(active.shape[:2]), now, calendar, times.min(), step, is_aligned)
+    if recipe.every and age_unit != recipe.every:
+        raise Refusal(
+            f"A table's cohorts keep their own periods, and cannot be gathered into {recipe.every}s.",
+            [{"every": None}],
+        )
+    triangle = Triangle(active, brief, now, calendar, times.min(), step, is_aligned)
     return Counted(_selected(triangle, recipe), age_unit, sizes_are_known)
 
 
@@ -121,6 +128,20 @@ def _calendar(cells: Cells, recipe: Recipe) -> tuple[Clock, np.ndarray]:
         calendar = clock_of(cells.cohorts, Recipe(time=recipe.time_columns[0]))
         calendar = Clock(unit=calendar.unit or unit)
     return calendar, calendar.numbers(stamps)
+
+
+def _months_a_period(cells: Cells, calendar: Clock, times: np.ndarray, recipe: Recipe) -> float:
+    """In the calendar's units. Cohorts that are evenly some way apart, such as half-years, set the period."""
+    starts = np.unique(times)
+    if len(starts) < _LEAST_COHORTS or np.ptp(gaps := np.diff(starts)) > ROUNDING_ERROR:
+        return 1.0
+    if cells.are_on_the_calendar:
+        return float(steps_between(np.unique(np.append(times, calendar.numbers(cells.ages.values)))[None])[0])
+    if cells.ages.unit or unit_in(recipe.time_columns[-1]):
+        return float(gaps[0])
+    # Ages without a unit are counted in the calendar's, unless each cohort has one fewer than the last.
+    oldest = pd.Series(cells.ages.values * (cells.values > 0)).groupby(times).max()
+    return 1.0 if np.median(-np.diff(oldest)) >= gaps[0] else float(gaps[0])
 
 
 def _ages(
@@ -183,9 +204,13 @@ def _whole_cohort(cells: Cells, ages: np.ndarray, sizes: np.ndarray | None) -> f
     opening = cells.values[(ages == ages.min()) & (cells.values > 0)]
     for whole in (1, _PERCENT):
         starts_whole = len(opening) and (opening == whole).all()
-        is_fraction = ages.min() > 0 and np.nanmax(cells.values) <= whole and (cells.values % 1 > 0).any()
-        if starts_whole or is_fraction:
+        are_fractions = np.nanmax(cells.values) <= _OVERSHOOT * whole and (cells.values % 1 > 0).any()
+        starts_nearly_whole = whole == 1 or (opening > _MOSTLY * whole).all()
+        if starts_whole or (are_fractions and (ages.min() > 0 or starts_nearly_whole)):
             return whole
+    # Whole numbers up to 100 beside far larger cohorts cannot be those who joined.
+    if sizes is not None and ages.min() == 0 and np.nanmax(cells.values) <= _PERCENT < _MOSTLY * sizes.max():
+        return _PERCENT
     return _PERCENT if cells.has_percent_signs else None
 
 
@@ -199,13 +224,15 @@ def _first_age_is_everyone(
 
 def _add_sizes(
     active: np.ndarray, listed: tuple[np.ndarray, np.ndarray], sizes: np.ndarray | None, whole: float | None
-) -> None:
-    if whole is not None:
-        active[*listed, 0] = whole
-    if sizes is not None:
-        if whole is not None:
-            active[listed] = active[listed] * sizes[:, None] / whole
-        active[*listed, 0] = sizes
+) -> np.ndarray:
+    """Puts everyone who joined at age 0, and returns those of them whom the table's own age 0 lacked."""
+    everyone = whole if sizes is None else sizes
+    if sizes is not None and whole is not None:
+        active[listed] = active[listed] * sizes[:, None] / whole
+    opening = active[..., 0].copy()
+    if everyone is not None:
+        active[*listed, 0] = everyone
+    return np.maximum(np.nan_to_num(active[..., 0] - opening), 0)
 
 
 def _refuse_unsized(active: np.ndarray, listed: tuple[np.ndarray, np.ndarray], cells: Cells) -> None:

@@ -1,13 +1,22 @@
-"""`Triangle`: how many of each cohort were still there at each age."""
+"""`Triangle`: how many of each cohort were still there at each age, and what they paid."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxdiff import limits
-from jaxdiff.data.clock import Clock
+from jaxdiff.data.clock import DAYS, Clock
+
+
+class Tiers(NamedTuple):
+    """The customers by price tier, as segments x tiers x cohorts x ages. Each counts a period's end."""
+
+    customers: np.ndarray
+    revenue: np.ndarray  # their recurring amounts, added up
+    joined: np.ndarray  # segments x tiers x cohorts
+    joined_revenue: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,16 +30,31 @@ class Triangle:
     first: float  # the first cohort's time on that calendar
     step: float
     is_aligned: bool = True  # whether an age is as long as a period of the calendar
+    entry: int = 0  # the first period whose leavers are all recorded. Earlier customers enter late
+    is_snapshot: bool = False  # whether only tenures are known, so that the past is a reconstruction
+    tiers: Tiers | None = None  # where amounts are known
 
     def take(self, segments: np.ndarray) -> "Triangle":
-        return replace(self, active=self.active[segments], brief=self.brief[segments], now=self.now[segments])
+        return replace(
+            self,
+            active=self.active[segments],
+            brief=self.brief[segments],
+            now=self.now[segments],
+            tiers=self.tiers and Tiers(*(each[segments] for each in self.tiers)),
+        )
 
     def until(self, period: int) -> "Triangle":
         """What was known at the end of this period."""
-        active = np.where(self.periods <= period, self.active, np.nan)[:, : period + 1, : period + 1]
-        return replace(
-            self, active=active, brief=self.brief[:, : period + 1], now=np.minimum(self.now, period)
+        known = slice(period + 1)
+
+        def cut(counts: np.ndarray) -> np.ndarray:
+            return np.where(self.periods <= period, counts, np.nan)[..., known, known]
+
+        tiers = self.tiers and Tiers(
+            *map(cut, self.tiers[:2]), *(each[..., known] for each in self.tiers[2:])
         )
+        now = np.minimum(self.now, period)
+        return replace(self, active=cut(self.active), brief=self.brief[:, known], now=now, tiers=tiers)
 
     @property
     def joined(self) -> np.ndarray:
@@ -40,6 +64,17 @@ class Triangle:
     def periods(self) -> np.ndarray:
         """Cohorts x ages: the period in which each cell falls."""
         return np.add.outer(np.arange(self.active.shape[1]), np.arange(self.active.shape[2]))
+
+    @property
+    def period_days(self) -> float | None:
+        return self.step * DAYS[self.calendar.unit] if self.calendar.unit else None
+
+    @property
+    def history_begins(self) -> np.ndarray:
+        """For each segment, the first period at whose end the number of customers is known."""
+        if self.is_snapshot:
+            return self.now
+        return np.minimum(np.maximum((self.joined > 0).argmax(axis=1), self.entry - 1), self.now)
 
     def times(self, periods: Any) -> Any:
         return self.first + self.step * np.asarray(periods)
@@ -62,8 +97,16 @@ class Triangle:
             counts[later] = np.minimum(isotonic_regression(counts[later], increasing=False).x, counts[0])
         return staying
 
+    @property
+    def recorded(self) -> np.ndarray:
+        """`staying`, without the counts from which leavers may be missing."""
+        first_known = self.entry - (np.arange(self.active.shape[2]) > 0)
+        return np.where(self.periods >= first_known, self.staying, np.nan)
 
-def blank_counts(segments: int, cohorts: int, ages: int) -> np.ndarray:
+
+def blank_counts(*shape: int) -> np.ndarray:
     remedy = "Take longer periods with --every, or fewer segments."
-    limits.at_most(segments * cohorts * ages, limits.CELLS, "segments times cohorts times ages", remedy)
-    return np.full((segments, cohorts, ages), np.nan)
+    limits.at_most(
+        int(np.prod(shape, dtype=float)), limits.CELLS, "segments times cohorts times ages", remedy
+    )
+    return np.full(shape, np.nan)

@@ -7,7 +7,10 @@ import numpy as np
 from jaxdiff.data.dates.wording import MONTH_NUMBERS
 
 _WITHIN_A_YEAR = re.compile(r"(?:y|yr|year)? ?(\d\d?)(?:[-/ ,]+|(?=[mq]))(m|month|q|quarter)? ?(\d\d?)")
-_NUMBERED = re.compile(r"(y|q|quarter|m|w|wk|d|p|t) ?([-+]?\d+)")
+_NUMBERED = re.compile(
+    r"(y|year|q|quarter|m|month|w|wk|week|d|day|p|t)[ _]?([-+]?\d+)"
+    r"(?:[ _]?(?:pct|percent|%|retention|retained))?"
+)
 _UNITS = {"y": "year", "q": "quarter", "m": "month", "w": "week", "d": "day"}
 
 

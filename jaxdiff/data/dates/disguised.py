@@ -17,7 +17,7 @@ _EXCEL_DAYS = (10_000, 73_000)  # 1927 to 2099. Smaller numbers are years or cou
 _UNIX_SECONDS = (3e8, 4e9)  # 1979 to 2096
 _LOOKED_AT = 200
 _UNIX_HEADER = re.compile("stamp|epoch|unix|creat|date|^ts$")
-_CALENDAR_HEADER = re.compile("date|month|quarter|year|week")
+_CALENDAR_HEADER = re.compile("date|month|quarter|year|week|^start$|^end$")
 
 
 def dates_in_disguise(numbers: np.ndarray, header: str, journal: Journal) -> Times:
@@ -52,7 +52,7 @@ def dates_in_disguise(numbers: np.ndarray, header: str, journal: Journal) -> Tim
             return found(pd.to_datetime(whole, unit=unit), "Unix times")
     if high < _EXCEL_DAYS[1] and _CALENDAR_HEADER.search(header.lower()):
         gaps = np.diff(np.unique(numbers))
-        if "date" in header.lower() or (len(gaps) and gaps.min() >= DAYS["week"]):
+        if re.search("date|start|end", header.lower()) or (len(gaps) and gaps.min() >= DAYS["week"]):
             return found(pd.to_datetime(numbers, unit="D", origin=_EXCEL_EPOCH), "Excel dates")
     distinct = np.unique(whole)[:_LOOKED_AT]
     gaps = np.diff(distinct)

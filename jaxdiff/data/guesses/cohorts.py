@@ -1,6 +1,7 @@
 """Whether a table holds cohorts, and which of its columns say what."""
 
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,8 +11,10 @@ from jaxdiff.data import vocabulary
 from jaxdiff.data.cohorts.building import sums_cohorts
 from jaxdiff.data.cohorts.lists import ends_among
 from jaxdiff.data.dates.counted import counted_periods
+from jaxdiff.data.dates.disguised import dates_in_disguise
 from jaxdiff.data.dates.parts import years_in
 from jaxdiff.data.dates.wording import clean
+from jaxdiff.data.guesses import customers
 from jaxdiff.data.guesses.roles import with_columns_found
 from jaxdiff.data.guesses.series import guess_series
 from jaxdiff.data.guesses.values import guess_values
@@ -26,6 +29,8 @@ Held = dict[Hashable, str]  # what each column holds
 _STARTING = word_set("start started begin began joined signup signed created subscribed acquired since from")
 _AGE = word_set("age tenure period periods since elapsed index offset number") | vocabulary.TIME
 _SIZE = word_set("size joined initial acquired")
+_OF_AN_ORDER = word_set("lineitem sku shipping shipped fulfillment fulfilment fulfilled delivery delivered")
+_WHO_REMAIN = word_set("retention retained survival surviving")
 _ROWS_LOOKED_AT = 5000
 _LEAST_LENGTHS = 3  # of cohorts' histories, for them to form a triangle
 
@@ -40,13 +45,21 @@ def holds_cohorts(table: Table, recipe: Recipe) -> bool:
         return True
     frame = table.frame.iloc[:_ROWS_LOOKED_AT]
     held = contents(frame, recipe.notation)
-    if recipe.time is None and all(ends := _start_and_end(held)):
+    if recipe.time is None and customers.is_plainly_a_snapshot_or_movements(frame, held):
+        return True
+    if recipe.time is None and all(ends := _start_and_end(_with_day_numbers(frame, held))):
+        if any(
+            words(name) & _OF_AN_ORDER for name in frame
+        ):  # an order that is cancelled was no subscription
+            return False
         # Periods have a start and an end too, but none of them is still open.
         has_end = ends_among(table.frame[ends[1]], recipe)
         return bool(has_end.any() and (~has_end).sum() > 1)
     if recipe.time is not None or recipe.by is not None or recipe.series is not None or recipe.every:
         return False
     cohort, age = _cohort_and_age(frame, held, recipe, None, None)
+    if cohort is None and age is not None and words(age) & _AGE and _are_ages(frame[age], held[age]):
+        return any(words(name) & _WHO_REMAIN for name in held if held[name] == "number")
     if cohort is None or age is None:
         return False
     filled = frame[frame["value"].map(recipe.notation.is_datum)] if recipe.across else frame
@@ -61,6 +74,43 @@ def holds_cohorts(table: Table, recipe: Recipe) -> bool:
 
 
 def propose_cohort_roles(table: Table, recipe: Recipe, journal: Journal) -> Recipe:
+    recipe = customers.with_columns_found(table, recipe)
+    frame = table.frame.iloc[:_ROWS_LOOKED_AT]
+    held = _with_day_numbers(frame, contents(frame, recipe.notation))
+    has_spells = all(_start_and_end(held)) or _names_columns(table, recipe) or recipe.count
+    found = customers.propose_snapshot_or_log(table, held, recipe, journal, may_guess=not has_spells)
+    found = found or _list_or_table(table, recipe, journal)
+    _refuse_misplaced_keywords(recipe, found)
+    return customers.propose_amount(held, found, journal)
+
+
+def _refuse_misplaced_keywords(given: Recipe, found: Recipe) -> None:
+    if found.tenure is not None:
+        form, takes = "a snapshot of tenures", {"tenure", "churned", "amount"}
+    elif found.customer is not None:
+        form, takes = "a log of events", {"customer", "time", "amount", "start", "end"}
+    elif found.count:
+        form, takes = "a list of subscriptions", {"time", "count", "amount", "since", "start", "end"}
+    else:
+        form, takes = "a table of cohorts", {"time", "value", "size", "start", "end"}
+    for name in ("time", "value", "count", "start", "end", "absent", *given.of_cohorts):
+        if name not in takes and getattr(given, name) not in (None, NO_COLUMN):
+            raise Refusal(f"{name} does not apply to {form}, which this is read as.", [{name: None}])
+
+
+def _with_day_numbers(frame: pd.DataFrame, held: Held) -> Held:
+    """A spreadsheet's dates may be plain numbers, which count as dates under a header such as start_date."""
+    found = dict(held)
+    for name in held:
+        if held[name] == "number" and words(name) & (_STARTING | vocabulary.ENDING):
+            numbers = pd.to_numeric(pd.Series(some_distinct(frame[name])), errors="coerce").dropna()
+            with suppress(Refusal):
+                if len(numbers) and dates_in_disguise(numbers.to_numpy(float), str(name), Journal()).dated:
+                    found[name] = "date"
+    return found
+
+
+def _list_or_table(table: Table, recipe: Recipe, journal: Journal) -> Recipe:
     """`time` becomes a start's and an end's column, with `count`; or else a cohort's and an age's."""
     if _names_columns(table, recipe):
         recipe = replace(recipe, time=[recipe.start, recipe.end], start=None, end=None, count=True)
@@ -70,6 +120,7 @@ def propose_cohort_roles(table: Table, recipe: Recipe, journal: Journal) -> Reci
     first, second = (None if name is None else next(found) for name in stated)
     frame = table.frame.iloc[:_ROWS_LOOKED_AT]
     held = contents(frame.drop(columns=[*recipe.name_columns, *recipe.value_columns]), recipe.notation)
+    held = _with_day_numbers(frame, held)
     start, end = _start_and_end(held, first, second)
     has_two_dates = second is not None and held.get(first) == held.get(second) == "date"
     is_list = all(_start_and_end(held)) or (has_two_dates and "cohort" not in words(first))
@@ -101,13 +152,19 @@ def _with_table_roles(
     size = _size_column(table, held, recipe)
     held = {name: content for name, content in held.items() if name != size}
     keys = frame[[name for name in times if name != NO_COLUMN]].astype(str).agg(" ".join, axis=1)
+    if not any(content == "number" for content in held.values()) and not (
+        recipe.value_columns or recipe.across
+    ):
+        raise Refusal(
+            f"Found ages in {age!r}, but no column of the customers who remain. Name it with --value."
+        )
     by = recipe.name_columns if recipe.by else guess_series(frame, held, keys, log=False)
     held = {name: content for name, content in held.items() if name not in by}
     numbers = [name for name, content in held.items() if content == "number"]
     if recipe.value_columns or recipe.across or (times[0] == NO_COLUMN and not by and numbers):
         values = recipe.value_columns or (["value"] if recipe.across else numbers)
     else:
-        values = guess_values(frame, held, [*by, times[0]], journal)
+        values = guess_values(frame, held, [name for name in (*by, times[0]) if name != NO_COLUMN], journal)
     parts = {"cohorts": times[0], "ages": None if recipe.across else age, "sizes": size}
     taken = [f"{what} from {name!r}" for what, name in parts.items() if name not in (None, NO_COLUMN)]
     taken += [f"segments from {listing(map(repr, by))}"] if by else []

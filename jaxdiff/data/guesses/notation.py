@@ -27,6 +27,7 @@ def propose_decimal(table: Table, recipe: Recipe, journal: Journal) -> Recipe:
     if recipe.decimal is not None:
         return recipe
     columns = [table.frame[name] for name in number_columns(table, recipe)]
+    columns += [table.frame[name] for name in (recipe.amount_column, recipe.tenure) if name is not None]
     if recipe.value_columns:
         columns.append(value_cells(table.frame, recipe.value_columns))
     marked = [(cells, digits) for cells in columns if (digits := _with_marks(cells))]

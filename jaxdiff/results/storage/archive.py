@@ -25,7 +25,7 @@ from jaxdiff.results.inference.arrays import Draws, Drift, Estimate
 from jaxdiff.results.inference.inference import Inference
 from jaxdiff.results.storage import cohort_parts, model_spec, population_parts
 
-FORMAT = 3
+FORMAT = 4
 _DOCUMENT = "fit.json"
 _DATA_ARRAYS = ("times", "values", "steps", "launches")
 _MODELS_OF_FORMAT_3 = ("Driven", "Retention")
@@ -145,6 +145,8 @@ def load(path: str | os.PathLike, model: Model | type[Model] | None) -> Inferenc
 
 
 def _oldest_format(inference: Inference, model: dict[str, Any]) -> int:
+    if isinstance(inference.problem.data, Cohorts) and cohort_parts.needs_format_4(inference.problem.data):
+        return 4
     problem = inference.problem
     has_network = any(each.network for each in problem.model.arrays.values())
     if (

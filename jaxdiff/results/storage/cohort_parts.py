@@ -5,9 +5,15 @@ from typing import Any
 
 from jaxdiff.data.clock import Clock
 from jaxdiff.data.cohorts.container import Cohorts
-from jaxdiff.data.cohorts.triangle import Triangle
+from jaxdiff.data.cohorts.triangle import Tiers, Triangle
 
 _ARRAYS = ("active", "brief", "now")
+
+
+def needs_format_4(cohorts: Cohorts) -> bool:
+    """An earlier release would ignore these, and forecast wrongly."""
+    triangle = cohorts.triangle
+    return triangle.entry > 0 or triangle.is_snapshot or triangle.tiers is not None
 
 
 def encode(cohorts: Cohorts) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -19,8 +25,12 @@ def encode(cohorts: Cohorts) -> tuple[dict[str, Any], dict[str, Any]]:
         "step": float(triangle.step),
         "is_aligned": triangle.is_aligned,
         "sizes_are_known": cohorts.sizes_are_known,
+        "entry": triangle.entry,
+        "is_snapshot": triangle.is_snapshot,
     }
     arrays = {f"cohorts/{name}": getattr(triangle, name) for name in _ARRAYS}
+    if triangle.tiers is not None:
+        arrays |= {f"cohorts/tiers/{name}": array for name, array in triangle.tiers._asdict().items()}
     return document, arrays | {"cohorts/at_risk": cohorts.at_risk}
 
 
@@ -30,6 +40,11 @@ def decode(document: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
         **{name: arrays[name] for name in _ARRAYS},
         **{name: document[name] for name in ("first", "step", "is_aligned")},
         calendar=Clock(**document["calendar"]),
+        entry=document.get("entry", 0),
+        is_snapshot=document.get("is_snapshot", False),
+        tiers=Tiers(*(arrays[f"tiers/{name}"] for name in Tiers._fields))
+        if "tiers/joined" in arrays
+        else None,
     )
     return {
         "triangle": triangle,

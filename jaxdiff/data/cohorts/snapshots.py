@@ -1,0 +1,103 @@
+"""Cohorts from a list with no dates: how long each customer has stayed, and whether they have left."""
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff.data.clock import Clock
+from jaxdiff.data.cohorts.amounts import amounts_in, numbers_in, tiers_of
+from jaxdiff.data.cohorts.tables import unit_in
+from jaxdiff.data.cohorts.triangle import Tiers, Triangle, blank_counts
+from jaxdiff.data.journal import Journal
+from jaxdiff.data.recipe import Recipe
+from jaxdiff.data.tidy.numbers import plain
+from jaxdiff.data.vocabulary import names_monthly, word_set
+from jaxdiff.errors import Refusal
+from jaxdiff.numerics import TINY
+
+_LEFT = word_set(
+    "1 1.0 true t yes y churn churned left cancelled canceled lapsed inactive exited ja oui sí si"
+)
+_STAYED = word_set("0 0.0 false f no n active current stayed retained joined nein non")
+
+
+def says_who_left(cells: pd.Series) -> bool:
+    found = set(map(plain, cells.dropna().unique()))
+    return bool(found & _LEFT) and found <= _LEFT | _STAYED
+
+
+def snapshot_of(frame: pd.DataFrame, segments: np.ndarray, recipe: Recipe, journal: Journal) -> Triangle:
+    """Today's period is 0. One who left with a tenure of three was there at the ages 0, 1 and 2."""
+    tenures = _tenures(frame[recipe.tenure], recipe, journal)
+    has_left = _has_left(frame[recipe.churned])
+    amounts = amounts_in(frame, recipe, journal)
+    tiers = np.zeros(len(frame), int) if amounts is None else tiers_of(amounts, segments)
+    ages = tenures.max() + 1
+    shape = blank_counts(segments.max() + 1, tiers.max() + 1, ages, ages).shape[:3]
+
+    def tally(weights: np.ndarray) -> np.ndarray:
+        places = np.ravel_multi_index([segments, tiers, tenures], shape)
+        return np.bincount(places, weights, np.prod(shape)).reshape(shape)
+
+    staying = tally(1.0 * ~has_left)
+    leavers = tally(1.0 * has_left)
+    joined, customers = _implied_cohorts(staying, leavers)
+    by_tier = None
+    if amounts is not None:
+        usual = tally(amounts).sum(axis=-1) / np.maximum((staying + leavers).sum(axis=-1), 1)
+        paid = np.where(staying > 0, tally(amounts * ~has_left) / np.maximum(staying, 1), usual[..., None])
+        paid = paid[..., ::-1]
+        by_tier = Tiers(customers, customers * paid[..., None], joined, joined * paid)
+    active = customers.sum(axis=1)
+    brief = joined.sum(axis=1) - active[..., 0]
+    active[..., 0] = joined.sum(axis=1)
+    monthly = "month" if names_monthly(recipe.amount_column) else None
+    calendar = Clock(unit=recipe.every or recipe.unit or unit_in(recipe.tenure) or monthly)
+    if calendar.unit is None:
+        journal.note("The unit of the tenures is not known (--every month, for example, gives it).")
+    now = np.full(len(active), ages - 1)
+    triangle = Triangle(active, brief, now, calendar, 1.0 - ages, 1.0, is_snapshot=True, tiers=by_tier)
+    return triangle.until(ages - 1)
+
+
+def _implied_cohorts(staying: np.ndarray, leavers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Who joined each cohort, and its counts by age, from the numbers who stay and left at each tenure.
+
+    Nobody knows when a leaver joined. So each cohort is as large as the Kaplan-Meier curve implies from those
+    who are still in it, which leaves the numbers at risk and lost at each age as they are in the list.
+    """
+    reached = (staying + leavers)[..., ::-1].cumsum(axis=-1)[..., ::-1]
+    surviving = np.cumprod(1 - leavers / np.maximum(reached, 1), axis=-1)
+    joined = (staying / np.maximum(surviving, TINY))[..., ::-1]
+    # The oldest cohort has the rest, such as leavers who outlasted everyone who stays.
+    joined[..., 0] = np.maximum(reached[..., 0] - joined[..., 1:].sum(axis=-1), 0)
+    return joined, joined[..., None] * surviving[..., None, :]
+
+
+def _tenures(cells: pd.Series, recipe: Recipe, journal: Journal) -> np.ndarray:
+    tenures = numbers_in(cells, recipe, journal)
+    if (tenures < 0).any():
+        line = cells.index[tenures < 0][0]
+        raise Refusal(f"Row {line} has a negative tenure in {cells.name!r}. Correct it.", row=line)
+    if (tenures % 1).any():
+        journal.note(f"Rounded the tenures in {cells.name!r} to whole periods.")
+    if tenures.max() < 2:
+        raise Refusal(f"No tenure in {cells.name!r} reaches two periods. Give them in a shorter unit.")
+    return np.round(np.minimum(tenures, np.iinfo("int32").max)).astype(int)
+
+
+def _has_left(cells: pd.Series) -> np.ndarray:
+    codes, labels = pd.factorize(cells, use_na_sentinel=False)
+    spelt = [plain(label) for label in labels]
+    for code, text in enumerate(spelt):
+        if text not in _LEFT | _STAYED:
+            line = cells.index[codes == code][0]
+            raise Refusal(
+                f"Row {line} of {cells.name!r} holds {labels[code]!r}, which does not say whether the "
+                "customer has left. Write yes or no, or 1 or 0.",
+                row=line,
+                cell=labels[code],
+            )
+    has_left = np.isin(spelt, list(_LEFT))[codes]
+    if not has_left.any():
+        raise Refusal(f"Nobody in {cells.name!r} has left, so nothing shows how fast customers leave.")
+    return has_left

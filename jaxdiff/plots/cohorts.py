@@ -27,7 +27,8 @@ def shares_of(cohorts: Cohorts, name: Hashable) -> tuple[list[str], np.ndarray]:
     place = cohorts.position(name)
     joined = np.flatnonzero(triangle.joined[place])
     counts = triangle.active[place, joined]
-    oldest = np.flatnonzero((~np.isnan(counts)).any(axis=0))[-1]
+    counts[joined < triangle.entry, 1:] = np.nan  # nobody knows how many joined those
+    oldest = np.flatnonzero((~np.isnan(triangle.active[place, joined])).any(axis=0))[-1]
     labels = list(map(triangle.calendar.text_at, triangle.times(joined)))
     return labels, 100 * counts[:, : oldest + 1] / counts[:, :1]
 
@@ -45,7 +46,9 @@ def curves(cohorts: Cohorts, names: list[Hashable], fitted: pd.DataFrame) -> Any
             style = {"marker": "o", "color": INK} if len(shares) == 1 else {"color": GREY, "alpha": 0.6}
             panel.plot(ages, own[ages], linewidth=0.8, markersize=3, label="each cohort", **style)
         curve = rows_of(fitted, name)
-        panel.plot([0, *curve.time], [100, *100 * curve.active], color=BLUE, linewidth=2, label="fit")
+        panel.plot(
+            [0, *curve.time], [100, *100 * curve.active], color=BLUE, linewidth=2, label="the next cohort"
+        )
         panel.set_ylim(0)
     return legend(figure)
 

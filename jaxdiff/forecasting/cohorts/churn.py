@@ -1,190 +1,224 @@
-"""How the chance of leaving differs between cohorts, periods and ages, beyond what one curve says.
+"""One segment's chance of leaving, in the past and in draws of the future.
 
-The log-odds in each cell of the triangle are the curve's, plus the effects below, plus noise. Every effect is
-shrunk towards nothing, so a young cohort borrows from the old ones. How far is learnt from the triangle, by
-the updates of Fellner and Schall between steps of penalised quasi-likelihood (Wood and Fasiolo 2017).
+The log-odds in each cell of the triangle are a retention curve's, plus the effects, plus noise.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.special import expit
+from scipy.optimize import brentq
+from scipy.special import expit, logit
 
 from jaxdiff.batch import blas
-from jaxdiff.results.inference.spread import Spread
+from jaxdiff.data.clock import DAYS
+from jaxdiff.forecasting.cohorts.curve import BetaGeometric, Curve, NearlyConstant
+from jaxdiff.forecasting.cohorts.effects import Calendar, Effect, effects_for
+from jaxdiff.forecasting.cohorts.mixed_model import Cells, Estimate, estimated, fading
 
-
-class Effect(NamedTuple):
-    axis: str  # "age", "cohort", "period", or "early" for a cohort's effect that fades as its churn does
-    lasts: bool  # whether it is a random walk, or else new each time
-    usual: float  # its deviation in log-odds, before any data
-
-
-# The usual sizes are small, so that a triangle must show an effect before it widens the forecast much.
-_EFFECTS = (
-    Effect("age", False, 0.03),
-    Effect("age", True, 0.03),
-    Effect("cohort", False, 0.03),
-    Effect("cohort", True, 0.01),
-    Effect("early", False, 0.03),
-    Effect("period", False, 0.03),
-    Effect("period", True, 0.01),
-)
-_USUAL_NOISE = 0.03
-# Beyond the oldest age the curve is only a guess. Its slope against the log of age may be off by this much.
-_BEND = 0.4
-_PRIOR_WEIGHT = 1.0  # of the usual sizes, in observations
+# Beyond the oldest age the curve is only a guess. Its slope against the log of age may be off by this share.
+_BEND = 0.45
+_LEAST_BEND = 0.03
 _LEAST_FREEDOM = 4  # keeps the draws of an effect's size from being wild
-_FIRST_DEVIATION = 0.2  # the updates shrink a size that is too large faster than they raise a small one
-_ROUNDS = 30
-_LONGEST_STEP = 1.5  # in log-odds
-# Beyond these many, neighbouring cohorts and periods share an effect, and so do ages that are 5% apart.
-_MOST_GROUPS = 60
-_SINGLE_AGES = 40
-_AGES_APART = 0.05
+_FEWEST_CELLS = 10  # that can show a departure from the curve
+_AGES_COMPARED = (0.25, 0.97)  # by which these shares of the leavers had left
+_BEYOND_CHANCE = 2.5  # standard errors
+_USUAL_SLOPE = 0.4  # of the log-odds against the log of age, where customers are unlike
+_OUTLYING = 4  # deviations, for a shock to be one of a kind
+_LEAST_OUTLIER = 0.5  # in log-odds
+# Where churn usually jumps by this much in log-odds between periods, leavers are being recorded in batches.
+_ERRATIC = 0.5
+_DOUBT_OF_LAST_YEAR = 0.3  # in log-odds, as a guide to the next one there
+_WIDEST_SHIFT = 30
+
+
+class LastYear(NamedTuple):
+    """Where churn is erratic, the latest periods say little, and the last year's mean is carried on."""
+
+    ends: int  # the first period to come
+    shift: float  # the constant period effect that would have lost as many customers
 
 
 class Odds(NamedTuple):
-    """Draws x places along each axis. Ages count from 1, and cohorts and periods from 0."""
+    """Draws x places along each axis. Age 0 is the period after the one of joining."""
 
-    by_age: np.ndarray
+    by_age: np.ndarray  # draws x tiers x ages
     by_cohort: np.ndarray
     early: np.ndarray
     by_period: np.ndarray
     fading: np.ndarray  # of `early`, by age
     noise: np.ndarray  # each draw's deviation
 
-    def chances(self, cohorts: np.ndarray, period: int, rng: np.random.Generator) -> np.ndarray:
-        """Draws x cohorts: the chance of leaving in this period."""
+    def of(self, cohorts: np.ndarray, period: int) -> np.ndarray:
+        """Draws x tiers x cohorts: the log-odds of leaving in this period, without noise."""
         ages = period - cohorts - 1
-        odds = self.by_age[:, ages] + self.by_cohort[:, cohorts] + self.early[:, cohorts] * self.fading[ages]
-        return expit(odds + self.by_period[:, [period]] + self.noise * rng.standard_normal(odds.shape))
+        shared = self.by_cohort[:, cohorts] + self.early[:, cohorts] * self.fading[ages]
+        return self.by_age[..., ages] + (shared + self.by_period[:, [period]])[:, None]
 
 
 @dataclass(frozen=True, eq=False)
 class Churn:
-    """What one segment's triangle has shown."""
-
-    coefficients: np.ndarray  # of the curve's slopes, and then of each effect's groups
-    root: np.ndarray  # of their covariance
-    blocks: list[slice]  # each effect's place among them
-    deviations: np.ndarray  # of each effect, and last of the noise
-    freedoms: np.ndarray  # how many observations each of those rests on
-    group_length: int
+    curve: Curve
+    effects: list[Effect]
+    estimate: Estimate
+    tiers: int
     oldest: int  # age that was observed
+    usual_odds: float
+    last_year: LastYear | None = None
 
     @classmethod
-    def learnt(cls, staying: np.ndarray, curve: Spread) -> "Churn":
-        """`staying` is cohorts x ages, in customers. The curve's slopes are one prior deviation long."""
-        cohorts, ages = np.nonzero((staying[:, :-1] > 0) & ~np.isnan(staying[:, 1:]))
-        at_risk = staying[cohorts, ages]
-        lost = 1 - staying[cohorts, ages + 1] / at_risk
-        group_length = -(-len(staying) // _MOST_GROUPS)
-        places = {"age": ages, "cohort": cohorts, "early": cohorts, "period": cohorts + ages + 1}
-        columns = [sparse.csr_array(curve.slopes.T[ages])]
-        for effect in _EFFECTS:
-            loading = _fading(curve)[ages] if effect.axis == "early" else np.ones(len(ages))
-            groups = _groups(effect.axis, places[effect.axis], group_length)
-            columns.append(sparse.csr_array((loading, (np.arange(len(ages)), groups))))
-        ends = np.cumsum([each.shape[1] for each in columns])
-        blocks = list(map(slice, ends[:-1], ends[1:]))
+    def learnt(cls, cells: Cells, tiers: int, calendar: Calendar, curve: Curve | None = None) -> "Churn":
+        """By default the curve is beta-geometric, or constant where churn is seen not to fall."""
+        effects = effects_for(calendar, tiers, is_flat=False)
+        usual_odds = pooled_odds(cells)
+        departs = len(cells.ages) >= _FEWEST_CELLS
         with blas.one_thread():
-            found = _estimated(sparse.hstack(columns, "csr"), blocks, curve.point[ages], at_risk, lost)
-        return cls(*found[:2], blocks, *found[2:], group_length, int(ages.max()) + 1)
+            chosen = curve or BetaGeometric(usual_odds, calendar.period_days)
+            estimate = estimated(cells, chosen, effects, departs)
+            if curve is None and departs and _is_flat(cells, chosen, estimate):
+                chosen = NearlyConstant(usual_odds)
+                effects = effects_for(calendar, tiers, is_flat=True)
+                estimate = estimated(cells, chosen, effects, departs)
+        found = cls(chosen, effects, estimate, tiers, int(cells.ages.max()) + 1, usual_odds)
+        return (
+            replace(found, last_year=found._last_year(cells, calendar))
+            if _is_erratic(effects, estimate)
+            else found
+        )
 
-    def usual_odds(self, curve: Spread) -> np.ndarray:
-        """By age, for a typical cohort in a typical period."""
-        return self._odds(
-            curve, self.coefficients[None], np.zeros((1, len(self.deviations))), 1, None
-        ).by_age[0]
+    def central(self, periods: int) -> Odds:
+        """One future, with the best estimates. Effects that pass count as much as they do on average."""
+        estimate = self.estimate
+        odds = self._odds(estimate.coefficients[None], periods, None, estimate.deviations[None])
+        return odds._replace(noise=estimate.deviations[None, -1:])
 
-    def drawn(self, curve: Spread, periods: int, draws: int, rng: np.random.Generator) -> Odds:
+    def drawn(self, periods: int, draws: int, rng: np.random.Generator) -> Odds:
+        estimate = self.estimate
         with blas.one_thread():
-            coefficients = self.coefficients + rng.standard_normal((draws, len(self.root))) @ self.root.T
-        freedoms = np.maximum(self.freedoms, _LEAST_FREEDOM)
-        deviations = self.deviations * np.sqrt(freedoms / rng.chisquare(freedoms, (draws, len(freedoms))))
-        odds = self._odds(curve, coefficients, deviations, periods, rng)
-        beyond_the_data = np.log(np.maximum(np.arange(1, len(curve.point) + 1) / self.oldest, 1))
-        return odds._replace(by_age=odds.by_age + _BEND * rng.standard_normal((draws, 1)) * beyond_the_data)
+            coefficients = (
+                estimate.coefficients + rng.standard_normal((draws, len(estimate.root))) @ estimate.root.T
+            )
+        freedoms = np.maximum(estimate.freedoms, _LEAST_FREEDOM)
+        deviations = estimate.deviations * np.sqrt(freedoms / rng.chisquare(freedoms, (draws, len(freedoms))))
+        odds = self._odds(coefficients, periods, rng, deviations)
+        beyond_the_data = np.log(np.maximum(np.arange(1, periods + 1) / self.oldest, 1))
+        bend = self._bend * rng.standard_normal((draws, 1, 1))
+        return odds._replace(by_age=odds.by_age + bend * beyond_the_data)
+
+    def _last_year(self, cells: Cells, calendar: Calendar) -> LastYear:
+        periods = cells.cohorts + cells.ages + 1
+        ends = int(periods.max()) + 1
+        is_recent = periods >= ends - max(round(DAYS["year"] / (calendar.period_days or DAYS["month"])), 1)
+        tiers, cohorts, ages, at_risk, lost = (each[is_recent] for each in cells)
+        odds = self.central(ends)
+        others = (
+            odds.by_age[0, tiers, ages]
+            + odds.by_cohort[0, cohorts]
+            + odds.early[0, cohorts] * odds.fading[ages]
+        )
+        share = expit(pooled_odds(Cells(tiers, cohorts, ages, at_risk, lost)))
+        shift = brentq(
+            lambda own: np.average(expit(others + own), weights=at_risk) - share,
+            -_WIDEST_SHIFT,
+            _WIDEST_SHIFT,
+        )
+        return LastYear(ends, shift)
+
+    @property
+    def _of_curve(self) -> np.ndarray:
+        return self.estimate.coefficients[: self.estimate.blocks[0].start]
+
+    @property
+    def _bend(self) -> float:
+        """A curve that has been flat is likelier to stay so than a steep one is to keep its slope."""
+        odds = self.curve.at(self._of_curve, 2 * self.oldest)[0]
+        return max(_BEND * abs(odds[-1] - odds[self.oldest - 1]) / np.log(2), _LEAST_BEND)
 
     def _odds(
-        self,
-        curve: Spread,
-        coefficients: np.ndarray,
-        deviations: np.ndarray,
-        periods: int,
-        rng: np.random.Generator | None,
+        self, coefficients: np.ndarray, periods: int, rng: np.random.Generator | None, deviations: np.ndarray
     ) -> Odds:
-        totals = {axis: np.zeros((len(coefficients), periods)) for axis in ("cohort", "early", "period")}
-        totals["age"] = curve.point + np.einsum(
-            "dk,ka->da", coefficients[:, : len(curve.slopes)], curve.slopes
-        )
-        for effect, block, deviation in zip(_EFFECTS, self.blocks, deviations.T):
-            groups = _groups(effect.axis, np.arange(totals[effect.axis].shape[1]), self.group_length)
+        draws = len(coefficients)
+        curve, jacobian = self.curve.at(self._of_curve, periods)
+        by_age = curve + np.einsum("dk,ka->da", coefficients[:, : len(jacobian)] - self._of_curve, jacobian)
+        totals = {axis: np.zeros((draws, 1, periods)) for axis in ("cohort", "early", "period")}
+        totals["age"] = by_age[:, None].repeat(self.tiers, axis=1)
+        for effect, block, deviation in zip(self.effects, self.estimate.blocks, deviations.T):
+            groups, loading = effect.layout(np.arange(self.tiers)[:, None], np.arange(periods)[None])
             seen = coefficients[:, block]
-            shape = (len(seen), max(groups[-1] + 1 - seen.shape[1], 0))
-            unseen = np.zeros(shape) if rng is None else deviation[:, None] * rng.standard_normal(shape)
+            shape = draws, max(groups.max() + 1 - seen.shape[1], 0)
+            if rng is None:
+                unseen = np.full(shape, self._mean_of(effect, block, deviation.item()))
+            else:
+                unseen = deviation[:, None] * rng.standard_normal(shape) + self._shocks(
+                    effect, block, shape, rng
+                )
             if effect.lasts:
                 unseen = seen[:, -1:] + unseen.cumsum(axis=1)
-            totals[effect.axis] += np.hstack([seen, unseen])[:, groups]
-        return Odds(
-            totals["age"],
-            totals["cohort"],
-            totals["early"],
-            totals["period"],
-            _fading(curve),
-            deviations[:, -1:],
+            totals[effect.axis] += np.hstack([seen, unseen])[:, groups] * loading
+        if self.last_year is not None:
+            to_come = totals["period"][:, 0, self.last_year.ends :]
+            to_come[:] = self.last_year.shift
+            if rng is not None:
+                to_come += _DOUBT_OF_LAST_YEAR * rng.standard_normal((draws, 1))
+                to_come += _ERRATIC * rng.standard_normal(to_come.shape) - mean_shift(
+                    self.usual_odds, _ERRATIC
+                )
+        by_cohort, early, by_period = (totals[axis][:, 0] for axis in ("cohort", "early", "period"))
+        fades = fading(self.curve.at(None, periods)[0])
+        return Odds(totals["age"], by_cohort, early, by_period, fades, deviations[:, -1:])
+
+    def _outliers(self, effect: Effect, block: slice) -> tuple[np.ndarray, float]:
+        """The past's large shocks, and the chance of another in a period. One alone is not expected again."""
+        seen = self.estimate.coefficients[block]
+        deviation = self.estimate.deviations[self.effects.index(effect)]
+        outliers = (
+            seen[np.abs(seen) > max(_OUTLYING * deviation, _LEAST_OUTLIER)] if effect.is_shock else seen[:0]
         )
+        return (outliers, (len(outliers) - 1) / len(seen)) if len(outliers) else (np.zeros(1), 0)
+
+    def _shocks(
+        self, effect: Effect, block: slice, shape: tuple[int, int], rng: np.random.Generator
+    ) -> np.ndarray | float:
+        outliers, chance = self._outliers(effect, block)
+        return rng.choice(outliers, shape) * (rng.random(shape) < chance) if chance else 0.0
+
+    def _mean_of(self, effect: Effect, block: slice, deviation: float) -> float:
+        """The constant that loses as many customers as the effect's ups and downs do."""
+        if not effect.passes:
+            return 0.0
+        outliers, chance = self._outliers(effect, block)
+        usual = self.usual_odds + mean_shift(self.usual_odds, deviation)
+        log_kept = (1 - chance) * np.log(expit(-usual)) + chance * np.log(expit(-usual - outliers)).mean()
+        return float(logit(-np.expm1(log_kept)) - self.usual_odds)
 
 
-def _fading(curve: Spread) -> np.ndarray:
-    return np.minimum(expit(curve.point) / expit(curve.point[0]), 1)
+def _is_erratic(effects: list[Effect], estimate: Estimate) -> bool:
+    """Whether churn usually jumps from one period to the next, other than by its seasons."""
+    of_periods = [effect.axis == "period" and (effect.is_shock or effect.lasts) for effect in effects]
+    return bool(np.linalg.norm(estimate.deviations[:-1][of_periods]) > _ERRATIC)
 
 
-def _groups(axis: str, places: np.ndarray, group_length: int) -> np.ndarray:
-    if axis != "age":
-        return places // group_length
-    beyond = np.log(np.maximum(places / _SINGLE_AGES, 1)) / _AGES_APART
-    return np.minimum(places, _SINGLE_AGES) + beyond.astype(int)
+def _is_flat(cells: Cells, curve: Curve, estimate: Estimate) -> bool:
+    """Whether the fall in churn is within chance, and the data could have shown a usual one.
+
+    The beta-geometric curve can only fall, so it would always overvalue customers whose churn is constant.
+    """
+    own = slice(estimate.blocks[0].start)
+    leavers = np.bincount(cells.ages, cells.at_risk * cells.lost).cumsum()
+    young, old = np.searchsorted(leavers, leavers[-1] * np.array(_AGES_COMPARED))
+    odds, jacobian = curve.at(estimate.coefficients[own], old + 1)
+    fall = odds[young] - odds[old]
+    error = np.linalg.norm((jacobian[:, young] - jacobian[:, old]) @ estimate.root[own])
+    return bool(
+        fall < _BEYOND_CHANCE * error and fall + error < _USUAL_SLOPE * np.log((old + 1) / (young + 1))
+    )
 
 
-def _penalty(effect: Effect, count: int) -> np.ndarray:
-    """The prior's precision, for a deviation of one."""
-    changes = np.eye(count) - effect.lasts * np.eye(count, k=-1)
-    return changes.T @ changes
+def pooled_odds(cells: Cells) -> float:
+    """Of all cells together, with half a customer added to each side so that they are finite."""
+    return float(logit((cells.at_risk @ cells.lost + 0.5) / (cells.at_risk.sum() + 1)))
 
 
-def _estimated(
-    design: sparse.csr_array,
-    blocks: list[slice],
-    usual_odds: np.ndarray,
-    at_risk: np.ndarray,
-    lost: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The coefficients, the root of their covariance, and the deviations with their degrees of freedom."""
-    penalties = [_penalty(effect, block.stop - block.start) for effect, block in zip(_EFFECTS, blocks)]
-    usual = np.array([*(effect.usual for effect in _EFFECTS), _USUAL_NOISE]) ** 2
-    variances = np.maximum(usual, _FIRST_DEVIATION**2)
-    shifts = np.zeros(len(lost))  # of each cell's log-odds, from the curve's
-    for _ in range(_ROUNDS):
-        chance = expit(usual_odds + shifts)
-        spread = chance * (1 - chance)
-        working = shifts + (lost - chance) / spread
-        weights = 1 / (1 / (at_risk * spread) + variances[-1])
-        prior = linalg.block_diag(np.eye(blocks[0].start), *map(np.divide, penalties, variances))
-        information = (design.T @ (design * weights[:, None])).toarray()
-        covariance = linalg.inv(information + prior)
-        coefficients = covariance @ (design.T @ (weights * working))
-        explained = design @ coefficients
-        noise = variances[-1] * weights * (working - explained)
-        shifts += np.clip(explained + noise - shifts, -_LONGEST_STEP, _LONGEST_STEP)
-
-        used = np.einsum("ij,ji->i", covariance, information)  # each coefficient's degrees of freedom
-        squares = [coefficients[block] @ own @ coefficients[block] for block, own in zip(blocks, penalties)]
-        of_noise = variances[-1] * weights.sum() * max(1 - used.sum() / len(lost), 0)
-        freedoms = np.array([*(used[block].sum() for block in blocks), of_noise]) + _PRIOR_WEIGHT
-        variances = (np.append(squares, noise @ noise) + _PRIOR_WEIGHT * usual) / freedoms
-    root = linalg.cholesky((covariance + covariance.T) / 2, lower=True)
-    return coefficients, root, np.sqrt(variances), freedoms
+def mean_shift(odds: np.ndarray | float, deviation: np.ndarray | float) -> np.ndarray:
+    """What normal noise in the log-odds adds to them on average, by Jensen's inequality."""
+    return deviation**2 / 2 * (1 - 2 * expit(odds))

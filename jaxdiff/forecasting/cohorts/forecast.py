@@ -1,7 +1,7 @@
 """`forecast` for cohorts."""
 
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
@@ -10,19 +10,21 @@ import pandas as pd
 from jaxdiff import limits
 from jaxdiff.batch import progress
 from jaxdiff.data.cohorts.container import Cohorts
+from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.errors import JaxdiffError, held_warnings, listing, warn
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.forecasting.automatic.answers.track import AUTOMATIC, NAIVE
 from jaxdiff.forecasting.automatic.forecast import usual_horizon
 from jaxdiff.forecasting.baselines import DampedTrend
-from jaxdiff.forecasting.cohorts.result import CustomersForecast
+from jaxdiff.forecasting.cohorts.business import Business
+from jaxdiff.forecasting.cohorts.result import CustomersForecast, PartsForecast, ordinary_fields
 from jaxdiff.forecasting.cohorts.segment import Future, Segment
-from jaxdiff.forecasting.cohorts.signups import Signups, history_of, joining
-from jaxdiff.models.retention import Retention
+from jaxdiff.forecasting.cohorts.signups import Signups, history_of, joining, length_of
 from jaxdiff.results.forecast import assembled
-from jaxdiff.results.paths.paths import Paths
+from jaxdiff.results.paths.paths import USUAL_DRAWS, Paths
 
 _FUTURES_KEPT = 64
+_CUSTOMERS, _REVENUE = 0, 1  # their places in a segment's future
 # The method is tested from so many earlier periods, over so many steps, once it has so many to learn from.
 _TESTED_ORIGINS = 3
 _TESTED_STEPS = 5
@@ -32,53 +34,63 @@ _LEAST_PERIODS = 4
 def customers_forecast(
     cohorts: Cohorts, horizon: int | None, levels: tuple[float, ...], signups: Signups, seasons: bool
 ) -> CustomersForecast:
+    business = Business(cohorts, seasons)
+    refuse_if_all_faulty(cohorts.names, business.faults)
     triangle = cohorts.triangle
-    if not triangle.is_aligned:
-        raise JaxdiffError(
-            f"These cohorts are not one {cohorts.unit} apart, as their ages are, so their customers cannot "
-            "be added up by date. Fit their curve with Retention (--model retention)."
-        )
     if horizon is None:
-        is_schedule = np.ndim(signups) == 1  # type: ignore[arg-type]
-        horizon = len(signups) if is_schedule else usual_horizon(cohorts)  # type: ignore[arg-type]
+        horizon = length_of(cohorts, signups) or usual_horizon(cohorts)
     horizon = limits.horizon(horizon, len(cohorts))
     joiners = joining(cohorts, signups, horizon, seasons)
-    curves = fit(Retention(), cohorts, default_priors=True)
-    segments = {int(place): Segment(cohorts, curves._solved(), place) for place in curves._solved().solved}
+    segments = business.segments
 
     @lru_cache(_FUTURES_KEPT)
-    def future(place: int, steps: int, draws: int, seed: int) -> Future:
+    def futures(place: int, steps: int, draws: int, seed: int) -> tuple[Future, Future]:
         return segments[place].future(joiners.paths(place, steps, draws, seed), seed)
 
-    def simulate(series: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarray:
-        return np.stack([future(int(place), steps, draws, seed).active for place in series])
-
     totals = triangle.joined.copy()  # right for any segment that is too young to forecast
+    revenues = None if triangle.tiers is None else triangle.tiers.joined_revenue.sum(axis=1)
     times = np.full((len(cohorts), horizon), np.nan)
     with progress.bar("Following the cohorts", len(segments)) as advance:
         for place, segment in segments.items():
             totals[place, : segment.now + 1] = segment.history.sum(axis=0)
+            if revenues is not None:
+                revenues[place] = segment.revenue_history
             times[place] = triangle.times(segment.now + 1 + np.arange(horizon))
+            futures(place, horizon, USUAL_DRAWS, 0)
             advance(1)
-    data = history_of(cohorts, totals, "active customers" if cohorts.sizes_are_known else "active")
-    paths = Paths(data, times, simulate, data.steps if joiners.is_endless else None)
-    unusable = np.isnan(times[:, 0])
-    status = {
-        "status": np.where(unusable, "unusable", "ok"),
-        "message": np.where(unusable, curves.stats.message, ""),
-    }
-    plain = assembled(
-        data,
-        "cohorts",
-        pd.DataFrame(status, data.index),
-        paths.bands(levels),
-        levels,
-        [*joiners.notes, *_notes(cohorts, segments)],
-        paths,
-        track_record=partial(_track_record, cohorts, totals, seasons),
+    status = {"status": np.where(business.faults == "", "ok", "unusable"), "message": business.faults}
+    notes = [*joiners.notes, *_notes(cohorts, segments)]
+
+    def forecast_of(data: Data, which: int) -> PartsForecast:
+        def future(place: int, steps: int, draws: int, seed: int) -> Future:
+            return futures(place, steps, draws, seed)[which]
+
+        def simulate(series: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarray:
+            return np.stack([future(int(place), steps, draws, seed).active for place in series])
+
+        paths = Paths(data, times, simulate, data.steps if joiners.is_endless else None)
+        plain = assembled(
+            data, "cohorts", pd.DataFrame(status, data.index), paths.bands(levels), levels, notes, paths
+        )
+        return PartsForecast(**ordinary_fields(plain), _future=future)
+
+    label = "active customers" if cohorts.sizes_are_known else "active"
+    customers = forecast_of(history_of(cohorts, totals, label), _CUSTOMERS)
+    revenue = None
+    if revenues is not None:
+        # Each period's revenue is earned anew, so it adds up over time as sales do.
+        with held_warnings():
+            revenue = forecast_of(
+                replace(history_of(cohorts, revenues, "recurring revenue"), kind="new"), _REVENUE
+            )
+    tested = replace(customers, _track_record=partial(_track_record, cohorts, totals, seasons))
+    return CustomersForecast(
+        **ordinary_fields(tested),
+        _future=customers._future,
+        revenue=revenue,
+        _business=business,
+        _signups=signups,
     )
-    ordinary = {each.name: getattr(plain, each.name) for each in fields(plain)}
-    return CustomersForecast(**ordinary, fit=curves, _cohorts=cohorts, _segments=segments, _future=future)
 
 
 def _notes(cohorts: Cohorts, segments: dict[int, Segment]) -> list[str]:
@@ -103,9 +115,10 @@ def _notes(cohorts: Cohorts, segments: dict[int, Segment]) -> list[str]:
 def _track_record(cohorts: Cohorts, totals: np.ndarray, seasons: bool) -> pd.DataFrame:
     """The median percentage error from a few earlier periods, beside that of a naive trend in the totals."""
     now = int(cohorts.triangle.now.min())
-    origins = np.unique(np.linspace(max(now // 2, _LEAST_PERIODS), now - 1, _TESTED_ORIGINS).astype(int))
+    earliest = cohorts.triangle.history_begins.min() + _LEAST_PERIODS
+    origins = np.unique(np.linspace(max(now // 2, earliest), now - 1, _TESTED_ORIGINS).astype(int))
     errors = {AUTOMATIC: [np.zeros((len(cohorts), 0))], NAIVE: [np.zeros((len(cohorts), 0))]}
-    for origin in origins if now > _LEAST_PERIODS else ():
+    for origin in origins if now > earliest else ():
         actual = totals[:, origin + 1 : now + 1][:, :_TESTED_STEPS]
         with held_warnings(), suppress(JaxdiffError):
             known = cohorts.with_triangle(cohorts.triangle.until(origin))

@@ -1,7 +1,7 @@
 """The forecast of cohorts: an ordinary `Forecast`, which also says where its customers come from."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,12 +10,16 @@ import pandas as pd
 
 from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.errors import JaxdiffError, unknown
-from jaxdiff.forecasting.cohorts.segment import Future, Segment
+from jaxdiff.forecasting.cohorts.business import Business
+from jaxdiff.forecasting.cohorts.segment import Future
+from jaxdiff.forecasting.cohorts.signups import Signups
+from jaxdiff.numerics import TINY
 from jaxdiff.plots import cohorts as cohort_plots
 from jaxdiff.plots.canvas import chosen_series
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.forecast import Forecast
 from jaxdiff.results.inference.spread import checked_levels, tails
+from jaxdiff.results.paths.groups import Groups, SeriesWeights
 from jaxdiff.results.paths.paths import SAME_TIME, USUAL_DRAWS
 from jaxdiff.results.paths.targets import check_target
 
@@ -26,44 +30,101 @@ _MOST_BANDS = 6  # of existing cohorts, in a picture
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CustomersForecast(Forecast):
-    """What `forecast` returns for cohorts.
+class PartsForecast(Forecast):
+    """A forecast of customers or their revenue, which knows today's customers from those still to join."""
 
-    Attributes:
-        fit: The retention curve of each segment, from which its cohorts may stray.
-    """
-
-    fit: Fit
-    _cohorts: Cohorts
-    _segments: dict[int, Segment]
-    _future: Callable[[int, int, int, int], Future]  # of a segment, for so many steps and draws and a seed
+    _future: Callable[[int, int, int, int], Future]  # of a series, for so many steps and draws and a seed
 
     @cached_property
     def parts(self) -> pd.DataFrame:
-        """The forecast as today's `existing` customers and `new` ones, with each period's `signups`."""
+        """The parts from today's `existing` customers and from `new` ones, and each period's `signups`."""
         table = self.to_frame()[["series", "time", "forecast"]]
-        futures = [self._usual_future(place) for place in self._segments]
+        futures = [self._usual_future(place) for place in self._paths.forecast_series]
         existing = np.concatenate([np.median(future.existing, axis=0) for future in futures])
         signups = np.concatenate([np.median(future.signups, axis=0) for future in futures])
         return table.assign(existing=existing, new=table.forecast - existing, signups=signups)
 
     def signups_needed(self, target: float, by: Any = None, level: float = 80) -> pd.DataFrame:
-        """How many must join each period, from now on, for a segment to have `target` customers at a time.
+        """How many must join each period, from now on, for a series to be at `target` at a time.
 
-        The default time is the forecast's end. With `hi` sign-ups, the target is met nine times in ten.
+        The default time is the forecast's end. With `hi` sign-ups, the target is met nine times in ten. For
+        a total, they are shared among its segments as their forecast sign-ups are.
         """
         check_target(target)
         deadline = np.nanmax(self._paths.times) if by is None else self.data.clock.locate(by, "by", end=True)
         times = self._paths.until(deadline).times
         needed = np.full((len(self.data), 3), np.nan)
-        for place in self._segments:
+        for place in self._paths.forecast_series:
             step = (times[place] <= deadline + SAME_TIME).sum() - 1
             if step < 0:
                 raise JaxdiffError(f"by must lie after the data's end, not at {by!r}.")
-            future = self._future(place, times.shape[1], USUAL_DRAWS, 0)
+            future = self._future(int(place), times.shape[1], USUAL_DRAWS, 0)
             each = np.maximum(target - future.existing[:, step], 0) / future.per_signup[:, step]
             needed[place] = np.quantile(each, [0.5, *tails(checked_levels(level)[:1])])
         return pd.DataFrame(needed, self.data.index, ["estimate", "lo", "hi"])
+
+    def total(
+        self, groups: Groups = None, every: str | None = None, *, weights: SeriesWeights = None
+    ) -> Forecast:
+        """As `Forecast.total`. A plain sum of segments has `parts` and `signups_needed` too."""
+        total = super().total(groups, every, weights=weights)
+        members = total._paths.members
+        if (
+            every
+            or weights is not None
+            or members is None
+            or np.ptp(self._paths.times[np.concatenate(members), 0])
+        ):
+            return total
+
+        def future(group: int, steps: int, draws: int, seed: int) -> Future:
+            return _added([self._future(int(place), steps, draws, seed) for place in members[group]])
+
+        def simulate(series: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarray:
+            return np.stack([future(group, steps, draws, seed).active for group in series])
+
+        step = None if self._paths.step is None else total.data.steps
+        paths = replace(total._paths, simulate=simulate, step=step)
+        return PartsForecast(**ordinary_fields(replace(total, _paths=paths)), _future=future)
+
+    def _usual_future(self, place: int) -> Future:
+        return self._future(int(place), self._paths.times.shape[1], USUAL_DRAWS, 0)
+
+
+def ordinary_fields(forecast: Forecast) -> dict[str, Any]:
+    return {each.name: getattr(forecast, each.name) for each in fields(Forecast)}
+
+
+def _added(futures: list[Future]) -> Future:
+    joining = np.array([each.signups.mean() for each in futures]) + TINY
+    return Future(
+        np.sum([each.existing for each in futures], axis=0),
+        np.sum([each.new for each in futures], axis=0),
+        np.sum([each.signups for each in futures], axis=0),
+        np.average([each.per_signup for each in futures], axis=0, weights=joining),
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CustomersForecast(PartsForecast):
+    """What `forecast` returns for cohorts.
+
+    Attributes:
+        revenue: Where amounts were read, the `Forecast` of each period's recurring revenue, with `parts`.
+    """
+
+    revenue: PartsForecast | None
+    _business: Business
+    _signups: Signups
+
+    @property
+    def fit(self) -> Fit:
+        """A `Retention` curve for each segment. The forecast also allows for trials, renewals and seasons."""
+        return self._business.fit
+
+    @property
+    def _cohorts(self) -> Cohorts:
+        return self._business.cohorts
 
     def plot(
         self, series: Hashable | Sequence[Hashable] | None = None, *, kind: str = "forecast"
@@ -74,32 +135,41 @@ class CustomersForecast(Forecast):
             kind: "forecast", "cohorts" (the customers stacked by cohort), "retention" (each cohort's curve,
                 with the fit) or "triangle" (a heat map).
         """
-        names = chosen_series(self.data, series, self.data.names[list(self._segments)])
+        names = chosen_series(self.data, series, self.data.names[self._paths.forecast_series])
         if kind == "cohorts":
             return cohort_plots.stacks(self.data, names, [self._stack(name) for name in names])
         if kind == "retention":
-            return cohort_plots.curves(self._cohorts, names, self.fit.curves())
+            return cohort_plots.curves(self._cohorts, names, self._retention())
         if kind == "triangle":
             return cohort_plots.heat_maps(self._cohorts, names)
         if kind != "forecast":
             raise unknown("kind of plot", kind, ["forecast", "cohorts", "retention", "triangle"])
         return super().plot(series)
 
-    def _usual_future(self, place: int) -> Future:
-        return self._future(place, self._paths.times.shape[1], USUAL_DRAWS, 0)
-
     def _stack(self, name: Hashable) -> cohort_plots.Stack:
         """Neighbouring cohorts share a band, and those still to join have the last."""
         place = self.data.position(name)
-        segment = self._segments[place]
+        segment = self._business.segments[place]
         triangle = self._cohorts.triangle
         ahead = self._usual_future(place).by_cohort
+        assert ahead is not None
         counts = np.hstack([np.pad(segment.history, ((0, ahead.shape[1]), (0, 0))), ahead])
         joined = np.flatnonzero(triangle.joined[place])
+        shown = slice(triangle.history_begins[place], None)
         bands = {}
         for own in np.array_split(joined, min(len(joined), _MOST_BANDS)):
             ends = dict.fromkeys(map(triangle.calendar.text_at, triangle.times(own[[0, -1]])))
-            bands[" to ".join(ends) if len(joined) > 1 else "today's"] = counts[own, joined[0] :].sum(axis=0)
-        new = counts[segment.now + 1 :, joined[0] :].sum(axis=0)
-        times = triangle.times(np.arange(joined[0], counts.shape[1]))
+            bands[" to ".join(ends) if len(joined) > 1 else "today's"] = counts[own, shown].sum(axis=0)
+        new = counts[segment.now + 1 :, shown].sum(axis=0)
+        times = triangle.times(np.arange(counts.shape[1])[shown])
         return cohort_plots.Stack(times, bands, new, float(triangle.times(segment.now)))
+
+    def _retention(self) -> pd.DataFrame:
+        """The share of the next cohort that is `active` at each age, as the forecast has it."""
+        tables = {}
+        for place, segment in self._business.segments.items():
+            ages = np.arange(1, int(np.nanmax(self._cohorts.times[place])) + 1)
+            tables[self.data.names[place]] = pd.DataFrame(
+                {"time": ages, "active": segment.retention(len(ages))}
+            )
+        return pd.concat(tables, names=["series"]).reset_index(level=0)

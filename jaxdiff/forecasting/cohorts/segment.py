@@ -1,6 +1,7 @@
-"""One segment's customers, followed cohort by cohort into the future."""
+"""One segment's customers, followed cohort by cohort and tier by tier into the future."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,156 +10,259 @@ from scipy.special import expit
 
 from jaxdiff import limits
 from jaxdiff.data.cohorts.container import Cohorts
+from jaxdiff.data.cohorts.triangle import Triangle
 from jaxdiff.dynamics.scoring.losses import whole_customers
-from jaxdiff.forecasting.cohorts.churn import Churn
-from jaxdiff.forecasting.cohorts.curve import leaving_odds
+from jaxdiff.forecasting.cohorts.churn import Churn, Odds
+from jaxdiff.forecasting.cohorts.curve import Curve
+from jaxdiff.forecasting.cohorts.effects import Calendar
+from jaxdiff.forecasting.cohorts.mixed_model import Cells
 from jaxdiff.numerics import TINY, Stream
-from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.inference.spread import Spread
 
 _MOST_JOINED = 1e9  # that percentages are taken to stand for, however smooth they are
+_FEWEST_A_COHORT = 100  # however rough they are. The effects then explain the roughness
 _RECENT_PERIODS = 12
+_RECENT_DAYS = 365  # whose sign-ups show what the next will be like, if that is more periods
 
 
 class Future(NamedTuple):
-    """Draws x steps, in the data's units."""
+    """Draws x steps, of customers in the data's units or of their revenue."""
 
     existing: np.ndarray
     new: np.ndarray
-    signups: np.ndarray
-    per_signup: np.ndarray  # the customers that one sign-up in every period would give
-    by_cohort: np.ndarray  # cohorts x steps: the mean over the draws
+    signups: np.ndarray  # always customers
+    per_signup: np.ndarray  # what one sign-up in every period would give
+    by_cohort: np.ndarray | None = None  # cohorts x steps: the mean over the draws
 
     @property
     def active(self) -> np.ndarray:
         return self.existing + self.new
 
 
+class Newcomers(NamedTuple):
+    """What those who join are like. The last axis is the tiers."""
+
+    mix: np.ndarray  # the share of sign-ups
+    staying: np.ndarray  # the share still there at the end of the period in which they joined
+    amounts: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Segment:
     cohorts: Cohorts
-    inference: Inference  # of the retention curves
     place: int
+    dispersion: Callable[[], float]  # of its retention curve's fit, for when sizes are not known
+    seasons: bool = True
+    curve: Curve | None = None  # in place of the usual one
 
     @property
     def now(self) -> int:
-        return int(self.cohorts.triangle.now[self.place])
+        return int(self._triangle.now[self.place])
 
     @cached_property
     def history(self) -> np.ndarray:
         """Cohorts x periods: the customers of each. Where the table stops, they follow the curve."""
-        counted = self.cohorts.triangle.active[self.place, : self.now + 1]
-        counts = np.pad(counted, ((0, 0), (0, self.now + 1)), constant_values=np.nan)[:, : self.now + 1]
-        remaining = _remaining(self._churn.usual_odds(self._curve(self.now)))
-        expected = self._last_counts[:, None] * remaining / remaining[self._last_ages, None]
-        counts[:, : counted.shape[1]] = np.where(np.isnan(counted), self._staying / self._per_unit, counted)[
-            :, : self.now + 1
-        ]
-        counts = np.where(np.isnan(counts), expected / self._per_unit, counts)
-        counts[:, 0] -= self.cohorts.triangle.brief[self.place, : self.now + 1]
-        cohorts, periods = np.triu_indices(self.now + 1)
-        by_period = np.zeros_like(counts)
-        by_period[cohorts, periods] = counts[cohorts, periods - cohorts]
-        return by_period
+        counted = self._triangle.active[self.place, : self.now + 1, : self.now + 1]
+        counts = self._staying.sum(axis=0) / self.per_unit
+        later = slice(1, counted.shape[1])
+        counts[:, later] = np.where(np.isnan(counted[:, later]), counts[:, later], counted[:, later])
+        if np.isnan(counts[self._ages_now >= np.arange(self.now + 1)]).any():
+            remaining = _remaining(self.churn.central(self.now + 1).by_age[0, 0, : self.now])
+            expected = self._last_counts[0, :, None] * remaining / remaining[self._last_ages, None]
+            counts = np.where(np.isnan(counts), expected / self.per_unit, counts)
+        return _by_period(counts)
+
+    @property
+    def revenue_history(self) -> np.ndarray:
+        assert self._triangle.tiers is not None
+        return _by_period(self._triangle.tiers.revenue[self.place].sum(axis=0)).sum(axis=0)
 
     @property
     def is_followed_until_now(self) -> bool:
-        has_stopped = self._last_ages + np.arange(self.now + 1) < self.now
-        return not (has_stopped & (self._last_counts > 0)).any()
-
-    def future(self, signups: np.ndarray, seed: int) -> Future:
-        draws, steps = signups.shape
-        periods = self.now + 1 + steps
-        limits.at_most(draws * periods, limits.CELLS, "draws times cohorts", "Take fewer draws or steps.")
-        rng = Stream.CUSTOMERS.generator(seed, self.cohorts.seeds[self.place])
-        odds = self._churn.drawn(self._curve(periods), periods, draws, rng)
-        old = np.arange(self.now + 1)
-        remaining = _remaining(odds.by_age)
-        unseen = remaining[:, self.now - old] / remaining[:, self._last_ages]
-        today = rng.binomial(whole_customers(self._last_counts), np.minimum(unseen, 1))
-        # Rounded at random, so that a fraction of a customer a period is not lost.
-        joining = whole_customers(np.floor(signups * self._per_unit + rng.random(signups.shape)))
-        alive = np.hstack([today, joining])
-        of_one = np.ones((draws, steps))
-        existing, new, per_signup = np.empty((3, draws, steps))
-        by_cohort = np.zeros((periods, steps))
-        for step, period in enumerate(range(self.now + 1, periods)):
-            kept = 1 - odds.chances(np.arange(period), period, rng)
-            alive[:, :period] = rng.binomial(alive[:, :period], kept)
-            alive[:, self.now] = np.minimum(alive[:, self.now], self._most_of_the_youngest)
-            of_one[:, :step] *= kept[:, len(old) :]
-            just_joined = alive[:, period] * self._past_joining
-            existing[:, step] = alive[:, : len(old)].sum(axis=1)
-            new[:, step] = alive[:, len(old) : period].sum(axis=1) + just_joined
-            per_signup[:, step] = of_one[:, :step].sum(axis=1) + self._past_joining
-            by_cohort[: period + 1, step] = np.append(alive[:, :period].mean(axis=0), just_joined.mean())
-        existing = np.maximum(
-            existing / self._per_unit + self._wobble * rng.standard_normal(existing.shape), 0
-        )
-        return Future(existing, new / self._per_unit, signups, per_signup, by_cohort / self._per_unit)
-
-    def _curve(self, oldest: int) -> Spread:
-        """With slopes that are one prior deviation long, since the triangle is about to be weighed afresh."""
-        inference = self.inference
-        spec = inference.problem.spec
-        rows = inference.problem.rows
-        z = spec.unconstrain(inference.estimate.values, rows.offset, rows.unit)
-        factor = np.zeros((*rows.offset.shape, len(spec.free)))
-        factor[:, spec.free] = (spec.slope(z, rows.unit, np) * rows.spread)[..., None] * np.eye(
-            len(spec.free)
-        )
-        widened = replace(inference, draws=None, estimate=inference.estimate._replace(factor=factor))
-        return leaving_odds(widened, self.place, max(oldest, 1))
+        return not ((self._last_ages < self._ages_now[:, 0]) & (self._last_counts > 0)).any()
 
     @cached_property
-    def _churn(self) -> Churn:
-        return Churn.learnt(self._staying, self._curve(self._staying.shape[1]))
+    def churn(self) -> Churn:
+        triangle = self._triangle
+        staying = self._staying
+        periods = np.add.outer(np.arange(self.now + 1), np.arange(1, self.now + 1))
+        is_known = (staying[..., :-1] > 0) & ~np.isnan(staying[..., 1:]) & (periods >= triangle.entry)
+        tiers, cohorts, ages = np.nonzero(is_known)
+        at_risk = staying[tiers, cohorts, ages]
+        cells = Cells(
+            tiers, cohorts, ages, at_risk, np.clip(1 - staying[tiers, cohorts, ages + 1] / at_risk, 0, 1)
+        )
+        calendar = Calendar(self.now + 1, triangle.period_days, self._first_month)
+        return Churn.learnt(cells, len(staying), calendar, self.curve)
 
     @cached_property
-    def _per_unit(self) -> float:
+    def amounts(self) -> np.ndarray:
+        """Tiers x cohorts: what each of today's customers pays on average, or else one."""
+        if (tiers := self._triangle.tiers) is None:
+            return np.ones(self._last_counts.shape)
+        revenue = tiers.revenue[self.place][self._tiers_in_use][:, np.arange(self.now + 1), self._last_ages]
+        usual = self.newcomers(None, 1).amounts.T
+        return np.where(self._last_counts > 0, revenue / np.maximum(self._last_counts, TINY), usual)
+
+    @cached_property
+    def per_unit(self) -> float:
         """How many customers one unit of the data stands for."""
         if self.cohorts.sizes_are_known:
             return 1.0
-        behave_like = min(self.inference.estimate.dispersion[self.place] ** -2, _MOST_JOINED)
-        return behave_like / self.cohorts.triangle.joined[self.place].sum()
+        joined = self._triangle.joined[self.place]
+        fewest = _FEWEST_A_COHORT * np.count_nonzero(joined)
+        return float(np.clip(self.dispersion() ** -2, fewest, _MOST_JOINED)) / joined.sum()
+
+    def today(self, odds: Odds) -> np.ndarray:
+        """Draws x tiers x cohorts: the customers who are expected to be there now."""
+        return self._last_counts * self._share_since_last_seen(odds)
+
+    def newcomers(self, rng: np.random.Generator | None, draws: int) -> Newcomers:
+        """Like the latest sign-ups. Without `rng`, the best estimate."""
+        triangle = self._triangle
+        joined = self._joined
+        count = max(_RECENT_PERIODS, int(_RECENT_DAYS / (triangle.period_days or np.inf)))
+        recent = np.flatnonzero(joined.sum(axis=0))
+        recent = recent[recent >= min(triangle.entry, recent[-1])][-count:]
+        came = joined[:, recent].sum(axis=1)
+        stayed = np.nan_to_num(self._staying[:, recent, 0]).sum(axis=1)
+        amounts = np.ones(len(came))
+        if triangle.tiers is not None:
+            paid = triangle.tiers.joined_revenue[self.place][self._tiers_in_use]
+            ever = paid.sum(axis=1) / joined.sum(axis=1)
+            amounts = np.where(came > 0, paid[:, recent].sum(axis=1) / np.maximum(came, TINY), ever)
+        if rng is None:
+            return Newcomers(
+                (came / came.sum())[None], (stayed / np.maximum(came, TINY))[None], amounts[None]
+            )
+        left = np.maximum(came - stayed, 0)
+        staying = np.where(left > 0, rng.beta(stayed + TINY, left + TINY, (draws, len(came))), 1)
+        return Newcomers(rng.dirichlet(came + TINY, draws), staying, amounts[None])
+
+    def retention(self, oldest: int) -> np.ndarray:
+        """The share of the next sign-ups who will be there at the ages from 1."""
+        odds = self.churn.central(self.now + oldest + 2)
+        cohort = np.array([self.now + 1])
+        kept = [expit(-odds.of(cohort, cohort.item() + age))[0, :, 0] for age in range(1, oldest + 1)]
+        newcomers = self.newcomers(None, 1)
+        return np.cumprod(kept, axis=0) @ (newcomers.mix * newcomers.staying)[0]
+
+    def generator(self, seed: int) -> np.random.Generator:
+        return Stream.CUSTOMERS.generator(seed, self.cohorts.seeds[self.place])
+
+    def future(self, signups: np.ndarray, seed: int) -> tuple[Future, Future]:
+        """The customers and their revenue, along the same paths."""
+        draws, steps = signups.shape
+        old = self.now + 1
+        periods = old + steps
+        limits.at_most(draws * periods, limits.CELLS, "draws times cohorts", "Take fewer draws or steps.")
+        rng = self.generator(seed)
+        odds = self.churn.drawn(periods, draws, rng)
+        newcomers = self.newcomers(rng, draws)
+        # Rounded at random, so that a fraction of a customer is not lost.
+        last_seen = whole_customers(
+            np.floor(self._last_counts + rng.random((draws, *self._last_counts.shape)))
+        )
+        today = rng.binomial(last_seen, self._share_since_last_seen(odds))
+        joining = whole_customers(np.floor(signups * self.per_unit + rng.random(signups.shape)))
+        by_tier = rng.multinomial(joining, newcomers.mix[:, None]).swapaxes(1, 2)
+        alive = np.dstack([today, rng.binomial(by_tier, newcomers.staying[..., None])])
+        of_one = (newcomers.mix * newcomers.staying)[..., None].repeat(steps, axis=-1)
+
+        amounts = np.hstack([self.amounts, newcomers.amounts.T.repeat(steps, axis=1)])
+        weights = np.stack([np.ones(amounts.shape), amounts])
+        existing, new, per_signup = np.empty((3, 2, draws, steps))
+        by_cohort = np.zeros((periods, steps))
+        for step, period in enumerate(range(old, periods)):
+            noise = odds.noise[..., None] * rng.standard_normal((draws, 1, period))
+            kept = expit(-odds.of(np.arange(period), period) - noise)
+            alive[..., :period] = rng.binomial(alive[..., :period], kept)
+            of_one[..., :step] *= kept[..., old:]
+            joined = slice(old, period + 1)
+            existing[..., step] = np.einsum("dtc,wtc->wd", alive[..., :old], weights[..., :old])
+            new[..., step] = np.einsum("dtc,wtc->wd", alive[..., joined], weights[..., joined])
+            per_signup[..., step] = np.einsum("dtc,wtc->wd", of_one[..., : step + 1], weights[..., joined])
+            by_cohort[: period + 1, step] = alive[..., : period + 1].sum(axis=1).mean(axis=0)
+        existing = np.maximum(
+            existing / self.per_unit + self._wobble * rng.standard_normal((draws, steps)), 0
+        )
+        new /= self.per_unit
+        customers = Future(existing[0], new[0], signups, per_signup[0], by_cohort / self.per_unit)
+        return customers, Future(existing[1], new[1], signups, per_signup[1])
+
+    @property
+    def _triangle(self) -> Triangle:
+        return self.cohorts.triangle
+
+    @property
+    def _ages_now(self) -> np.ndarray:
+        return self.now - np.arange(self.now + 1)[:, None]
+
+    @property
+    def _first_month(self) -> float | None:
+        triangle = self._triangle
+        if not (self.seasons and triangle.calendar.dated):
+            return None
+        return float(12 * (triangle.calendar.decimal(np.array(triangle.times(0.5))) % 1))
+
+    @cached_property
+    def _tiers_in_use(self) -> np.ndarray:
+        assert self._triangle.tiers is not None
+        return self._triangle.tiers.joined[self.place].any(axis=1)
+
+    @cached_property
+    def _joined(self) -> np.ndarray:
+        """Tiers x cohorts."""
+        if (tiers := self._triangle.tiers) is not None:
+            return tiers.joined[self.place][self._tiers_in_use]
+        return self._triangle.joined[None, self.place, : self.now + 1] * self.per_unit
 
     @cached_property
     def _staying(self) -> np.ndarray:
-        """Cohorts x ages, in customers. Between two observed ages the same share leaves at each step."""
-        staying = self.cohorts.triangle.staying[self.place, : self.now + 1] * self._per_unit
+        """Tiers x cohorts x ages: the customers at the end of each period, the one of joining included.
+
+        Between two observed ages the same share leaves at each step.
+        """
+        triangle = self._triangle
+        if triangle.tiers is not None:
+            return triangle.tiers.customers[self.place][self._tiers_in_use]
+        known = triangle.staying[self.place, : self.now + 1, : self.now + 1]
+        staying = np.full((self.now + 1, self.now + 1), np.nan)
+        staying[:, : known.shape[1]] = known
+        staying[:, 0] -= triangle.brief[self.place, : self.now + 1]
         for counts in staying:
             seen = np.flatnonzero(~np.isnan(counts))
             if len(seen) and len(seen) <= seen[-1]:
                 ages = np.arange(seen[-1] + 1)
                 counts[ages] = np.exp(np.interp(ages, seen, np.log(counts[seen] + TINY)))
-        return staying
+        staying[np.isnan(staying[:, 0]), 0] = 0
+        return staying[None] * self.per_unit
 
     @cached_property
     def _last_ages(self) -> np.ndarray:
-        return np.maximum((~np.isnan(self._staying)).sum(axis=1) - 1, 0)
+        return (~np.isnan(self._staying[0])).sum(axis=1) - 1
 
     @cached_property
     def _last_counts(self) -> np.ndarray:
-        return np.nan_to_num(self._staying[np.arange(self.now + 1), self._last_ages])
+        return self._staying[:, np.arange(self.now + 1), self._last_ages]
 
-    @cached_property
-    def _past_joining(self) -> float:
-        """The share of recent sign-ups who were still there at the end of their first period."""
-        triangle = self.cohorts.triangle
-        recent = np.flatnonzero(triangle.joined[self.place])[-_RECENT_PERIODS:]
-        return 1 - triangle.brief[self.place, recent].sum() / triangle.joined[self.place, recent].sum()
-
-    @cached_property
-    def _most_of_the_youngest(self) -> np.ndarray:
-        return whole_customers(self._last_counts[-1] - self.cohorts.triangle.brief[self.place, self.now])
+    def _share_since_last_seen(self, odds: Odds) -> np.ndarray:
+        remaining = _remaining(odds.by_age[..., : self.now])
+        return np.minimum(remaining[..., self._ages_now[:, 0]] / remaining[..., self._last_ages], 1)
 
     @cached_property
     def _wobble(self) -> float:
         """How far the total has strayed from cohorts that never rise, where customers return."""
-        triangle = self.cohorts.triangle
+        triangle = self._triangle
         gaps = np.nan_to_num(triangle.active[self.place] - triangle.staying[self.place])
         by_period = np.bincount(triangle.periods.ravel(), gaps.ravel())[: self.now + 1]
         return float(np.sqrt(np.mean(by_period[-_RECENT_PERIODS:] ** 2)))
+
+
+def _by_period(by_age: np.ndarray) -> np.ndarray:
+    cohorts, periods = np.triu_indices(len(by_age))
+    found = np.zeros((len(by_age), len(by_age)))
+    found[cohorts, periods] = by_age[cohorts, periods - cohorts]
+    return found
 
 
 def _remaining(odds: np.ndarray) -> np.ndarray:

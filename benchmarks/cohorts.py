@@ -1,19 +1,21 @@
 """Forecasts of cohorts, in simulation and on real retention curves: `python -m benchmarks.cohorts`."""
 
 import warnings
-from itertools import product
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jaxdiff as jd
+from benchmarks import subscriptions
 from benchmarks.businesses import CHURNS, SIGNUPS, business
 from benchmarks.measuring import DATA, markdown
 
 DRUGS = DATA / "reference" / "retention_drugs.csv"
 _ORIGINS = (6, 12)  # months of each curve that are known
 _HORIZON = 12
+GYM_CUTS = pd.date_range("2015-09-30", "2016-09-30", freq="2ME")
 
 
 class ConstantChurn(jd.Model):
@@ -83,7 +85,90 @@ def real_curves() -> pd.DataFrame:
     return table
 
 
+def money(story: str, replicates: int = 50, seed: int = 0) -> dict[str, float]:
+    """Today's customers' value and next year's revenue: the median error and the coverage, in percent."""
+    rng = np.random.default_rng(seed)
+    rows = []
+    for _ in range(replicates):
+        truth = subscriptions.business(story, rng)
+        with warnings.catch_warnings(action="ignore"):
+            cohorts = jd.read_cohorts(truth.listed(), amount="amount", until=truth.today, since=truth.since)
+        equity = jd.customer_equity(cohorts, discount="10%/year", signups=0, level=80).iloc[0]
+        years = jd.forecast(cohorts, _HORIZON).revenue.paths().groupby("draw").value.sum()
+        found = [equity[["estimate", "lo", "hi"]].tolist(), years.quantile([0.5, 0.1, 0.9]).tolist()]
+        rows.append(np.array(found) / [[truth.equity()], [truth.revenue(_HORIZON).sum()]])
+    estimate, lo, hi = np.moveaxis(rows, -1, 0)
+    errors = 100 * np.median(np.abs(estimate - 1), axis=0)
+    covered = 100 * ((lo <= 1) & (hi >= 1)).mean(axis=0)
+    return {
+        "equity: error": errors[0].round(1),
+        "equity: 80% covers": covered[0].round(),
+        "revenue: error": errors[1].round(1),
+        "revenue: 80% covers": covered[1].round(),
+    }
+
+
+def from_a_list(name: str, cuts: pd.DatetimeIndex) -> pd.DataFrame:
+    """At each cut, today's customers in each of the next twelve months, and the forecasts of them."""
+    table = pd.read_csv(DATA / "reference" / name, parse_dates=["start", "end"])[["start", "end"]]
+    parts = []
+    for cut in cuts:
+        known = table[table.start <= cut]
+        month_ends = pd.date_range(cut - pd.offsets.MonthEnd(_HORIZON), periods=2 * _HORIZON + 1, freq="ME")
+        active = np.array([((known.start <= day) & ~(known.end <= day)).sum() for day in month_ends])
+        left = [
+            ((known.start <= a) & (known.end > a) & (known.end <= b)).sum() for a, b in pairwise(month_ends)
+        ]
+        churn = sum(left[:_HORIZON]) / active[:_HORIZON].sum()
+        with warnings.catch_warnings(action="ignore"):
+            cohorts = jd.read_cohorts(
+                known.assign(end=known.end.where(known.end <= cut)), every="month", until=cut
+            )
+        found = jd.forecast(cohorts, _HORIZON, signups=0).to_frame()
+        constant = active[_HORIZON] * (1 - churn) ** np.arange(1, _HORIZON + 1)
+        parts.append(found.assign(actual=active[_HORIZON + 1 :], constant=constant))
+    return pd.concat(parts)
+
+
+def from_orders() -> pd.DataFrame:
+    """The same for those who buy in a month. Constant churn goes on as in the three months before."""
+    table = pd.read_csv(DATA / "reference" / "cdnow.csv", parse_dates=["date"])
+    buyers = table.groupby(table.date.dt.to_period("M")).customer.nunique().to_numpy()
+    parts = []
+    for month in (6, 9, 12):
+        cut = pd.Timestamp(1997, month, 1) + pd.offsets.MonthEnd()
+        cohorts = jd.read_cohorts(table, customer="customer", time="date", every="month", until=cut)
+        actual = buyers[month:][:_HORIZON]
+        kept = (buyers[month - 1] / buyers[month - 3]) ** (1 / 2)
+        constant = buyers[month - 1] * kept ** np.arange(1, len(actual) + 1)
+        parts.append(
+            jd.forecast(cohorts, len(actual), signups=0).to_frame().assign(actual=actual, constant=constant)
+        )
+    return pd.concat(parts)
+
+
+def real_lists() -> pd.DataFrame:
+    """The mean of |log(forecast / actual)| over the twelve months, and at the last of them."""
+    found = {
+        "Gym members": from_a_list("gym_members.csv", GYM_CUTS),
+        "Life policies": from_a_list(
+            "life_policies.csv", pd.date_range("1998-12-31", "2007-12-31", freq="YE")
+        ),
+        "CDNOW's buyers": from_orders(),
+    }
+    rows = {}
+    for name, table in found.items():
+        errors = np.log(table[["forecast", "constant"]].div(table.actual, axis=0)).abs()
+        last = errors.loc[[_HORIZON - 1]]
+        covered = 100 * table.actual.between(table.lo_80, table.hi_80).mean()
+        rows[name] = [*errors.mean().round(3), *last.mean().round(3), round(covered)]
+    columns = ["error", "constant churn's", "in month 12", "constant churn's then", "80% covers"]
+    return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("data")
+
+
 if __name__ == "__main__":
     print(markdown(real_curves()), end="\n\n")
     businesses = simulated()
     print(*(markdown(summarised(businesses, by)) for by in ("sign-ups", "churn")), sep="\n\n")
+    stories = pd.DataFrame({story: money(story) for story in subscriptions.STORIES}).T.rename_axis("business")
+    print("", markdown(stories), markdown(real_lists()), sep="\n\n")

@@ -1,5 +1,6 @@
 """`customer_equity`: the discounted profit from today's customers and those still to come."""
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxdiff.analysis.cohort_equity import CohortValues
+from jaxdiff.analysis.cohort_equity import CohortValues, Margins
+from jaxdiff.analysis.discounting import discount_rate
 from jaxdiff.batch.runner import run, width_for
 from jaxdiff.data.cohorts.container import Cohorts
-from jaxdiff.data.container import Data
+from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.dynamics.evaluate import CHECKED_POINTS, LIFE_CYCLE_STEPS, Query, evaluate
 from jaxdiff.dynamics.posing.spec import Spec
 from jaxdiff.errors import JaxdiffError, listing, warn
-from jaxdiff.estimation import fitting
+from jaxdiff.forecasting.cohorts.business import Business
 from jaxdiff.forecasting.cohorts.signups import Signups
 from jaxdiff.models.base import Array
 from jaxdiff.models.retention import Retention
@@ -37,6 +39,7 @@ _COARSE_GRID = 10 * np.linspace(0, 1, 64) ** 2  # for drifting paths, each step 
 _TOLERANCE = 1e-4
 _DRAWS = 500
 _ONE_PERCENT = 0.01
+_PERCENTAGE = re.compile(r"\s*(\d+\.?\d*)\s*%\s*")
 # Attrition counts as unknown if its 95% interval is wider than the estimate of attrition plus discount,
 # which is what a customer's value is divided by, or if its ends differ more than tenfold.
 _WIDEST_RATIO = 10
@@ -50,9 +53,9 @@ _NOBODY_LEAVES = "This model assumes that no customer ever leaves, which oversta
 def customer_equity(
     fit: Fit | Cohorts,
     *,
-    margin: Amount,
-    acquisition_cost: Amount,
-    discount: float,
+    margin: Amount | str | None = None,
+    acquisition_cost: Amount = 0,
+    discount: float | str,
     level: float = 95,
     signups: Signups = None,
     by_tenure: bool = False,
@@ -61,9 +64,10 @@ def customer_equity(
 
     Args:
         fit: Any fit of a model that gives adopters and active users; or cohorts, or a fit to them.
-        margin: Profit from one customer in one time unit of the data; or a mapping by series.
+        margin: Profit from one customer in one time unit of the data; or a mapping by series. For cohorts
+            with amounts it may be a share of each customer's amount, such as "70%". The default is all of it.
         acquisition_cost: Of winning one customer; or a mapping by series.
-        discount: The continuous discount rate for one time unit of the data.
+        discount: A rate such as "10%/year", or as a number the continuous rate for one time unit of the data.
         level: Of the interval, in percent.
         signups: For cohorts, as for `forecast`. The last value holds for ever.
         by_tenure: For cohorts, give what one customer of each tenure is worth, with this period's margin.
@@ -72,44 +76,68 @@ def customer_equity(
         A row a series. `estimate`, `lo` and `hi` are the value, which is `present` plus `future`.
         `retention_1pct`, `margin_1pct` and `acquisition_cost_1pct` are what a rise of 1% in each adds.
         `attrition` is today's rate of leaving, and `message` says when the value cannot be trusted.
-        Cohorts add `new_customer`, the worth of one before its cost.
+        Cohorts add `new_customer`, the lifetime value of one before its cost, with its interval; its expected
+        `lifetime`; and `payback`, the time until its margins have covered its cost. Both are in periods.
 
     Examples:
         >>> users = jd.simulate(jd.Services(), dict(m=100, p=0.02, q=0.4, delta=0.1), range(1, 16)).active
         >>> fit = jd.fit(jd.Services(delta=0.1), jd.read(users, kind="active"))
         >>> value = jd.customer_equity(fit, margin=100, acquisition_cost=150, discount=0.1)
     """
-    if isinstance(fit, Cohorts):
-        fit = fitting.fit(Retention(), fit)
-    if not isinstance(fit, Fit):
-        raise JaxdiffError("customer_equity needs a fitted model, such as jd.fit(jd.Services(), data).")
-    inference = fit._solved()
-    level = checked_levels(level)[0]
-    if not _is_amount(discount) or not 0 < discount < 1:
+    if not isinstance(fit, Fit | Cohorts):
         raise JaxdiffError(
-            f"discount is a rate for one time unit of the data, above 0 and below 1: 0.1 for 10%, not "
-            f"{discount!r}."
+            "customer_equity needs cohorts or a fitted model, such as jd.fit(jd.Services(), data)."
         )
-    members = inference.problem.spec.members
-    margins = _by_series(margin, "margin", fit.data).reshape(-1, members)
-    costs = _by_series(acquisition_cost, "acquisition_cost", fit.data).reshape(-1, members)
-    if isinstance(fit.data, Cohorts):
-        values = CohortValues(inference, margins[:, 0], discount, level)
-        if by_tenure:
-            return values.by_tenure()
-        table = values.in_all(costs[:, 0], signups)
-    elif signups is not None or by_tenure:
+    data = fit if isinstance(fit, Cohorts) else fit.data
+    level = checked_levels(level)[0]
+    costs = by_series(acquisition_cost, "acquisition_cost", data)
+    if isinstance(data, Cohorts):
+        business = Business(data, own_fit=None if isinstance(fit, Cohorts) or _is_usual_curve(fit) else fit)
+        values = values_of(business, margin, discount, level)
+        return values.by_tenure() if by_tenure else values.in_all(costs, signups).set_axis(data.index)
+    assert isinstance(fit, Fit)
+    if signups is not None or by_tenure:
         raise JaxdiffError("signups and by_tenure are for cohorts. Read the data with read_cohorts.")
-    else:
-        slabs = inference.slabs(_DRAWS, members * len(_COARSE_GRID))
-        table = pd.concat(
-            _valued(inference, rows, margins[rows], costs[rows], discount, level) for rows in slabs
-        )
-    table = table.reindex(range(len(fit.data))).set_axis(fit.data.index)
+    rate = discount_rate(discount, data)
+    inference = fit._solved()
+    members = inference.problem.spec.members
+    margins = by_series(margin, "margin", data).reshape(-1, members)
+    costs = costs.reshape(-1, members)
+    slabs = inference.slabs(_DRAWS, members * len(_COARSE_GRID))
+    table = pd.concat(_valued(inference, rows, margins[rows], costs[rows], rate, level) for rows in slabs)
+    table = table.reindex(range(len(data))).set_axis(data.index)
     table["message"] = table.message.fillna(fit.stats.message)
     if len(unknown := table.index[table.message == _UNKNOWN_ATTRITION]):
         warn(f"{listing(unknown, 4)}: {_UNKNOWN_ATTRITION}")
     return table
+
+
+def values_of(
+    business: Business, margin: Amount | str | None, discount: float | str, level: float
+) -> CohortValues:
+    cohorts = business.cohorts
+    refuse_if_all_faulty(cohorts.names, business.faults)
+    return CohortValues(business, _margins(margin, cohorts), discount_rate(discount, cohorts), level)
+
+
+def _is_usual_curve(fit: Fit) -> bool:
+    return type(fit.model) is Retention and not fit.model.ageing and not fit.model.settings
+
+
+def _margins(margin: Amount | str | None, cohorts: Cohorts) -> Margins:
+    """Each segment's is a number for each customer, or a percentage of what they pay."""
+    given = _for_each("100%" if margin is None else margin, cohorts)
+    shares = [isinstance(each, str) and _PERCENTAGE.fullmatch(each) for each in given]
+    if any(shares) and cohorts.triangle.tiers is None:
+        raise JaxdiffError(
+            "These cohorts have no amounts, so margin must be a number: the profit from one customer in one "
+            "period. Or read them with amount= (--amount)."
+        )
+    each = {name: 0 if share else own for name, own, share in zip(cohorts.names, given, shares)}
+    return Margins(
+        by_series(each, "margin", cohorts),
+        np.array([float(share[1]) / 100 if share else 0 for share in shares]),
+    )
 
 
 def _valued(
@@ -250,12 +278,15 @@ def _is_amount(value: object) -> bool:
     return isinstance(value, int | float | np.number) and not isinstance(value, bool) and np.isfinite(value)
 
 
-def _by_series(amount: Amount, what: str, data: Data) -> np.ndarray:
-    if isinstance(amount, Mapping | pd.Series):
-        by_name = {str(name): each for name, each in amount.items()}
-        amounts = [by_name.get(str(name)) for name in data.names]
-    else:
-        amounts = [amount] * len(data)
+def _for_each(given: Any, data: Data) -> list[Any]:
+    if not isinstance(given, Mapping | pd.Series):
+        return [given] * len(data)
+    by_name = {str(name): each for name, each in given.items()}
+    return [by_name.get(str(name)) for name in data.names]
+
+
+def by_series(amount: Amount | str | None, what: str, data: Data) -> np.ndarray:
+    amounts = _for_each(amount, data)
     if bad := [name for name, each in zip(data.names, amounts) if not _is_amount(each)]:
         raise JaxdiffError(f"{what} needs a finite number for {listing(bad, 4)}.")
     return np.array(amounts, float)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxdiff as jd
+from benchmarks import subscriptions
 from benchmarks.businesses import business
 
 pytestmark = pytest.mark.xdist_group("cohorts")
@@ -71,3 +72,13 @@ def test_a_segment_too_young_to_forecast_is_named_and_spares_the_others():
 def test_a_saved_fit_keeps_the_cohorts(tmp_path):
     forecast_of(None).fit.save(tmp_path / "fit")
     assert jd.forecast(jd.load(tmp_path / "fit").data, 5).to_frame().equals(forecast_of(None).to_frame())
+
+
+def test_when_everyone_pays_the_same_revenue_is_customers_times_the_price():
+    truth = subscriptions.business("unlike customers", np.random.default_rng(0), customers=2000)
+    cohorts = jd.read_cohorts(truth.listed().assign(amount=7.0), amount="amount", until=truth.today)
+    forecast = jd.forecast(cohorts, 5)
+    np.testing.assert_allclose(forecast.revenue.to_frame()[BANDS], 7 * forecast.to_frame()[BANDS], rtol=0.02)
+    terms = {"discount": "10%/year", "signups": 0}
+    by_amount, by_margin = (jd.customer_equity(cohorts, margin=each, **terms) for each in ("50%", 3.5))
+    assert by_amount.estimate.item() == pytest.approx(by_margin.estimate.item())

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff import limits
+from jaxdiff.analysis.discounting import discount_rate
 from jaxdiff.analysis.onward import SUBSTEPS, today
 from jaxdiff.analysis.planning.ascent import best_decisions
 from jaxdiff.analysis.planning.cautions import assumptions, cautions
@@ -33,7 +34,7 @@ def plan(
     objective: Profit | Callable[[Any], Any],
     horizon: int,
     *,
-    discount: float = 0,
+    discount: float | str = 0,
     budget: Budget = None,
     risk: float | None = None,
     covariates: Scenario | None = None,
@@ -50,7 +51,7 @@ def plan(
         objective: `Profit(...)`, or a pure JAX function of one period. That has the attributes `sales`,
             `active`, `adopters`, `step`, `is_last` and each covariate.
         horizon: Steps to plan.
-        discount: The continuous discount rate for one time unit of the data.
+        discount: A rate such as "10%/year", or as a number the continuous rate for one time unit of the data.
         budget: The most to spend over all periods and series; or a mapping of that by decision.
         risk: Maximise the mean of this share of the draws, the worst ones.
         covariates: The future of the others, as for `Fit.forecast`. For a decision, what to compare with.
@@ -76,13 +77,14 @@ def plan(
     size = len(inference.solved) * draws * horizon * inference.problem.rows.covariates.shape[-1]
     limits.at_most(size, limits.CELLS, "gradients", "Take fewer draws or series, or a shorter horizon.")
     level = checked_levels(level)[0]
-    _check_rates(discount, risk)
+    discount = discount_rate(discount, fit.data, may_be_zero=True)
+    _check_risk(risk)
     check_decisions(inference, decide)
     compiled = Objective.of(objective, fit.model)
     decided_for = partial(Decisions.of, inference, decide, horizon, compiled, budget, covariates or {})
     decisions = decided_for(series)
     drawn = today(inference, horizon, 2 * draws, limits.seed(seed))
-    valuer = Valuer(inference.problem.spec, compiled, float(discount), decisions.is_planned, drawn)
+    valuer = Valuer(inference.problem.spec, compiled, discount, decisions.is_planned, drawn)
     if (solvable := _solvable(fit, valuer, decisions)) is not None:
         decisions = decided_for(solvable)
         valuer = replace(valuer, is_planned=decisions.is_planned)
@@ -97,9 +99,7 @@ def plan(
     return _as_plan(fit, decisions, table, value, value - if_held, level, warnings)
 
 
-def _check_rates(discount: Any, risk: Any) -> None:
-    if not isinstance(discount, numbers.Real) or not 0 <= discount < 1:  # type: ignore[operator]
-        raise JaxdiffError(f"discount is a rate from 0 to below 1, such as 0.1 for 10%, not {discount!r}.")
+def _check_risk(risk: Any) -> None:
     if risk is not None and (not isinstance(risk, numbers.Real) or not 0 < risk <= 1):  # type: ignore[operator]
         raise JaxdiffError(f"risk is a share of the draws, such as 0.2 for the worst fifth, not {risk!r}.")
 

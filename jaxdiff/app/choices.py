@@ -40,6 +40,11 @@ _WORDS = {
     "unit": "Count time in {}s",
     "count": "Count the rows",
     "size": "Take {} as each cohort's size",
+    "amount": "Take {} as what each pays a period",
+    "since": "Take leavers to be recorded from {}",
+    "tenure": "Take the tenures from {}",
+    "churned": "Take who has left from {}",
+    "customer": "Take {} to name the customer",
 }
 _HINT_OF_A_FLAG = re.compile(r" ?\(--[^)]*\)")
 
@@ -54,7 +59,18 @@ def corrected(choices: Any, change: Any) -> Choice:
     if change.keys() & {"header", "across", "cohorts"}:
         outdated += _NAMED_BY_THE_LAYOUT
     if "cohorts" in change:
-        outdated += ["kind", "count", "every", "size", "launch"]
+        outdated += [
+            "kind",
+            "count",
+            "every",
+            "launch",
+            "size",
+            "amount",
+            "since",
+            "tenure",
+            "churned",
+            "customer",
+        ]
     if "by" in change or "value" in change:
         outdated.append("series")
     if change.get("count"):

@@ -15,6 +15,7 @@ from jaxdiff.data.cells.sources import Cells
 from jaxdiff.data.layout.areas import Area, column_letters
 from jaxdiff.data.layout.headings import is_period
 from jaxdiff.data.recipe import Recipe
+from jaxdiff.data.tidy.columns import as_list
 
 USUAL_ROWS = 30
 _MOST_ROWS = 1000
@@ -176,8 +177,8 @@ class Grid:
         if self._heads_a_period(column):
             return "value"
         roles = {
-            "time": self.recipe.time_columns,
-            "value": self.recipe.value_columns,
+            "time": [*self.recipe.time_columns, *as_list(self.recipe.tenure), *as_list(self.recipe.churned)],
+            "value": [*self.recipe.value_columns, *as_list(self.recipe.amount_column)],
             "series": self.recipe.name_columns,
             "driver": self.recipe.covariate_columns,
         }

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdiff.app.grid import Grid
+from jaxdiff.data.guesses.customers import names_customer
 from jaxdiff.data.recipe import NO_COLUMN, for_json
 from jaxdiff.data.tidy.columns import as_list
 from jaxdiff.errors import Choice, JaxdiffError
@@ -64,6 +65,8 @@ def _for_column(grid: Grid, name: Hashable) -> Iterator[Action]:
             yield Action("Is no driver", giving("covariates", without(drivers)))
         else:
             yield Action("Is a driver, such as a price or an event", giving("covariates", [*drivers, name]))
+        if names_customer(name):
+            yield Action("Names the customer: follow them as cohorts", {"cohorts": True, "customer": name})
     if recipe.name_columns != [name]:
         yield Action("Names the series", giving("by", [name]))
     if recipe.name_columns and name not in recipe.name_columns:
@@ -78,6 +81,18 @@ def _for_column(grid: Grid, name: Hashable) -> Iterator[Action]:
 def _for_cohorts(grid: Grid, name: Hashable) -> Iterator[Action]:
     recipe = grid.recipe
     first, second = (None if each == name else each for each in [*recipe.time_columns, None, None][:2])
+    if recipe.lists_customers and name == recipe.amount_column:
+        yield Action("Is not what each pays", {"amount": NO_COLUMN})
+    elif recipe.lists_customers:
+        yield Action("Holds what each pays a period", {"amount": name})
+    if recipe.tenure is not None:
+        yield Action("Holds the tenure", {"tenure": name})
+        yield Action("Says who has left", {"churned": name})
+        return
+    if recipe.customer is not None:
+        yield Action("Names the customer", {"customer": name})
+        yield Action("Holds the date", {"time": name})
+        return
     if not recipe.across:
         yield Action("Holds when each started", {"time": [name, second], "count": True})
         yield Action("Holds when each ended", {"time": [first, name], "count": True})

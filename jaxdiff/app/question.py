@@ -16,6 +16,7 @@ from jaxdiff.forecasting.automatic.forecast import usual_horizon
 from jaxdiff.forecasting.forecast import forecast
 from jaxdiff.models.parameters import Between
 from jaxdiff.report.findings import Findings
+from jaxdiff.report.money import Terms
 from jaxdiff.results.futures.scenario import RECORDED
 
 
@@ -26,6 +27,7 @@ class Question:
     floor: float | None = None
     ceiling: Between | None = None
     signups: float | None = None
+    terms: Terms = Terms()
     target: float | None = None
     cumulative: bool = False
     total: bool = False
@@ -44,6 +46,7 @@ class Question:
             horizon=usual_horizon(data) if horizon is None else horizon,
             **{name: _number(form, name) for name in known},
             ceiling=_belief(form) if "cap" in known else None,
+            terms=_terms(form) if "signups" in known else Terms(),
             target=target,
             cumulative=bool(form.get("cumulative")) and target is not None and data.kind == "new",
             total=total,
@@ -69,6 +72,7 @@ class Question:
         flags |= {
             "horizon": self.horizon,
             **self.knowledge,
+            **self.terms._asdict(),
             "future": dict(self.futures),
             "target": self.target,
         }
@@ -85,6 +89,9 @@ class Question:
         else:
             keywords = _keywords(**self.knowledge, covariates=self.scenario)
             lines.append(f"result = jd.forecast(data, {self.horizon}{keywords})")
+        if money := self.findings(reading).money:
+            terms = self.terms._asdict() | {"discount": money.discount, "signups": self.signups}
+            lines.append(f"value = jd.customer_equity(data{_keywords(**terms)}, level=80)")
         if self.total:
             lines.append(f"result = result.total({_keywords(weights=self.weights).removeprefix(', ')})")
         lines.append("print(result.to_frame())")
@@ -97,6 +104,8 @@ class Question:
         if self.target is not None:
             untargeted = replace(self, target=None, cumulative=False).findings(reading)
             return replace(untargeted, target=self.target, cumulative=self.cumulative)
+        if self.terms != Terms():
+            return replace(replace(self, terms=Terms()).findings(reading), terms=self.terms)
         if self.total:
             apart = replace(self, total=False, weights=None).findings(reading)
             return replace(apart, asked_total=apart.forecast.total(weights=self.weights))
@@ -127,6 +136,16 @@ def _futures(
         futures = dict.fromkeys(data.covariates.names if data.covariates else (), "")
     typed = {name: str(form.get(f"future:{name}") or "").strip() or usual for name, usual in futures.items()}
     return tuple((name, text) for name, text in typed.items() if text)
+
+
+def _terms(form: Mapping[str, Any]) -> Terms:
+    margin = str(form.get("margin") or "").strip()
+    yearly = _number(form, "discount")
+    return Terms(
+        margin if margin.endswith("%") else _number(form, "margin"),
+        _number(form, "acquisition cost"),
+        None if yearly is None else f"{yearly}%/year",
+    )
 
 
 def _belief(form: Mapping[str, Any]) -> Between | None:

@@ -49,9 +49,13 @@ def parser() -> argparse.ArgumentParser:
     )
     forecast.add_argument("--workbook", metavar="FILE", help="write the answer and its tables for Excel")
     forecast.add_argument(
-        "--signups", metavar="N", help="for cohorts, those who will join each period: a number or a list"
+        "--signups",
+        action="append",
+        metavar="N",
+        help="for cohorts, those who will join each period: a number, a list, or SEGMENT=either",
     )
     _targets(forecast)
+    _valuing(forecast)
     fit = command("fit", "estimate one model's parameters")
     fit.add_argument("--model", metavar="NAME", required=True, help="see `jaxdiff models`")
     plan = command("plan", "find the best price or spending in each period")
@@ -175,6 +179,20 @@ def _targets(command: argparse.ArgumentParser) -> None:
     )
 
 
+def _valuing(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group(
+        "what customers are worth", "For cohorts. Give SEGMENT=VALUE for each."
+    ).add_argument
+    add(
+        "--margin",
+        action="append",
+        metavar="N",
+        help="the profit from a customer in a period, or 70%% of what they pay",
+    )
+    add("--acquisition-cost", action="append", metavar="N", help="of winning one customer")
+    add("--discount", metavar="RATE", help="default: 10%%/year")
+
+
 def _deciding(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("decisions", "Each amount is a number or a column.").add_argument
     add("--decide", action="append", required=True, metavar="NAME=LO..HI", help="a driver, and its bounds")
@@ -184,7 +202,7 @@ def _deciding(command: argparse.ArgumentParser) -> None:
     add("--spending", metavar="A,B", help="the columns that are paid out (default: every spend(...))")
     add("--customer-value", metavar="N", help="of each user who is still active at the horizon")
     add("--budget", action="append", metavar="N", help="the most to spend in all, or NAME=N for each")
-    add("--discount", type=float, default=0.0, metavar="RATE", help="for one time unit, such as 0.1")
+    add("--discount", default="0", metavar="RATE", help="such as 10%%/year; a number is for one time unit")
     add("--risk", type=float, metavar="SHARE", help="do best in this share of futures, the worst ones")
     add("--for-series", action="append", metavar="NAME", help="plan only for this, as among rivals")
 
@@ -256,6 +274,15 @@ def _reading(command: argparse.ArgumentParser) -> None:
         help="read subscriptions or a retention table as cohorts; --time then names two columns",
     )
     add("--size", metavar="N", help="how many joined each cohort: a number or a column")
+    add("--amount", metavar="COLUMN", help="what each subscription pays a period, to forecast revenue")
+    add("--since", metavar="WHEN", help="the date from which a list has recorded those who left")
+    add(
+        "--tenure",
+        metavar="COLUMN",
+        help="in a list with no dates, the periods that each customer has stayed",
+    )
+    add("--churned", metavar="COLUMN", help="in such a list, whether each customer has left")
+    add("--customer", metavar="COLUMN", help="in a log of orders, visits or MRR movements, whose each row is")
     add("--sheet", help="a sheet, a file in an archive or a table in a file, by name or by position from 1")
     add("--cells", metavar="RANGE", help="where the table is, with its header: B5:K40, or B5: to its end")
     add("--header", type=int, metavar="N", help="how many rows the header has, from 0")

@@ -39,7 +39,7 @@ def run_forecast(options: Namespace) -> None:
     saved = estimating.saved_fit(options)
     data = saved.data if saved else estimating.data_from(options)
     entry = saved.model if saved else estimating.entry_from(options)
-    refuse_misplaced_flags(options, entry, is_saved=saved is not None)
+    refuse_misplaced_flags(options, entry, data, is_saved=saved is not None)
     if (earlier := reading.predecessors_from(options, data)) is not None:
         estimating.check_targets(options, earlier.path)
         remark(f"Predecessors: {earlier.describe()}.")
@@ -56,7 +56,7 @@ def run_forecast(options: Namespace) -> None:
                     **settings,
                     covariates=inputs.scenario_from(options.future),
                     like=earlier,
-                    signups=inputs.signups_from(options.signups),
+                    signups=inputs.by_series(options.signups, "--signups"),
                 )
             )
         else:
@@ -66,14 +66,18 @@ def run_forecast(options: Namespace) -> None:
             total = findings.forecast.total(options.total_by, options.total_every, weights=weights)
             findings = replace(findings, asked_total=total)
         findings = replace(
-            findings, target=options.target, cumulative=options.cumulative, change=options.change
+            findings,
+            target=options.target,
+            cumulative=options.cumulative,
+            change=options.change,
+            terms=inputs.terms_from(options),
         )
         shown = findings.asked
-        notes = dict.fromkeys([*findings.forecast.notes, *shown.forecast.notes])
+        notes = dict.fromkeys([*findings.forecast.notes, *shown.forecast.notes, *findings.money_notes])
         remark(*(note for note in notes if not note.startswith(("No forecast", *WARNED_ABOUT))))
         if options.format != "table":
-            remark(*shown.target_lines)
-        show(options.format, shown.table, _forecast_summary(shown), shown.forecast.data.clock)
+            remark(*shown.target_lines, *findings.money_lines)
+        show(options.format, shown.table, _forecast_summary(shown, findings), shown.forecast.data.clock)
         _write(options, findings, shown.forecast.plot)
 
 
@@ -206,15 +210,19 @@ def _from_fit(fitted: Fit, options: Namespace) -> Findings:
     return Findings(fitted.forecast(horizon, options.level, covariates=scenario), fitted, scenario=scenario)
 
 
-def _forecast_summary(findings: Findings) -> Iterator[str | pd.DataFrame]:
+def _forecast_summary(findings: Findings, whole: Findings) -> Iterator[str | pd.DataFrame]:
+    """`findings` are of the total, if one was asked for."""
     data = findings.forecast.data
     result = findings.forecast
     remark(*sentences.cautions(result.status, _MOST_CAUTIONS))
     yield from findings.answer
     yield from findings.target_lines[: 1 if len(data) > 1 else None]
+    yield from whole.money_lines
     table = findings.table
     if findings.customers is not None:
         table = table.join(findings.customers.parts[["existing", "signups"]])
+    if findings.revenue is not None:
+        table = table.assign(revenue=findings.revenue.table.forecast)
     yield table.drop(columns="series") if len(data) == 1 else findings.overview
     if result.effects is not None and len(data) > 1:
         yield from ("Effects, in percent:", result.effects.reset_index())

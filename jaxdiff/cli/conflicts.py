@@ -2,6 +2,8 @@
 
 from argparse import Namespace
 
+from jaxdiff.data.cohorts.container import Cohorts
+from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, unused
 from jaxdiff.forecasting.automatic.forecast import Automatic
 from jaxdiff.forecasting.backtest import Entry
@@ -9,10 +11,21 @@ from jaxdiff.models.base import Model
 
 _FOR_MODELS = ("uncertainty", "on", "noise", "default_priors", "drift", "drifting", "change", "attributes")
 _CHANGING_THE_MODEL = ("model", "set", "drive", "attributes", "uncertainty", "drift", "drifting")
-_CHANGING_THE_DATA = ("series", "start", "end", "every", "count", "where", "recipe", "absent")
+_CHANGING_THE_DATA = (
+    "series",
+    "start",
+    "end",
+    "every",
+    "count",
+    "where",
+    "recipe",
+    "absent",
+    "amount",
+    "since",
+)
 
 
-def refuse_misplaced_flags(options: Namespace, entry: Entry, is_saved: bool) -> None:
+def refuse_misplaced_flags(options: Namespace, entry: Entry, data: Data, is_saved: bool) -> None:
     if not isinstance(entry, Model) and (given := [name for name in _FOR_MODELS if getattr(options, name)]):
         raise JaxdiffError(
             f"--{given[0].replace('_', '-')} applies to a fitted model. Name one with --model."
@@ -39,6 +52,12 @@ def refuse_misplaced_flags(options: Namespace, entry: Entry, is_saved: bool) -> 
         raise JaxdiffError("--floor applies to the automatic forecast. Leave out --model.")
     if options.signups and not isinstance(entry, Automatic):
         raise JaxdiffError("--signups applies to the forecast of customers. Leave out --model.")
+    values_customers = options.margin or options.acquisition_cost or options.discount
+    if values_customers and not (isinstance(data, Cohorts) and isinstance(entry, Automatic)):
+        raise JaxdiffError(
+            "--margin, --acquisition-cost and --discount value the customers of cohorts. Add --cohorts, and "
+            "leave out --model."
+        )
     if options.like and not isinstance(entry, Automatic):
         raise JaxdiffError(
             "--like applies to the automatic forecast. Leave out --model, or give it priors with --set."

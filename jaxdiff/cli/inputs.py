@@ -14,6 +14,7 @@ from jaxdiff.cli.reading import pairs
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.parameters import Between
 from jaxdiff.numerics import ROUNDING_ERROR
+from jaxdiff.report.money import Terms
 
 
 def settings_from(assignments: list[str]) -> dict[str, Any]:
@@ -42,15 +43,26 @@ def _limit(texts: list[str], flag: str) -> Any:
     return pd.Series({name: value_from(text) for name, text in pairs(texts, flag).items()})
 
 
+def by_series(texts: list[str] | None, flag: str) -> Any:
+    """One value for all, or pairs such as `Kenya=55`."""
+    if texts is None:
+        return None
+    if not any("=" in text for text in texts):
+        return value_from(texts[-1])
+    return {name: value_from(text) for name, text in pairs(texts, flag).items()}
+
+
 def weights_from(texts: list[str] | None) -> Any:
-    """A column's name, or pairs such as `Kenya=55`."""
-    if texts is None or (len(texts) == 1 and "=" not in texts[0]):
-        return texts and texts[0]
-    return {name: value_from(text) for name, text in pairs(texts, "--weights").items()}
+    """A column's name, or pairs."""
+    return texts[-1] if texts and "=" not in texts[-1] else by_series(texts, "--weights")
 
 
-def signups_from(text: str | None) -> Any:
-    return None if text is None else value_from(text)
+def terms_from(options: Namespace) -> Terms:
+    return Terms(
+        by_series(options.margin, "--margin"),
+        by_series(options.acquisition_cost, "--acquisition-cost"),
+        options.discount and value_from(options.discount),
+    )
 
 
 def scenario_from(assignments: list[str]) -> dict[str, Any]:

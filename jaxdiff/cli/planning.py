@@ -31,7 +31,7 @@ def run_plan(options: Namespace) -> None:
                 decide,
                 Profit(**{name: inputs.value_from(text) for name, text in given.items()}),
                 usual_horizon(fitted.data) if options.horizon is None else options.horizon,
-                discount=options.discount,
+                discount=inputs.value_from(options.discount),
                 budget=_budget(options.budget),
                 risk=options.risk,
                 covariates=inputs.scenario_from(options.future),

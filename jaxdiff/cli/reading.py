@@ -44,9 +44,8 @@ def _for_showing(options: Namespace) -> Data:
     """A table of cohorts is shown with a series for each, which is closer to how it looks."""
     with held_warnings() as doubts:
         data = data_from(options)
-    if isinstance(data, Cohorts) and not (
-        data.recipe.get("count") or options.cohorts or options.recipe or options.size
-    ):
+    is_stated = options.cohorts or options.recipe or options.size
+    if isinstance(data, Cohorts) and not (is_stated or Recipe(**data.recipe).lists_customers):
         with suppress(JaxdiffError):
             apart = data_from(Namespace(**vars(options) | {"cohorts": False}))
             remark("These are cohorts, and `jaxdiff forecast` takes them as such. --cohorts shows how.")

@@ -19,13 +19,15 @@ _SHADES = 8
 def verdicts(forecast: CustomersForecast) -> pd.DataFrame:
     """For each segment, where its last forecast comes from and how its customers stay."""
     last = forecast.parts.drop_duplicates("series", keep="last").set_index("series")
-    curves = forecast.fit.curves()
+    curves = forecast._cohorts.as_series().to_frame()
     unit = forecast._cohorts.unit or "period"
     lines = []
     for name, row in last.iterrows():
         curve = rows_of(curves, name)
-        kept = f"Of those who join, about {curve.active.iloc[0]:.0%} remain after one {unit}"
-        kept += f", and {curve.active.iloc[-1]:.0%} after {curve.time.iloc[-1]:g}." if len(curve) > 1 else "."
+        first, oldest = curve.iloc[0], curve.iloc[-1]
+        after = f"{first.time:g} {unit}s" if first.time > 1 else f"one {unit}"
+        kept = f"Of those who joined, about {first.value:.0%} remained after {after}"
+        kept += f", and {oldest.value:.0%} after {oldest.time:g}." if len(curve) > 1 else "."
         parts = (
             f"Of that forecast, {number(row.existing)} are today's customers and {number(row.new)} are "
             f"still to join, at about {number(row.signups, 3)} a {unit} by then. "
@@ -46,11 +48,12 @@ def signups_sentence(needed: pd.Series, goal: str, when: str, unit: str | None) 
 
 def pictures(forecast: CustomersForecast, name: Any) -> dict[str, Any]:
     labels, shares = shares_of(forecast._cohorts, name)
+    has_dates = not forecast._cohorts.triangle.is_snapshot
     return {
         "unit": forecast._cohorts.unit or "period",
         "stack": _stack(forecast, name),
         "curves": _curves(forecast, name, shares),
-        "triangle": _triangle(labels, shares) if len(labels) > 1 else None,
+        "triangle": _triangle(labels, shares) if len(labels) > 1 and has_dates else None,
     }
 
 
@@ -70,7 +73,7 @@ def _stack(forecast: CustomersForecast, name: Any) -> dict[str, Any]:
 def _curves(forecast: CustomersForecast, name: Any, shares: np.ndarray) -> dict[str, Any]:
     ages = np.arange(shares.shape[1])
     axes = Axes.around(forecast._cohorts.clock, ages, 0, np.nanmax(shares))
-    fitted = rows_of(forecast.fit.curves(), name)
+    fitted = rows_of(forecast._retention(), name)
     return axes.frame() | {
         "cohorts": [axes.points(ages, own) for own in shares[some_of(len(shares), _MOST_CURVES)]],
         "fit": axes.points(np.append(0, fitted.time), 100 * np.append(1, fitted.active)),
@@ -82,7 +85,7 @@ def _triangle(labels: list[str], shares: np.ndarray) -> dict[str, Any]:
     stride = -(-len(labels) // _MOST_COHORTS)
     rows = range(0, len(labels), stride)
     ages = np.arange(1, shares.shape[1])[:: -(-shares.shape[1] // _MOST_COHORTS)]
-    highest = max(np.nanmax(shares[:, 1:]), 1)
+    highest = np.nanmax(shares[:, 1:], initial=1)
 
     def cell(share: float) -> tuple[str, int]:
         return ("", 0) if np.isnan(share) else (f"{share:.0f}", int(np.ceil(_SHADES * share / highest)))

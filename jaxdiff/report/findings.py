@@ -14,12 +14,13 @@ from jaxdiff.errors import JaxdiffError, held_warnings, listing
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.forecasting.automatic.answers.track import AUTOMATIC, NAIVE
 from jaxdiff.forecasting.automatic.answers.verdicts import ceiling_in_brief, ceiling_name, noun_of
-from jaxdiff.forecasting.cohorts.result import CustomersForecast
+from jaxdiff.forecasting.cohorts.result import CustomersForecast, PartsForecast
 from jaxdiff.models.base import Model
 from jaxdiff.models.bass import Bass
 from jaxdiff.models.curves import Gompertz
 from jaxdiff.models.rejection import Rejection
 from jaxdiff.report import changes, cohorts, fits, sentences
+from jaxdiff.report.money import Money, Terms
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.forecast import Forecast
 from jaxdiff.results.futures.scenario import Scenario
@@ -40,6 +41,7 @@ class Findings:
     cumulative: bool = False
     scenario: Scenario | None = None  # of the fit's covariates
     change: str | None = None  # the parameter or covariate that is to bring the target about
+    terms: Terms = Terms()  # on which customers are valued
 
     @cached_property
     def total(self) -> "Findings | None":
@@ -59,6 +61,25 @@ class Findings:
         """The forecast, if it is one of cohorts."""
         return self.forecast if isinstance(self.forecast, CustomersForecast) else None
 
+    @cached_property
+    def money(self) -> Money | None:
+        """Revenue and value, where customers have amounts or a margin."""
+        has_money = self.customers and (self.customers.revenue or self.terms != Terms())
+        return Money(self.customers, self.terms) if self.customers and has_money else None
+
+    @cached_property
+    def revenue(self) -> "Findings | None":
+        return Findings(self.customers.revenue) if self.customers and self.customers.revenue else None
+
+    @cached_property
+    def money_lines(self) -> list[str]:
+        if self.money is None:
+            return []
+        if len(self.forecast.data) == 1:
+            return self.money.about(self.forecast.data.names[0])
+        total = self.revenue and self.revenue.total and self.revenue.total.forecast
+        return self.money.about_all(total if isinstance(total, PartsForecast) else None)
+
     @property
     def own_fit(self) -> Fit | None:
         """The fit that the forecast rests on, if there is one."""
@@ -73,7 +94,11 @@ class Findings:
     def notes(self) -> list[str]:
         """All that was assumed, from reading onwards."""
         of_total = self.total.forecast.notes if self.total else ()
-        return [*self.forecast.data.assumptions, *self.forecast.notes, *of_total]
+        return [*self.forecast.data.assumptions, *self.forecast.notes, *of_total, *self.money_notes]
+
+    @property
+    def money_notes(self) -> list[str]:
+        return [self.money.note] if self.money else []
 
     @cached_property
     def arrivals(self) -> pd.DataFrame | None:
@@ -127,11 +152,9 @@ class Findings:
 
     @cached_property
     def signups_needed(self) -> pd.DataFrame | None:
-        return (
-            None
-            if self.customers is None or self.target is None
-            else self.customers.signups_needed(self.target)
-        )
+        if not isinstance(self.forecast, PartsForecast) or self.target is None:
+            return None
+        return self.forecast.signups_needed(self.target)
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -211,7 +234,9 @@ class Findings:
 
     def _sum_sentence(self, name: Any) -> str:
         data = self.forecast.data
-        if data.kind != "new" or self.periods_ahead(name) == 1:
+        # A total by year may begin with a year that is partly sold already.
+        is_gathered = self.forecast._paths.first_is_partly_known
+        if data.kind != "new" or self.periods_ahead(name) == 1 or is_gathered:
             return ""
         span = sentences.periods(self.periods_ahead(name), data, data.index.get_loc(name))
         level = (*self.forecast._levels, 80)[0]
@@ -245,6 +270,8 @@ class Findings:
             table["peak"] = self.outlook.peak.mask(is_steady)
         if "peak_passed" in self.outlook:
             table["past its peak, %"] = (100 * self.outlook.peak_passed).round().mask(is_steady)
+        if self.money is not None:
+            table = table.join(self.money.overview())
         if self.arrivals is None:
             return table
         if self.change_needed is not None:

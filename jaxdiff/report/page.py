@@ -35,7 +35,7 @@ def render(findings: Findings, title: str) -> str:
             method=forecast.method,
             model=fit and fit._title,
             descriptive=findings.own_fit is None,
-            answer=[*findings.answer, *findings.target_lines],
+            answer=[*findings.answer, *findings.target_lines, *findings.money_lines],
             track=sentences.track(findings.track),
             overview=for_page(findings.overview.iloc[:MOST_SERIES], data.clock) if len(data) > 1 else None,
             typical=_typical(findings) if len(data) > 1 and total is None else None,

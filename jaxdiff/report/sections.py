@@ -92,9 +92,16 @@ def _lead(findings: Findings, name: Any, own: OwnRows) -> Section:
         "chart": draw(own["future"]),
         "long_chart": draw(own["long"], ceiling=ceiling) if "long" in own else None,
         "cohorts": findings.customers and cohorts.pictures(findings.customers, name),
+        "money": findings.money and findings.money.about(name),
+        "revenue_chart": findings.revenue and _chart_of(findings.revenue, name),
         "spark": _spark(findings, own),
         "caution": own["stats"].message.iloc[0] if "stats" in own else "",
     }
+
+
+def _chart_of(findings: Findings, name: Any) -> dict[str, Any]:
+    own = _rows_by_series(findings, [name])[name]
+    return chart.fan(findings.forecast.data.clock, own["past"], own["future"])
 
 
 def _record(findings: Findings, name: Any, own: OwnRows) -> Section:

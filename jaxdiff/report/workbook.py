@@ -45,6 +45,8 @@ def _tables(findings: Findings) -> dict[str, pd.DataFrame]:
         "Effects": findings.forecast.effects,
         "Data": findings.history,
         "Existing and new": findings.customers and findings.customers.parts,
+        "Revenue": findings.revenue and findings.revenue.table,
+        "Value": findings.money and findings.money.value,
         "Cohorts": findings.customers and findings.customers._cohorts.to_frame(),
     }
     return {name: table for name, table in tables.items() if table is not None}
@@ -61,6 +63,7 @@ def _add_summary(sheet: Any, findings: Findings, title: str) -> None:
         *(f"Check the data. {doubt.text}" for doubt in forecast.data.doubts),
         *findings.asked.answer,
         *findings.asked.target_lines,
+        *findings.money_lines,
         *sentences.cautions(forecast.status, _MOST_CAUTIONS),
         *findings.notes,
     ]

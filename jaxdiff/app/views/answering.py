@@ -23,7 +23,7 @@ def answer(reading: Reading, request: Mapping[str, Any]) -> Reply:
         findings = question.findings(reading)
         section = lead_of(findings.asked, series_in(findings.asked, request))
     cautions = [*worth_showing(warnings), *sentences.cautions(findings.forecast.status, _MOST_CAUTIONS)]
-    notes = dict.fromkeys([*findings.forecast.notes, *findings.asked.forecast.notes])
+    notes = dict.fromkeys([*findings.forecast.notes, *findings.asked.forecast.notes, *findings.money_notes])
     page = rendered(
         "answer",
         section=section,
@@ -47,7 +47,7 @@ def panel(reading: Reading, request: Mapping[str, Any]) -> Reply:
         findings = question.findings(reading)
         page = rendered(
             "panel",
-            answer=[*findings.answer, *findings.target_lines],
+            answer=[*findings.answer, *findings.target_lines, *findings.money_lines],
             overview=for_page(findings.overview[:MOST_SERIES], data.clock) if len(data) > 1 else None,
             sparks=sparks_of(findings),
             unlisted=max(len(findings.overview) - MOST_SERIES, 0),

@@ -117,7 +117,8 @@ def values_of(
 ) -> CohortValues:
     cohorts = business.cohorts
     refuse_if_all_faulty(cohorts.names, business.faults)
-    return CohortValues(business, _margins(margin, cohorts), discount_rate(discount, cohorts), level)
+    rate = discount_rate(discount, cohorts)
+    return CohortValues(business, _margins(margin, cohorts), rate, level)
 
 
 def _is_usual_curve(fit: Fit) -> bool:

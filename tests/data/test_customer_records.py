@@ -22,7 +22,8 @@ def test_a_snapshot_has_the_kaplan_meier_curve_and_todays_revenue():
     table = pd.read_csv(INPUTS / "tenure_and_flag.csv")
     cohorts = guessed("tenure_and_flag")
     expected = SurvfuncRight(table.tenure, table.Churn == "Yes")
-    curve = cohorts.as_series().to_frame().set_index("time").value
+    # With amounts, each tier has a curve of its own.
+    curve = guessed("tenure_and_flag", amount="(none)").as_series().to_frame().set_index("time").value
     ages = expected.surv_times[expected.surv_times > 0]
     np.testing.assert_allclose(curve[ages], expected.surv_prob[-len(ages) :])
     forecast = jd.forecast(cohorts, 3)
@@ -126,7 +127,7 @@ def test_half_years_are_periods_of_their_own(ages):
         ("start_and_end_dates", {"absent": "zero"}),
         ("cohort_triangle", {"since": "2023-03"}),
         ("cohort_triangle", {"every": "quarter"}),
-        ("cohort_long", {"amount": "cohort"}),
+        ("cohort_long", {"amount": "active_users"}),
         ("tenure_and_flag", {"since": 3}),
         ("tenure_and_flag", {"until": 3}),
         ("purchase_log", {"customer": "id", "amount": "spent"}),

@@ -31,6 +31,7 @@ def test_equity_and_next_years_revenue(story):
     assert parts.forecast.sum() == pytest.approx(truth.revenue(12).sum(), rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("story", ["trials", "annual plans"])
 def test_equity_is_the_discounted_sum_of_the_forecasts_paths(story):
     cohorts = simulated(story)[1]
@@ -63,30 +64,28 @@ def test_lifetime_value_lifetime_and_payback_in_closed_form():
     assert np.isnan(jd.customer_equity(cohorts, margin=10, acquisition_cost=101, **MONEY).payback.item())
 
 
-@pytest.mark.parametrize("story", ["constant churn", "annual plans"])
-def test_weeks_months_and_quarters_agree_once_payment_falls_due_at_the_same_time(story):
-    truth = simulated(story)[0]
-    end = truth.today - pd.offsets.QuarterEnd()
+def values_by_period(table, until):
+    """With payment due in the middle of each period, and not at its end."""
     values = []
     for every, months in (("week", 7 / 30.44), ("month", 1), ("quarter", 3)):
-        cohorts = jd.read_cohorts(truth.listed(), every=every, until=end)
+        cohorts = jd.read_cohorts(table, every=every, until=until)
         row = jd.customer_equity(cohorts, margin=months, **MONEY).iloc[0]
         half_a_payment = months / 2 * jd.forecast(cohorts, 1).data.values[0, 0, -1]
         values.append(row.estimate + half_a_payment)
+    return values
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("story", ["constant churn", "annual plans"])
+def test_weeks_months_and_quarters_agree_once_payment_falls_due_at_the_same_time(story):
+    truth = simulated(story)[0]
+    values = values_by_period(truth.listed(), truth.today - pd.offsets.QuarterEnd())
     assert max(values) / min(values) < 1.07
 
 
-def test_monthly_billing_by_any_period():
-    values = [
-        jd.customer_equity(
-            jd.read_cohorts(INPUTS / "monthly_billing.csv", every=every, until="2022-06-30"),
-            margin=10 * months,
-            discount=0.008 * months,
-            signups=0,
-        ).estimate.item()
-        for every, months in (("week", 12 / 52.18), ("month", 1), ("quarter", 3))
-    ]
-    np.testing.assert_allclose(values, values[1], rtol=0.1)
+def test_a_small_list_whose_churn_may_or_may_not_fall_has_one_value_by_any_period():
+    values = values_by_period(INPUTS / "monthly_billing.csv", "2022-06-30")
+    assert max(values) / min(values) < 1.1
 
 
 @pytest.mark.parametrize(("bad_months", "churn"), [(1, 0.02), (5, 0.15)])
@@ -140,7 +139,7 @@ def test_a_total_of_segments_has_targets_and_the_signups_that_they_need():
     ("terms", "message"),
     [
         ({"discount": "10%"}, "10%/year"),
-        ({"discount": 10}, "each month"),
+        ({"discount": 10}, "for each month"),
         ({"discount": 0.01, "margin": "70%"}, "no amounts"),
         ({"discount": 0.01}, "no amounts"),
     ],

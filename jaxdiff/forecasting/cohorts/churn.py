@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import expit, logit
+from scipy.special import expit, logit, ndtr
 
 from jaxdiff.batch import blas
 from jaxdiff.data.clock import DAYS
@@ -24,6 +24,7 @@ _FEWEST_CELLS = 10  # that can show a departure from the curve
 _AGES_COMPARED = (0.25, 0.97)  # by which these shares of the leavers had left
 _BEYOND_CHANCE = 2.5  # standard errors
 _USUAL_SLOPE = 0.4  # of the log-odds against the log of age, where customers are unlike
+_NEGLIGIBLE = 0.01  # the weight of an account that is not worth fitting
 _OUTLYING = 4  # deviations, for a shock to be one of a kind
 _LEAST_OUTLIER = 0.5  # in log-odds
 # Where churn usually jumps by this much in log-odds between periods, leavers are being recorded in batches.
@@ -58,6 +59,54 @@ class Odds(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Churn:
+    """An average of two accounts, since a choice between them would make the value jump with the data.
+
+    In one, customers are unlike, so churn falls along a beta-geometric curve. In the other it is constant.
+    """
+
+    accounts: list["Hazard"]
+    weights: np.ndarray
+    tiers: int
+    usual_odds: float
+
+    @classmethod
+    def learnt(cls, cells: Cells, tiers: int, calendar: Calendar, curve: Curve | None = None) -> "Churn":
+        """With a `curve`, that is the only account."""
+        usual_odds = pooled_odds(cells)
+        falling = Hazard.learnt(
+            cells, tiers, calendar, curve or BetaGeometric(usual_odds, calendar.period_days)
+        )
+        may_be_flat = curve is None and len(cells.ages) >= _FEWEST_CELLS
+        weight = _weight_of_flat(cells, falling.curve, falling.estimate) if may_be_flat else 0.0
+        if weight < _NEGLIGIBLE:
+            return cls([falling], np.ones(1), tiers, usual_odds)
+        flat = Hazard.learnt(cells, tiers, calendar, NearlyConstant(usual_odds))
+        return cls([falling, flat], np.array([1 - weight, weight]), tiers, usual_odds)
+
+    def central(self, periods: int) -> Odds:
+        """One future, with the best estimates. Effects that pass count as much as they do on average."""
+        each = [account.central(periods) for account in self.accounts]
+        return self._averaged(each, self.weights[:, None])
+
+    def drawn(self, periods: int, draws: int, rng: np.random.Generator) -> Odds:
+        each = [account.drawn(periods, draws, rng) for account in self.accounts]
+        chosen = rng.choice(len(each), draws, p=self.weights)
+        return self._averaged(each, np.eye(len(each))[:, chosen])
+
+    def _averaged(self, each: list[Odds], weights: np.ndarray) -> Odds:
+        """`weights` are accounts x draws."""
+        averages = {
+            name: np.einsum("ad,ad...->d...", weights, [getattr(odds, name) for odds in each])
+            for name in Odds._fields
+            if name != "fading"
+        }
+        return Odds(**averages, fading=self.weights @ [odds.fading for odds in each])
+
+
+@dataclass(frozen=True, eq=False)
+class Hazard:
+    """One curve, and the effects that move it."""
+
     curve: Curve
     effects: list[Effect]
     estimate: Estimate
@@ -67,19 +116,11 @@ class Churn:
     last_year: LastYear | None = None
 
     @classmethod
-    def learnt(cls, cells: Cells, tiers: int, calendar: Calendar, curve: Curve | None = None) -> "Churn":
-        """By default the curve is beta-geometric, or constant where churn is seen not to fall."""
-        effects = effects_for(calendar, tiers, is_flat=False)
-        usual_odds = pooled_odds(cells)
-        departs = len(cells.ages) >= _FEWEST_CELLS
+    def learnt(cls, cells: Cells, tiers: int, calendar: Calendar, curve: Curve) -> "Hazard":
+        effects = effects_for(calendar, tiers, is_flat=isinstance(curve, NearlyConstant))
         with blas.one_thread():
-            chosen = curve or BetaGeometric(usual_odds, calendar.period_days)
-            estimate = estimated(cells, chosen, effects, departs)
-            if curve is None and departs and _is_flat(cells, chosen, estimate):
-                chosen = NearlyConstant(usual_odds)
-                effects = effects_for(calendar, tiers, is_flat=True)
-                estimate = estimated(cells, chosen, effects, departs)
-        found = cls(chosen, effects, estimate, tiers, int(cells.ages.max()) + 1, usual_odds)
+            estimate = estimated(cells, curve, effects, departs=len(cells.ages) >= _FEWEST_CELLS)
+        found = cls(curve, effects, estimate, tiers, int(cells.ages.max()) + 1, pooled_odds(cells))
         return (
             replace(found, last_year=found._last_year(cells, calendar))
             if _is_erratic(effects, estimate)
@@ -87,7 +128,6 @@ class Churn:
         )
 
     def central(self, periods: int) -> Odds:
-        """One future, with the best estimates. Effects that pass count as much as they do on average."""
         estimate = self.estimate
         odds = self._odds(estimate.coefficients[None], periods, None, estimate.deviations[None])
         return odds._replace(noise=estimate.deviations[None, -1:])
@@ -198,8 +238,8 @@ def _is_erratic(effects: list[Effect], estimate: Estimate) -> bool:
     return bool(np.linalg.norm(estimate.deviations[:-1][of_periods]) > _ERRATIC)
 
 
-def _is_flat(cells: Cells, curve: Curve, estimate: Estimate) -> bool:
-    """Whether the fall in churn is within chance, and the data could have shown a usual one.
+def _weight_of_flat(cells: Cells, curve: Curve, estimate: Estimate) -> float:
+    """Near one if the fall in churn is within chance, and the data could have shown a usual one.
 
     The beta-geometric curve can only fall, so it would always overvalue customers whose churn is constant.
     """
@@ -209,9 +249,10 @@ def _is_flat(cells: Cells, curve: Curve, estimate: Estimate) -> bool:
     odds, jacobian = curve.at(estimate.coefficients[own], old + 1)
     fall = odds[young] - odds[old]
     error = np.linalg.norm((jacobian[:, young] - jacobian[:, old]) @ estimate.root[own])
-    return bool(
-        fall < _BEYOND_CHANCE * error and fall + error < _USUAL_SLOPE * np.log((old + 1) / (young + 1))
-    )
+    if not error > 0:
+        return 0.0
+    usual_fall = _USUAL_SLOPE * np.log((old + 1) / (young + 1))
+    return float(ndtr(_BEYOND_CHANCE - fall / error) * ndtr((usual_fall - fall) / error - 1))
 
 
 def pooled_odds(cells: Cells) -> float:

@@ -34,10 +34,15 @@ _WIDEST_SHIFT = 30
 
 
 class LastYear(NamedTuple):
-    """Where churn is erratic, the latest periods say little, and the last year's mean is carried on."""
+    """Where churn is erratic, the latest periods say little, and the last year's mean is carried on.
+
+    Leavers who are struck off in batches also blur how long each stayed. So what tenure and cohort seem to do
+    is trusted only in part: by half in the estimate, and by any share in the draws.
+    """
 
     ends: int  # the first period to come
     shift: float  # the constant period effect that would have lost as many customers
+    odds: float  # of all that year's cells together
 
 
 class Odds(NamedTuple):
@@ -156,13 +161,13 @@ class Hazard:
             + odds.by_cohort[0, cohorts]
             + odds.early[0, cohorts] * odds.fading[ages]
         )
-        share = expit(pooled_odds(Cells(tiers, cohorts, ages, at_risk, lost)))
+        pooled = pooled_odds(Cells(tiers, cohorts, ages, at_risk, lost))
         shift = brentq(
-            lambda own: np.average(expit(others + own), weights=at_risk) - share,
+            lambda own: np.average(expit(others + own), weights=at_risk) - expit(pooled),
             -_WIDEST_SHIFT,
             _WIDEST_SHIFT,
         )
-        return LastYear(ends, shift)
+        return LastYear(ends, shift, pooled)
 
     @property
     def _of_curve(self) -> np.ndarray:
@@ -198,6 +203,10 @@ class Hazard:
         if self.last_year is not None:
             to_come = totals["period"][:, 0, self.last_year.ends :]
             to_come[:] = self.last_year.shift
+            trusted = 0.5 if rng is None else rng.random((draws, 1, 1))
+            for total in totals.values():
+                total *= trusted
+            totals["age"] += (1 - trusted) * self.last_year.odds
             if rng is not None:
                 to_come += _DOUBT_OF_LAST_YEAR * rng.standard_normal((draws, 1))
                 to_come += _ERRATIC * rng.standard_normal(to_come.shape) - mean_shift(

@@ -51,21 +51,26 @@ def long_log() -> Iterator[Result]:
 
 
 def subscriptions() -> Iterator[Result]:
-    """From a million starts and ends to a forecast, against pandas only reading them."""
+    """From a million starts, ends and amounts to a forecast of revenue, against pandas only reading them."""
     rng = np.random.default_rng(0)
     starts = np.datetime64("2022-01-01") + rng.integers(0, 1096, 1_000_000)
     ends = starts + 30 * rng.geometric(np.maximum(rng.beta(0.8, 5, len(starts)), 1e-3))
     table = pd.DataFrame({"start": starts, "end": np.where(ends <= starts.max(), ends, np.datetime64("NaT"))})
+    table["amount"] = rng.choice([9, 29, 49, 99, 299], len(table))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "subscriptions.csv"
         table.to_csv(path)
         peer = warm(lambda: pd.read_csv(path, parse_dates=["start", "end"]), 3)
-        read = warm(lambda: jd.read_cohorts(path), 3)
-    ours = warm(lambda: jd.forecast(read.value), 3)
+        read = warm(lambda: jd.read_cohorts(path, amount="amount"), 3)
+    ours = warm(lambda: jd.forecast(read.value).revenue, 3)
     detail = (
         f"{read.seconds:.2f} s to read and {ours.seconds:.2f} s to forecast, against {peer.seconds:.2f} s"
     )
     ratio = (read.seconds + ours.seconds) / peer.seconds
     yield Result(
-        "A million subscriptions to a forecast", ratio, "x pandas' reading", detail, ours.compile_seconds
+        "A million subscriptions to a forecast of revenue",
+        ratio,
+        "x pandas' reading",
+        detail,
+        ours.compile_seconds,
     )

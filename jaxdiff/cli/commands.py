@@ -22,6 +22,7 @@ from jaxdiff.errors import JaxdiffError, listing
 from jaxdiff.forecasting.automatic.forecast import Automatic, usual_horizon
 from jaxdiff.forecasting.backtest import Entry, backtest, entry_named
 from jaxdiff.forecasting.baselines import BASELINES
+from jaxdiff.forecasting.cohorts.forecast import SIZES_UNKNOWN
 from jaxdiff.forecasting.forecast import forecast
 from jaxdiff.models.base import Model
 from jaxdiff.models.catalogue import CATALOGUE, model_named
@@ -74,7 +75,9 @@ def run_forecast(options: Namespace) -> None:
         )
         shown = findings.asked
         notes = dict.fromkeys([*findings.forecast.notes, *shown.forecast.notes, *findings.money_notes])
-        remark(*(note for note in notes if not note.startswith(("No forecast", *WARNED_ABOUT))))
+        remark(
+            *(note for note in notes if not note.startswith(("No forecast", SIZES_UNKNOWN, *WARNED_ABOUT)))
+        )
         if options.format != "table":
             remark(*shown.target_lines, *findings.money_lines)
         show(options.format, shown.table, _forecast_summary(shown, findings), shown.forecast.data.clock)

@@ -18,6 +18,7 @@ _WANDERING_DAYS = 6  # last business days and fiscal quarter ends are this far o
 _SHORTEST_QUARTER_DAYS = 85  # whole weeks that are this far apart are fiscal quarters
 _SHORTEST_DAY = 0.9  # a day is an hour short when the clocks change
 _FARTHEST_YEARS = 8000  # from 1970, for a date to have four digits
+_FIRST_USUAL_YEAR, _LAST_USUAL_YEAR = 1700, 2300
 _SECONDS_A_DAY = 86400
 _TICK_DIGITS = 7
 _MOST_PARTS = 12  # of the shortest gap, among which a step is sought
@@ -104,6 +105,12 @@ class Clock:
             return stamp.isoformat(" ", "minutes").removesuffix(" 00:00")
         whole_year = self.unit == "year" and (stamp.is_year_start or stamp.is_year_end)
         return str(stamp.year) if whole_year else f"{stamp.month_name()[:3]} {stamp.year}"
+
+    def phrase(self, label: object) -> str:
+        """`text` for a sentence, where a bare count such as 3 needs its noun: "month 3"."""
+        text = self.text(label)
+        is_count = text and not self.dated and not _FIRST_USUAL_YEAR <= float(text) <= _LAST_USUAL_YEAR
+        return f"{self.unit or 'period'} {text}" if is_count else text
 
     def text_at(self, number: float) -> str:
         return self.text(self.labels(np.array([number]))[0])

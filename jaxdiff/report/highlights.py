@@ -44,14 +44,14 @@ def highlights(findings: Findings, name: Any) -> list[Highlight]:
     if "ceiling" in outlook:
         found += [_size(findings, name, outlook, end), _peak(outlook, data)]
     if "existing" in outlook:
-        found.append(Highlight("How many", number(end.forecast), f"active in {clock.text(end.time)}"))
+        found.append(Highlight("How many", number(end.forecast), f"active in {clock.phrase(end.time)}"))
         found.append(Highlight("From today's customers", number(outlook.existing), "who will still be there"))
     for level in [column[3:] for column in end.index if column.startswith("lo_")][:1]:
         span = " to ".join(number(end[f"{side}_{level}"], 3) for side in ("lo", "hi"))
-        found.append(Highlight("How sure", span, f"{level}% interval for {clock.text(end.time)}"))
+        found.append(Highlight("How sure", span, f"{level}% interval for {clock.phrase(end.time)}"))
     if findings.arrivals is not None:
         likely = chance(findings.arrivals.chance[name])
-        found.append(Highlight("Target", likely, f"chance of {findings.goal} by {clock.text(end.time)}"))
+        found.append(Highlight("Target", likely, f"chance of {findings.goal} by {clock.phrase(end.time)}"))
     return found
 
 
@@ -67,7 +67,7 @@ def _size(findings: Findings, name: Any, outlook: pd.Series, end: pd.Series) -> 
     figures = outlook.get("stage"), outlook.ceiling, outlook.ceiling_lo, outlook.ceiling_hi
     ceiling = f"{ceiling_name(data.kind)}: {ceiling_in_brief(data.kind, *figures)}"
     if data.kind != "new":
-        return Highlight("How big", number(end.forecast, 3), f"in {data.clock.text(end.time)}; {ceiling}")
+        return Highlight("How big", number(end.forecast, 3), f"in {data.clock.phrase(end.time)}; {ceiling}")
     span = sentences.periods(findings.periods_ahead(name), data, data.index.get_loc(name))
     total = findings.sums([name]).estimate.item()
     return Highlight("How big", number(total, 3), f"in all over the next {span}; {ceiling}")

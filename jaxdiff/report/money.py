@@ -84,7 +84,7 @@ class Money:
         latest = data.values[place, -1, data.lengths[place] - 1]
         text = (
             f"Recurring revenue is {number(latest)} a {self.forecast._cohorts.unit or 'period'}. "
-            f"It is forecast to be {number(end.forecast)} in {data.clock.text(end.time)}, "
+            f"It is forecast to be {number(end.forecast)} in {data.clock.phrase(end.time)}, "
             f"of which {number(end.existing)} from today's customers."
         )
         horizon = revenue._paths.times.shape[1]

@@ -37,7 +37,8 @@ def periods(count: int, data: Data, row: int) -> str:
 
 
 def forecast_at_end(end: pd.Series, clock: Clock, by_age: bool) -> str:
-    text = f"The forecast for {'age ' * by_age}{clock.text(end.time)} is {number(end.forecast)}"
+    when = f"age {clock.text(end.time)}" if by_age else clock.phrase(end.time)
+    text = f"The forecast for {when} is {number(end.forecast)}"
     levels = [name[3:] for name in end.index if name.startswith("lo_")]
     if not levels or np.isnan(end[f"lo_{levels[0]}"]):
         return f"{text}."
@@ -49,12 +50,12 @@ def past(subject: str, last: pd.Series, alike: pd.Series, clock: Clock, by_age: 
     """The last observation, and the last one in the season of the forecast's end."""
     if pd.isna(last.value):
         return ""
-    then = f"{'at age' if by_age else 'in'} {clock.text(last.time)}"
+    then = f"at age {clock.text(last.time)}" if by_age else f"in {clock.phrase(last.time)}"
     text = f"{subject[:1].upper()}{subject[1:]} stood at {number(last.value)} {then}"
     if not alike.cycle_days or clock.text(alike.time) == clock.text(last.time):
         return f"{text}."
     season = f"the same {_season(alike.cycle_days)} as that forecast"
-    return f"{text}, and at {number(alike.value)} in {clock.text(alike.time)}, {season}."
+    return f"{text}, and at {number(alike.value)} in {clock.phrase(alike.time)}, {season}."
 
 
 def panel_change(changes: pd.DataFrame, when: str) -> str:
@@ -76,13 +77,13 @@ def _season(cycle_days: float) -> str:
 def arrival(goal: str, row: pd.Series, now: Any, end: Any, clock: Clock) -> str:
     """`row` is one of `Forecast.when`, at 80%."""
     if pd.notna(row.hi) and pd.notna(now) and row.hi <= now:
-        return f"It has already reached {goal}, in {clock.text(row.hi)}."
-    text = f"The chance of reaching {goal} by {clock.text(end)} is {chance(row.chance)}."
+        return f"It has already reached {goal}, in {clock.phrase(row.hi)}."
+    text = f"The chance of reaching {goal} by {clock.phrase(end)} is {chance(row.chance)}."
     if pd.isna(row.estimate):
-        return text if pd.isna(row.lo) else f"{text} It is unlikely before {clock.text(row.lo)}."
+        return text if pd.isna(row.lo) else f"{text} It is unlikely before {clock.phrase(row.lo)}."
     latest = "beyond the forecast" if pd.isna(row.hi) else clock.text(row.hi)
     span = f"80% interval {clock.text(row.lo)} to {latest}"
-    return f"{text} It should happen around {clock.text(row.estimate)} ({span})."
+    return f"{text} It should happen around {clock.phrase(row.estimate)} ({span})."
 
 
 def model_verdict(row: pd.Series, status: str, data: Data) -> str:

@@ -24,6 +24,7 @@ from jaxdiff.results.forecast import assembled
 from jaxdiff.results.paths.paths import USUAL_DRAWS, Paths
 
 _FUTURES_KEPT = 64
+SIZES_UNKNOWN = "Each cohort counts as"  # how a note begins that is also a warning
 _CUSTOMERS, _REVENUE = 0, 1  # their places in a segment's future
 # The method is tested from so many earlier periods, over so many steps, once it has so many to learn from.
 _TESTED_ORIGINS = 3
@@ -74,7 +75,7 @@ def customers_forecast(
         )
         return PartsForecast(**ordinary_fields(plain), _future=future)
 
-    label = "active customers" if cohorts.sizes_are_known else "active"
+    label = "active customers" if cohorts.sizes_are_known else "active base"
     customers = forecast_of(history_of(cohorts, totals, label), _CUSTOMERS)
     revenue = None
     if revenues is not None:
@@ -105,9 +106,7 @@ def _notes(cohorts: Cohorts, segments: dict[int, Segment]) -> list[str]:
     if not cohorts.sizes_are_known and ((cohorts.triangle.joined > 0).sum(axis=1) > 1).any():
         opening = np.unique(cohorts.triangle.joined[cohorts.triangle.joined > 0])
         if len(opening) == 1:
-            notes.append(
-                f"Each cohort counts as {opening[0]:g}, since its size is not known. Give size= (--size)."
-            )
+            notes.append(f"{SIZES_UNKNOWN} {opening[0]:g}, since its size is not known. Give size= (--size).")
             warn(notes[-1])
     return notes
 

@@ -38,7 +38,9 @@ class CohortValues:
         for place, payments in self._payments.items():
             first = np.flatnonzero(self.business.cohorts.triangle.joined[place])[0]
             customers = payments.customers[_ESTIMATE]
-            values = self._margins(place)[0] * (1 + payments.each)
+            values = (
+                self._margins(place)[0] * (1 + payments.each) + self.margins.share[place] * payments.each_rise
+            )
             # Where a cohort has nobody left, its tiers count the same.
             values = (values * (customers + TINY)).sum(axis=1) / (customers + TINY).sum(axis=0)
             columns = {"customers": customers.sum(axis=0), **self._with_interval(values)}
@@ -75,7 +77,9 @@ class CohortValues:
         acquired = np.append([np.median(drawn)] * _DRAWS.start, drawn)
 
         present = (margins * (payments.customers * payments.each + payments.luck)).sum(axis=(1, 2))
-        of_new = payments.of_new @ new_margins
+        share = self.margins.share[place]
+        present += share * (payments.customers * payments.each_rise).sum(axis=(1, 2))
+        of_new = payments.of_new @ new_margins + share * payments.rise_of_new.sum(axis=1)
         earned = present + acquired * of_new
         equity = self._with_interval(earned - cost * acquired)
         new_customer = self._with_interval(of_new)
@@ -93,7 +97,9 @@ class CohortValues:
             "new_customer_lo": new_customer["lo"],
             "new_customer_hi": new_customer["hi"],
             "lifetime": payments.new_staying[:, followed].sum(),
-            "payback": _payback(new_margins @ payments.new_staying, cost),
+            "payback": _payback(
+                new_margins @ payments.new_staying + share * payments.new_rising.sum(axis=0), cost
+            ),
         }
 
     def _with_interval(self, values: np.ndarray) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from jaxdiff.forecasting.cohorts.churn import Churn, Odds
 from jaxdiff.forecasting.cohorts.curve import Curve
 from jaxdiff.forecasting.cohorts.effects import Calendar
 from jaxdiff.forecasting.cohorts.mixed_model import Cells
+from jaxdiff.forecasting.cohorts.prices import rises_by_age, since_last_change
 from jaxdiff.numerics import TINY, Stream
 
 _MOST_JOINED = 1e9  # that percentages are taken to stand for, however smooth they are
@@ -103,6 +104,18 @@ class Segment:
         usual = self.newcomers(None, 1).amounts.T
         return np.where(self._last_counts > 0, revenue / np.maximum(self._last_counts, TINY), usual)
 
+    def rises(self, cohorts: np.ndarray, period: int) -> np.ndarray:
+        """Tiers x cohorts: how much more each will pay in this period than today, or than on joining."""
+        oldest = self._rises.shape[1] - 1
+        ages_then = np.minimum(period - cohorts, oldest)
+        return self._rises[:, ages_then] - self._rises[:, np.clip(self.now - cohorts, 0, oldest)]
+
+    @cached_property
+    def _rises(self) -> np.ndarray:
+        if (tiers := self._triangle.tiers) is None:
+            return np.zeros((1, 1))
+        return rises_by_age(self._staying, tiers.revenue[self.place][self._tiers_in_use])
+
     @cached_property
     def per_unit(self) -> float:
         """How many customers one unit of the data stands for."""
@@ -123,13 +136,17 @@ class Segment:
         count = max(_RECENT_PERIODS, int(_RECENT_DAYS / (triangle.period_days or np.inf)))
         recent = np.flatnonzero(joined.sum(axis=0))
         recent = recent[recent >= min(triangle.entry, recent[-1])][-count:]
+        amounts = np.ones(len(joined))
+        if triangle.tiers is not None:
+            on_joining = triangle.tiers.joined_revenue[self.place].sum(axis=0)[recent]
+            recent = recent[since_last_change(on_joining / joined.sum(axis=0)[recent]) :]
+            paid = triangle.tiers.revenue[self.place][self._tiers_in_use][..., 0]
+            paying = self._staying[..., 0]
+            ever = paid.sum(axis=1) / np.maximum(paying.sum(axis=1), TINY)
+            lately = paying[:, recent].sum(axis=1)
+            amounts = np.where(lately > 0, paid[:, recent].sum(axis=1) / np.maximum(lately, TINY), ever)
         came = joined[:, recent].sum(axis=1)
         stayed = np.nan_to_num(self._staying[:, recent, 0]).sum(axis=1)
-        amounts = np.ones(len(came))
-        if triangle.tiers is not None:
-            paid = triangle.tiers.joined_revenue[self.place][self._tiers_in_use]
-            ever = paid.sum(axis=1) / joined.sum(axis=1)
-            amounts = np.where(came > 0, paid[:, recent].sum(axis=1) / np.maximum(came, TINY), ever)
         if rng is None:
             return Newcomers(
                 (came / came.sum())[None], (stayed / np.maximum(came, TINY))[None], amounts[None]
@@ -169,7 +186,7 @@ class Segment:
         of_one = (newcomers.mix * newcomers.staying)[..., None].repeat(steps, axis=-1)
 
         amounts = np.hstack([self.amounts, newcomers.amounts.T.repeat(steps, axis=1)])
-        weights = np.stack([np.ones(amounts.shape), amounts])
+        weights = np.ones((2, *amounts.shape))  # of a customer, and of their revenue
         existing, new, per_signup = np.empty((3, 2, draws, steps))
         by_cohort = np.zeros((periods, steps))
         for step, period in enumerate(range(old, periods)):
@@ -178,6 +195,8 @@ class Segment:
             alive[..., :period] = rng.binomial(alive[..., :period], kept)
             of_one[..., :step] *= kept[..., old:]
             joined = slice(old, period + 1)
+            begun = np.arange(period + 1)
+            weights[1][:, begun] = np.maximum(amounts[:, begun] + self.rises(begun, period), 0)
             existing[..., step] = np.einsum("dtc,wtc->wd", alive[..., :old], weights[..., :old])
             new[..., step] = np.einsum("dtc,wtc->wd", alive[..., joined], weights[..., joined])
             per_signup[..., step] = np.einsum("dtc,wtc->wd", of_one[..., : step + 1], weights[..., joined])

@@ -29,6 +29,10 @@ class Payments(NamedTuple):
     of_new: np.ndarray  # rows x tiers: the same for one sign-up, weighted by the tier's share of them
     new_staying: np.ndarray  # tiers x ages from 0: the estimated share of sign-ups who are there
     leaving: np.ndarray  # tiers x cohorts: the estimated chance of leaving in the next period
+    # As `each`, `of_new` and `new_staying`, for what a customer's amount rises by with tenure:
+    each_rise: np.ndarray
+    rise_of_new: np.ndarray
+    new_rising: np.ndarray
 
 
 def payments_of(segment: Segment, discount: float) -> Payments:
@@ -51,8 +55,8 @@ def payments_of(segment: Segment, discount: float) -> Payments:
     odds = odds._replace(by_age=odds.by_age + mean_shift(segment.churn.usual_odds, odds.noise[..., None]))
 
     factor = np.exp(-discount)
-    existing = _followed(odds, np.arange(old), old, steps, factor)
-    new = _followed(odds, np.array([old]), old + 1, steps, factor)
+    existing = _followed(segment, odds, np.arange(old), old, steps, factor)
+    new = _followed(segment, odds, np.array([old]), old + 1, steps, factor)
     customers = segment.today(odds)
     luck = np.sqrt(customers * existing.variance) * rng.standard_normal(customers.shape)
     luck[:_EXACT_ROWS] = 0
@@ -64,6 +68,9 @@ def payments_of(segment: Segment, discount: float) -> Payments:
         joining * (1 + new.mean[..., 0]),
         staying,
         1 - existing.estimated_staying[..., 0],
+        existing.rise,
+        joining * new.rise[..., 0],
+        staying * np.hstack([segment.rises(np.array([old]), old + age) for age in range(steps + 1)]),
     )
 
 
@@ -77,12 +84,15 @@ class _Followed(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
     estimated_staying: np.ndarray  # tiers x cohorts x steps
+    rise: np.ndarray  # the mean, with each payment weighted by how far the amount has risen
 
 
-def _followed(odds: Odds, cohorts: np.ndarray, first: int, steps: int, factor: float) -> _Followed:
+def _followed(
+    segment: Segment, odds: Odds, cohorts: np.ndarray, first: int, steps: int, factor: float
+) -> _Followed:
     shape = (*odds.by_age.shape[:2], len(cohorts))
     staying = np.ones(shape)
-    mean, square = np.zeros((2, *shape))
+    mean, square, rise = np.zeros((3, *shape))
     estimated = np.empty((*shape[1:], steps))
     worth = factor ** np.arange(1, steps + 1)
     late_kept = np.zeros(shape)
@@ -92,10 +102,12 @@ def _followed(odds: Odds, cohorts: np.ndarray, first: int, steps: int, factor: f
         kept[1] = np.minimum(_BETTER_RETENTION * kept[1], 1)
         staying *= kept
         mean += worth[step] * staying
+        risen = segment.rises(cohorts, first + step)
+        rise += worth[step] * risen * staying
         square += worth[step] * (2 * so_far - worth[step]) * staying
         estimated[..., step] = staying[0]
         if step >= steps - late_steps:
             late_kept += kept / late_steps
     variance = np.maximum(square - mean**2, 0)
-    mean += worth[-1] * staying * factor * late_kept / (1 - factor * late_kept)
-    return _Followed(mean, variance, estimated)
+    afterwards = worth[-1] * staying * factor * late_kept / (1 - factor * late_kept)
+    return _Followed(mean + afterwards, variance, estimated, rise + risen * afterwards)

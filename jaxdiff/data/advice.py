@@ -33,7 +33,9 @@ def tried(refusal: Refusal, sheets: dict[str, Cells], recipe: Recipe, read: Read
     if not working and refusal.choices and any(heads[name] is not sheets[name] for name in sheets):
         return refusal  # the first rows alone may be why none worked
     if not working:
-        without_one = [{name: None} for name in recipe.keywords()]
+        without_one = [
+            {name: None} for name in recipe.keywords() if name != "cohorts" or not recipe.of_cohorts
+        ]
         working, later_problems = _working(without_one, heads, recipe, read)
     if not working and (above := _rows_above(refusal, recipe)):
         working, later_problems = _working(above, heads, recipe, read)

@@ -190,7 +190,7 @@ def from_sheets(
 
 def _series(table: Table, recipe: Recipe, journal: Journal, trail: Trail) -> Data:
     if given := recipe.of_cohorts:
-        raise Refusal(f"{given[0]} is that of cohorts.", [{"cohorts": True}, dict.fromkeys(given)])
+        raise Refusal(f"{given[0]} applies only to cohorts.", [{"cohorts": True}, dict.fromkeys(given)])
     recipe = trail.recipe = propose_roles(table, recipe, journal)
     table = without_closing_total(table, recipe, journal)
     recipe = propose_date_order(table, propose_decimal(table, recipe, journal), journal)

@@ -51,6 +51,7 @@ RUNNING = word_set(
 ENDING = word_set(
     "end ended ends until cancel cancelled canceled cancellation churn churned closed expired left"
 )
+COHORT_SIZE = word_set("size joined initial acquired")
 WHAT_IS_MEASURED = word_set("indicator measure metric parameter variable")
 _PERCENT = word_set("% pct percent percentage share prozent porcentaje pourcentage")
 _RATE = word_set(
@@ -128,3 +129,8 @@ def names_rate(text: object) -> bool:
 def names_monthly(header: object) -> bool:
     """As "MRR" and "monthly_fee" do."""
     return bool(words(header) & {"mrr", "monthly"}) or {"per", "month"} <= words(header)
+
+
+def names_yearly(header: object) -> bool:
+    """As "ARR" and "annual_fee" do."""
+    return bool(words(header) & {"arr", "acv", "annual", "yearly"}) or {"per", "year"} <= words(header)

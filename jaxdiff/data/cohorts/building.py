@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.data.cohorts import lists, logs, snapshots, tables
+from jaxdiff.data.cohorts.amounts import doubt_period
 from jaxdiff.data.cohorts.checks import check_cohorts
 from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.cohorts.triangle import Triangle
@@ -72,11 +73,7 @@ def _with_period(spells: lists.Spells, recipe: Recipe, journal: Journal) -> Reci
     if recipe.amount_column is not None:
         period = recipe.every or "period"
         journal.note(f"Took {recipe.amount_column!r} as what each customer pays a {period}.")
-        if names_monthly(recipe.amount_column) and period != "month":
-            journal.doubt(
-                f"{recipe.amount_column!r} seems to be a month's amount, and not a {period}'s.",
-                {"every": "month"},
-            )
+        doubt_period(recipe, recipe.every, journal)
     return recipe
 
 

@@ -20,6 +20,7 @@ from jaxdiff.errors import JaxdiffError, Refusal
 _DAY = np.timedelta64(1, "D")
 _STILL_THERE = {"active", "ongoing", "current", "open", "present", "never"}
 _LEAST_PERIODS = 6  # for a length of period to be chosen
+_PILE_UP = 3  # times the ends of any other date
 _PLANNED_AFTER = 31 * _DAY
 _RECENT_DATES = 20  # whose gaps show how long the file may stay silent
 
@@ -40,6 +41,9 @@ class Spells(NamedTuple):
     ends: np.ndarray
     amounts: np.ndarray | None = None  # the latest of each
     changes: Changes | None = None
+    # What puts each in its tier, where amounts change. It must be known from the start: a tier of those who
+    # have upgraded would seem to last, since they had to stay in order to upgrade.
+    priced_at: np.ndarray | None = None
 
     @property
     def dated(self) -> bool:
@@ -92,7 +96,43 @@ def spells_in(frame: pd.DataFrame, recipe: Recipe, journal: Journal) -> Spells:
             row=frame.index[place],
             cell=end_cells.iloc[place],
         )
-    return Spells(starts, ended, ends, amounts_in(frame, recipe, journal))
+    return _with_amounts(_without_export_date(Spells(starts, ended, ends), journal), frame, recipe, journal)
+
+
+def _without_export_date(spells: Spells, journal: Journal) -> Spells:
+    """Some systems write the day of the export as the end of all who are still there."""
+    if len(spells.ended) < len(spells.starts):
+        return spells
+    days, counts = np.unique(spells.ends, return_counts=True)
+    is_future = spells.dated and days[-1] > _today()
+    if is_future or len(days) < 2 or counts[-1] < _PILE_UP * counts[:-1].max():
+        return spells
+    journal.doubt(
+        f"Every row has an end, and {counts[-1]:,} end on the last date, {days[-1]}. Those are taken as "
+        "still active. Leave their ends empty to say so."
+    )
+    has_left = spells.ends < days[-1]
+    return spells._replace(ended=spells.ended[has_left], ends=spells.ends[has_left])
+
+
+def _with_amounts(spells: Spells, frame: pd.DataFrame, recipe: Recipe, journal: Journal) -> Spells:
+    """The end of a free trial is an upgrade from nothing."""
+    if recipe.amount_column is None:
+        return spells
+    starts = spells.starts
+    unit = _DAY if spells.dated else 1
+    until = np.full(len(starts), starts.max())
+    until[spells.ended] = spells.ends
+    has_left = np.zeros(len(starts), bool)
+    has_left[spells.ended] = spells.ends <= max(starts.max(), _today()) if spells.dated else True
+    tenures = np.where(has_left, until - starts, starts.max() - starts) / unit
+    found = amounts_in(frame, tenures, has_left, recipe, journal)
+    assert found is not None
+    if not found.trial:
+        return spells._replace(amounts=found.values)
+    pays = ~has_left | (tenures > found.trial)
+    changes = Changes(np.flatnonzero(pays), starts[pays] + round(found.trial) * unit, found.values[pays])
+    return spells._replace(amounts=found.values * pays, changes=changes, priced_at=found.values)
 
 
 def usual_period(spells: Spells) -> str | None:
@@ -118,7 +158,8 @@ def triangle_of(spells: Spells, segments: np.ndarray, recipe: Recipe, journal: J
         last_day = spells.ends + _DAY * (whole if whole.mean() > 0.5 else 0)
     leaving = np.full(len(cohorts), periods)
     leaving[spells.ended] = edges.period_of(last_day)
-    tiers = np.zeros(len(cohorts), int) if spells.amounts is None else tiers_of(spells.amounts, segments)
+    prices = spells.amounts if spells.priced_at is None else spells.priced_at
+    tiers = np.zeros(len(cohorts), int) if prices is None else tiers_of(prices, segments)
     shape = blank_counts(segments.max() + 1, tiers.max() + 1, periods, periods + 1).shape
 
     def tally(which: Any, when: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:

@@ -8,7 +8,7 @@ from jaxdiff.data.cohorts.lists import Changes, Spells, edges_of
 from jaxdiff.data.cohorts.triangle import Triangle, blank_counts
 from jaxdiff.data.dates.column import parse_times
 from jaxdiff.data.journal import Journal
-from jaxdiff.data.recipe import Recipe
+from jaxdiff.data.recipe import NO_COLUMN, Recipe
 from jaxdiff.data.tidy.columns import is_blank
 from jaxdiff.errors import Refusal
 from jaxdiff.numerics import ROUNDING_ERROR
@@ -79,8 +79,9 @@ def subscriptions_of(
     if (after < -nothing).any():
         line = frame.index[order[after < -nothing][0]]
         raise Refusal(
-            f"Row {line} takes away more than its customer was paying, so the log begins too late. Add a "
-            "row for what each customer paid at its start.",
+            f"Row {line} takes away more than its customer was paying. If the log begins too late, add a row "
+            "for what each customer paid at its start. If these are orders with refunds, read no amount.",
+            [{"amount": NO_COLUMN}],
             row=line,
         )
     was_paying = after - moves > nothing
@@ -93,9 +94,6 @@ def subscriptions_of(
         raise Refusal("No customer's revenue falls to zero, so nothing shows how fast customers leave.")
     last_amounts = np.bincount(spell[begins | changes], moves[begins | changes])
     if changes.any():
-        journal.note(
-            f"{changes.sum():,} upgrade(s) and downgrade(s) count in the history. The forecast has none, and "
-            "keeps each customer's latest amount."
-        )
+        journal.note(f"Found {changes.sum():,} upgrade(s) and downgrade(s). More are forecast, by tenure.")
     found = Changes(spell[changes], days[changes], moves[changes])
-    return Spells(days[begins], spell[ends], days[ends], last_amounts, found), order[begins]
+    return Spells(days[begins], spell[ends], days[ends], last_amounts, found, moves[begins]), order[begins]

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.clock import Clock
-from jaxdiff.data.cohorts.amounts import amounts_in, numbers_in, tiers_of
+from jaxdiff.data.clock import DAYS, Clock
+from jaxdiff.data.cohorts.amounts import amounts_in, doubt_period, numbers_in, tiers_of
 from jaxdiff.data.cohorts.tables import unit_in
 from jaxdiff.data.cohorts.triangle import Tiers, Triangle, blank_counts
 from jaxdiff.data.journal import Journal
@@ -14,6 +14,7 @@ from jaxdiff.data.vocabulary import names_monthly, word_set
 from jaxdiff.errors import Refusal
 from jaxdiff.numerics import TINY
 
+_MOST_SHORT_PERIODS = 200  # the work grows with their square
 _LEFT = word_set(
     "1 1.0 true t yes y churn churned left cancelled canceled lapsed inactive exited ja oui sí si"
 )
@@ -27,9 +28,11 @@ def says_who_left(cells: pd.Series) -> bool:
 
 def snapshot_of(frame: pd.DataFrame, segments: np.ndarray, recipe: Recipe, journal: Journal) -> Triangle:
     """Today's period is 0. One who left with a tenure of three was there at the ages 0, 1 and 2."""
-    tenures = _tenures(frame[recipe.tenure], recipe, journal)
     has_left = _has_left(frame[recipe.churned])
-    amounts = amounts_in(frame, recipe, journal)
+    tenures, unit = _tenures(frame[recipe.tenure], has_left, recipe, journal)
+    found = amounts_in(frame, tenures, has_left, recipe, journal)
+    amounts = None if found is None else found.values
+    doubt_period(recipe, unit, journal)
     tiers = np.zeros(len(frame), int) if amounts is None else tiers_of(amounts, segments)
     ages = tenures.max() + 1
     shape = blank_counts(segments.max() + 1, tiers.max() + 1, ages, ages).shape[:3]
@@ -50,8 +53,7 @@ def snapshot_of(frame: pd.DataFrame, segments: np.ndarray, recipe: Recipe, journ
     active = customers.sum(axis=1)
     brief = joined.sum(axis=1) - active[..., 0]
     active[..., 0] = joined.sum(axis=1)
-    monthly = "month" if names_monthly(recipe.amount_column) else None
-    calendar = Clock(unit=recipe.every or recipe.unit or unit_in(recipe.tenure) or monthly)
+    calendar = Clock(unit=unit)
     if calendar.unit is None:
         journal.note("The unit of the tenures is not known (--every month, for example, gives it).")
     now = np.full(len(active), ages - 1)
@@ -73,16 +75,29 @@ def _implied_cohorts(staying: np.ndarray, leavers: np.ndarray) -> tuple[np.ndarr
     return joined, joined[..., None] * surviving[..., None, :]
 
 
-def _tenures(cells: pd.Series, recipe: Recipe, journal: Journal) -> np.ndarray:
+def _tenures(
+    cells: pd.Series, has_left: np.ndarray, recipe: Recipe, journal: Journal
+) -> tuple[np.ndarray, str | None]:
+    """In whole periods, and what those are. Days and weeks are gathered into months if there are many."""
     tenures = numbers_in(cells, recipe, journal)
     if (tenures < 0).any():
         line = cells.index[tenures < 0][0]
         raise Refusal(f"Row {line} has a negative tenure in {cells.name!r}. Correct it.", row=line)
+    own = recipe.unit or unit_in(cells.name)
+    is_long = own in ("day", "week") and tenures.max() > _MOST_SHORT_PERIODS
+    unit = recipe.every or ("month" if is_long or names_monthly(recipe.amount_column) else own)
+    if own in DAYS and unit is not None and DAYS[unit] > DAYS[own]:
+        journal.note(f"Counted the tenures in {unit}s (--every overrides).")
+        tenures = tenures * DAYS[own] / DAYS[unit]
+        # A leaver was there in the period of leaving. On average, half of a stayer's last one has been seen.
+        tenures = np.where(has_left, np.ceil(tenures), np.round(tenures))
+    else:
+        unit = recipe.every or own or unit
     if (tenures % 1).any():
         journal.note(f"Rounded the tenures in {cells.name!r} to whole periods.")
     if tenures.max() < 2:
         raise Refusal(f"No tenure in {cells.name!r} reaches two periods. Give them in a shorter unit.")
-    return np.round(np.minimum(tenures, np.iinfo("int32").max)).astype(int)
+    return np.round(np.minimum(tenures, np.iinfo("int32").max)).astype(int), unit
 
 
 def _has_left(cells: pd.Series) -> np.ndarray:

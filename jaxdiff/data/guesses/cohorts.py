@@ -28,7 +28,6 @@ from jaxdiff.errors import Refusal, listing
 Held = dict[Hashable, str]  # what each column holds
 _STARTING = word_set("start started begin began joined signup signed created subscribed acquired since from")
 _AGE = word_set("age tenure period periods since elapsed index offset number") | vocabulary.TIME
-_SIZE = word_set("size joined initial acquired")
 _OF_AN_ORDER = word_set("lineitem sku shipping shipped fulfillment fulfilment fulfilled delivery delivered")
 _WHO_REMAIN = word_set("retention retained survival surviving")
 _ROWS_LOOKED_AT = 5000
@@ -217,7 +216,7 @@ def _may_be_cohorts(column: pd.Series, content: str) -> bool:
         return True
     labels = some_distinct(column)
     is_titled = "cohort" in words(column.name) and not words(column.name) & (
-        _SIZE | {"age", "index", "period"}
+        vocabulary.COHORT_SIZE | {"age", "index", "period"}
     )
     if content == "number":
         return is_titled or years_in(pd.Series(labels, dtype=object)) is not None
@@ -245,5 +244,5 @@ def _size_column(table: Table, held: Held, recipe: Recipe) -> Hashable | None:
     numbers = [name for name, content in held.items() if content == "number"]
     if recipe.across:
         return next((name for name in numbers if name != "value"), None)
-    titled = [name for name in numbers if words(name) & _SIZE]
+    titled = [name for name in numbers if words(name) & vocabulary.COHORT_SIZE]
     return titled[0] if titled and (recipe.value_columns or len(numbers) > 1) else None

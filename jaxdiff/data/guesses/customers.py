@@ -87,7 +87,7 @@ def propose_amount(held: Held, recipe: Recipe, journal: Journal) -> Recipe:
     monthly = [
         name for name in held if held[name] == "number" and names_monthly(name) and words(name) & _MONEY
     ]
-    if len(monthly) != 1 or (recipe.tenure and vocabulary.unit_in(recipe.tenure) not in (None, "month")):
+    if len(monthly) != 1 or (recipe.tenure and vocabulary.unit_in(recipe.tenure) == "year"):
         return recipe
     journal.note(f"Took the amounts from {monthly[0]!r} (--amount '{NO_COLUMN}' leaves them out).")
     return replace(recipe, amount=monthly[0])

@@ -64,11 +64,13 @@ def stacked(frame: pd.DataFrame, headings: list[Row], notation: Notation, journa
     above = _as_columns(headings, frame.shape[1])
     periods = _period_columns(frame, above, notation)
     others = frame.columns.difference(periods)
-    labels = [
-        column
-        for column in others
-        if column < periods[0] or (column > periods[-1] and content(frame[column], notation) == "text")
-    ]
+
+    def is_label(column: int) -> bool:
+        names_size = vocabulary.words(" ".join(map(str, above.loc[column]))) & vocabulary.COHORT_SIZE
+        is_kept_after = bool(names_size) or content(frame[column], notation) == "text"
+        return column < periods[0] or (column > periods[-1] and is_kept_after)
+
+    labels = list(filter(is_label, others))
     _note_unread(above.loc[others.difference(labels)], periods[-1], journal)
 
     tiers = _needed_tiers(above.loc[periods], notation)

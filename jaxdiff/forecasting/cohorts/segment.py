@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import expit
 
 from jaxdiff import limits
+from jaxdiff.data.clock import DAYS
 from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.cohorts.triangle import Triangle
 from jaxdiff.dynamics.scoring.losses import whole_customers
@@ -17,6 +18,7 @@ from jaxdiff.forecasting.cohorts.curve import Curve
 from jaxdiff.forecasting.cohorts.effects import Calendar
 from jaxdiff.forecasting.cohorts.mixed_model import Cells
 from jaxdiff.forecasting.cohorts.prices import rises_by_age, since_last_change
+from jaxdiff.forecasting.cohorts.repeat_buying import Activity, activity_of
 from jaxdiff.numerics import TINY, Stream
 
 _MOST_JOINED = 1e9  # that percentages are taken to stand for, however smooth they are
@@ -92,7 +94,8 @@ class Segment:
         cells = Cells(
             tiers, cohorts, ages, at_risk, np.clip(1 - staying[tiers, cohorts, ages + 1] / at_risk, 0, 1)
         )
-        calendar = Calendar(self.now + 1, triangle.period_days, self._first_month)
+        first_month = self._first_month if self._activity is None else None  # or else they were taken out
+        calendar = Calendar(self.now + 1, triangle.period_days, first_month)
         return Churn.learnt(cells, len(staying), calendar, self.curve)
 
     @cached_property
@@ -196,11 +199,12 @@ class Segment:
             of_one[..., :step] *= kept[..., old:]
             joined = slice(old, period + 1)
             begun = np.arange(period + 1)
+            weights[0][:, :period] = self._season(period)
             weights[1][:, begun] = np.maximum(amounts[:, begun] + self.rises(begun, period), 0)
             existing[..., step] = np.einsum("dtc,wtc->wd", alive[..., :old], weights[..., :old])
             new[..., step] = np.einsum("dtc,wtc->wd", alive[..., joined], weights[..., joined])
             per_signup[..., step] = np.einsum("dtc,wtc->wd", of_one[..., : step + 1], weights[..., joined])
-            by_cohort[: period + 1, step] = alive[..., : period + 1].sum(axis=1).mean(axis=0)
+            by_cohort[: period + 1, step] = (alive.mean(axis=0) * weights[0]).sum(axis=0)[begun]
         existing = np.maximum(
             existing / self.per_unit + self._wobble * rng.standard_normal((draws, steps)), 0
         )
@@ -244,7 +248,7 @@ class Segment:
         triangle = self._triangle
         if triangle.tiers is not None:
             return triangle.tiers.customers[self.place][self._tiers_in_use]
-        known = triangle.staying[self.place, : self.now + 1, : self.now + 1]
+        known = self._without_returns[: self.now + 1, : self.now + 1]
         staying = np.full((self.now + 1, self.now + 1), np.nan)
         staying[:, : known.shape[1]] = known
         staying[:, 0] -= triangle.brief[self.place, : self.now + 1]
@@ -255,6 +259,27 @@ class Segment:
                 counts[ages] = np.exp(np.interp(ages, seen, np.log(counts[seen] + TINY)))
         staying[np.isnan(staying[:, 0]), 0] = 0
         return staying[None] * self.per_unit
+
+    @cached_property
+    def _activity(self) -> Activity | None:
+        """Where most cohorts rise now and then. A few returns are only taken out."""
+        triangle = self._triangle
+        counts = triangle.active[self.place]
+        could_rise = (~np.isnan(counts[:, 1:]) & (counts[:, :1] > 0)).sum(axis=1) > 1
+        if triangle.has_returns[self.place].sum() <= could_rise.sum() / 2:
+            return None
+        if self._first_month is None or not triangle.period_days:
+            return activity_of(counts, 1)
+        return activity_of(counts, max(round(DAYS["year"] / triangle.period_days), 1))
+
+    @property
+    def _without_returns(self) -> np.ndarray:
+        return self._triangle.staying[self.place] if self._activity is None else self._activity.counts
+
+    def _season(self, periods: np.ndarray | int) -> np.ndarray:
+        """How much more active than usual customers are then, after the period in which they joined."""
+        seasons = np.ones(1) if self._activity is None else self._activity.seasons
+        return seasons[np.asarray(periods) % len(seasons)]
 
     @cached_property
     def _last_ages(self) -> np.ndarray:
@@ -272,7 +297,9 @@ class Segment:
     def _wobble(self) -> float:
         """How far the total has strayed from cohorts that never rise, where customers return."""
         triangle = self._triangle
-        gaps = np.nan_to_num(triangle.active[self.place] - triangle.staying[self.place])
+        expected = self._without_returns * self._season(triangle.periods)
+        gaps = np.nan_to_num(triangle.active[self.place] - expected)
+        gaps[:, 0] = 0
         by_period = np.bincount(triangle.periods.ravel(), gaps.ravel())[: self.now + 1]
         return float(np.sqrt(np.mean(by_period[-_RECENT_PERIODS:] ** 2)))
 

@@ -55,8 +55,8 @@ def refuse_misplaced_flags(options: Namespace, entry: Entry, data: Data, is_save
     values_customers = options.margin or options.acquisition_cost or options.discount
     if values_customers and not (isinstance(data, Cohorts) and isinstance(entry, Automatic)):
         raise JaxdiffError(
-            "--margin, --acquisition-cost and --discount value the customers of cohorts. Add --cohorts, and "
-            "leave out --model."
+            "--margin, --acquisition-cost and --discount value the customers of cohorts. Start from their "
+            "data file and not a saved fit, add --cohorts, and leave out --model."
         )
     if options.like and not isinstance(entry, Automatic):
         raise JaxdiffError(

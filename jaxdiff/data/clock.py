@@ -19,6 +19,7 @@ _SHORTEST_QUARTER_DAYS = 85  # whole weeks that are this far apart are fiscal qu
 _SHORTEST_DAY = 0.9  # a day is an hour short when the clocks change
 _FARTHEST_YEARS = 8000  # from 1970, for a date to have four digits
 _FIRST_USUAL_YEAR, _LAST_USUAL_YEAR = 1700, 2300
+_SAME_PERIOD = 0.02
 _SECONDS_A_DAY = 86400
 _TICK_DIGITS = 7
 _MOST_PARTS = 12  # of the shortest gap, among which a step is sought
@@ -111,6 +112,12 @@ class Clock:
         text = self.text(label)
         is_count = text and not self.dated and not _FIRST_USUAL_YEAR <= float(text) <= _LAST_USUAL_YEAR
         return f"{self.unit or 'period'} {text}" if is_count else text
+
+    def period(self, step: float) -> str:
+        """What a step of so many units is called."""
+        lengths = DAYS | {"half-year": DAYS["year"] / 2}
+        days = step * DAYS[self.unit] if self.unit else np.nan
+        return next((name for name, own in lengths.items() if abs(days / own - 1) < _SAME_PERIOD), "period")
 
     def text_at(self, number: float) -> str:
         return self.text(self.labels(np.array([number]))[0])

@@ -20,7 +20,7 @@ def verdicts(forecast: CustomersForecast) -> pd.DataFrame:
     """For each segment, where its last forecast comes from and how its customers stay."""
     last = forecast.parts.drop_duplicates("series", keep="last").set_index("series")
     curves = forecast._cohorts.as_series().to_frame()
-    unit = forecast._cohorts.unit or "period"
+    unit = forecast._cohorts.period
     lines = []
     for name, row in last.iterrows():
         curve = rows_of(curves, name)
@@ -36,12 +36,12 @@ def verdicts(forecast: CustomersForecast) -> pd.DataFrame:
     return last[["existing", "new"]].assign(verdict=lines)
 
 
-def signups_sentence(needed: pd.Series, goal: str, when: str, unit: str | None) -> str:
+def signups_sentence(needed: pd.Series, goal: str, when: str, period: str) -> str:
     """`needed` is one row of `signups_needed`."""
     if needed.hi == 0:
         return f"Today's customers alone should still number {goal} in {when}."
     return (
-        f"To have {goal} in {when}, about {number(needed.estimate, 3)} must join each {unit or 'period'}, or "
+        f"To have {goal} in {when}, about {number(needed.estimate, 3)} must join each {period}, or "
         f"{number(needed.hi, 3)} to be 90% sure."
     )
 
@@ -50,7 +50,7 @@ def pictures(forecast: CustomersForecast, name: Any) -> dict[str, Any]:
     labels, shares = shares_of(forecast._cohorts, name)
     has_dates = not forecast._cohorts.triangle.is_snapshot
     return {
-        "unit": forecast._cohorts.unit or "period",
+        "unit": forecast._cohorts.period,
         "stack": _stack(forecast, name),
         "curves": _curves(forecast, name, shares),
         "triangle": _triangle(labels, shares) if len(labels) > 1 and has_dates else None,

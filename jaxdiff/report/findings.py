@@ -78,7 +78,9 @@ class Findings:
         if len(self.forecast.data) == 1:
             return self.money.about(self.forecast.data.names[0])
         total = self.revenue and self.revenue.total and self.revenue.total.forecast
-        return self.money.about_all(total if isinstance(total, PartsForecast) else None)
+        members = self.total and self.total.forecast._paths.members
+        counted = np.concatenate(members) if members else np.arange(len(self.forecast.data))
+        return self.money.about_all(total if isinstance(total, PartsForecast) else None, counted)
 
     @property
     def own_fit(self) -> Fit | None:
@@ -136,8 +138,9 @@ class Findings:
             return f"{text} {fits.goal_sentence(self.change_needed.loc[name], str(self.change))}"
         if self.signups_needed is None:
             return text
-        when = data.clock.text(end.time[name])
-        return f"{text} {cohorts.signups_sentence(self.signups_needed.loc[name], self.goal, when, data.unit)}"
+        when = data.clock.phrase(end.time[name])
+        period = data.clock.period(data.steps[data.position(name)])
+        return f"{text} {cohorts.signups_sentence(self.signups_needed.loc[name], self.goal, when, period)}"
 
     @cached_property
     def change_needed(self) -> pd.DataFrame | None:

@@ -60,9 +60,9 @@ class Money:
         revenue = self.forecast.revenue
         return [*([self._on_revenue(revenue, name)] if revenue else []), self._on_value(name)]
 
-    def about_all(self, total: PartsForecast | None) -> list[str]:
-        """`total` is the revenue of all segments."""
-        worth = f"Today's customers are worth {number(self.value.present.sum(), 3)} in all."
+    def about_all(self, total: PartsForecast | None, counted: np.ndarray) -> list[str]:
+        """`total` is the revenue of all segments, and `counted` the places of those that are not wholes."""
+        worth = f"Today's customers are worth {number(self.value.present.iloc[counted].sum(), 3)} in all."
         return [*([self._on_revenue(total, total.data.names[0])] if total else []), worth]
 
     def overview(self) -> pd.DataFrame:
@@ -83,7 +83,7 @@ class Money:
         end = revenue.parts[revenue.parts.series == name].astype(object).iloc[-1]
         latest = data.values[place, -1, data.lengths[place] - 1]
         text = (
-            f"Recurring revenue is {number(latest)} a {self.forecast._cohorts.unit or 'period'}. "
+            f"Recurring revenue is {number(latest)} a {self.forecast._cohorts.period}. "
             f"It is forecast to be {number(end.forecast)} in {data.clock.phrase(end.time)}, "
             f"of which {number(end.existing)} from today's customers."
         )

@@ -15,7 +15,6 @@ from jaxdiff.wording import chance, number
 
 _ERROR_DECIMALS = 6  # beyond which an error is only rounding
 _ROWS_FALL_SHORT = 0.9  # of their total, which a reader would notice
-_SAME_PERIOD = 0.02
 _LEAST_COVERAGE = 0.75  # of what an interval promises, below which it is too narrow
 
 
@@ -31,8 +30,7 @@ def sum_ahead(noun: str, span: str, total: pd.Series, level: float, of_rows: flo
 
 def periods(count: int, data: Data, row: int) -> str:
     """So many of a series' steps, as in "12 months"."""
-    days = data.forecast_steps[row] * DAYS[data.unit] if data.unit else np.nan
-    name = next((name for name, length in DAYS.items() if abs(days / length - 1) < _SAME_PERIOD), "period")
+    name = data.clock.period(data.forecast_steps[row])
     return f"{count:,} {name}{'s' * (count > 1)}"
 
 

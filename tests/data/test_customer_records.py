@@ -152,3 +152,23 @@ def test_a_bad_cell_is_named(column, cell, message):
     table.loc[7, column] = cell
     with pytest.raises(jd.JaxdiffError, match=message):
         jd.read_cohorts(table, tenure="tenure", churned="Churn", amount="MonthlyFee")
+
+
+def test_a_refund_does_not_make_invoices_into_movements():
+    dates = np.tile(pd.date_range("2022", periods=12, freq="MS"), 20)
+    log = pd.DataFrame({"customer": np.arange(20).repeat(12), "date": dates, "amount": 10})
+    log.loc[1, "amount"] = -10
+    with pytest.raises(jd.JaxdiffError, match="these are orders"):
+        jd.read_cohorts(log, customer="customer", time="date", amount="amount")
+
+
+def test_a_segment_whose_table_stops_early_gets_a_doubt():
+    months = pd.date_range("2022", periods=8, freq="MS")
+    rows = [
+        (plan, months[cohort], age, 100 - 5 * age)
+        for plan, known in (("basic", 8), ("pro", 5))
+        for cohort in range(known)
+        for age in range(known - cohort)
+    ]
+    with pytest.warns(jd.JaxdiffWarning, match="stops before the others', from May 2022"):
+        jd.read_cohorts(pd.DataFrame(rows, columns=["plan", "cohort", "age", "active"]), by="plan")

@@ -187,3 +187,26 @@ def test_a_real_gym_is_forecast_as_well_as_by_constant_churn():
     table = study.from_a_list("gym_members.csv", study.GYM_CUTS)
     errors = np.log(table[["forecast", "constant"]].div(table.actual, axis=0)).abs().mean()
     assert errors.forecast <= errors.constant
+
+
+@pytest.mark.parametrize("until", ["2023-09-30", "2023-11-30"])
+def test_a_shops_buyers_return_each_december(until):
+    rng = np.random.default_rng(0)
+    months = pd.date_range("2021-01", periods=48, freq="MS")
+    first = rng.integers(0, 48, (6000, 1))
+    ages = np.arange(48) - first
+    rates = rng.gamma(1, 0.3, first.shape) * np.where(months.month == 12, 3, 1)
+    is_alive = (ages > 0) & (ages < rng.exponential(24, first.shape))
+    buys = (ages == 0) | (is_alive & (rng.poisson(rates) > 0))
+    customer, month = np.nonzero(buys)
+    log = pd.DataFrame({"customer": customer, "date": months[month]})
+    found = jd.forecast(jd.read_cohorts(log, every="month", until=until), 12).to_frame()
+    np.testing.assert_allclose(found.forecast, buys.sum(axis=0)[months.get_indexer(found.time)], rtol=0.15)
+
+
+def test_signups_with_dates_are_taken_by_their_dates():
+    cohorts = jd.read_cohorts(INPUTS / "monthly_billing.csv", until="2022-06-30")
+    schedule = pd.Series([10.0, 20, 30], pd.date_range("2022-07", periods=3, freq="ME"))
+    assert jd.forecast(cohorts, signups=schedule[::-1]).parts.signups.tolist() == [10, 20, 30]
+    with pytest.raises(jd.JaxdiffError, match="each period from Jul 2022"):
+        jd.forecast(cohorts, signups=schedule[1:])

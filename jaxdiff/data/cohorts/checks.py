@@ -37,6 +37,16 @@ def check_cohorts(triangle: Triangle, recipe: Recipe, journal: Journal) -> None:
             "are taken to have stopped. Later cohorts may only have been left out of the table.",
             {"end": _as_keyword(triangle, cohorts[-1])},
         )
+    last_seen = np.where(triangle.active > 0, triangle.periods, 0).max(axis=(1, 2))
+    is_unknown = np.isnan(triangle.active) | (triangle.periods <= last_seen[:, None, None])
+    if (stops_early := (last_seen < now) & is_unknown[..., 1:].all(axis=(1, 2))).any():
+        last = last_seen[stops_early].min()
+        journal.doubt(
+            f"The table of {stops_early.sum():,} segment(s) stops before the others', from "
+            f"{triangle.calendar.text_at(triangle.times(last))}. Nobody is taken to have joined them since, "
+            "though their later rows may only be missing.",
+            {"end": _as_keyword(triangle, last)},
+        )
     if _loses_far_more_at_the_end(triangle):
         journal.doubt(
             f"Far more customers than usual are missing in {triangle.calendar.text_at(triangle.times(now))}. "

@@ -46,6 +46,12 @@ class Cohorts(Data):
             **others,
         )
 
+    @property
+    def period(self) -> str:
+        """What an age is called."""
+        is_dated = self.triangle.is_aligned and self.triangle.period_days
+        return self.triangle.calendar.period(self.triangle.step) if is_dated else self.unit or "period"
+
     def with_triangle(self, triangle: Triangle) -> "Cohorts":
         return Cohorts.of(self.names, triangle, self.unit, sizes_are_known=self.sizes_are_known)
 

@@ -13,6 +13,10 @@ from jaxdiff.data.tidy.columns import is_blank
 from jaxdiff.errors import Refusal
 from jaxdiff.numerics import ROUNDING_ERROR
 
+# With more rows than this for each customer and hardly any negative one, those are refunds among invoices.
+_ROWS_A_CUSTOMER = 2
+_FEW_REFUNDS = 0.05
+
 
 def events_in(frame: pd.DataFrame, recipe: Recipe, journal: Journal) -> tuple[np.ndarray, np.ndarray]:
     """Each row's customer, as a number from 0, and its day or period."""
@@ -65,10 +69,11 @@ def subscriptions_of(
     Also returns the row with which each began.
     """
     moves = numbers_in(frame[recipe.amount_column], recipe, journal)
-    if not (moves < 0).any():
+    has_repeats = len(moves) > _ROWS_A_CUSTOMER * (customers.max() + 1)
+    if not (moves < 0).any() or (has_repeats and (moves < 0).mean() < _FEW_REFUNDS):
         raise Refusal(
-            f"No amount in {recipe.amount_column!r} is negative, so these are orders, and not changes in "
-            "recurring revenue. Orders are read by whether a customer was active, with no amount.",
+            f"Few or no amounts in {recipe.amount_column!r} are negative, so these are orders, and not "
+            "changes in recurring revenue. Orders are read with no amount, by who was active.",
             [{"amount": None}],
         )
     order = np.lexsort((-moves, times, customers))

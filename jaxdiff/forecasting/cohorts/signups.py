@@ -15,7 +15,7 @@ from jaxdiff.data.dates.labels import looks_like_date
 from jaxdiff.errors import JaxdiffError, listing
 from jaxdiff.forecasting.automatic.past.history import Origins, histories
 from jaxdiff.forecasting.cohorts import local_level
-from jaxdiff.numerics import Stream
+from jaxdiff.numerics import ROUNDING_ERROR, Stream
 
 Signups: TypeAlias = float | Sequence[float] | np.ndarray | Mapping[Any, Any] | pd.Series | None
 _MANY_CUSTOMERS = 1e6  # stands for a cohort that is not counted in customers, so that chance plays no part
@@ -113,13 +113,31 @@ def _by_segment(cohorts: Cohorts, signups: Signups) -> list[Any] | None:
 
 def _given(cohorts: Cohorts, signups: Signups, horizon: int, last_holds: bool) -> Joining:
     own = _by_segment(cohorts, signups)
-    schedules = [_schedule(each, horizon, last_holds) for each in own or [signups] * len(cohorts)]
+    schedules = [
+        _schedule(_in_order(each, cohorts, place), horizon, last_holds)
+        for place, each in enumerate(own or [signups] * len(cohorts))
+    ]
     each = " for each segment" if len(cohorts) > 1 and own is None else ""
     return Joining(
         lambda segment, steps, draws, _: np.broadcast_to(schedules[segment], (draws, steps)),
         [f"Took the sign-ups as given{each}, and as certain."],
         is_endless=not any(schedule.ndim for schedule in schedules),
     )
+
+
+def _in_order(signups: Any, cohorts: Cohorts, place: int) -> Any:
+    """A Series with dates must have one for each coming period."""
+    triangle = cohorts.triangle
+    if not isinstance(signups, pd.Series) or not triangle.calendar.dated or signups.index.dtype.kind in "iuf":
+        return signups
+    dates = signups.index.start_time if isinstance(signups.index, pd.PeriodIndex) else signups.index
+    times = np.array([triangle.calendar.locate(date, "A date of signups") for date in dates])
+    periods = np.floor((times - triangle.first) / triangle.step + ROUNDING_ERROR)
+    first = triangle.now[place] + 1
+    if not np.array_equal(np.sort(periods), first + np.arange(len(periods))):
+        when = triangle.calendar.text_at(triangle.times(first))
+        raise JaxdiffError(f"signups has dates, so it needs one for each period from {when}, and no others.")
+    return signups.iloc[np.argsort(periods)]
 
 
 def _schedule(signups: Any, horizon: int, last_holds: bool) -> np.ndarray:

@@ -14,6 +14,7 @@ from jaxdiff.numerics import TINY
 
 _ROUNDS = 20
 _SPAN_GROWTH = 1.6  # ages are pooled in spans that grow by this much, since few cohorts have reached old ones
+_LAST_SPANS = 3  # share one slope. The forecast goes on from it, so one odd month must not set it
 _PRIOR_CUSTOMERS = 10  # that a cohort is credited with at the usual level, so that a young one is not erratic
 _LEAST_CYCLES = 1.5  # of the seasons, for them to be told from ageing
 
@@ -54,8 +55,13 @@ def _falling_curve(active: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     middles = np.bincount(spans, by_age * log_ages)[has_data] / weights
     shares = np.bincount(spans, active.sum(axis=0))[has_data] / weights
     logs = np.log(isotonic_regression(shares, weights=weights, increasing=False).x + TINY)
-    last_slope = np.diff(logs[-2:]).sum() / max(np.diff(middles[-2:]).sum(), TINY)
-    return np.exp(np.interp(log_ages, middles, logs) + last_slope * np.maximum(log_ages - middles[-1], 0))
+    if len(logs) < 2:
+        return np.exp(np.interp(log_ages, middles, logs))
+    last = slice(-_LAST_SPANS, None)
+    line = np.polynomial.Polynomial.fit(middles[last], logs[last], 1)
+    logs[last] = line(middles[last])
+    curve = np.where(log_ages > middles[-1], line(log_ages), np.interp(log_ages, middles, logs))
+    return np.exp(np.minimum.accumulate(curve))
 
 
 def _seasons(active: np.ndarray, expected: np.ndarray, in_cycle: np.ndarray, cycle: int) -> np.ndarray:

@@ -205,9 +205,9 @@ class Segment:
             new[..., step] = np.einsum("dtc,wtc->wd", alive[..., joined], weights[..., joined])
             per_signup[..., step] = np.einsum("dtc,wtc->wd", of_one[..., : step + 1], weights[..., joined])
             by_cohort[: period + 1, step] = (alive.mean(axis=0) * weights[0]).sum(axis=0)[begun]
-        existing = np.maximum(
-            existing / self.per_unit + self._wobble * rng.standard_normal((draws, steps)), 0
-        )
+        # What has been mistaken for noise may be a change of level, so one such error lasts.
+        errors = rng.standard_normal((draws, steps)) + rng.standard_normal((draws, 1))
+        existing = np.maximum(existing / self.per_unit + self._wobble * errors, 0)
         new /= self.per_unit
         customers = Future(existing[0], new[0], signups, per_signup[0], by_cohort / self.per_unit)
         return customers, Future(existing[1], new[1], signups, per_signup[1])

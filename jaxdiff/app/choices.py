@@ -27,6 +27,7 @@ _WORDS = {
     "value": "Take the values from {}",
     "by": "Name the series by {}",
     "covariates": "Take {} as drivers",
+    "flows": "Add up {} over each period",
     "time_format": "Read times as {}",
     "dates": "Read dates {}",
     "decimal": "Take “{}” as the decimal mark",
@@ -73,6 +74,8 @@ def corrected(choices: Any, change: Any) -> Choice:
         ]
     if "by" in change or "value" in change:
         outdated.append("series")
+    if change.keys() & {*_ROLES, "sheet", "header", "across", "cohorts"}:
+        outdated.append("flows")
     if change.get("count"):
         outdated.append("value")
     if change.get("value"):
@@ -114,6 +117,8 @@ def _keyword_in_words(name: str, value: Any) -> str:
         return "Read as cohorts" if value else "Read as ordinary series"
     if name == "by" and value == NO_COLUMN:
         return "No column names the series"
+    if name == "flows" and value == NO_COLUMN:
+        return "Average every driver over each period"
     if isinstance(value, dict):
         value = [f"{column} is {' or '.join(map(str, as_list(own)))}" for column, own in value.items()]
     return _WORDS[name].format(listing(as_list(value), 4))

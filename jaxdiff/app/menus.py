@@ -63,6 +63,13 @@ def _for_column(grid: Grid, name: Hashable) -> Iterator[Action]:
         drivers = recipe.covariate_columns
         if name in drivers:
             yield Action("Is no driver", giving("covariates", without(drivers)))
+            flows = recipe.flow_columns
+            if name in flows:
+                yield Action(
+                    "Is averaged over a period, as a price is", giving("flows", without(flows) or [NO_COLUMN])
+                )
+            else:
+                yield Action("Adds up over a period, as spending does", giving("flows", [*flows, name]))
         else:
             yield Action("Is a driver, such as a price or an event", giving("covariates", [*drivers, name]))
         if names_customer(name):

@@ -124,8 +124,9 @@ def _keywords_from(options: Namespace) -> dict[str, Any]:
         for condition in options.where:
             ((column, wanted),) = pairs([condition], "--where").items()
             keywords["where"].setdefault(column, []).append(wanted)
-    if options.covariates:
-        keywords["covariates"] = ",".join(options.covariates).split(",")
+    for name in ("covariates", "flows"):
+        if keywords[name]:
+            keywords[name] = ",".join(keywords[name]).split(",")
     keywords["count"] = options.count or None
     return {name: value for name, value in keywords.items() if value is not None}
 

@@ -101,6 +101,13 @@ class Data:
         return self.percentages is not None or self.at_risk is not None or names_rate(self.label)
 
     @property
+    def flows(self) -> list[str]:
+        """The covariates that add up over time, as spending does."""
+        names = self.covariates.names if self.covariates else ()
+        given = self.recipe.get("flows")
+        return [name for name in map(str, given if isinstance(given, list) else [given]) if name in names]
+
+    @property
     def unit(self) -> str | None:
         """The time unit that rates refer to, where it is known."""
         return self.clock.unit

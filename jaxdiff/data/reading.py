@@ -21,6 +21,7 @@ from jaxdiff.data.cohorts.building import cohorts_in
 from jaxdiff.data.container import Data
 from jaxdiff.data.guesses.absence import propose_absent
 from jaxdiff.data.guesses.cohorts import holds_cohorts, propose_cohort_roles
+from jaxdiff.data.guesses.covariates import propose_flows
 from jaxdiff.data.guesses.kinds import propose_kind
 from jaxdiff.data.guesses.layout import propose_layout, propose_sheet
 from jaxdiff.data.guesses.notation import propose_date_order, propose_decimal
@@ -72,6 +73,7 @@ def read(
     tenure: Hashable | None = None,
     churned: Hashable | None = None,
     since: Any = None,
+    flows: Hashable | Sequence[Hashable] | None = None,
 ) -> Data:
     """Read one series or many. Whatever is not given is inferred, and listed in `Data.notes`.
 
@@ -112,6 +114,8 @@ def read(
         tenure: As for `read_cohorts`.
         churned: As for `read_cohorts`.
         since: As for `read_cohorts`.
+        flows: The covariates that add up over a period, as spending does, or "(none)". The others are
+            averaged, as a price is.
 
     Returns:
         `Data`. Its `notes` say what was inferred, and its `recipe` reads the source in the same way again.
@@ -196,7 +200,7 @@ def _series(table: Table, recipe: Recipe, journal: Journal, trail: Trail) -> Dat
     recipe = propose_date_order(table, propose_decimal(table, recipe, journal), journal)
     selection = selected(table, tidy_rows(table, recipe, journal), recipe, journal)
     recipe = propose_kind(table, selection.rows, recipe, journal)
-    recipe = trail.recipe = propose_absent(selection.rows, recipe)
+    recipe = trail.recipe = propose_absent(selection.rows, propose_flows(selection.rows, recipe))
     return built(table, selection, recipe, journal)
 
 

@@ -19,7 +19,7 @@ from jaxdiff.data.tidy.columns import as_list
 from jaxdiff.data.tidy.notation import Notation
 from jaxdiff.errors import JaxdiffError, Refusal, unknown
 
-NO_COLUMN = "(none)"  # as `by` or `amount`: no column has that role
+NO_COLUMN = "(none)"  # as `by`, `flows` or `amount`: no column has that role
 GUESS = "auto"  # as `cohorts`: read them if the table plainly holds some
 _MOST_HEADER_ROWS = 100
 _OF_COHORTS = ("size", "amount", "customer", "tenure", "churned", "since")
@@ -45,6 +45,7 @@ class Recipe:
     value: Any = None
     by: Any = None
     covariates: Any = None
+    flows: Any = None
     size: Any = None
     amount: Any = None
     customer: Any = None
@@ -138,6 +139,10 @@ class Recipe:
     @property
     def covariate_columns(self) -> list[Hashable]:
         return as_list(self.covariates)
+
+    @property
+    def flow_columns(self) -> list[Hashable]:
+        return [name for name in as_list(self.flows) if name != NO_COLUMN]
 
     @property
     def named_columns(self) -> list[Hashable]:

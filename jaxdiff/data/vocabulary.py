@@ -53,6 +53,17 @@ ENDING = word_set(
 )
 COHORT_SIZE = word_set("size joined initial acquired")
 WHAT_IS_MEASURED = word_set("indicator measure metric parameter variable")
+FLOW = word_set(
+    "spend spends spent spending ad ads adspend advertising advertisement marketing media budget outlay "
+    "investment expenditure tv radio impressions clicks visits emails mailings calls leads grp grps werbung "
+    "publicidad publicité gasto"
+)
+EVENT = word_set(
+    "promo promos promotion promotions promoted event events holiday holidays campaign discount coupon offer "
+    "feature featured display outage strike aktion rabatt"
+)
+_PRICE = word_set("price prices fee tariff preis precio prix prezzo")
+_LEVEL = word_set("income gdp temperature temp stores outlets distribution rating discount cpm cpc cpi")
 _PERCENT = word_set("% pct percent percentage share prozent porcentaje pourcentage")
 _RATE = word_set(
     "rate ratio index average avg mean median price penetration interest density prevalence arpu capita"
@@ -124,6 +135,15 @@ def names_rate(text: object) -> bool:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", str(text)).lower()
     divisors = _PER_HEAD.findall(spaced)
     return bool(words(text) & _RATE) or any(divisor not in TIME for divisor in divisors)
+
+
+def names_price(header: object) -> bool:
+    return bool(words(header) & _PRICE) and not words(header) & (EVENT | {"cut", "off", "change"})
+
+
+def names_level(header: object) -> bool:
+    """As "price", "discount_pct" and "stores" do. They hold for a while, and do not add up over time."""
+    return names_rate(header) or bool(words(header) & (_PRICE | _LEVEL | _PERCENT))
 
 
 def names_monthly(header: object) -> bool:

@@ -126,7 +126,13 @@ def with_columns_found(table: Table, recipe: Recipe) -> Recipe:
         value=dict(zip(("adopters", "active"), values)) if recipe.observes_both else values or None,
         by=found("by", as_list(recipe.by)) or None,
         covariates=found("covariates", recipe.covariate_columns) or None,
+        flows=found("flows", as_list(recipe.flows)) or None,
     )
+    if others := [name for name in recipe.flow_columns if name not in recipe.covariate_columns]:
+        raise Refusal(
+            f"flows names the covariates that add up, and {others[0]!r} is not a covariate.",
+            [{"covariates": [*recipe.covariate_columns, *others]}, {"flows": None}],
+        )
     if len(set(recipe.named_columns)) < len(recipe.named_columns):
         raise Refusal("A column is given two roles. Name different ones for time, value, by and covariates.")
     return recipe

@@ -13,6 +13,7 @@ from jaxdiff.data.journal import Journal
 from jaxdiff.data.layout.table import Table
 from jaxdiff.data.recipe import Recipe
 from jaxdiff.data.series.assemble import assemble, launch_times
+from jaxdiff.data.series.covariates import in_periods_of_the_values, note_blanks, with_blanks_as_zero
 from jaxdiff.data.series.duplicates import with_duplicates_refused, without_ties
 from jaxdiff.data.series.gathering import gathered
 from jaxdiff.data.tidy.measures import label_of, percentages
@@ -31,13 +32,18 @@ def built(table: Table, selection: Selection, recipe: Recipe, journal: Journal) 
     attributes = attributes_of(others, recipe.name_columns, rows.series, rows.places)
     unused = others.drop(columns=recipe.name_columns, errors="ignore")
     latest = latest_of(unused, recipe.notation, rows.series, rows.times.values, rows.places)
+    rows = with_blanks_as_zero(rows, recipe, journal)
     if recipe.gathers:
-        rows = gathered(selection, recipe, journal)
+        rows = gathered(selection._replace(rows=rows), recipe, journal)
+        clock = clock_of(rows.times, recipe)
+    elif (coarser := in_periods_of_the_values(rows, recipe, journal)) is not rows:
+        rows = coarser
         clock = clock_of(rows.times, recipe)
     elif recipe.kind == "cumulative":
         rows = without_ties(rows, journal)
     elif recipe.absent == "zero":
         rows = _with_absent_rows(rows, clock, journal)
+    note_blanks(rows, recipe, journal)
     data = with_duplicates_refused(assemble(rows, clock, limit_columns(table, recipe)), others, rows, recipe)
     refuse_if_all_faulty(data.names, data.faults)
 

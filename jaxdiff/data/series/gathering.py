@@ -1,5 +1,7 @@
 """Many rows into one for each period: logs of orders or sign-ups, and data that is finer than wanted."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,7 @@ from jaxdiff.data.dates.periods import period_starts
 from jaxdiff.data.dates.times import Times
 from jaxdiff.data.journal import Journal
 from jaxdiff.data.recipe import Recipe
+from jaxdiff.data.series.covariates import gathered_covariates
 from jaxdiff.data.series.coverage import DAY, NEAREST, Coverage, is_coarser_than
 from jaxdiff.data.tidy.rows import Rows
 from jaxdiff.data.tidy.selection import Selection
@@ -87,7 +90,12 @@ def gathered(selection: Selection, recipe: Recipe, journal: Journal) -> Rows:
         )
     drivers = rows.drivers
     if drivers.shape[1]:
-        drivers = drivers.groupby(cells).mean().reindex(series * shape[1] + period)
+        drivers = gathered_covariates(rows, cells, recipe, journal).reindex(series * shape[1] + period)
+        flows = recipe.flow_columns
+        if is_log:
+            drivers.loc[~np.isin(drivers.index, cells), flows] = 0
+        # A level is kept in a period that the rows cover only in part, but a flow is then too small.
+        drivers.loc[_partial(own, whole, is_log, replace(recipe, kind="new"))[series, period], flows] = np.nan
     places = np.zeros(shape[0], int)
     places[rows.series] = rows.places
     stamps = Times(edges[period], edges[period], every or selection.clock.unit)

@@ -17,6 +17,7 @@ from jaxdiff.models.base import Model, Rule
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.inference import diagnostics
 from jaxdiff.results.inference.arrays import Estimate, scattered
+from jaxdiff.results.inference.conflicts import warn_of_prior_conflicts
 from jaxdiff.results.inference.covariance import covariance_root
 from jaxdiff.results.inference.inference import Inference
 
@@ -88,11 +89,14 @@ def fit(
             problem = pose(model, data, on=on, noise=noise or "normal", default_priors=default_priors)
             inference = fit_problem(problem.checked(), optimizer, seed)
             diagnostics.warn_of_runaways(problem, inference.estimate.message)
+            warn_of_prior_conflicts(inference)
             return Fit(inference)
         problem = pose(model, data, **posing(data.kind, noise, on=on)).checked()
         if pool and model.joint:
             raise JaxdiffError(f"{model.name} already fits its series together. Leave pool out.")
-        return Fit(fit_drifting(problem, drift, noise, pool=pool, seed=seed, optimiser=optimizer))
+        inference = fit_drifting(problem, drift, noise, pool=pool, seed=seed, optimiser=optimizer)
+        warn_of_prior_conflicts(inference)
+        return Fit(inference)
 
 
 def fit_problem(

@@ -97,7 +97,7 @@ def prelaunch(
         raise JaxdiffError("prelaunch takes a model of one series.")
     # Without data there is nothing to measure these by.
     in_units = [name for name, each in model.parameters.items() if isinstance(each, OfDriver) and each.units]
-    if unknown_effects := [name for name in in_units if name not in model.settings]:
+    if unknown_effects := [name for name in in_units if isinstance(model.settings.get(name, ""), str)]:
         raise JaxdiffError(f"Give {listing(unknown_effects)} a value or Between(lo, hi).")
     unsized = [
         name for name, each in model.parameters.items() if isinstance(each, Size) and each.default is None

@@ -51,7 +51,8 @@ class Model:
     """Subclass this with `parameters`, `initial`, `field` and `outputs` to get every estimator.
 
     A keyword fixes a parameter (a number), gives it a prior (`Between` or a NumPyro distribution), or
-    frees one that is fixed by default ("estimate"). A mapping gives each series its own.
+    frees one that is fixed by default ("estimate"). "positive" or "negative" gives an effect its sign.
+    A mapping gives each series its own.
     A subclass with options stores each under its argument's name, and then calls `super().__init__`.
     """
 

@@ -14,7 +14,7 @@ from jaxdiff.models.base import Array, Model, Outputs, Params, State, require_mo
 from jaxdiff.models.calls import rates
 from jaxdiff.models.driving import PACE
 from jaxdiff.models.resizing import market_sizes, resized
-from jaxdiff.models.settings import ESTIMATE, short
+from jaxdiff.models.settings import ESTIMATE, is_sign, short
 from jaxdiff.models.terms import Log, Term
 from jaxdiff.numerics import ROUNDING_ERROR
 
@@ -32,6 +32,7 @@ class Driven(Model):
         shared: For a joint model, the effects that all series have in common.
         **keywords: For `pace` or a parameter: a covariate's name, `Log(name)`, `Spend(name)` or a list of
             them. Each adds the effect `b_<keyword>_<covariate>`. Other values are settings, as for any model.
+            An effect keeps its sign with a setting such as `b_pace_price="negative"`.
     """
 
     reads_own_covariates = True
@@ -43,10 +44,10 @@ class Driven(Model):
         shared: Sequence[str] = (),
         **keywords: Any,
     ) -> None:
-        given = {name: value for name, value in keywords.items() if _are_terms(value)}
-        settings = {name: value for name, value in keywords.items() if name not in given}
         if isinstance(require_model(model), Driven):
             raise JaxdiffError("The model is already driven. Give all its drivers at once.")
+        given = {name: value for name, value in keywords.items() if _is_driver(model, name, value)}
+        settings = {name: value for name, value in keywords.items() if name not in given}
         self.model = model.structure()
         self.drivers = {
             name: _terms(model, name, value) for name, value in {**(drivers or {}), **given}.items()
@@ -130,7 +131,15 @@ class Driven(Model):
     def for_data(self, data: Data) -> Self:
         own = {name: value for name, value in self.settings.items() if name in self.model.parameters}
         model = self.model.with_settings(own).for_data(data)
-        return type(self)(model, self.drivers, self.shared, **self.settings | model.settings)
+        added = {name: value for name, value in self.settings.items() if name not in own}
+        return type(self)(model, self.drivers, self.shared, **added)
+
+    def replace(self, **changes: Any) -> Self:
+        own = {name: value for name, value in self.settings.items() if name in self.model.parameters}
+        added = {name: value for name, value in self.settings.items() if name not in own}
+        model = changes.pop("model", self.model)
+        inner = model.with_settings(model.settings | own)
+        return type(self)(**self.options | {"model": inner} | added | changes)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -203,6 +212,12 @@ class Driven(Model):
 
 def _by_knot(sizes: Array) -> Array:
     return sizes.reshape(len(sizes), -1).sum(axis=1)
+
+
+def _is_driver(model: Model, keyword: str, value: Any) -> bool:
+    """A covariate may be called "positive", so that word is a setting only where nothing can be driven."""
+    has_signs = any(map(is_sign, as_list(value)))
+    return _are_terms(value) and (not has_signs or keyword in (PACE, *model.parameters, *model.arrays))
 
 
 def _are_terms(value: Any) -> bool:

@@ -13,10 +13,15 @@ from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.parameters import Between, Parameter
 
 ESTIMATE = "estimate"
+SIGNS = {"positive": 1, "negative": -1}
 
 
 def is_distribution(setting: object) -> bool:
     return hasattr(setting, "log_prob") and hasattr(setting, "support")
+
+
+def is_sign(setting: object) -> bool:
+    return isinstance(setting, str) and setting in SIGNS
 
 
 def checked_setting(name: str, parameter: Parameter, setting: Any) -> Any:
@@ -30,6 +35,12 @@ def checked_setting(name: str, parameter: Parameter, setting: Any) -> Any:
     if setting is None or setting == ESTIMATE or is_distribution(setting):
         return setting
     low, high = parameter.bounds
+    if is_sign(setting):
+        if low == -math.inf:
+            return setting
+        raise JaxdiffError(
+            f"{name} is always positive. {setting!r} is a setting for an effect, which may have either sign."
+        )
     if isinstance(setting, Between):
         allowed = low < setting.lo and setting.hi < high
     elif isinstance(setting, numbers.Real) and not isinstance(setting, bool):
@@ -37,8 +48,8 @@ def checked_setting(name: str, parameter: Parameter, setting: Any) -> Any:
         allowed = low <= setting <= high and math.isfinite(setting)
     else:
         raise JaxdiffError(
-            f"{name} must be a number, Between(lo, hi), a NumPyro distribution or 'estimate', not "
-            f"{setting!r}."
+            f"{name} must be a number, Between(lo, hi), a NumPyro distribution or 'estimate', or for an "
+            f"effect 'positive' or 'negative', not {setting!r}."
         )
     if not allowed:
         raise JaxdiffError(

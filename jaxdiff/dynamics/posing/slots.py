@@ -13,12 +13,16 @@ from jaxdiff.dynamics.posing.spec import Slot, to_working
 from jaxdiff.errors import JaxdiffError, listing, unknown
 from jaxdiff.models.base import Model
 from jaxdiff.models.parameters import Between, Duration, LogRate, OfDriver, Parameter, Size
-from jaxdiff.models.settings import ESTIMATE, is_distribution
+from jaxdiff.models.settings import ESTIMATE, SIGNS, is_distribution, is_sign
 from jaxdiff.models.weights import Weight
 
 LAUNCH = Duration("when model time is zero", typical=0.15, spread=1.25, per_series=True)
 _PRIOR_DRAWS = 2000
 _LEAST_IN_RANGE = 20
+# The size of an effect of known sign is log-normal. Nine times in ten it is then between a fiftieth of the
+# default prior's deviation and three times it.
+_SIGNED_SIZE = 0.25
+_SIGNED_SPREAD = 1.5
 
 
 class Column(NamedTuple):
@@ -155,6 +159,10 @@ def _column(
 ) -> Column:
     if isinstance(setting, float | int | np.ndarray):
         return Column(slot, setting)
+    if is_sign(setting):
+        centre = np.log(_SIGNED_SIZE * max(parameter.spread, abs(parameter.typical)))
+        unit = SIGNS[setting] * reference
+        return Column(slot._replace(link="log"), 0.0, unit, centre, _SIGNED_SPREAD, believed=True)
     low, high = parameter.bounds
     if is_distribution(setting):
         low = max(low, float(getattr(setting.support, "lower_bound", low)))

@@ -26,6 +26,7 @@ from jaxdiff.models.parameters import Between
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.inference import diagnostics
 from jaxdiff.results.inference.arrays import Draws, Estimate, scattered
+from jaxdiff.results.inference.conflicts import warn_of_prior_conflicts
 from jaxdiff.results.inference.inference import Inference
 from jaxdiff.results.inference.spread import robust_deviation
 
@@ -87,11 +88,11 @@ def sample(
         keywords = posing(data.kind, noise, on=on, autocorrelated=autocorrelated, noise_prior=noise_prior)
         problem = pose_for_sampling(model, data, keywords["on"], keywords["noise"], pool)
         with cluster.using(client):
-            return Fit(
-                fit_drifting(
-                    problem, drift, noise, pool=pool, seed=limits.seed(seed), chains=chains, draws=draws
-                )
+            inference = fit_drifting(
+                problem, drift, noise, pool=pool, seed=limits.seed(seed), chains=chains, draws=draws
             )
+        warn_of_prior_conflicts(inference)
+        return Fit(inference)
     data = _with_launches_for_newcomers(as_data(data)) if pool else data
     problem = pose_for_sampling(model, data, on, noise or "normal", pool)
     size = len(problem.faults) * chains * draws * len(problem.spec.slots)
@@ -105,6 +106,7 @@ def sample(
     if inference.population is not None and (problem.seen.lengths == 0).any():
         whole = pose(model, problem.data, **problem.settings, newcomers=True)
         inference = with_newcomers(inference, whole)
+    warn_of_prior_conflicts(inference)
     return Fit(inference)
 
 

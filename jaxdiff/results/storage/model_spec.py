@@ -61,7 +61,9 @@ def decode(stored: dict[str, Any], own: Model | type[Model] | None) -> Model:
         drivers = {
             key: [_TERMS[kind](name) for kind, name in terms] for key, terms in stored["drivers"].items()
         }
-        return Driven(decode(stored["model"], inner), drivers, stored["shared"], **settings)
+        model = decode(stored["model"], inner)
+        of_model = {key: settings.pop(key) for key in model.parameters if key in settings}
+        return Driven(model.with_settings(model.settings | of_model), drivers, stored["shared"], **settings)
     if own is None and not stored["built_in"]:
         raise JaxdiffError(f"The fit uses your own model {name}. Pass its class: load(path, model={name}).")
     cls = CLASSES[name] if own is None else own if isinstance(own, type) else type(own)

@@ -16,6 +16,7 @@ from jaxdiff.errors import JaxdiffError
 from jaxdiff.models import calls
 from jaxdiff.models.base import Array
 from jaxdiff.results.futures.course import course_of
+from jaxdiff.results.inference.conflicts import MISFIT, misfits, prior_conflicts
 from jaxdiff.results.inference.diagnostics import ends_astray, errors_persist
 from jaxdiff.results.inference.inference import Inference
 from jaxdiff.results.inference.spread import Spread, quantiles, robust_deviation, t_quantile, tails
@@ -122,6 +123,10 @@ def _messages(inference: Inference) -> np.ndarray:
     """The estimate's messages, and a caution where asymptotic errors assume too much."""
     estimate = inference.estimate
     message = inference.estimate.message.copy()
+    for row, conflict in prior_conflicts(inference).items():
+        message[row] = f"{conflict} {message[row]}".strip()
+    for row in misfits(inference) if inference.problem.model.covariates else ():
+        message[row] = f"{MISFIT} {message[row]}".strip()
     if (
         inference.drift is not None
         or inference.method not in ("wald", "bootstrap", "bayes")

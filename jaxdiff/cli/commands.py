@@ -227,13 +227,20 @@ def _forecast_summary(findings: Findings, whole: Findings) -> Iterator[str | pd.
     if findings.revenue is not None:
         table = table.assign(revenue=findings.revenue.table.forecast)
     yield table.drop(columns="series") if len(data) == 1 else findings.overview
-    if result.effects is not None and len(data) > 1:
-        yield from ("Effects, in percent:", result.effects.reset_index())
+    if findings.effects is not None and len(data) > 1:
+        yield from _effects_summary(findings.effects)
     if result.models is not None:
         weights = result.models.weight.dropna().droplevel(0).sort_values(ascending=False)
         if len(data) == 1 and result.predecessors is None and len(weights):
             yield f"Blended from {listing(f'{name} ({weight:.0%})' for name, weight in weights.items())}."
         yield sentences.track(findings.track)
+
+
+def _effects_summary(effects: pd.DataFrame) -> Iterator[str | pd.DataFrame]:
+    if "when" in effects:
+        yield from ("Effects, in percent:", effects[["estimate", "lo", "hi", "when"]].reset_index())
+    yield "What each driver has added, and for spending the return on each unit, with 95% intervals:"
+    yield effects.loc[:, "added":].dropna(axis=1, how="all").reset_index()
 
 
 def _fit_summary(fitted: Fit, table: pd.DataFrame) -> Iterator[str | pd.DataFrame]:
@@ -243,6 +250,11 @@ def _fit_summary(fitted: Fit, table: pd.DataFrame) -> Iterator[str | pd.DataFram
         yield fitted.stats[["n", "sse", "rmse", "r2", "mape", "bic", "status"]].reset_index(drop=True)
     else:
         yield fitted.params.join(fitted.stats[["r2", "status"]])
+    if (effects := fits.effects(fitted)) is not None:
+        is_alone = len(fitted.data) == 1
+        yield from (
+            sentences.effects(effects.droplevel(0), fitted.data) if is_alone else _effects_summary(effects)
+        )
     if (population := fits.population_of(fitted)) is not None:
         yield from ("The population:", population.reset_index())
 

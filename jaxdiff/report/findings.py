@@ -68,6 +68,11 @@ class Findings:
         return Money(self.customers, self.terms) if self.customers and has_money else None
 
     @cached_property
+    def effects(self) -> pd.DataFrame | None:
+        """What each driver added, from the automatic forecast or from the fit."""
+        return self.forecast.effects if self.source_fit is None else fits.effects(self.source_fit)
+
+    @cached_property
     def revenue(self) -> "Findings | None":
         return Findings(self.customers.revenue) if self.customers and self.customers.revenue else None
 
@@ -225,9 +230,7 @@ class Findings:
             sentences.forecast_at_end(final, data.clock, by_age),
             sentences.past(subject, latest, alike, data.clock, by_age),
         ]
-        effects = (
-            [] if self.forecast.effects is None else sentences.effects(self.forecast.effects.loc[name], data)
-        )
+        effects = [] if self.effects is None else sentences.effects(self.effects.loc[name], data)
         lines = " ".join(filter(None, opening)), self.outlook.verdict.get(name, ""), *effects
         return [line for line in lines if line]
 

@@ -92,6 +92,10 @@ def contributions(fit: Fit) -> pd.DataFrame | None:
     return fit.contributions() if fit.model.covariates and not fit.drifting else None
 
 
+def effects(fit: Fit) -> pd.DataFrame | None:
+    return fit.effects() if fit.model.covariates and not fit.drifting and fit.method != "prior" else None
+
+
 def goal_sentence(needed: pd.Series, change: str) -> str:
     """`needed` is one row of `goal_seek`."""
     if pd.isna(needed.estimate):

@@ -79,7 +79,7 @@ def write_report(out: str, findings: Findings, title: str) -> Path:
         "revenue": findings.revenue and findings.revenue.table,
         "value": findings.money and findings.money.value,
         "population": fits.population_of(fit),
-        "effects": findings.forecast.effects,
+        "effects": findings.effects,
         "predecessors": findings.forecast.predecessors,
         "drift": fit.history() if fit and fit.drifting else None,
         "models": findings.forecast.models,

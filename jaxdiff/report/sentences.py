@@ -107,20 +107,45 @@ def model_verdict(row: pd.Series, status: str, data: Data) -> str:
 
 
 def effects(table: pd.DataFrame, data: Data) -> list[str]:
-    """`table` has one series' rows of `Forecast.effects`."""
-    subjects = {"new": f"a period's {noun_of(data) or 'value'}", "cumulative": "a period's gain"}
-    subject = subjects.get(data.kind, "the level")
+    """`table` has one series' rows of `Forecast.effects` or of `Fit.effects`."""
     lines = []
-    for name, row in table.dropna().iterrows():
-        if row.lo < 0 < row.hi:
-            span = f"95% interval {row.lo:+.3g}% to {row.hi:+.3g}%"
-            lines.append(f"The data show no clear effect of {name} on {subject} when {row.when} ({span}).")
-        else:
-            least, most = sorted((abs(row.lo), abs(row.hi)))
-            span = f"95% interval {least:.3g}% to {most:.3g}%"
-            verb = "raises" if row.estimate > 0 else "lowers"
-            lines.append(f"When {row.when}, {name} {verb} {subject} by {abs(row.estimate):.3g}% ({span}).")
+    for name, row in table.dropna(subset="added").iterrows():
+        parts = [_added(str(name), row, data)]
+        # For spending, the return on each unit says the same in terms that can be used.
+        if "when" in row and pd.isna(row.per_unit) and not row.lo < 0 < row.hi:
+            parts.append(_percentage(row, data))
+        lines.append(" ".join(parts))
     return lines
+
+
+def _added(name: str, row: pd.Series, data: Data) -> str:
+    noun = noun_of(data) or "the values"
+    if data.kind in ("active", "both"):
+        noun += ", summed over all periods"
+    against = f"holding it at {number(row.against, 3)}" if row.against else "none"
+    span = f"95% interval {number(row.added_lo, 3)} to {number(row.added_hi, 3)}"
+    if row.added_lo <= 0 <= row.added_hi:
+        text = f"The data show no clear effect of {name} on {noun}: against {against}, it added "
+        text += f"{number(row.added, 3)} so far ({span})."
+    elif row.added > 0:
+        text = f"Against {against}, {name} has added {number(row.added, 3)} to {noun} ({span})."
+    else:
+        span = f"95% interval {number(-row.added_hi, 3)} to {number(-row.added_lo, 3)}"
+        text = f"Against {against}, {name} has taken {number(-row.added, 3)} from {noun} ({span})."
+    if pd.isna(row.per_unit):
+        return text
+    span = f"{number(row.per_unit_lo, 3)} to {number(row.per_unit_hi, 3)}"
+    return f"{text} That is a return of {number(row.per_unit, 3)} on each unit of {name} ({span})."
+
+
+def _percentage(row: pd.Series, data: Data) -> str:
+    subjects = {"new": f"a period's {noun_of(data) or 'value'}", "cumulative": "a period's gain"}
+    least, most = sorted((abs(row.lo), abs(row.hi)))
+    verb = "raises" if row.estimate > 0 else "lowers"
+    return (
+        f"When {row.when}, it {verb} {subjects.get(data.kind, 'the level')} by {abs(row.estimate):.3g}% "
+        f"({least:.3g}% to {most:.3g}%)."
+    )
 
 
 def track(errors: pd.DataFrame) -> str:

@@ -42,7 +42,7 @@ def _tables(findings: Findings) -> dict[str, pd.DataFrame]:
         "Target": findings.asked.arrivals,
         "Outlook": findings.outlook,
         "Parameters": fit and sentences.with_meanings(fit.summary().reset_index(), fit.model),
-        "Effects": findings.forecast.effects,
+        "Effects": findings.effects,
         "Data": findings.history,
         "Existing and new": findings.customers and findings.customers.parts,
         "Revenue": findings.revenue and findings.revenue.table,

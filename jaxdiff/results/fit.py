@@ -115,6 +115,13 @@ class Fit:
         """The fitted curve, and in a column for each covariate what its past movements added to that."""
         return driver_tables.contributions(self._solved())
 
+    def effects(self, level: float = 95) -> pd.DataFrame:
+        """What each covariate `added` to the past, `against` none or its first value, with an interval.
+
+        For spending, `per_unit` is the return on each unit spent.
+        """
+        return driver_tables.effects(self._solved(), checked_levels(level)[0])
+
     def curves(self, horizon: int = 0, *, covariates: Scenario | None = None) -> pd.DataFrame:
         """All the model's outputs at each step of the data and `horizon` steps beyond."""
         horizon = limits.count(horizon, "horizon", limits.HORIZON, least=0)

@@ -39,7 +39,8 @@ class Forecast:
         method: The model's name, or "automatic".
         status: A row a series, with `status` and `message`. Unusable series have no forecast rows.
         outlook: For an automatic forecast, each series' ceiling and peak, and a verdict in words.
-        effects: For an automatic forecast with covariates, the percentage by which each moves a value.
+        effects: For an automatic forecast with covariates, the percentage by which each moves a value, and
+            the columns of `Fit.effects`.
     """
 
     data: Data

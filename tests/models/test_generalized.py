@@ -71,7 +71,9 @@ def test_seasonal_factors_are_recovered():
 def test_a_missing_future_covariate_is_an_error(priced):
     with pytest.raises(jd.JaxdiffError, match="future values of 'price'"):
         priced.forecast(3)
-    assert "Assumed price: hold." in priced.forecast(3, covariates={"price": "hold"}).notes
+    assert (
+        "Assumed price: held at its last value" in priced.forecast(3, covariates={"price": "hold"}).notes[0]
+    )
 
 
 def test_scenarios_follow_the_formula(priced):

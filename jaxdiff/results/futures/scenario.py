@@ -18,6 +18,7 @@ from jaxdiff.wording import number
 # For each covariate: "hold", a change such as "-10%/year", one value, one a step, or those by series.
 Scenario = Mapping[str, Any]
 RECORDED = "recorded"  # the data's own later values, and then the last of them
+_MOST_LISTED = 24
 _CHANGE = re.compile(rf"\s*([-+]?\d+\.?\d*)\s*%\s*(?:(?:/|per |a )\s*({'|'.join(DAYS)}|step))?\s*")
 
 
@@ -103,11 +104,52 @@ def _recorded(data: Data, name: str, series: int, times: np.ndarray, may_end: bo
     return interpolated(times, when, values)
 
 
-def in_words(assumption: Any) -> str:
-    if isinstance(assumption, str) and assumption == RECORDED:
-        return "as far as the data give it, and then held"
+def stated_futures(
+    problem: Problem, rows: np.ndarray, horizon: int, scenario: Scenario | None
+) -> dict[str, str]:
+    """For each of the model's covariates, what is assumed of it in words."""
+    names = problem.model.covariates or ()
+    if not names:
+        return {}
+    ahead = future_covariates(problem, rows, future_times(problem, rows, horizon), scenario)
+    found = {}
+    for column, name in enumerate(names):
+        own = np.s_[..., column :: len(names)]
+        today = problem.rows.covariates[rows, -1][own].ravel()
+        last = ahead[:, -1][own].ravel()
+        found[name] = in_words((scenario or {}).get(name), problem.data, today, last)
+    return found
+
+
+def in_words(assumption: Any, data: Data, today: np.ndarray, last: np.ndarray) -> str:
+    """With where it leads. `today` and `last` hold each series' value now, and at the last step."""
+    rule = _rule(assumption, data)
+    if isinstance(assumption, str) and assumption == "hold":
+        return f"{rule}, {span(last)}"
+    if assumption is None or isinstance(assumption, str | Mapping):
+        return f"{rule}, so from {span(today)} today to {span(last)} at the last step"
+    if np.size(assumption) > _MOST_LISTED:
+        return f"{rule}, ending at {span(last)}"
+    return rule
+
+
+def span(values: np.ndarray) -> str:
+    """One value, or the range of several series' values."""
+    lowest, highest = number(np.min(values), 3), number(np.max(values), 3)
+    return lowest if lowest == highest else f"between {lowest} and {highest}"
+
+
+def _rule(assumption: Any, data: Data) -> str:
+    if assumption is None or (isinstance(assumption, str) and assumption == RECORDED):
+        return "as far as the data give it"
     if isinstance(assumption, Mapping):
-        return listing((f"{in_words(own)} for {name}" for name, own in assumption.items()), 5)
-    if isinstance(assumption, str):
-        return assumption
-    return listing(map(number, np.ravel(assumption).astype(float)), 24)
+        return listing((f"{_rule(own, data)} for {name}" for name, own in assumption.items()), 5)
+    if not isinstance(assumption, str):
+        listed = listing(map(number, np.ravel(assumption).astype(float)), _MOST_LISTED)
+        return listed if np.ndim(assumption) else f"{listed} at every step"
+    if not (change := _CHANGE.fullmatch(assumption)):
+        return "held at its last value" if assumption == "hold" else f"{assumption} at every step"
+    is_unit = data.unit is not None and np.allclose(data.forecast_steps, 1)
+    period = change[2] if change[2] not in (None, "step") else data.unit if is_unit else "step"
+    direction = "lower" if float(change[1]) < 0 else "higher"
+    return f"{abs(float(change[1])):g}% {direction} each {period} than the {period} before"

@@ -24,13 +24,15 @@ class Covariate(NamedTuple):
     is_switch: bool  # it is either off or on
     ends: bool  # whether it is a passing event
     is_given: bool  # whether the data or the user say anything of its future
+    own_past: np.ndarray  # in its own units
+    own_last: float  # at the last step of the horizon
 
 
 def covariate_of(data: Data, name: str, series: int, assumption: Any, horizon: int) -> Covariate:
     times = data.times[series, : data.lengths[series]]
     when, values = recorded(data, name, series)
     if not len(when) or not len(times):
-        return Covariate(0 * times, np.zeros(horizon), 0, 0, False, False, False, False)
+        return Covariate(0 * times, np.zeros(horizon), 0, 0, False, False, False, False, 0 * times, np.nan)
     if not np.isfinite(values).all():
         raise JaxdiffError(f"The covariate {name!r} needs finite values.")
     past = interpolated(times, when, values)
@@ -46,9 +48,12 @@ def covariate_of(data: Data, name: str, series: int, assumption: Any, horizon: i
     else:
         future = np.broadcast_to(assumed(data, name, assumption, past[-1], ahead), horizon)
 
+    own_past = past
+    own_last = float(future[-1])
     is_switch = set(past) <= {0, 1}
     by_ratio = bool((past > 0).all() and (future > 0).all() and np.ptp(past) > 0)
     past, future = (np.log(each / resting) if by_ratio else each - resting for each in (past, future))
     unit = max(np.ptp(past), _LEAST_LOG_RANGE * by_ratio)
     is_given = assumption is not None or bool(is_recorded.any())
-    return Covariate(past, future, 0 if ends else future[-1], unit, by_ratio, is_switch, ends, is_given)
+    afterwards = 0 if ends else future[-1]
+    return Covariate(past, future, afterwards, unit, by_ratio, is_switch, ends, is_given, own_past, own_last)

@@ -11,7 +11,7 @@ from jaxdiff.errors import unknown
 from jaxdiff.forecasting.automatic.forecaster import in_slabs
 from jaxdiff.forecasting.automatic.knowledge.drivers.covariates import Covariate, covariate_of
 from jaxdiff.forecasting.automatic.knowledge.drivers.regression import Evidence, evidence_of
-from jaxdiff.forecasting.automatic.knowledge.drivers.shrinkage import shrunk
+from jaxdiff.forecasting.automatic.knowledge.drivers.shrinkage import LARGE_EFFECT, shrunk
 from jaxdiff.forecasting.automatic.past import seasons
 from jaxdiff.forecasting.automatic.past.history import Origins, histories
 from jaxdiff.forecasting.automatic.unaided.running_totals import gains_of
@@ -29,7 +29,7 @@ class Drivers:
     past: np.ndarray  # series x points x names
     future: np.ndarray  # series x steps x names, and then one step that stands for all later ones
     effects: np.ndarray  # series x names, on the log
-    deviations: np.ndarray
+    covariance: np.ndarray  # series x names x names
 
     @classmethod
     def of(
@@ -51,8 +51,13 @@ class Drivers:
             past[row, : data.lengths[row]] = np.column_stack([each.past for each in own])
         future = np.array([[[*each.future, each.afterwards] for each in own] for own in covariates])
         units = np.array([[each.unit or np.inf for each in own] for own in covariates])
-        effects, deviations = _estimated(data, past / units[:, None], pool, seasonal)
-        return cls(data, names, covariates, past, future.swapaxes(1, 2), effects / units, deviations / units)
+        effects, covariance = _with_copies_merged(data, past / units[:, None], pool, seasonal)
+        covariance = covariance / (units[:, None] * units[..., None])
+        return cls(data, names, covariates, past, future.swapaxes(1, 2), effects / units, covariance)
+
+    @property
+    def deviations(self) -> np.ndarray:
+        return np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2))
 
     def taken_out(self, data: Data) -> Data:
         """The same series, as they would have been with every covariate at rest."""
@@ -90,7 +95,7 @@ class Drivers:
         ahead = self._ahead(origins, times)
         if self.data.kind == "cumulative":
             ahead = np.cumsum(ahead, axis=1) / np.arange(1, ahead.shape[1] + 1)[:, None]
-        return ((ahead * self.deviations[origins.series, None]) ** 2).sum(axis=-1)
+        return np.maximum((ahead @ self.covariance[origins.series] * ahead).sum(axis=-1), 0)
 
     def _ahead(self, origins: Origins, times: np.ndarray) -> np.ndarray:
         steps = (times - self.data.times[origins][:, None]) / self.data.forecast_steps[origins.series, None]
@@ -101,6 +106,23 @@ class Drivers:
 def _factors(covariates: np.ndarray, effects: np.ndarray) -> np.ndarray:
     logs = (covariates * effects[:, None]).sum(axis=-1)
     return np.exp(np.clip(logs, -_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR))
+
+
+def _with_copies_merged(
+    data: Data, covariates: np.ndarray, pool: bool, seasonal: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Covariates that always moved as one share one effect equally, though any other split is as likely."""
+    count = covariates.shape[-1]
+    originals = [
+        next(first for first in range(count) if np.allclose(covariates[..., first], covariates[..., column]))
+        for column in range(count)
+    ]
+    distinct, group = np.unique(originals, return_inverse=True)
+    effects, covariance = _estimated(data, covariates[..., distinct], pool, seasonal)
+    is_member = np.eye(len(distinct))[group]
+    shares = is_member / is_member.sum(axis=0)
+    of_the_split = LARGE_EFFECT**2 * (np.eye(count) - shares @ is_member.T)
+    return effects @ shares.T, shares @ covariance @ shares.T + of_the_split
 
 
 def _estimated(
@@ -118,8 +140,8 @@ def _estimated(
             own = origins.series
             found = _evidence(data, origins, covariates, effects[own] if round_ else None)
             evidence.precision[own], evidence.score[own] = found
-        effects, deviations = shrunk(evidence, pool)
-    return effects, deviations
+        effects, covariance = shrunk(evidence, pool)
+    return effects, covariance
 
 
 def _evidence(data: Data, origins: Origins, covariates: np.ndarray, effects: np.ndarray | None) -> Evidence:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxdiff.forecasting.automatic.knowledge.drivers.regression import Evidence
+from jaxdiff.numerics import ROUNDING_ERROR
 
 # An effect is a common part plus the series' own. Each row is one account of their deviations, over a
 # covariate's whole range, with its chance. The first says that the covariate does nothing.
@@ -17,11 +18,13 @@ _COMMON, _OWN, _CHANCES = np.array(
         (0.7, 0.4, 0.1),
     ]
 ).T[:, :, None]
+LARGE_EFFECT = _COMMON.max()
+_LEAST_VARIANCE = 1e-10  # keeps the inverses finite
 _ROUNDS = 8  # of each covariate in turn, given the others
 
 
 def shrunk(evidence: Evidence, pool: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Series x covariates: the effects' means and deviations."""
+    """The effects' means as series x covariates, and their covariance."""
     precision, score = evidence
     count = score.shape[1]
     padded = precision + np.eye(count)
@@ -34,9 +37,27 @@ def shrunk(evidence: Evidence, pool: bool) -> tuple[np.ndarray, np.ndarray]:
             means[:, column], variances[:, column] = _one_effect(
                 precision[:, column, column], unexplained, pool
             )
-    # Taking them in turn overlooks that covariates which move together are hard to tell apart.
-    inflation = np.diagonal(np.linalg.inv(padded) * padded, axis1=1, axis2=2)
-    return means, np.sqrt(np.minimum(variances * inflation, np.maximum(variances, _COMMON.max() ** 2)))
+    return means, _covariance(precision, np.maximum(variances, _LEAST_VARIANCE))
+
+
+def _covariance(precision: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """From each effect's variance given the others.
+
+    Taking them in turn overlooks that covariates which move together are hard to tell apart, though their
+    sum is well known.
+    """
+    identity = np.eye(precision.shape[-1])
+    own = np.diagonal(precision, axis1=1, axis2=2)
+    # What the panel adds to every effect is more evidence of the same kind.
+    gain = np.maximum(1 / np.maximum((variances * own).max(axis=1), ROUNDING_ERROR), 1)
+    widest = np.maximum(variances, LARGE_EFFECT**2)
+    of_data = gain[:, None, None] * precision + identity / widest[:, None]
+    known = np.diagonal(of_data, axis1=1, axis2=2)
+    inflation = np.diagonal(np.linalg.inv(of_data), axis1=1, axis2=2) * known
+    # Shrinking one effect towards none is trusted only as far as it can be told from the others.
+    of_shrinking = np.maximum(1 / variances - known, 0) / inflation
+    beyond_the_data = np.maximum(variances - 1 / known, 0)
+    return np.linalg.inv(of_data + identity * of_shrinking[:, None]) + identity * beyond_the_data[:, None]
 
 
 def _one_effect(precision: np.ndarray, score: np.ndarray, pool: bool) -> tuple[np.ndarray, np.ndarray]:

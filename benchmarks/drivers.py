@@ -12,6 +12,7 @@ from benchmarks.marketing import Market
 from benchmarks.measuring import DATA, long_table, markdown
 
 _POINTS = 30
+_DRIFTS = (0.02, 0.1)  # the least and most that the logs of the size and the pace move in a period
 _NOISE = 2.0  # sales are some 30 a period
 
 
@@ -82,6 +83,36 @@ def promises_kept(count: int = 200, points: int = 20, horizon: int = 8) -> pd.Se
             "gain, against what was promised": 100 * gain.sum() / best.gain.estimate.sum(),
         }
     )
+
+
+def promises_under_drift(count: int = 200, points: int = 30, horizon: int = 8, drift: bool = True) -> float:
+    """The same where each market's size and pace take random walks, which go on under the plan."""
+    rng = np.random.default_rng(2)
+    past = marketing.histories(count, points, rng)
+    steps = rng.uniform(*_DRIFTS, (count, 1))
+    size, pace = np.exp(steps * rng.standard_normal((2, count, points + horizon)).cumsum(axis=-1))
+    market = Market(m=3000.0, p=0.004, q=0.07, b_m_income=1.0)
+
+    def sales(price: np.ndarray, ads: np.ndarray) -> np.ndarray:
+        own = np.s_[:, : price.shape[1]]
+        # This price gives the pace that the true price and the walk give together.
+        as_price = price * pace[own] ** (1 / market.b_pace_price)
+        return market.sales(as_price, ads, np.log(size[own]), first_price=price[:, 0])
+
+    observed = sales(past["price"], past["ads"]) + _NOISE * rng.standard_normal((count, points))
+    table = long_table(observed).assign(price=past["price"].ravel(), ads=past["ads"].ravel())
+    data = jd.read(table, time="time", value="value", by="series", kind="new", covariates=["price", "ads"])
+
+    def earned(price: np.ndarray, ads: np.ndarray) -> np.ndarray:
+        whole = sales(np.hstack([past["price"], price]), np.hstack([past["ads"], ads]))
+        return ((price - 4) * whole[:, points:] - ads).sum(axis=1)
+
+    usual = earned(np.full((count, horizon), 10.0), np.full((count, horizon), 4.0))
+    fit = jd.fit(marketing.model(), data, drift=drift, default_priors=True)
+    decide = {"price": (7, 14), "ads": (0, 20)}
+    best = jd.plan(fit, decide, jd.Profit(unit_cost=4), horizon, baseline={"price": 10, "ads": 4}, draws=100)
+    planned = (best.schedule[name].unstack().reindex(range(count)).to_numpy() for name in decide)
+    return _covered(best.gain, (earned(*planned) - usual)[best.gain.index])
 
 
 def real_series() -> dict[str, tuple[jd.Data, dict, int]]:
@@ -157,6 +188,12 @@ def _covered(intervals: pd.DataFrame, truth: float | np.ndarray) -> float:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     unequal = rivals_covered(equal_noise=True).add_suffix(", with equal noise")
-    figures = pd.concat([effects_covered(), rivals_covered(), unequal, promises_kept()]).round()
+    drifting = pd.Series(
+        {
+            "gain in its 80% interval, with drift": promises_under_drift(),
+            "the same, from a fit without drift": promises_under_drift(drift=False),
+        }
+    )
+    figures = pd.concat([effects_covered(), rivals_covered(), unequal, promises_kept(), drifting]).round()
     print(markdown(figures.rename_axis("Simulated").to_frame("%")), end="\n\n", flush=True)
     print(markdown(real_errors()))

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.flatten_util import ravel_pytree
 
 from jaxdiff import limits
-from jaxdiff.analysis.onward import SUBSTEPS, WIDTH, Today, at_the_estimate, onward, today, unflattened
+from jaxdiff.analysis.onward import SUBSTEPS, WIDTH, Change, Today, at_the_estimate, onward, spec_of, today
 from jaxdiff.batch.runner import run
+from jaxdiff.dynamics.drift.system import DriftSpec
 from jaxdiff.dynamics.posing.covariates import spending_of
 from jaxdiff.dynamics.posing.spec import Spec
 from jaxdiff.errors import JaxdiffError, listing, unknown, warn
 from jaxdiff.models.base import Array
-from jaxdiff.models.resizing import market_sizes, resized
+from jaxdiff.models.resizing import market_sizes
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.futures.scenario import RECORDED, Scenario, future_covariates, future_times
 from jaxdiff.results.inference.inference import Inference
@@ -33,7 +33,7 @@ _STEPS_A_PERIOD = SUBSTEPS[2]  # a far-fetched value can make the model fast
 
 class _Trial(NamedTuple):
     start: Today
-    values: Any  # of the parameters from now on
+    change: Change | None  # of a parameter
     ahead: Any  # steps x columns of covariates
 
 
@@ -169,7 +169,7 @@ class _Seeker:
         each = len(start.values) // len(rows)
         future = future_times(problem, rows, self.horizon)
         ahead = future_covariates(problem, rows, future, dict.fromkeys(names, RECORDED) | dict(self.scenario))
-        trial = _Trial(start, start.values.copy(), ahead.repeat(each, axis=0))
+        trial = _Trial(start, None, ahead.repeat(each, axis=0))
         in_time = (future + problem.seen.origin[rows, None] <= self.deadline + SAME_TIME).repeat(each, axis=0)
         if self.change in names:
             column = member * len(names) + names.index(self.change)
@@ -185,14 +185,18 @@ class _Seeker:
                 now, np.where(usual > 0, usual, 1), self.change in model.positive_covariates, (least, np.inf)
             )
         else:
-            place = trial.values[:, problem.spec.positions(self.change)[member]]
-            now = place.copy()
+            slot = problem.spec.positions(self.change)[member]
+            now = start.values[:, slot]
+            place = now.copy()
+            is_changed = np.zeros_like(start.values)
+            is_changed[:, slot] = 1
+            trial = trial._replace(change=Change(is_changed, place))
             parameter = model.parameters[self.change]
             usual = np.where(
                 now != 0, np.abs(now), problem.seen.span[rows].repeat(each) ** parameter.time_power
             )
             moved = _mover(now, usual, parameter.link == "log" and bool(now.all()), parameter.bounds)
-        static = (problem.spec, self.output, self.change in market_sizes(model))
+        static = (spec_of(self.inference), self.output, self.change in market_sizes(model))
 
         def crosses(values: np.ndarray, was_met: np.ndarray | bool) -> np.ndarray:
             place[:] = values
@@ -208,15 +212,7 @@ def _mover(now: np.ndarray, usual: np.ndarray, by_ratio: bool, bounds: tuple[flo
     return lambda move: np.clip(now * np.exp(move) if by_ratio else now + usual * np.sinh(move), *bounds)
 
 
-def _outcome(static: tuple[Spec, str, bool], _: tuple, trial: _Trial) -> Array:
+def _outcome(static: tuple[Spec | DriftSpec, str, bool], _: tuple, trial: _Trial) -> Array:
     spec, output, is_a_size = static
-    start = trial.start
-    if is_a_size:
-        before, after = (
-            spec.params(each, start.knots, start.covariates)[0] for each in (start.values, trial.values)
-        )
-        state = resized(spec.model, unflattened(spec, before, start.state), before, after)
-        start = start._replace(state=ravel_pytree(state)[0])
-    return getattr(
-        onward(spec, _STEPS_A_PERIOD, start._replace(values=trial.values), jnp.asarray(trial.ahead)), output
-    )
+    outcome = onward(spec, _STEPS_A_PERIOD, trial.start, jnp.asarray(trial.ahead), trial.change, is_a_size)
+    return getattr(outcome, output)

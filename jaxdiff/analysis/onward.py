@@ -1,6 +1,12 @@
-"""A fit's draws from today onwards, under covariates that can be differentiated."""
+"""A fit's draws from today onwards, under covariates that can be differentiated.
+
+They are drawn as a forecast's are. A bootstrap or a posterior gives parameters. An asymptotic fit gives
+random directions, along which the curve is linearised (the delta method). A drifting fit gives its filtered
+states, and the shocks to come.
+"""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,30 +16,49 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from jaxdiff.batch.runner import Take, run, take
-from jaxdiff.dynamics.drift.simulate import Origin
+from jaxdiff.dynamics.drift.simulate import Origin, Shocks, moves_of, shocked
 from jaxdiff.dynamics.drift.system import DriftSpec, System, Volatility
-from jaxdiff.dynamics.posing.spec import IMPLICIT, Z_LIMIT, Row, Spec
+from jaxdiff.dynamics.posing.spec import IMPLICIT, Row, Spec
 from jaxdiff.dynamics.solving.integrate import on_grid
 from jaxdiff.dynamics.solving.tsit5 import tsit5
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Array, Params, State
 from jaxdiff.models.calls import by_series, initial_state, outputs_of, rates
+from jaxdiff.models.resizing import resized
 from jaxdiff.numerics import ROUNDING_ERROR, Stream
 from jaxdiff.results.futures.scenario import future_times
 from jaxdiff.results.inference.inference import Inference
+from jaxdiff.results.inference.spread import t_scores
 
 WIDTH = 128  # draws a chunk
 SUBSTEPS = (1, 4, 16, 64)  # of a period: the grids that are tried in turn
+
+
+class Wandering(NamedTuple):
+    """What a drifting fit's draw needs in order to go on drifting."""
+
+    row: Row
+    volatility: Float[Any, "*rows fields"]
+    shocks: Shocks
 
 
 class Today(NamedTuple):
     """One draw: its parameters, where they have left the model, and its row's times and covariates."""
 
     values: Float[Any, "*rows slots"]
-    state: Float[Any, "*rows state"]
+    state: Float[Any, "*rows state"]  # with drift, the filter's whole vector
     knots: Float[Any, "*rows knots"]
     covariates: Float[Any, "*rows knots columns"]
     future: Float[Any, "*rows steps"]
+    tangents: tuple[Any, Any] | None = None  # of the values and the state, for an asymptotic fit
+    wandering: Wandering | None = None
+
+
+class Change(NamedTuple):
+    """A parameter's value from now on."""
+
+    is_changed: Float[Any, "*rows slots"]  # one for its slot, and zero for the others
+    value: Float[Any, "*rows"]
 
 
 class Outcome(NamedTuple):
@@ -44,100 +69,187 @@ class Outcome(NamedTuple):
     active: Any
 
 
+def spec_of(inference: Inference) -> Spec | DriftSpec:
+    """What `onward` is compiled for."""
+    return inference.problem.spec if inference.drift is None else inference.drift_spec
+
+
 def today(inference: Inference, horizon: int, draws: int, seed: int) -> Today:
     """Up to so many draws of each solved row in turn. A fit with nothing uncertain has one."""
-    problem = inference.problem
     rows = inference.solved
     if inference.estimate.steps.max() > IMPLICIT:
         raise JaxdiffError(
             "This fit needed the solver for stiff fields, which cannot plan. Simplify the model."
         )
     if inference.drift is not None:
-        chosen = inference.thinned(rows, draws)
-        own = np.repeat(rows, chosen[1].shape[1])
-        origins = Origin(*(array[chosen].reshape(len(own), -1) for array in inference.drift.origins))
-        values, state = run(_filtered, inference.drift_spec, (Take(problem.rows, own), origins), width=WIDTH)
-    else:
-        drawn = _parameters(inference, draws, seed)
-        own = np.repeat(rows, drawn.shape[1])
-        values = drawn.reshape(len(own), -1)
-        state = _states(inference, own, values)
-    return _with_axes(inference, own, values, state, horizon)
+        return _drifting_today(inference, horizon, draws, seed)
+    if not inference.problem.spec.free:
+        return at_the_estimate(inference, horizon)
+    if inference.draws is None:
+        return _asymptotic_today(inference, horizon, draws, seed)
+    drawn = inference.draws.values[inference.thinned(rows, draws)]
+    own = np.repeat(rows, drawn.shape[1])
+    values = drawn.reshape(len(own), -1)
+    return _with_axes(inference, own, values, _states(inference, own, values)[0], horizon)
 
 
 def at_the_estimate(inference: Inference, horizon: int) -> Today:
     rows = inference.solved
     values = inference.estimate.values[rows]
-    return _with_axes(inference, rows, values, _states(inference, rows, values), horizon)
+    return _with_axes(inference, rows, values, _states(inference, rows, values)[0], horizon)
 
 
-def onward(spec: Spec, substeps: int, start: Today, ahead: Array) -> Outcome:
+def onward(
+    spec: Spec | DriftSpec,
+    substeps: int,
+    start: Today,
+    ahead: Array,
+    change: Change | None = None,
+    changes_size: bool = False,
+) -> Outcome:
     """`ahead` is steps x columns of covariates."""
-    import diffrax
+    if isinstance(spec, DriftSpec):
+        return _with_drift(spec, substeps, start, ahead, change)
 
+    def outcome(values: Array, state: Array) -> Outcome:
+        before = spec.params(values, start.knots, start.covariates)[0]
+        own = _unflattened(spec, before, state)
+        if change is not None:
+            values = jnp.where(change.is_changed > 0, change.value, values)
+        if changes_size:
+            own = resized(spec.model, own, before, spec.params(values, start.knots, start.covariates)[0])
+        return _with_constant_parameters(spec, substeps, start._replace(values=values, state=own), ahead)
+
+    if start.tangents is None:
+        return outcome(start.values, start.state)
+    return jax.tree.map(jnp.add, *jax.jvp(outcome, (start.values, start.state), start.tangents))
+
+
+def _with_constant_parameters(spec: Spec, substeps: int, start: Today, ahead: Array) -> Outcome:
     model = spec.model
     knots = jnp.append(start.knots, start.future)
     par, launch = spec.params(start.values, knots, jnp.vstack([start.covariates, ahead]))
     times = knots[len(start.knots) - 1 :] - launch
 
-    def levels(t: Array, state: State, own: Params) -> Array:
-        found = by_series(model, outputs_of(model, t, state, own), spec.members)
-        return jnp.stack([found["adopters"], found.get("active", found["adopters"])])
-
     def period(state: State, span: tuple[Array, Array, Array]) -> tuple[State, Array]:
         knot, opening, closing = span
         own = model.in_period(par, knot)
-        margin = ROUNDING_ERROR * (closing - opening)  # keeps every stage within the period
-        field = jax.jit(lambda t, y: rates(model, jnp.clip(t, opening + margin, closing - margin), y, own))
-        term = diffrax.ODETerm(lambda t, y, _: field(t, y))
-        edges = jnp.linspace(opening, closing, substeps + 1)
+        state = _stepped(spec, substeps, own, state, (opening, closing))
+        return state, _levels(spec, closing, state, own)
 
-        def step(state: State, edge: tuple[Array, Array]) -> tuple[State, None]:
-            return tsit5().step(term, *edge, state, None, None, True)[0], None
-
-        state = jax.lax.scan(step, state, (edges[:-1], edges[1:]))[0]
-        return state, levels(closing, state, own)
-
-    state = unflattened(spec, par, start.state)
     ends = len(start.knots) + jnp.arange(len(start.future))
-    adopters, active = jax.lax.scan(period, state, (ends, times[:-1], times[1:]))[1].swapaxes(0, 1)
-    opening = levels(times[0], state, model.in_period(par, ends[0] - 1))[0]
+    adopters, active = jax.lax.scan(period, start.state, (ends, times[:-1], times[1:]))[1].swapaxes(0, 1)
+    opening = _levels(spec, times[0], start.state, model.in_period(par, ends[0] - 1))[0]
     return Outcome(jnp.diff(adopters, axis=0, prepend=opening[None]), adopters, active)
 
 
-def unflattened(spec: Spec, par: Params, state: Array) -> State:
+def _with_drift(
+    drift: DriftSpec, substeps: int, start: Today, ahead: Array, change: Change | None
+) -> Outcome:
+    assert start.wandering is not None
+    row, volatility, shocks = start.wandering
+    spec = drift.spec
+    knots = jnp.append(start.knots, start.future)
+    times = knots[len(start.knots) - 1 :]
+    row = row._replace(times=knots, covariates=jnp.vstack([start.covariates, ahead]))
+    system = System(drift, row, Volatility(*volatility))
+    vector = start.state
+    if change is not None:
+        levels = system.levels(times[0], vector)
+        # With a unit of zero, the parameter no longer follows its place in the vector.
+        offset = jnp.where(change.is_changed > 0, change.value, row.offset)
+        system = replace(system, row=row._replace(offset=offset, unit=row.unit * (1 - change.is_changed)))
+        vector = system.with_levels(times[0], vector, levels)
+
+    def period(vector: Array, span: tuple[Any, ...]) -> tuple[Array, Outcome]:
+        knot, opening, closing, move = span
+        moved, levels = shocked(system, opening, vector, move)
+        vector = system.differentiably_with_levels(opening, moved, levels)
+        par, launch = system.params(vector[system.free])
+        own = spec.model.in_period(par, knot)
+        state = _unflattened(spec, par, vector[system.own])
+        state = _stepped(spec, substeps, own, state, (opening - launch, closing - launch), move.pace)
+        adopters, active = _levels(spec, closing - launch, state, own)
+        sales = adopters - levels[: spec.members]
+        return vector.at[system.own].set(ravel_pytree(state)[0]), Outcome(sales, adopters, active)
+
+    ends = len(start.knots) + jnp.arange(len(start.future))
+    return jax.lax.scan(period, vector, (ends, times[:-1], times[1:], moves_of(system, times, shocks)))[1]
+
+
+def _stepped(
+    spec: Spec, substeps: int, par: Params, state: State, span: tuple[Array, Array], pace: Array | float = 1.0
+) -> State:
+    """The state at the end of one period."""
+    import diffrax
+
+    opening, closing = span
+    margin = ROUNDING_ERROR * (closing - opening)  # keeps every stage within the period
+
+    @jax.jit
+    def field(t: Array, state: State) -> State:
+        change = rates(spec.model, jnp.clip(t, opening + margin, closing - margin), state, par)
+        return jax.tree.map(partial(jnp.multiply, pace), change)
+
+    term = diffrax.ODETerm(lambda t, y, _: field(t, y))
+    edges = jnp.linspace(opening, closing, substeps + 1)
+
+    def step(state: State, edge: tuple[Array, Array]) -> tuple[State, None]:
+        return tsit5().step(term, *edge, state, None, None, True)[0], None
+
+    return jax.lax.scan(step, state, (edges[:-1], edges[1:]))[0]
+
+
+def _levels(spec: Spec, t: Array, state: State, par: Params) -> Array:
+    """Each series' adopters, and its active users."""
+    found = by_series(spec.model, outputs_of(spec.model, t, state, par), spec.members)
+    return jnp.stack([found["adopters"], found.get("active", found["adopters"])])
+
+
+def _unflattened(spec: Spec, par: Params, state: Array) -> State:
     return ravel_pytree(initial_state(spec.model, par))[1](state)
 
 
-def _parameters(inference: Inference, draws: int, seed: int) -> np.ndarray:
-    """Rows x draws x slots."""
+def _asymptotic_today(inference: Inference, horizon: int, draws: int, seed: int) -> Today:
+    """The directions come in opposite pairs, also among every other draw, so their mean is the estimate."""
     problem = inference.problem
-    spec = problem.spec
     rows = inference.solved
-    if not spec.free:
-        return inference.estimate.values[rows, None]
-    if inference.draws is not None:
-        return inference.draws.values[inference.thinned(rows, draws)]
-    own = take(problem.rows, rows)
-    z = inference.on_working_scale(rows)[0]
-    root = inference.estimate.factor[rows][:, spec.free] / spec.slope(z, own.unit, np)[..., None]
-    drawn = []
-    for row, centre, factor in zip(rows, z, root):
-        rng = Stream.CURVES.generator(seed, problem.data.seeds[row * spec.members])
-        freedom = problem.degrees_of_freedom[row]
-        scores = rng.standard_normal((draws, factor.shape[1])) * np.sqrt(
-            freedom / rng.chisquare(freedom, (draws, 1))
-        )
-        drawn.append(centre + scores @ factor.T)
-    return spec.constrain(np.clip(drawn, -Z_LIMIT, Z_LIMIT), own.offset[:, None], own.unit[:, None], np)
+    pairs = 2 * -(-draws // 4)
+    directions = []
+    for row in rows:
+        rng = Stream.CURVES.generator(seed, problem.data.seeds[row * problem.spec.members])
+        factor = inference.estimate.factor[row]
+        scores = t_scores(rng, problem.degrees_of_freedom[row], (pairs, factor.shape[1]))
+        directions.append(np.vstack([scores, -scores]) @ factor.T)
+    own = np.repeat(rows, 2 * pairs)
+    values = inference.estimate.values[own]
+    tangent = np.vstack(directions)
+    state, state_tangent = _states(inference, own, values, tangent)
+    return _with_axes(inference, own, values, state, horizon)._replace(tangents=(tangent, state_tangent))
 
 
-def _states(inference: Inference, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _drifting_today(inference: Inference, horizon: int, draws: int, seed: int) -> Today:
+    assert inference.drift is not None
+    rows = inference.solved
+    own = np.repeat(rows, draws)
+    chosen = inference.thinned(rows, draws, repeat=True)
+    origins = Origin(*(array[chosen].reshape(len(own), -1) for array in inference.drift.origins))
+    inputs = Take(inference.problem.rows, own), origins
+    values, vector = run(_filtered, inference.drift_spec, inputs, width=WIDTH)
+    shocks = Shocks.drawn(inference.drift_spec, inference.seed + seed, draws, horizon)
+    row = take(inference.problem.rows._replace(times=None, covariates=None, target=None, weight=None), own)
+    wandering = Wandering(row, origins.volatility, take(shocks, np.tile(np.arange(draws), len(rows))))
+    return _with_axes(inference, own, values, vector, horizon)._replace(wandering=wandering)
+
+
+def _states(
+    inference: Inference, rows: np.ndarray, values: np.ndarray, tangent: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Today's states, and their derivatives along any tangents of the values."""
     problem = inference.problem
     spec = replace(problem.spec, steps=2 * int(inference.estimate.steps.max()))
-    return run(
-        _state_now, spec, (values, Take((problem.rows.times, problem.rows.covariates), rows)), width=WIDTH
-    )
+    past = Take((problem.rows.times, problem.rows.covariates), rows)
+    return run(_state_now, spec, (values, tangent, past), width=WIDTH)
 
 
 def _with_axes(
@@ -150,18 +262,22 @@ def _with_axes(
     return Today(values, state, *past, future_times(problem, rows, horizon))
 
 
-def _state_now(spec: Spec, _: tuple, row: tuple[Array, tuple[Array, Array]]) -> Array:
-    values, (knots, covariates) = row
-    par, launch = spec.params(values, knots, covariates)
-    now = jnp.maximum(knots[-1] - launch, 0)
-    state = spec.model.closed_form(now, par)
-    if state is None:
-        state = jax.tree.map(lambda leaf: leaf[0], on_grid(spec.steps)(spec.model, par, now[None]))
-    return ravel_pytree(state)[0]
+def _state_now(spec: Spec, _: tuple, row: tuple[Any, ...]) -> tuple[Array, Array | None]:
+    values, tangent, (knots, covariates) = row
+
+    def state_of(values: Array) -> Array:
+        par, launch = spec.params(values, knots, covariates)
+        now = jnp.maximum(knots[-1] - launch, 0)
+        state = spec.model.closed_form(now, par)
+        if state is None:
+            state = jax.tree.map(lambda leaf: leaf[0], on_grid(spec.steps)(spec.model, par, now[None]))
+        return ravel_pytree(state)[0]
+
+    return (state_of(values), None) if tangent is None else jax.jvp(state_of, (values,), (tangent,))
 
 
 def _filtered(drift: DriftSpec, _: tuple, inputs: tuple[Row, Origin]) -> tuple[Array, Array]:
     row, origin = inputs
     system = System(drift, row, Volatility(*origin.volatility))
     vector = system.shifted(row.times[-1], origin.mean, origin.deviation)
-    return drift.spec.constrain(vector[system.free], row.offset, row.unit), vector[system.own]
+    return drift.spec.constrain(vector[system.free], row.offset, row.unit), vector

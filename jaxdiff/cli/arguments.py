@@ -196,6 +196,13 @@ def _valuing(command: argparse.ArgumentParser) -> None:
 def _deciding(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("decisions", "Each amount is a number or a column.").add_argument
     add("--decide", action="append", required=True, metavar="NAME=LO..HI", help="a driver, and its bounds")
+    add(
+        "--baseline",
+        action="append",
+        default=[],
+        metavar="NAME=PATH",
+        help="what the gain is measured against, given as for --future (default: today's value)",
+    )
     add("--price", metavar="AMOUNT", help="of each sale (default: the driver called price)")
     add("--unit-cost", metavar="AMOUNT", help="of each sale")
     add("--margin", metavar="AMOUNT", help="from each active user in each period")
@@ -260,6 +267,12 @@ def _reading(command: argparse.ArgumentParser) -> None:
     )
     add("--by", action="append", metavar="COLUMN", help="the column that names the series")
     add("--covariates", action="append", metavar="A,B", help="columns of drivers, such as price")
+    add(
+        "--flows",
+        action="append",
+        metavar="A,B",
+        help="the covariates that add up over a period, as spending does, or (none); the others are averaged",
+    )
     add("--launch", action="append", metavar="WHEN", help="a time, SERIES=TIME, or 'estimate'")
     add("--unit", help="the time unit of rates, from hour to year")
     add("--series", action="append", metavar="NAME", help="keep only this series; repeat for more")

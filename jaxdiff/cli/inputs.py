@@ -65,8 +65,8 @@ def terms_from(options: Namespace) -> Terms:
     )
 
 
-def scenario_from(assignments: list[str]) -> dict[str, Any]:
-    return {name: value_from(text) for name, text in pairs(assignments, "--future").items()}
+def scenario_from(assignments: list[str], flag: str = "--future") -> dict[str, Any]:
+    return {name: value_from(text) for name, text in pairs(assignments, flag).items()}
 
 
 def times_from(text: str) -> np.ndarray:

@@ -35,6 +35,7 @@ def run_plan(options: Namespace) -> None:
                 budget=_budget(options.budget),
                 risk=options.risk,
                 covariates=inputs.scenario_from(options.future),
+                baseline=inputs.scenario_from(options.baseline, "--baseline"),
                 series=options.for_series,
                 level=options.level[0],
                 seed=options.seed,

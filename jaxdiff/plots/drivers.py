@@ -30,6 +30,6 @@ def plan(data: Data, name: Hashable, parts: dict[str, tuple[pd.Series, pd.Series
     figure, panels = time_grid(data, [name], "Plan", "", list(parts))
     for panel, (past, planned, held) in zip(panels, parts.values()):
         panel.plot(past, color=INK, linewidth=1.2, label="so far")
-        panel.plot(held, color=GREY, linestyle="--", label="as today")
+        panel.plot(held, color=GREY, linestyle="--", label="baseline")
         panel.plot(planned, color=BLUE, linewidth=2, label="plan")
     return legend(figure)

@@ -50,8 +50,8 @@ def _about(plan: Plan, name: Any) -> str:
     subject = f"For {name}, the plan" if len(plan._fit.data) > 1 else "The plan"
     return (
         f"{subject} should earn {number(plan.value.estimate[name], 3)} over {plan._horizon:,} periods. "
-        f"That is {number(abs(gain.estimate), 3)} {'less' if gain.estimate < 0 else 'more'} than holding "
-        f"today's values ({_interval(plan, gain)}), and the chance that it does better is "
+        f"That is {number(abs(gain.estimate), 3)} {'less' if gain.estimate < 0 else 'more'} than the "
+        f"baseline ({_interval(plan, gain)}), and the chance that it does better is "
         f"{chance(gain.chance)}."
     )
 
@@ -70,10 +70,10 @@ def _section(plan: Plan, name: Any) -> dict[str, Any]:
         "highlights": [
             Highlight("It earns", number(value.estimate, 3), _interval(plan, value)),
             Highlight("It gains", number(gain.estimate, 3), _interval(plan, gain)),
-            Highlight("How sure", chance(gain.chance), "that it beats holding today's values"),
+            Highlight("How sure", chance(gain.chance), "that it beats the baseline"),
         ],
         "charts": [
-            (measure(subject), chart.curves(clock, {"plan": planned, "as today": held, "so far": past}))
+            (measure(subject), chart.curves(clock, {"plan": planned, "baseline": held, "so far": past}))
             for subject, (past, planned, held) in plan._curves(name).items()
         ],
     }

@@ -2,7 +2,9 @@
 
 from functools import cache
 
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq, minimize
@@ -84,11 +86,74 @@ def test_countries_share_a_budget_and_the_forecast_follows_the_plan():
     assert [panel.get_title("left") for panel in best.plot().axes][:2] == ["price", "ads"]
 
 
-def test_a_series_whose_size_ran_away_does_not_stop_the_others():
-    data = drivers.simulated(Market(m=2000.0, q=0.1), 200, 20)[0].take(np.array([41, 42]))
-    with pytest.warns(jd.JaxdiffWarning, match="No plan for 42"):
+def test_a_series_that_the_model_does_not_describe_does_not_stop_the_others():
+    past = made()[1]
+    seasonal = 50 + 20 * np.sin(np.arange(20) * np.pi / 5)
+    table = made()[0].data.to_frame().assign(price=past["price"].ravel(), ads=past["ads"].ravel())
+    table.loc[table.series == 1, "value"] = seasonal
+    data = jd.read(table, time="time", value="value", by="series", kind="new", covariates=list(DECIDE))
+    with pytest.warns(jd.JaxdiffWarning, match="No plan for 1. The model does not describe"):
         best = jd.plan(jd.fit(marketing.model(), data), DECIDE, PROFIT, 6, draws=200)
-    assert list(best.gain.dropna().index) == [41]
+    assert list(best.gain.dropna().index) == [0]
+
+
+@pytest.mark.slow
+def test_a_series_whose_size_ran_away_is_planned_as_it_is_forecast():
+    data = drivers.simulated(Market(m=2000.0, q=0.1), 200, 20)[0].take(np.array([41, 42]))
+    with pytest.warns(jd.JaxdiffWarning, match="do not pin down the fit of 42"):
+        best = jd.plan(jd.fit(marketing.model(), data), DECIDE, PROFIT, 6, draws=200)
+    own = best.schedule.loc[42]
+    sales = best.forecast.to_frame().query("series == 42").forecast.to_numpy()
+    assert best.value.estimate[42] == pytest.approx(((own.price - 4) * sales - own.ads).sum(), rel=0.01)
+
+
+def test_a_plan_is_refused_where_many_draws_have_no_value():
+    belief = jd.prelaunch(
+        jd.Driven(jd.Bass(m=jd.Between(0.5, 2), p=0.03, q=0.38), pace="price", b_pace_price=-1)
+    )
+    with pytest.raises(jd.JaxdiffError, match="over 25% of its draws"):
+        jd.plan(belief, {"price": (0, 0)}, lambda x: jnp.log(x.adopters - 0.036), 3)
+
+
+@pytest.mark.slow
+def test_a_large_and_a_small_market_share_a_budget_as_slsqp_shares_it():
+    markets = {"big": Market(m=1e6, scale_ads=1000.0), "small": Market(m=1e4, scale_ads=10.0)}
+    shares = np.random.default_rng(0).uniform(0, 2, 20)
+    past = {name: shares * market.scale_ads for name, market in markets.items()}
+    table = pd.concat(
+        pd.DataFrame({"c": name, "t": range(1, 21), "price": 1, "ads": ads}).assign(
+            sales=markets[name].sales(np.ones(20), ads)
+        )
+        for name, ads in past.items()
+    )
+    data = jd.read(table, time="t", value="sales", by="c", kind="new", covariates=["price", "ads"])
+    fit = jd.fit(marketing.model(), data)
+    best = jd.plan(fit, {"ads": (0, 1e9)}, jd.Profit(price=1), 4, budget=2000, draws=16)
+
+    def value(spending):
+        return sum(
+            markets[name].sales(np.ones(24), np.append(past[name], own))[20:].sum() - own.sum()
+            for name, own in zip(markets, np.reshape(spending, (2, 4)))
+        )
+
+    limit = {"type": "ineq", "fun": lambda thousands: 2 - thousands.sum()}
+    found = minimize(
+        lambda x: -value(1000 * x) / 1000, np.full(8, 0.1), bounds=[(0, 2)] * 8, constraints=limit
+    )
+    idle = value(np.zeros(8))
+    assert value(best.schedule.ads.to_numpy()) - idle > 0.999 * (-1000 * found.fun - idle)
+
+
+@pytest.mark.parametrize(("last", "is_unusual"), [(0.0, True), (6.0, False)])
+def test_a_baseline_that_is_unusual_gets_a_warning(last, is_unusual):
+    ads = np.append(np.random.default_rng(0).uniform(4, 8, 19), last)
+    price = 10 * 0.97 ** np.arange(20)
+    table = pd.DataFrame({"t": range(1, 21), "sales": Market().sales(price, ads), "price": price, "ads": ads})
+    fit = jd.fit(marketing.model(), jd.read(table, value="sales", kind="new", covariates=list(DECIDE)))
+    notes = " ".join(jd.plan(fit, DECIDE, PROFIT, 6, draws=200).notes)
+    assert f"The baseline of ads: held at its last value, {last:g}." in notes
+    assert ("ads at today's value, which is unusual" in notes) == is_unusual
+    assert "price at today's value" not in notes
 
 
 def test_caution_gives_up_some_of_the_mean_for_a_better_worst_fifth():
@@ -110,7 +175,7 @@ def test_a_plan_says_what_it_takes_on_trust():
     assert "outside the range seen in the data" in said
     assert "b_p_ads may be zero" in said
     assert "need not be a cause" in repr(best)
-    assert "would break the bounds" in repr(best)
+    assert "breaks the bounds" in repr(best)
 
 
 @pytest.mark.parametrize(
@@ -122,6 +187,8 @@ def test_a_plan_says_what_it_takes_on_trust():
         ({"decide": {"ads": (5, 9)}, "budget": 1}, "pays for the lower bounds"),
         ({"objective": lambda period: period.profit}, "attribute of a period"),
         ({"objective": lambda period: np.log(period.sales)}, "pure JAX"),
+        ({"baseline": {"rain": 1}}, "baseline is for the decisions"),
+        ({"baseline": {"ads": 1}, "covariates": {"ads": 2}}, "both a baseline and a future"),
         ({"discount": 10}, "0.1 for 10%"),
         ({"risk": 20}, "worst fifth"),
     ],
@@ -184,3 +251,8 @@ def test_sensitivity_agrees_with_finite_differences():
 @pytest.mark.slow
 def test_plans_earn_what_they_promise():
     assert 72 <= drivers.promises_kept()["gain in its 80% interval"] <= 88
+
+
+@pytest.mark.slow
+def test_plans_for_markets_that_drift_have_honest_intervals():
+    assert 70 <= drivers.promises_under_drift(100) <= 90

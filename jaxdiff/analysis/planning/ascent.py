@@ -2,6 +2,8 @@
 
 Each decision is the sine of an angle, so its bounds always hold and can be reached. A budget is kept by an
 augmented Lagrangian (Nocedal and Wright 2006, chapter 17), and what little is then overspent is scaled away.
+A bound far beyond anything that was ever spent would make every step too coarse. So the search begins
+within a few times the past's values, and widens that only where it gets in the way.
 """
 
 from collections.abc import Callable
@@ -35,6 +37,11 @@ _LONGEST_STEP = 0.5  # radians
 _BUDGET_ROUNDS = 8
 _FIRST_STIFFNESS = 10.0
 _OVERSPENT = 1e-5  # of a budget
+# Of a drifting fit's draws, at each end. Its shocks have such heavy tails that a few would decide the mean.
+_TRIMMED = 0.05
+_FIRST_REACH = 3.0  # times a decision's largest value in the past
+_WIDENING = 6.0
+_NEAR_A_BOUND = 0.01  # of the range
 
 
 class Search(NamedTuple):
@@ -43,6 +50,21 @@ class Search(NamedTuple):
 
 
 def best_decisions(valuer: Valuer, decisions: Decisions, risk: float | None) -> Search:
+    rows, _, columns = np.nonzero(decisions.is_chosen)
+    groups = rows * decisions.is_chosen.shape[-1] + columns  # one decision of one series
+    reach = _FIRST_REACH * decisions.usual
+    while True:
+        narrow = decisions.within(reach)
+        found = _best_within(valuer, narrow, risk)
+        near = _NEAR_A_BOUND * (narrow.highest - narrow.lowest)
+        is_held_back = (found.chosen >= narrow.highest - near) & (narrow.highest < decisions.highest)
+        is_held_back |= (found.chosen <= narrow.lowest + near) & (narrow.lowest > decisions.lowest)
+        if not is_held_back.any():
+            return found
+        reach = np.where(np.isin(groups, groups[is_held_back]), _WIDENING * reach, reach)
+
+
+def _best_within(valuer: Valuer, decisions: Decisions, risk: float | None) -> Search:
     lowest = decisions.lowest
     ranges = decisions.highest - lowest
     rows = np.nonzero(decisions.is_chosen)[0]
@@ -50,7 +72,7 @@ def best_decisions(valuer: Valuer, decisions: Decisions, risk: float | None) -> 
     def worth(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of each row, and the gradient."""
         values, gradients = valuer.with_gradients(decisions.table(chosen))
-        weights = _weights(values, risk)
+        weights = _weights(values, risk, _TRIMMED * valuer.drifts)
         slopes = np.einsum("rd,rdtc->rtc", weights, np.nan_to_num(gradients, posinf=0, neginf=0))
         return (weights * np.nan_to_num(values)).sum(axis=1), slopes[decisions.is_chosen]
 
@@ -66,7 +88,7 @@ def best_decisions(valuer: Valuer, decisions: Decisions, risk: float | None) -> 
 
     def overspent(chosen: np.ndarray) -> np.ndarray:
         return np.array(
-            [(chosen[covers].sum() - amount) / _scale(amount) for covers, amount in decisions.purses]
+            [(chosen[covers].sum() - amount) / _scale(amount) for covers, amount, _ in decisions.purses]
         )
 
     def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
@@ -74,7 +96,7 @@ def best_decisions(valuer: Valuer, decisions: Decisions, risk: float | None) -> 
         values, slopes = worth(chosen)
         pressures = np.maximum(prices + stiffness * overspent(chosen), 0)
         slopes = -slopes / size
-        for (covers, amount), pressure in zip(decisions.purses, pressures):
+        for (covers, amount, _), pressure in zip(decisions.purses, pressures):
             slopes += covers * pressure / _scale(amount)
         total = -values.sum() / size + (pressures**2).sum() / (2 * stiffness)
         return total, slopes * ranges * stretch * np.cos(position * stretch) / 2
@@ -96,12 +118,13 @@ def _scale(amount: float) -> float:
     return abs(amount) or 1.0
 
 
-def _weights(values: np.ndarray, risk: float | None) -> np.ndarray:
-    """Rows x draws: equal over all that were solved, or over the worst share of them."""
+def _weights(values: np.ndarray, risk: float | None, trimmed: float) -> np.ndarray:
+    """Rows x draws: equal over all that were solved, or over the worst share of them, less both tails."""
     solved = np.isfinite(values)
     counted = solved.sum(axis=1, keepdims=True) * (risk or 1)
     places = np.where(solved, values, np.inf).argsort(axis=1).argsort(axis=1)
-    weights = np.clip(counted - places, 0, 1) * solved
+    weights = np.clip((1 - trimmed) * counted - places, 0, 1) - np.clip(trimmed * counted - places, 0, 1)
+    weights *= solved
     return weights / np.where(counted > 0, weights.sum(axis=1, keepdims=True), np.nan)
 
 

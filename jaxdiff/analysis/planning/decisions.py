@@ -1,28 +1,36 @@
 """What a plan may choose: which covariates, within what bounds and what budget."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdiff.analysis.planning.objectives import Objective, Profit
+from jaxdiff.analysis.planning.objectives import Objective
 from jaxdiff.data.tidy.columns import as_list
 from jaxdiff.dynamics.posing.covariates import fault_in, spending_of
 from jaxdiff.errors import JaxdiffError, listing, unknown
 from jaxdiff.models.driven import Driven
 from jaxdiff.models.generalized import GeneralizedBass
-from jaxdiff.results.futures.scenario import RECORDED, Scenario, future_covariates, future_times
+from jaxdiff.results.futures.scenario import (
+    RECORDED,
+    Scenario,
+    future_covariates,
+    future_times,
+    stated_futures,
+)
 from jaxdiff.results.inference.inference import Inference
 
 Bounds = Mapping[str, tuple[Any, Any]]
 Budget = float | Mapping[str, float] | None
+_SCALES_SPENT = 4  # by then, more spending does little
 _ROUNDING = 1e-12  # of a budget, which must hold however the amounts are added up
 
 
 class Purse(NamedTuple):
     covers: np.ndarray  # which of the chosen values it pays for
     amount: float
+    names: list[str]  # of those decisions
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +38,15 @@ class Decisions:
     """Tables are rows x steps x columns of covariates. A flat vector holds the values that are chosen."""
 
     names: list[str]
-    held: np.ndarray  # the future without a plan
+    held: np.ndarray  # the baseline: the future without a plan
     is_chosen: np.ndarray
     lowest: np.ndarray  # of each chosen value
     highest: np.ndarray
     purses: list[Purse]
     is_planned: np.ndarray  # rows x members: the series that the plan is for
     notes: list[str]
+    as_today: list[str]  # the decisions whose baseline is today's value, for want of another
+    usual: np.ndarray  # for each chosen value, the largest size that it has had; infinite if it has had none
 
     @classmethod
     def of(
@@ -57,9 +67,8 @@ class Decisions:
         unset = [name for name in decide if name not in scenario and _has_no_value_today(inference, name)]
         assumed = {name: "hold" if name in decide else RECORDED for name in names}
         assumed |= {name: bounds[name].mean(axis=0) for name in unset}
-        held = future_covariates(
-            problem, rows, future_times(problem, rows, horizon), assumed | dict(scenario)
-        )
+        assumed |= scenario
+        held = future_covariates(problem, rows, future_times(problem, rows, horizon), assumed)
 
         wanted = [problem.data.position(name) for name in as_list(series)] or range(len(problem.data))
         is_planned = np.isin(rows[:, None] * members + np.arange(members), wanted)
@@ -68,20 +77,27 @@ class Decisions:
         column_names = np.tile(np.array(names, object), members)
         is_chosen = np.isin(column_names, list(decide)) & is_planned.repeat(len(names), axis=1)[:, None]
         is_chosen = np.broadcast_to(is_chosen, held.shape)
-        _, steps, columns = np.nonzero(is_chosen)
+        places, steps, columns = np.nonzero(is_chosen)
         lowest, highest = np.array(
             [bounds[name][:, step] for name, step in zip(column_names[columns], steps)]
         ).T
         purses = _purses(budget, column_names[columns], lowest, _spending(inference, objective, decide))
-        notes = [
-            f"With no {name} today, the plan is compared with the middle of its bounds." for name in unset
-        ]
-        notes += [
-            f"Took {name} as recorded, and then held it."
-            for name in names
-            if name not in {*decide, *scenario}
-        ]
-        return cls(list(decide), held, is_chosen, lowest, highest, purses, is_planned, notes)
+        for covers, amount, _ in purses:
+            # No one value can take more than the budget, however loose its bound.
+            spare = amount - lowest[covers].sum()
+            highest = np.where(covers, np.minimum(highest, lowest + spare), highest)
+        notes = [f"With no {name} today, its baseline is the middle of its bounds." for name in unset]
+        for name, words in stated_futures(problem, rows[is_planned.any(axis=1)], horizon, assumed).items():
+            notes.append(f"{'The baseline of' if name in decide else 'Assumed'} {name}: {words}.")
+        as_today = [name for name in decide if name not in (*scenario, *unset)]
+        usual = _usual_sizes(inference)[places, columns]
+        return cls(list(decide), held, is_chosen, lowest, highest, purses, is_planned, notes, as_today, usual)
+
+    def within(self, reach: np.ndarray) -> "Decisions":
+        """With bounds no further than `reach` from zero, or from the bound that is nearer to zero."""
+        nearest = np.clip(0, self.lowest, self.highest)
+        lowest = np.maximum(self.lowest, nearest - reach)
+        return replace(self, lowest=lowest, highest=np.minimum(self.highest, nearest + reach))
 
     def table(self, chosen: np.ndarray) -> np.ndarray:
         table = self.held.copy()
@@ -91,7 +107,7 @@ class Decisions:
     def affordable(self, chosen: np.ndarray) -> np.ndarray:
         """Within the bounds, and with what lies above the lowest scaled down to meet each budget."""
         chosen = np.clip(chosen, self.lowest, self.highest)
-        for covers, amount in self.purses:
+        for covers, amount, _ in self.purses:
             excess = chosen[covers].sum() - amount
             if excess > 0:
                 spare = (chosen - self.lowest) * covers
@@ -103,7 +119,7 @@ class Decisions:
 
     @property
     def start(self) -> np.ndarray:
-        """The table nearest to today's values that is allowed."""
+        """The table nearest to the baseline that is allowed."""
         return self.table(self.affordable(self.held[self.is_chosen]))
 
     @property
@@ -135,6 +151,33 @@ def check_decisions(inference: Inference, decide: Bounds) -> None:
         raise JaxdiffError("A joint model must read each series' own covariates to be planned. Use Driven.")
 
 
+def with_baseline(covariates: Scenario | None, baseline: Scenario | None, decide: Bounds) -> Scenario:
+    """The future of every covariate without a plan, as far as the user gives it."""
+    for keyword, given in (("covariates", covariates), ("baseline", baseline)):
+        if not isinstance(given or {}, Mapping):
+            raise JaxdiffError(f"{keyword} must map names to futures, as in {{'price': 9.5}}, not {given!r}.")
+    for name in baseline or {}:
+        if name not in decide:
+            raise JaxdiffError(
+                f"baseline is for the decisions, and {name!r} is not one. Those are {listing(decide)}. "
+                "Give the future of any other covariate with covariates= (--future)."
+            )
+        if name in (covariates or {}):
+            raise JaxdiffError(f"{name!r} has both a baseline and a future. Give only the baseline.")
+    return {**(covariates or {}), **(baseline or {})}
+
+
+def _usual_sizes(inference: Inference) -> np.ndarray:
+    """Rows x columns. Before launch there is no past, but spending has its scale."""
+    problem = inference.problem
+    rows = inference.solved
+    sizes = np.abs(problem.rows.covariates[rows]).max(axis=1) * (inference.method != "prior")
+    for name in spending_of(problem.model) if inference.method == "prior" else ():
+        scale = inference.estimate.values[rows, problem.spec.positions(f"scale_{name}")[0]]
+        sizes[:, (problem.model.covariates or ()).index(name)] = _SCALES_SPENT * scale
+    return np.where(sizes > 0, sizes, np.inf)
+
+
 def _bounds(inference: Inference, name: str, given: Any, horizon: int) -> np.ndarray:
     """Lowest and highest x steps."""
     try:
@@ -158,7 +201,7 @@ def _has_no_value_today(inference: Inference, name: str) -> bool:
 
 def _spending(inference: Inference, objective: Objective, decide: Bounds) -> list[str]:
     """The decisions that a budget covers, unless it names them."""
-    paid = as_list(objective.function.spending) if isinstance(objective.function, Profit) else []
+    paid = objective.spending
     spending = [name for name in decide if name in (*paid, *spending_of(inference.problem.model))]
     others = [name for name in decide if name != "price"]
     return spending or (others if len(others) == 1 else [])
@@ -184,5 +227,5 @@ def _purses(budget: Budget, names: np.ndarray, lowest: np.ndarray, spending: lis
                 f"The budget for {listing(covered)} must be a number that pays for the lower bounds, "
                 f"{lowest[covers].sum():,.6g} in all, not {amount!r}."
             )
-        purses.append(Purse(covers, float(amount)))
+        purses.append(Purse(covers, float(amount), covered))
     return purses

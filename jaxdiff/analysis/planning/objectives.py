@@ -98,6 +98,11 @@ class Objective:
             ) from None
         return replace(objective, traced=digest(traced))
 
+    @property
+    def spending(self) -> list[str]:
+        """The covariates that it is known to pay for."""
+        return as_list(self.function.spending) if isinstance(self.function, Profit) else []
+
     def of_period(self, outcome: Array, covariates: Array) -> Array:
         """`outcome` has the sales, adopters, active users, step, and one if it is the last."""
         period = Period(**dict(zip(self.covariates, covariates)) | dict(zip(_ALWAYS, outcome)))

@@ -4,17 +4,17 @@ import numbers
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxdiff import limits
 from jaxdiff.analysis.discounting import discount_rate
-from jaxdiff.analysis.onward import SUBSTEPS, today
+from jaxdiff.analysis.onward import SUBSTEPS, spec_of, today
 from jaxdiff.analysis.planning.ascent import best_decisions
 from jaxdiff.analysis.planning.cautions import assumptions, cautions
-from jaxdiff.analysis.planning.decisions import Bounds, Budget, Decisions, check_decisions
+from jaxdiff.analysis.planning.decisions import Bounds, Budget, Decisions, check_decisions, with_baseline
 from jaxdiff.analysis.planning.objectives import Objective, Profit
 from jaxdiff.analysis.planning.result import Plan
 from jaxdiff.analysis.planning.valuing import Valuer
@@ -22,10 +22,16 @@ from jaxdiff.errors import JaxdiffError, listing, warn
 from jaxdiff.numerics import TINY
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.futures.scenario import Scenario, future_times
+from jaxdiff.results.inference.conflicts import MISFIT, misfits
 from jaxdiff.results.inference.spread import checked_levels, quantiles, report_failures, tails
 
 _TOLERANCE = 1e-5  # of a typical draw's value, when the solver's steps are halved
 _MOST_FAILED = 0.25  # of a series' draws
+_TOO_UNCERTAIN = (
+    f"The fit is too uncertain: the model or the objective has no finite value for over {_MOST_FAILED:.0%} "
+    "of its draws. Check the objective and the bounds, fit with default_priors=True (--default-priors), or "
+    "use sample()."
+)
 
 
 def plan(
@@ -38,6 +44,7 @@ def plan(
     budget: Budget = None,
     risk: float | None = None,
     covariates: Scenario | None = None,
+    baseline: Scenario | None = None,
     series: Hashable | Sequence[Hashable] | None = None,
     level: float = 80,
     draws: int = 1000,
@@ -54,11 +61,13 @@ def plan(
         discount: A rate such as "10%/year", or as a number the continuous rate for one time unit of the data.
         budget: The most to spend over all periods and series; or a mapping of that by decision.
         risk: Maximise the mean of this share of the draws, the worst ones.
-        covariates: The future of the others, as for `Fit.forecast`. For a decision, what to compare with.
+        covariates: The future of the others, as for `Fit.forecast`.
+        baseline: The decisions that the gain is measured against, given as `covariates` are. By default
+            each is held at today's value.
         series: Plan only for these, such as your own firm among its rivals.
         level: Of the intervals, in percent.
         draws: The most to optimise on. As many others judge the result.
-        seed: For the draws of an asymptotic fit.
+        seed: For the draws of an asymptotic fit, and for the shocks of a drifting one.
 
     Returns:
         A `Plan`.
@@ -81,22 +90,45 @@ def plan(
     _check_risk(risk)
     check_decisions(inference, decide)
     compiled = Objective.of(objective, fit.model)
-    decided_for = partial(Decisions.of, inference, decide, horizon, compiled, budget, covariates or {})
+    scenario = with_baseline(covariates, baseline, decide)
+    decided_for = partial(Decisions.of, inference, decide, horizon, compiled, budget, scenario)
     decisions = decided_for(series)
+    warnings: list[str] = []
+
+    def without(is_unfit: np.ndarray, reason: str) -> Decisions:
+        """One series that cannot be planned must not stop the others."""
+        names = fit.data.names.reshape(-1, inference.problem.spec.members)[inference.solved]
+        if not len(left_out := names[decisions.is_planned & is_unfit]):
+            return decisions
+        text = f"No plan{f' for {listing(left_out, 4)}' * (len(fit.data) > 1)}. {reason}"
+        if not len(kept := names[decisions.is_planned & ~is_unfit]):
+            raise JaxdiffError(text)
+        warnings.append(text)
+        return decided_for(list(kept))
+
+    decisions = without(np.isin(inference.solved, misfits(inference))[:, None], MISFIT)
     drawn = today(inference, horizon, 2 * draws, limits.seed(seed))
-    valuer = Valuer(inference.problem.spec, compiled, discount, decisions.is_planned, drawn)
-    if (solvable := _solvable(fit, valuer, decisions)) is not None:
-        decisions = decided_for(solvable)
-        valuer = replace(valuer, is_planned=decisions.is_planned)
+    valuer = Valuer(spec_of(inference), compiled, discount, decisions.is_planned, drawn)
+    decisions = without(_fails(valuer.half(0), decisions.start), _TOO_UNCERTAIN)
+    valuer = replace(valuer, is_planned=decisions.is_planned)
 
     table, substeps, converged = _searched(valuer.half(0), decisions, risk)
-    value, if_held = (valuer.half(1).values(each, 2 * substeps) for each in (table, decisions.held))
-    warnings = cautions(fit, decisions, table)
+    judge = replace(valuer.half(1), substeps=2 * substeps)
+    value, gain = _judged(judge, table, decisions.held)
+    decisions_made = decisions
+    decisions = without((~np.isfinite(gain.draws)).mean(axis=1) > _MOST_FAILED, _TOO_UNCERTAIN)
+    warnings += cautions(fit, decisions, table, compiled.spending)
     if not converged:
         warnings.append("The search was still improving when it stopped, so a better plan may exist.")
     for warning in warnings:
         warn(warning)
-    return _as_plan(fit, decisions, table, value, value - if_held, level, warnings)
+    notes = assumptions(fit, decisions_made, table)
+    return _as_plan(fit, decisions, table, value, gain, level, warnings, notes)
+
+
+class _Worth(NamedTuple):
+    estimate: np.ndarray  # rows x series
+    draws: np.ndarray  # rows x draws x series
 
 
 def _check_risk(risk: Any) -> None:
@@ -104,20 +136,35 @@ def _check_risk(risk: Any) -> None:
         raise JaxdiffError(f"risk is a share of the draws, such as 0.2 for the worst fifth, not {risk!r}.")
 
 
-def _solvable(fit: Fit, valuer: Valuer, decisions: Decisions) -> list[Hashable] | None:
-    """The series that can be planned, if some cannot. Those must not stop the others."""
-    values = valuer.half(0).values(decisions.start, valuer.substeps)
-    is_wild = (~np.isfinite(values)).mean(axis=1) > _MOST_FAILED
-    names = fit.data.names.reshape(-1, valuer.spec.members)[fit._inference.solved]
-    kept = list(names[decisions.is_planned & ~is_wild])
-    left_out = names[decisions.is_planned & is_wild]
-    if not kept or not len(left_out):
-        return None
-    warn(
-        f"No plan for {listing(left_out, 4)}: the fit is too uncertain to be solved. Fit with "
-        "default_priors=True (--default-priors), or use sample()."
-    )
-    return kept
+def _fails(valuer: Valuer, table: np.ndarray) -> np.ndarray:
+    """Rows x series: whether too many draws have no value, on the finest grid that helps."""
+    for substeps in SUBSTEPS:
+        fails = (~np.isfinite(valuer.values(table, substeps))).mean(axis=1) > _MOST_FAILED
+        if not (fails & valuer.is_planned).any():
+            break
+    return fails
+
+
+def _judged(valuer: Valuer, table: np.ndarray, baseline: np.ndarray) -> tuple[_Worth, _Worth]:
+    """The plan's value, and its gain.
+
+    As in a forecast, a linearised draw stops at zero, and the estimate remains that of the fitted curve. With
+    drift, the estimate is the median.
+    """
+
+    def both(own: Valuer) -> np.ndarray:
+        value = own.values(table, own.substeps)
+        with np.errstate(invalid="ignore"):
+            found = np.stack([value, value - own.values(baseline, own.substeps)])
+        return np.where(np.isfinite(found), found, np.nan)
+
+    draws = both(valuer)
+    estimates = np.nansum(draws, axis=2) / np.isfinite(draws).sum(axis=2).clip(1)
+    if valuer.drifts:
+        estimates = np.stack([quantiles(each, [0.5])[0] for each in draws])
+    if valuer.draws.tangents is not None:
+        draws = both(replace(valuer, floor=0.0))
+    return _Worth(estimates[0], draws[0]), _Worth(estimates[1], draws[1])
 
 
 def _searched(valuer: Valuer, decisions: Decisions, risk: float | None) -> tuple[np.ndarray, int, bool]:
@@ -145,10 +192,11 @@ def _as_plan(
     fit: Fit,
     decisions: Decisions,
     table: np.ndarray,
-    value: np.ndarray,
-    gain: np.ndarray,
+    value: _Worth,
+    gain: _Worth,
     level: float,
     warnings: list[str],
+    notes: list[str],
 ) -> Plan:
     problem = fit._inference.problem
     rows = fit._inference.solved
@@ -164,15 +212,17 @@ def _as_plan(
         )
         return {name: dict(zip(index, by_series[..., column])) for column, name in enumerate(names)}
 
-    def summary(draws: np.ndarray) -> pd.DataFrame:
-        lo, hi = quantiles(draws, tails([level]))
-        return pd.DataFrame({"estimate": np.nanmean(draws, axis=1), "lo": lo, "hi": hi}, index[is_planned])
+    def planned_draws(worth: _Worth) -> np.ndarray:
+        return worth.draws.swapaxes(1, 2).reshape(len(index), -1)[is_planned]
 
-    value, gain = (
-        np.where(np.isfinite(each), each, np.nan).swapaxes(1, 2).reshape(len(index), -1)[is_planned]
-        for each in (value, gain)
-    )
-    report_failures(dict(zip(index[is_planned], np.isnan(gain).mean(axis=1))))
+    def summary(worth: _Worth) -> pd.DataFrame:
+        lo, hi = quantiles(planned_draws(worth), tails([level]))
+        return pd.DataFrame(
+            {"estimate": worth.estimate.ravel()[is_planned], "lo": lo, "hi": hi}, index[is_planned]
+        )
+
+    gains = planned_draws(gain)
+    report_failures(dict(zip(index[is_planned], np.isnan(gains).mean(axis=1))))
     planned = scenario(table)
     times = (future_times(problem, rows, horizon) + problem.seen.origin[rows, None]).repeat(members, axis=0)
     schedules = {
@@ -185,8 +235,8 @@ def _as_plan(
     return Plan(
         schedule.droplevel("series") if len(schedules) == 1 else schedule,
         summary(value),
-        summary(gain).assign(chance=(gain > 0).sum(axis=1) / np.isfinite(gain).sum(axis=1)),
-        (*warnings, *assumptions(fit, decisions)),
+        summary(gain).assign(chance=(gains > 0).sum(axis=1) / np.isfinite(gains).sum(axis=1)),
+        (*warnings, *notes),
         tuple(warnings),
         fit,
         horizon,

@@ -26,7 +26,7 @@ class Plan:
     Attributes:
         schedule: A row a period and a column a decision. With several series, it is indexed by series too.
         value: For each series, the objective's discounted total under the plan: `estimate`, `lo` and `hi`.
-        gain: The same for what the plan adds to holding today's values, and the `chance` that it adds.
+        gain: The same for what the plan adds to the baseline, and the `chance` that it adds.
         notes: What was assumed, and every warning.
     """
 
@@ -75,11 +75,11 @@ class Plan:
         tables = (
             each.to_string(max_rows=24, float_format="{:,.5g}".format) for each in (self.gain, self.schedule)
         )
-        return "\n".join(["Plan, with its gain over holding today's values", *tables, *self.notes])
+        return "\n".join(["Plan, with its gain over the baseline", *tables, *self.notes])
 
     def _repr_html_(self) -> str:
         tables = (
             each.to_html(max_rows=16, float_format="{:,.5g}".format) for each in (self.gain, self.schedule)
         )
         notes = (f"<p>{html.escape(note)}</p>" for note in self.notes)
-        return "".join(["<p>Plan, with its gain over holding today's values</p>", *tables, *notes])
+        return "".join(["<p>Plan, with its gain over the baseline</p>", *tables, *notes])

@@ -11,10 +11,11 @@ from jaxdiff.analysis.onward import WIDTH, Today, onward
 from jaxdiff.analysis.planning.objectives import Objective
 from jaxdiff.batch.programs import Program
 from jaxdiff.batch.runner import Take, run, take
+from jaxdiff.dynamics.drift.system import DriftSpec
 from jaxdiff.dynamics.posing.spec import Spec
 from jaxdiff.models.base import Array
 
-Static = tuple[Spec, Objective, int]  # and the steps a period
+Static = tuple[Spec | DriftSpec, Objective, int]  # and the steps a period
 
 
 class Inputs(NamedTuple):
@@ -25,12 +26,17 @@ class Inputs(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Valuer:
-    spec: Spec
+    spec: Spec | DriftSpec
     objective: Objective
     discount: float
     is_planned: np.ndarray  # rows x members
     draws: Today  # the same number for each row, in turn
     substeps: int = 1
+    floor: float = -np.inf  # of sales and users. A linearised curve can fall below zero
+
+    @property
+    def drifts(self) -> bool:
+        return self.draws.wandering is not None
 
     def half(self, which: int) -> "Valuer":
         """Every other draw. A single one is both halves."""
@@ -52,22 +58,29 @@ class Valuer:
         rows = np.arange(len(table)).repeat(len(self.draws.values) // len(table))
         inputs = Inputs(self.draws, Take(table, rows), Take(self.is_planned.astype(float), rows))
         static = (self.spec, self.objective, substeps)
-        found = run(program, static, inputs, np.array(self.discount), width=WIDTH if len(rows) > 1 else 1)
+        found = run(
+            program,
+            static,
+            inputs,
+            np.array([self.discount, self.floor]),
+            width=WIDTH if len(rows) > 1 else 1,
+        )
         return jax.tree.map(lambda array: array.reshape(len(table), -1, *array.shape[1:]), found)
 
 
-def valued(static: Static, discount: Array, inputs: Inputs) -> Array:
+def valued(static: Static, terms: Array, inputs: Inputs) -> Array:
     spec, objective, substeps = static
     start, ahead, _ = inputs
-    outcome = onward(spec, substeps, start, ahead)
+    discount, floor = terms
+    outcome = [jnp.maximum(each, floor) for each in onward(spec, substeps, start, ahead)]
     steps = np.arange(1.0, len(ahead) + 1)[:, None]
     facts = jnp.stack(jnp.broadcast_arrays(*outcome, steps, 1.0 * (steps == len(ahead))), axis=-1)
-    each = jax.vmap(jax.vmap(objective.of_period))(facts, ahead.reshape(len(ahead), spec.members, -1))
+    each = jax.vmap(jax.vmap(objective.of_period))(facts, ahead.reshape(*facts.shape[:2], -1))
     return (each * jnp.exp(-discount * (start.future - start.knots[-1]))[:, None]).sum(axis=0)
 
 
-def with_gradient(static: Static, discount: Array, inputs: Inputs) -> tuple[Array, Array]:
+def with_gradient(static: Static, terms: Array, inputs: Inputs) -> tuple[Array, Array]:
     def total(ahead: Array) -> Array:
-        return (valued(static, discount, inputs._replace(ahead=ahead)) * inputs.is_planned).sum()
+        return (valued(static, terms, inputs._replace(ahead=ahead)) * inputs.is_planned).sum()
 
     return jax.value_and_grad(total)(inputs.ahead)

@@ -45,6 +45,33 @@ class Origin(NamedTuple):
     volatility: Float[Any, "*draws fields"]  # the fields of `Volatility`, in order
 
 
+class Move(NamedTuple):
+    """What the shocks do in a period."""
+
+    parameters: Float[Any, "*steps free"]  # their step on the working scale
+    levels: Float[Any, "*steps series"]  # a factor, which lasts
+    pace: Float[Any, "*steps"]  # a factor for this period alone
+
+
+def moves_of(system: System, times: Array, shocks: Shocks) -> Move:
+    """For each period between the times."""
+    volatility = system.volatility
+    lengths = jnp.diff(times) / system.row.step
+    steps = shocks.parameters * jnp.sqrt(lengths)[:, None] * system.parameter_steps[None]
+    steps += shocks.trend * lengths[:, None] * system.parameter_trends[None]
+    # Parameters move all through a period, so on average it feels half of its own step.
+    felt_steps = (steps + jnp.pad(steps[:-1], ((1, 0), (0, 0)))) / 2
+    levels = jnp.exp(volatility.level * jnp.sqrt(lengths)[:, None] * shocks.level)
+    pace = jnp.exp(volatility.period * shocks.period[:, 0] / jnp.sqrt(jnp.maximum(lengths, 1)))
+    return Move(felt_steps, levels, pace)
+
+
+def shocked(system: System, t: Array, vector: Array, move: Move) -> tuple[Array, Array]:
+    """The vector with its parameters moved, and the levels that its state must then be given."""
+    levels = system.levels(t, vector).reshape(-1, system.drift.spec.members) * move.levels[None]
+    return (vector * system.lasting).at[system.free].add(move.parameters), levels.ravel()
+
+
 @stepwise
 def sample_path(
     drift: DriftSpec, _: tuple, inputs: tuple[Row, Array, Origin, Shocks]
@@ -53,33 +80,25 @@ def sample_path(
     row, times, origin, shocks = inputs
     volatility = Volatility(*origin.volatility)
     system = System(drift, row, volatility)
-    lengths = jnp.diff(times) / row.step
-    parameter_steps = shocks.parameters * jnp.sqrt(lengths)[:, None] * system.parameter_steps[None]
-    parameter_steps += shocks.trend * lengths[:, None] * system.parameter_trends[None]
-    # Parameters move all through a period, so on average it feels half of its own step.
-    felt_steps = (parameter_steps + jnp.pad(parameter_steps[:-1], ((1, 0), (0, 0)))) / 2
 
     def error_ratio(vector: Array, error: Array) -> Array:
         return (jnp.abs(error) / system.allowed_error(vector)).max()
 
     def step(carry: tuple[Array, Array], now: tuple[Any, ...]) -> tuple[Any, Any]:
         (vector, step_size) = carry
-        (start, end, length, parameter_step, shock) = now
-        levels = system.levels(start, vector).reshape(-1, drift.spec.members)
-        levels *= jnp.exp(volatility.level * jnp.sqrt(length) * shock.level)[None]
-        moved = (vector * system.lasting).at[system.free].add(parameter_step)
-        pace = jnp.exp(volatility.period * shock.period[0] / jnp.sqrt(jnp.maximum(length, 1)))
+        (start, end, move, noise) = now
         vector, step_size = advance(
-            jax.jit(lambda t, at: pace * system.field(t, at)),
+            jax.jit(lambda t, at: move.pace * system.field(t, at)),
             start,
             end,
-            system.with_levels(start, moved, levels.ravel()),
+            system.with_levels(start, *shocked(system, start, vector, move)),
             step_size,
             error_ratio,
             drift.spec.stiff,
         )
-        measured = compress(system.observed(end, vector), system.threshold) + volatility.noise * shock.noise
+        measured = compress(system.observed(end, vector), system.threshold) + volatility.noise * noise
         return (vector, step_size), (expand(measured, system.threshold), system.described(end, vector))
 
     first = system.shifted(times[0], origin.mean, origin.deviation)
-    return jax.lax.scan(step, (first, row.step), (times[:-1], times[1:], lengths, felt_steps, shocks))[1]
+    periods = times[:-1], times[1:], moves_of(system, times, shocks), shocks.noise
+    return jax.lax.scan(step, (first, row.step), periods)[1]

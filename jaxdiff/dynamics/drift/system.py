@@ -218,6 +218,15 @@ class System:
         start = vector, miss(vector), jnp.full((), _NEWTON_STEPS)
         return jax.lax.while_loop(lambda search: (search[1] > _CLOSE) & (search[2] > 0), improve, start)[0]
 
+    def differentiably_with_levels(self, t: Array, vector: Array, wanted: Array) -> Array:
+        """`with_levels` for reverse mode, which cannot pass its loop. A Newton step has the gradient."""
+        still = replace(self, row=jax.lax.stop_gradient(self.row))
+        found = still.with_levels(*jax.lax.stop_gradient((t, vector, wanted)))
+        steering = still.steering(found, jax.jacfwd(partial(still.levels, t))(found))
+        near = vector + jax.lax.stop_gradient(found - vector)
+        miss = wanted - self.levels(t, near)
+        return near + product(steering, (miss - jax.lax.stop_gradient(miss))[:, None])[:, 0]
+
     def allowed_error(self, vector: Array) -> Array:
         """For each part of the vector. One that is still tiny is judged against the largest state."""
         negligible = self.drift.tolerance * jnp.abs(vector[self.own]).max() + _TINY

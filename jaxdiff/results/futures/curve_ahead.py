@@ -15,7 +15,7 @@ from jaxdiff.numerics import LARGEST_EXPONENT, TINY, Stream
 from jaxdiff.results.futures.scenario import Scenario, future_covariates, future_times
 from jaxdiff.results.inference.diagnostics import residual_correlation
 from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.inference.spread import Spread, quantiles, t_quantiles, tails
+from jaxdiff.results.inference.spread import Spread, quantiles, t_quantiles, t_scores, tails
 from jaxdiff.results.paths.dependence import rank_probabilities
 
 PATHS = 2000
@@ -105,7 +105,7 @@ class CurveAhead:
         rng = Stream.CURVES.generator(self.inference.seed, self.rows[0])
         freedom = self.inference.problem.degrees_of_freedom[self.rows, None, None]
         shape = (len(self.rows), self.draws, self.levels.slopes.shape[1])
-        steps = rng.standard_normal(shape) * np.sqrt(freedom / rng.chisquare(freedom, (*shape[:2], 1)))
+        steps = t_scores(rng, freedom, shape)
         return self.levels.point[:, None] + np.einsum("rdk,rkct->rdct", steps, self.levels.slopes)
 
     @cached_property

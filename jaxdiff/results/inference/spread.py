@@ -75,6 +75,11 @@ def t_quantiles(degrees_of_freedom: np.ndarray, probability: np.ndarray) -> np.n
     return table[row.reshape((-1,) + (1,) * (probability.ndim - 1)), place.reshape(probability.shape)]
 
 
+def t_scores(rng: np.random.Generator, freedom: np.ndarray | float, shape: tuple[int, ...]) -> np.ndarray:
+    """Draws of a standard multivariate t distribution, whose dimensions are on the last axis."""
+    return rng.standard_normal(shape) * np.sqrt(freedom / rng.chisquare(freedom, (*shape[:-1], 1)))
+
+
 def report_failures(shares: dict[Any, float]) -> None:
     """Warn about the series in which enough paths failed to move a 95% interval."""
     if failing := {name: share for name, share in shares.items() if share > limits.TOLERATED_FAILURES}:

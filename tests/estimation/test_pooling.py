@@ -40,6 +40,14 @@ def test_the_population_and_an_attributes_effect_are_recovered():
     assert table.r_hat.max() < 1.02
 
 
+def test_a_categorys_effect_is_its_contrast_with_the_others():
+    fit = made()
+    east = fit.population.loc["q", "region=east"]
+    assert east.estimate == pytest.approx(-fit.population.estimate["q", "region=west"])
+    # A difference of two means of twenty countries, each with a deviation of 0.15.
+    assert east.se == pytest.approx(0.15 * np.sqrt(2 / 20), rel=0.35)
+
+
 def test_a_country_without_data_is_forecast_from_its_attributes():
     fit = made()
     assert fit.params.q[99] / fit.params.q[98] == pytest.approx(np.exp(0.2 * 3), rel=0.2)

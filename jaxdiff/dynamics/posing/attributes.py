@@ -39,6 +39,20 @@ def design_of(data: Data, attributes: Attributes, teachers: np.ndarray) -> Desig
     return Design(tuple(columns), np.column_stack(list(columns.values())), np.array(units))
 
 
+def contrasts(design: Design, data: Data) -> np.ndarray:
+    """Terms x terms: what turns the coefficients into effects that the data can tell.
+
+    Adding the same to all of an attribute's categories changes nothing. So each category is compared with
+    the mean of the others.
+    """
+    found = np.eye(len(design.terms))
+    for name in data.attributes:
+        own = np.flatnonzero([term.startswith(f"{name}=") for term in design.terms])
+        if len(own) > 1:
+            found[np.ix_(own, own)] = np.where(np.eye(len(own), dtype=bool), 1, -1 / (len(own) - 1))
+    return found
+
+
 def _columns(data: Data, attribute: Hashable | Log) -> dict[str, tuple[pd.Series, bool]]:
     """One for a number, and one for each category of anything else."""
     name = attribute.name if isinstance(attribute, Log) else attribute

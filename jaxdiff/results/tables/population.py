@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxdiff.dynamics.posing.attributes import MEAN
+from jaxdiff.dynamics.posing.attributes import MEAN, contrasts
 from jaxdiff.dynamics.posing.population import Population, population_of
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.results.inference.arrays import PopulationDraws
@@ -39,6 +39,7 @@ def draws_by_parameter(inference: Inference) -> dict[tuple[str, int], np.ndarray
     unit = problem.rows.unit[first]
     z = (learnt.traits.effects[:, 0] - population.shift[first]) / population.stretch[first]
     means = spec.constrain(z, problem.rows.offset[first], unit, np)
+    all_effects = contrasts(learnt.design, problem.data) @ learnt.traits.effects
     found = {}
     for column in np.flatnonzero(population.pooled):
         slot = spec.free[column]
@@ -47,7 +48,7 @@ def draws_by_parameter(inference: Inference) -> dict[tuple[str, int], np.ndarray
         own_units = (
             unit[slot] / population.stretch[first, column] if spec.slots[slot].link == "identity" else 1
         )
-        effects = learnt.traits.effects[:, 1:, column] / learnt.design.units[1:]
+        effects = all_effects[:, 1:, column] / learnt.design.units[1:]
         others = own_units * np.column_stack([effects, learnt.traits.deviations[:, column]])
         found[slot_label(problem, slot), int(column)] = np.column_stack([means[:, slot], others])
     return found

@@ -10,7 +10,7 @@ from jaxdiff.batch import memory
 from jaxdiff.batch.blas import one_thread
 from jaxdiff.batch.programs import Specialisation
 from jaxdiff.batch.runner import put, take
-from jaxdiff.dynamics.posing.attributes import Design
+from jaxdiff.dynamics.posing.attributes import Design, contrasts
 from jaxdiff.dynamics.posing.population import Traits, population_of
 from jaxdiff.dynamics.posing.priors import prior_draws
 from jaxdiff.dynamics.posing.problem import Problem
@@ -53,7 +53,8 @@ def pooled_posterior(
             sweeps = schedule.warm_up(pool, drawn, sampler.draws, effort, stage)
             drawn = schedule.draw(pool, sampler.draws, sweeps, each_draw)
         posterior = _assessed(sampler, drawn)
-        table = np.concatenate([drawn.traits.effects, drawn.traits.deviations[:, :, None]], axis=2)
+        effects = contrasts(design, problem.data) @ drawn.traits.effects
+        table = np.concatenate([effects, drawn.traits.deviations[:, :, None]], axis=2)
         found = health(table[..., population.pooled].reshape(1, *table.shape[:2], -1), np.zeros((1, 1, 1)))
         needed = np.quantile(posterior.steps, _ACCURATE_SHARE, method="higher")
         if needed <= steps and not found.worth_retrying(sampler.chains * sampler.draws).any():

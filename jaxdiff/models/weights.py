@@ -31,8 +31,7 @@ class Weights(Parameter):
 
     def __init__(self, module: Any, meaning: str = "", *, spread: float = 1.0) -> None:
         super().__init__(meaning or "weight of a network", spread=spread)
-        leaves, structure = jax.tree.flatten(module)
-        vars(self).update(_leaves=leaves, _structure=structure)
+        vars(self)["_module"] = module  # and not its tree structure, which Dask cannot send
         vars(self)["start"] = start = np.asarray(self.flattened(module), float)
         if not 0 < len(start) <= _MOST_WEIGHTS:
             raise JaxdiffError(
@@ -47,19 +46,21 @@ class Weights(Parameter):
         return [Weight(self.meaning, typical=float(each), spread=self.spread) for each in self.start]
 
     def is_like(self, value: Any) -> bool:
-        return jax.tree.structure(value) == vars(self)["_structure"]
+        own: Any = jax.tree.structure(vars(self)["_module"])
+        return own == jax.tree.structure(value)
 
     def flattened(self, module: Any) -> list[Any]:
         return [each for leaf in jax.tree.leaves(module) if _is_learnt(leaf) for each in leaf.ravel()]
 
     def rebuilt(self, numbers: jax.Array) -> Any:
+        given, structure = jax.tree.flatten(vars(self)["_module"])
         leaves = []
         used = 0
-        for leaf in vars(self)["_leaves"]:
+        for leaf in given:
             size = leaf.size if _is_learnt(leaf) else 0
             leaves.append(numbers[used : used + size].reshape(leaf.shape) if size else leaf)
             used += size
-        return jax.tree.unflatten(vars(self)["_structure"], leaves)
+        return jax.tree.unflatten(structure, leaves)
 
 
 def _is_learnt(leaf: Any) -> bool:

@@ -3,6 +3,9 @@ import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import equinox
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +14,7 @@ from dask.distributed import Client, LocalCluster
 import jaxdiff as jd
 from jaxdiff.cli.main import main
 from tests.batch.workload import everything
+from tests.helpers import bass, series
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("cluster")]
 
@@ -34,6 +38,21 @@ def tasks_done(client):
 def test_results_equal_the_local_ones(client):
     np.testing.assert_array_equal(everything(client=client), everything())
     assert tasks_done(client) > 10
+
+
+def test_a_model_with_weights_can_be_sent(client):
+    network = equinox.nn.MLP("scalar", "scalar", 2, 1, activation=jnp.tanh, key=jax.random.key(0))
+
+    class Learnt(jd.Model):
+        parameters = {**jd.Bass.parameters, "bend": jd.Weights(network)}
+
+        def field(self, t, share, par):
+            return (par.p + par.q * share * jnp.exp(par.bend(4 * share - 2))) * (1 - share)
+
+    data = series(bass(np.arange(1, 17)))
+    local = jd.fit(Learnt(m=100), data, default_priors=True)
+    remote = jd.fit(Learnt(m=100), data, default_priors=True, client=client)
+    np.testing.assert_allclose(remote.params, local.params)
 
 
 def test_the_command_uses_a_scheduler(client, capsys):

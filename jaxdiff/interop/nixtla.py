@@ -9,13 +9,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxdiff import limits
 from jaxdiff.data.cells.frames import plain_frame
-from jaxdiff.data.reading import Source
-from jaxdiff.errors import JaxdiffError
-from jaxdiff.interop.predictor import Method, Predictor, read_table
+from jaxdiff.data.cells.sources import opened
+from jaxdiff.data.journal import Journal
+from jaxdiff.data.reading import Source, Trail, from_opened
+from jaxdiff.data.recipe import Recipe
+from jaxdiff.errors import JaxdiffError, listing
+from jaxdiff.interop.calendars import Calendar
+from jaxdiff.interop.predictor import Method, Predictor, read_panel
 
 _ALIAS = "jaxdiff"
-_DATES_FOR_A_FREQUENCY = 3
+_COLUMNS = ("unique_id", "ds", "y")
 
 
 @dataclass(repr=False)
@@ -50,10 +55,10 @@ class NixtlaModel:
         return copy.copy(self)
 
     def fit(self, y: np.ndarray, X: Any = None) -> Self:
-        values = pd.DataFrame({"time": np.arange(1, len(y) + 1), "y": np.asarray(y, float)})
+        values = pd.DataFrame({"series": 0, "time": np.arange(1, len(y) + 1), "y": np.asarray(y, float)})
         if np.isnan(y[-1]):
             raise JaxdiffError("A series must end in a value. Drop the empty rows at its end.")
-        data = read_table(values, self.kind, time="time", unit=self.unit)
+        data = read_panel(values, ["y"], self.kind, self.unit)
         self._predictor = Predictor(self.model, data, self.drift)
         return self
 
@@ -108,41 +113,35 @@ def nixtla_forecast(
         >>> list(jd.interop.nixtla_forecast(table, 3, [80]))
         ['unique_id', 'ds', 'jaxdiff', 'jaxdiff-lo-80', 'jaxdiff-hi-80']
     """
-    data = read_table(df, kind, time="ds", by="unique_id")
-    names = {"series": "unique_id", "time": "ds", "forecast": alias}
-    names |= {ours: f"{alias}-{theirs}" for ours, theirs in _band_names(level).items()}
-    table = _on_own_calendar(Predictor(model, data, drift), _business_frequency(df), h, level or ())
-    return table[list(names)].rename(columns=names)
+    table = _as_table(df)
+    series, ids = pd.factorize(table.unique_id)
+    calendar = Calendar.of(table.ds, series, limits.horizon(h, len(ids)))
+    data = read_panel(
+        pd.DataFrame({"series": series, "time": calendar.past, "y": table.y.array}), list(ids), kind
+    )
+    found = Predictor(model, data, drift).at(calendar.leads(data), level or ())
+    columns = {"forecast": alias} | {ours: f"{alias}-{theirs}" for ours, theirs in _band_names(level).items()}
+    keys = pd.DataFrame({"unique_id": ids.repeat(h), "ds": calendar.dates(found.time)})
+    return keys.join(found[list(columns)].rename(columns=columns))
 
 
-def _business_frequency(df: Source) -> str | None:
-    """pandas' name for the table's calendar, if it is one of business days or of their months."""
-    given = None if isinstance(df, str | os.PathLike) else plain_frame(df).get("ds")
-    if given is None or given.dtype.kind != "M" or given.nunique() < _DATES_FOR_A_FREQUENCY:
-        return None
-    frequency = pd.infer_freq(pd.DatetimeIndex(given.dropna().unique()).sort_values())
-    return frequency if frequency and frequency.startswith(("B", "C")) else None
+def _as_table(df: Source) -> pd.DataFrame:
+    table = _cells_of(df) if isinstance(df, str | os.PathLike) else plain_frame(df)
+    if missing := [name for name in _COLUMNS if name not in table]:
+        raise JaxdiffError(f"The table needs the columns {listing(_COLUMNS)}, and lacks {listing(missing)}.")
+    if table.unique_id.isna().any() or table.ds.isna().any():
+        raise JaxdiffError("Every row needs a unique_id and a ds. Drop those without.")
+    return table
 
 
-def _on_own_calendar(
-    predictor: Predictor, frequency: str | None, horizon: int, levels: Sequence[float]
-) -> pd.DataFrame:
-    """On the dates that pandas would give next, where those skip days such as weekends."""
-    if frequency is None:
-        return predictor.table(horizon, levels)
-    last = predictor.data.to_frame().groupby("series", sort=False).time.max()
-    offset = pd.tseries.frequencies.to_offset(frequency)
-    # Reading moves a month's dates onto one day, so they are first moved back onto the calendar.
-    on_calendar = offset.rollforward if frequency.partition("-")[0].endswith("S") else offset.rollback
-    ahead = {
-        time: pd.date_range(on_calendar(time), periods=horizon + 1, freq=offset)[1:] for time in last.unique()
-    }
-    wanted = np.concatenate([ahead[time] for time in last])
-    if predictor.data.clock.ticks == "month":
-        return predictor.table(horizon, levels).assign(time=wanted)
-    days = max((dates[-1] - time).days for time, dates in ahead.items())
-    rows = pd.DataFrame({"series": last.index.repeat(horizon), "time": wanted})
-    return rows.merge(predictor.table(days, levels))
+def _cells_of(path: str | os.PathLike) -> pd.DataFrame:
+    """The table in a file, with none of its series left out."""
+    journal = Journal()
+    trail = Trail()
+    recipe = Recipe(time="ds", value="y", by="unique_id", kind="active")
+    from_opened(opened(path, None, journal), recipe, journal, trail)
+    assert trail.table is not None
+    return trail.table.frame
 
 
 def _band_names(levels: Sequence[float] | None) -> dict[str, str]:

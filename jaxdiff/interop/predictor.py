@@ -1,13 +1,17 @@
 """What the adapters share: data and a method, ready to forecast at any horizon and levels."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from jaxdiff.data.container import Data
-from jaxdiff.data.reading import Source, read
-from jaxdiff.errors import JaxdiffError, Refusal, listing, unused, warn
+from jaxdiff.data.reading import read
+from jaxdiff.errors import JaxdiffError, Refusal, held_warnings, listing, unused, warn
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.forecasting.automatic.forecast import Automatic
 from jaxdiff.forecasting.forecast import forecast
@@ -15,19 +19,44 @@ from jaxdiff.models.base import Model
 from jaxdiff.models.catalogue import model_named
 
 Method = Model | Automatic | str | None
+_PLACE = re.compile(r"<series (\d+)>")
 
 
-def read_table(table: Source, kind: str | None, **roles: Any) -> Data:
+def read_panel(
+    table: pd.DataFrame, names: Sequence[Hashable], kind: str | None, unit: str | None = None
+) -> Data:
+    """`table` has `time`, `y`, and as `series` each row's place among the names.
+
+    The reader sees only those places, so it cannot merge two names, or leave out one called "Total".
+    """
+
+    def with_names(text: str) -> str:
+        return _PLACE.sub(lambda found: str(names[int(found[1])]), text)
+
+    labels = np.array([f"<series {place}>" for place in range(len(names))], object)
+    with held_warnings() as doubts:
+        try:
+            data = _read(table.assign(series=labels[table.series]), kind, unit)
+        except Refusal as refusal:
+            raise JaxdiffError(with_names(refusal.problem)) from None
+    for note in dict.fromkeys([*doubts, *data.notes]):
+        warn(with_names(note))
+    own_names = np.fromiter(names, object, len(names))
+    return replace(data.take(data.index.get_indexer(labels)), names=own_names)
+
+
+def _read(table: pd.DataFrame, kind: str | None, unit: str | None) -> Data:
     """A column called y says nothing of its kind. Where the shape does not either, assume the least."""
+    reader = partial(read, table, time="time", value="y", by="series", unit=unit)
     try:
-        return read(table, value="y", kind=kind, **roles)
+        return reader(kind=kind)
     except Refusal as refusal:
         if kind is not None or not any("kind" in choice for choice in refusal.choices):
             raise
     warn(
         "Took the values as levels that may rise and fall. Pass kind='cumulative', 'new' or 'active' to say."
     )
-    return read(table, value="y", kind="active", **roles)
+    return reader(kind="active")
 
 
 class Predictor:
@@ -52,7 +81,17 @@ class Predictor:
         table = found.to_frame()
         if len(missing := found.status[~found.status.index.isin(table.series)]):
             raise JaxdiffError(f"No forecast for {listing(missing.index, 4)}. {missing.message.iloc[0]}")
+        for note in found.notes:
+            warn(note)
+        for message, names in found.status[found.status.message != ""].groupby("message").groups.items():
+            warn(f"{listing(names, 4)}: {message}")
         return table
+
+    def at(self, leads: np.ndarray, levels: Sequence[float]) -> pd.DataFrame:
+        """The rows of `table` for these steps after each series' last value, given as series x times."""
+        horizon = int(leads.max())
+        places = horizon * np.arange(len(leads))[:, None] + leads - 1
+        return self.table(horizon, levels).iloc[places.ravel()].reset_index(drop=True)
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self  # it never changes

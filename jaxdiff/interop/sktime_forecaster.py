@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.interop.predictor import Method, Predictor, read_table
+from jaxdiff.interop.predictor import Method, Predictor, read_panel
 
 try:
     from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
@@ -83,7 +83,7 @@ class SktimeForecaster(BaseForecaster):
         if by_series.ngroups < (instance.max() + 1) * y.shape[1] or (by_series.agg(_shortest_gap) != 1).any():
             raise JaxdiffError("Each series needs values in two consecutive periods. Drop those without.")
         self.steps_behind_ = -by_series.max().to_numpy()
-        data = read_table(table, self.kind, time="time", by="series")
+        data = read_panel(table, self._series_names(), self.kind)
         self.predictor_ = Predictor(self.model, data, self.drift)
         return self
 
@@ -107,11 +107,16 @@ class SktimeForecaster(BaseForecaster):
             for share, level in zip(alpha, levels)
         ]
         leads = self.steps_behind_[:, None] + fh.to_relative(self.cutoff).to_numpy()
-        table = self.predictor_.table(int(leads.max()), levels).sort_values("series", kind="stable")
-        values = table[names].to_numpy().reshape(len(leads), -1, len(alpha))
-        wanted = values[np.arange(len(leads))[:, None], leads - 1]
+        wanted = self.predictor_.at(leads, levels)[names].to_numpy()
         by_column = wanted.reshape(-1, len(self.columns_), leads.shape[1], len(alpha))
         return by_column.swapaxes(1, 2).reshape(-1, len(self.columns_) * len(alpha))
+
+    def _series_names(self) -> list[str]:
+        if self.instances_ is None:
+            return list(map(str, self.columns_))
+        if len(self.columns_) == 1:
+            return list(map(str, self.instances_))
+        return [f"{instance} / {column}" for instance in self.instances_ for column in self.columns_]
 
     def _index(self, fh: ForecastingHorizon) -> pd.Index:
         times = fh.to_absolute_index(self.cutoff)
@@ -124,13 +129,18 @@ class SktimeForecaster(BaseForecaster):
 
     def _steps_from_cutoff(self, times: pd.Index) -> np.ndarray:
         distinct = times.unique().sort_values()
+        if isinstance(times, pd.DatetimeIndex) and (frequency := self.cutoff.freq) is not None:
+            # sktime would count them as periods, which some frequencies cannot be.
+            calendar = pd.date_range(distinct[0], self.cutoff[0], freq=frequency)
+            if distinct.isin(calendar).all():
+                return calendar.get_indexer(times) - len(calendar) + 1
         horizon = ForecastingHorizon(distinct, is_relative=False, freq=self.cutoff)
         return horizon.to_relative(self.cutoff).to_numpy()[distinct.get_indexer(times)]
 
     def _readable(self, times: pd.Index, steps: np.ndarray) -> Any:
         """Dates where they tell the seasons and the pace of life, and otherwise numbered steps."""
         if _CALENDAR_STEPS.fullmatch(getattr(self.cutoff, "freqstr", None) or ""):
-            return times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+            return times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times.tz_localize(None)
         return steps - steps.min() + 1
 
 

@@ -40,3 +40,14 @@ def test_a_whole_table_is_pooled_and_has_their_layout():
     assert list(found) == list(theirs)
     assert (found.ds == theirs.ds).all()
     np.testing.assert_allclose(found.jaxdiff, ours().forecast)
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
+@pytest.mark.parametrize("frequency", ["YE", "QS", "MS", "BME", "SMS", "W-WED", "D", "B", "h"])
+def test_the_dates_are_those_of_statsforecasts_own_models(frequency, zone):
+    from statsforecast.models import Naive
+
+    dates = pd.date_range(end="2021-03-26", periods=16, freq=frequency, tz=zone)
+    table = pd.DataFrame({"unique_id": "a", "ds": dates, "y": 100.0 + 5 * np.arange(16)})
+    theirs = statsforecast.StatsForecast([Naive()], freq=frequency).forecast(df=table, h=4)
+    assert jd.interop.nixtla_forecast(table, 4, kind="active").ds.tolist() == theirs.ds.tolist()

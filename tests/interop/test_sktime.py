@@ -43,3 +43,41 @@ def test_an_update_equals_a_fit_to_all_the_data():
     updated = jd.interop.SktimeForecaster(kind="cumulative").fit(users[:15]).update(users[15:])
     whole = jd.interop.SktimeForecaster(kind="cumulative").fit(users)
     pd.testing.assert_series_equal(updated.predict([1, 2]), whole.predict([1, 2]))
+
+
+@pytest.mark.filterwarnings("ignore::jaxdiff.JaxdiffWarning")
+@pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
+@pytest.mark.parametrize(
+    "frequency",
+    [
+        "YS",
+        "YE",
+        "QS",
+        "QE",
+        "MS",
+        "ME",
+        "2MS",
+        "BME",
+        "SMS",
+        "W",
+        "W-WED",
+        "2W",
+        "D",
+        "3D",
+        "B",
+        "h",
+        "15min",
+    ],
+)
+def test_the_dates_are_those_of_sktimes_own_forecasters(frequency, zone):
+    from sktime.forecasting.naive import NaiveForecaster
+
+    dates = pd.date_range(end="2021-04-02", periods=16, freq=frequency, tz=zone)
+    users = pd.Series(100.0 + 5 * np.arange(16), dates)
+    try:
+        theirs = NaiveForecaster().fit(users).predict([1, 2, 3])
+    except (ValueError, TypeError, AttributeError):
+        pytest.skip("sktime itself does not take this frequency")
+    ours = jd.interop.SktimeForecaster(kind="active").fit(users).predict([1, 2, 3])
+    assert ours.index.tolist() == theirs.index.tolist()
+    assert 172 < ours.iloc[0] < 190

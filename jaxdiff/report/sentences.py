@@ -113,7 +113,7 @@ def effects(table: pd.DataFrame, data: Data) -> list[str]:
         parts = [_added(str(name), row, data)]
         # For spending, the return on each unit says the same in terms that can be used.
         if "when" in row and pd.isna(row.per_unit) and not row.lo < 0 < row.hi:
-            parts.append(_percentage(row, data))
+            parts.append(_percentage(str(name), row, data))
         lines.append(" ".join(parts))
     return lines
 
@@ -138,13 +138,13 @@ def _added(name: str, row: pd.Series, data: Data) -> str:
     return f"{text} That is a return of {number(row.per_unit, 3)} on each unit of {name} ({span})."
 
 
-def _percentage(row: pd.Series, data: Data) -> str:
+def _percentage(name: str, row: pd.Series, data: Data) -> str:
     subjects = {"new": f"a period's {noun_of(data) or 'value'}", "cumulative": "a period's gain"}
     least, most = sorted((abs(row.lo), abs(row.hi)))
     verb = "raises" if row.estimate > 0 else "lowers"
     return (
-        f"When {row.when}, it {verb} {subjects.get(data.kind, 'the level')} by {abs(row.estimate):.3g}% "
-        f"({least:.3g}% to {most:.3g}%)."
+        f"When {row.when}, {name} {verb} {subjects.get(data.kind, 'the level')} by {abs(row.estimate):.3g}% "
+        f"(95% interval {least:.3g}% to {most:.3g}%)."
     )
 
 

@@ -88,7 +88,7 @@ def test_countries_share_a_budget_and_the_forecast_follows_the_plan():
 
 def test_a_series_that_the_model_does_not_describe_does_not_stop_the_others():
     past = made()[1]
-    seasonal = 50 + 20 * np.sin(np.arange(20) * np.pi / 5)
+    seasonal = 50 + 20 * np.sin(np.arange(20) * 0.95)
     table = made()[0].data.to_frame().assign(price=past["price"].ravel(), ads=past["ads"].ravel())
     table.loc[table.series == 1, "value"] = seasonal
     data = jd.read(table, time="time", value="value", by="series", kind="new", covariates=list(DECIDE))

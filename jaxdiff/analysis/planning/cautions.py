@@ -89,6 +89,7 @@ def _ends_unusually(recent: np.ndarray) -> bool:
     median = np.median(recent[:-1])
     scatter = np.median(np.abs(recent[:-1] - median))
     has_jumped = abs(today - median) > max(_LEAST_JUMP * abs(median), _JUMP * scatter)
+    has_jumped &= abs(today - recent.mean()) > _LEAST_JUMP * abs(recent.mean())
     is_trend = (np.diff(recent) >= 0).all() or (np.diff(recent) <= 0).all()
     is_far = abs(today - recent.mean()) > _FAR_FROM_THE_MEAN * np.abs(recent).mean()
     return bool(has_jumped or (is_far and not is_trend))

@@ -125,3 +125,42 @@ def test_deep_and_oversize_files_are_refused_within_500_megabytes(tmp_path):
     command = [sys.executable, "-c", _READ_UNDER_A_CAP, *(tmp_path / name for name in OVERSIZE)]
     messages = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
     assert ["limit of" in each or "entities" in each for each in messages] == [True] * len(OVERSIZE)
+
+
+@pytest.mark.parametrize(
+    ("cell", "expected"),
+    [
+        ('<table:covered-table-cell office:value-type="float" office:value="7"/>', None),
+        ('<table:table-cell office:value-type="float" office:value="0"><text:p>#N/A</text:p>{end}', None),
+        (
+            '<table:table-cell office:value-type="string" office:string-value="7"><text:p>vii</text:p>{end}',
+            7,
+        ),
+        (
+            "<table:table-cell><frame><text-box><text:p>8</text:p></text-box></frame><text:p>7</text:p>{end}",
+            7,
+        ),
+    ],
+)
+def test_an_ods_cell_is_read_as_the_specification_says(tmp_path, cell, expected):
+    rows = [[cell_xml("year"), cell_xml("sales")], *([cell_xml(2010 + i), cell_xml(i + 1)] for i in range(6))]
+    rows[3][1] = cell.format(end="</table:table-cell>")
+    write_ods_xml(tmp_path / "a.ods", "".join(map(row_xml, rows)))
+    assert jd.read(tmp_path / "a.ods").to_frame().set_index("time").value.get(2012) == expected
+
+
+@pytest.mark.parametrize("zone", ["Z", "+02:00", "T00:00:00-05:00"])
+def test_an_ods_date_with_a_zone_keeps_its_day(tmp_path, zone):
+    dates = (
+        f'<table:table-cell office:value-type="date" office:date-value="2020-01-0{day}{zone}"/>'
+        for day in "1234"
+    )
+    rows = [[cell_xml("date"), cell_xml("sales")], *([date, cell_xml(5)] for date in dates)]
+    write_ods_xml(tmp_path / "a.ods", "".join(map(row_xml, rows)))
+    assert jd.read(tmp_path / "a.ods").to_frame().time.tolist() == list(pd.date_range("2020", periods=4))
+
+
+def test_a_file_of_too_many_columns_is_refused(tmp_path):
+    (tmp_path / "wide.csv").write_text("c," * 300_000 + "\n" + "1," * 300_000)
+    with pytest.raises(jd.JaxdiffError, match="columns is over the limit"):
+        jd.read(tmp_path / "wide.csv")

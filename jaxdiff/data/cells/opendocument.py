@@ -2,6 +2,7 @@
 
 import datetime as dt
 import io
+import re
 import zipfile
 from typing import Any, NoReturn
 from xml.parsers import expat
@@ -14,6 +15,19 @@ CONTENT = "content.xml"
 _MOST_ROWS, _MOST_COLUMNS = 2**20, 2**14  # as in the programs that write the format
 _MOST_SPACES = 10  # in a run within a cell
 _CELLS = ("table-cell", "covered-table-cell")
+# Comments and drawings may stand inside a cell, and their text is not the cell's.
+_BESIDE_THE_CELLS = {
+    "annotation",
+    "frame",
+    "text-box",
+    "custom-shape",
+    "caption",
+    "rect",
+    "ellipse",
+    "shapes",
+}
+_ERROR = re.compile(r"#[A-Z][A-Z/0!?]+|Err:\d+")
+_ZONE = re.compile(r"(Z|[+-]\d\d:\d\d)$")
 
 
 def spreadsheet(content: bytes) -> dict[str, Sheet]:
@@ -50,7 +64,7 @@ class _Reader:
         self._rows_passed = 0
         self._blanks = 0  # since the row's last cell that held anything
         self._cells_kept = 0
-        self._comments_open = 0
+        self._asides_open = 0
 
     def begin(self, tag: str, attributes: dict[str, str]) -> None:
         name = tag.rpartition(":")[2]
@@ -59,33 +73,33 @@ class _Reader:
         limits.at_most(
             len(self._open), limits.DEPTH, "levels of nesting", "Save it again from a spreadsheet program."
         )
-        if name in _CELLS:
+        if self._asides_open or name in _BESIDE_THE_CELLS:
+            self._asides_open += 1
+        elif name in _CELLS:
             self._text = []
-        elif name == "annotation":
-            self._comments_open += 1
         elif name in ("p", "s", "tab", "line-break"):
             self.add_text(" " * min(int(own.get("c", 1)), _MOST_SPACES))
 
     def add_text(self, text: str) -> None:
-        if not self._comments_open:
+        if not self._asides_open:
             self._text.append(text)
 
     def end(self, _: str) -> None:
         name, attributes = self._open.pop()
-        if name in _CELLS:
-            self._end_cell(attributes)
+        if self._asides_open:
+            self._asides_open -= 1
+        elif name in _CELLS:
+            self._end_cell(attributes, is_covered=name == "covered-table-cell")
         elif name == "table-row":
             self._end_row(_repeats(attributes, "number-rows-repeated"))
-        elif name == "annotation":
-            self._comments_open -= 1
         elif name == "table":
             self.sheets[attributes.get("name", str(len(self.sheets) + 1))] = Sheet(self._rows)
             self._rows = {}
             self._rows_passed = 0
 
-    def _end_cell(self, attributes: dict[str, str]) -> None:
+    def _end_cell(self, attributes: dict[str, str], is_covered: bool) -> None:
         repeats = _repeats(attributes, "number-columns-repeated")
-        value = _value(attributes, "".join(self._text).strip())
+        value = "" if is_covered else _value(attributes, "".join(self._text).strip())
         if value == "":
             self._blanks += repeats
             return
@@ -111,13 +125,17 @@ def _repeats(attributes: dict[str, str], name: str) -> int:
 
 def _value(attributes: dict[str, str], text: str) -> Any:
     sort = attributes.get("value-type")
+    if _ERROR.fullmatch(text):  # older programs store an error as the number 0
+        return text
+    if sort == "string" and "string-value" in attributes:
+        return attributes["string-value"].strip() or text
     if sort == "percentage" and "value" in attributes:
         return Percentage.of(float(attributes["value"]))
     if sort in ("float", "currency") and "value" in attributes:
         number = float(attributes["value"])
         return int(number) if number.is_integer() else number
     if sort == "date":
-        return dt.datetime.fromisoformat(attributes["date-value"])
+        return dt.datetime.fromisoformat(_ZONE.sub("", attributes["date-value"]))  # as the sheet shows it
     if "formula" in attributes and not text and sort != "string":
         return Uncomputed(attributes["formula"].removeprefix("of:"))
     return text

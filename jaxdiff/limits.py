@@ -6,6 +6,7 @@ from jaxdiff.errors import JaxdiffError
 
 FILE_BYTES = 500_000_000
 ROWS = 10_000_000
+COLUMNS = 50_000
 CELLS = 50_000_000
 NESTED_VALUES = 10_000_000  # in JSON or ODS, where each takes far more memory than in a column
 DEPTH = 64

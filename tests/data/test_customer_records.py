@@ -172,3 +172,10 @@ def test_a_segment_whose_table_stops_early_gets_a_doubt():
     ]
     with pytest.warns(jd.JaxdiffWarning, match="stops before the others', from May 2022"):
         jd.read_cohorts(pd.DataFrame(rows, columns=["plan", "cohort", "age", "active"]), by="plan")
+
+
+def test_a_list_may_begin_with_end_dates_that_are_empty(tmp_path):
+    table = pd.read_csv(INPUTS / "monthly_billing.csv")
+    table = pd.concat([table[table.end_date.isna()][:4], table])
+    table[["end_date", "start_date"]].assign(name="a customer").to_csv(tmp_path / "list.csv", index=False)
+    assert jd.read_cohorts(tmp_path / "list.csv").to_frame().equals(jd.read_cohorts(table).to_frame())

@@ -32,6 +32,9 @@ def kept_rows(rows: Iterable[tuple[int, Iterable[Any]]]) -> dict[int, Row]:
         limits.at_most(cells, limits.CELLS, "cells", SMALLER)
         while row and row[-1] == "":
             row.pop()
+        limits.at_most(
+            len(row), limits.COLUMNS, "columns", "Save it as a long table, with a row for each value."
+        )
         if row:
             kept[line] = row
     return kept

@@ -14,8 +14,14 @@ from jaxdiff.data.container import Data, last_of
 _FEWEST_DATES = 3  # from which pandas infers a frequency
 _NOT_INFERRED = ("B", "SMS", "SME")  # or not where there are gaps
 _WITH_GAPS = ("YS", "YE", "QS", "QE", "MS", "ME", "BYS", "BYE", "BQS", "BQE", "BMS", "BME")
-# Their steps are too uneven to be read as dates, so they are numbered.
-_UNEVEN = (offsets.SemiMonthBegin, offsets.SemiMonthEnd, offsets.BusinessHour, offsets.WeekOfMonth)
+# Their steps are too uneven to be read as dates, so they are taken to be of one length.
+_UNEVEN = (
+    offsets.SemiMonthBegin,
+    offsets.SemiMonthEnd,
+    offsets.BusinessHour,
+    offsets.BusinessDay,
+    offsets.WeekOfMonth,
+)
 _SHORTEST_DATED_STEP = pd.Timedelta(minutes=1)
 _DAY = pd.Timedelta(days=1)
 
@@ -29,6 +35,7 @@ class Calendar:
     horizon: int
     future: pd.Index | None = None  # series by series, where the frequency is known
     readable_future: np.ndarray | None = None
+    unit: str | None = None  # of the times to be read, where they are numbers
 
     @classmethod
     def of(cls, given: pd.Series, series: np.ndarray, horizon: int) -> "Calendar":
@@ -53,7 +60,9 @@ class Calendar:
         future = first.append(others).as_unit(dates.unit)
         if len(set(frequencies)) == 1 and _is_numbered(frequencies[0]):
             steps = pd.date_range(dates.min(), future.max(), freq=frequencies[0])
-            return cls(given, 1 + steps.searchsorted(dates), horizon, future, 1 + steps.searchsorted(future))
+            days = (steps[-1] - steps[0]) / _DAY / (len(steps) - 1)
+            past = days * (1 + steps.searchsorted(dates))
+            return cls(given, past, horizon, future, days * (1 + steps.searchsorted(future)), "day")
         return cls(given, _readable(dates, dates), horizon, future, _readable(future, dates))
 
     def leads(self, data: Data) -> np.ndarray:

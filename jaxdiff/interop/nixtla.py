@@ -117,7 +117,10 @@ def nixtla_forecast(
     series, ids = pd.factorize(table.unique_id)
     calendar = Calendar.of(table.ds, series, limits.horizon(h, len(ids)))
     data = read_panel(
-        pd.DataFrame({"series": series, "time": calendar.past, "y": table.y.array}), list(ids), kind
+        pd.DataFrame({"series": series, "time": calendar.past, "y": table.y.array}),
+        list(ids),
+        kind,
+        calendar.unit,
     )
     found = Predictor(model, data, drift).at(calendar.leads(data), level or ())
     columns = {"forecast": alias} | {ours: f"{alias}-{theirs}" for ours, theirs in _band_names(level).items()}

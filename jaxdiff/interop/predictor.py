@@ -9,11 +9,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.container import Data
+from jaxdiff.data.container import Data, last_of
 from jaxdiff.data.reading import read
 from jaxdiff.errors import JaxdiffError, Refusal, held_warnings, listing, unused, warn
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.forecasting.automatic.forecast import Automatic
+from jaxdiff.forecasting.automatic.pipeline import LEAST_POINTS
 from jaxdiff.forecasting.forecast import forecast
 from jaxdiff.models.base import Model
 from jaxdiff.models.catalogue import model_named
@@ -68,14 +69,47 @@ class Predictor:
         if isinstance(method, Automatic):
             unused("by the automatic forecast", drift=drift or None)
         self.data = data
-        self.source = method if isinstance(method, Automatic) else fit(method, data, drift=drift)
+        self.is_short = (
+            (data.lengths - data.first_positive < LEAST_POINTS) & (data.lengths > 0) & (data.faults == "")
+        )
+        self.long_enough = data.take(np.flatnonzero(~self.is_short))
+        is_fitted = not isinstance(method, Automatic) and len(self.long_enough)
+        self.source: Any = fit(method, self.long_enough, drift=drift) if is_fitted else method
 
     def table(self, horizon: int, levels: Sequence[float]) -> pd.DataFrame:
-        """As `Forecast.to_frame`. Other libraries have no place for a status, so a failure is an error."""
+        """As `Forecast.to_frame`, with every series in its place."""
+        if not self.is_short.any():
+            return self._forecast(horizon, tuple(levels))
+        parts = [self._last_values(horizon, levels)]
+        if len(self.long_enough):
+            parts.append(self._forecast(horizon, tuple(levels)))
+        places = np.concatenate([np.flatnonzero(self.is_short), np.flatnonzero(~self.is_short)])
+        return pd.concat(parts, ignore_index=True).iloc[np.argsort(places.repeat(horizon), kind="stable")]
+
+    def _last_values(self, horizon: int, levels: Sequence[float]) -> pd.DataFrame:
+        """For series that are all zero or have only just begun. They must not stop the others."""
+        data = self.data.take(np.flatnonzero(self.is_short))
+        warn(
+            f"{listing(data.names, 4)}: with under {LEAST_POINTS} points since the first positive value, the "
+            "last value is carried on, with no interval."
+        )
+        times = last_of(data.times, data.lengths)[:, None] + data.forecast_steps[:, None] * np.arange(
+            1, horizon + 1
+        )
+        columns = {
+            "series": data.names.repeat(horizon),
+            "time": data.clock.labels(times.ravel()),
+            "forecast": last_of(data.values[:, -1], data.lengths).repeat(horizon),
+        }
+        return pd.DataFrame(
+            columns | {f"{side}_{level:g}": np.nan for level in levels for side in ("lo", "hi")}
+        )
+
+    def _forecast(self, horizon: int, levels: tuple[float, ...]) -> pd.DataFrame:
+        """Other libraries have no place for a status, so a failure is an error."""
         source = self.source
-        levels = tuple(levels)
         if isinstance(source, Automatic):
-            found = forecast(self.data, horizon, levels, **vars(source))
+            found = forecast(self.long_enough, horizon, levels, **vars(source))
         else:
             found = source.forecast(horizon, levels)
         table = found.to_frame()

@@ -65,3 +65,22 @@ def test_our_notes_are_warnings():
     table = pd.concat([table_of(range(1, 13), "whole"), table_of(range(1, 13), "gappy").drop(5)])
     with pytest.warns(jd.JaxdiffWarning, match="Gaps in the history of gappy"):
         jd.interop.nixtla_forecast(table, 1, kind="active")
+
+
+def test_series_that_are_all_zero_or_new_keep_their_last_values():
+    table = pd.concat(
+        [table_of(range(1, 13), "zero").assign(y=0.0), table_of(range(1, 13)), table_of([11, 12], "new")]
+    )
+    with pytest.warns(jd.JaxdiffWarning, match="zero and new: with under 3 points"):
+        found = jd.interop.nixtla_forecast(table, 2, [80], kind="active")
+    assert found.unique_id.tolist() == ["zero", "zero", "a", "a", "new", "new"]
+    np.testing.assert_allclose(found.jaxdiff, [0, 0, 160, 165, 105, 105], rtol=0.05)
+    assert found.ds.tolist() == [13, 14] * 3
+
+
+def test_weekends_are_no_gaps_in_business_days():
+    users = 100 / (1 + np.exp(-(np.arange(31) - 18) / 4))
+    table = table_of(pd.date_range("2021-02-01", periods=30, freq="B")).assign(y=users[:30])
+    assert jd.interop.nixtla_forecast(table, 1, kind="active").jaxdiff.item() == pytest.approx(
+        users[30], abs=2
+    )

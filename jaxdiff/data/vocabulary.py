@@ -56,14 +56,16 @@ WHAT_IS_MEASURED = word_set("indicator measure metric parameter variable")
 FLOW = word_set(
     "spend spends spent spending ad ads adspend advertising advertisement marketing media budget outlay "
     "investment expenditure tv radio impressions clicks visits emails mailings calls leads grp grps werbung "
-    "publicidad publicité gasto"
+    "publicidad publicité gasto paid"
 )
 EVENT = word_set(
     "promo promos promotion promotions promoted event events holiday holidays campaign discount coupon offer "
     "feature featured display outage strike aktion rabatt"
 )
-_PRICE = word_set("price prices fee tariff preis precio prix prezzo")
-_LEVEL = word_set("income gdp temperature temp stores outlets distribution rating discount cpm cpc cpi")
+_PRICE = word_set("price prices fee tariff tarif asp msrp rrp preis precio prix prezzo")
+_LEVEL = word_set("income gdp stores outlets distribution rating discount rebate awareness cpm cpc cpi")
+_STOCK = word_set("stock adstock staff headcount") | RUNNING
+TEMPERATURE = word_set("temperature temp celsius fahrenheit temperatur température temperatura")
 _PERCENT = word_set("% pct percent percentage share prozent porcentaje pourcentage")
 _RATE = word_set(
     "rate ratio index average avg mean median price penetration interest density prevalence arpu capita"
@@ -143,7 +145,10 @@ def names_price(header: object) -> bool:
 
 def names_level(header: object) -> bool:
     """As "price", "discount_pct" and "stores" do. They hold for a while, and do not add up over time."""
-    return names_rate(header) or bool(words(header) & (_PRICE | _LEVEL | _PERCENT))
+    found = words(header)
+    if names_rate(header) or found & (_STOCK | _PERCENT):
+        return True
+    return bool(found & (_PRICE | _LEVEL | TEMPERATURE)) and not found & {"spend", "spent", "spending"}
 
 
 def names_monthly(header: object) -> bool:

@@ -41,7 +41,7 @@ def test_with_names_that_say_nothing_the_contents_decide():
     assert read(table, ["x1", "x2"], every="month").flows == ["x1"]
 
 
-@pytest.mark.parametrize(("flows", "summed"), [("price", ["price"]), ("(none)", [])])
+@pytest.mark.parametrize(("flows", "summed"), [("price", ["price"]), ("(none)", []), ([], [])])
 def test_the_user_may_say_otherwise(flows, summed):
     by_hand = DAILY.resample("MS", on="date").agg(
         {name: "sum" if name in summed else "mean" for name in NAMES}
@@ -69,12 +69,37 @@ def test_their_later_rows_are_the_future_in_whole_periods():
     np.testing.assert_allclose(covariates(read(table)), by_hand[NAMES][:-1])
 
 
-def test_a_days_spending_beside_each_of_its_orders_counts_once():
-    orders = DAILY.loc[DAILY.index.repeat(3)].reset_index(drop=True)
+@pytest.mark.parametrize("every", [None, "quarter"])
+def test_a_quarters_value_in_the_row_of_its_last_month(every):
+    months = DAILY.resample("MS", on="date").agg(BY_HAND).reset_index()
+    by_hand = months.resample("QS", on="date").agg(BY_HAND)
+    months["sales"] = pd.Series(by_hand.sales.to_numpy(), range(2, 24, 3))
+    data = read(months, every=every)
+    np.testing.assert_allclose(covariates(data), by_hand[NAMES])
+    np.testing.assert_allclose(data.to_frame().value, by_hand.sales)
+
+
+def test_a_bill_on_the_first_of_each_month_is_that_months_spending():
+    data = read(DAILY.assign(ads=DAILY.ads.where(DAYS.day == 1)), "ads", every="month")
+    np.testing.assert_allclose(covariates(data)[:, 0], DAILY.ads[DAYS.day == 1])
+
+
+@pytest.mark.parametrize(("on", "off"), [("x", ""), ("Yes", "No")])
+def test_an_event_may_be_ticked(on, off):
+    data = read(DAILY.assign(holiday=np.where(DAILY.holiday, on, off)), "holiday")
+    np.testing.assert_array_equal(covariates(data)[:, 0], DAILY.holiday)
+
+
+@pytest.mark.parametrize("has_times", [False, True])
+def test_a_days_spending_beside_each_of_its_orders_counts_once(has_times):
+    rng = np.random.default_rng(1)
+    orders = DAILY.loc[DAILY.index.repeat(1 + rng.poisson(0.3, len(DAYS)))].reset_index(drop=True)
+    orders["date"] += pd.to_timedelta(has_times * rng.integers(0, 86_400, len(orders)), "s")
     found = covariates(read(orders, "ads", every="month"))[:, 0]
     np.testing.assert_allclose(found, DAILY.resample("MS", on="date").ads.sum())
 
 
+@pytest.mark.filterwarnings("ignore::jaxdiff.JaxdiffWarning")
 @pytest.mark.parametrize("name", ["promo", "x"])
 @pytest.mark.parametrize("every", [None, "month"])
 def test_an_event_is_blank_when_it_is_off(name, every):

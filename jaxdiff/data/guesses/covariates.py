@@ -20,11 +20,11 @@ def propose_flows(rows: Rows, recipe: Recipe) -> Recipe:
 
 
 def _is_flow(column: pd.Series, rows: Rows) -> bool:
-    if vocabulary.names_level(column.name) or (column.dropna().isin([0, 1])).all():
+    if vocabulary.names_level(column.name) or column.dropna().isin([0, 1]).all():
         return False
     if vocabulary.words(column.name) & vocabulary.FLOW:
         return True
-    if (column < 0).any():
+    if (column < 0).any() or column.max() <= 1:
         return False
     # From row to row, so that a long rise does not count.
     changes = column.groupby(rows.series).diff().abs()

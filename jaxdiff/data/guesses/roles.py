@@ -126,7 +126,7 @@ def with_columns_found(table: Table, recipe: Recipe) -> Recipe:
         value=dict(zip(("adopters", "active"), values)) if recipe.observes_both else values or None,
         by=found("by", as_list(recipe.by)) or None,
         covariates=found("covariates", recipe.covariate_columns) or None,
-        flows=found("flows", as_list(recipe.flows)) or None,
+        flows=None if recipe.flows is None else found("flows", as_list(recipe.flows)) or NO_COLUMN,
     )
     if others := [name for name in recipe.flow_columns if name not in recipe.covariate_columns]:
         raise Refusal(

@@ -33,10 +33,11 @@ def built(table: Table, selection: Selection, recipe: Recipe, journal: Journal) 
     unused = others.drop(columns=recipe.name_columns, errors="ignore")
     latest = latest_of(unused, recipe.notation, rows.series, rows.times.values, rows.places)
     rows = with_blanks_as_zero(rows, recipe, journal)
+    coarser = in_periods_of_the_values(rows, recipe, journal)
     if recipe.gathers:
-        rows = gathered(selection._replace(rows=rows), recipe, journal)
+        rows = gathered(selection._replace(rows=coarser), recipe, journal)
         clock = clock_of(rows.times, recipe)
-    elif (coarser := in_periods_of_the_values(rows, recipe, journal)) is not rows:
+    elif coarser is not rows:
         rows = coarser
         clock = clock_of(rows.times, recipe)
     elif recipe.kind == "cumulative":

@@ -16,6 +16,7 @@ from jaxdiff.errors import listing
 
 _OFTEN_BLANK = 0.25  # of the rows. More blanks than this are a habit, and not lost records
 _FINER = 1.9  # rows for each value, for covariates to count as recorded more often
+_FEWEST_REPEATS = 5  # that all agree, for that to be no chance
 _FEWEST_GAPS = 2  # that can show a rhythm
 
 
@@ -30,9 +31,16 @@ def with_blanks_as_zero(rows: Rows, recipe: Recipe, journal: Journal) -> Rows:
         # Beyond its last entry and the last value, a blank says nothing about the future.
         is_off = is_blank & _until_the_last(has_value | ~is_blank, rows)
         if is_off.any():
-            journal.note(
+            text = (
                 f"Took {is_off.sum():,} blank cell(s) of {name!r} as zero. If they are unknown, fill them in."
             )
+            is_plain = (
+                vocabulary.words(name) & (vocabulary.EVENT | vocabulary.FLOW) or (column.dropna() == 1).all()
+            )
+            if is_plain:
+                journal.note(text)
+            else:
+                journal.doubt(text)
             rows = rows._replace(drivers=rows.drivers.copy())
             rows.drivers[name] = column.mask(is_off, 0.0)
     return rows
@@ -59,22 +67,24 @@ def note_blanks(rows: Rows, recipe: Recipe, journal: Journal) -> None:
 def gathered_covariates(rows: Rows, cells: np.ndarray, recipe: Recipe, journal: Journal) -> pd.DataFrame:
     """A row for each of the `cells`: flows add up, and all else is averaged."""
     drivers = rows.drivers
-    by_cell = drivers.groupby(cells)
-    found = by_cell.mean()
+    found = drivers.groupby(cells).mean()
     if len(found) == len(drivers):
         return found
-    moments = [rows.series, rows.times.values]
+    # The orders of one day have times of their own.
+    by_day = rows.times.dated and recipe.absent == "zero" and recipe.every not in (None, "hour")
+    moments = [rows.series, rows.times.local.astype("datetime64[D]") if by_day else rows.times.values]
     for name in recipe.flow_columns:
         column = drivers[name]
-        counts = by_cell.size()
+        is_counted = np.ones(len(column), bool)
         if _is_repeated(column, moments):
-            journal.note(f"{name!r} is the same in all rows of one time, so it counts once for each time.")
-            is_first = ~pd.DataFrame(dict(enumerate(moments))).duplicated().to_numpy()
-            found[name] = column[is_first].groupby(cells[is_first]).mean()
-            counts = pd.Series(is_first).groupby(cells).sum()
-        # An unknown row counts as much as the others of its period.
-        found[name] *= counts
-        if unknown := int((column.isna() & by_cell[name].transform("count").gt(0)).sum()):
+            journal.note(f"{name!r} is the same in all rows of one date, so it counts once for each date.")
+            is_counted = ~pd.DataFrame(dict(enumerate(moments))).duplicated().to_numpy()
+        own = column[is_counted].groupby(cells[is_counted])
+        if _has_own_rhythm(column, rows):  # such as a bill on the first of each month
+            found[name] = own.sum(min_count=1)
+            continue
+        found[name] = own.mean() * own.size()
+        if unknown := int((own.size() - own.count())[own.count() > 0].sum()):
             journal.note(f"Took {unknown:,} blank cell(s) of {name!r} as the mean of their period.")
     _note_how_gathered(recipe, journal)
     return found
@@ -98,8 +108,7 @@ def in_periods_of_the_values(rows: Rows, recipe: Recipe, journal: Journal) -> Ro
 
     stamps = _calendar(valued, times.max())
     # A value is dated at the start of its period, unless the covariates begin before the first one.
-    is_month_start = rows.times.dated and (valued == valued.astype("datetime64[M]")).all()
-    if is_month_start or recorded[0] >= valued[0]:
+    if _begin_periods(valued) or recorded[0] >= valued[0]:
         periods = np.searchsorted(stamps, times, side="right") - 1
         is_whole = np.append(stamps[1:] <= times.max() + row_gap * SAME_GAP, False)
         span = "from its date until the next"
@@ -120,6 +129,16 @@ def in_periods_of_the_values(rows: Rows, recipe: Recipe, journal: Journal) -> Ro
     return gathered.kept(is_whole[period] | ~np.isnan(values).all(axis=1))
 
 
+def _begin_periods(times: np.ndarray) -> bool:
+    """Whether they are the first days of the calendar's months, quarters or years."""
+    if times.dtype.kind != "M":
+        return False
+    months = times.astype("datetime64[M]")
+    return bool(
+        (times == months).all() and not (months.astype(int) % np.diff(months.astype(int)).min()).any()
+    )
+
+
 def _calendar(valued: np.ndarray, until: np.ndarray) -> np.ndarray:
     """The values' own times, with those that they skip, from one period before them to one beyond `until`."""
     clock = Clock.of(valued, None)
@@ -138,7 +157,7 @@ def _calendar(valued: np.ndarray, until: np.ndarray) -> np.ndarray:
 def _note_how_gathered(recipe: Recipe, journal: Journal) -> None:
     averaged: list[Hashable] = [name for name in recipe.covariate_columns if name not in recipe.flow_columns]
     done = [
-        f"{verb} {listing(map(repr, names))}"
+        f"{verb} {listing(map(repr, names), len(names))}"
         for verb, names in (("added up", recipe.flow_columns), ("averaged", averaged))
         if names
     ]
@@ -173,4 +192,6 @@ def _until_the_last(is_given: np.ndarray, rows: Rows) -> np.ndarray:
 def _is_repeated(column: pd.Series, moments: list[np.ndarray]) -> bool:
     """As a day's spending is when it has been joined to each of that day's orders."""
     by_moment = column.groupby(moments)
-    return bool(by_moment.ngroups * _FINER <= len(column) and by_moment.nunique().max() == 1)
+    if by_moment.ngroups > len(column) - _FEWEST_REPEATS:
+        return False
+    return bool(by_moment.nunique().max() == 1)

@@ -18,6 +18,9 @@ from jaxdiff.data.tidy.numbers import is_missing, parse_numbers, plain
 from jaxdiff.errors import Refusal, listing
 
 _LIMITS = ("cap", "floor")
+_TICKS = dict.fromkeys(["x", "✓", "yes", "y", "true", "on"], 1) | dict.fromkeys(
+    ["no", "n", "false", "off"], 0
+)
 
 
 class Rows(NamedTuple):
@@ -104,7 +107,9 @@ def tidy_rows(table: Table, recipe: Recipe, journal: Journal) -> Rows:
         if columns
         else np.ones((len(frame), 1))
     )
-    drivers = pd.DataFrame({name: numbers(frame[name]) for name in number_columns(table, recipe)})
+    drivers = pd.DataFrame(
+        {name: numbers(_ticks_as_numbers(frame[name])) for name in number_columns(table, recipe)}
+    )
     timed = _timed(frame, cells, values, recipe, journal)
     places = np.flatnonzero(timed)
     if not timed.all():
@@ -124,6 +129,16 @@ def tidy_rows(table: Table, recipe: Recipe, journal: Journal) -> Rows:
     lone_name = [] if levels else ["value" if str(header).isdigit() else header]
     rows = Rows(*series_names(levels, lone_name, times.values, journal), times, values, drivers, places)
     return _with_departures(rows, frame, recipe, journal) if has_end_dates(frame, recipe) else rows
+
+
+def _ticks_as_numbers(cells: pd.Series) -> pd.Series:
+    """An event may be marked with an x, or with yes and no."""
+    if pd.api.types.is_numeric_dtype(cells):
+        return cells
+    marks = {cell: _TICKS.get(plain(cell)) for cell in cells.dropna().unique()[: len(_TICKS)] if cell != ""}
+    if None in marks.values() or 1 not in marks.values():
+        return cells
+    return cells.astype(object).map(lambda cell: marks.get(cell, cell))
 
 
 def _timed(

@@ -77,6 +77,25 @@ def test_a_covariates_units_do_not_matter():
     np.testing.assert_allclose(best.schedule / 100, planned(fitted()).schedule, atol=0.01)
 
 
+def test_a_future_changes_nothing_in_the_past_and_less_spending_never_sells_more():
+    data = read(TABLE.assign(ads=ADS + 5))
+    found = [jd.forecast(data, 1, covariates={"ads": ads}) for ads in (0, 0.01, 3, 10)]
+    assert all(each.effects.equals(found[0].effects) for each in found)
+    assert (np.diff([each.to_frame().forecast.item() for each in found]) > 0).all()
+
+
+def test_a_temperatures_scale_does_not_matter():
+    celsius = jd.forecast(read(TABLE.assign(temp=ADS + 1), "temp"), 3, covariates={"temp": 10})
+    fahrenheit = jd.forecast(read(TABLE.assign(temp=1.8 * ADS + 33.8), "temp"), 3, covariates={"temp": 50})
+    np.testing.assert_allclose(fahrenheit.to_frame()[BANDS], celsius.to_frame()[BANDS], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_plan_warns_of_spending_that_costs_nothing():
+    with pytest.warns(jd.JaxdiffWarning, match="ads costs nothing"):
+        jd.plan(fitted(), {"ads": (0, 9)}, jd.Profit(price=2, spending=[]), 6, draws=200)
+
+
 def test_data_gathered_by_us_or_by_hand_give_one_plan():
     ours = planned(jd.fit(MODEL, read(by_day(), every="month")))
     by_hand = planned(fitted())

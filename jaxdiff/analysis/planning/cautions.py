@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxdiff.analysis.planning.decisions import Decisions
+from jaxdiff.analysis.planning.objectives import Objective, Profit
 from jaxdiff.errors import listing
 from jaxdiff.models.driven import Driven
 from jaxdiff.models.driving import effect_name
@@ -22,9 +23,10 @@ _JUMP = 6.0  # median absolute deviations. A steady trend is about two of them f
 _UNSPENT = 0.005  # of a budget
 
 
-def cautions(fit: Fit, decisions: Decisions, table: np.ndarray, spending: Sequence[str]) -> list[str]:
+def cautions(fit: Fit, decisions: Decisions, table: np.ndarray, objective: Objective) -> list[str]:
     found = [*_beyond_the_data(fit, decisions, table), *_maybe_no_effect(fit, decisions)]
-    found += [*_unusual_today(fit, decisions), *_averaged_spending(fit, spending)]
+    found += [*_unusual_today(fit, decisions), *_averaged_spending(fit, objective.spending)]
+    found += _free_spending(fit, decisions, objective)
     loose = fit.status.index[fit.status.isin(["weakly_identified", "not_converged"])]
     if fit.method == "wald" and len(loose):
         found.append(
@@ -93,6 +95,18 @@ def _ends_unusually(recent: np.ndarray) -> bool:
     is_trend = (np.diff(recent) >= 0).all() or (np.diff(recent) <= 0).all()
     is_far = abs(today - recent.mean()) > _FAR_FROM_THE_MEAN * np.abs(recent).mean()
     return bool(has_jumped or (is_far and not is_trend))
+
+
+def _free_spending(fit: Fit, decisions: Decisions, objective: Objective) -> list[str]:
+    profit = objective.function
+    if not isinstance(profit, Profit):
+        return []
+    counted = [*objective.spending, profit.price, profit.unit_cost, profit.margin]
+    return [
+        f"{name} costs nothing in this plan. If it is money, write Profit(spending={name!r}) (--spending)."
+        for name in decisions.names
+        if name in fit.data.flows and name not in counted
+    ]
 
 
 def _averaged_spending(fit: Fit, spending: Sequence[str]) -> list[str]:

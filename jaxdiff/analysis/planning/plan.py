@@ -117,7 +117,7 @@ def plan(
     value, gain = _judged(judge, table, decisions.held)
     decisions_made = decisions
     decisions = without((~np.isfinite(gain.draws)).mean(axis=1) > _MOST_FAILED, _TOO_UNCERTAIN)
-    warnings += cautions(fit, decisions, table, compiled.spending)
+    warnings += cautions(fit, decisions, table, compiled)
     if not converged:
         warnings.append("The search was still improving when it stopped, so a better plan may exist.")
     for warning in warnings:

@@ -136,7 +136,7 @@ def in_words(assumption: Any, data: Data, today: np.ndarray, last: np.ndarray) -
 def span(values: np.ndarray) -> str:
     """One value, or the range of several series' values."""
     lowest, highest = number(np.min(values), 3), number(np.max(values), 3)
-    return lowest if lowest == highest else f"between {lowest} and {highest}"
+    return lowest if lowest == highest else f"{lowest}–{highest}"
 
 
 def _rule(assumption: Any, data: Data) -> str:

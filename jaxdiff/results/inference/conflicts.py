@@ -16,6 +16,7 @@ _SURPRISE = 3.0  # deviations of the estimate, over the data that the prior expe
 # and the error of its log is this large, so that it cannot be told from none.
 _SMALLEST = ndtri(0.1)
 _LIKE_NONE = 0.5
+_LEAST_INFORMATION = 0.01  # below which it is lost in rounding
 _MOST_NAMED = 3
 _LEAST_EXPLAINED = 0.5  # of the variance, by a curve whose errors follow a pattern
 MISFIT = (
@@ -62,6 +63,9 @@ def prior_conflicts(inference: Inference) -> dict[int, str]:
             continue
         if is_sign(problem.model.settings[name]):
             conflicts = (shift[:, column] < _SMALLEST) & (deviation[:, column] > _LIKE_NONE)
+            if inference.draws is None:
+                spread = own.spread[rows, column]
+                conflicts |= _score_of_the_data(shift[:, column], deviation[:, column], spread) < -_SURPRISE
         else:
             conflicts = np.abs(shift[:, column]) > np.maximum(
                 _STATED_RANGE, _SURPRISE * np.sqrt(learnt[:, column])
@@ -70,6 +74,15 @@ def prior_conflicts(inference: Inference) -> dict[int, str]:
             sentence = _sentence(inference, row, int(column))
             found[row] = f"{found[row]} {sentence}" if row in found else sentence
     return found
+
+
+def _score_of_the_data(shift: np.ndarray, deviation: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """For an effect of known sign, its estimate from the data alone, in standard errors.
+
+    At the mode the data pull as hard as the prior does, and one Newton step follows that pull.
+    """
+    root_information = np.sqrt(np.maximum(np.nan_to_num(deviation**-2.0) - spread**-2.0, _LEAST_INFORMATION))
+    return root_information + shift / spread / root_information
 
 
 def warn_of_prior_conflicts(inference: Inference) -> None:

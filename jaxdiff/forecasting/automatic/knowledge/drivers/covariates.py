@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdiff.data.container import Data
+from jaxdiff.data.vocabulary import TEMPERATURE, words
 from jaxdiff.dynamics.posing.covariates import interpolated, recorded
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.results.futures.scenario import RECORDED, assumed, own_assumption
 
+_FAR_BELOW = 0.25  # of the lowest price so far, down to which its elasticity is trusted
 _LEAST_LOG_RANGE = 0.5  # so that the prior of an elasticity is no wider than about 1.4
 
 
@@ -51,8 +53,17 @@ def covariate_of(data: Data, name: str, series: int, assumption: Any, horizon: i
     own_past = past
     own_last = float(future[-1])
     is_switch = set(past) <= {0, 1}
-    by_ratio = bool((past > 0).all() and (future > 0).all() and np.ptp(past) > 0)
-    past, future = (np.log(each / resting) if by_ratio else each - resting for each in (past, future))
+    # The zero of a temperature is arbitrary, so its ratios mean nothing.
+    by_ratio = bool((past > 0).all() and np.ptp(past) > 0 and not words(name) & TEMPERATURE)
+    if by_ratio:
+        # A log falls without end towards zero. Below the past, a line with its mean slope there takes over.
+        slope = np.ptp(np.log(past)) / np.ptp(past)
+        joint = np.maximum(future, past.min() * (1 if name in data.flows else _FAR_BELOW))
+        future = np.log(joint / resting) + slope * (future - joint)
+        past = np.log(past / resting)
+    else:
+        future = future - resting
+        past = past - resting
     unit = max(np.ptp(past), _LEAST_LOG_RANGE * by_ratio)
     is_given = assumption is not None or bool(is_recorded.any())
     afterwards = 0 if ends else future[-1]

@@ -89,20 +89,20 @@ class Calendar:
 def _frequencies(dates: pd.DatetimeIndex, series: np.ndarray) -> list[pd.DateOffset] | None:
     """Each series', which is usually the whole table's. Weeks may end on a different day in each."""
     distinct = dates.unique().sort_values()
-    of_table = _frequency(distinct)
+    of_table = frequency_of(distinct)
     lengths = np.bincount(series)
-    longest = _frequency(dates[series == lengths.argmax()].unique().sort_values())
+    longest = frequency_of(dates[series == lengths.argmax()].unique().sort_values())
     if of_table is not None and longest in (None, of_table):
         return [of_table] * len(lengths)
     own = [
-        _frequency(pd.DatetimeIndex(each).unique().sort_values())
+        frequency_of(pd.DatetimeIndex(each).unique().sort_values())
         for _, each in dates.to_series().groupby(series)
     ]
     found = [each or of_table for each in own]
     return None if None in found else found
 
 
-def _frequency(dates: pd.DatetimeIndex) -> pd.DateOffset | None:
+def frequency_of(dates: pd.DatetimeIndex) -> pd.DateOffset | None:
     if len(dates) < _FEWEST_DATES:
         return None
     if inferred := pd.infer_freq(dates):

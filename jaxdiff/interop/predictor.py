@@ -73,8 +73,9 @@ class Predictor:
             (data.lengths - data.first_positive < LEAST_POINTS) & (data.lengths > 0) & (data.faults == "")
         )
         self.long_enough = data.take(np.flatnonzero(~self.is_short))
-        is_fitted = not isinstance(method, Automatic) and len(self.long_enough)
-        self.source: Any = fit(method, self.long_enough, drift=drift) if is_fitted else method
+        self.source: Any = method
+        if not isinstance(method, Automatic) and len(self.long_enough):
+            self.source = fit(method, self.long_enough, drift=drift)
 
     def table(self, horizon: int, levels: Sequence[float]) -> pd.DataFrame:
         """As `Forecast.to_frame`, with every series in its place."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.errors import JaxdiffError
+from jaxdiff.interop.calendars import frequency_of
 from jaxdiff.interop.predictor import Method, Predictor, read_panel
 
 try:
@@ -63,6 +64,9 @@ class SktimeForecaster(BaseForecaster):
     def _fit(self, y: pd.DataFrame, X: Any = None, fh: Any = None) -> Self:
         self.history_ = y
         times = y.index.get_level_values(-1)
+        if isinstance(times, pd.DatetimeIndex) and self.cutoff.freq is None:
+            # The index of a long panel has no frequency, and sktime then cannot count from its cut-off.
+            self._cutoff = pd.DatetimeIndex(self.cutoff, freq=frequency_of(times.unique().sort_values()))
         steps = self._steps_from_cutoff(times)
         # Our series are numbered: instance by instance, and within each by column.
         self.instances_ = y.index.droplevel(-1).unique() if y.index.nlevels > 1 else None
@@ -80,7 +84,7 @@ class SktimeForecaster(BaseForecaster):
             }
         )
         by_series = pd.Series(steps[row]).groupby(table.series)
-        if by_series.ngroups < (instance.max() + 1) * y.shape[1] or (by_series.agg(_shortest_gap) != 1).any():
+        if by_series.ngroups < (instance.max() + 1) * y.shape[1] or (by_series.agg(_shortest_gap) > 1).any():
             raise JaxdiffError("Each series needs values in two consecutive periods. Drop those without.")
         self.steps_behind_ = -by_series.max().to_numpy()
         data = read_panel(table, self._series_names(), self.kind)

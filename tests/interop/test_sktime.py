@@ -81,3 +81,13 @@ def test_the_dates_are_those_of_sktimes_own_forecasters(frequency, zone):
     ours = jd.interop.SktimeForecaster(kind="active").fit(users).predict([1, 2, 3])
     assert ours.index.tolist() == theirs.index.tolist()
     assert 172 < ours.iloc[0] < 190
+
+
+@pytest.mark.filterwarnings("ignore::jaxdiff.JaxdiffWarning")
+def test_a_long_panel_with_dates_and_a_series_that_has_just_begun():
+    months = pd.date_range("2023-03", periods=26, freq="MS")
+    parts = {"old": months[:24], "new": months[23:24]}
+    table = pd.concat(pd.DataFrame({"id": name, "time": own, "y": 100.0}) for name, own in parts.items())
+    found = jd.interop.SktimeForecaster(kind="new").fit(table.set_index(["id", "time"])).predict([1, 2])
+    assert set(found.index) == {(name, month) for name in parts for month in months[24:]}
+    np.testing.assert_allclose(found.y, 100, rtol=0.05)

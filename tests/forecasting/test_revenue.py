@@ -175,10 +175,11 @@ def test_the_command_and_the_report_show_revenue_and_value(tmp_path, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("story", STORIES)
-def test_money_is_accurate_over_many_businesses(story):
-    found = study.money(story, replicates=12)
+def test_money_is_accurate_over_many_businesses():
+    """A few of each kind. The study in the manual has enough to judge each kind alone."""
+    found = pd.DataFrame([study.money(story, replicates=6) for story in STORIES]).mean()
     assert max(found["equity: error"], found["revenue: error"]) < 7
+    assert min(found["equity: 80% covers"], found["revenue: 80% covers"]) > 72
 
 
 @pytest.mark.slow

@@ -227,8 +227,8 @@ def _forecast_summary(findings: Findings, whole: Findings) -> Iterator[str | pd.
     if findings.revenue is not None:
         table = table.assign(revenue=findings.revenue.table.forecast)
     yield table.drop(columns="series") if len(data) == 1 else findings.overview
-    if findings.effects is not None and len(data) > 1:
-        yield from _effects_summary(findings.effects)
+    if whole.effects is not None and len(whole.forecast.data) > 1:
+        yield from _effects_summary(whole.effects)
     if result.models is not None:
         weights = result.models.weight.dropna().droplevel(0).sort_values(ascending=False)
         if len(data) == 1 and result.predecessors is None and len(weights):

@@ -59,6 +59,9 @@ def data_from(options: Namespace, also_covariates: Sequence[str] = ()) -> Data:
     keywords = _recipe_in(options.recipe) | _keywords_from(options)
     if also_covariates:
         keywords["covariates"] = list(dict.fromkeys([*as_list(keywords.get("covariates")), *also_covariates]))
+    if options.covariates and not options.flows:  # a recipe's flows were among its own covariates
+        flows = [name for name in as_list(keywords.pop("flows", None)) if name in keywords["covariates"]]
+        keywords |= {"flows": flows} if flows else {}
     source = Path(options.source).expanduser()
     if options.source in datasets.names() and not source.is_file():
         return datasets.load(options.source, **keywords)

@@ -59,6 +59,8 @@ def track_of(source: Fit | Baseline, data: Data, horizon: int) -> pd.DataFrame:
         settings = {name: posed[name] for name in ("on", "noise", "default_priors")}
         if source.drifting:
             settings = {"drift": source.drifting}
+        if source.model.covariates:  # the forecast takes their future as given, so its test must too
+            settings["covariates"] = "actual"
     entries = {"ours": source.model if isinstance(source, Fit) else source, "naive": DampedTrend()}
     step = max(int(np.median(data.lengths)) // _ORIGINS, 1)
     with suppress(JaxdiffError), held_warnings():

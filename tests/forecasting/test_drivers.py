@@ -122,3 +122,41 @@ def test_spending_that_was_always_positive_may_stop():
     assert (stopped.forecast / held.forecast).item() == pytest.approx(
         np.exp(-0.03 * spending[PAST - 1]), rel=0.05
     )
+
+
+def two_shops():
+    months = pd.date_range("2020", periods=36, freq="MS")
+    promotion = 1.0 * (np.random.default_rng(0).random(36) < 0.25)
+    table = pd.DataFrame({"month": months, "sales": 100 + 30 * promotion, "promotion": promotion})
+    return pd.concat([table.assign(shop="north"), table.assign(shop="west")], ignore_index=True)
+
+
+def test_a_planned_event_does_not_leak_into_the_months_before_it():
+    north = two_shops()[:36]
+    later = pd.DataFrame({"month": [pd.Timestamp("2023-04")], "promotion": 1.0, "shop": "north"})
+    from_rows = jd.forecast(jd.read(pd.concat([north, later]), value="sales", covariates="promotion"), 4)
+    given = jd.forecast(
+        jd.read(north, value="sales", covariates="promotion"), 4, covariates={"promotion": [0, 0, 0, 1]}
+    )
+    pd.testing.assert_frame_equal(from_rows.to_frame(), given.to_frame())
+
+
+def test_one_shops_zeros_do_not_change_what_anothers_blanks_mean():
+    table = two_shops()
+    blank = table.assign(promotion=table.promotion.mask((table.shop == "north") & (table.promotion == 0)))
+    found, expected = (
+        jd.read(each, value="sales", by="shop", covariates="promotion") for each in (blank, table)
+    )
+    np.testing.assert_array_equal(found.covariates.values, expected.covariates.values)
+
+
+def test_a_future_as_a_pandas_series_keeps_its_labels():
+    data = jd.read(two_shops(), value="sales", by="shop", covariates="promotion")
+
+    def forecast(future):
+        return jd.forecast(data, 2, covariates={"promotion": future}).to_frame()
+
+    by_shop = {"north": 1, "west": 0}
+    pd.testing.assert_frame_equal(forecast(pd.Series(by_shop)), forecast(by_shop))
+    newest_first = pd.Series([1, 0], pd.to_datetime(["2023-02", "2023-01"]))
+    pd.testing.assert_frame_equal(forecast(newest_first), forecast([0, 1]))

@@ -26,10 +26,14 @@ def with_blanks_as_zero(rows: Rows, recipe: Recipe, journal: Journal) -> Rows:
     for name in recipe.covariate_columns:
         column = rows.drivers[name]
         is_blank = column.isna().to_numpy()
-        if not is_blank.any() or not _is_blank_when_off(column, rows, has_value, recipe):
+        # A series that writes its zeros means something else by a blank.
+        writes_no_zeros = ~np.isin(rows.series, rows.series[(column == 0).to_numpy()])
+        if not (is_blank & writes_no_zeros).any() or not _is_blank_when_off(
+            name, rows.kept(writes_no_zeros), recipe
+        ):
             continue
         # Beyond its last entry and the last value, a blank says nothing about the future.
-        is_off = is_blank & _until_the_last(has_value | ~is_blank, rows)
+        is_off = is_blank & writes_no_zeros & _until_the_last(has_value | ~is_blank, rows)
         if is_off.any():
             text = (
                 f"Took {is_off.sum():,} blank cell(s) of {name!r} as zero. If they are unknown, fill them in."
@@ -165,9 +169,11 @@ def _note_how_gathered(recipe: Recipe, journal: Journal) -> None:
         journal.note(f"Over each period, {', and '.join(done)} (--flows names those that add up).")
 
 
-def _is_blank_when_off(column: pd.Series, rows: Rows, has_value: np.ndarray, recipe: Recipe) -> bool:
+def _is_blank_when_off(name: Hashable, rows: Rows, recipe: Recipe) -> bool:
+    column = rows.drivers[name]
+    has_value = ~np.isnan(rows.values).all(axis=1)
     entries = column.dropna()
-    if entries.empty or (entries == 0).any() or vocabulary.names_price(column.name):
+    if entries.empty or vocabulary.names_price(column.name):
         return False
     if (entries == 1).all() or vocabulary.words(column.name) & vocabulary.EVENT:
         return True

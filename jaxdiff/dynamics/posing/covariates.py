@@ -8,6 +8,8 @@ from jaxdiff.models.base import Model
 from jaxdiff.models.driven import Driven
 from jaxdiff.models.terms import Spend
 
+_SAME_TIME = 0.25  # of a step, since decimal years are rounded
+
 
 def covariates_at(data: Data, model: Model, members: int, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The table at each row's times on the data's clock, held beyond their ends; and each row's fault."""
@@ -45,6 +47,16 @@ def interpolated(times: np.ndarray, when: np.ndarray, values: np.ndarray) -> np.
     if (values > 0).all():
         return np.exp(np.interp(times, when, np.log(values)))
     return np.interp(times, when, values)
+
+
+def planned(times: np.ndarray, when: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """At future times. An event that is usually off stays off between the rows that plan it."""
+    found = interpolated(times, when, values)
+    past = values[when < times[0]]
+    if not len(past) or (past == 0).mean() < 0.5:
+        return found
+    is_recorded = np.abs(times[:, None] - when).min(axis=1) < _SAME_TIME * (times[0] - when[len(past) - 1])
+    return np.where(is_recorded | (times > when[-1]), found, 0)
 
 
 def fault_in(model: Model, name: str, values: np.ndarray) -> str:

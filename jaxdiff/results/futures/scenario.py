@@ -6,10 +6,11 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxdiff.data.clock import DAYS
 from jaxdiff.data.container import Data
-from jaxdiff.dynamics.posing.covariates import fault_in, interpolated, recorded
+from jaxdiff.dynamics.posing.covariates import fault_in, planned, recorded
 from jaxdiff.dynamics.posing.problem import Problem
 from jaxdiff.errors import JaxdiffError, listing, unknown
 from jaxdiff.numerics import ROUNDING_ERROR
@@ -62,12 +63,23 @@ def future_covariates(
 
 
 def own_assumption(data: Data, name: str, assumption: Any, series: int) -> Any:
+    assumption = _with_its_labels(assumption, data)
     if not isinstance(assumption, Mapping):
         return assumption
     label = data.names[series]
     if label not in assumption and str(label) not in assumption:
         raise JaxdiffError(f"The future of {name!r} is given series by series, so it needs one for {label}.")
     return assumption[label if label in assumption else str(label)]
+
+
+def _with_its_labels(assumption: Any, data: Data) -> Any:
+    """A pandas Series is by series if it has their names, and otherwise in the order of its dates."""
+    if not isinstance(assumption, pd.Series):
+        return assumption
+    if isinstance(assumption.index, pd.DatetimeIndex | pd.PeriodIndex):
+        return assumption.sort_index()
+    has_names = any(isinstance(label, str) and label in data.index for label in assumption.index)
+    return assumption.to_dict() if has_names else assumption
 
 
 def assumed(data: Data, name: str, assumption: Any, last: float, ahead: np.ndarray) -> np.ndarray | float:
@@ -101,7 +113,7 @@ def _recorded(data: Data, name: str, series: int, times: np.ndarray, may_end: bo
             f"covariates={{{name!r}: 'hold'}} or '-10%/year' (--future {name}=hold), or add rows that "
             "hold only them."
         )
-    return interpolated(times, when, values)
+    return planned(times, when, values)
 
 
 def stated_futures(
@@ -123,6 +135,7 @@ def stated_futures(
 
 def in_words(assumption: Any, data: Data, today: np.ndarray, last: np.ndarray) -> str:
     """With where it leads. `today` and `last` hold each series' value now, and at the last step."""
+    assumption = _with_its_labels(assumption, data)
     rule = _rule(assumption, data)
     if isinstance(assumption, str) and assumption == "hold":
         return f"{rule}, {span(last)}"

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxdiff.data.container import Data
 from jaxdiff.data.vocabulary import TEMPERATURE, words
-from jaxdiff.dynamics.posing.covariates import interpolated, recorded
+from jaxdiff.dynamics.posing.covariates import interpolated, planned, recorded
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.results.futures.scenario import RECORDED, assumed, own_assumption
@@ -46,7 +46,7 @@ def covariate_of(data: Data, name: str, series: int, assumption: Any, horizon: i
     is_recorded = times[-1] + ahead <= when[-1] + ROUNDING_ERROR
     if assumption is None or (isinstance(assumption, str) and assumption == RECORDED):
         assumption = None
-        future = np.where(is_recorded | (not ends), interpolated(times[-1] + ahead, when, values), 0)
+        future = np.where(is_recorded | (not ends), planned(times[-1] + ahead, when, values), 0)
     else:
         future = np.broadcast_to(assumed(data, name, assumption, past[-1], ahead), horizon)
 

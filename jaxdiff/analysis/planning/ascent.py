@@ -54,7 +54,9 @@ def best_decisions(valuer: Valuer, decisions: Decisions, risk: float | None) -> 
     groups = rows * decisions.is_chosen.shape[-1] + columns  # one decision of one series
     reach = _FIRST_REACH * decisions.usual
     while True:
-        narrow = decisions.within(reach)
+        # A bound that one widening would reach is not worth the risk of a second search.
+        is_loose = decisions.highest - decisions.lowest > _WIDENING * reach
+        narrow = decisions.within(np.where(is_loose, reach, np.inf))
         found = _best_within(valuer, narrow, risk)
         near = _NEAR_A_BOUND * (narrow.highest - narrow.lowest)
         is_held_back = (found.chosen >= narrow.highest - near) & (narrow.highest < decisions.highest)

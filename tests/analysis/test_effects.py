@@ -61,6 +61,7 @@ def weak_spending(setting, estimator=jd.fit):
     return fit, " ".join(said)
 
 
+@pytest.mark.slow
 def test_a_prior_that_the_data_contradict_gets_a_warning_that_offers_a_sign():
     fit, said = weak_spending(jd.Between(0.01, 0.5))
     assert "contradict the prior of b_pace_ad_spend, 0.01 to 0.5" in said
@@ -68,7 +69,8 @@ def test_a_prior_that_the_data_contradict_gets_a_warning_that_offers_a_sign():
     assert "contradict" not in weak_spending(jd.Between(-0.8, 0.5))[1]
 
 
-@pytest.mark.parametrize("estimator", [jd.fit, pytest.param(jd.sample, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("estimator", [jd.fit, jd.sample])
+@pytest.mark.slow
 def test_an_effect_keeps_its_sign(estimator, tmp_path):
     fit, said = weak_spending("positive", estimator)
     assert fit.summary().xs("b_pace_ad_spend", level=1).lo.item() > 0
@@ -77,6 +79,7 @@ def test_an_effect_keeps_its_sign(estimator, tmp_path):
     pd.testing.assert_frame_equal(jd.load(tmp_path / "fit.jaxdiff").summary(), fit.summary())
 
 
+@pytest.mark.slow
 def test_a_sign_that_the_data_agree_with_hardly_matters():
     signed, said = weak_spending("negative")
     free = weak_spending(None)[0]
@@ -90,6 +93,7 @@ def test_a_covariate_may_still_be_called_positive():
         jd.Bass(q="negative")
 
 
+@pytest.mark.slow
 def test_a_future_is_stated_with_where_it_leads():
     data, past = drivers.simulated(Market(), 1, 20)
     today = past["price"][0, -1]

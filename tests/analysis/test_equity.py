@@ -49,6 +49,7 @@ def test_at_rest_it_is_a_perpetuity():
     assert jd.customer_equity(fit, **TERMS).estimate.item() == pytest.approx(7e8, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_unidentified_attrition_gives_no_value():
     fit = jd.fit(jd.Services(), NOISY)
     for each in (fit, jd.bootstrap(fit, 50)):

@@ -107,6 +107,7 @@ def test_a_series_whose_size_ran_away_is_planned_as_it_is_forecast():
     assert best.value.estimate[42] == pytest.approx(((own.price - 4) * sales - own.ads).sum(), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_plan_is_refused_where_many_draws_have_no_value():
     belief = jd.prelaunch(
         jd.Driven(jd.Bass(m=jd.Between(0.5, 2), p=0.03, q=0.38), pace="price", b_pace_price=-1)
@@ -156,6 +157,7 @@ def test_a_baseline_that_is_unusual_gets_a_warning(last, is_unusual):
     assert "price at today's value" not in notes
 
 
+@pytest.mark.slow
 def test_caution_gives_up_some_of_the_mean_for_a_better_worst_fifth():
     effects = {"b_p_ads": jd.Between(0, 1.5), "carry_ads": 0.3, "scale_ads": 2.0}
     belief = jd.prelaunch(jd.Driven(jd.Bass(m=100, p=0.01, q=0.3), p=jd.Spend("ads"), **effects))

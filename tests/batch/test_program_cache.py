@@ -119,6 +119,7 @@ def test_the_time_keeps_moving_during_a_wait(monkeypatch):
     assert "Fitting   0%" in terminal.getvalue()
 
 
+@pytest.mark.slow
 def test_an_upgrade_during_a_process_does_not_poison_the_cache(tmp_path):
     shutil.copytree(ROOT / "jaxdiff", tmp_path / "jaxdiff", ignore=shutil.ignore_patterns("__pycache__"))
     simulate = "print(jd.simulate(jd.Bass(), dict(m=100, p=0.01, q=0.3), [10]).adopters.item())"

@@ -11,6 +11,7 @@ BASELINES = [jd.LastValue(), jd.LinearTrend(), jd.DampedTrend(), jd.SeasonalDrif
 TOTALS = noisy_totals(12)
 
 
+@pytest.mark.slow
 def test_the_published_backtest():
     curves = [jd.Bass(), jd.ShiftedGompertz(), jd.GammaShiftedGompertz(alpha=0.5), jd.GammaShiftedGompertz()]
     data = jd.read(reference("msn_synthetic.csv"), kind="cumulative")

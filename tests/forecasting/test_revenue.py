@@ -111,6 +111,7 @@ def two_plans():
 
 
 @pytest.mark.parametrize("given", [{"pro": 5, "basic": 90}, {"pro": [5, 6], "basic": [90, 80]}])
+@pytest.mark.slow
 def test_signups_by_segment_mean_the_same_in_every_call(given):
     cohorts = two_plans()[1]
     for form in (given, pd.Series(given)):
@@ -122,6 +123,7 @@ def test_signups_by_segment_mean_the_same_in_every_call(given):
     pd.testing.assert_frame_equal(first, second)
 
 
+@pytest.mark.slow
 def test_a_total_of_segments_has_targets_and_the_signups_that_they_need():
     cohorts = two_plans()[1]
     forecast = jd.forecast(cohorts, 6)
@@ -157,6 +159,7 @@ def test_cohorts_and_ages_with_unlike_steps_are_refused_by_every_call():
             call(cohorts)
 
 
+@pytest.mark.slow
 def test_the_command_and_the_report_show_revenue_and_value(tmp_path, capsys):
     table, cohorts = two_plans()
     table.to_csv(tmp_path / "list.csv", index=False)

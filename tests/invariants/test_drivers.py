@@ -96,6 +96,7 @@ def test_a_plan_warns_of_spending_that_costs_nothing():
         jd.plan(fitted(), {"ads": (0, 9)}, jd.Profit(price=2, spending=[]), 6, draws=200)
 
 
+@pytest.mark.slow
 def test_data_gathered_by_us_or_by_hand_give_one_plan():
     ours = planned(jd.fit(MODEL, read(by_day(), every="month")))
     by_hand = planned(fitted())
@@ -103,12 +104,14 @@ def test_data_gathered_by_us_or_by_hand_give_one_plan():
     np.testing.assert_allclose(ours.gain, by_hand.gain, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_plan_warns_of_spending_that_was_averaged():
     with pytest.warns(jd.JaxdiffWarning, match="ads was averaged over each month"):
         planned(jd.fit(MODEL, read(by_day(), every="month", flows="(none)")))
 
 
 @pytest.mark.parametrize("budget", [None, 20])
+@pytest.mark.slow
 def test_a_looser_bound_that_does_not_bind_changes_no_plan(budget):
     tight = planned(fitted(), 70, budget=budget)
     assert 0 < tight.schedule.ads.max() < 70
@@ -117,12 +120,14 @@ def test_a_looser_bound_that_does_not_bind_changes_no_plan(budget):
     np.testing.assert_allclose(loose.gain.estimate, tight.gain.estimate, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_budget_that_does_not_bind_changes_nothing_and_is_said_to_be_unspent():
     best = planned(fitted(), budget=1e4)
     np.testing.assert_allclose(best.schedule, planned(fitted()).schedule, atol=0.05)
     assert any("of the budget of 10,000 for ads unspent" in note for note in best.notes)
 
 
+@pytest.mark.slow
 def test_the_baseline_moves_the_gain_and_not_the_plan():
     against_none = planned(fitted(), baseline={"ads": 0})
     against_some = planned(fitted(), baseline={"ads": 5})

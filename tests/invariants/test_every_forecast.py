@@ -24,11 +24,17 @@ DRAWS = 1000
 CHANCE_ERROR = 0.07  # four standard errors of a difference between two shares of so many draws
 
 
+def marks_of(world, source):
+    """The quick tests take every source for sales, and the automatic forecast for every kind."""
+    is_quick = world.kind == "new" or source == "automatic"
+    return [pytest.mark.xdist_group(world.kind), *([] if is_quick else [pytest.mark.slow])]
+
+
 def crossing(sources, worlds=WORLDS):
     return pytest.mark.parametrize(
         ("world", "source"),
         [
-            pytest.param(world, source, id=f"{world}-{source}", marks=pytest.mark.xdist_group(world.kind))
+            pytest.param(world, source, id=f"{world}-{source}", marks=marks_of(world, source))
             for world in worlds
             for source in sources
             if (world.kind, source) not in TOO_SLOW

@@ -130,6 +130,7 @@ def test_contributions_are_the_fit_less_the_fit_without_a_driver():
     assert "added by ads" in [text.get_text() for text in fit.plot(kind="drivers").legends[0].get_texts()]
 
 
+@pytest.mark.slow
 def test_a_backtest_knows_later_covariates_only_if_told():
     data = made()[0].data
     model = jd.Driven(jd.Bass(), pace=jd.Log("price"))

@@ -50,6 +50,7 @@ def test_the_shape_verdict_matches_the_curve(x0, s_shaped):
     assert derived.estimate.xs("s_shaped", level=1).item() == s_shaped == (np.diff(curve, 2)[0] > 0)
 
 
+@pytest.mark.slow
 def test_two_groups_on_facebook():
     fit = jd.fit(jd.NetworkGrowth(2), jd.datasets.load("facebook_thesis"))
     assert fit.stats.sse.item() == pytest.approx(731.6, abs=0.1)

@@ -38,7 +38,7 @@ def assemble(rows: Rows, clock: Clock, limit_columns: dict[str, Hashable]) -> Da
     """Build `Data`. The kind is provisional, and series that cannot be used carry their fault."""
     times = clock.numbers(rows.times.values)
     count = len(rows.names)
-    observed = ~np.isnan(rows.values).all(axis=1)
+    observed = rows.has_value
     padded_times, padded = pad(rows.series[observed], count, times[observed], rows.values[observed])
     padded = np.ascontiguousarray(padded.transpose(0, 2, 1))
 

@@ -22,7 +22,6 @@ _FEWEST_GAPS = 2  # that can show a rhythm
 
 def with_blanks_as_zero(rows: Rows, recipe: Recipe, journal: Journal) -> Rows:
     """A promotion or a campaign is often written down only when it ran."""
-    has_value = ~np.isnan(rows.values).all(axis=1)
     for name in recipe.covariate_columns:
         column = rows.drivers[name]
         is_blank = column.isna().to_numpy()
@@ -33,7 +32,7 @@ def with_blanks_as_zero(rows: Rows, recipe: Recipe, journal: Journal) -> Rows:
         ):
             continue
         # Beyond its last entry and the last value, a blank says nothing about the future.
-        is_off = is_blank & writes_no_zeros & _until_the_last(has_value | ~is_blank, rows)
+        is_off = is_blank & writes_no_zeros & _until_the_last(rows.has_value | ~is_blank, rows)
         if is_off.any():
             text = (
                 f"Took {is_off.sum():,} blank cell(s) of {name!r} as zero. If they are unknown, fill them in."
@@ -52,10 +51,9 @@ def with_blanks_as_zero(rows: Rows, recipe: Recipe, journal: Journal) -> Rows:
 
 def note_blanks(rows: Rows, recipe: Recipe, journal: Journal) -> None:
     """Those that are left will be interpolated."""
-    has_value = ~np.isnan(rows.values).all(axis=1)
     for name in recipe.covariate_columns:
         column = rows.drivers[name]
-        is_unknown = has_value & column.isna().to_numpy()
+        is_unknown = rows.has_value & column.isna().to_numpy()
         if not is_unknown.any() or column.isna().all():
             continue
         text = f"{name!r} is blank beside {is_unknown.sum():,} value(s), and is interpolated there."
@@ -96,8 +94,10 @@ def gathered_covariates(rows: Rows, cells: np.ndarray, recipe: Recipe, journal: 
 
 def in_periods_of_the_values(rows: Rows, recipe: Recipe, journal: Journal) -> Rows:
     """Where covariates are recorded more often than the values, one row for each period of those."""
-    has_value = ~np.isnan(rows.values).all(axis=1)
-    if not recipe.covariate_columns or has_value.all() or not has_value.any():
+    if not recipe.covariate_columns:
+        return rows
+    has_value = rows.has_value
+    if has_value.all() or not has_value.any():
         return rows
     times = rows.times.values
     valued = np.unique(times[has_value])
@@ -130,7 +130,7 @@ def in_periods_of_the_values(rows: Rows, recipe: Recipe, journal: Journal) -> Ro
     values = pd.DataFrame(rows.values).groupby(cells).first().to_numpy()
     places = pd.Series(rows.places).groupby(cells).first().to_numpy()
     gathered = Rows(rows.names, series, Times(stamps[period], stamps[period]), values, drivers, places)
-    return gathered.kept(is_whole[period] | ~np.isnan(values).all(axis=1))
+    return gathered.kept(is_whole[period] | gathered.has_value)
 
 
 def _begin_periods(times: np.ndarray) -> bool:
@@ -171,14 +171,13 @@ def _note_how_gathered(recipe: Recipe, journal: Journal) -> None:
 
 def _is_blank_when_off(name: Hashable, rows: Rows, recipe: Recipe) -> bool:
     column = rows.drivers[name]
-    has_value = ~np.isnan(rows.values).all(axis=1)
     entries = column.dropna()
     if entries.empty or vocabulary.names_price(column.name):
         return False
     if (entries == 1).all() or vocabulary.words(column.name) & vocabulary.EVENT:
         return True
     is_level = vocabulary.names_level(column.name) and column.name not in recipe.flow_columns
-    is_often_blank = column[has_value].isna().mean() > _OFTEN_BLANK
+    is_often_blank = column[rows.has_value].isna().mean() > _OFTEN_BLANK
     return bool(is_often_blank and not is_level and not _has_own_rhythm(column, rows))
 
 

@@ -36,7 +36,7 @@ def with_duplicates_refused(data: Data, others: pd.DataFrame, rows: Rows, recipe
     faulty = np.flatnonzero(repeated.any(axis=1))
     if not len(faulty):
         return data
-    rows = rows.kept(~np.isnan(rows.values).all(axis=1))
+    rows = rows.kept(rows.has_value)
     numbers = data.clock.numbers(rows.times.values)
     advice, choices, are_series = _what_separates(others.iloc[rows.places], [rows.series, numbers], recipe)
     if rows.times.dated or data.unit:

@@ -33,6 +33,10 @@ class Rows(NamedTuple):
     drivers: pd.DataFrame  # the covariates, and then any cap and floor
     places: np.ndarray  # each row's place in the table
 
+    @property
+    def has_value(self) -> np.ndarray:
+        return ~np.isnan(self.values).all(axis=1)
+
     def kept(self, keep: np.ndarray) -> "Rows":
         if keep.dtype == bool and keep.all():
             return self

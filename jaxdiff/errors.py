@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 Choice = dict[str, Any]  # keywords of `read`, each of which replaces the one given
-MOST_CHOICES = 8
+MOST_CHOICES = 3  # that are shown
 _MOST_COMPARED = 5000
 _HELD_BACK: ContextVar[list[str] | None] = ContextVar("held back", default=None)
 
@@ -26,7 +26,8 @@ class Refusal(JaxdiffError):
 
     Attributes:
         problem: What is wrong, in words.
-        choices: The ways out, each as keywords of `read`.
+        choices: The ways out, the best first, each as keywords of `read`.
+        outcomes: What each choice gives, such as "1 series, 18 months". Empty if they were not tried.
         row: The row at fault, if one is.
         cell: What the cell at fault holds, if one is.
         excerpt: The cells at fault among their neighbours, as lines of text.
@@ -38,15 +39,20 @@ class Refusal(JaxdiffError):
     ) -> None:
         super().__init__(problem)
         self.problem = problem
-        self.choices = list(choices)[:MOST_CHOICES]
+        self.choices = list(choices)
+        self.outcomes: list[str] = []
         self.row = row
         self.cell = cell
         self.excerpt: list[str] = []
         self.top: int | None = None
 
+    def outcomes_in_words(self) -> list[str]:
+        subjects = ("The first", "The second", "The third") if len(self.outcomes) > 1 else ("It",)
+        return [f"{subject} gives {outcome}." for subject, outcome in zip(subjects, self.outcomes)]
+
     def __str__(self) -> str:
-        advice = f" Read it with {as_advice(self.choices)}." if self.choices else ""
-        return "\n".join([self.problem + advice, *self.excerpt])
+        advice = [f"Read it with {as_advice(self.choices)}."] if self.choices else []
+        return "\n".join([" ".join([self.problem, *advice, *self.outcomes_in_words()]), *self.excerpt])
 
 
 def as_flags(choice: Choice) -> list[str]:
@@ -70,7 +76,7 @@ def as_advice(choices: Sequence[Choice]) -> str:
         return " and ".join(filter(None, [shlex.join(as_flags(choice)), *dropped]))
 
     example = ", ".join(f"{name}={value!r}" for name, value in choices[0].items())
-    return f"{' or '.join(map(in_words, choices))} (in Python, {example})"
+    return f"{' or '.join(map(in_words, choices[:MOST_CHOICES]))} (in Python, {example})"
 
 
 def _flag_values(value: Any) -> list[str]:

@@ -3,15 +3,19 @@
 import shlex
 from collections.abc import Sequence
 
-from jaxdiff.errors import Choice, Refusal, as_flags
+from jaxdiff.errors import MOST_CHOICES, Choice, Refusal, as_flags
 
 _WITHOUT_A_VALUE = ("--count", "--across", "--no-across", "--cohorts", "--no-cohorts")
 
 
 def lines_of(refusal: Refusal, arguments: Sequence[str]) -> list[str]:
-    commands = [f"  {shlex.join(['jaxdiff', *mended(arguments, choice)])}" for choice in refusal.choices]
-    invitation = ["Run one of these:" if len(commands) > 1 else "Run this:"] if commands else []
-    return [f"Error: {refusal.problem}", *refusal.excerpt, *invitation, *commands]
+    choices = refusal.choices[:MOST_CHOICES]
+    commands = [f"  {shlex.join(['jaxdiff', *mended(arguments, choice)])}" for choice in choices]
+    opening = "Run one of these" if len(commands) > 1 else "Run this"
+    invitation = (
+        " ".join([f"{opening}.", *refusal.outcomes_in_words()]) if refusal.outcomes else f"{opening}:"
+    )
+    return [f"Error: {refusal.problem}", *refusal.excerpt, *([invitation] if commands else []), *commands]
 
 
 def mended(arguments: Sequence[str], choice: Choice) -> list[str]:

@@ -6,42 +6,51 @@ from dataclasses import replace
 from itertools import accumulate, islice, takewhile
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxdiff.data.cells.sheets import Row, Sheet, cell_at
 from jaxdiff.data.cells.sources import Cells
+from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Data
 from jaxdiff.data.layout.areas import Area, column_letters
-from jaxdiff.data.recipe import Recipe
+from jaxdiff.data.recipe import Recipe, for_json
 from jaxdiff.errors import MOST_CHOICES, Choice, JaxdiffError, Refusal
 from jaxdiff.wording import printable
 
 Reader = Callable[[dict[str, Cells], Recipe], Data]
-# Advice is tried on no more than these many cells, and these many times, so that a refusal stays quick.
-_CELLS_TRIED = 30_000
+# So that a refusal stays quick, advice is tried on no more than so many cells, at a time and in all.
+_CELLS_TRIED = 500_000
+_CELLS_IN_ALL = 6_000_000
+_CELLS_A_COLUMN_COSTS = 200
 _MOST_TRIES = 32
 _POINTS_TO_FORECAST = 3
+_FEW_SERIES = 20  # more, and all too short, are a table split by the wrong column
+_MOSTLY_FILLED = 0.5  # of the periods between a series' first value and its last
 _SHOWN_ROWS = 5
 _SHOWN_COLUMNS = 7
 _SHOWN_CHARACTERS = 24
 
 
 def tried(refusal: Refusal, sheets: dict[str, Cells], recipe: Recipe, read: Reader) -> Refusal:
-    """The refusal, with only those of its choices that work, or else with others that do."""
+    """The refusal, with the best of its choices that work, or else with others that do."""
     heads = {name: _head(cells) for name, cells in sheets.items()}
-    working, later_problems = _working(refusal.choices, heads, recipe, read)
-    if not working and refusal.choices and any(heads[name] is not sheets[name] for name in sheets):
-        return refusal  # the first rows alone may be why none worked
+    is_cut = any(heads[name] is not sheets[name] for name in sheets)
+    tries = min(_MOST_TRIES, _CELLS_IN_ALL // max(map(_cost, heads.values()), default=1))
+    working = _working(refusal.choices, heads, recipe, read, tries)
+    if not working and refusal.choices and (is_cut or not tries):  # the first rows alone may be to blame
+        refusal.choices = refusal.choices[:MOST_CHOICES]
+        return refusal
     if not working:
         without_one = [
             {name: None} for name in recipe.keywords() if name != "cohorts" or not recipe.of_cohorts
         ]
-        working, later_problems = _working(without_one, heads, recipe, read)
-    if not working and (above := _rows_above(refusal, recipe)):
-        working, later_problems = _working(above, heads, recipe, read)
-        later_problems.insert(0, "Or read only the rows above it." * bool(working))
-    refusal.problem = " ".join(filter(None, [refusal.problem, *later_problems]))
-    refusal.choices = working
+        working = _working(without_one, heads, recipe, read, tries)
+    if not working and (working := _working(_rows_above(refusal, recipe), heads, recipe, read, tries)):
+        refusal.problem += " Or read only the rows above it."
+    refusal.problem = " ".join([refusal.problem, *(working[0].problems if working else ())])
+    refusal.choices = [for_json(attempt.choice) for attempt in working]
+    refusal.outcomes = [attempt.outcome + " in the first rows" * is_cut for attempt in working]
     return refusal
 
 
@@ -87,40 +96,72 @@ def _aligned(table: list[Row]) -> list[str]:
 
 
 class _Attempt(NamedTuple):
-    place: int  # of the first refusal's choice that it began with
     choice: Choice
     problems: tuple[str, ...] = ()  # of the further refusals that it met
+    outcome: str = ""
 
 
 def _working(
-    choices: list[Choice], sheets: dict[str, Cells], recipe: Recipe, read: Reader
-) -> tuple[list[Choice], list[str]]:
-    """The choices that lead to data, each followed through any further refusals; and what those said."""
-    waiting = deque(_Attempt(place, choice) for place, choice in enumerate(choices))
-    seen = list(choices)
+    choices: list[Choice], sheets: dict[str, Cells], recipe: Recipe, read: Reader, tries: int
+) -> list[_Attempt]:
+    """The best choices that lead to data, each followed through any further refusals."""
+    waiting = deque(map(_Attempt, choices[:tries]))
+    seen = choices[:tries]
     long_enough: list[_Attempt] = []
     too_short: list[_Attempt] = []
-    for _ in range(_MOST_TRIES):
+    for _ in range(tries):
         if not waiting or len(long_enough) == MOST_CHOICES:
             break
         attempt = waiting.popleft()
         try:
             data = read(sheets, replace(recipe, **attempt.choice).checked())
         except Refusal as refusal:
-            further = [attempt.choice | each for each in refusal.choices if attempt.choice | each not in seen]
-            seen += further
-            followers = [
-                _Attempt(attempt.place, each, (*attempt.problems, refusal.problem)) for each in further
-            ]
-            # One follower goes next, so that every first choice is offered before any is offered twice.
-            waiting.extendleft(followers[:1])
-            waiting.extend(followers[1:])
+            next_steps = refusal.choices[:tries]
+            problems = (*attempt.problems, refusal.problem)
         except JaxdiffError:
             continue
         else:
-            (long_enough if data.lengths.max() >= _POINTS_TO_FORECAST else too_short).append(attempt)
-    found = sorted(long_enough or too_short, key=lambda attempt: attempt.place)[:MOST_CHOICES]
-    return [attempt.choice for attempt in found], list(found[0].problems) if found else []
+            next_steps = _ways_to_gather(data)
+            problems = attempt.problems
+            if not next_steps:
+                attempt = attempt._replace(outcome=_outcome(data))
+                is_usable = data.faults == ""
+                if (is_usable & (data.lengths >= _POINTS_TO_FORECAST)).mean() >= 0.5:
+                    long_enough.append(attempt)
+                elif is_usable.all() and len(data) <= _FEW_SERIES:
+                    too_short.append(attempt)
+        further = [attempt.choice | each for each in next_steps if attempt.choice | each not in seen]
+        seen += further
+        followers = [_Attempt(each, problems) for each in further]
+        # One follower goes next, so that every first choice is offered before any is offered twice.
+        waiting.extendleft(followers[:1])
+        waiting.extend(followers[1:])
+    return (long_enough or too_short)[:MOST_CHOICES]
+
+
+def _ways_to_gather(data: Data) -> list[Choice]:
+    """Where the rows seem to be single events, which are not worth forecasting one by one."""
+    return [remedy for doubt in data.doubts for remedy in doubt.remedies if "every" in remedy]
+
+
+def _outcome(data: Data) -> str:
+    """As in "3 series, 18 months"."""
+    if isinstance(data, Cohorts):
+        return data.describe()
+    longest = int(data.lengths.argmax())
+    count = data.lengths[longest]
+    span = (np.nanmax(data.times[longest], initial=0) - data.times[longest, 0]) / data.steps[longest] + 1
+    period = data.clock.period(data.steps[longest]) if count > _MOSTLY_FILLED * span else "value"
+    most = "up to " if data.lengths.min() < count else ""
+    return f"{len(data):,} series, {most}{count:,} {period}{'s' * int(count != 1)}"
+
+
+def _cost(cells: Cells) -> int:
+    """Of reading them once, in cells."""
+    if isinstance(cells, pd.DataFrame):
+        return 1 + cells.size + _CELLS_A_COLUMN_COSTS * cells.shape[1]
+    widths = list(map(len, cells.rows.values()))
+    return 1 + sum(widths) + _CELLS_A_COLUMN_COSTS * max(widths, default=0)
 
 
 def _rows_above(refusal: Refusal, recipe: Recipe) -> list[Choice]:

@@ -1,6 +1,6 @@
 """What reading assumed, and what it has doubts about."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from jaxdiff.errors import Choice, as_advice
@@ -18,6 +18,8 @@ class Doubt(NamedTuple):
 
 @dataclass
 class Journal:
+    file_name: str = ""  # a clue to the kind
+    kind_is_guessed: bool = False
     notes: list[str] = field(default_factory=list)
     doubts: list[Doubt] = field(default_factory=list)
 
@@ -29,4 +31,4 @@ class Journal:
         self.doubts.append(Doubt(text, remedies))
 
     def copy(self) -> "Journal":
-        return Journal(list(self.notes), list(self.doubts))
+        return replace(self, notes=list(self.notes), doubts=list(self.doubts))

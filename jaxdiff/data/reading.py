@@ -154,18 +154,22 @@ class Trail:
 
 def from_opened(source: Opened, recipe: Recipe, journal: Journal, trail: Trail | None = None) -> Data:
     """The data, or else a refusal whose advice has been tried."""
+    fresh = journal.copy()
+
+    def attempt(sheets: dict[str, Cells], mended: Recipe) -> Data:
+        return from_sheets(sheets, mended, fresh.copy())
+
     try:
         recipe = propose_sheet(source.sheets, recipe, journal)  # once, and not again for each piece of advice
         data = from_sheets(source.sheets, recipe, journal, trail)
     except Refusal as refusal:
-        raise advice.tried(refusal, source.sheets, recipe, from_sheets) from None
+        raise advice.tried(refusal, source.sheets, recipe, attempt) from None
     return replace(data, recipe=data.recipe | ({"encoding": source.encoding} if source.encoding else {}))
 
 
 def from_sheets(
-    sheets: dict[str, Cells], recipe: Recipe, journal: Journal | None = None, trail: Trail | None = None
+    sheets: dict[str, Cells], recipe: Recipe, journal: Journal, trail: Trail | None = None
 ) -> Data:
-    journal = journal or Journal()
     trail = trail or Trail()
     given = recipe
     recipe = trail.recipe = propose_sheet(sheets, recipe, journal)
@@ -174,7 +178,7 @@ def from_sheets(
         recipe = trail.recipe = propose_layout(cells, recipe, journal)
     with _showing(cells, recipe):
         table = trail.table = laid_out(cells, recipe, journal)
-    with _showing(table.frame), _showing(cells, recipe):
+    with _showing(table.frame), _showing(cells, recipe), _offering_cohorts(table, recipe):
         table = matching(table, recipe)
         trail.matching_rows = table.frame.index
         if recipe.cohorts == GUESS:
@@ -210,6 +214,17 @@ def _cohorts(table: Table, recipe: Recipe, journal: Journal, trail: Trail) -> Da
     recipe = propose_date_order(table, propose_decimal(table, recipe, journal), journal)
     data, trail.recipe = cohorts_in(table, recipe, journal)
     return data
+
+
+@contextmanager
+def _offering_cohorts(table: Table, recipe: Recipe) -> Iterator[None]:
+    """A list of customers that cannot be read as series is best read as what it is."""
+    try:
+        yield
+    except Refusal as refusal:
+        if recipe.cohorts is None and holds_cohorts(table, recipe):
+            refusal.choices.insert(0, {"cohorts": True})
+        raise
 
 
 @contextmanager

@@ -34,6 +34,7 @@ def opened(source: Any, encoding: str | None, journal: Journal) -> Opened:
 
 
 def opened_content(file_name: str, whole: bytes, encoding: str | None, journal: Journal) -> Opened:
+    journal.file_name = Path(file_name).name
     with _naming_damage(file_name):
         members = archives.unpacked(file_name, whole)
     sheets: dict[str, Cells] = {}

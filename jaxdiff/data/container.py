@@ -14,7 +14,7 @@ import pandas as pd
 from jaxdiff.data.clock import ROUNDING, Clock, steps_between
 from jaxdiff.data.journal import Doubt
 from jaxdiff.data.vocabulary import names_rate
-from jaxdiff.errors import JaxdiffError, unknown
+from jaxdiff.errors import JaxdiffError, unknown, warn
 from jaxdiff.numerics import ROUNDING_ERROR
 
 # Which of a model's outputs each kind of data measures.
@@ -81,6 +81,9 @@ class Data:
     at_risk: np.ndarray | None = None
     sizes_are_known: bool = True
 
+    # Where nothing in the table says whether the values are new or active.
+    kind_is_guessed: bool = field(default=False, kw_only=True)
+
     def as_series(self) -> "Data":
         """Only the times and values, where there is more."""
         return self
@@ -99,6 +102,15 @@ class Data:
     def are_rates(self) -> bool:
         """Whether the values are shares, rates or averages, which cannot be added up over series."""
         return self.percentages is not None or self.at_risk is not None or names_rate(self.label)
+
+    @property
+    def may_not_add_up(self) -> bool:
+        """Whether the values were only guessed to be each period's own."""
+        return self.kind == "new" and self.kind_is_guessed
+
+    def warn_if_kind_is_guessed(self, what: str) -> None:
+        if self.kind_is_guessed:
+            warn(f"The values were guessed to be {self.kind}, and {what} depends on that. Give the kind.")
 
     @property
     def flows(self) -> list[str]:

@@ -43,6 +43,15 @@ MEASURE = word_set(
     "cumulative total count downloads spend advertising profit share growth churn signups visits population "
     "amount"
 )
+TARGET = word_set("y target kpi outcome response")
+OUTCOME = word_set(
+    "users sales units revenue subscribers subscriptions customers members adopters adoptions downloads "
+    "signups installs conversions orders purchases bought sold shipments registrations quantity qty demand "
+    "volume mau dau ventas ventes umsatz absatz"
+)
+RECORD = word_set(
+    "customer cust user account client member subscriber visitor order invoice transaction session email"
+)
 IDENTIFIER = word_set("id uid uuid key no nr num number index idx row unnamed zip postcode phone code fips")
 COORDINATE = word_set("lat latitude lon long lng longitude")
 RUNNING = word_set(
@@ -51,12 +60,15 @@ RUNNING = word_set(
 ENDING = word_set(
     "end ended ends until cancel cancelled canceled cancellation churn churned closed expired left"
 )
+PAPERWORK = word_set("filed filing updated published release released reported retrieved downloaded")
 COHORT_SIZE = word_set("size joined initial acquired")
 WHAT_IS_MEASURED = word_set("indicator measure metric parameter variable")
-FLOW = word_set(
-    "spend spends spent spending ad ads adspend advertising advertisement marketing media budget outlay "
-    "investment expenditure tv radio impressions clicks visits emails mailings calls leads grp grps werbung "
-    "publicidad publicité gasto paid"
+SPENDING = word_set(
+    "spend spends spent spending adspend budget outlay expenditure impression impressions gasto"
+)
+FLOW = SPENDING | word_set(
+    "ad ads advertising advertisement marketing media investment tv radio clicks visits emails mailings "
+    "calls leads grp grps werbung publicidad publicité paid"
 )
 EVENT = word_set(
     "promo promos promotion promotions promoted event events holiday holidays campaign discount coupon offer "
@@ -66,6 +78,8 @@ _PRICE = word_set("price prices fee tariff tarif asp msrp rrp preis precio prix 
 _LEVEL = word_set("income gdp stores outlets distribution rating discount rebate awareness cpm cpc cpi")
 _STOCK = word_set("stock adstock staff headcount") | RUNNING
 TEMPERATURE = word_set("temperature temp celsius fahrenheit temperatur température temperatura")
+_OTHER_DRIVERS = word_set("cost costs competitor control regressor weather rain rainfall")
+_DATE_PART = re.compile(r"(day|week|month|quarter)(of)?(week|month|year)?(no|num|number)?|weekday|dow|doy")
 _PERCENT = word_set("% pct percent percentage share prozent porcentaje pourcentage")
 _RATE = word_set(
     "rate ratio index average avg mean median price penetration interest density prevalence arpu capita"
@@ -102,6 +116,15 @@ def names_identifier(header: object) -> bool:
     return "id" in found or (
         bool(found & IDENTIFIER) and not found & (MEASURE | RUNNING | {"of"}) and found != {"number"}
     )
+
+
+def names_date_part(header: object) -> bool:
+    """As "dayofyear" and "Week No." do."""
+    return bool(_DATE_PART.fullmatch(re.sub(r"[\W_]", "", plain(header))))
+
+
+def names_driver(header: object) -> bool:
+    return bool(words(header) & (FLOW | EVENT | TEMPERATURE | _LEVEL | _OTHER_DRIVERS))
 
 
 def unit_in(header: object) -> str | None:

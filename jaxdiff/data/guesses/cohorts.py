@@ -12,7 +12,7 @@ from jaxdiff.data.cohorts.building import sums_cohorts
 from jaxdiff.data.cohorts.lists import ends_among
 from jaxdiff.data.dates.counted import counted_periods
 from jaxdiff.data.dates.disguised import dates_in_disguise
-from jaxdiff.data.dates.parts import years_in
+from jaxdiff.data.dates.parts import ROW, years_in
 from jaxdiff.data.dates.wording import clean
 from jaxdiff.data.guesses import customers
 from jaxdiff.data.guesses.roles import with_columns_found
@@ -73,6 +73,8 @@ def holds_cohorts(table: Table, recipe: Recipe) -> bool:
 
 
 def propose_cohort_roles(table: Table, recipe: Recipe, journal: Journal) -> Recipe:
+    if ROW in recipe.time_columns:
+        raise Refusal("Cohorts need columns of dates or ages, and cannot count the rows.", [{"time": None}])
     recipe = customers.with_columns_found(table, recipe)
     frame = table.frame.iloc[:_ROWS_LOOKED_AT]
     held = _with_day_numbers(frame, contents(frame, recipe.notation))
@@ -157,7 +159,7 @@ def _with_table_roles(
         raise Refusal(
             f"Found ages in {age!r}, but no column of the customers who remain. Name it with --value."
         )
-    by = recipe.name_columns if recipe.by else guess_series(frame, held, keys, log=False)
+    by = recipe.name_columns if recipe.by else guess_series(frame, held, keys, recipe.notation, log=False)
     held = {name: content for name, content in held.items() if name not in by}
     numbers = [name for name, content in held.items() if content == "number"]
     if recipe.value_columns or recipe.across or (times[0] == NO_COLUMN and not by and numbers):

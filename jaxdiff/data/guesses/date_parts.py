@@ -14,24 +14,39 @@ _UNNAMED = "unnamed"  # numbers that could be months or quarters
 _LONGEST_STEP = 3  # between the months of a table of quarters
 
 
-def guess_date_parts(free: pd.DataFrame, dated: list[Hashable], stated: Hashable | None) -> list[Hashable]:
+def guess_date_parts(
+    free: pd.DataFrame, held: dict[Hashable, str], stated: Hashable | None
+) -> list[Hashable]:
     """A year and what divides it, or nothing.
 
-    `free` has the columns with no other role, and `dated` names those of whole dates. A `stated` time column
-    is joined to a year only if it is a part of one.
+    `free` has the columns with no other role. A `stated` time column is joined to a year only if it is a part
+    of one.
     """
     sample = free.iloc[:ROWS_LOOKED_AT]
     years = [name for name in free if _may_be_year(sample[name]) and years_in(sample[name]) is not None]
-    if not years or stated == years[0] or (stated is None and set(dated) - set(years)):
+    if not years or stated == years[0]:
         return []
+    dated = [name for name in held if held[name] == "date" and name not in years and stated is None]
     units = {name: unit for name in free if name not in years and (unit := _unit(sample[name]))}
     columns = {unit: name for name, unit in reversed(units.items())}
     within = next((unit for unit in ("month", "week", "quarter", "half") if unit in columns), None)
     if within is None:
-        unnamed = stated is None and _UNNAMED in columns
+        unnamed = stated is None and not dated and _UNNAMED in columns
         return _if_values_run_on(free, years[0], columns[_UNNAMED]) if unnamed else []
     parts = [columns[within], *([columns["day"]] if within == "month" and "day" in columns else [])]
+    labels = [name for name in held if held[name] == "text"]
+    if not all(_is_stray(sample, name, [years[0], *parts], labels) for name in dated):
+        return []
     return [years[0], *parts] if stated is None or stated in parts else []
+
+
+def _is_stray(frame: pd.DataFrame, date: Hashable, parts: list[Hashable], labels: list[Hashable]) -> bool:
+    """Whether a column of dates tells no rows apart that the parts do not, and is worse in some way."""
+    others = [name for name in labels if name not in parts]
+    by_parts = frame.duplicated([*parts, *others]).sum()
+    by_date = frame.duplicated([date, *others]).sum()
+    is_aside = vocabulary.words(date) & (vocabulary.ENDING | vocabulary.PAPERWORK)
+    return by_parts < by_date or (by_parts == by_date and bool(is_aside or is_blank(frame[date]).any()))
 
 
 def _may_be_year(column: pd.Series) -> bool:

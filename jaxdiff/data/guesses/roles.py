@@ -8,6 +8,7 @@ import pandas as pd
 from jaxdiff.data import vocabulary
 from jaxdiff.data.dates.parts import ROW
 from jaxdiff.data.guesses.date_parts import guess_date_parts
+from jaxdiff.data.guesses.scores import score_columns
 from jaxdiff.data.guesses.series import guess_series
 from jaxdiff.data.guesses.times import EVENLY_SPACED, IN_ORDER, ages_of_cohorts, guess_end_dates, guess_time
 from jaxdiff.data.guesses.values import guess_values
@@ -39,7 +40,7 @@ def propose_roles(table: Table, recipe: Recipe, journal: Journal) -> Recipe:
         by = []
         if not recipe.count:
             times = time_cells(frame, recipe, Journal())
-            by = guess_series(frame, held, times, recipe.gathers)
+            by = guess_series(frame, held, times, recipe.notation, recipe.gathers)
         recipe = replace(recipe, by=by or NO_COLUMN)
         guessed += [f"series from {listing(map(repr, by))}"] if by else []
         for name in (name for name in by if vocabulary.words(name) & vocabulary.WHAT_IS_MEASURED):
@@ -56,8 +57,10 @@ def propose_roles(table: Table, recipe: Recipe, journal: Journal) -> Recipe:
     guessed += [
         f"the {what} from {name!r}" for what, name in limits.items() if name not in recipe.named_columns
     ]
-    if guessed:
+    if guessed and not recipe.across:  # there, the columns are not the file's own
         journal.note(f"Took {'; '.join(guessed)}.")
+    elif guessed and recipe.name_columns:
+        journal.note(f"Took the series from {listing(map(repr, recipe.name_columns))}.")
     return recipe
 
 
@@ -67,16 +70,19 @@ def _with_time(
     stated = recipe.time_columns
     if len(stated) > 1 or stated == [ROW]:
         return recipe
-    dated = [name for name, content in held.items() if content == "date"]
     free = frame[[name for name in frame if name in held or name in stated]]
-    if recipe.time_format is None and (parts := guess_date_parts(free, dated, next(iter(stated), None))):
+    if recipe.time_format is None and (parts := guess_date_parts(free, held, next(iter(stated), None))):
         guessed.append(f"time from {listing(map(repr, parts))}")
         return replace(recipe, time=parts)
     if stated:
         time = stated[0]
     else:
         time, reason = guess_time(
-            frame, held, bool(recipe.value_columns or recipe.count), bool(recipe.name_columns)
+            frame,
+            held,
+            score_columns(frame, held),
+            bool(recipe.value_columns or recipe.count),
+            bool(recipe.name_columns),
         )
         if not recipe.gathers and not recipe.name_columns and (ages := ages_of_cohorts(frame, held, time)):
             guessed.append(f"ages from {ages!r}, and a series for each cohort in {time!r}")
@@ -133,6 +139,9 @@ def with_columns_found(table: Table, recipe: Recipe) -> Recipe:
             f"flows names the covariates that add up, and {others[0]!r} is not a covariate.",
             [{"covariates": [*recipe.covariate_columns, *others]}, {"flows": None}],
         )
+    unreal = [name for name in recipe.named_columns if name in (ROW, NO_COLUMN)]
+    if unreal and not recipe.time_columns == unreal == [ROW] and not recipe.cohorts:
+        raise Refusal(f"{unreal[0]} is no column. Only time may be {ROW}, and only by may be {NO_COLUMN}.")
     if len(set(recipe.named_columns)) < len(recipe.named_columns):
         raise Refusal("A column is given two roles. Name different ones for time, value, by and covariates.")
     return recipe

@@ -6,43 +6,45 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.data import vocabulary
-from jaxdiff.data.clock import ROUNDING
 from jaxdiff.data.dates.counted import counted_periods
 from jaxdiff.data.dates.labels import FIRST_YEAR, LAST_YEAR
 from jaxdiff.data.dates.parts import ROW, years_in
 from jaxdiff.data.dates.patterns import likely_patterns
+from jaxdiff.data.guesses.scores import CLEAR, Scores, evenly_spaced, usual_step
 from jaxdiff.data.tidy.columns import some_distinct
 from jaxdiff.data.tidy.numbers import plain
 from jaxdiff.data.vocabulary import words
 from jaxdiff.errors import Choice, Refusal, listing
 
-# Shares of a column's rows:
-_REPEATED = 0.4  # two series would repeat half of their times, less any that one lacks
-_EVENLY_SPACED = 0.85
+_REPEATED = 0.4  # of the rows. Two series would repeat half of their times, less any that one lacks
 _MOST_PATTERNS = 2
-_ROWS_LOOKED_AT = 5000
 EVENLY_SPACED = "which is evenly spaced"
 IN_ORDER = "the first column that runs in order"
 
 
 def guess_time(
-    frame: pd.DataFrame, held: dict[Hashable, str], values_known: bool, is_panel: bool
+    frame: pd.DataFrame,
+    held: dict[Hashable, str],
+    scores: dict[Hashable, Scores],
+    values_known: bool,
+    is_panel: bool,
 ) -> tuple[Hashable, str]:
     """The best of the columns in `held`, and why. `values_known` says that none is needed for the values."""
     dated, numeric, texts = (
         [name for name in held if held[name] == sort] for sort in ("date", "number", "text")
     )
-    counted = [name for name in texts if vocabulary.names_time(name) and _counts_periods(frame[name])]
+    counted = [name for name in texts if scores[name].time and _counts_periods(frame[name])]
     # A lone column of numbers must be the values, unless they are still to come.
     waiting = "empty" in held.values() and any(map(vocabulary.names_time, numeric))
     if len(numeric) + bool(dated or counted or waiting) <= (not values_known):
         numeric = []
 
-    def rank(name: Hashable) -> tuple[bool, bool, int]:
-        return name in dated, not words(name) & vocabulary.ENDING, frame[name].nunique()
+    def rank(name: Hashable) -> tuple[bool, bool, int, int]:
+        is_stray = words(name) & (vocabulary.ENDING | vocabulary.PAPERWORK)
+        return name in dated, not is_stray, scores[name].time, frame[name].nunique()
 
-    titled = [name for name in dated + numeric + counted if vocabulary.names_time(name)]
-    if titled := [name for name in titled if name not in numeric or _may_be_times(frame[name])]:
+    titled = [name for name in dated + numeric + counted if scores[name].time >= CLEAR]
+    if titled:
         # A date of publication, the same in every row, is not the time.
         varying = [
             name
@@ -80,16 +82,6 @@ def guess_end_dates(frame: pd.DataFrame, held: dict[Hashable, str], time: Hashab
     return next(ends, None)
 
 
-def _may_be_times(column: pd.Series) -> bool:
-    """For numbers under a header that speaks of time, as "Watch time (hours)" does too."""
-    if plain(column.name) == "data":  # a date in Italian, and numbers in English
-        return False
-    numbers = pd.to_numeric(column.iloc[:_ROWS_LOOKED_AT], errors="coerce").dropna()
-    if words(column.name) <= vocabulary.TIME or not (numbers % 1).any():
-        return True
-    return _evenly_spaced(numbers) or numbers.is_monotonic_increasing
-
-
 def _counts_periods(column: pd.Series) -> bool:
     return counted_periods(list(map(plain, column.unique()))) is not None
 
@@ -101,9 +93,11 @@ def _among_numbers(
     measures = [name for name in numeric if words(name) & vocabulary.MEASURE]
     ordered = [name for name in numeric if _ordered(numbers[name])]
     years = [name for name in ordered if numbers[name].dropna().between(FIRST_YEAR, LAST_YEAR).all()]
-    even = [name for name in ordered if _evenly_spaced(numbers[name])]
+    even = [name for name in ordered if evenly_spaced(numbers[name])]
     # Years may stand under a header such as "Annual total", where no measurement would rise by exactly one.
-    yearly = [name for name in years if name in even and (name not in measures or _step(numbers[name]) == 1)]
+    yearly = [
+        name for name in years if name in even and (name not in measures or usual_step(numbers[name]) == 1)
+    ]
     if yearly:
         return yearly[0], "which holds years"
     if pd.api.types.is_numeric_dtype(frame.index) and frame.index.is_unique:
@@ -137,7 +131,7 @@ def _numbers_rows(frame: pd.DataFrame, name: Hashable) -> bool:
     if name == ROW or not (str(name).isdigit() or vocabulary.names_identifier(name) or str(name) == "#"):
         return False
     numbers = pd.to_numeric(frame[name], errors="coerce")
-    return numbers.is_unique and _step(numbers) == 1 and not numbers.between(FIRST_YEAR, LAST_YEAR).all()
+    return numbers.is_unique and usual_step(numbers) == 1 and not numbers.between(FIRST_YEAR, LAST_YEAR).all()
 
 
 def _refuse_if_labels_may_be_times(
@@ -171,14 +165,3 @@ def _ordered(column: pd.Series) -> bool:
     return column.nunique() > 1 and (
         abs(np.sign(column.diff().dropna()).mean()) > 0.5 or column.duplicated().mean() >= _REPEATED
     )
-
-
-def _step(column: pd.Series) -> float:
-    gaps = np.diff(np.unique(column.dropna()))
-    return float(np.median(gaps)) if len(gaps) else np.nan
-
-
-def _evenly_spaced(column: pd.Series) -> bool:
-    """All but the odd missing period."""
-    gaps = np.diff(np.unique(column.dropna()))
-    return len(gaps) > 1 and (np.abs(gaps / np.median(gaps) - 1) < ROUNDING).mean() >= _EVENLY_SPACED

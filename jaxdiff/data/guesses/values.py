@@ -5,37 +5,20 @@ from collections.abc import Hashable
 import pandas as pd
 
 from jaxdiff.data import vocabulary
+from jaxdiff.data.guesses.scores import CLEAR, DECISIVE, Scores, score_columns
 from jaxdiff.data.journal import Journal
-from jaxdiff.data.tidy.numbers import Uncomputed, plain
-from jaxdiff.data.vocabulary import words
 from jaxdiff.errors import Choice, Refusal, listing
 
-_LEAST_ROWS_OF_A_FLAG = 12
-_ROWS_LOOKED_AT = 100_000
 _COUNTING: Choice = {"count": True, "every": "month"}
+_MILD_OBJECTIONS = ("constant", "row numbers", "formulas with no stored value")
 
 
 def guess_values(
     frame: pd.DataFrame, held: dict[Hashable, str], by: list[Hashable], journal: Journal
 ) -> list[Hashable]:
     """The one column of measurements, or several where their headers name series and not measures."""
-    numeric = [name for name, content in held.items() if content == "number"]
-    reasons = {name: reason for name in numeric if (reason := _why_not(frame, name, by, len(numeric) == 1))}
-    candidates = [name for name in numeric if name not in reasons]
-    candidates = candidates or [
-        name
-        for name in numeric
-        if reasons[name] in ("constant", "row numbers", "formulas with no stored value")
-    ]
-    if reasons := {name: reason for name, reason in reasons.items() if name not in candidates}:
-        left_out = listing(f"{name!r} ({reason})" for name, reason in reasons.items())
-        if not candidates:
-            raise Refusal(
-                f"Found nothing to forecast in {left_out}. If each row is one event, such as a sign-up, "
-                f"count them. Otherwise name the column.",
-                [_COUNTING, *({"value": name} for name in reasons)],
-            )
-        journal.note(f"Did not read {left_out}.")
+    scores = score_columns(frame, {name: content for name, content in held.items() if content == "number"})
+    candidates = _measurements(frame, scores, by, journal)
     # A product that is not yet launched has a column, but nothing in it.
     candidates = candidates or [name for name, content in held.items() if content == "empty"][:1]
     if not candidates:
@@ -44,47 +27,63 @@ def guess_values(
             f"--value, or if each row is one event, count them.",
             [_COUNTING],
         )
-    measures = {frozenset(words(name) & vocabulary.MEASURE - {"share"}) for name in candidates}
-    unnamed = any(str(name).isdigit() for name in candidates)
-    if len(candidates) > 1 and (by or unnamed or len(measures) > 1 or measures == {frozenset(["value"])}):
+    if len(candidates) == 1:
+        return candidates
+
+    ranked = sorted(candidates, key=lambda name: (scores[name].is_driver, -scores[name].outcome))
+    best = scores[ranked[0]]
+    is_target = best.outcome == DECISIVE and scores[ranked[1]].outcome < CLEAR and "z" not in scores
+    drivers = [name for name in ranked[1:] if is_target or scores[name].is_driver]
+    if best.outcome >= CLEAR and not best.is_driver and drivers:
+        journal.note(f"Did not read {listing(map(repr, drivers), 8)}, which may be drivers (--covariates).")
+        candidates = [name for name in candidates if name not in drivers]
+    if len(candidates) > 1 and (by or not _are_alike(candidates, best)):
+        choices: list[Choice] = [{"value": name} for name in ranked]
+        if drivers:
+            choices.insert(1 if best.outcome >= CLEAR else 2, {"value": ranked[0], "covariates": drivers})
         raise Refusal(
-            f"Several columns could hold the values: {listing(map(repr, candidates))}. List several to read "
+            f"Several columns could hold the values: {listing(map(repr, ranked))}. List several to read "
             f"each as a series.",
-            [{"value": name} for name in candidates],
+            choices,
         )
     return candidates
 
 
-def _why_not(frame: pd.DataFrame, name: Hashable, by: list[Hashable], only: bool) -> str:
-    """Why a column of numbers is no measurement, or nothing if it may be one."""
-    numbers = pd.to_numeric(frame[name].iloc[:_ROWS_LOOKED_AT], errors="coerce")
-    distinct = set(numbers.dropna().unique()[:3])
-    if vocabulary.names_identifier(name) and not (numbers % 1 > 0).any():
-        return "an id"
-    if words(name) and words(name) <= vocabulary.COORDINATE:
-        return "a coordinate"
-    if (
-        distinct == {0, 1}
-        and len(frame) >= _LEAST_ROWS_OF_A_FLAG
-        and not words(name) & vocabulary.MEASURE
-        and not (only and numbers.is_monotonic_increasing)
-    ):
-        return "a yes or no"
-    if only:
-        return ""
-    if all(isinstance(cell, Uncomputed) for cell in frame[name].iloc[1:]):
-        return "formulas with no stored value"
-    if _counts_rows(numbers, name):
-        return "row numbers"
-    if plain(name) in vocabulary.TIME:
-        return "headed as a time or an age"
+def _measurements(
+    frame: pd.DataFrame, scores: dict[Hashable, Scores], by: list[Hashable], journal: Journal
+) -> list[Hashable]:
+    reasons = {
+        name: own.objection or ("constant" if len(scores) > 1 and _is_constant(frame, name, by) else "")
+        for name, own in scores.items()
+    }
+    kept = [name for name, reason in reasons.items() if not reason]
+    kept = kept or [name for name, reason in reasons.items() if reason in _MILD_OBJECTIONS]
+    others = [name for name, reason in reasons.items() if reason and name not in kept]
+    if not others:
+        return kept
+    left_out = listing(f"{name!r} ({reasons[name]})" for name in others)
+    if not kept:
+        raise Refusal(
+            f"Found nothing to forecast in {left_out}. If each row is one event, such as a sign-up, "
+            f"count them. Otherwise name the column.",
+            [_COUNTING, *({"value": name} for name in others if scores[name].identifier < CLEAR)],
+        )
+    journal.note(f"Did not read {left_out}.")
+    return kept
+
+
+def _is_constant(frame: pd.DataFrame, name: Hashable, by: list[Hashable]) -> bool:
     most = frame.groupby(by, dropna=False)[name].nunique().max() if by else frame[name].nunique()
-    return "constant" if most == 1 and distinct != {0} and numbers.count() > 2 else ""
+    if most != 1:
+        return False
+    numbers = pd.to_numeric(frame[name], errors="coerce").dropna()
+    return len(numbers) > 2 and bool(numbers.any())
 
 
-def _counts_rows(numbers: pd.Series, name: Hashable) -> bool:
-    """An unnamed index may start anywhere, and skip the rows that a filter left out."""
-    rises = numbers.diff().iloc[1:]
-    if str(name) == "1" or "unnamed" in words(name):
-        return bool((rises > 0).all() and rises.median() == 1)
-    return numbers.iloc[0] in (0, 1) and bool((rises == 1).all())
+def _are_alike(headers: list[Hashable], best: Scores) -> bool:
+    """Whether they name one measure, or none, as "Kenya" and "Ghana" do."""
+    if best.outcome >= CLEAR and any(map(vocabulary.names_rate, headers)):
+        return False
+    measures = {frozenset(vocabulary.words(name) & vocabulary.MEASURE - {"share"}) for name in headers}
+    is_unnamed = any(str(name).isdigit() for name in headers)
+    return not is_unnamed and len(measures) == 1 and measures != {frozenset(["value"])}

@@ -1,19 +1,24 @@
 """Rows of one series that share a time."""
 
+from collections.abc import Hashable
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
 from jaxdiff.data.container import Data
+from jaxdiff.data.guesses.scores import CLEAR, score_columns
 from jaxdiff.data.journal import Journal
 from jaxdiff.data.recipe import Recipe
-from jaxdiff.data.tidy.columns import is_blank
+from jaxdiff.data.tidy.columns import contents, is_blank
+from jaxdiff.data.tidy.notation import Notation
 from jaxdiff.data.tidy.rows import Rows
 from jaxdiff.errors import Choice, Refusal, listing
 
 _MOST_TIES = 0.4  # of the rows of one running total
 _MOST_COLUMNS_NAMED = 3
+_LEAST_ROWS_A_LABEL = 2
 
 
 def without_ties(rows: Rows, journal: Journal) -> Rows:
@@ -38,12 +43,16 @@ def with_duplicates_refused(data: Data, others: pd.DataFrame, rows: Rows, recipe
         return data
     rows = rows.kept(rows.has_value)
     numbers = data.clock.numbers(rows.times.values)
-    advice, choices, are_series = _what_separates(others.iloc[rows.places], [rows.series, numbers], recipe)
-    if rows.times.dated or data.unit:
-        period = data.unit if data.unit != "hour" else "day"
-        adding_up = {"every": period} if recipe.kind == "new" else {"every": period, "kind": "new"}
-        # Where no one column tells the rows apart, they are more likely single events.
-        choices.insert(len(choices) if are_series else 0, adding_up)
+    labels, are_series = _what_separates(others.iloc[rows.places], [rows.series, numbers])
+    choices = _ways_out(labels, are_series, data, recipe)
+    advice = "Keep one row a period, or add up the rows of each with --every."
+    if are_series:
+        differences = [
+            f"{name!r} ({listing(values, 6)}): keep one with --where '{name}={values[0]}', "
+            f"or add --by '{name}'"
+            for name, values in labels.items()
+        ]
+        advice = f"The rows differ in {'; and in '.join(differences)}."
     faults = data.faults.copy()
     for series in faulty:
         when = data.clock.text_at(data.times[series, repeated[series].argmax()])
@@ -55,33 +64,37 @@ def with_duplicates_refused(data: Data, others: pd.DataFrame, rows: Rows, recipe
     raise Refusal(prefix + faults[0], choices, others.index[rows.places[twins[1]]])
 
 
-def _what_separates(
-    others: pd.DataFrame, keys: list[np.ndarray], recipe: Recipe
-) -> tuple[str, list[Choice], bool]:
-    """Advice in words and as keywords, and whether the columns that it names tell all the rows apart."""
+def _what_separates(others: pd.DataFrame, keys: list[np.ndarray]) -> tuple[dict[Hashable, np.ndarray], bool]:
+    """The labels in which rows of one time differ, with their values; and whether that is all rows."""
+    held = contents(others, Notation())
+    scores = score_columns(others, held)
     groups = others.groupby(keys)
-    differing = {
-        name: others[name][~is_blank(others[name])].unique()
-        for name in others
-        if groups[name].nunique(dropna=False).max() > 1
-    }
-    labels = [name for name, values in differing.items() if len(values) <= len(others) / 2][
-        :_MOST_COLUMNS_NAMED
-    ]
-    if not labels:
-        return (
-            "Keep one row a period, or add up the rows of each with --every, such as --every day.",
-            [],
-            False,
-        )
-    advice = [
-        f"{name!r} ({listing(differing[name], 6)}): keep one with --where '{name}={differing[name][0]}', "
-        f"or add --by '{name}'"
-        for name in labels
-    ]
-    choices: list[Choice] = [
-        {"by": [*recipe.name_columns, labels[0]]},
-        {"where": {**(recipe.where or {}), labels[0]: differing[labels[0]][0]}},
-    ]
-    are_series = others.groupby([*keys, *labels], dropna=False).size().max() == 1
-    return f"The rows differ in {'; and in '.join(advice)}.", choices, are_series
+    labels: dict[Hashable, np.ndarray] = {}
+    for name in others:
+        own = scores[name]
+        if own.identifier >= CLEAR or own.outcome or own.driver or held[name] == "date":
+            continue
+        values = others[name][~is_blank(others[name])].unique()
+        is_label = 0 < len(values) <= len(others) / _LEAST_ROWS_A_LABEL
+        if is_label and len(labels) < _MOST_COLUMNS_NAMED and groups[name].nunique(dropna=False).max() > 1:
+            labels[name] = values
+    return labels, bool(labels) and others.groupby([*keys, *labels], dropna=False).size().max() == 1
+
+
+def _ways_out(
+    labels: dict[Hashable, np.ndarray], are_series: bool, data: Data, recipe: Recipe
+) -> list[Choice]:
+    apart: list[Choice] = []
+    for name, values in islice(labels.items(), 1):
+        apart = [{"by": [*recipe.name_columns, name]}, {"where": {**(recipe.where or {}), name: values[0]}}]
+    if not data.unit:
+        return apart
+    summing = {} if recipe.kind == "new" and not data.kind_is_guessed else {"kind": "new"}
+    if data.unit not in ("hour", "day"):
+        added_up = [{"every": data.unit} | summing]
+        return apart + added_up if are_series else added_up + apart
+    monthly, weekly, daily = ({"every": period} | summing for period in ("month", "week", "day"))
+    if are_series and len(labels) == 1:
+        return [*apart, daily]
+    # The rows are single events.
+    return [monthly, weekly, *(monthly | each for each in apart[:1]), daily]

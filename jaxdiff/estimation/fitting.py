@@ -83,6 +83,7 @@ def fit(
             f"optimizer must be an Optax optimiser such as optax.adam(0.05), not {optimizer!r}."
         )
     data = as_data(data)
+    data.warn_if_kind_is_guessed("what the model is matched to")
     seed = limits.seed(seed)
     with cluster.using(client):
         if not wants_drift(drift):

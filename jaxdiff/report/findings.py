@@ -242,7 +242,7 @@ class Findings:
         data = self.forecast.data
         # A total by year may begin with a year that is partly sold already.
         is_gathered = self.forecast._paths.first_is_partly_known
-        if data.kind != "new" or self.periods_ahead(name) == 1 or is_gathered:
+        if data.kind != "new" or data.may_not_add_up or self.periods_ahead(name) == 1 or is_gathered:
             return ""
         span = sentences.periods(self.periods_ahead(name), data, data.index.get_loc(name))
         level = (*self.forecast._levels, 80)[0]
@@ -265,13 +265,14 @@ class Findings:
         kind = self.forecast.data.kind
         table = end.iloc[:, :4].assign(latest=last.value)[["latest", *end.columns[:4]]]
         table["change, %"] = (100 * self.changes.change).round()
-        if kind == "new":
+        if kind == "new" and not self.forecast.data.may_not_add_up:
             table["total to then"] = self.sums(end.index[:MOST_SERIES]).estimate
         table = table.join(
             self.outlook[[name for name in ("stage", "existing", "new") if name in self.outlook]]
         )
         if "ceiling" in self.outlook:
-            table[f"{ceiling_name(kind)} (95% interval)"] = self._ceilings(end.index)
+            if not self.forecast.data.may_not_add_up:
+                table[f"{ceiling_name(kind)} (95% interval)"] = self._ceilings(end.index)
             is_steady = self.outlook.get("stage", pd.Series("", self.outlook.index)) == "steady"
             table["peak"] = self.outlook.peak.mask(is_steady)
         if "peak_passed" in self.outlook:

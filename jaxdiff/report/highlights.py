@@ -66,6 +66,8 @@ def _size(findings: Findings, name: Any, outlook: pd.Series, end: pd.Series) -> 
     data = findings.forecast.data
     figures = outlook.get("stage"), outlook.ceiling, outlook.ceiling_lo, outlook.ceiling_hi
     ceiling = f"{ceiling_name(data.kind)}: {ceiling_in_brief(data.kind, *figures)}"
+    if data.may_not_add_up:
+        return Highlight("How big", number(end.forecast, 3), f"in {data.clock.phrase(end.time)}")
     if data.kind != "new":
         return Highlight("How big", number(end.forecast, 3), f"in {data.clock.phrase(end.time)}; {ceiling}")
     span = sentences.periods(findings.periods_ahead(name), data, data.index.get_loc(name))

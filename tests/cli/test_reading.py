@@ -22,7 +22,7 @@ PANEL = "|".join(
 REFUSED = {
     "a word among the values": (f"year,users|{YEARS}|2007,soon", "", "soon"),
     "a negative mark": (f"year,users|{YEARS}|2007,-tbd", "", "-tbd"),
-    "no kind": (f"year,x|{YEARS}|2007,20", "", "2003"),
+    "no kind": ("year,x|2001,3|2002,8|2003,5", "", "2003"),
     "two measures and no kind": ("year,value a,value b|2001,5,9|2002,3,4|2003,8,2|2004,2,7", "", "value b"),
     "decimals or thousands": ("year;users|2001;1,234|2002;2,345|2003;3,456|2004;4,000", "", "1,234"),
     "the wrong decimal mark": ("year;users|2001;1,5|2002;2,25|2003;3,5|2004;4,75", "--decimal .", "1,5"),

@@ -29,7 +29,7 @@ def _doubt_events(data: Data, journal: Journal) -> bool:
     days = np.diff(times[np.isfinite(times)]) * DAYS[data.unit or "day"]
     if len(days) < _LEAST_GAPS or data.clock.ticks != "day":
         return False
-    if _are_even(days):
+    if are_even(days):
         return False
     periods = [name for name in ("month", "week", "day") if days.sum() >= _PERIODS_WANTED * DAYS[name]]
     journal.doubt(
@@ -86,10 +86,10 @@ def _is_scattered(data: Data, absent: np.ndarray) -> bool:
     gaps = gaps[np.isfinite(gaps)]
     if not data.clock.dated or data.unit != "day" or len(gaps) < _LEAST_GAPS:
         return False
-    return bool(np.median(absent[data.lengths > 1]) > _MOSTLY_ABSENT) and not _are_even(gaps)
+    return bool(np.median(absent[data.lengths > 1]) > _MOSTLY_ABSENT) and not are_even(gaps)
 
 
-def _are_even(gaps: np.ndarray) -> bool:
+def are_even(gaps: np.ndarray) -> bool:
     return bool((np.abs(gaps / np.median(gaps) - 1) < _SAME_GAP).mean() >= _ON_A_CALENDAR)
 
 

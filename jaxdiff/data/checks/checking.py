@@ -11,7 +11,7 @@ def check(data: Data, given: Recipe, journal: Journal) -> None:
     if not data.lengths.any():
         return
     placeholders.doubt_placeholders(data, given.notation.missing, journal)
-    if given.kind is None and not given.count:
+    if given.kind is None and not given.count and not data.kind_is_guessed:
         kinds.doubt_kind(data, journal)
     if data.kind == "new" and not given.gathers and given.absent is None:
         absences.doubt_periods(data, journal)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxdiff.data import vocabulary
+from jaxdiff.data.checks.absences import are_even
 from jaxdiff.data.container import KINDS
 from jaxdiff.data.dates.labels import looks_like_date
 from jaxdiff.data.journal import Journal
@@ -14,7 +15,7 @@ from jaxdiff.data.series.assemble import pad
 from jaxdiff.data.tidy.measures import label_of, percentages
 from jaxdiff.data.tidy.rows import Rows
 from jaxdiff.data.vocabulary import word_set, words
-from jaxdiff.errors import Refusal
+from jaxdiff.errors import Choice, Refusal
 
 _MONEY = word_set("revenue revenues income turnover bookings umsatz ingresos fatturato omzet")
 # The first match wins, so "new subscribers" is a flow and "cumulative sales" is a total.
@@ -36,11 +37,13 @@ _ROWS_TO_JUDGE_A_KIND = 20_000
 _MANY_RISES = 3
 _LEAST_CHANGES = 3
 _SHOWN = 60  # characters of a header
-_NOISE_IN_A_TOTAL = 0.1  # a running total ends no further below its top than this share
+# The median second difference over the level. It is less in most real families of users, and more in sales.
+_SMOOTH_LEVEL = 0.08
+_IN_WORDS = {"new": "new (each period's own)", "active": "active (a level at each time)"}
 
 
 def propose_kind(table: Table, rows: Rows, recipe: Recipe, journal: Journal) -> Recipe:
-    """From the header or the title, or else from the series' shape."""
+    """From the header or the title, or else from the file's name and the series' shape."""
     if recipe.kind is not None or recipe.observes_both:
         return recipe
     if recipe.count:
@@ -60,7 +63,7 @@ def propose_kind(table: Table, rows: Rows, recipe: Recipe, journal: Journal) -> 
     headings = " ".join(map(table.heading, recipe.value_columns))
     for text in (names, headings, label_of(table, recipe), table.title):
         found = words(text)
-        kind = next((kind for kind, clues in _CLUES if found & clues), None)
+        kind = _kind_named_in(text)
         if kind == "new" and percent:
             break
         if (
@@ -85,11 +88,51 @@ def propose_kind(table: Table, rows: Rows, recipe: Recipe, journal: Journal) -> 
             {"kind": "active"},
         )
         return replace(recipe, kind="cumulative")
-    falls = np.nansum(changes, axis=1) + values[:, 0] < (1 - _NOISE_IN_A_TOTAL) * np.fmax.reduce(
-        values, axis=1
-    )
-    choices = [{"kind": kind} for kind in (KINDS[1:] if falls.mean() > 0.5 else KINDS)]
-    raise Refusal(f"Neither the header nor the shape says what the values count: {_MEANINGS}.", choices)
+    return _likelier_kind(some, values, recipe, journal)
+
+
+def _likelier_kind(rows: Rows, values: np.ndarray, recipe: Recipe, journal: Journal) -> Recipe:
+    """For values that rise and fall, under a header that says nothing."""
+    clues = {
+        "their header": "active" if all(map(vocabulary.names_level, recipe.value_columns)) else None,
+        "the file's name": _kind_named_in(journal.file_name),
+        "their shape": _kind_by_shape(values),
+    }
+    reason, kind = next((reason, kind) for reason, kind in clues.items() if kind in _IN_WORDS)
+    is_short = np.isfinite(np.diff(values)).sum() < _LEAST_CHANGES
+    choices: list[Choice] = [{"kind": each} for each in sorted(KINDS, key=lambda each: each != kind)]
+    if not is_short:
+        choices.remove({"kind": "cumulative"})
+    if kind == "new" and not recipe.gathers and _are_events(rows):
+        raise Refusal(
+            "The times are uneven, so each row may be a single event and not a period's total.",
+            [{"every": "month", "kind": "new"}, {"every": "week", "kind": "new"}, *choices],
+        )
+    # Gathering adds up sales and keeps a level's last value, so there the kind changes every number.
+    if is_short or recipe.gathers:
+        raise Refusal(f"Neither the header nor the shape says what the values count: {_MEANINGS}.", choices)
+    journal.note(f"Took the values as {_IN_WORDS[kind]}, by {reason} (--kind overrides).")
+    journal.kind_is_guessed = True
+    return replace(recipe, kind=kind)
+
+
+def _are_events(rows: Rows) -> bool:
+    if not rows.times.dated or rows.times.unit not in (None, "hour", "day"):
+        return False
+    gaps = np.diff(np.unique(rows.times.local)).astype(float)
+    return len(gaps) > _LEAST_CHANGES and not are_even(gaps)
+
+
+def _kind_named_in(text: str) -> str | None:
+    return next((kind for kind, clues in _CLUES if words(text) & clues), None)
+
+
+def _kind_by_shape(values: np.ndarray) -> str:
+    """Users come and go slowly, so their number bends less from one period to the next than sales do."""
+    levels = values[:, 1:-1]
+    bends = np.abs(np.diff(values, 2))[levels > 0] / levels[levels > 0]
+    bends = bends[np.isfinite(bends)]
+    return "new" if (values < 0).any() or not len(bends) or np.median(bends) > _SMOOTH_LEVEL else "active"
 
 
 def _in_order(rows: Rows) -> np.ndarray:

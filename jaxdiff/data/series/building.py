@@ -45,7 +45,9 @@ def built(table: Table, selection: Selection, recipe: Recipe, journal: Journal) 
     elif recipe.absent == "zero":
         rows = _with_absent_rows(rows, clock, journal)
     note_blanks(rows, recipe, journal)
-    data = with_duplicates_refused(assemble(rows, clock, limit_columns(table, recipe)), others, rows, recipe)
+    data = assemble(rows, clock, limit_columns(table, recipe))
+    data = replace(data, kind_is_guessed=journal.kind_is_guessed)
+    data = with_duplicates_refused(data, others, rows, recipe)
     refuse_if_all_faulty(data.names, data.faults)
 
     estimate = isinstance(recipe.launch, str) and recipe.launch == "estimate"

@@ -83,8 +83,9 @@ def sample(
     draws = limits.count(draws, "draws", limits.DRAWS, least=20)
     chains = limits.count(chains, "chains", limits.CHAINS)
     check_attributes(attributes, pool, drift)
+    data = as_data(data)
+    data.warn_if_kind_is_guessed("what the model is matched to")
     if wants_drift(drift):
-        data = as_data(data)
         keywords = posing(data.kind, noise, on=on, autocorrelated=autocorrelated, noise_prior=noise_prior)
         problem = pose_for_sampling(model, data, keywords["on"], keywords["noise"], pool)
         with cluster.using(client):
@@ -93,7 +94,7 @@ def sample(
             )
         warn_of_prior_conflicts(inference)
         return Fit(inference)
-    data = _with_launches_for_newcomers(as_data(data)) if pool else data
+    data = _with_launches_for_newcomers(data) if pool else data
     problem = pose_for_sampling(model, data, on, noise or "normal", pool)
     size = len(problem.faults) * chains * draws * len(problem.spec.slots)
     limits.at_most(size, limits.RESULT_VALUES, "values in all draws", "Ask for fewer draws or series.")

@@ -215,6 +215,7 @@ def _periods(
         if data.clock.dated
         else np.floor(extended + _ROUNDED_TIME)
     )
+    data.warn_if_kind_is_guessed(f"each {every}'s value")
     own = starts[1:-1]
     whole = own != starts[-1]
     if data.kind == "new" and starts[0] == own[0]:

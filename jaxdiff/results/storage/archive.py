@@ -59,6 +59,7 @@ def save(inference: Inference, path: str | os.PathLike) -> None:
         "percentages": None if data.percentages is None else data.percentages.tolist(),
         "recipe": data.recipe,
         "doubts": data.doubts,
+        "kind_is_guessed": data.kind_is_guessed,
         "attributes": {name: list(map(_plain, column)) for name, column in data.attributes.items()},
         "data": {
             "names": list(map(_plain, data.names)),
@@ -184,6 +185,7 @@ def _rebuild(
     fields |= {"clock": Clock(**fields["clock"]), "notes": tuple(fields["notes"])}
     percentages = document.get("percentages") or [document.get("percent", False)] * len(fields["names"])
     fields["percentages"] = np.array(percentages, bool) if any(percentages) else None
+    fields["kind_is_guessed"] = document.get("kind_is_guessed", False)
     fields["recipe"] = document.get("recipe", {})
     fields["doubts"] = tuple(Doubt(text, tuple(remedies)) for text, remedies in document.get("doubts", ()))
     fields["attributes"] = {

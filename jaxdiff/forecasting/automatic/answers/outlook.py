@@ -73,6 +73,8 @@ def outlook(futures: Futures) -> Outlook:
 
 def as_table(data: Data, found: Outlook, is_believed: bool) -> pd.DataFrame:
     peak = data.clock.labels(found.peak)
+    if data.may_not_add_up:
+        found = found._replace(ceiling=np.full_like(found.ceiling, np.nan))
     columns = {
         "stage": found.stage,
         **dict(zip(["ceiling", "ceiling_lo", "ceiling_hi"], found.ceiling.T)),

@@ -12,6 +12,7 @@ _VERY_WIDE = 5  # the ratio of a ceiling's bounds beyond which it is little more
 _NO_HIGHER = 1.002
 PROBABLY = 0.55  # the chance itself is always given beside the word
 _NAMES_NOTHING = ("value", "values", "y", "count")
+_HELD_BACK = "For a lifetime total, confirm that the kind is new: that the values add up over time."
 _STEADY = {
     "new": "The rate is steady, with no end in sight.",
     "cumulative": "It is growing at a steady pace, with no end in sight.",
@@ -39,11 +40,12 @@ def verdicts(
     columns = (stage, peak_of, ceiling, peak[:, 0], passed, left_behind, reached, heading)
     for own_stage, what, size, when, past, earlier, so_far, way in zip(*(each.tolist() for each in columns)):
         if own_stage == "steady":
-            found.append(f"{_STEADY[data.kind]} {_steady_size(data.kind, size, so_far)}")
+            how_big = _HELD_BACK if data.may_not_add_up else _steady_size(data.kind, size, so_far)
+            found.append(f"{_STEADY[data.kind]} {how_big}")
         else:
             level = "It is forecast to hold level. " * (way == 0)
             timing = _timing(past, when, earlier, date)
-            how_big = _size(data.kind, noun, size, so_far, is_believed)
+            how_big = _HELD_BACK if data.may_not_add_up else _size(data.kind, noun, size, so_far, is_believed)
             found.append(f"{level}{subjects[what]} is {timing}. {how_big}")
     return found
 

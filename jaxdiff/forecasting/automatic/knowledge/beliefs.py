@@ -37,6 +37,7 @@ def ranges_for(data: Data, belief: Belief) -> np.ndarray | None:
     """Series x (lo, hi); NaN for a series without a belief."""
     if belief is None:
         return None
+    data.warn_if_kind_is_guessed("the meaning of a ceiling")
     ranges = np.full((len(data), 2), np.nan)
     by_series = belief.items() if hasattr(belief, "items") else [(None, belief)]
     for name, own in by_series:

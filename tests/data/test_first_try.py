@@ -1,0 +1,139 @@
+"""An ordinary file is answered at once, or else its first advice is worth pasting."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxdiff as jd
+from jaxdiff.errors import Refusal
+from tests.helpers import INPUTS
+
+MONTHS = pd.date_range("2021-01-01", periods=24, freq="MS")
+HUMP = 1000 * np.exp(-(((np.arange(24) - 15) / 14) ** 2))
+ROUGH = np.round(HUMP * np.random.default_rng(0).uniform(0.7, 1.3, 24))
+
+
+def refusal_of(source, **keywords):
+    with pytest.raises(Refusal) as caught:
+        jd.read(source, **keywords)
+    return caught.value
+
+
+@pytest.mark.parametrize(
+    "name, values, kind",
+    [
+        ("export.csv", ROUGH, "new"),
+        ("export.csv", HUMP, "active"),
+        ("installs.csv", HUMP, "new"),
+        ("active_users_2024.csv", ROUGH, "active"),
+    ],
+)
+def test_the_kind_is_taken_from_the_files_name_or_else_the_shape(read, name, values, kind):
+    data = read(pd.DataFrame({"ds": MONTHS, "y": values}).to_csv(index=False), name)
+    assert data.kind == kind and data.kind_is_guessed
+    assert sum(f"as {kind}" in note for note in data.notes) == 1
+
+
+def test_a_guessed_kind_holds_back_only_what_depends_on_it(tmp_path):
+    guessed = jd.read(INPUTS / "installs.csv")
+    stated = jd.read(INPUTS / "installs.csv", kind="new")
+    ours, theirs = jd.forecast(guessed), jd.forecast(stated)
+    pd.testing.assert_frame_equal(ours.to_frame(), theirs.to_frame())
+    assert ours.outlook.ceiling.isna().all() and theirs.outlook.ceiling.notna().all()
+    assert "For a lifetime total, confirm" in ours.outlook.verdict.item()
+    with pytest.warns(jd.JaxdiffWarning, match="guessed to be new"):
+        ours.total(every="week")
+    with pytest.warns(jd.JaxdiffWarning, match="guessed to be new"):
+        jd.fit(jd.Bass(), guessed).save(tmp_path / "fit.jaxdiff")
+    assert jd.load(tmp_path / "fit.jaxdiff").data.kind_is_guessed
+
+
+def test_gathering_still_asks_for_the_kind():
+    refusal = refusal_of(pd.DataFrame({"ds": MONTHS, "y": ROUGH}), every="quarter")
+    assert refusal.choices == [{"kind": "new"}, {"kind": "active"}]
+    assert refusal.outcomes == ["1 series, 8 quarters"] * 2
+
+
+def test_a_measure_called_generation_names_no_series():
+    refusal = refusal_of(INPUTS / "generation_column.csv")
+    assert refusal.choices[0] == {"value": "generation_gwh"}
+    assert refusal.outcomes[0] == "16 series, 6 years"
+
+
+@pytest.mark.parametrize("keywords", [{}, {"value": "books_bought", "kind": "new"}])
+def test_a_log_of_purchases_is_offered_by_month(keywords):
+    path = INPUTS / "purchase_log.csv"
+    data = jd.read(path, **keywords | refusal_of(path, **keywords).choices[0])
+    log = pd.read_csv(path)
+    by_month = log.groupby(log.date // 100).books_bought.sum()
+    assert len(data) == 1 and data.unit == "month"
+    assert list(data.to_frame().value) == list(by_month[:13])
+
+
+def test_a_shops_orders_are_offered_by_month():
+    refusal = refusal_of(INPUTS / "shop_orders.csv", cohorts="auto")
+    assert refusal.choices[0]["every"] == "month"
+    assert refusal.outcomes[0] == "1 series, 4 months"
+
+
+@pytest.mark.parametrize(
+    "name, outcome, driver",
+    [("y_with_regressors", "y", "x1"), ("target_is_ninth", "conversions", "Ch0_spend")],
+)
+def test_the_outcome_is_read_alone_in_any_order_of_columns(name, outcome, driver):
+    table = pd.read_csv(INPUTS / f"{name}.csv")
+    for columns in (table.columns, table.columns[::-1], sorted(table)):
+        data = jd.read(table[columns])
+        assert list(data.to_frame().value) == list(table[outcome])
+        assert any(driver in note and "covariates" in note for note in data.notes)
+
+
+def test_technologies_named_like_media_are_still_series():
+    table = pd.DataFrame({"month": MONTHS, "TV": HUMP, "Radio": ROUGH, "Internet": HUMP / 2})
+    assert list(jd.read(table, kind="active").names) == ["TV", "Radio", "Internet"]
+
+
+def test_year_and_quarter_beat_a_stray_date():
+    data = jd.read(INPUTS / "fiscal_year_and_quarter.csv")
+    assert data.unit == "quarter" and data.lengths[0] == 12 and data.values[0, 0, -1] == 5950
+
+
+def test_dates_beat_the_year_and_month_that_they_fall_in():
+    days = pd.date_range("2023-01-01", periods=20, freq="W")
+    table = pd.DataFrame({"year": days.year, "month": days.month, "week_end": days, "sales": ROUGH[:20]})
+    assert jd.read(table).recipe["time"] == "week_end"
+
+
+def test_a_year_is_the_time_sooner_than_a_measure_of_some_years():
+    table = pd.DataFrame(
+        {"schooling years": np.arange(24) / 10 + 5, "Year": range(2000, 2024), "sales": ROUGH}
+    )
+    assert jd.read(table, value="sales").recipe["time"] == "Year"
+
+
+@pytest.mark.parametrize("header, count", [("unique_id", 30), ("store_id", 30), ("customer_id", None)])
+def test_only_a_customers_id_never_names_series(header, count):
+    rows = [(f"A{number}", month, 5 + number) for number, month in itertools.product(range(30), MONTHS)]
+    table = pd.DataFrame(rows, columns=[header, "month", "sales"])
+    if count:
+        assert len(jd.read(table)) == count
+    else:
+        assert refusal_of(table).outcomes[0] == "1 series, 24 months"
+
+
+def test_a_list_of_customers_is_offered_as_cohorts_and_not_split_by_its_traits():
+    rng = np.random.default_rng(1)
+    traits = {name: rng.choice(["a", "b", "c"], 400) for name in ("plan", "contract", "payment", "region")}
+    table = pd.DataFrame(traits).assign(
+        tenure=rng.integers(1, 40, 400),
+        MonthlyCharges=rng.uniform(20, 90, 400).round(2),
+        Churn=rng.choice(["Yes", "No"], 400),
+    )
+    assert refusal_of(table).choices[0] == {"cohorts": True}
+
+
+def test_notes_name_no_column_that_the_file_lacks(read):
+    data = read("country,2019,2020,2021|Kenya,1,4,9|Peru,2,5,7", kind="active")
+    assert not any("'time'" in note or "'value'" in note for note in data.notes)

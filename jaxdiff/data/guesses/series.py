@@ -71,14 +71,17 @@ def guess_series(
 
 def _recurs_in_step(ids: pd.Series, times: pd.Series, notation: Notation) -> bool:
     """A product's id recurs in period after period. A customer's turns up now and then."""
-    some = (ids < _IDS_LOOKED_AT).to_numpy() & ~is_blank(times)
+    if ids.max() < _FEW_IDS:
+        return True
+    some = np.flatnonzero(ids.to_numpy() < _IDS_LOOKED_AT)
+    some = some[~is_blank(times.iloc[some])]
     try:
-        parsed = parse_times(times[some], notation, Journal()).values
+        parsed = parse_times(times.iloc[some], notation, Journal()).values
     except JaxdiffError:
         return True  # the times' own fault is told later
-    owners, moments = np.unique([ids[some], parsed.astype(float)], axis=1)
+    owners, moments = np.unique([ids.iloc[some], parsed.astype(float)], axis=1)
     gaps = np.diff(moments)[np.diff(owners) == 0]
-    if not len(gaps) or ids.max() < _FEW_IDS:
+    if not len(gaps):
         return True
     usual = np.quantile(gaps, 0.5, method="lower")
     in_step = np.isclose(gaps, usual, rtol=_SAME_GAP) | np.isclose(gaps, np.roll(gaps, 1), rtol=_SAME_GAP)

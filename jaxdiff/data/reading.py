@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from jaxdiff.data import advice
@@ -167,6 +168,7 @@ def from_opened(source: Opened, recipe: Recipe, journal: Journal, trail: Trail |
     return replace(data, recipe=data.recipe | ({"encoding": source.encoding} if source.encoding else {}))
 
 
+@np.errstate(invalid="ignore")  # an infinite cell spoils only guesses, and is then named as a fault
 def from_sheets(
     sheets: dict[str, Cells], recipe: Recipe, journal: Journal, trail: Trail | None = None
 ) -> Data:

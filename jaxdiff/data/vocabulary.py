@@ -36,7 +36,7 @@ TIME = frozenset().union(*UNITS.values()) - {"an", "den", "mo", "mon", "ore", "t
 )
 SERIES = word_set(
     "series country geo entity market region product brand name id firm company operator service technology "
-    "store shop code generation land país pays paese produkt producto produit"
+    "store shop sku code generation land país pays paese produkt producto produit"
 )
 MEASURE = word_set(
     "users sales units revenue price cost subscribers customers value adopters adoptions active new "
@@ -47,12 +47,16 @@ TARGET = word_set("y target kpi outcome response")
 OUTCOME = word_set(
     "users sales units revenue subscribers subscriptions customers members adopters adoptions downloads "
     "signups installs conversions orders purchases bought sold shipments registrations quantity qty demand "
-    "volume mau dau ventas ventes umsatz absatz"
+    "volume mau dau mrr arr actual actuals transactions logos ventas ventes umsatz absatz"
 )
+# Beside "sales", these make it a plan or a means, and not the result.
+NOT_AN_OUTCOME = word_set("target plan planned goal quota forecast reps staff marketing")
 RECORD = word_set(
     "customer cust user account client member subscriber visitor order invoice transaction session email"
 )
-IDENTIFIER = word_set("id uid uuid key no nr num number index idx row unnamed zip postcode phone code fips")
+IDENTIFIER = word_set(
+    "id uid uuid key no nr num number index idx row unnamed zip postcode phone code fips sku build"
+)
 COORDINATE = word_set("lat latitude lon long lng longitude")
 RUNNING = word_set(
     "cumulative cumulated cum running accumulated lifetime kumuliert acumulado acumuladas cumulé cumulées"
@@ -60,7 +64,11 @@ RUNNING = word_set(
 ENDING = word_set(
     "end ended ends until cancel cancelled canceled cancellation churn churned closed expired left"
 )
-PAPERWORK = word_set("filed filing updated published release released reported retrieved downloaded")
+# Dates that tell of something else than when a row happened.
+OTHER_DATES = ENDING | word_set(
+    "filed filing updated published release released reported retrieved downloaded announced birth born dob "
+    "due expiry shipped delivered"
+)
 COHORT_SIZE = word_set("size joined initial acquired")
 WHAT_IS_MEASURED = word_set("indicator measure metric parameter variable")
 SPENDING = word_set(
@@ -84,6 +92,8 @@ _PERCENT = word_set("% pct percent percentage share prozent porcentaje pourcenta
 _RATE = word_set(
     "rate ratio index average avg mean median price penetration interest density prevalence arpu capita"
 )
+_COUNT_OF = re.compile(r"(number|num|no|nr)[\W_]+[a-z]+s$")
+_JOINED_IDENTIFIER = re.compile(r"(store|zip|post|item|product|order|invoice)(num|no|id|code)")
 _PER_HEAD = re.compile(r"\bper(?: ([^\W\d_]+)| ?\d)")
 _NOT_A_PART = word_set("price growth change yoy earnings")
 TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|insgesamt|totale|totaal|all|合计|合計|总计|итого)\W*")
@@ -113,14 +123,23 @@ def names_series(header: object) -> bool:
 def names_identifier(header: object) -> bool:
     """As "user_id" and "Order No." do, and "number of users" does not."""
     found = words(header)
-    return "id" in found or (
-        bool(found & IDENTIFIER) and not found & (MEASURE | RUNNING | {"of"}) and found != {"number"}
+    if _COUNT_OF.match(plain(header)):
+        return False
+    return (
+        "id" in found
+        or bool(_JOINED_IDENTIFIER.fullmatch(plain(header)))
+        or (bool(found & IDENTIFIER) and not found & (MEASURE | RUNNING | {"of"}) and found != {"number"})
     )
 
 
 def names_date_part(header: object) -> bool:
     """As "dayofyear" and "Week No." do."""
     return bool(_DATE_PART.fullmatch(re.sub(r"[\W_]", "", plain(header))))
+
+
+def names_amount(header: object) -> bool:
+    """Whether it says that the numbers are worth adding up."""
+    return bool(words(header) & (OUTCOME | MEASURE | SPENDING | TARGET))
 
 
 def names_driver(header: object) -> bool:

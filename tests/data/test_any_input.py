@@ -54,7 +54,7 @@ def random_table(rng):
 
 def random_flags(rng, headers):
     def column():
-        return str(rng.choice(headers))
+        return str(rng.choice([*headers, *headers, "(none)", "(row)"]))
 
     def columns():
         return [column() for _ in range(rng.randint(1, 3))]

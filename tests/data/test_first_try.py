@@ -137,3 +137,81 @@ def test_a_list_of_customers_is_offered_as_cohorts_and_not_split_by_its_traits()
 def test_notes_name_no_column_that_the_file_lacks(read):
     data = read("country,2019,2020,2021|Kenya,1,4,9|Peru,2,5,7", kind="active")
     assert not any("'time'" in note or "'value'" in note for note in data.notes)
+
+
+def first_answer(table, **keywords):
+    try:
+        return jd.read(table, **keywords)
+    except Refusal as refusal:
+        return jd.read(table, **keywords | refusal.choices[0])
+
+
+@pytest.mark.parametrize(
+    "other, outcome",
+    [
+        ("Target", "Actual"),
+        ("target", "sales"),
+        ("Sales target", "Actual"),
+        ("Sales & Marketing", "Logos won"),
+        ("Refunds", "New MRR"),
+        ("Refunds", "Number-transactions"),
+    ],
+)
+def test_plans_and_means_do_not_come_before_the_outcome(other, outcome):
+    data = first_answer(pd.DataFrame({"month": MONTHS, other: HUMP, outcome: ROUGH}))
+    assert outcome in data.names
+
+
+def test_customers_levels_are_not_added_up_over_time():
+    rows = [(month, name, users) for month, users in zip(MONTHS, ROUGH) for name in ("C1", "C2")]
+    refusal = refusal_of(pd.DataFrame(rows, columns=["month", "customer_id", "active_users"]))
+    assert not any("kind" in choice for choice in refusal.choices)
+
+
+def test_a_place_called_new_says_nothing_of_the_kind():
+    assert jd.read(pd.DataFrame({"month": MONTHS, "New Zealand subscribers": ROUGH})).kind == "active"
+
+
+DAYS = pd.Timestamp("2023-01-01") + pd.to_timedelta(np.arange(730) // 2, "D")
+
+
+@pytest.mark.parametrize(
+    "others",
+    [
+        {"app_version": np.resize([1.1, 1.2, 2.0], 730), "build": np.resize([101, 107, 130], 730)},
+        {"county": np.resize([5, 9, 7], 730), "storenum": np.arange(730) + 7},
+        {"date_of_birth": DAYS[::-1] - pd.to_timedelta(9000 + np.arange(730), "D")},
+    ],
+)
+def test_a_log_with_nothing_to_add_up_is_counted(others):
+    data = first_answer(pd.DataFrame(others | {"registered": DAYS}))
+    assert list(data.to_frame().value[:2]) == [62, 56]
+
+
+@pytest.mark.parametrize("header", ["Report date", "Announced"])
+def test_a_quarter_is_not_dated_by_its_report(header):
+    quarters = pd.period_range("2019Q1", periods=20, freq="Q")
+    told = quarters.to_timestamp() + pd.to_timedelta(115 + np.arange(20) % 7, "D")
+    table = pd.DataFrame(
+        {header: told, "Year": quarters.year, "Quarter": quarters.quarter, "Units": ROUGH[:20]}
+    )
+    assert list(jd.read(table).to_frame().time) == list(quarters.to_timestamp())
+
+
+def test_short_years_and_numbered_weeks_are_dates():
+    table = pd.DataFrame({"Year": MONTHS.year % 100, "Month": MONTHS.month, "Units": ROUGH})[6:18]
+    assert list(jd.read(table).to_frame().time) == list(MONTHS[6:18])
+    weeks = jd.read(pd.DataFrame({"YEAR_WEEK": [201751, 201752, 201801, 201802], "sales": [4, 9, 7, 8]}))
+    assert list(weeks.to_frame().time) == list(pd.date_range("2017-12-18", periods=4, freq="7D"))
+
+
+@pytest.mark.parametrize("mark", [0, 2958465])
+def test_a_spreadsheets_mark_of_no_date_is_an_open_end(mark):
+    table = pd.read_csv(INPUTS / "serial_dates.csv")
+    expected = jd.read(table, cohorts="auto").to_frame()
+    pd.testing.assert_frame_equal(jd.read(table.fillna(mark), cohorts="auto").to_frame(), expected)
+
+
+def test_a_first_row_that_lacks_its_value_is_no_header(read):
+    data = read("n/a,Widget,Jan 2022|5,Widget,Feb 2022|9,Widget,Mar 2022|7,Widget,Apr 2022", kind="new")
+    assert data.recipe["header"] == 0

@@ -10,6 +10,8 @@ from jaxdiff.data.clock import DAYS, Clock
 from jaxdiff.data.cohorts.amounts import amounts_in, tiers_of
 from jaxdiff.data.cohorts.triangle import Tiers, Triangle, blank_counts
 from jaxdiff.data.dates.column import parse_times
+from jaxdiff.data.dates.disguised import NO_EXCEL_DATE
+from jaxdiff.data.dates.labels import LAST_YEAR
 from jaxdiff.data.dates.periods import period_starts
 from jaxdiff.data.journal import Journal
 from jaxdiff.data.recipe import Recipe
@@ -74,6 +76,9 @@ def ends_among(cells: pd.Series, recipe: Recipe) -> np.ndarray:
     """Which cells hold an end. Any mark of a missing value, or a word such as "active", means none yet."""
     distinct = some_distinct(cells) if len(cells) > 0 and cells.dtype.kind not in "fiuM" else []
     marks = [cell for cell in distinct if recipe.notation.is_missing(cell) or plain(cell) in _STILL_THERE]
+    numbers = pd.to_numeric(pd.Series(some_distinct(cells), dtype=object), errors="coerce")
+    if cells.dtype.kind != "M" and numbers.median() > LAST_YEAR:
+        marks += [*NO_EXCEL_DATE, *map(str, NO_EXCEL_DATE)]
     return ~(is_blank(cells) | (cells.isin(marks).to_numpy() if marks else False))
 
 

@@ -13,6 +13,7 @@ from jaxdiff.data.journal import Journal
 from jaxdiff.errors import Refusal
 
 _EXCEL_EPOCH = "1899-12-30"
+NO_EXCEL_DATE = (0, 2_958_465)  # the day numbers of an empty date, and of the end of 9999
 _EXCEL_DAYS = (10_000, 73_000)  # 1927 to 2099. Smaller numbers are years or counts
 _UNIX_SECONDS = (3e8, 4e9)  # 1979 to 2096
 _LOOKED_AT = 200
@@ -36,6 +37,8 @@ def dates_in_disguise(numbers: np.ndarray, header: str, journal: Journal) -> Tim
         return Times(numbers, numbers)
     whole = numbers.astype("int64") if high < np.iinfo("int64").max else np.zeros(len(numbers), "int64")
     if low >= FIRST_YEAR * 100 and high < LAST_YEAR * 100:
+        if "week" in header.lower() and not (stamps := _stamps(whole * 10 + 1, "%G%V%u")).hasnans:
+            return found(stamps, "years and weeks")
         is_total = np.isin(whole % 100, (0, WHOLE_YEAR))
         stamps = _stamps(np.where(is_total, whole // 100 * 100 + 1, whole), "%Y%m")
         if not stamps.hasnans:

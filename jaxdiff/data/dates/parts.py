@@ -1,6 +1,7 @@
 """Dates that are spread over several columns, such as a year and a month."""
 
 import re
+import time
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
@@ -29,6 +30,7 @@ _LETTERS = {
 }
 _MARKS = {"month": "-", "quarter": "q", "half": "h", "week": "w", "day": "-"}
 _NUMBERED = re.compile(r"([^\W\d]*)\.? ?(\d\d?)(?:\.0)?(?:st|nd|rd|th|er|ème|e|[.ºo°])? ?([^\W\d]*)\.?")
+_SHORT_YEAR = re.compile(r"[1-9]\d")  # a single digit counts the years of a project
 _CLOCK = re.compile(r"\d\d?:\d\d.*")
 _MOSTLY_IN_ORDER = 0.9
 
@@ -58,6 +60,8 @@ def are_parts_of_a_year(header: object, labels: Sequence[object]) -> bool:
 def years_in(column: pd.Series) -> pd.Series | None:
     """A column of nothing but years. A fiscal year such as 2019/20 counts as its first."""
     years = {cell: _year(cell) for cell in column.dropna().unique() if not is_missing(cell)}
+    if plain(column.name) in vocabulary.UNITS["year"] and all(map(_SHORT_YEAR.fullmatch, map(clean, years))):
+        years = {cell: time.strptime(clean(cell), "%y").tm_year for cell in years}
     return column.astype(object).map(years) if years and all(years.values()) else None
 
 

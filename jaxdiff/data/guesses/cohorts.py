@@ -11,8 +11,8 @@ from jaxdiff.data import vocabulary
 from jaxdiff.data.cohorts.building import sums_cohorts
 from jaxdiff.data.cohorts.lists import ends_among
 from jaxdiff.data.dates.counted import counted_periods
-from jaxdiff.data.dates.disguised import dates_in_disguise
-from jaxdiff.data.dates.parts import ROW, years_in
+from jaxdiff.data.dates.disguised import NO_EXCEL_DATE, dates_in_disguise
+from jaxdiff.data.dates.parts import years_in
 from jaxdiff.data.dates.wording import clean
 from jaxdiff.data.guesses import customers
 from jaxdiff.data.guesses.roles import with_columns_found
@@ -73,8 +73,6 @@ def holds_cohorts(table: Table, recipe: Recipe) -> bool:
 
 
 def propose_cohort_roles(table: Table, recipe: Recipe, journal: Journal) -> Recipe:
-    if ROW in recipe.time_columns:
-        raise Refusal("Cohorts need columns of dates or ages, and cannot count the rows.", [{"time": None}])
     recipe = customers.with_columns_found(table, recipe)
     frame = table.frame.iloc[:_ROWS_LOOKED_AT]
     held = _with_day_numbers(frame, contents(frame, recipe.notation))
@@ -105,6 +103,7 @@ def _with_day_numbers(frame: pd.DataFrame, held: Held) -> Held:
     for name in held:
         if held[name] == "number" and words(name) & (_STARTING | vocabulary.ENDING):
             numbers = pd.to_numeric(pd.Series(some_distinct(frame[name])), errors="coerce").dropna()
+            numbers = numbers[~numbers.isin(NO_EXCEL_DATE)]
             with suppress(Refusal):
                 if len(numbers) and dates_in_disguise(numbers.to_numpy(float), str(name), Journal()).dated:
                     found[name] = "date"

@@ -27,7 +27,9 @@ def with_columns_found(table: Table, recipe: Recipe) -> Recipe:
     """The columns that the user named, as the table spells them."""
     given = {name: getattr(recipe, name) for name in ("amount", "customer", "tenure", "churned")}
     found: dict[str, Any] = {
-        name: table.column_named(each) for name, each in given.items() if each not in (None, NO_COLUMN)
+        name: table.column_named(each)
+        for name, each in given.items()
+        if each is not None and (name, each) != ("amount", NO_COLUMN)
     }
     return replace(recipe, **found)
 

@@ -45,8 +45,12 @@ def _is_stray(frame: pd.DataFrame, date: Hashable, parts: list[Hashable], labels
     others = [name for name in labels if name not in parts]
     by_parts = frame.duplicated([*parts, *others]).sum()
     by_date = frame.duplicated([date, *others]).sum()
-    is_aside = vocabulary.words(date) & (vocabulary.ENDING | vocabulary.PAPERWORK)
-    return by_parts < by_date or (by_parts == by_date and bool(is_aside or is_blank(frame[date]).any()))
+    if by_parts != by_date:
+        return by_parts < by_date
+    found = vocabulary.words(date)
+    is_finer = frame[date].nunique() > len(frame[parts].drop_duplicates())
+    is_aside = found & vocabulary.OTHER_DATES or not (found <= vocabulary.TIME or is_finer)
+    return bool(is_aside or is_blank(frame[date]).any())
 
 
 def _may_be_year(column: pd.Series) -> bool:

@@ -48,6 +48,8 @@ def _first_row_of_data(rows: list[Row], columns: DataColumns, notation: Notation
         lacks_values = notation.is_datum(cell_at(above, columns.key)) and not has_words(above)
         # As in a list that begins with its end dates, which are empty for those who are still there.
         lacks_key = cell_at(above, columns.key) == "" and not has_words(above)
+        key = cell_at(above, columns.key)
+        lacks_values |= key != "" and notation.is_missing(key) and not has_words(above)
         is_headed |= lacks_key and any(map(has_words, rows[: first - 1]))
         if vocabulary.names_annotation(above[0]) or not (is_headed or lacks_values):
             break

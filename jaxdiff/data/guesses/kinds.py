@@ -1,5 +1,6 @@
 """Whether values are cumulative adopters, new adopters or active users."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -29,6 +30,10 @@ _CLUES = (
     ("active", word_set("nutzer abonnenten abonados usuarios abonnés utilisateurs utenti gebruikers")),
     ("active", word_set("users subscribers subscriptions customers members players households")),
     ("active", word_set("penetration people share pct percent percentage %")),
+)
+_NEW_PLACES = re.compile(
+    r"new[ _-]?(york|zealand|jersey|mexico|south|hampshire|caledonia|guinea|orleans|delhi|brunswick|england)",
+    re.IGNORECASE,
 )
 _MEANINGS = (
     "cumulative is a running total, new is sales or sign-ups in each period, and active is current users"
@@ -75,6 +80,10 @@ def propose_kind(table: Table, rows: Rows, recipe: Recipe, journal: Journal) -> 
             choices = [{"kind": "cumulative"}, {"kind": "new"}]
             raise Refusal(f"{text[:_SHOWN]!r} could be a running total or each period's total.", choices)
         if kind:
+            if text == names:
+                text = next(
+                    (str(name) for name in recipe.value_columns if _kind_named_in(str(name)) == kind), text
+                )
             return taken(kind, f"from {text.splitlines()[0][:_SHOWN]!r}")
     if percent:
         # A percentage is a level, whatever the header says it is a percentage of.
@@ -101,12 +110,15 @@ def _likelier_kind(rows: Rows, values: np.ndarray, recipe: Recipe, journal: Jour
     reason, kind = next((reason, kind) for reason, kind in clues.items() if kind in _IN_WORDS)
     is_short = np.isfinite(np.diff(values)).sum() < _LEAST_CHANGES
     choices: list[Choice] = [{"kind": each} for each in sorted(KINDS, key=lambda each: each != kind)]
-    if not is_short:
+    if (np.diff(values) < 0).any():
         choices.remove({"kind": "cumulative"})
     if kind == "new" and not recipe.gathers and _are_events(rows):
+        gathered: list[Choice] = [{"every": period, "kind": "new"} for period in ("month", "week")]
+        if not any(map(vocabulary.names_amount, recipe.value_columns)):
+            gathered.insert(0, {"value": None, "count": True, "every": "month"})
         raise Refusal(
             "The times are uneven, so each row may be a single event and not a period's total.",
-            [{"every": "month", "kind": "new"}, {"every": "week", "kind": "new"}, *choices],
+            [*gathered, *choices],
         )
     # Gathering adds up sales and keeps a level's last value, so there the kind changes every number.
     if is_short or recipe.gathers:
@@ -124,7 +136,8 @@ def _are_events(rows: Rows) -> bool:
 
 
 def _kind_named_in(text: str) -> str | None:
-    return next((kind for kind, clues in _CLUES if words(text) & clues), None)
+    found = words(_NEW_PLACES.sub(" ", text))
+    return next((kind for kind, clues in _CLUES if found & clues), None)
 
 
 def _kind_by_shape(values: np.ndarray) -> str:

@@ -112,10 +112,13 @@ def with_columns_found(table: Table, recipe: Recipe) -> Recipe:
     """The columns that the user named, as the table spells them."""
 
     def found(keyword: str, names: list[Hashable]) -> list[Hashable]:
+        stand_ins = {"by": [NO_COLUMN], "flows": [NO_COLUMN], "time": [ROW] if len(names) == 1 else []}
+        if recipe.cohorts:
+            stand_ins["time"] = [NO_COLUMN] if names[-1:] != [NO_COLUMN] else []
         columns = []
         for name in names:
             try:
-                columns.append(name if name in (ROW, NO_COLUMN) else table.column_named(name))
+                columns.append(name if name in stand_ins.get(keyword, ()) else table.column_named(name))
             except JaxdiffError as error:
                 mended = [
                     [close if each == name else each for each in names]
@@ -139,9 +142,6 @@ def with_columns_found(table: Table, recipe: Recipe) -> Recipe:
             f"flows names the covariates that add up, and {others[0]!r} is not a covariate.",
             [{"covariates": [*recipe.covariate_columns, *others]}, {"flows": None}],
         )
-    unreal = [name for name in recipe.named_columns if name in (ROW, NO_COLUMN)]
-    if unreal and not recipe.time_columns == unreal == [ROW] and not recipe.cohorts:
-        raise Refusal(f"{unreal[0]} is no column. Only time may be {ROW}, and only by may be {NO_COLUMN}.")
     if len(set(recipe.named_columns)) < len(recipe.named_columns):
         raise Refusal("A column is given two roles. Name different ones for time, value, by and covariates.")
     return recipe

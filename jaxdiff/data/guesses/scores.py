@@ -36,10 +36,16 @@ def score_columns(frame: pd.DataFrame, held: dict[Hashable, str]) -> dict[Hashab
     """`held` says what each column mostly holds."""
     head = frame.iloc[:_ROWS_LOOKED_AT]
     is_alone = list(held.values()).count("number") == 1
-    return {
+    scores = {
         name: _of_numbers(head[name], is_alone) if content == "number" else _of_labels(name, content)
         for name, content in held.items()
     }
+    # To a statistician "target" is what is forecast. Beside "sales", it is what was hoped for.
+    if any(own.outcome == CLEAR for own in scores.values()):
+        scores |= {
+            name: own._replace(outcome=WEAK) for name, own in scores.items() if plain(name) == "target"
+        }
+    return scores
 
 
 def usual_step(numbers: pd.Series) -> float:
@@ -56,7 +62,7 @@ def evenly_spaced(numbers: pd.Series) -> bool:
 def _of_labels(header: Hashable, content: str) -> Scores:
     if content == "empty":
         return Scores()
-    time = CLEAR if vocabulary.names_time(header) else NONE
+    time = CLEAR if vocabulary.names_time(header) or plain(header).endswith("date") else NONE
     if content == "date":
         return Scores(time=time + WEAK, series=CLEAR if vocabulary.names_series(header) else NONE)
     identifier = _identifier(header)
@@ -76,6 +82,7 @@ def _of_numbers(cells: pd.Series, is_alone: bool) -> Scores:
     is_flag = _is_flag(numbers, is_alone) and not found & vocabulary.MEASURE
     objections = {
         "an id": identifier >= CLEAR,
+        "a version": "version" in found,
         "a coordinate": found and found <= vocabulary.COORDINATE,
         "a yes or no": is_flag,
         "formulas with no stored value": not is_alone and all(map(_is_uncomputed, cells.iloc[1:])),
@@ -106,6 +113,8 @@ def _outcome(header: Hashable) -> int:
     found = vocabulary.words(header)
     if plain(header) in vocabulary.TARGET:
         return DECISIVE
+    if found & vocabulary.NOT_AN_OUTCOME:
+        return NONE
     if found & vocabulary.OUTCOME:
         return WEAK if vocabulary.names_rate(header) else CLEAR
     return WEAK if found & {"value", "total", "count", "amount"} else NONE
@@ -115,7 +124,8 @@ def _driver(header: Hashable) -> int:
     """Decisive for "sales price", and weak for "TV", which may well be a product."""
     if vocabulary.names_price(header) or vocabulary.words(header) & vocabulary.SPENDING:
         return DECISIVE
-    return WEAK if vocabulary.names_driver(header) else NONE
+    is_means = vocabulary.words(header) & vocabulary.NOT_AN_OUTCOME and plain(header) != "target"
+    return WEAK if vocabulary.names_driver(header) or is_means else NONE
 
 
 def _time(numbers: pd.Series, are_whole: bool) -> int:
@@ -124,7 +134,7 @@ def _time(numbers: pd.Series, are_whole: bool) -> int:
     if not vocabulary.names_time(header) or plain(header) == "data":  # a date in Italian
         return NONE
     if vocabulary.words(header) <= vocabulary.TIME:
-        return DECISIVE
+        return CLEAR if plain(header) == "age" else DECISIVE
     return CLEAR if are_whole or evenly_spaced(numbers) or numbers.dropna().is_monotonic_increasing else NONE
 
 

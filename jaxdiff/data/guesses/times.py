@@ -11,7 +11,7 @@ from jaxdiff.data.dates.labels import FIRST_YEAR, LAST_YEAR
 from jaxdiff.data.dates.parts import ROW, years_in
 from jaxdiff.data.dates.patterns import likely_patterns
 from jaxdiff.data.guesses.scores import CLEAR, Scores, evenly_spaced, usual_step
-from jaxdiff.data.tidy.columns import some_distinct
+from jaxdiff.data.tidy.columns import is_blank, some_distinct
 from jaxdiff.data.tidy.numbers import plain
 from jaxdiff.data.vocabulary import words
 from jaxdiff.errors import Choice, Refusal, listing
@@ -39,9 +39,12 @@ def guess_time(
     if len(numeric) + bool(dated or counted or waiting) <= (not values_known):
         numeric = []
 
-    def rank(name: Hashable) -> tuple[bool, bool, int, int]:
-        is_stray = words(name) & (vocabulary.ENDING | vocabulary.PAPERWORK)
-        return name in dated, not is_stray, scores[name].time, frame[name].nunique()
+    if len(dated) > 1:
+        own = [name for name in dated if not words(name) & vocabulary.OTHER_DATES]
+        dated = own if any(frame[name].nunique() > 1 for name in own) else dated
+
+    def rank(name: Hashable) -> tuple[bool, int, bool, int]:
+        return name in dated, scores[name].time, not is_blank(frame[name]).any(), frame[name].nunique()
 
     titled = [name for name in dated + numeric + counted if scores[name].time >= CLEAR]
     if titled:

@@ -10,6 +10,7 @@ from jaxdiff.data.journal import Journal
 from jaxdiff.errors import Choice, Refusal, listing
 
 _COUNTING: Choice = {"count": True, "every": "month"}
+_MAY_BE_MEASURED = ("a yes or no", "part of a date")
 _MILD_OBJECTIONS = ("constant", "row numbers", "formulas with no stored value")
 
 
@@ -66,7 +67,7 @@ def _measurements(
         raise Refusal(
             f"Found nothing to forecast in {left_out}. If each row is one event, such as a sign-up, "
             f"count them. Otherwise name the column.",
-            [_COUNTING, *({"value": name} for name in others if scores[name].identifier < CLEAR)],
+            [_COUNTING, *({"value": name} for name in others if reasons[name] in _MAY_BE_MEASURED)],
         )
     journal.note(f"Did not read {left_out}.")
     return kept

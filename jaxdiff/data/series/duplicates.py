@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
+from jaxdiff.data import vocabulary
 from jaxdiff.data.container import Data
 from jaxdiff.data.guesses.scores import CLEAR, score_columns
 from jaxdiff.data.journal import Journal
@@ -43,7 +44,8 @@ def with_duplicates_refused(data: Data, others: pd.DataFrame, rows: Rows, recipe
         return data
     rows = rows.kept(rows.has_value)
     numbers = data.clock.numbers(rows.times.values)
-    labels, are_series = _what_separates(others.iloc[rows.places], [rows.series, numbers])
+    is_level = recipe.kind == "active" and not data.kind_is_guessed
+    labels, are_series = _what_separates(others.iloc[rows.places], [rows.series, numbers], is_level)
     choices = _ways_out(labels, are_series, data, recipe)
     advice = "Keep one row a period, or add up the rows of each with --every."
     if are_series:
@@ -64,7 +66,9 @@ def with_duplicates_refused(data: Data, others: pd.DataFrame, rows: Rows, recipe
     raise Refusal(prefix + faults[0], choices, others.index[rows.places[twins[1]]])
 
 
-def _what_separates(others: pd.DataFrame, keys: list[np.ndarray]) -> tuple[dict[Hashable, np.ndarray], bool]:
+def _what_separates(
+    others: pd.DataFrame, keys: list[np.ndarray], with_ids: bool
+) -> tuple[dict[Hashable, np.ndarray], bool]:
     """The labels in which rows of one time differ, with their values; and whether that is all rows."""
     held = contents(others, Notation())
     scores = score_columns(others, held)
@@ -72,7 +76,7 @@ def _what_separates(others: pd.DataFrame, keys: list[np.ndarray]) -> tuple[dict[
     labels: dict[Hashable, np.ndarray] = {}
     for name in others:
         own = scores[name]
-        if own.identifier >= CLEAR or own.outcome or own.driver or held[name] == "date":
+        if (own.identifier >= CLEAR and not with_ids) or own.outcome or own.driver or held[name] == "date":
             continue
         values = others[name][~is_blank(others[name])].unique()
         is_label = 0 < len(values) <= len(others) / _LEAST_ROWS_A_LABEL
@@ -87,7 +91,8 @@ def _ways_out(
     apart: list[Choice] = []
     for name, values in islice(labels.items(), 1):
         apart = [{"by": [*recipe.name_columns, name]}, {"where": {**(recipe.where or {}), name: values[0]}}]
-    if not data.unit:
+    # Each customer's level is no sale, and must not be added up over time.
+    if not data.unit or (are_series and recipe.kind == "active" and not data.kind_is_guessed):
         return apart
     summing = {} if recipe.kind == "new" and not data.kind_is_guessed else {"kind": "new"}
     if data.unit not in ("hour", "day"):
@@ -97,4 +102,7 @@ def _ways_out(
     if are_series and len(labels) == 1:
         return [*apart, daily]
     # The rows are single events.
-    return [monthly, weekly, *(monthly | each for each in apart[:1]), daily]
+    added_up = [monthly, weekly, *(monthly | each for each in apart[:1]), daily]
+    if not summing or any(map(vocabulary.names_amount, recipe.value_columns)):
+        return added_up
+    return [{"value": None, "count": True, "every": "month"}, *added_up]

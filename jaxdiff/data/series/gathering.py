@@ -182,8 +182,9 @@ def _last_values(
             {"series": rows.series, "time": times, "value": rows.values[:, -1]}
         ).drop_duplicates()
         if (repeated := distinct.duplicated(["series", "time"])).any():
+            when = Clock.of(times, None).text(times[repeated.idxmax()])
             raise Refusal(
-                f"Several rows have the time {times[repeated.idxmax()]}, so the period has no last value. "
+                f"Several rows have the time {when}, so the period has no last value. "
                 "Name the column that tells them apart with --by or --where, or add them up.",
                 [{"kind": "new"}],
             )

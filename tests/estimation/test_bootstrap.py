@@ -5,6 +5,7 @@ from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
 import jaxdiff as jd
+from jaxdiff.estimation.resampling import bootstrap
 from tests.helpers import bass, noisy_sales, panel, series
 
 
@@ -40,8 +41,6 @@ def test_the_seed_decides_the_draws(fit):
 
 
 def test_failed_replicates_are_counted(fit, monkeypatch):
-    from jaxdiff.estimation.resampling import bootstrap
-
     real = bootstrap.minimise
 
     def fails_sometimes(*arguments):

@@ -5,9 +5,7 @@ import numpy as np
 import pytest
 
 import jaxdiff as jd
-from jaxdiff.forecasting.automatic.knowledge.panel import correction
-from jaxdiff.forecasting.automatic.past import features
-from jaxdiff.forecasting.automatic.unaided import network
+from jaxdiff.forecasting.automatic import features, panel, univariate
 from tests.helpers import ROOT
 from training import descent, examples, train
 from training.panels import episodes
@@ -16,15 +14,15 @@ from training.panels.descent import losses
 
 
 def test_the_shipped_weights_are_small_plain_arrays():
-    assert (ROOT / "jaxdiff/forecasting/automatic/unaided" / network.WEIGHTS_FILE).stat().st_size < 3e6
-    assert all(array.dtype.kind == "f" for array in network.shipped_weights().values())
+    assert (ROOT / "jaxdiff/forecasting/automatic/unaided" / univariate.WEIGHTS_FILE).stat().st_size < 3e6
+    assert all(array.dtype.kind == "f" for array in univariate.shipped_weights().values())
 
 
 def test_weights_of_other_features_are_refused(monkeypatch):
-    weights = network.shipped_weights()
+    weights = univariate.shipped_weights()
     monkeypatch.setattr(features, "_MOVEMENT_MEMORY", 0.79)
     with pytest.raises(jd.JaxdiffError, match="make weights"):
-        network.checked(weights)
+        univariate.checked(weights)
 
 
 @pytest.mark.slow
@@ -34,7 +32,7 @@ def test_training_is_seeded_and_learns():
     assert all(np.array_equal(first[name], second[name]) for name in first)
     untrained = descent.initial_weights(np.random.default_rng(0), seen.features.shape[1], 32)
     assert descent.pinball_loss(first, unseen) < 0.85 * descent.pinball_loss(untrained, unseen)
-    assert train.stacked([first], np.ones(7)).keys() == network.shipped_weights().keys()
+    assert train.stacked([first], np.ones(7)).keys() == univariate.shipped_weights().keys()
 
 
 @pytest.mark.slow
@@ -45,4 +43,4 @@ def test_the_panels_correction_learns():
     batch = episodes.batch_of(rng, unseen, np.full(8, 1 / 8), 64)
     corrected, unaided = jax.jit(jax.vmap(losses, (None, 0)))(weights, batch)
     assert corrected.mean() < 0.97 * unaided.mean()
-    assert weights.keys() == correction.shipped_weights().keys()
+    assert weights.keys() == panel.shipped_weights().keys()

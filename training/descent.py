@@ -9,8 +9,8 @@ import numpy as np
 import optax
 
 from jaxdiff.batch.kernel import OPTIONS
-from jaxdiff.forecasting.automatic.past.history import LEADS
-from jaxdiff.forecasting.automatic.unaided.network import PROBABILITIES, Weights, one_network
+from jaxdiff.forecasting.automatic.features import LEADS
+from jaxdiff.forecasting.automatic.univariate import PROBABILITIES, Weights, one_network
 from training.examples import Examples
 
 WIDTH = 128

@@ -9,8 +9,7 @@ import pandas as pd
 from benchmarks.life_cycles import Family
 from jaxdiff.data.clock import Clock
 from jaxdiff.data.container import Data
-from jaxdiff.forecasting.automatic.past.features import inputs_of
-from jaxdiff.forecasting.automatic.past.history import LEADS, Origins, histories, outcomes
+from jaxdiff.forecasting.automatic.features import LEADS, Origins, histories, inputs_of, outcomes
 from training import simulations
 from training.simulations import Records
 

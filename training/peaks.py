@@ -11,9 +11,8 @@ from scipy.special import log_expit
 from benchmarks import life_cycles
 from benchmarks.life_cycles import Case, Family
 from benchmarks.skill import true_peaks
-from jaxdiff.forecasting.automatic.answers import outlook, peak_chance
-from jaxdiff.forecasting.automatic.forecast import Automatic
-from jaxdiff.forecasting.automatic.pipeline import Pipeline
+from jaxdiff.forecasting.automatic import outlook, peaks
+from jaxdiff.forecasting.automatic.forecast import Automatic, Pipeline
 from training import simulations
 
 _CASES = 400  # of each family
@@ -67,4 +66,4 @@ def learnt() -> np.ndarray:
 
 
 if __name__ == "__main__":
-    np.savetxt(Path(peak_chance.__file__).with_name(peak_chance.COEFFICIENTS_FILE), learnt(), "%.3f")
+    np.savetxt(Path(peaks.__file__).with_name(peaks.COEFFICIENTS_FILE), learnt(), "%.3f")

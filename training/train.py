@@ -10,11 +10,10 @@ import numpy as np
 
 from benchmarks import life_cycles
 from benchmarks.life_cycles import Family
+from jaxdiff.forecasting.automatic import univariate
+from jaxdiff.forecasting.automatic.features import LEADS, Origins, feature_signature, outcomes
 from jaxdiff.forecasting.automatic.forecaster import Forecaster
-from jaxdiff.forecasting.automatic.past.history import LEADS, Origins, outcomes
-from jaxdiff.forecasting.automatic.past.signature import feature_signature
-from jaxdiff.forecasting.automatic.unaided import network
-from jaxdiff.forecasting.automatic.unaided.network import MEDIAN, PROBABILITIES, Weights
+from jaxdiff.forecasting.automatic.univariate import MEDIAN, PROBABILITIES, Weights
 from training import descent, examples
 
 # Whole technologies, with every file in which each appears.
@@ -80,4 +79,4 @@ def train() -> Weights:
 
 
 if __name__ == "__main__":
-    np.savez_compressed(Path(network.__file__).with_name(network.WEIGHTS_FILE), **train())
+    np.savez_compressed(Path(univariate.__file__).with_name(univariate.WEIGHTS_FILE), **train())

@@ -7,9 +7,9 @@ from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source, as_data
 from jaxdiff.errors import JaxdiffError
+from jaxdiff.forecasting.automatic.beliefs import Belief
 from jaxdiff.forecasting.automatic.forecast import Automatic, automatic_forecast
-from jaxdiff.forecasting.automatic.knowledge.beliefs import Belief
-from jaxdiff.forecasting.automatic.knowledge.given_limits import Limit
+from jaxdiff.forecasting.automatic.limits import Limit
 from jaxdiff.forecasting.cohorts.forecast import customers_forecast
 from jaxdiff.forecasting.cohorts.signups import Signups
 from jaxdiff.results.forecast import Forecast

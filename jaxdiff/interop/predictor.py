@@ -13,8 +13,7 @@ from jaxdiff.data.container import Data, last_of
 from jaxdiff.data.reading import read
 from jaxdiff.errors import JaxdiffError, Refusal, held_warnings, listing, unused, warn
 from jaxdiff.estimation.fitting import fit
-from jaxdiff.forecasting.automatic.forecast import Automatic
-from jaxdiff.forecasting.automatic.pipeline import LEAST_POINTS
+from jaxdiff.forecasting.automatic.forecast import LEAST_POINTS, Automatic
 from jaxdiff.forecasting.forecast import forecast
 from jaxdiff.models.base import Model
 from jaxdiff.models.catalogue import model_named

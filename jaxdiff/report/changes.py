@@ -6,8 +6,8 @@ import pandas as pd
 from jaxdiff.data.clock import DAYS
 from jaxdiff.data.container import Data
 from jaxdiff.data.lookup import interpolate
+from jaxdiff.forecasting.automatic.features import Origins, histories
 from jaxdiff.forecasting.automatic.forecaster import in_slabs
-from jaxdiff.forecasting.automatic.past.history import Origins, histories
 from jaxdiff.results.forecast import Forecast
 from jaxdiff.results.inference.spread import quantiles, tails
 from jaxdiff.results.paths.paths import USUAL_DRAWS

@@ -12,8 +12,8 @@ import pandas as pd
 from jaxdiff.analysis.goals import goal_seek
 from jaxdiff.errors import JaxdiffError, held_warnings, listing
 from jaxdiff.estimation.fitting import fit
-from jaxdiff.forecasting.automatic.answers.track import AUTOMATIC, NAIVE
-from jaxdiff.forecasting.automatic.answers.verdicts import ceiling_in_brief, ceiling_name, noun_of
+from jaxdiff.forecasting.automatic.outlook import ceiling_in_brief, ceiling_name, noun_of
+from jaxdiff.forecasting.automatic.track_record import AUTOMATIC, NAIVE
 from jaxdiff.forecasting.cohorts.result import CustomersForecast, PartsForecast
 from jaxdiff.models.base import Model
 from jaxdiff.models.bass import Bass

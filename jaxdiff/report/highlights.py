@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.forecasting.automatic.answers.verdicts import (
+from jaxdiff.forecasting.automatic.outlook import (
     cannot_be_told,
     ceiling_in_brief,
     ceiling_name,

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxdiff.data.clock import DAYS, Clock
 from jaxdiff.data.container import Data
 from jaxdiff.errors import listing
-from jaxdiff.forecasting.automatic.answers.verdicts import cannot_be_told, noun_of
+from jaxdiff.forecasting.automatic.outlook import cannot_be_told, noun_of
 from jaxdiff.models.base import Model
 from jaxdiff.wording import chance, number
 

@@ -10,17 +10,17 @@ import numpy as np
 import optax
 
 from jaxdiff.batch.kernel import OPTIONS
-from jaxdiff.forecasting.automatic.knowledge.panel import network
-from jaxdiff.forecasting.automatic.knowledge.panel.correction import corrected
-from jaxdiff.forecasting.automatic.knowledge.panel.network import (
+from jaxdiff.forecasting.automatic import panel
+from jaxdiff.forecasting.automatic.panel import (
     HEADS,
     KEY_WIDTH,
+    LEARNT_LEADS,
     MULTIPLIERS,
     REGRESSORS,
     SHIFTS,
+    corrected,
 )
-from jaxdiff.forecasting.automatic.knowledge.panel.states import LEARNT_LEADS
-from jaxdiff.forecasting.automatic.unaided.network import PROBABILITIES, Weights
+from jaxdiff.forecasting.automatic.univariate import PROBABILITIES, Weights
 from training.descent import QUANTILE_WEIGHTS
 from training.panels.episodes import Episode
 
@@ -44,7 +44,7 @@ def initial_weights(rng: np.random.Generator, traits: int) -> Weights:
         "hidden": layer(_WIDTH, _WIDTH),
         "key": layer(_WIDTH, HEADS * KEY_WIDTH, 0.3),
         "query": layer(_WIDTH, HEADS * KEY_WIDTH, 0.3),
-        "distance": 1.5 * rng.standard_normal((HEADS, network.DISTANCES)) - 0.5,
+        "distance": 1.5 * rng.standard_normal((HEADS, panel.DISTANCES)) - 0.5,
         "features": layer(_WIDTH, MULTIPLIERS * REGRESSORS, 0.5),
         "features_bias": 0.2 * rng.standard_normal(MULTIPLIERS * REGRESSORS),
         "importance": np.array([-0.3, -0.5, -1.0, 0.5]),
@@ -72,7 +72,7 @@ def losses(weights: Weights, episode: Episode) -> tuple[jax.Array, jax.Array]:
         loss = miss * (PROBABILITIES[None, None] - (miss < 0)) * QUANTILE_WEIGHTS[None, None]
         return (loss * (known / scale)[..., None]).mean(axis=0)
 
-    found = network.corrections(weights, network.summarised(weights, episode.lessons), episode.states)
+    found = panel.corrections(weights, panel.summarised(weights, episode.lessons), episode.states)
     return pinball(corrected(episode.moves, *found)), pinball(episode.moves)
 
 

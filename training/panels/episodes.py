@@ -6,15 +6,9 @@ import jax
 import numpy as np
 
 from jaxdiff.batch.runner import take
+from jaxdiff.forecasting.automatic.features import Origins, outcomes
 from jaxdiff.forecasting.automatic.forecaster import Forecaster, in_slabs
-from jaxdiff.forecasting.automatic.knowledge.panel.states import (
-    LEARNT_LEADS,
-    Lessons,
-    States,
-    as_lessons,
-    chosen_for_lessons,
-)
-from jaxdiff.forecasting.automatic.past.history import Origins, outcomes
+from jaxdiff.forecasting.automatic.panel import LEARNT_LEADS, Lessons, States, as_lessons, chosen_for_lessons
 from training.examples import UNITS, as_data
 from training.simulations import Records
 

@@ -1,5 +1,6 @@
 """The automatic forecast of ordinary series, now or from the past origins of a backtest."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import cache, partial
 
@@ -13,24 +14,155 @@ from jaxdiff.batch.runner import take
 from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.data.lookup import has_gaps
 from jaxdiff.data.reading import Source, as_data
+from jaxdiff.dynamics.posing.observations import ALL_ZERO, falling_totals, first_fault
 from jaxdiff.errors import JaxdiffError, listing, warn
-from jaxdiff.forecasting.automatic.answers import outlook, track
-from jaxdiff.forecasting.automatic.knowledge.beliefs import Belief, note_of
-from jaxdiff.forecasting.automatic.knowledge.drivers.telling import effects_table, notes_of
-from jaxdiff.forecasting.automatic.knowledge.given_limits import Limit
-from jaxdiff.forecasting.automatic.knowledge.launches import launch_of, matched
-from jaxdiff.forecasting.automatic.past.history import Origins
-from jaxdiff.forecasting.automatic.pipeline import Pipeline, faults_of
+from jaxdiff.forecasting.automatic import outlook, track_record
+from jaxdiff.forecasting.automatic.beliefs import Belief, BelievedFutures, note_of, ranges_for
+from jaxdiff.forecasting.automatic.distribution import LIFE_POINTS, Futures, LifeCycle
+from jaxdiff.forecasting.automatic.drivers import Drivers, effects_table, notes_of
+from jaxdiff.forecasting.automatic.features import Origins
+from jaxdiff.forecasting.automatic.forecaster import Forecaster, Pooled, in_slabs
+from jaxdiff.forecasting.automatic.launches import Launches, launch_of, matched
+from jaxdiff.forecasting.automatic.limits import Knots, Limit, caps_for, floors_for
 from jaxdiff.forecasting.windows import Projection, Windows
 from jaxdiff.results.forecast import Forecast, Precedents, assembled
 from jaxdiff.results.futures.scenario import Scenario
+from jaxdiff.results.paths.bounds import Bounds
 from jaxdiff.results.paths.paths import Bands, Paths, Simulator
 from jaxdiff.results.paths.shares import as_shares
+
+LEAST_POINTS = 3
+_BELIEF_COPIES = 100  # a belief is applied to a thousand paths, which need this many times the memory
 
 _GAP = 1.5  # steps
 _MOST_CONFLICTS = 5  # that are warned of. The notes have them all
 _USUAL_HORIZONS = {"year": 5, "quarter": 8}
 _OTHER_HORIZON = 12
+
+
+# The automatic forecast as it stands at one date. `forecast` and a backtest both go through this.
+
+
+@dataclass(frozen=True, eq=False)
+class Pipeline:
+    """Origins name a series by its place in `data`."""
+
+    data: Data
+    forecaster: Forecaster
+    pooled: Pooled | None
+    launches: Launches | None
+    floors: Knots | None
+    caps: Knots | None
+    drivers: Drivers | None
+    beliefs: np.ndarray | None  # series x the ends of a range for the ceiling
+
+    @classmethod
+    def of(
+        cls,
+        known: Data,
+        series: np.ndarray,
+        horizon: int,
+        *,
+        pool: bool,
+        seasons: bool,
+        cap: Limit,
+        floor: Limit,
+        ceiling: Belief,
+        like: Data | None = None,
+        scenario: Scenario | None = None,
+        window: int | None = None,
+    ) -> "Pipeline":
+        """For these `series`, from all that is `known` at the date."""
+        caps = caps_for(known, cap, pool)
+        floors = floors_for(known, floor, caps)
+        beliefs = ranges_for(known, ceiling)
+        data = known.take(series)
+        teachers = np.flatnonzero(_faults_of(data, like) == "")
+        drivers = Drivers.of(known, series, scenario or {}, horizon, pool, seasons)
+        at_rest = data if drivers is None else drivers.taken_out(data)
+        launches = None if like is None else Launches.of(at_rest, like, seasons)
+        if launches is not None:
+            data = replace(launches, data=data).seeded()
+            at_rest = launches.seeded()
+            drivers = drivers and replace(drivers, data=data)
+        forecaster = Forecaster(at_rest, seasons, window)
+        return cls(
+            data,
+            forecaster,
+            forecaster.among(teachers).learn(np.nanmax(data.times)) if pool else None,
+            launches,
+            floors and floors.take(series),
+            caps and caps.take(series),
+            drivers,
+            None if beliefs is None else beliefs[series],
+        )
+
+    @property
+    def ends(self) -> Origins:
+        return Origins(np.arange(len(self.data)), self.data.lengths - 1)
+
+    def slabs(self, origins: Origins, horizon: int) -> Iterator[tuple[slice, Origins]]:
+        return in_slabs(
+            origins, horizon if self.beliefs is None else _BELIEF_COPIES * max(horizon, LIFE_POINTS)
+        )
+
+    def futures(self, origins: Origins) -> Futures:
+        found = self.forecaster.distribution(origins, self.pooled)
+        if self.launches is not None:
+            found = self.launches.informed(origins.series, found)
+        now = found.past.time[:, None]
+        interval = found.past.interval[:, None]
+        if (drivers := self.drivers) is not None:
+            found = replace(found, doubt=lambda leads: drivers.doubt(origins, now + interval * leads))
+        if self.floors or self.caps:
+            found = replace(found, limits=lambda leads: self._limits_at_rest(origins, now + interval * leads))
+        known = self.data.take(origins.series, self.data.times[origins])
+        life = LifeCycle(known, found, partial(self._restored, origins, Bounds.of(known)))
+        return Futures(life) if self.beliefs is None else BelievedFutures(life, self.beliefs[origins.series])
+
+    def _limits(self, origins: Origins, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Origins x times: the floor and the cap."""
+        none = np.full(times.shape, np.nan)
+        floor = self.floors.at(origins.series, times) if self.floors else none
+        cap = self.caps.at(origins.series, times) if self.caps else none
+        return np.nan_to_num(floor), np.where(np.isnan(cap), np.inf, cap)
+
+    def _limits_at_rest(self, origins: Origins, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same, for the series without its drivers' effects."""
+        floor, cap = self._limits(origins, times)
+        if self.drivers is None:
+            return floor, cap
+        return self.drivers.at_rest(origins, times, floor), self.drivers.at_rest(origins, times, cap)
+
+    def _restored(
+        self, origins: Origins, bounds: Bounds, times: np.ndarray, values: np.ndarray
+    ) -> np.ndarray:
+        """Origins x draws x times, with the drivers' effects, and within any limits."""
+        if self.drivers is not None:
+            values = self.drivers.put_back(origins, times, values)
+        if self.floors or self.caps:
+            floor, cap = self._limits(origins, times)
+            values = np.clip(values, floor[:, None], cap[:, None])
+        return bounds.on_paths(slice(None), values) if self.drivers or self.floors else values
+
+
+def _faults_of(data: Data, like: Data | None = None) -> np.ndarray:
+    """Why each series cannot be forecast, or nothing. With predecessors, a launch is enough."""
+    if like is not None:
+        unlaunched = "The series has neither a value nor a launch. Give one with launch= (--launch)."
+        own = np.where(np.isnan(launch_of(data)), unlaunched, "").astype(object)
+    else:
+        points = data.lengths - data.first_positive
+        own = np.where(points == 0, ALL_ZERO, "").astype(object)
+        for count in range(1, LEAST_POINTS):
+            own[points == count] = (
+                f"The series is too short: a forecast needs {LEAST_POINTS} points from its first positive "
+                f"value, and it has {count}. Add data, or give earlier products with like= (--like)."
+            )
+    return first_fault(data.faults, own, falling_totals(data))
+
+
+# The automatic forecast of ordinary series, now or from the past origins of a backtest.
 
 
 @dataclass(frozen=True)
@@ -57,7 +189,7 @@ class Automatic:
 
     def _project(self, windows: Windows, horizon: int, levels: tuple[float, ...]) -> Projection:
         data = _observed(windows.source)
-        faults = faults_of(_observed(windows.data))
+        faults = _faults_of(_observed(windows.data))
         bands = Bands.blank(len(faults), horizon, levels)
         everyone = np.arange(len(data))
         # What a panel teaches differs at each cut-off. Without one, only an inferred limit or effect might.
@@ -92,7 +224,7 @@ def automatic_forecast(
     if earlier is not None:
         data = observed = matched(observed, earlier)
     horizon = limits.horizon(usual_horizon(data) if horizon is None else horizon, len(data))
-    faults = faults_of(observed, earlier)
+    faults = _faults_of(observed, earlier)
     refuse_if_all_faulty(data.names, faults)
     usable = np.flatnonzero(faults == "")
     steps = data.forecast_steps[usable]
@@ -125,7 +257,7 @@ def automatic_forecast(
         [*conflicts, *_notes(pipeline, precedents, seasonal, scenario or {})],
         Paths(observed, bands.times, simulator, data.forecast_steps),
         outlook.as_table(pipeline.data, every_outlook, is_believed=pipeline.beliefs is not None),
-        partial(track.track_record, pipeline.forecaster, method.pool),
+        partial(track_record.track_record, pipeline.forecaster, method.pool),
         precedents,
     )
     return replace(result, effects=pipeline.drivers and effects_table(pipeline.drivers))
@@ -168,7 +300,7 @@ def _notes(
 def _simulator(pipeline: Pipeline, usable: np.ndarray, steps: np.ndarray) -> Simulator:
     @cache
     def correlation() -> float:
-        return track.error_correlation(pipeline.forecaster) if len(usable) > 1 else 0.0
+        return track_record.error_correlation(pipeline.forecaster) if len(usable) > 1 else 0.0
 
     def simulate(series: np.ndarray, horizon: int, draws: int, seed: int) -> np.ndarray:
         own = np.searchsorted(usable, series)
@@ -183,7 +315,7 @@ def _simulator(pipeline: Pipeline, usable: np.ndarray, steps: np.ndarray) -> Sim
 
 def _predecessors(like: Data | Source) -> Data:
     earlier = _observed(as_data(like))
-    faults = faults_of(earlier)
+    faults = _faults_of(earlier)
     if (faults != "").all():
         raise JaxdiffError(f"None of the predecessors can be used. {earlier.names[0]}: {faults[0]}")
     if (faults != "").any():

@@ -13,8 +13,8 @@ from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.errors import JaxdiffError, held_warnings, listing, warn
 from jaxdiff.estimation.fitting import fit
-from jaxdiff.forecasting.automatic.answers.track import AUTOMATIC, NAIVE
 from jaxdiff.forecasting.automatic.forecast import usual_horizon
+from jaxdiff.forecasting.automatic.track_record import AUTOMATIC, NAIVE
 from jaxdiff.forecasting.baselines import DampedTrend
 from jaxdiff.forecasting.cohorts.business import Business
 from jaxdiff.forecasting.cohorts.result import CustomersForecast, PartsForecast, ordinary_fields

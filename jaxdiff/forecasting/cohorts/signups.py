@@ -13,7 +13,7 @@ from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Data
 from jaxdiff.data.dates.labels import looks_like_date
 from jaxdiff.errors import JaxdiffError, listing
-from jaxdiff.forecasting.automatic.past.history import Origins, histories
+from jaxdiff.forecasting.automatic.features import Origins, histories
 from jaxdiff.forecasting.cohorts import local_level
 from jaxdiff.numerics import ROUNDING_ERROR, Stream
 

@@ -14,9 +14,8 @@ from scipy.special import ndtri, stdtrit
 
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, listing
-from jaxdiff.forecasting.automatic.answers import persistence
-from jaxdiff.forecasting.automatic.answers.futures import Futures
-from jaxdiff.forecasting.automatic.answers.verdicts import ceiling_name
+from jaxdiff.forecasting.automatic.distribution import Futures, lasting_scores, noise_share, with_noise
+from jaxdiff.forecasting.automatic.outlook import ceiling_name
 from jaxdiff.models.parameters import Between
 from jaxdiff.numerics import ROUNDING_ERROR, TINY
 from jaxdiff.results.paths.dependence import in_step, rank_probabilities
@@ -103,8 +102,8 @@ class BelievedFutures(Futures):
 
     def _values(self, leads: np.ndarray, draws: int, seed: int) -> np.ndarray:
         forecast = self.life.forecast
-        noise = persistence.noise_share(forecast, leads)
-        return forecast.values(leads, persistence.with_noise(self._steered(leads, draws, seed), noise, seed))
+        noise = noise_share(forecast, leads)
+        return forecast.values(leads, with_noise(self._steered(leads, draws, seed), noise, seed))
 
     def _steered(self, leads: np.ndarray, draws: int, seed: int) -> np.ndarray:
         distances = (
@@ -113,7 +112,7 @@ class BelievedFutures(Futures):
         return self._lasting(leads, draws, seed) + distances[..., None] * self._bearing(leads)
 
     def _lasting(self, leads: np.ndarray, draws: int = USUAL_DRAWS, seed: int = 0) -> np.ndarray:
-        return persistence.lasting_scores(self.life.forecast, leads, draws, seed)
+        return lasting_scores(self.life.forecast, leads, draws, seed)
 
     @cached_property
     def _usual_tops(self) -> np.ndarray:

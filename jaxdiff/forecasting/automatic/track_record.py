@@ -8,11 +8,10 @@ import pandas as pd
 
 from jaxdiff.batch.runner import take
 from jaxdiff.data.container import Data
-from jaxdiff.forecasting.automatic.answers.distribution import Distribution
+from jaxdiff.forecasting.automatic.distribution import Distribution
+from jaxdiff.forecasting.automatic.features import Origins, outcomes
 from jaxdiff.forecasting.automatic.forecaster import Forecaster, Pooled, in_slabs
-from jaxdiff.forecasting.automatic.past.history import Origins, outcomes
-from jaxdiff.forecasting.automatic.unaided.blend import MEMBERS
-from jaxdiff.forecasting.automatic.unaided.network import MEDIAN
+from jaxdiff.forecasting.automatic.univariate import MEDIAN, MEMBERS
 from jaxdiff.forecasting.baselines import DampedTrend
 from jaxdiff.results.paths.dependence import common_share
 

@@ -1,1 +1,0 @@
-"""From quantiles to paths, ceilings, peaks and a track record."""

@@ -1,1 +1,0 @@
-"""What else is known: caps, the rest of the panel, and earlier products."""

@@ -1,1 +1,0 @@
-"""A series' past, as the forecaster sees it."""

@@ -1,1 +1,0 @@
-"""The forecast of one series from its own past alone."""

@@ -9,9 +9,9 @@ from .analysis.planning.plan import plan as plan
 from .analysis.planning.result import Plan as Plan
 from .analysis.sensitivity import sensitivity as sensitivity
 from .data.cohorts.container import Cohorts as Cohorts
-from .data.cohorts.reading import read_cohorts as read_cohorts
 from .data.container import Data as Data
 from .data.reading import read as read
+from .data.reading import read_cohorts as read_cohorts
 from .dynamics.pure import log_likelihood as log_likelihood
 from .dynamics.pure import solve as solve
 from .errors import JaxdiffError as JaxdiffError

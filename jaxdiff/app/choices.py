@@ -4,8 +4,8 @@ import re
 from dataclasses import fields
 from typing import Any
 
+from jaxdiff.data.columns import as_list
 from jaxdiff.data.recipe import NO_COLUMN, Recipe
-from jaxdiff.data.tidy.columns import as_list
 from jaxdiff.errors import Choice, JaxdiffError, listing, unknown
 
 KINDS = {

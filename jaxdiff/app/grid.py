@@ -10,12 +10,11 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxdiff.app.sources import Reading
-from jaxdiff.data.cells.sheets import Row, Sheet, cell_at
-from jaxdiff.data.cells.sources import Cells
-from jaxdiff.data.layout.areas import Area, column_letters
-from jaxdiff.data.layout.headings import is_period
+from jaxdiff.data.columns import as_list
 from jaxdiff.data.recipe import Recipe
-from jaxdiff.data.tidy.columns import as_list
+from jaxdiff.data.sheets import Area, Row, Sheet, cell_at, column_letters
+from jaxdiff.data.sources import Cells
+from jaxdiff.data.table import is_period
 
 USUAL_ROWS = 30
 _MOST_ROWS = 1000

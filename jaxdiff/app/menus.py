@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdiff.app.grid import Grid
-from jaxdiff.data.guesses.customers import names_customer
+from jaxdiff.data.columns import as_list
+from jaxdiff.data.guesses.cohorts import names_customer
 from jaxdiff.data.recipe import NO_COLUMN, for_json
-from jaxdiff.data.tidy.columns import as_list
 from jaxdiff.errors import Choice, JaxdiffError
 
 _MOST_VALUES = 1000  # to filter by

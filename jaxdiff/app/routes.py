@@ -18,7 +18,7 @@ from jaxdiff.app.jobs import Job, Reply
 from jaxdiff.app.rendering import rendered
 from jaxdiff.app.sources import Reading, Shelf, Source
 from jaxdiff.app.views import answering, checking, comparing, exporting
-from jaxdiff.data.cells.sheets import SMALLER
+from jaxdiff.data.sheets import SMALLER
 from jaxdiff.datasets.catalogue import SETS
 from jaxdiff.models.catalogue import CATALOGUE
 from jaxdiff.wording import printable

@@ -7,11 +7,11 @@ from pathlib import PurePath
 
 from jaxdiff import limits
 from jaxdiff.app.memory import Memory
-from jaxdiff.data.cells.sources import Cells, Opened, opened_content
 from jaxdiff.data.container import Data
 from jaxdiff.data.journal import Journal
 from jaxdiff.data.reading import Trail, from_opened
 from jaxdiff.data.recipe import GUESS, Recipe
+from jaxdiff.data.sources import Cells, Opened, opened_content
 from jaxdiff.datasets.catalogue import SETS, file_of
 from jaxdiff.errors import Choice, JaxdiffError, Refusal, unknown
 

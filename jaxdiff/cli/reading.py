@@ -16,10 +16,10 @@ from jaxdiff import datasets
 from jaxdiff.atomic import replacing
 from jaxdiff.cli.terminal import remark, show
 from jaxdiff.data.cohorts.container import Cohorts
+from jaxdiff.data.columns import as_list
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import read
 from jaxdiff.data.recipe import GUESS, Recipe, as_json
-from jaxdiff.data.tidy.columns import as_list
 from jaxdiff.errors import JaxdiffError, JaxdiffWarning, held_warnings, listing, unknown, warn
 
 KEYWORDS = [each.name for each in fields(Recipe)]

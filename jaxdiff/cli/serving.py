@@ -9,7 +9,7 @@ from jaxdiff import datasets
 from jaxdiff.app.server import Server
 from jaxdiff.app.sources import Source
 from jaxdiff.cli.terminal import remark
-from jaxdiff.data.cells.sources import content_of
+from jaxdiff.data.sources import content_of
 
 
 def run(options: Namespace) -> None:

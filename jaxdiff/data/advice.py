@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.cells.sheets import Row, Sheet, cell_at
-from jaxdiff.data.cells.sources import Cells
 from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Data
-from jaxdiff.data.layout.areas import Area, column_letters
 from jaxdiff.data.recipe import Recipe, for_json
+from jaxdiff.data.sheets import Area, Row, Sheet, cell_at, column_letters
+from jaxdiff.data.sources import Cells
 from jaxdiff.errors import MOST_CHOICES, Choice, JaxdiffError, Refusal
 from jaxdiff.wording import printable
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.dates.labels import parse_period
-from jaxdiff.data.tidy.numbers import is_number
+from jaxdiff.data.date_labels import parse_period
+from jaxdiff.data.numbers import is_number
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.numerics import ROUNDING_ERROR
 
@@ -25,6 +25,17 @@ _TICK_DIGITS = 7
 _MOST_PARTS = 12  # of the shortest gap, among which a step is sought
 EXACT_STEP = 1e-6  # how much of a step a gap may be off where times were not rounded
 _WHOLE_SEASONS = 0.01
+
+_NUMPY_UNITS = {"hour": "h", "day": "D", "week": "D", "month": "M", "quarter": "M", "year": "Y"}
+_ADJECTIVES = {
+    "hourly": "hour",
+    "daily": "day",
+    "weekly": "week",
+    "monthly": "month",
+    "quarterly": "quarter",
+    "yearly": "year",
+}
+_THURSDAY = 3  # days are counted from one
 
 
 @dataclass(frozen=True)
@@ -190,3 +201,23 @@ def steps_between(times: np.ndarray) -> np.ndarray:
     if len(pending):
         steps[pending] = np.nanmedian(gaps[pending], axis=1)
     return steps
+
+
+# Calendar periods that rows or forecasts are gathered into.
+
+
+def period_named(every: object) -> str:
+    name = str(every).lower()
+    name = _ADJECTIVES.get(name, name.removesuffix("s"))
+    if name not in DAYS:
+        raise unknown("period", every, DAYS)
+    return name
+
+
+def period_starts(stamps: np.ndarray, every: str, ahead: int | np.ndarray = 0) -> np.ndarray:
+    """The start of the period that holds each time, or of the one `ahead` of that. Weeks begin on Monday."""
+    unit = f"datetime64[{_NUMPY_UNITS[every]}]"
+    ticks = stamps.astype(unit).astype("int64")
+    length = {"week": 7, "quarter": 3}.get(every, 1)
+    into_period = (ticks + _THURSDAY * (every == "week")) % length
+    return (ticks - into_period + ahead * length).astype(unit).astype("datetime64[us]")

@@ -11,12 +11,11 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff import limits
+from jaxdiff.data.clock import period_named
+from jaxdiff.data.columns import Notation, as_list
 from jaxdiff.data.container import check_kind
-from jaxdiff.data.dates.patterns import check_pattern
-from jaxdiff.data.dates.periods import period_named
-from jaxdiff.data.layout.areas import Area
-from jaxdiff.data.tidy.columns import as_list
-from jaxdiff.data.tidy.notation import Notation
+from jaxdiff.data.date_labels import check_pattern
+from jaxdiff.data.sheets import Area
 from jaxdiff.errors import JaxdiffError, Refusal, unknown
 
 NO_COLUMN = "(none)"  # as `by`, `flows` or `amount`: no column has that role

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from jaxdiff.data.tidy.numbers import plain
+from jaxdiff.data.numbers import plain
 
 
 def word_set(text: str) -> frozenset[str]:

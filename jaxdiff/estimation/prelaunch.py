@@ -11,7 +11,7 @@ from scipy.special import expit, stdtrit
 from jaxdiff import limits
 from jaxdiff.data.clock import DAYS, Clock
 from jaxdiff.data.container import Covariates, Data, check_kind
-from jaxdiff.data.dates.labels import parse_period
+from jaxdiff.data.date_labels import parse_period
 from jaxdiff.dynamics.posing.covariates import fault_in, neutral_covariates
 from jaxdiff.dynamics.posing.priors import prior_draws
 from jaxdiff.dynamics.posing.problem import pose

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.data.clock import EXACT_STEP, ROUNDING
-from jaxdiff.data.tidy.columns import as_list
+from jaxdiff.data.columns import as_list
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.forecasting.windows import Projection, Windows
 from jaxdiff.plots.diagnostics import error_by_horizon

@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff import limits
-from jaxdiff.data.cells.frames import plain_frame
-from jaxdiff.data.cells.sources import opened
 from jaxdiff.data.journal import Journal
 from jaxdiff.data.reading import Source, Trail, from_opened
 from jaxdiff.data.recipe import Recipe
+from jaxdiff.data.sources import opened, plain_frame
 from jaxdiff.errors import JaxdiffError, listing
 from jaxdiff.interop.calendars import Calendar
 from jaxdiff.interop.predictor import Method, Predictor, read_panel

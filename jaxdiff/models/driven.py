@@ -6,8 +6,8 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
+from jaxdiff.data.columns import as_list
 from jaxdiff.data.container import Data
-from jaxdiff.data.tidy.columns import as_list
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.models import driving
 from jaxdiff.models.base import Array, Model, Outputs, Params, State, require_model

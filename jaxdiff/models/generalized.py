@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiff import limits
+from jaxdiff.data.columns import as_list
 from jaxdiff.data.container import Data
-from jaxdiff.data.tidy.columns import as_list
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.models.base import Array, Model, Outputs, Params
 from jaxdiff.models.bass import Bass, bass_rate, bass_share

@@ -7,8 +7,8 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdiff.data.columns import as_list
 from jaxdiff.data.container import Data
-from jaxdiff.data.tidy.columns import as_list
 from jaxdiff.errors import unknown
 from jaxdiff.models.base import Array, Model, Outputs, Params, entered
 from jaxdiff.models.parameters import IMITATION, INNOVATION, MARKET, Rate, Size

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxdiff import limits
-from jaxdiff.data.tidy.columns import as_list
+from jaxdiff.data.columns import as_list
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Array, Model, Outputs, Params, entered, ranks
 from jaxdiff.models.bass import bass_rate, bass_share

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxdiff.data.columns import as_list
 from jaxdiff.data.container import Data
-from jaxdiff.data.tidy.columns import as_list
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.wording import measure, number, printable
 

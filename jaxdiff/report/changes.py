@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.data.clock import DAYS
-from jaxdiff.data.container import Data
-from jaxdiff.data.lookup import interpolate
+from jaxdiff.data.container import Data, interpolate
 from jaxdiff.forecasting.automatic.features import Origins, histories
 from jaxdiff.forecasting.automatic.forecaster import in_slabs
 from jaxdiff.results.forecast import Forecast

@@ -14,10 +14,10 @@ import atheris
 import pandas as pd
 
 with atheris.instrument_imports(include=["jaxdiff"]):
-    from jaxdiff.data.cells.sources import opened_content
-    from jaxdiff.data.dates.column import parse_times
+    from jaxdiff.data.columns import Notation
+    from jaxdiff.data.dates import parse_times
     from jaxdiff.data.journal import Journal
-    from jaxdiff.data.tidy.notation import Notation
+    from jaxdiff.data.sources import opened_content
     from jaxdiff.errors import JaxdiffError
 
 ORDERS = (None, "day-first", "month-first")

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxdiff as jd
-from jaxdiff.data.layout.areas import column_letters
+from jaxdiff.data.sheets import column_letters
 from tests.data.spreadsheets import write_ods
 
 NAMES = ["Peru", "Côte d'Ivoire", "Korea, Rep.", "NA", "Gen 10"]

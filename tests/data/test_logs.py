@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxdiff as jd
-from jaxdiff.data.cells import text as text_files
+from jaxdiff.data import sheets as text_files
 from tests.helpers import INPUTS
 
 DAYS = pd.DataFrame({"date": pd.date_range("2021-01-01", "2021-06-30"), "sales": 1.0})

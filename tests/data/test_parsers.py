@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxdiff import JaxdiffError
-from jaxdiff.data.dates.column import parse_times
-from jaxdiff.data.dates.labels import parse_period
+from jaxdiff.data.columns import Notation
+from jaxdiff.data.date_labels import parse_period
+from jaxdiff.data.dates import parse_times
 from jaxdiff.data.journal import Journal
-from jaxdiff.data.tidy.notation import Notation
-from jaxdiff.data.tidy.numbers import parse_numbers
+from jaxdiff.data.numbers import parse_numbers
 
 DAYS = st.dates(date(1971, 1, 1), date(2029, 12, 31))
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdiff.analysis.planning.objectives import Objective
-from jaxdiff.data.tidy.columns import as_list
+from jaxdiff.data.columns import as_list
 from jaxdiff.dynamics.posing.covariates import fault_in, spending_of
 from jaxdiff.errors import JaxdiffError, listing, unknown
 from jaxdiff.models.driven import Driven

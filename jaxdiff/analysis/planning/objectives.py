@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiff.data.tidy.columns import as_list
+from jaxdiff.data.columns import as_list
 from jaxdiff.dynamics.posing.covariates import spending_of
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.models.base import Array, Model, Params

@@ -10,9 +10,9 @@ from jaxdiff.app.jobs import Reply
 from jaxdiff.app.menus import menu
 from jaxdiff.app.rendering import rendered
 from jaxdiff.app.sources import Reading
-from jaxdiff.data.cells.sheets import Sheet
 from jaxdiff.data.clock import DAYS
-from jaxdiff.data.layout.stacks import split_tables
+from jaxdiff.data.layout import split_tables
+from jaxdiff.data.sheets import Sheet
 from jaxdiff.forecasting.automatic.forecast import usual_horizon
 from jaxdiff.report import chart
 from jaxdiff.wording import measure

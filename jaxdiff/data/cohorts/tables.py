@@ -8,12 +8,12 @@ import pandas as pd
 
 from jaxdiff.data import vocabulary
 from jaxdiff.data.clock import DAYS, ROUNDING, Clock, steps_between
-from jaxdiff.data.cohorts.triangle import Triangle, blank_counts
-from jaxdiff.data.dates.labels import FIRST_YEAR
-from jaxdiff.data.dates.times import Times
+from jaxdiff.data.cohorts.container import Triangle, blank_counts
+from jaxdiff.data.date_labels import FIRST_YEAR
+from jaxdiff.data.dates import Times
 from jaxdiff.data.journal import Journal
 from jaxdiff.data.recipe import Recipe
-from jaxdiff.data.tidy.selection import clock_of
+from jaxdiff.data.selection import clock_of
 from jaxdiff.errors import JaxdiffError, Refusal, listing
 from jaxdiff.numerics import ROUNDING_ERROR
 

@@ -1,20 +1,22 @@
-"""Whether values are cumulative adopters, new adopters or active users."""
+"""What the numbers count: the values' kind, what an absent row means, and which covariates add up."""
 
 import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from jaxdiff.data import vocabulary
-from jaxdiff.data.checks.absences import are_even
+from jaxdiff.data.checks import are_even
 from jaxdiff.data.container import KINDS
-from jaxdiff.data.dates.labels import looks_like_date
+from jaxdiff.data.coverage import SAME_GAP
+from jaxdiff.data.date_labels import looks_like_date
+from jaxdiff.data.gathering import adds_up
 from jaxdiff.data.journal import Journal
-from jaxdiff.data.layout.table import Table
-from jaxdiff.data.recipe import Recipe
-from jaxdiff.data.series.assemble import pad
-from jaxdiff.data.tidy.measures import label_of, percentages
-from jaxdiff.data.tidy.rows import Rows
+from jaxdiff.data.recipe import NO_COLUMN, Recipe
+from jaxdiff.data.series import pad
+from jaxdiff.data.table import Table
+from jaxdiff.data.tidy import Rows, label_of, percentages
 from jaxdiff.data.vocabulary import word_set, words
 from jaxdiff.errors import Choice, Refusal
 
@@ -45,6 +47,11 @@ _SHOWN = 60  # characters of a header
 # The median second difference over the level. It is less in most real families of users, and more in sales.
 _SMOOTH_LEVEL = 0.08
 _IN_WORDS = {"new": "new (each period's own)", "active": "active (a level at each time)"}
+
+_ROWS_TO_TELL_A_LOG = 50_000
+
+# Of the mean. Spending is turned up and down by more than this, and a price or an income seldom is.
+_LEAST_SWING = 0.35
 
 
 def propose_kind(table: Table, rows: Rows, recipe: Recipe, journal: Journal) -> Recipe:
@@ -161,3 +168,43 @@ def _in_order(rows: Rows) -> np.ndarray:
 def _starts_high(values: np.ndarray) -> bool:
     """A running total starts with one period's takings, which are about as large as its later rises."""
     return bool(np.nanmedian(values[:, 0]) > _MANY_RISES * np.nanmedian(np.diff(values)))
+
+
+# Whether a period without rows had nothing in it, or is not known.
+
+
+def propose_absent(rows: Rows, recipe: Recipe) -> Recipe:
+    if recipe.absent is not None or not (recipe.gathers and adds_up(recipe)):
+        return recipe
+    return replace(recipe, absent="zero" if recipe.count or _is_log(rows) else "missing")
+
+
+def _is_log(rows: Rows) -> bool:
+    """Whether rows are events, and not one measurement for each step of a calendar."""
+    some = pd.DataFrame(
+        {"series": rows.series[:_ROWS_TO_TELL_A_LOG], "time": rows.times.local[:_ROWS_TO_TELL_A_LOG]}
+    )
+    gaps = np.diff(np.unique(some.time)).astype(float)
+    return bool(some.duplicated().any() or (len(gaps) and np.median(gaps) > SAME_GAP * gaps.min()))
+
+
+# Which covariates are flows, such as spending. Those add up over a period, where a price is averaged.
+
+
+def propose_flows(rows: Rows, recipe: Recipe) -> Recipe:
+    if recipe.flows is not None or not recipe.covariate_columns:
+        return recipe
+    flows = [name for name in recipe.covariate_columns if _is_flow(rows.drivers[name], rows)]
+    return replace(recipe, flows=flows or NO_COLUMN)
+
+
+def _is_flow(column: pd.Series, rows: Rows) -> bool:
+    if vocabulary.names_level(column.name) or column.dropna().isin([0, 1]).all():
+        return False
+    if vocabulary.words(column.name) & vocabulary.FLOW:
+        return True
+    if (column < 0).any() or column.max() <= 1:
+        return False
+    # From row to row, so that a long rise does not count.
+    changes = column.groupby(rows.series).diff().abs()
+    return bool((column == 0).any() or changes.mean() > _LEAST_SWING * column.mean())

@@ -1,35 +1,51 @@
-"""Where the table is: its sheet, its header rows, and which way its periods run."""
+"""Where the table is and how it is written: its sheet, header, direction, decimal mark and order of dates."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxdiff.data import vocabulary
 from jaxdiff.data.advice import excerpt
-from jaxdiff.data.cells.sheets import Row, Sheet, cell_at
-from jaxdiff.data.cells.sources import Cells
-from jaxdiff.data.dates.labels import year_in
-from jaxdiff.data.dates.parts import are_parts_of_a_year
-from jaxdiff.data.guesses.header_rows import header_down
+from jaxdiff.data.columns import Notation, contents, some_distinct
+from jaxdiff.data.date_labels import EITHER_ORDER, clean, parse_period, year_in
+from jaxdiff.data.date_parts import are_parts_of_a_year
+from jaxdiff.data.dates import DATE_AND_CLOCK, DAY_FIRST, MANY_LABELS, either_order
 from jaxdiff.data.journal import Journal
-from jaxdiff.data.layout.applying import laid_out, rows_within
-from jaxdiff.data.layout.areas import Area
-from jaxdiff.data.layout.down import ROWS_LOOKED_AT
-from jaxdiff.data.layout.headings import is_period, run_of_periods
-from jaxdiff.data.layout.stacks import split_tables
+from jaxdiff.data.layout import MOST_HEADER_ROWS, laid_out, rows_within, split_tables
+from jaxdiff.data.numbers import evident_decimal, is_number, parse_numbers, plain, written_digits
 from jaxdiff.data.recipe import Recipe
-from jaxdiff.data.tidy.columns import contents
-from jaxdiff.data.tidy.notation import Notation
-from jaxdiff.data.tidy.numbers import is_number, plain
+from jaxdiff.data.sheets import Area, Row, Sheet, cell_at
+from jaxdiff.data.sources import Cells
+from jaxdiff.data.table import (
+    ROWS_LOOKED_AT,
+    DataColumns,
+    Table,
+    data_columns,
+    gives_names,
+    is_period,
+    run_of_periods,
+    spread,
+    tells_apart,
+)
+from jaxdiff.data.tidy import number_columns, time_cells, value_cells
 from jaxdiff.data.vocabulary import words
 from jaxdiff.errors import JaxdiffError, Refusal, listing
 
 _LEAST_ROWS = 3
 _ROWS_FOR_DIRECTION = 12
 _MOST_TABLES_TRIED = 20
+
+_ROWS_FOR_WIDTH = 5
+_ROWS_ABOVE = 2  # among which the header's last full row is sought
+
+# A thousandfold jump between neighbours is 6.9 on the log scale; real series rarely jump by 4.
+_CLEAR_JUMP = 4.0
+_STEADY_GAPS = 4.5  # longest over shortest. Swapping day and month makes it far larger
 
 
 class Header(NamedTuple):
@@ -152,7 +168,7 @@ def _header_in(rows: list[Row], recipe: Recipe) -> Header:
     if recipe.across:
         widest = max(range(len(rows)), key=lambda at: sum(cell != "" for cell in rows[at][1:]) > 1)
         return _header_around(rows, widest, notation)
-    return Header(*header_down(rows, notation), across=False)
+    return Header(*_header_down(rows, notation), across=False)
 
 
 def _header_around(rows: list[Row], at: int, notation: Notation) -> Header:
@@ -207,3 +223,186 @@ def _is_triangle(body: list[Row], columns: list[int], notation: Notation) -> boo
         if len(row) > columns[0] and not vocabulary.names_total(row[0])
     ]
     return seen == sorted(seen, reverse=True) and len(set(seen)) >= _LEAST_ROWS
+
+
+# Which rows are the header, in a table whose periods run down.
+
+
+def _header_down(rows: list[Row], notation: Notation) -> tuple[int, int]:
+    """The places of the header's first row, and of the first row of data."""
+    columns = data_columns(rows, notation)
+    if columns is None:
+        raise Refusal("The file has no rows of data. It needs a column of times and one of numbers.")
+    first = _first_row_of_data(rows, columns, notation)
+    used = {i for row in rows[first : first + _ROWS_FOR_WIDTH] for i, cell in enumerate(row) if cell != ""}
+    last = first
+    while last > 1 and vocabulary.names_annotation(rows[last - 1][0]) and len(rows[last - 1]) == 1:
+        last -= 1
+    least_width = min(max(columns.all), columns.key + 1) + 1
+    candidates = [
+        at for at in range(last - 1, last - 1 - _ROWS_ABOVE, -1) if at >= 0 and len(rows[at]) >= least_width
+    ]
+    if len(used) == 1 and first:
+        candidates = [first - 1]
+    if not candidates:
+        return first, first
+    fullest = max(candidates, key=lambda at: sum(cell_at(rows[at], column) != "" for column in used))
+    return _top_of_header(rows, fullest, columns), first
+
+
+def _first_row_of_data(rows: list[Row], columns: DataColumns, notation: Notation) -> int:
+    """Rows above the first full one still are data if they lack a value or have a mistyped cell."""
+
+    def has_words(row: Row) -> bool:
+        cells = (cell_at(row, column) for column in columns.all - {columns.key})
+        return any(not (notation.is_missing(cell) or notation.is_datum(cell)) for cell in cells)
+
+    first = columns.first_row
+    while first and any(map(notation.is_datum, rows[first - 1])):
+        above = rows[first - 1]
+        is_headed = first > 1 and has_words(rows[first - 2])
+        lacks_values = notation.is_datum(cell_at(above, columns.key)) and not has_words(above)
+        # As in a list that begins with its end dates, which are empty for those who are still there.
+        lacks_key = cell_at(above, columns.key) == "" and not has_words(above)
+        key = cell_at(above, columns.key)
+        lacks_values |= key != "" and notation.is_missing(key) and not has_words(above)
+        is_headed |= lacks_key and any(map(has_words, rows[: first - 1]))
+        if vocabulary.names_annotation(above[0]) or not (is_headed or lacks_values):
+            break
+        first -= 1
+    return first
+
+
+def _top_of_header(rows: list[Row], lowest: int, columns: DataColumns) -> int:
+    """Codes, units and repeated words are no names, so the header then begins higher up."""
+    key_names_time = vocabulary.names_time(cell_at(rows[lowest], columns.key))
+    for at in range(lowest, max(lowest - MOST_HEADER_ROWS, -1), -1):
+        key = cell_at(rows[at], columns.key)
+        is_other_text = key_names_time and key != "" and not vocabulary.names_time(key)
+        if is_other_text or (len(rows[at]) == 1 and not vocabulary.names_annotation(rows[at][0])):
+            break
+        if gives_names(rows[at], columns.values):
+            return at
+    has_groups = lowest > 0 and len(set(spread(rows[lowest - 1], len(rows[lowest]))[1:])) > 1
+    return lowest - 1 if has_groups and not tells_apart(rows[lowest], columns.values) else lowest
+
+
+# Which mark is the decimal one, and whether the day or the month comes first.
+
+
+def propose_decimal(table: Table, recipe: Recipe, journal: Journal) -> Recipe:
+    """Nothing is chosen where no number has a mark, or where columns show different ones."""
+    if recipe.decimal is not None:
+        return recipe
+    columns = [table.frame[name] for name in number_columns(table, recipe)]
+    columns += [table.frame[name] for name in (recipe.amount_column, recipe.tenure) if name is not None]
+    if recipe.value_columns:
+        columns.append(value_cells(table.frame, recipe.value_columns))
+    marked = [(cells, digits) for cells in columns if (digits := _with_marks(cells))]
+    shown = {evident_decimal(digits) for _, digits in marked} - {None}
+    if not marked or len(shown) > 1:
+        return recipe
+    decimal = shown.pop() if shown else _by_neighbours(*marked[-1], table.usual_decimal, recipe)
+    if decimal == ",":
+        journal.note("Read commas as decimal marks (--decimal overrides).")
+    return replace(recipe, decimal=decimal)
+
+
+def propose_date_order(table: Table, recipe: Recipe, journal: Journal) -> Recipe:
+    if recipe.dates is not None or recipe.time_format is not None:
+        return recipe
+    if recipe.cohorts:
+        columns = [table.frame[name] for name in recipe.time_columns if name in table.frame]
+    else:
+        columns = [time_cells(table.frame, recipe, Journal())]
+    labels = [label for cells in columns for label in _dates_in_either_order(cells)]
+    readings = {order: [parse_period(label, first) for label in labels] for order, first in DAY_FIRST.items()}
+    starts = {
+        order: [each.start for each in found if each] for order, found in readings.items() if all(found)
+    }
+    if not starts:
+        _refuse_mixed_orders(columns, labels, readings)
+    if len(starts) < len(DAY_FIRST):
+        return replace(recipe, dates=next(iter(starts), None))
+    example = next((label for label, one, other in zip(labels, *starts.values()) if one != other), None)
+    if example is None:
+        return recipe
+    # Dots are a day-first custom. Otherwise only one order giving a steady calendar settles it.
+    steady = ["day-first"] if "." in example[:3] else [order for order in starts if _is_steady(starts[order])]
+    if len(steady) != 1:
+        raise either_order(example)
+    journal.note(f"Read dates such as {example!r} as {steady[0]} (--dates overrides).")
+    return replace(recipe, dates=steady[0])
+
+
+def _refuse_mixed_orders(columns: list[pd.Series], labels: list[str], readings: dict[str, list]) -> None:
+    """If each date is possible in some order, name the first that goes against most of the others."""
+    usual, other = sorted(readings, key=lambda order: readings[order].count(None))
+    place = readings[usual].index(None)
+    if readings[other][place] is None:
+        return
+    for cells in columns:
+        for line, cell in cells.drop_duplicates().items():
+            if isinstance(cell, str) and clean(cell).startswith(labels[place]):
+                raise Refusal(
+                    f"Row {line} of column {cells.name!r} holds {cell!r}, which is {other}, but other dates "
+                    f"such as {labels[readings[other].index(None)]!r} are {usual}. Write all in one way.",
+                    row=line,
+                    cell=cell,
+                )
+
+
+def _with_marks(cells: pd.Series) -> list[str]:
+    """The digits of the numbers that have a point or a comma; of only some, if those show which is which."""
+
+    def digits(some: list) -> list[str]:
+        return [text for text in map(written_digits, some) if text and ("." in text or "," in text)]
+
+    if pd.api.types.is_numeric_dtype(cells):
+        return []
+    if (some := digits(some_distinct(cells))) and evident_decimal(some):
+        return some
+    return digits([cell for cell in cells.unique().tolist() if isinstance(cell, str) and not cell.isdigit()])
+
+
+def _by_neighbours(cells: pd.Series, digits: list[str], usual: str | None, recipe: Recipe) -> str:
+    """Settle 1,234 by the values beside it: after 950 it is a thousand and more."""
+
+    def roughness(decimal: str) -> float:
+        values = parse_numbers(cells, decimal, recipe.notation.missing, Journal())
+        return float(np.abs(np.diff(np.log(values[np.isfinite(values) & (values > 0)]))).sum())
+
+    mark = digits[0].strip("0123456789")[0]
+    other = "," if mark == "." else "."
+    groups_are_smoother = roughness(mark) - roughness(other) > _CLEAR_JUMP
+    if groups_are_smoother != (mark == usual):
+        return other if groups_are_smoother else mark
+    line, cell = next((line, cell) for line, cell in cells.items() if written_digits(cell) == digits[0])
+    raise Refusal(
+        f"Row {line} of column {cells.name!r} holds {cell!r}, where {mark!r} could mark decimals or "
+        "thousands.",
+        [{"decimal": each} for each in ".,"],
+        line,
+        cell,
+    )
+
+
+def _dates_in_either_order(cells: pd.Series) -> list[str]:
+    def matching(labels: list) -> list[str]:
+        return [
+            text
+            for label in labels
+            if isinstance(label, str) and EITHER_ORDER.fullmatch(text := clean(label))
+        ]
+
+    if len(cells) > MANY_LABELS:
+        if not (some := matching(some_distinct(cells))):
+            return []
+        if re.match(DATE_AND_CLOCK, some[0]):
+            cells = cells.astype("string[pyarrow]").str.replace(r"[Tt ,]+\d{1,2}:\d\d.*", "", regex=True)
+    return matching(list(cells.dropna().unique())) if cells.dtype.kind not in "fiuMm" else []
+
+
+def _is_steady(starts: list) -> bool:
+    gaps = np.diff(np.unique(np.array(starts, "datetime64[us]"))) / np.timedelta64(1, "D")
+    return len(gaps) < 2 or gaps.max() <= _STEADY_GAPS * gaps.min()

@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from jaxdiff.data.columns import as_list
 from jaxdiff.data.container import Data
-from jaxdiff.data.tidy.columns import as_list
 from jaxdiff.errors import JaxdiffError, listing, warn
 from jaxdiff.models.terms import Log
 

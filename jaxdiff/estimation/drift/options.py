@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jaxdiff.data.tidy.columns import as_list
+from jaxdiff.data.columns import as_list
 from jaxdiff.dynamics.posing.problem import Problem
 from jaxdiff.dynamics.scoring.noise import noise_named
 from jaxdiff.errors import JaxdiffError, unknown

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxdiff import limits
 from jaxdiff.batch import cluster, memory, progress
+from jaxdiff.data.columns import as_list
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source, as_data
-from jaxdiff.data.tidy.columns import as_list
 from jaxdiff.dynamics.posing.attributes import Attributes, Design, design_of
 from jaxdiff.dynamics.posing.problem import Problem, pose
 from jaxdiff.errors import JaxdiffError, listing, unused, warn

@@ -8,8 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxdiff.data.clock import DAYS
-from jaxdiff.data.container import Data
-from jaxdiff.data.lookup import without_gaps
+from jaxdiff.data.container import Data, without_gaps
 from jaxdiff.forecasting.automatic import limits
 from jaxdiff.forecasting.automatic.features import LEADS, Histories, fading_mean, frequency_of
 from jaxdiff.forecasting.automatic.univariate import MEDIAN, PROBABILITIES

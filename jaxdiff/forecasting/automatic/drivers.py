@@ -9,8 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from jaxdiff.data.clock import DAYS, ROUNDING
-from jaxdiff.data.container import Data
-from jaxdiff.data.lookup import interpolate
+from jaxdiff.data.container import Data, interpolate
 from jaxdiff.data.vocabulary import TEMPERATURE, words
 from jaxdiff.dynamics.posing.covariates import interpolated, planned, recorded
 from jaxdiff.errors import JaxdiffError, listing, unknown

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdiff.data.clock import DAYS, ROUNDING, Clock
-from jaxdiff.data.container import KINDS, Data
-from jaxdiff.data.lookup import interpolate
+from jaxdiff.data.container import KINDS, Data, interpolate
 from jaxdiff.numerics import ROUNDING_ERROR, TINY
 
 _WEEK = 7

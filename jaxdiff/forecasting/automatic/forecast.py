@@ -11,8 +11,7 @@ import pandas as pd
 from jaxdiff import limits
 from jaxdiff.batch import progress
 from jaxdiff.batch.runner import take
-from jaxdiff.data.container import Data, refuse_if_all_faulty
-from jaxdiff.data.lookup import has_gaps
+from jaxdiff.data.container import Data, has_gaps, refuse_if_all_faulty
 from jaxdiff.data.reading import Source, as_data
 from jaxdiff.dynamics.posing.observations import ALL_ZERO, falling_totals, first_fault
 from jaxdiff.errors import JaxdiffError, listing, warn

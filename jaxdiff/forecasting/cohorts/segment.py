@@ -10,8 +10,7 @@ from scipy.special import expit
 
 from jaxdiff import limits
 from jaxdiff.data.clock import DAYS
-from jaxdiff.data.cohorts.container import Cohorts
-from jaxdiff.data.cohorts.triangle import Triangle
+from jaxdiff.data.cohorts.container import Cohorts, Triangle
 from jaxdiff.dynamics.scoring.losses import whole_customers
 from jaxdiff.forecasting.cohorts.churn import Churn, Odds
 from jaxdiff.forecasting.cohorts.curve import Curve

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxdiff.batch.runner import take
 from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Data
-from jaxdiff.data.dates.labels import looks_like_date
+from jaxdiff.data.date_labels import looks_like_date
 from jaxdiff.errors import JaxdiffError, listing
 from jaxdiff.forecasting.automatic.features import Origins, histories
 from jaxdiff.forecasting.cohorts import local_level

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.checks.sums import wholes_in
+from jaxdiff.data.aggregates import wholes_in
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, listing, unknown
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.lookup import without_gaps
+from jaxdiff.data.container import without_gaps
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.results.inference.spread import report_failures, tails

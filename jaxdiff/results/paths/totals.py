@@ -5,10 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdiff.data.clock import DAYS, ROUNDING, Clock
-from jaxdiff.data.container import Data, last_of
-from jaxdiff.data.dates.periods import period_named, period_starts
-from jaxdiff.data.lookup import has_gaps, without_gaps
+from jaxdiff.data.clock import DAYS, ROUNDING, Clock, period_named, period_starts
+from jaxdiff.data.container import Data, has_gaps, last_of, without_gaps
 from jaxdiff.errors import JaxdiffError, listing
 from jaxdiff.numerics import TINY
 from jaxdiff.results.paths.groups import Groups, SeriesWeights, grouped, weights_of

@@ -4,8 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 from jaxdiff.data.clock import Clock
-from jaxdiff.data.cohorts.container import Cohorts
-from jaxdiff.data.cohorts.triangle import Tiers, Triangle
+from jaxdiff.data.cohorts.container import Cohorts, Tiers, Triangle
 
 _ARRAYS = ("active", "brief", "now")
 

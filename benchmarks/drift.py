@@ -8,8 +8,8 @@ import jaxdiff as jd
 from benchmarks.filter_peer import bass_filters
 from benchmarks.measuring import Result, bass_sales, once, peak_megabytes, warm
 from benchmarks.throughput import panel
-from jaxdiff.dynamics.drift.system import DriftSpec
-from jaxdiff.dynamics.posing.problem import pose
+from jaxdiff.dynamics.problem import pose
+from jaxdiff.dynamics.state_space import DriftSpec
 from jaxdiff.estimation.drift.bank import Bank
 from jaxdiff.estimation.drift.settings import Prior
 from jaxdiff.estimation.optimise.mode import find_mode

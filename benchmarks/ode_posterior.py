@@ -7,7 +7,7 @@ import numpy as np
 import jaxdiff as jd
 from benchmarks import numpyro_peer
 from benchmarks.measuring import Result, warm
-from jaxdiff.dynamics.posing.problem import pose
+from jaxdiff.dynamics.problem import pose
 from jaxdiff.estimation.posterior.convergence import health
 
 

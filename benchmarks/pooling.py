@@ -13,7 +13,7 @@ import jaxdiff as jd
 from benchmarks import scipy_peer
 from benchmarks.measuring import DATA, long_table, markdown
 from jaxdiff.batch.programs import Specialisation
-from jaxdiff.dynamics.posing.population import population_of
+from jaxdiff.dynamics.priors import population_of
 from jaxdiff.estimation.posterior import density
 from jaxdiff.estimation.posterior.pooled import schedule
 from jaxdiff.estimation.posterior.pooled.series import Members

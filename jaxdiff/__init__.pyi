@@ -36,6 +36,7 @@ from .forecasting.baselines import LinearTrend as LinearTrend
 from .forecasting.baselines import SeasonalDrift as SeasonalDrift
 from .forecasting.forecast import forecast as forecast
 from .forecasting.scores import Backtest as Backtest
+from .models.arrays import Weights as Weights
 from .models.base import Model as Model
 from .models.bass import Bass as Bass
 from .models.bass import GammaShiftedGompertz as GammaShiftedGompertz
@@ -47,6 +48,8 @@ from .models.curves import Weibull as Weibull
 from .models.displacement import LotkaVolterra as LotkaVolterra
 from .models.displacement import Substitution as Substitution
 from .models.driven import Driven as Driven
+from .models.driven import Log as Log
+from .models.driven import Spend as Spend
 from .models.epidemics import SI as SI
 from .models.epidemics import SIR as SIR
 from .models.epidemics import SIS as SIS
@@ -71,9 +74,6 @@ from .models.services import Competition as Competition
 from .models.services import Services as Services
 from .models.succession import NortonBass as NortonBass
 from .models.succession import Rivalry as Rivalry
-from .models.terms import Log as Log
-from .models.terms import Spend as Spend
-from .models.weights import Weights as Weights
 from .plots.diagnostics import growth_span_map as growth_span_map
 from .results.fit import Fit as Fit
 from .results.fit import load as load

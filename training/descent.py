@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxdiff.batch.kernel import OPTIONS
+from jaxdiff.batch.programs import OPTIONS
 from jaxdiff.forecasting.automatic.features import LEADS
 from jaxdiff.forecasting.automatic.univariate import PROBABILITIES, Weights, one_network
 from training.examples import Examples

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.dynamics.evaluate import CHECKED_POINTS, LIFE_CYCLE_STEPS, LIFE_CYCLE_TOLERANCE, Query, evaluate
-from jaxdiff.dynamics.posing.spec import Spec
+from jaxdiff.dynamics.spec import Spec
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Array
 from jaxdiff.results.fit import Fit

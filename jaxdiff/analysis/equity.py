@@ -17,7 +17,7 @@ from jaxdiff.batch.runner import run, width_for
 from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.dynamics.evaluate import CHECKED_POINTS, LIFE_CYCLE_STEPS, Query, evaluate
-from jaxdiff.dynamics.posing.spec import Spec
+from jaxdiff.dynamics.spec import Spec
 from jaxdiff.errors import JaxdiffError, listing, warn
 from jaxdiff.forecasting.cohorts.business import Business
 from jaxdiff.forecasting.cohorts.signups import Signups

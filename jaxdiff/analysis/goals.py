@@ -11,12 +11,12 @@ import pandas as pd
 from jaxdiff import limits
 from jaxdiff.analysis.onward import SUBSTEPS, WIDTH, Change, Today, at_the_estimate, onward, spec_of, today
 from jaxdiff.batch.runner import run
-from jaxdiff.dynamics.drift.system import DriftSpec
-from jaxdiff.dynamics.posing.covariates import spending_of
-from jaxdiff.dynamics.posing.spec import Spec
+from jaxdiff.dynamics.observations import spending_of
+from jaxdiff.dynamics.spec import Spec
+from jaxdiff.dynamics.state_space import DriftSpec
 from jaxdiff.errors import JaxdiffError, listing, unknown, warn
 from jaxdiff.models.base import Array
-from jaxdiff.models.resizing import market_sizes
+from jaxdiff.models.calls import market_sizes
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.futures.scenario import RECORDED, Scenario, future_covariates, future_times
 from jaxdiff.results.inference.inference import Inference

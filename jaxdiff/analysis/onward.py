@@ -16,15 +16,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from jaxdiff.batch.runner import Take, run, take
-from jaxdiff.dynamics.drift.simulate import Origin, Shocks, moves_of, shocked
-from jaxdiff.dynamics.drift.system import DriftSpec, System, Volatility
-from jaxdiff.dynamics.posing.spec import IMPLICIT, Row, Spec
-from jaxdiff.dynamics.solving.integrate import on_grid
-from jaxdiff.dynamics.solving.tsit5 import tsit5
+from jaxdiff.dynamics.integrate import on_grid, tsit5
+from jaxdiff.dynamics.spec import IMPLICIT, Row, Spec
+from jaxdiff.dynamics.state_space import DriftSpec, Origin, Shocks, System, Volatility, moves_of, shocked
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Array, Params, State
-from jaxdiff.models.calls import by_series, initial_state, outputs_of, rates
-from jaxdiff.models.resizing import resized
+from jaxdiff.models.calls import by_series, initial_state, outputs_of, rates, resized
 from jaxdiff.numerics import ROUNDING_ERROR, Stream
 from jaxdiff.results.futures.scenario import future_times
 from jaxdiff.results.inference.inference import Inference

@@ -9,9 +9,8 @@ from jaxdiff.errors import unknown
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.estimation.posterior.sample import sample
 from jaxdiff.estimation.resampling.bootstrap import bootstrap
-from jaxdiff.models.catalogue import CATALOGUE
-from jaxdiff.models.spelling import driven_named, drivers_from
-from jaxdiff.models.terms import Term
+from jaxdiff.models.catalogue import CATALOGUE, driven_named, drivers_from
+from jaxdiff.models.driven import Term
 from jaxdiff.results.fit import Fit
 
 MOVED = {

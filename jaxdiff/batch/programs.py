@@ -1,6 +1,7 @@
 """Compiling a function of one row into a program over a chunk of rows, once for each kind of input."""
 
 import os
+import re
 import threading
 from collections.abc import Callable, Hashable
 from contextlib import suppress
@@ -9,10 +10,11 @@ from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxdiff.batch import kernel, program_cache
+from jaxdiff.batch import program_cache
 
 Program = Callable[[Any, PyTree, PyTree], PyTree]  # (static, shared, row) -> results
 # These halve compile time, and use the widest vectors that the processor has.
@@ -99,7 +101,7 @@ def _made(
 def _lowered(
     program: Program, special: Specialisation, arguments: tuple, as_kernel: bool
 ) -> jax.stages.Lowered:
-    if as_kernel and kernel.can_hold(lowered := jitted(program, special, True).lower(*arguments)):
+    if as_kernel and _can_hold(lowered := jitted(program, special, True).lower(*arguments)):
         return lowered
     return jitted(program, special, False).lower(*arguments)
 
@@ -110,7 +112,7 @@ def jitted(program: Program, special: Specialisation, as_kernel: bool) -> jax.st
     def over_rows(shared: PyTree, chunk: PyTree, count: jax.Array) -> PyTree:
         one = partial(program, special.static)
         if as_kernel:
-            return kernel.in_turn(one, shared, chunk, count)
+            return _in_turn(one, shared, chunk, count)
         if len(jax.tree.leaves(chunk)[0]) == 1:
             # Without vmap, branches and loops need not run for rows that are not there.
             found = one(shared, jax.tree.map(lambda array: array[0], chunk))
@@ -118,7 +120,7 @@ def jitted(program: Program, special: Specialisation, as_kernel: bool) -> jax.st
         return jax.vmap(one, in_axes=(None, 0))(shared, chunk), None
 
     over_rows.__name__ = program.__name__
-    options = {} if is_portable() else _known(**_CPU_OPTIONS | (kernel.OPTIONS if as_kernel else {}))
+    options = {} if is_portable() else _known(**_CPU_OPTIONS | (OPTIONS if as_kernel else {}))
     return jax.jit(over_rows, compiler_options=options)
 
 
@@ -129,7 +131,7 @@ def stepwise(program: Program) -> Program:
 
 
 def runs_in_turn(program: Program) -> bool:
-    return getattr(program, "stepwise", False) and kernel.is_available() and not is_portable()
+    return getattr(program, "stepwise", False) and _is_available() and not is_portable()
 
 
 def is_portable() -> bool:
@@ -156,3 +158,70 @@ def _fingerprints(static: Any) -> tuple[str, ...]:
     if isinstance(static, tuple):
         return sum(map(_fingerprints, static), ())
     return (static.fingerprint(),) if hasattr(static, "fingerprint") else ()
+
+
+# Compiling a loop over rows into one CPU kernel.
+#
+# Rows of an optimiser or a sampler take unequal numbers of tiny steps. Vectorised, they all wait for the
+# slowest, and XLA's CPU runtime dispatches each operation separately. A call that is marked as small is
+# compiled whole instead, so that rows can run one after another, each for as long as it needs.
+
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:  # JAX calls it experimental, and may move it
+    set_xla_metadata = None  # type: ignore[assignment]
+
+# A kernel cannot call out to a library.
+OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_NEEDS_THE_RUNTIME = re.compile(r"hlo\.(custom_call|sort|fft|convolution|cholesky|triangular_solve|top_k)")
+
+
+def _is_available() -> bool:
+    return set_xla_metadata is not None
+
+
+def _can_hold(lowered: jax.stages.Lowered) -> bool:
+    return not _NEEDS_THE_RUNTIME.search(lowered.as_text())
+
+
+def _in_turn(
+    one: Callable[[Any, Any], Any], shared: Any, chunk: Any, count: jax.Array
+) -> tuple[Any, jax.Array]:
+    """`one(shared, row)` for the first `count` rows.
+
+    XLA aborts the process on a kernel that has an unused argument, and it may find one unused that JAX does
+    not. So a number that depends on all of them comes second, and the caller's program must return it.
+    """
+    one = jax.jit(one)
+    leaves, structure = jax.tree.flatten((shared, chunk))
+    shapes = jax.tree.map(_shape, (shared, jax.tree.map(lambda array: array[0], chunk)))
+    result_shapes = one.eval_shape(*shapes)
+    width = len(jax.tree.leaves(chunk)[0])
+
+    def loop(count: jax.Array, filled: list[jax.Array]) -> tuple[Any, jax.Array]:
+        given = iter(filled)
+        shared, chunk = jax.tree.unflatten(
+            structure, [next(given) if leaf.size else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
+        )
+
+        def step(i: jax.Array, results: Any) -> Any:
+            found = one(
+                shared,
+                jax.tree.map(lambda array: jax.lax.dynamic_index_in_dim(array, i, keepdims=False), chunk),
+            )
+            return jax.tree.map(
+                lambda whole, own: jax.lax.dynamic_update_index_in_dim(whole, own, i, 0), results, found
+            )
+
+        blank = jax.tree.map(lambda leaf: jnp.zeros((width, *leaf.shape), leaf.dtype), result_shapes)
+        return jax.lax.fori_loop(0, count, step, blank), sum(
+            (leaf.ravel()[0] for leaf in filled), 1.0 * count
+        )
+
+    found = jax.jit(loop)(count, [leaf for leaf in leaves if leaf.size])
+    return set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
+
+
+def _shape(leaf: jax.Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=leaf.weak_type)

@@ -25,8 +25,7 @@ from jaxdiff.forecasting.baselines import BASELINES
 from jaxdiff.forecasting.cohorts.forecast import SIZES_UNKNOWN
 from jaxdiff.forecasting.forecast import forecast
 from jaxdiff.models.base import Model
-from jaxdiff.models.catalogue import CATALOGUE, model_named
-from jaxdiff.models.spelling import attributes_from, driven_named
+from jaxdiff.models.catalogue import CATALOGUE, attributes_from, driven_named, model_named
 from jaxdiff.report import fits, folder, sentences
 from jaxdiff.report.findings import Findings
 from jaxdiff.results.fit import Fit

@@ -15,7 +15,7 @@ from jaxdiff.estimation.posterior.sample import check_attributes, sample
 from jaxdiff.estimation.resampling.bootstrap import bootstrap
 from jaxdiff.forecasting.backtest import Entry, entry_named
 from jaxdiff.models.base import Model
-from jaxdiff.models.spelling import attributes_from, driven_named, drivers_from
+from jaxdiff.models.catalogue import attributes_from, driven_named, drivers_from
 from jaxdiff.report import folder
 from jaxdiff.results.fit import Fit, load
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxdiff.data.container import CHANNELS, check_kind
-from jaxdiff.dynamics.scoring.likelihood import on_fitted_scale
-from jaxdiff.dynamics.scoring.noise import noise_named
-from jaxdiff.dynamics.solving.integrate import adaptive, trace
+from jaxdiff.dynamics.integrate import adaptive, trace
+from jaxdiff.dynamics.likelihood import on_fitted_scale
+from jaxdiff.dynamics.noise import noise_named
 from jaxdiff.errors import JaxdiffError, listing, unknown, warn
 from jaxdiff.models.arrays import reassembled
 from jaxdiff.models.base import Array, Context, Model, Outputs, Params, require_model, require_parameters

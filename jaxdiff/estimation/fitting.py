@@ -8,7 +8,7 @@ from jaxdiff import limits
 from jaxdiff.batch import cluster
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source, as_data
-from jaxdiff.dynamics.posing.problem import Problem, pose
+from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.errors import JaxdiffError, unused
 from jaxdiff.estimation.drift.fitting import fit_drifting
 from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift

@@ -12,10 +12,10 @@ from jaxdiff import limits
 from jaxdiff.data.clock import DAYS, Clock
 from jaxdiff.data.container import Covariates, Data, check_kind
 from jaxdiff.data.date_labels import parse_period
-from jaxdiff.dynamics.posing.covariates import fault_in, neutral_covariates
-from jaxdiff.dynamics.posing.priors import prior_draws
-from jaxdiff.dynamics.posing.problem import pose
-from jaxdiff.dynamics.posing.spec import to_working
+from jaxdiff.dynamics.observations import fault_in, neutral_covariates
+from jaxdiff.dynamics.priors import prior_draws
+from jaxdiff.dynamics.problem import pose
+from jaxdiff.dynamics.spec import to_working
 from jaxdiff.errors import JaxdiffError, listing, unknown
 from jaxdiff.models.base import Model, require_model
 from jaxdiff.models.parameters import Between, LogRate, OfDriver, Parameter, Size

@@ -10,7 +10,7 @@ from jaxdiff import limits
 from jaxdiff.batch import cluster, progress
 from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.data.reading import Source, as_data
-from jaxdiff.dynamics.posing.attributes import Attributes
+from jaxdiff.dynamics.priors import Attributes
 from jaxdiff.errors import JaxdiffError, listing, unknown, unused, warn
 from jaxdiff.estimation.drift.options import DriftChoice, wants_drift
 from jaxdiff.estimation.posterior.sample import check_attributes

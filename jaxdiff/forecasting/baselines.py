@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxdiff import limits
 from jaxdiff.data.container import Data, interpolate, last_of, refuse_if_all_faulty
-from jaxdiff.dynamics.posing.observations import first_fault
+from jaxdiff.dynamics.observations import first_fault
 from jaxdiff.errors import JaxdiffError, warn
 from jaxdiff.forecasting.windows import Projection, Windows
 from jaxdiff.models.base import Rule

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdiff.batch import memory
-from jaxdiff.dynamics.posing.attributes import Attributes, design_of
-from jaxdiff.dynamics.posing.problem import Problem, pose
+from jaxdiff.dynamics.priors import Attributes, design_of
+from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.errors import held_warnings
 from jaxdiff.estimation.drift.fitting import fit_drifting
 from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift

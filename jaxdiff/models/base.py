@@ -14,8 +14,7 @@ from jaxtyping import Float
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, listing, unknown, warn
 from jaxdiff.models.arrays import Elements, by_element, expanded
-from jaxdiff.models.parameters import Between, Parameter
-from jaxdiff.models.settings import checked_setting, frozen, is_distribution, short
+from jaxdiff.models.parameters import Between, Parameter, checked_setting, frozen, is_distribution, short
 
 Array = jax.Array
 State = Any  # an array, or any pytree of arrays

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxdiff.models.base import Array, Model, Outputs, Params
 from jaxdiff.models.parameters import IMITATION, INNOVATION, MARKET, Shape
-from jaxdiff.models.series import saturation, softplus
+from jaxdiff.models.power_series import saturation, softplus
 from jaxdiff.numerics import LEAST_SHARE
 
 

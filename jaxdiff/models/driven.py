@@ -1,26 +1,103 @@
 """`Driven`: any model, with parameters that covariates move."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxdiff.data.columns import as_list
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, unknown
-from jaxdiff.models import driving
+from jaxdiff.models.arrays import reassembled
 from jaxdiff.models.base import Array, Model, Outputs, Params, State, require_model
-from jaxdiff.models.calls import rates
-from jaxdiff.models.driving import PACE
-from jaxdiff.models.resizing import market_sizes, resized
-from jaxdiff.models.settings import ESTIMATE, is_sign, short
-from jaxdiff.models.terms import Log, Term
-from jaxdiff.numerics import ROUNDING_ERROR
+from jaxdiff.models.calls import market_sizes, rates, resized
+from jaxdiff.models.parameters import ESTIMATE, OfDriver, Parameter, is_sign, short
+from jaxdiff.numerics import LARGEST_EXPONENT, ROUNDING_ERROR
 
 # With a driven size, the state is kept as if the market were this many times as large. Adopters can then pass
 # the undriven size, and the state need not jump when the size does.
 _ROOM = 1000
+
+_PACE = "pace"
+
+
+# How a covariate enters a driven model: as it is, by its logarithm, or as spending that carries over.
+
+
+@dataclass(frozen=True)
+class Term:
+    """The covariate itself, which may be zero, negative or an on-off event."""
+
+    name: str
+
+    def effect(self) -> dict[str, Any]:
+        """The default prior. From zero to its largest value, a covariate may well multiply by e squared."""
+        return {"spread": 2.0, "units": -1}
+
+    def parameters(self) -> dict[str, OfDriver]:
+        return {}
+
+    def values(self, covariate: Array, par: Params) -> Array:
+        """Both are knots x series. The first knot only opens the first period."""
+        return covariate
+
+    def __repr__(self) -> str:
+        return repr(self.name) if type(self) is Term else f"{type(self).__name__}({self.name!r})"
+
+
+class Log(Term):
+    """A driver that enters by its logarithm, against its first value. Its effect is then an elasticity."""
+
+    def effect(self) -> dict[str, Any]:
+        return {"spread": 1.5}
+
+    def values(self, covariate: Array, par: Params) -> Array:
+        return jnp.log(covariate / covariate[1:2])
+
+
+class Spend(Term):
+    """A driver such as advertising: part of it carries over, and each further unit does less.
+
+    It adds the parameters `carry_<name>` and `scale_<name>`.
+    """
+
+    def effect(self) -> dict[str, Any]:
+        return {"spread": 1.0}
+
+    def parameters(self) -> dict[str, OfDriver]:
+        name = self.name
+        return {
+            f"carry_{name}": OfDriver(
+                f"share of {name} that lasts into the next period",
+                covariate=name,
+                link="log",
+                typical=0.3,
+                below=1.0,
+            ),
+            f"scale_{name}": OfDriver(
+                f"amount of {name} beyond which more does less",
+                covariate=name,
+                link="log",
+                typical=0.5,
+                units=1,
+            ),
+        }
+
+    def values(self, covariate: Array, par: Params) -> Array:
+        def carried(stock: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
+            spent, length = period
+            is_padding = length <= 0
+            stock = jnp.where(is_padding, stock, spent + par[f"carry_{self.name}"] * stock)
+            return stock, stock
+
+        stocks = jax.lax.scan(carried, 0 * covariate[0], (covariate[1:], jnp.diff(par.context.knots)))[1]
+        return jnp.log1p(jnp.concatenate([stocks[:1], stocks]) / par[f"scale_{self.name}"])
+
+
+# `Driven`: any model, with parameters that covariates move.
 
 
 class Driven(Model):
@@ -52,10 +129,10 @@ class Driven(Model):
         self.drivers = {
             name: _terms(model, name, value) for name, value in {**(drivers or {}), **given}.items()
         }
-        added = driving.parameters_for(model, self.drivers)
+        added = _parameters_for(model, self.drivers)
         self.parameters = {**model.parameters, **added}
         self.arrays = model.arrays
-        tied = [driving.effect_name(name, term) for name, term in self.terms if name in model.shared]
+        tied = [effect_name(name, term) for name, term in self.terms if name in model.shared]
         self.shared = tuple(dict.fromkeys([*model.shared, *tied, *as_list(shared)]))
         self.covariates = tuple(
             dict.fromkeys([*(model.covariates or ()), *(term.name for _, term in self.terms)])
@@ -72,18 +149,18 @@ class Driven(Model):
     def prepared(self, par: Params) -> Params:
         """Adds the driven `values` and the `pace` of each period, and the largest market so far."""
         model = self.model
-        shifts = driving.shifts_of(self.drivers, self.covariates or (), par)
+        shifts = _shifts_of(self.drivers, self.covariates or (), par)
         values = {
-            element: driving.moved(par[element], model.parameters[element], shift)
+            element: _moved(par[element], model.parameters[element], shift)
             for name, shift in shifts.items()
-            for element in model.elements([name] * (name != PACE))
+            for element in model.elements([name] * (name != _PACE))
         }
         periods: dict[str, Any] = {"values": values}
-        if PACE in shifts:
-            periods[PACE] = shifts[PACE]
+        if _PACE in shifts:
+            periods[_PACE] = shifts[_PACE]
         if self._sizes:
             market = sum(_by_knot(values.get(name, par[name][None])) for name in market_sizes(model))
-            periods["largest"] = driving.highest_so_far(jnp.asarray(market))
+            periods["largest"] = _highest_so_far(jnp.asarray(market))
         return Params(**vars(par) | {"periods": periods, "period_ends": par.context.knots})
 
     def in_period(self, par: Params, knot: Array) -> Params:
@@ -102,10 +179,10 @@ class Driven(Model):
         if self._sizes:
             roomy = self._roomy(par)
             change = jax.jvp(lambda own: resized(self.model, own, now, roomy), (own,), (change,))[1]
-        if PACE not in period:
+        if _PACE not in period:
             return change
-        is_by_series = all(leaf.shape == period[PACE].shape for leaf in jax.tree.leaves(change))
-        pace = driving.factors_of(period[PACE] if is_by_series else period[PACE].mean())
+        is_by_series = all(leaf.shape == period[_PACE].shape for leaf in jax.tree.leaves(change))
+        pace = _factors_of(period[_PACE] if is_by_series else period[_PACE].mean())
         return jax.tree.map(lambda leaf: pace * leaf, change)
 
     def closed_form(self, t: Array, par: Params) -> State | None:
@@ -113,7 +190,7 @@ class Driven(Model):
 
     def outputs(self, t: Array, state: State, par: Params) -> Outputs:
         outputs = self.model.outputs(t, *self._now(t, state, par, self._period_at(t, par)))
-        invalid = self.model.constant_only if self.drivers.keys() - {PACE} else ()
+        invalid = self.model.constant_only if self.drivers.keys() - {_PACE} else ()
         return {name: value for name, value in outputs.items() if name not in invalid}
 
     def resized(self, state: State, before: Params, after: Params) -> State:
@@ -187,7 +264,7 @@ class Driven(Model):
             covariates=par.context.covariates[:, :count],
             own_covariates=par.context.own_covariates[..., :count],
         )
-        return driving.with_values(self.model, par, {**values, "context": context})
+        return _with_values(self.model, par, {**values, "context": context})
 
     def _roomy(self, par: Params) -> Params:
         return self._inner(par, {name: _ROOM * par[name] for name in self._sizes})
@@ -217,7 +294,7 @@ def _by_knot(sizes: Array) -> Array:
 def _is_driver(model: Model, keyword: str, value: Any) -> bool:
     """A covariate may be called "positive", so that word is a setting only where nothing can be driven."""
     has_signs = any(map(is_sign, as_list(value)))
-    return _are_terms(value) and (not has_signs or keyword in (PACE, *model.parameters, *model.arrays))
+    return _are_terms(value) and (not has_signs or keyword in (_PACE, *model.parameters, *model.arrays))
 
 
 def _are_terms(value: Any) -> bool:
@@ -228,9 +305,76 @@ def _are_terms(value: Any) -> bool:
 
 
 def _terms(model: Model, keyword: str, value: Any) -> tuple[Term, ...]:
-    if keyword not in (PACE, *model.parameters, *model.arrays):
-        raise unknown("parameter to drive", keyword, [PACE, *model.parameters])
+    if keyword not in (_PACE, *model.parameters, *model.arrays):
+        raise unknown("parameter to drive", keyword, [_PACE, *model.parameters])
     terms = tuple(Term(part) if isinstance(part, str) else part for part in as_list(value))
     if not _are_terms(list(terms)) or len({term.name for term in terms}) < len(terms):
         raise JaxdiffError(f"{keyword} takes different covariates, as names, Log(name) or Spend(name).")
     return terms
+
+
+# What drivers do to a model's parameters, period by period.
+
+
+Drivers = Mapping[str, tuple[Term, ...]]  # by the parameter that they move
+
+
+def effect_name(keyword: str, term: Term) -> str:
+    return f"b_{keyword}_{term.name}"
+
+
+def _parameters_for(model: Model, drivers: Drivers) -> dict[str, OfDriver]:
+    added = {}
+    for keyword, terms in drivers.items():
+        moved = None if keyword == _PACE else model.parameters[model.elements([keyword])[0]]
+        for term in terms:
+            prior = term.effect()
+            if moved is not None and moved.link == "identity":  # the effect is then in the parameter's units
+                prior |= {"spread": prior["spread"] * moved.spread, "time_power": moved.time_power}
+            added[effect_name(keyword, term)] = OfDriver(
+                f"effect of {term!r} on {keyword}".replace("'", ""),
+                covariate=term.name,
+                typical=0.0,
+                per_series=moved is not None and moved.per_series,
+                **prior,
+            )
+            added |= term.parameters()
+    return added
+
+
+def _shifts_of(drivers: Drivers, covariates: tuple[str, ...], par: Params) -> dict[str, Array]:
+    """Knots x series: what is added to the log or logit of each driven parameter."""
+    own = par.context.own_covariates
+    shifts = {}
+    for keyword, terms in drivers.items():
+        parts = [
+            jnp.reshape(par[effect_name(keyword, term)], (1, -1))
+            * term.values(own[..., covariates.index(term.name)], par)
+            for term in terms
+        ]
+        shifts[keyword] = sum(parts[1:], parts[0])
+    return shifts
+
+
+def _factors_of(shifts: Array) -> Array:
+    return jnp.exp(jnp.clip(shifts, -LARGEST_EXPONENT, LARGEST_EXPONENT))
+
+
+def _moved(value: Array, parameter: Parameter, shift: Array) -> Array:
+    """`shift` has a value for each series. A parameter of the whole market takes their mean."""
+    shift = shift if parameter.per_series else shift.mean(axis=-1)
+    value = jnp.broadcast_to(value, shift.shape)
+    if parameter.link == "identity":
+        return value + shift
+    factor = _factors_of(shift)
+    return value * factor / (1 if parameter.below is None else 1 + value / parameter.below * (factor - 1))
+
+
+def _with_values(model: Model, par: Params, values: Mapping[str, Array]) -> Params:
+    return Params(**reassembled(model.arrays, vars(par) | dict(values)))
+
+
+def _highest_so_far(values: Array) -> Array:
+    """Along the first axis. A CPU kernel holds this form, and not a cumulative maximum."""
+    is_earlier = np.tri(len(values), dtype=bool).reshape(len(values), len(values), *[1] * (values.ndim - 1))
+    return jnp.where(is_earlier, values[None], -jnp.inf).max(axis=1)

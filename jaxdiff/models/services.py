@@ -11,8 +11,7 @@ from jaxdiff.data.columns import as_list
 from jaxdiff.data.container import Data
 from jaxdiff.errors import unknown
 from jaxdiff.models.base import Array, Model, Outputs, Params, entered
-from jaxdiff.models.parameters import IMITATION, INNOVATION, MARKET, Rate, Size
-from jaxdiff.models.settings import ESTIMATE
+from jaxdiff.models.parameters import ESTIMATE, IMITATION, INNOVATION, MARKET, Rate, Size
 
 _DISADOPTION = Rate("share of customers who give up the service each period", typical=0.7, below=1.0)
 _LEAST_IMITATION = 1e-12  # against p, since the formula divides by it

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxdiff import limits
-from jaxdiff.dynamics.posing.priors import prior_draws
+from jaxdiff.dynamics.priors import prior_draws
 from jaxdiff.errors import JaxdiffError, unknown, unused
 from jaxdiff.numerics import Stream
 from jaxdiff.plots import diagnostics, drift, drivers, forecasts, posteriors

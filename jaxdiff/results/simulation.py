@@ -11,16 +11,15 @@ from jax.flatten_util import ravel_pytree
 
 from jaxdiff import limits
 from jaxdiff.batch.runner import bucket, run
-from jaxdiff.dynamics.evaluate import Query
-from jaxdiff.dynamics.milestones.search import MILESTONES, find_landmarks
-from jaxdiff.dynamics.posing.covariates import fault_in, neutral_covariates
-from jaxdiff.dynamics.posing.spec import Slot, Spec
+from jaxdiff.dynamics.evaluate import MILESTONES, Query, find_landmarks
+from jaxdiff.dynamics.integrate import adaptive, trace
+from jaxdiff.dynamics.observations import fault_in, neutral_covariates
 from jaxdiff.dynamics.pure import bind, with_covariates
-from jaxdiff.dynamics.solving.integrate import adaptive, trace
+from jaxdiff.dynamics.spec import Slot, Spec
 from jaxdiff.errors import JaxdiffError, warn
 from jaxdiff.models.base import Array, Model, Outputs, Params, require_model, require_parameters
 from jaxdiff.models.calls import by_series, rates
-from jaxdiff.models.settings import checked_setting
+from jaxdiff.models.parameters import checked_setting
 from jaxdiff.numerics import ROUNDING_ERROR, TINY
 
 

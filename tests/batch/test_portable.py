@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxdiff as jd
-from jaxdiff.batch import kernel
+from jaxdiff.batch import programs
 from tests.helpers import ROOT, noisy_totals, panel
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdiff.JaxdiffWarning")
@@ -35,7 +35,7 @@ def test_every_estimator_gives_the_same_without_the_kernel(name, monkeypatch):
     estimate, tolerance = ESTIMATORS[name]
     expected = estimate()
     monkeypatch.setenv("JAXDIFF_PORTABLE", "1")
-    monkeypatch.delattr(kernel, "in_turn")
+    monkeypatch.delattr(programs, "in_turn")
     np.testing.assert_allclose(estimate(), expected, rtol=tolerance)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxdiff as jd
-from jaxdiff.batch import program_cache, program_keys, programs, progress
+from jaxdiff.batch import program_cache, programs, progress
 from tests.helpers import ROOT
 
 BASS = {"m": 100.0, "p": 0.01, "q": 0.3}
@@ -77,7 +77,7 @@ def test_a_patched_built_in_model_does_not_get_or_spoil_the_original(restart):
 def test_another_version_or_processor_is_not_served(restart, monkeypatch):
     adopters()
     traced = restart()
-    monkeypatch.setattr(program_keys, "_installation", lambda: "elsewhere")
+    monkeypatch.setattr(program_cache, "_installation", lambda: "elsewhere")
     assert adopters()
     assert traced
 

@@ -11,9 +11,9 @@ import jaxdiff as jd
 from benchmarks.drift import both_ways
 from benchmarks.filter_peer import bass_filters
 from jaxdiff.batch.runner import run, take
-from jaxdiff.dynamics.drift.kalman import Start, kalman_filter
-from jaxdiff.dynamics.drift.system import DriftSpec, System, Volatility
-from jaxdiff.dynamics.posing.problem import pose
+from jaxdiff.dynamics.kalman import Start, kalman_filter
+from jaxdiff.dynamics.problem import pose
+from jaxdiff.dynamics.state_space import DriftSpec, System, Volatility
 from tests.helpers import bass, noisy_totals, series
 
 pytestmark = pytest.mark.xdist_group("drift")

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxdiff as jd
 from benchmarks.scipy_peer import active_users
-from jaxdiff.dynamics.scoring.linalg import cholesky, solve_lower, solve_upper
+from jaxdiff.dynamics.linalg import cholesky, solve_lower, solve_upper
 from tests.helpers import bass, noisy_sales
 
 PARAMS = {"m": 100.0, "p": 0.01, "q": 0.3}

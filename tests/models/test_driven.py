@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 import jaxdiff as jd
 from benchmarks import drivers, marketing
 from benchmarks.marketing import Market
-from jaxdiff.models.resizing import market_sizes
+from jaxdiff.models.calls import market_sizes
 from tests.helpers import Fatigue
 from tests.models.cases import CASES, TIMES
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from jaxdiff.models.series import saturation, softplus
+from jaxdiff.models.power_series import saturation, softplus
 
 SIZES = np.append(0, np.geomspace(1e-200, 600, 3000))
 POINTS = np.concatenate([SIZES, -SIZES, np.linspace(-3, 3, 1001)])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxdiff.batch.kernel import OPTIONS
+from jaxdiff.batch.programs import OPTIONS
 from jaxdiff.forecasting.automatic import panel
 from jaxdiff.forecasting.automatic.panel import (
     HEADS,

@@ -8,9 +8,8 @@ from scipy.special import ndtri
 from jaxdiff.analysis.planning.decisions import Decisions
 from jaxdiff.analysis.planning.objectives import Objective, Profit
 from jaxdiff.errors import listing
-from jaxdiff.models.driven import Driven
-from jaxdiff.models.driving import effect_name
-from jaxdiff.models.settings import is_sign
+from jaxdiff.models.driven import Driven, effect_name
+from jaxdiff.models.parameters import is_sign
 from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.results.fit import Fit
 from jaxdiff.wording import number

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdiff.analysis.planning.objectives import Objective
 from jaxdiff.data.columns import as_list
-from jaxdiff.dynamics.posing.covariates import fault_in, spending_of
+from jaxdiff.dynamics.observations import fault_in, spending_of
 from jaxdiff.errors import JaxdiffError, listing, unknown
 from jaxdiff.models.driven import Driven
 from jaxdiff.models.generalized import GeneralizedBass

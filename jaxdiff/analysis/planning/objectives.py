@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiff.data.columns import as_list
-from jaxdiff.dynamics.posing.covariates import spending_of
+from jaxdiff.dynamics.observations import spending_of
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.models.base import Array, Model, Params
 from jaxdiff.models.calls import digest

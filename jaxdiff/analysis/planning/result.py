@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jaxdiff.dynamics.posing.covariates import recorded
+from jaxdiff.dynamics.observations import recorded
 from jaxdiff.plots import drivers
 from jaxdiff.plots.canvas import chosen_series, rows_of
 from jaxdiff.results.fit import Fit

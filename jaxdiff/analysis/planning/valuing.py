@@ -11,8 +11,8 @@ from jaxdiff.analysis.onward import WIDTH, Today, onward
 from jaxdiff.analysis.planning.objectives import Objective
 from jaxdiff.batch.programs import Program
 from jaxdiff.batch.runner import Take, run, take
-from jaxdiff.dynamics.drift.system import DriftSpec
-from jaxdiff.dynamics.posing.spec import Spec
+from jaxdiff.dynamics.spec import Spec
+from jaxdiff.dynamics.state_space import DriftSpec
 from jaxdiff.models.base import Array
 
 Static = tuple[Spec | DriftSpec, Objective, int]  # and the steps a period

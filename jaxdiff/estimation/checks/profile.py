@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdiff.dynamics.posing.problem import pose
+from jaxdiff.dynamics.problem import pose
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.estimation.optimise.mode import find_mode
 from jaxdiff.results.fit import Fit

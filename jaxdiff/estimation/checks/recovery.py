@@ -13,8 +13,8 @@ from jaxdiff.data.clock import steps_between
 from jaxdiff.data.container import CHANNELS, Data, check_kind
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import Query
-from jaxdiff.dynamics.posing.covariates import neutral_covariates
-from jaxdiff.dynamics.posing.problem import pose
+from jaxdiff.dynamics.observations import neutral_covariates
+from jaxdiff.dynamics.problem import pose
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.estimation.fitting import fit_problem
 from jaxdiff.models.base import Model, require_model

@@ -12,11 +12,10 @@ import numpy as np
 from scipy.special import betaln
 
 from jaxdiff.batch.runner import Take, run, take, width_for
-from jaxdiff.dynamics.drift.kalman import Gaussian, Start, Step, kalman_filter
-from jaxdiff.dynamics.drift.simulate import DEGREES_OF_FREEDOM
-from jaxdiff.dynamics.drift.system import DriftSpec, Volatility
-from jaxdiff.dynamics.posing.problem import Problem
-from jaxdiff.dynamics.scoring.noise import noise_named
+from jaxdiff.dynamics.kalman import Gaussian, Start, Step, kalman_filter
+from jaxdiff.dynamics.noise import noise_named
+from jaxdiff.dynamics.problem import Problem
+from jaxdiff.dynamics.state_space import DEGREES_OF_FREEDOM, DriftSpec, Volatility
 from jaxdiff.numerics import TINY
 
 # The prior's medians for a series that moves 20% a step, and its deviations on the log scale. They were

@@ -10,10 +10,9 @@ from scipy.special import logsumexp, ndtr
 
 from jaxdiff import limits
 from jaxdiff.batch import memory, progress
-from jaxdiff.dynamics.drift.simulate import Origin
-from jaxdiff.dynamics.drift.system import DriftSpec, Volatility
-from jaxdiff.dynamics.posing.problem import Problem
-from jaxdiff.dynamics.posing.spec import Z_LIMIT
+from jaxdiff.dynamics.problem import Problem
+from jaxdiff.dynamics.spec import Z_LIMIT
+from jaxdiff.dynamics.state_space import DriftSpec, Origin, Volatility
 from jaxdiff.errors import JaxdiffError, listing
 from jaxdiff.estimation.drift import settings
 from jaxdiff.estimation.drift.bank import Bank

@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jaxdiff.data.columns import as_list
-from jaxdiff.dynamics.posing.problem import Problem
-from jaxdiff.dynamics.scoring.noise import noise_named
+from jaxdiff.dynamics.noise import noise_named
+from jaxdiff.dynamics.problem import Problem
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.models.parameters import Duration, LogRate, Moment, Parameter, Rate, Size
 

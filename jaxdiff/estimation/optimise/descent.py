@@ -10,9 +10,9 @@ from jaxtyping import Bool, Float
 
 from jaxdiff.batch.programs import stepwise
 from jaxdiff.batch.runner import Job, Take, put
-from jaxdiff.dynamics.posing.spec import Z_LIMIT, Row, Spec
-from jaxdiff.dynamics.scoring.likelihood import expander
-from jaxdiff.dynamics.scoring.linalg import cholesky, solve_lower
+from jaxdiff.dynamics.likelihood import expander
+from jaxdiff.dynamics.linalg import cholesky, solve_lower
+from jaxdiff.dynamics.spec import Z_LIMIT, Row, Spec
 from jaxdiff.estimation.optimise.gauss_newton import gauss_newton
 from jaxdiff.models.base import Array
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxdiff.dynamics.scoring.linalg import cholesky, solve_lower, solve_upper
+from jaxdiff.dynamics.linalg import cholesky, solve_lower, solve_upper
 from jaxdiff.models.base import Array
 
 _LONGEST_STEP = 3.0  # on the working scale: a factor of twenty

@@ -9,8 +9,8 @@ from jaxdiff.batch import memory, progress
 from jaxdiff.batch.runner import Take, put, width_for
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import STEP_LADDER, Query
-from jaxdiff.dynamics.posing.problem import Problem
-from jaxdiff.dynamics.scoring.likelihood import on_fitted_scale
+from jaxdiff.dynamics.likelihood import on_fitted_scale
+from jaxdiff.dynamics.problem import Problem
 from jaxdiff.estimation.optimise.descent import Optimum, evaluate_only, minimise
 from jaxdiff.estimation.optimise.search import search, search_windows
 from jaxdiff.estimation.optimise.starts import effort

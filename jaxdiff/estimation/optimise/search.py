@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxdiff.batch.runner import Take, put, take
-from jaxdiff.dynamics.posing.problem import Problem
-from jaxdiff.dynamics.posing.spec import Spec
+from jaxdiff.dynamics.problem import Problem
+from jaxdiff.dynamics.spec import Spec
 from jaxdiff.estimation.optimise.descent import Optimum, minimise, prepare_descent
 from jaxdiff.estimation.optimise.starts import effort, ranked_starts
 

@@ -9,9 +9,9 @@ from scipy.special import ndtri
 
 from jaxdiff.batch.programs import stepwise
 from jaxdiff.batch.runner import Take, run
-from jaxdiff.dynamics.posing.problem import Problem
-from jaxdiff.dynamics.posing.spec import Row, Spec
-from jaxdiff.dynamics.scoring.likelihood import expected, log_prior
+from jaxdiff.dynamics.likelihood import expected, log_prior
+from jaxdiff.dynamics.problem import Problem
+from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.models.base import Array
 
 _SIZE_FACTORS = (1e-3, 1e6)  # the range within which a start's size is solved for

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxdiff.batch.blas import one_thread
+from jaxdiff.batch.memory import one_thread
 from jaxdiff.batch.runner import Job, Take, put, take, width_for
 from jaxdiff.estimation.posterior.jumps import COMPONENTS, Offers, Proposal, learn_proposal, make_offers
 from jaxdiff.estimation.posterior.mixture import Mixture

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from jaxdiff.dynamics.posing.problem import Problem
+from jaxdiff.dynamics.problem import Problem
 from jaxdiff.errors import listing, warn
 from jaxdiff.results.inference.arrays import Draws, Estimate
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxdiff.dynamics.posing.problem import Problem
-from jaxdiff.dynamics.posing.spec import Row, Spec
-from jaxdiff.dynamics.scoring.likelihood import expected, log_prior, pointwise
+from jaxdiff.dynamics.likelihood import expected, log_prior, pointwise
+from jaxdiff.dynamics.problem import Problem
+from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.estimation.optimise.mode import Mode, fitted_at
 from jaxdiff.estimation.posterior.targets import Whitening

@@ -10,11 +10,9 @@ import numpy as np
 from numpyro.distributions import Distribution, constraints
 
 from jaxdiff.batch.runner import take
-from jaxdiff.dynamics.posing.problem import Problem
-from jaxdiff.dynamics.posing.slots import is_improper
-from jaxdiff.dynamics.posing.spec import Row
-from jaxdiff.dynamics.scoring.likelihood import log_prior
-from jaxdiff.dynamics.scoring.simulating import observations
+from jaxdiff.dynamics.likelihood import log_prior, observations
+from jaxdiff.dynamics.problem import Problem, is_improper
+from jaxdiff.dynamics.spec import Row
 from jaxdiff.estimation.posterior.density import Form, log_likelihood
 from jaxdiff.models.base import Array
 from jaxdiff.numerics import LEAST_SHARE

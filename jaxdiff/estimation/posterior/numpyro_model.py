@@ -11,10 +11,9 @@ import numpyro.distributions as dist
 from jaxdiff.batch.runner import take
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source
-from jaxdiff.dynamics.posing.attributes import Attributes, design_of
-from jaxdiff.dynamics.posing.population import Traits, population_of
-from jaxdiff.dynamics.posing.spec import Row
-from jaxdiff.dynamics.scoring.likelihood import expected
+from jaxdiff.dynamics.likelihood import expected
+from jaxdiff.dynamics.priors import Attributes, Traits, design_of, population_of
+from jaxdiff.dynamics.spec import Row
 from jaxdiff.estimation.posterior import density
 from jaxdiff.estimation.posterior.distributions import Observed, WorkingScale
 from jaxdiff.estimation.posterior.sample import check_attributes, pose_for_sampling

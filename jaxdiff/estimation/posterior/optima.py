@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxdiff.batch.runner import Take, take
-from jaxdiff.dynamics.posing.problem import Problem
-from jaxdiff.dynamics.posing.spec import IMPLICIT
+from jaxdiff.dynamics.problem import Problem
+from jaxdiff.dynamics.spec import IMPLICIT
 from jaxdiff.estimation.optimise.descent import Optimum, minimise
 from jaxdiff.estimation.optimise.mode import Mode, fitted_at, grid_tolerance, width_of
 from jaxdiff.estimation.optimise.starts import ranked_starts

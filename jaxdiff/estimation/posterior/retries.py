@@ -9,8 +9,8 @@ import numpy as np
 from jaxdiff.batch import memory
 from jaxdiff.batch.runner import put, take
 from jaxdiff.dynamics.evaluate import FINEST_EXPLICIT
-from jaxdiff.dynamics.posing.problem import Problem
-from jaxdiff.dynamics.posing.spec import IMPLICIT
+from jaxdiff.dynamics.problem import Problem
+from jaxdiff.dynamics.spec import IMPLICIT
 from jaxdiff.estimation.optimise.mode import Mode, fitted_at, grid_tolerance, relabelled
 from jaxdiff.estimation.posterior import density
 from jaxdiff.estimation.posterior.convergence import Health, health

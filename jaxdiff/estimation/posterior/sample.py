@@ -10,8 +10,8 @@ from jaxdiff.batch import cluster, memory, progress
 from jaxdiff.data.columns import as_list
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source, as_data
-from jaxdiff.dynamics.posing.attributes import Attributes, Design, design_of
-from jaxdiff.dynamics.posing.problem import Problem, pose
+from jaxdiff.dynamics.priors import Attributes, Design, design_of
+from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.errors import JaxdiffError, listing, unused, warn
 from jaxdiff.estimation.drift.fitting import fit_drifting
 from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift

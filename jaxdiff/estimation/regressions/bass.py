@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source, as_data
-from jaxdiff.dynamics.posing.observations import first_fault
-from jaxdiff.dynamics.posing.problem import Problem
+from jaxdiff.dynamics.observations import first_fault
+from jaxdiff.dynamics.problem import Problem
 from jaxdiff.estimation.regressions.periods import Regression, as_fit, periods_of, square_root
 from jaxdiff.models.bass import Bass
 from jaxdiff.numerics import TINY

@@ -9,8 +9,8 @@ from scipy.special import expit, gammaln, logit, xlogy
 
 from jaxdiff.data.container import Data, last_of
 from jaxdiff.data.reading import Source, as_data, read
-from jaxdiff.dynamics.posing.observations import first_fault
-from jaxdiff.dynamics.posing.problem import Problem, pose
+from jaxdiff.dynamics.observations import first_fault
+from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.errors import JaxdiffError, listing, unused
 from jaxdiff.estimation.regressions.bass import bass_estimates
 from jaxdiff.estimation.regressions.periods import Regression, as_fit, periods_of, square_root

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdiff.data.container import Data
-from jaxdiff.dynamics.posing.observations import first_fault
-from jaxdiff.dynamics.posing.problem import Problem, pose
+from jaxdiff.dynamics.observations import first_fault
+from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Model
 from jaxdiff.results.fit import Fit

@@ -11,7 +11,7 @@ from jaxdiff.batch import cluster, memory, progress
 from jaxdiff.batch.runner import Take
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import FINEST_EXPLICIT, STEP_LADDER, Query
-from jaxdiff.dynamics.scoring.likelihood import lags, on_fitted_scale
+from jaxdiff.dynamics.likelihood import lags, on_fitted_scale
 from jaxdiff.errors import JaxdiffError, unknown, warn
 from jaxdiff.estimation.optimise.descent import minimise
 from jaxdiff.estimation.optimise.mode import grid_tolerance, relabelled, width_of

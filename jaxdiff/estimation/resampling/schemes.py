@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdiff.dynamics.scoring.likelihood import persistence
+from jaxdiff.dynamics.likelihood import persistence
 from jaxdiff.numerics import TINY
 
 _CORRELATIONS = np.linspace(-0.98, 0.98, 50)

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from jaxdiff.data.clock import DAYS, ROUNDING
 from jaxdiff.data.container import Data, interpolate
 from jaxdiff.data.vocabulary import TEMPERATURE, words
-from jaxdiff.dynamics.posing.covariates import interpolated, planned, recorded
+from jaxdiff.dynamics.observations import interpolated, planned, recorded
 from jaxdiff.errors import JaxdiffError, listing, unknown
 from jaxdiff.forecasting.automatic.driver_regression import LARGE_EFFECT, Evidence, evidence_of, shrunk
 from jaxdiff.forecasting.automatic.features import Origins, histories, removed, seasonal_periods

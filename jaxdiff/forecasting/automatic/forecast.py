@@ -13,7 +13,7 @@ from jaxdiff.batch import progress
 from jaxdiff.batch.runner import take
 from jaxdiff.data.container import Data, has_gaps, refuse_if_all_faulty
 from jaxdiff.data.reading import Source, as_data
-from jaxdiff.dynamics.posing.observations import ALL_ZERO, falling_totals, first_fault
+from jaxdiff.dynamics.observations import ALL_ZERO, falling_totals, first_fault
 from jaxdiff.errors import JaxdiffError, listing, warn
 from jaxdiff.forecasting.automatic import outlook, track_record
 from jaxdiff.forecasting.automatic.beliefs import Belief, BelievedFutures, note_of, ranges_for

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from jaxdiff.batch import blas
+from jaxdiff.batch import memory
 from jaxdiff.data.clock import DAYS, ROUNDING
 from jaxdiff.data.container import Data, last_of
 from jaxdiff.errors import JaxdiffError
@@ -89,7 +89,7 @@ class Predecessors:
             shrunk(mean_square(bends) / _BEND_VARIANCE, np.isfinite(bends).sum(), _USUAL_NOISE),
         )
 
-    @blas.one_thread()
+    @memory.one_thread()
     def quantiles(self, ages: np.ndarray, logs: np.ndarray, future: np.ndarray) -> np.ndarray:
         """Future ages x PROBABILITIES of the log, for a product that had these `logs` at these `ages`."""
         ages = ages[-_LATEST_POINTS:]

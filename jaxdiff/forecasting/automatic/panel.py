@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxdiff.batch.runner import run
 from jaxdiff.data.container import Data, last_of
-from jaxdiff.dynamics.scoring.linalg import solve_positive
+from jaxdiff.dynamics.linalg import solve_positive
 from jaxdiff.forecasting.automatic.distribution import Distribution
 from jaxdiff.forecasting.automatic.features import LEADS, Histories, Origins, fading_mean, frequency_of
 from jaxdiff.forecasting.automatic.univariate import (

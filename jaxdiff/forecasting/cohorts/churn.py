@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, logit, ndtr
 
-from jaxdiff.batch import blas
+from jaxdiff.batch import memory
 from jaxdiff.data.clock import DAYS
 from jaxdiff.forecasting.cohorts.curve import BetaGeometric, Curve, NearlyConstant
 from jaxdiff.forecasting.cohorts.effects import Calendar, Effect, effects_for
@@ -123,7 +123,7 @@ class Hazard:
     @classmethod
     def learnt(cls, cells: Cells, tiers: int, calendar: Calendar, curve: Curve) -> "Hazard":
         effects = effects_for(calendar, tiers, is_flat=isinstance(curve, NearlyConstant))
-        with blas.one_thread():
+        with memory.one_thread():
             estimate = estimated(cells, curve, effects, departs=len(cells.ages) >= _FEWEST_CELLS)
         found = cls(curve, effects, estimate, tiers, int(cells.ages.max()) + 1, pooled_odds(cells))
         return (
@@ -139,7 +139,7 @@ class Hazard:
 
     def drawn(self, periods: int, draws: int, rng: np.random.Generator) -> Odds:
         estimate = self.estimate
-        with blas.one_thread():
+        with memory.one_thread():
             coefficients = (
                 estimate.coefficients + rng.standard_normal((draws, len(estimate.root))) @ estimate.root.T
             )

@@ -11,7 +11,7 @@ from jaxdiff.batch.runner import bucket
 from jaxdiff.data.clock import DAYS
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import Query
-from jaxdiff.dynamics.scoring.losses import chances
+from jaxdiff.dynamics.noise import chances
 from jaxdiff.results.inference.inference import Inference
 
 _NUDGE = 1e-4

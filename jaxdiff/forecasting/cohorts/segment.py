@@ -11,7 +11,7 @@ from scipy.special import expit
 from jaxdiff import limits
 from jaxdiff.data.clock import DAYS
 from jaxdiff.data.cohorts.container import Cohorts, Triangle
-from jaxdiff.dynamics.scoring.losses import whole_customers
+from jaxdiff.dynamics.noise import whole_customers
 from jaxdiff.forecasting.cohorts.churn import Churn, Odds
 from jaxdiff.forecasting.cohorts.curve import Curve
 from jaxdiff.forecasting.cohorts.effects import Calendar

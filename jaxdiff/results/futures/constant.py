@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdiff import limits
 from jaxdiff.batch.runner import bucket
-from jaxdiff.dynamics.scoring.losses import Losses
+from jaxdiff.dynamics.noise import Losses
 from jaxdiff.results.futures.curve_ahead import PAST, PATHS, CurveAhead, RetentionAhead
 from jaxdiff.results.futures.scenario import Scenario
 from jaxdiff.results.inference.inference import Inference

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from jaxdiff.dynamics import evaluate
-from jaxdiff.dynamics.milestones.search import find_landmarks
+from jaxdiff.dynamics.evaluate import find_landmarks
 from jaxdiff.results.futures import constant, drifting
 from jaxdiff.results.futures.curve_ahead import CurveAhead
 from jaxdiff.results.futures.drifting_milestones import drifting_milestones

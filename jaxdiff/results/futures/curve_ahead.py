@@ -9,8 +9,8 @@ from jaxdiff.batch.runner import bucket
 from jaxdiff.data.container import last_of
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import Query
-from jaxdiff.dynamics.scoring.likelihood import on_fitted_scale
-from jaxdiff.dynamics.scoring.losses import Losses, chances, hazards, whole_customers
+from jaxdiff.dynamics.likelihood import on_fitted_scale
+from jaxdiff.dynamics.noise import Losses, chances, hazards, whole_customers
 from jaxdiff.numerics import LARGEST_EXPONENT, TINY, Stream
 from jaxdiff.results.futures.scenario import Scenario, future_covariates, future_times
 from jaxdiff.results.inference.diagnostics import residual_correlation

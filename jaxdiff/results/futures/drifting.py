@@ -7,7 +7,7 @@ import numpy as np
 from jaxdiff import limits
 from jaxdiff.batch import memory
 from jaxdiff.batch.runner import Take, run, take, width_for
-from jaxdiff.dynamics.drift.simulate import Origin, Shocks, sample_path
+from jaxdiff.dynamics.state_space import Origin, Shocks, sample_path
 from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.results.futures.scenario import Scenario, future_covariates, future_times
 from jaxdiff.results.inference.inference import Inference

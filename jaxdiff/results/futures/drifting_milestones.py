@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxdiff.dynamics.milestones.search import MOMENTS
+from jaxdiff.dynamics.evaluate import MOMENTS
 from jaxdiff.results.futures.drifting import past_and_future
 from jaxdiff.results.inference.inference import Inference
 from jaxdiff.results.inference.spread import Spread, quantiles

@@ -10,8 +10,8 @@ import pandas as pd
 
 from jaxdiff.data.clock import DAYS
 from jaxdiff.data.container import Data
-from jaxdiff.dynamics.posing.covariates import fault_in, planned, recorded
-from jaxdiff.dynamics.posing.problem import Problem
+from jaxdiff.dynamics.observations import fault_in, planned, recorded
+from jaxdiff.dynamics.problem import Problem
 from jaxdiff.errors import JaxdiffError, listing, unknown
 from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.wording import number

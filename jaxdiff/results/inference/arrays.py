@@ -5,10 +5,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxdiff.dynamics.drift.simulate import Origin
-from jaxdiff.dynamics.posing.attributes import Design
-from jaxdiff.dynamics.posing.population import Traits
-from jaxdiff.dynamics.posing.problem import Problem
+from jaxdiff.dynamics.priors import Design, Traits
+from jaxdiff.dynamics.problem import Problem
+from jaxdiff.dynamics.state_space import Origin
 
 # The normal scores at which a drifting fit keeps the quantiles of its earlier estimates.
 SCORES = np.linspace(-2.4, 2.4, 9)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxdiff.errors import listing, warn
-from jaxdiff.models.settings import is_sign
+from jaxdiff.models.parameters import is_sign
 from jaxdiff.results.inference.diagnostics import errors_persist, slot_label
 from jaxdiff.results.inference.inference import Inference
 from jaxdiff.results.inference.spread import robust_deviation

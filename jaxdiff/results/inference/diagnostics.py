@@ -6,10 +6,10 @@ from scipy.special import fdtri
 
 from jaxdiff.batch.runner import Job, Take, width_for
 from jaxdiff.data.container import last_of
-from jaxdiff.dynamics.posing.problem import Problem, fixed_ceiling
-from jaxdiff.dynamics.posing.spec import Row, Spec
-from jaxdiff.dynamics.scoring.likelihood import pointwise
-from jaxdiff.dynamics.scoring.losses import chances, hazards
+from jaxdiff.dynamics.likelihood import pointwise
+from jaxdiff.dynamics.noise import chances, hazards
+from jaxdiff.dynamics.problem import Problem, fixed_ceiling
+from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.errors import listing, warn
 from jaxdiff.models.base import Array
 from jaxdiff.numerics import LEAST_SHARE, TINY

@@ -12,9 +12,9 @@ import numpy as np
 
 from jaxdiff.batch import memory
 from jaxdiff.batch.runner import take
-from jaxdiff.dynamics.drift.system import DriftSpec
 from jaxdiff.dynamics.evaluate import Answer, Query
-from jaxdiff.dynamics.posing.problem import Problem
+from jaxdiff.dynamics.problem import Problem
+from jaxdiff.dynamics.state_space import DriftSpec
 from jaxdiff.results.inference.arrays import Draws, Drift, Estimate, PopulationDraws
 from jaxdiff.results.inference.spread import Spread, quantiles, report_failures
 

@@ -17,8 +17,8 @@ from jaxdiff.data.clock import Clock
 from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Covariates, Data
 from jaxdiff.data.journal import Doubt
-from jaxdiff.dynamics.drift.simulate import Origin
-from jaxdiff.dynamics.posing.problem import pose
+from jaxdiff.dynamics.problem import pose
+from jaxdiff.dynamics.state_space import Origin
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Model
 from jaxdiff.results.inference.arrays import Draws, Drift, Estimate

@@ -9,10 +9,8 @@ import numpy as np
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Model
 from jaxdiff.models.catalogue import CLASSES
-from jaxdiff.models.driven import Driven
-from jaxdiff.models.parameters import Between
-from jaxdiff.models.settings import is_distribution
-from jaxdiff.models.terms import Log, Spend, Term
+from jaxdiff.models.driven import Driven, Log, Spend, Term
+from jaxdiff.models.parameters import Between, is_distribution
 
 _TERMS = {kind.__name__: kind for kind in (Term, Log, Spend)}
 

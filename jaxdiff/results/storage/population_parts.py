@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from jaxdiff.dynamics.posing.attributes import Design
-from jaxdiff.dynamics.posing.population import Traits
+from jaxdiff.dynamics.priors import Design, Traits
 from jaxdiff.results.inference.arrays import PopulationDraws
 
 

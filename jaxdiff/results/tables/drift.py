@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from jaxdiff.dynamics.drift.system import Volatility
+from jaxdiff.dynamics.state_space import Volatility
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.results.inference.arrays import SCORES, Drift
 from jaxdiff.results.inference.inference import Inference

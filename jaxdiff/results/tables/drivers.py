@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import Query
-from jaxdiff.dynamics.posing.covariates import spending_of
-from jaxdiff.dynamics.posing.problem import Problem
+from jaxdiff.dynamics.observations import spending_of
+from jaxdiff.dynamics.problem import Problem
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.results.inference.inference import Inference
 from jaxdiff.results.inference.spread import Spread

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.dynamics import evaluate
-from jaxdiff.dynamics.evaluate import Answer, Query
-from jaxdiff.dynamics.milestones.search import MILESTONES, MOMENTS
-from jaxdiff.dynamics.posing.problem import Problem
-from jaxdiff.dynamics.posing.spec import Spec
+from jaxdiff.dynamics.evaluate import MILESTONES, MOMENTS, Answer, Query
+from jaxdiff.dynamics.problem import Problem
+from jaxdiff.dynamics.spec import Spec
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models import calls
 from jaxdiff.models.base import Array

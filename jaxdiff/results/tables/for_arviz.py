@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdiff.dynamics.drift.system import Volatility
+from jaxdiff.dynamics.state_space import Volatility
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.results.inference.inference import Inference
 from jaxdiff.results.tables.estimates import by_series, parameter_names

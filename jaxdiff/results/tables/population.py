@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxdiff.dynamics.posing.attributes import MEAN, contrasts
-from jaxdiff.dynamics.posing.population import Population, population_of
+from jaxdiff.dynamics.priors import MEAN, Population, contrasts, population_of
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.results.inference.arrays import PopulationDraws
 from jaxdiff.results.inference.diagnostics import slot_label

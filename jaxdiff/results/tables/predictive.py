@@ -5,10 +5,9 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from jaxdiff.batch.runner import Take, run, take, width_for
-from jaxdiff.dynamics.posing.priors import prior_draws
-from jaxdiff.dynamics.posing.spec import Row, Spec
-from jaxdiff.dynamics.scoring.likelihood import expected, pointwise
-from jaxdiff.dynamics.scoring.simulating import observations
+from jaxdiff.dynamics.likelihood import expected, observations, pointwise
+from jaxdiff.dynamics.priors import prior_draws
+from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Array
 from jaxdiff.numerics import Stream

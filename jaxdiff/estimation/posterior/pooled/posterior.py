@@ -7,13 +7,11 @@ import jax
 import numpy as np
 
 from jaxdiff.batch import memory
-from jaxdiff.batch.blas import one_thread
+from jaxdiff.batch.memory import one_thread
 from jaxdiff.batch.programs import Specialisation
 from jaxdiff.batch.runner import put, take
-from jaxdiff.dynamics.posing.attributes import Design, contrasts
-from jaxdiff.dynamics.posing.population import Traits, population_of
-from jaxdiff.dynamics.posing.priors import prior_draws
-from jaxdiff.dynamics.posing.problem import Problem
+from jaxdiff.dynamics.priors import Design, Traits, contrasts, population_of, prior_draws
+from jaxdiff.dynamics.problem import Problem
 from jaxdiff.errors import warn
 from jaxdiff.estimation.optimise.mode import Mode
 from jaxdiff.estimation.posterior.convergence import Health, complaint, health

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxdiff.batch.runner import take
-from jaxdiff.dynamics.posing.population import Traits
+from jaxdiff.dynamics.priors import Traits
 from jaxdiff.estimation.posterior.pooled.guide import Visit, learnt_guide
 from jaxdiff.estimation.posterior.pooled.jumping import Jumper
 from jaxdiff.estimation.posterior.pooled.sweeps import Pool

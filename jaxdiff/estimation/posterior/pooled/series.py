@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdiff.batch.programs import Specialisation, stepwise
 from jaxdiff.batch.runner import Take, run
-from jaxdiff.dynamics.posing.spec import Row
+from jaxdiff.dynamics.spec import Row
 from jaxdiff.estimation.posterior.density import Form, NoisePrior, series_density
 from jaxdiff.estimation.posterior.nuts import Chain, Plan, Segment, advanced
 from jaxdiff.estimation.posterior.targets import Whitening

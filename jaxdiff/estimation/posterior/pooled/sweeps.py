@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdiff.batch.runner import put, take, where
-from jaxdiff.dynamics.posing.population import Population, Traits
+from jaxdiff.dynamics.priors import Population, Traits
 from jaxdiff.estimation.posterior.pooled.guide import Frame, Guide, Visit, times
 from jaxdiff.estimation.posterior.pooled.jumping import Jumper, Points
 from jaxdiff.estimation.posterior.pooled.series import Members, Move

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdiff.dynamics.posing.population import Population, Traits
+from jaxdiff.dynamics.priors import Population, Traits
 
 _WIDENING = 1.05  # of the proposals' normal, whose tails must not be the lighter
 _LONGER = 2.5  # the stride of the deviations alone, which are few

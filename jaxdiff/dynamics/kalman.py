@@ -9,10 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdiff.batch.programs import stepwise
-from jaxdiff.dynamics.drift.stepping import advance
-from jaxdiff.dynamics.drift.system import DriftSpec, System, Volatility, compress
-from jaxdiff.dynamics.posing.spec import Row
-from jaxdiff.dynamics.scoring.linalg import product
+from jaxdiff.dynamics.linalg import product
+from jaxdiff.dynamics.spec import Row
+from jaxdiff.dynamics.state_space import DriftSpec, System, Volatility, advance, compress
 from jaxdiff.models.base import Array, Outputs
 
 # Of a surprise's excess variance, the share put down to a break in the level and not to a bad measurement.

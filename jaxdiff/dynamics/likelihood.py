@@ -1,6 +1,7 @@
 """One row's likelihood and prior, and their Gauss-Newton expansion."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -8,13 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiff.dynamics.posing.spec import Row, Spec
-from jaxdiff.dynamics.scoring.noise import Normal
-from jaxdiff.dynamics.scoring.resizing import at_best_size, can_resize
+from jaxdiff.dynamics.noise import Noise, Normal
+from jaxdiff.dynamics.spec import Z_LIMIT, Row, Spec
 from jaxdiff.models.base import Array
+from jaxdiff.models.parameters import Size
 from jaxdiff.numerics import LEAST_SHARE
 
 _FEW_VECTORS = 8
+
+_FACTORS = (0.05, 20)  # the range for one step
 
 
 class Expansion(NamedTuple):
@@ -89,7 +92,7 @@ def expander(spec: Spec, priors: Sequence[Any], row: Row, resize: bool) -> Calla
 
     With `resize` it is taken at the best size for z's shape, where that can be solved for.
     """
-    resize = resize and can_resize(spec)
+    resize = resize and _can_resize(spec)
     noise = spec.noise
     count = len(spec.free)
     one = jnp.ones(())
@@ -115,7 +118,7 @@ def expander(spec: Spec, priors: Sequence[Any], row: Row, resize: bool) -> Calla
         jacobian = (slopes * (root * root_weight)[None]).reshape(count, -1)
         products = _inner_products(jnp.concatenate([jacobian, (working * root_weight).reshape(1, -1)]))
         if resize:
-            z, products = at_best_size(spec, row, z, products)
+            z, products = _at_best_size(spec, row, z, products)
         information = products[:-1, :-1]
         score = products[-1, :-1]
         squares = products[-1, -1]
@@ -148,3 +151,72 @@ def _inner_products(vectors: Array) -> Array:
     if len(vectors) > _FEW_VECTORS:
         return vectors @ vectors.T
     return jax.lax.map(lambda own: vectors @ own, vectors)
+
+
+# Solving for a curve's size at each step of least squares (variable projection; Golub and Pereyra 1973).
+#
+# Size trades off against shape along a bent ridge, on which an optimiser crawls. With the size solved for, it
+# only has to find the shape.
+
+
+def _can_resize(spec: Spec) -> bool:
+    """Whether scaling all sizes scales the curve. A user's own model may use its sizes in other ways."""
+    free = [spec.slots[i] for i in _sizes(spec) if i in spec.free]
+    unconstrained = all(slot.proportional and slot.prior is None for slot in free)
+    return spec.model.built_in and spec.noise.name == "normal" and bool(free) and unconstrained
+
+
+def _at_best_size(spec: Spec, row: Row, z: Array, products: Array) -> tuple[Array, Array]:
+    """`products` are the inner products of the curve's slopes and, last, its residuals.
+
+    The slopes in the logs of the sizes add up to the curve itself, so it need not be evaluated again.
+    """
+    is_size = np.isin(spec.free, _sizes(spec))
+    places = np.flatnonzero(is_size)
+    with_curve = reduce(jnp.add, [products[i] for i in places])
+    of_curve = reduce(jnp.add, [with_curve[i] for i in places])
+    factor = jnp.clip(1 + with_curve[-1] / of_curve, *_FACTORS)
+    is_allowed = _is_scalable(spec, row) & (jnp.abs(is_size * (z + jnp.log(factor))) < Z_LIMIT).all()
+    factor = jnp.where(is_allowed, factor, 1)
+
+    # Slopes are multiplied by the factor, and the residuals lose what the curve gains.
+    is_residual = np.arange(len(products)) == len(z)
+    scales = jnp.where(is_residual, 1, factor)
+    gains = is_residual * (1 - factor)
+    cross = jnp.outer(gains, scales * with_curve)
+    resized = jnp.outer(scales, scales) * products + cross + cross.T + jnp.outer(gains, gains) * of_curve
+    return z + is_size * jnp.log(factor), resized
+
+
+def _sizes(spec: Spec) -> list[int]:
+    return [i for i, slot in enumerate(spec.slots) if isinstance(spec.model.parameters.get(slot.name), Size)]
+
+
+def _is_scalable(spec: Spec, row: Row) -> Array:
+    """No size has a prior, or is fixed at anything but zero."""
+    has_prior = np.isin(spec.free, _sizes(spec)) & (row.precision > 0)
+    is_size_slot = np.isin(np.arange(len(spec.slots)), _sizes(spec))
+    return ~has_prior.any() & (is_size_slot * row.offset == 0).all()
+
+
+# Observations drawn around a curve, as the likelihood says that they arise.
+
+
+def observations(
+    noise: Noise,
+    row: Row,
+    curves: np.ndarray,
+    dispersion: np.ndarray,
+    correlation: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draws x channels x points, for one row. The other arrays have a first axis of draws."""
+    dispersion = dispersion[:, None, None]
+    if not isinstance(noise, Normal):
+        return noise.replicate(rng, curves, row.scale, dispersion, row.weight)
+    is_observed = row.weight > 0
+    kept, growth = persistence(correlation[:, None, None], lags(row.times, is_observed, row.step))
+    errors = dispersion * growth * noise.innovations(rng, curves.shape)
+    for point in range(1, errors.shape[-1]):
+        errors[..., point] += (kept * np.roll(is_observed, 1, axis=-1))[..., point] * errors[..., point - 1]
+    return noise.perturb(curves, errors, row.scale)

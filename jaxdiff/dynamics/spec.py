@@ -15,13 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxdiff.dynamics.scoring.noise import Noise, Normal
-from jaxdiff.dynamics.solving.integrate import on_grid, trace
-from jaxdiff.models.arrays import reassembled
+from jaxdiff.dynamics.integrate import on_grid, trace
+from jaxdiff.dynamics.noise import Noise, Normal
+from jaxdiff.models.arrays import Weight, reassembled
 from jaxdiff.models.base import Array, Context, Model, Outputs, Params
 from jaxdiff.models.calls import by_series, digest, everything_computed
 from jaxdiff.models.parameters import Size
-from jaxdiff.models.weights import Weight
 
 _METHODS = ("initial", "field", "outputs", "closed_form", "jumps", "derived")
 Z_LIMIT = 60.0

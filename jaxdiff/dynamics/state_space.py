@@ -5,6 +5,7 @@ the sales so far in the current period. When a parameter moves, the model's stat
 and active users stay as they were. A larger market then opens room, and does not multiply the past.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from types import ModuleType
@@ -16,10 +17,13 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from jaxdiff.dynamics.posing.spec import IMPLICIT, Row, Spec
-from jaxdiff.dynamics.scoring.linalg import product, solve_positive
-from jaxdiff.models.base import Array, Outputs, Params
+from jaxdiff.batch.programs import stepwise
+from jaxdiff.dynamics.integrate import kvaerno4, tsit5
+from jaxdiff.dynamics.linalg import product, solve_positive
+from jaxdiff.dynamics.spec import IMPLICIT, Row, Spec
+from jaxdiff.models.base import Array, Outputs, Params, State
 from jaxdiff.models.calls import by_series, initial_state, outputs_of, rates
+from jaxdiff.numerics import ROUNDING_ERROR, Stream
 
 # Newton's method is exact in one step for a state of shares or their logs, and takes a few for any other.
 _NEWTON_STEPS = 8
@@ -27,6 +31,19 @@ _CLOSE = 1e-8  # relative, for levels to count as reached
 _WILD = 2  # a change of the state beyond this multiple of its size is not trusted
 _RIDGE = 1e-10  # for levels that coincide, as adopters and users do at launch
 _TINY = 1e-200
+
+# A filter or path that needs more than this over one interval has left any sensible range.
+_MOST_STEPS = 400
+# A field that is singular at launch never meets a relative tolerance, so a step this short always counts.
+_SHORTEST_STEP = 1e-6
+# The usual controller (Hairer, Nørsett and Wanner): aim a little short, and change the step gradually.
+_SAFETY = 0.9
+_MOST_SHRINKAGE = 0.2
+_MOST_GROWTH = 5.0
+_ORDER = 5
+
+# Real markets jump now and then, so shocks, and the errors that the filter is judged by, are Student-t.
+DEGREES_OF_FREEDOM = 5
 
 
 class Volatility(NamedTuple):
@@ -66,7 +83,7 @@ def compress(values: Any, threshold: Any, xp: ModuleType = jnp) -> Any:
     return xp.arcsinh(values / threshold)
 
 
-def expand(compressed: Any, threshold: Any, xp: ModuleType = jnp) -> Any:
+def _expand(compressed: Any, threshold: Any, xp: ModuleType = jnp) -> Any:
     return threshold * xp.sinh(compressed)
 
 
@@ -184,7 +201,7 @@ class System:
             return compress(levels.at[: len(sales)].add(-sales), threshold), compress(sales, threshold)
 
         earlier, sales = (
-            expand(now + rise, threshold) for now, rise in zip(*jax.jvp(parts, (vector,), (change,)))
+            _expand(now + rise, threshold) for now, rise in zip(*jax.jvp(parts, (vector,), (change,)))
         )
         moved = (vector + change).at[counters].set(sales)
         # A level near zero has next to no slope, so its change can be wild, and the old state is better.
@@ -248,3 +265,145 @@ class System:
         ends = np.cumsum([shape.size for shape in shapes])
         leaves = [vector[end - shape.size : end].reshape(shape.shape) for shape, end in zip(shapes, ends)]
         return jax.tree.unflatten(structure, leaves)
+
+
+# Error-controlled Diffrax steps over one interval, in a loop small enough to sit inside a filter.
+
+
+class _Progress(NamedTuple):
+    time: Array
+    state: State
+    step: Array
+    attempts: Array
+
+
+def advance(
+    field: Callable[[Array, State], State],
+    start: Array,
+    end: Array,
+    state: State,
+    step: Array,
+    error_ratio: Callable[[State, State], Array],
+    stiff: bool,
+) -> tuple[State, Array]:
+    """The state at `end`, or NaN if it cannot be reached, and the step to try next.
+
+    `error_ratio(state, error)` is above one where a step is too inaccurate to keep.
+    """
+    import diffrax
+
+    solver = kvaerno4() if stiff else tsit5()
+    length = end - start
+    # Fields jump at launches and period ends, so every stage stays just inside the interval.
+    margin = ROUNDING_ERROR * length
+    term = diffrax.ODETerm(lambda t, y, _: field(jnp.clip(t, start + margin, end - margin), y))
+
+    def attempt(now: _Progress) -> _Progress:
+        until = jnp.minimum(now.time + now.step, end)
+        proposed, error, *_ = solver.step(term, now.time, until, now.state, None, None, True)
+        ratio = jnp.nan_to_num(error_ratio(proposed, error), nan=jnp.inf)
+        kept = (ratio <= 1) | (now.step < _SHORTEST_STEP * length)
+        change = jnp.clip(_SAFETY * ratio ** (-1 / _ORDER), _MOST_SHRINKAGE, _MOST_GROWTH)
+        cut_short = kept & (until == end)
+        return _Progress(
+            time=jnp.where(kept, until, now.time),
+            state=jax.tree.map(lambda new, old: jnp.where(kept, new, old), proposed, now.state),
+            step=jnp.maximum((until - now.time) * change, jnp.where(cut_short, now.step, 0)),
+            attempts=now.attempts + 1,
+        )
+
+    def unfinished(now: _Progress) -> Array:
+        alive = jnp.isfinite(jax.tree.leaves(now.state)[0].sum())
+        return (now.time < end) & (now.attempts < _MOST_STEPS) & alive
+
+    done = jax.lax.while_loop(unfinished, attempt, _Progress(start, state, step, jnp.zeros((), int)))
+    return jax.tree.map(lambda leaf: jnp.where(done.time < end, jnp.nan, leaf), done.state), done.step
+
+
+# One sample path of a drifting model, onward from a draw of its filtered state.
+
+
+class Shocks(NamedTuple):
+    """Standard shocks, with a row for each step."""
+
+    parameters: Float[Any, "*draws steps free"]
+    period: Float[Any, "*draws steps 1"]
+    level: Float[Any, "*draws steps series"]
+    noise: Float[Any, "*draws steps channels"]
+    trend: Float[Any, "*draws steps 1"]  # one for as long as the parameters keep their trend
+
+    @classmethod
+    def drawn(cls, drift: DriftSpec, seed: int, draws: int, steps: int) -> "Shocks":
+        """Draws x steps x ..., where more steps leave the earlier ones as they were."""
+        spec = drift.spec
+        widths = [len(spec.free), 1, spec.members, spec.members * len(spec.channels)]
+        shocks = Stream.DRIFT.generator(seed).standard_t(DEGREES_OF_FREEDOM, (steps, draws, sum(widths)))
+        parameters, period, level, noise = np.split(shocks.swapaxes(0, 1), np.cumsum(widths)[:-1], axis=-1)
+        return cls(parameters, period, level, noise, np.ones_like(period))
+
+
+class Origin(NamedTuple):
+    """Where a path begins: a filter's last mean, a random deviation from it, and its volatility."""
+
+    mean: Float[Any, "*draws state"]
+    deviation: Float[Any, "*draws state"]
+    volatility: Float[Any, "*draws fields"]  # the fields of `Volatility`, in order
+
+
+class Move(NamedTuple):
+    """What the shocks do in a period."""
+
+    parameters: Float[Any, "*steps free"]  # their step on the working scale
+    levels: Float[Any, "*steps series"]  # a factor, which lasts
+    pace: Float[Any, "*steps"]  # a factor for this period alone
+
+
+def moves_of(system: System, times: Array, shocks: Shocks) -> Move:
+    """For each period between the times."""
+    volatility = system.volatility
+    lengths = jnp.diff(times) / system.row.step
+    steps = shocks.parameters * jnp.sqrt(lengths)[:, None] * system.parameter_steps[None]
+    steps += shocks.trend * lengths[:, None] * system.parameter_trends[None]
+    # Parameters move all through a period, so on average it feels half of its own step.
+    felt_steps = (steps + jnp.pad(steps[:-1], ((1, 0), (0, 0)))) / 2
+    levels = jnp.exp(volatility.level * jnp.sqrt(lengths)[:, None] * shocks.level)
+    pace = jnp.exp(volatility.period * shocks.period[:, 0] / jnp.sqrt(jnp.maximum(lengths, 1)))
+    return Move(felt_steps, levels, pace)
+
+
+def shocked(system: System, t: Array, vector: Array, move: Move) -> tuple[Array, Array]:
+    """The vector with its parameters moved, and the levels that its state must then be given."""
+    levels = system.levels(t, vector).reshape(-1, system.drift.spec.members) * move.levels[None]
+    return (vector * system.lasting).at[system.free].add(move.parameters), levels.ravel()
+
+
+@stepwise
+def sample_path(
+    drift: DriftSpec, _: tuple, inputs: tuple[Row, Array, Origin, Shocks]
+) -> tuple[Array, Outputs]:
+    """The observations and the outputs at each time after the first."""
+    row, times, origin, shocks = inputs
+    volatility = Volatility(*origin.volatility)
+    system = System(drift, row, volatility)
+
+    def error_ratio(vector: Array, error: Array) -> Array:
+        return (jnp.abs(error) / system.allowed_error(vector)).max()
+
+    def step(carry: tuple[Array, Array], now: tuple[Any, ...]) -> tuple[Any, Any]:
+        (vector, step_size) = carry
+        (start, end, move, noise) = now
+        vector, step_size = advance(
+            jax.jit(lambda t, at: move.pace * system.field(t, at)),
+            start,
+            end,
+            system.with_levels(start, *shocked(system, start, vector, move)),
+            step_size,
+            error_ratio,
+            drift.spec.stiff,
+        )
+        measured = compress(system.observed(end, vector), system.threshold) + volatility.noise * noise
+        return (vector, step_size), (_expand(measured, system.threshold), system.described(end, vector))
+
+    first = system.shifted(times[0], origin.mean, origin.deviation)
+    periods = times[:-1], times[1:], moves_of(system, times, shocks), shocks.noise
+    return jax.lax.scan(step, (first, row.step), periods)[1]

@@ -1,1 +1,0 @@
-"""A model whose parameters take random steps: its state, its Kalman filter and its sample paths."""

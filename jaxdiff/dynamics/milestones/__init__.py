@@ -1,1 +1,0 @@
-"""Peaks, ceilings and other milestones of any model's curve."""

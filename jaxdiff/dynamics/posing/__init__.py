@@ -1,1 +1,0 @@
-"""From a model and data to the rows that programs run on."""

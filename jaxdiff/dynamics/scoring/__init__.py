@@ -1,1 +1,0 @@
-"""How well a curve explains the observations."""

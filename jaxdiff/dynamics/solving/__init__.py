@@ -1,1 +1,0 @@
-"""Calling a model's methods, and integrating its field."""

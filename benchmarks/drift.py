@@ -10,9 +10,8 @@ from benchmarks.measuring import Result, bass_sales, once, peak_megabytes, warm
 from benchmarks.throughput import panel
 from jaxdiff.dynamics.problem import pose
 from jaxdiff.dynamics.state_space import DriftSpec
-from jaxdiff.estimation.drift.bank import Bank
-from jaxdiff.estimation.drift.settings import Prior
-from jaxdiff.estimation.optimise.mode import find_mode
+from jaxdiff.estimation.filter_bank import Bank, Prior
+from jaxdiff.estimation.search import find_mode
 
 _COUNTRIES = 200
 _POINTS = 30

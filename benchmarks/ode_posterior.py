@@ -8,7 +8,7 @@ import jaxdiff as jd
 from benchmarks import numpyro_peer
 from benchmarks.measuring import Result, warm
 from jaxdiff.dynamics.problem import pose
-from jaxdiff.estimation.posterior.convergence import health
+from jaxdiff.estimation.posterior.chains import health
 
 
 def rejection_posterior() -> Iterator[Result]:

@@ -15,7 +15,7 @@ import jaxdiff as jd
 from benchmarks.measuring import DATA, Result, once, peak_megabytes
 from benchmarks.other_tools import in_peers
 from benchmarks.pooling import read, world
-from jaxdiff.estimation.posterior.convergence import health
+from jaxdiff.estimation.posterior.chains import health
 from jaxdiff.results.tables.population import prior_of
 
 _PEER_DRAWS = 500

@@ -14,13 +14,12 @@ from benchmarks import scipy_peer
 from benchmarks.measuring import DATA, long_table, markdown
 from jaxdiff.batch.programs import Specialisation
 from jaxdiff.dynamics.priors import population_of
-from jaxdiff.estimation.posterior import density
-from jaxdiff.estimation.posterior.pooled import schedule
-from jaxdiff.estimation.posterior.pooled.series import Members
-from jaxdiff.estimation.posterior.pooled.sweeps import Pool
+from jaxdiff.estimation.posterior import density, pooled
+from jaxdiff.estimation.posterior.chains import Effort
+from jaxdiff.estimation.posterior.density import Whitening
+from jaxdiff.estimation.posterior.gibbs import Pool
+from jaxdiff.estimation.posterior.pooled_series import Members
 from jaxdiff.estimation.posterior.sample import pose_for_sampling
-from jaxdiff.estimation.posterior.schedule import Effort
-from jaxdiff.estimation.posterior.targets import Whitening
 
 _YOUNG = 9  # points, at most
 _RANK_BINS = 5
@@ -65,8 +64,8 @@ def calibration(repeats: int = 80, count: int = 6, points: int = 14) -> pd.DataF
         sales = m * np.diff(scipy_peer.bass(rows.times, p, q))
         target = rng.normal(sales, rng.lognormal(noise.centre, noise.spread)[:, None])[:, None]
         pool = Pool(Members(form, (), rows._replace(target=target), noise), population, start, 2, rng)
-        schedule.warm_up(pool, None, 0, Effort(0.9, 1.0, 1), lambda: None)
-        drawn = schedule.draw(pool, 100, 1, lambda: None)
+        pooled.warm_up(pool, None, 0, Effort(0.9, 1.0, 1), lambda: None)
+        drawn = pooled.draw(pool, 100, 1, lambda: None)
         below = [
             drawn.traits.effects < traits.effects,
             drawn.traits.deviations < traits.deviations,

@@ -6,9 +6,9 @@ from typing import Any
 
 from jaxdiff.data.container import Data
 from jaxdiff.errors import unknown
+from jaxdiff.estimation.bootstrap import bootstrap
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.estimation.posterior.sample import sample
-from jaxdiff.estimation.resampling.bootstrap import bootstrap
 from jaxdiff.models.catalogue import CATALOGUE, driven_named, drivers_from
 from jaxdiff.models.driven import Term
 from jaxdiff.results.fit import Fit

@@ -10,9 +10,9 @@ from jaxdiff.cli.conflicts import refuse_changes_to_a_saved_fit
 from jaxdiff.cli.terminal import remark
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, unused
+from jaxdiff.estimation.bootstrap import bootstrap
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.estimation.posterior.sample import check_attributes, sample
-from jaxdiff.estimation.resampling.bootstrap import bootstrap
 from jaxdiff.forecasting.backtest import Entry, entry_named
 from jaxdiff.models.base import Model
 from jaxdiff.models.catalogue import attributes_from, driven_named, drivers_from

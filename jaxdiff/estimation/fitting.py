@@ -10,9 +10,8 @@ from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source, as_data
 from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.errors import JaxdiffError, unused
-from jaxdiff.estimation.drift.fitting import fit_drifting
-from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift
-from jaxdiff.estimation.optimise.mode import Mode, find_mode
+from jaxdiff.estimation.drift import DriftChoice, fit_drifting, posing, wants_drift
+from jaxdiff.estimation.search import Mode, find_mode
 from jaxdiff.models.base import Model, Rule
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.inference import diagnostics

@@ -12,7 +12,7 @@ from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.data.reading import Source, as_data
 from jaxdiff.dynamics.priors import Attributes
 from jaxdiff.errors import JaxdiffError, listing, unknown, unused, warn
-from jaxdiff.estimation.drift.options import DriftChoice, wants_drift
+from jaxdiff.estimation.drift import DriftChoice, wants_drift
 from jaxdiff.estimation.posterior.sample import check_attributes
 from jaxdiff.forecasting.automatic.forecast import Automatic, usual_horizon
 from jaxdiff.forecasting.baselines import BASELINES, Baseline

@@ -11,8 +11,7 @@ from jaxdiff.batch import memory
 from jaxdiff.dynamics.priors import Attributes, design_of
 from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.errors import held_warnings
-from jaxdiff.estimation.drift.fitting import fit_drifting
-from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift
+from jaxdiff.estimation.drift import DriftChoice, fit_drifting, posing, wants_drift
 from jaxdiff.estimation.fitting import fit_windows
 from jaxdiff.estimation.posterior.density import noise_prior
 from jaxdiff.estimation.posterior.sample import refuse_pooling, sampled

@@ -5,7 +5,7 @@ from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
 import jaxdiff as jd
-from jaxdiff.estimation.resampling import bootstrap
+from jaxdiff.estimation import bootstrap
 from tests.helpers import bass, noisy_sales, panel, series
 
 

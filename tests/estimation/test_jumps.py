@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxdiff.estimation.posterior import chain_state as chain_group
-from jaxdiff.estimation.posterior import jumps, schedule
-from jaxdiff.estimation.posterior.mixture import Mixture
-from jaxdiff.estimation.posterior.targets import Targets, Whitening
+from jaxdiff.estimation.posterior import chains, proposals
+from jaxdiff.estimation.posterior import nuts as chain_group
+from jaxdiff.estimation.posterior.density import Targets, Whitening
+from jaxdiff.estimation.posterior.proposals import Mixture
 
 pytestmark = pytest.mark.xdist_group("sampling")
-EFFORT = schedule.Effort(0.85, 1.0, 1)
+EFFORT = chains.Effort(0.85, 1.0, 1)
 
 
 def bent_and_round(static, shared, far_share, position):
@@ -29,10 +29,10 @@ def around(*centres):
 def draws_of(far_shares, scouted, draws=1500):
     rng = np.random.default_rng(0)
     targets = Targets(bent_and_round, None, (), np.array(far_shares))
-    far = schedule.explore(targets, around(*[(-12, -12)] * len(far_shares)), rng)
+    far = chains.explore(targets, around(*[(-12, -12)] * len(far_shares)), rng)
     elsewhere = [own if wanted else own[:0] for own, wanted in zip(far, scouted)]
     start = around(*[(0, 0)] * len(far_shares))
-    return schedule.run_chains(targets, start, elsewhere, rng, 4, draws, EFFORT, lambda done: None).recorded
+    return chains.run_chains(targets, start, elsewhere, rng, 4, draws, EFFORT, lambda done: None).recorded
 
 
 def assert_is_the_ridge(x, y):
@@ -49,12 +49,12 @@ def test_each_optimum_gets_its_share_of_the_draws():
 
 
 def test_a_poor_mixture_leaves_the_posterior_unchanged(monkeypatch):
-    count = jumps.COMPONENTS
+    count = proposals.COMPONENTS
     lopsided = Mixture.of(
         np.ones(count), np.tile([1.0, 1.0], (count, 1)), np.tile(0.2 * np.eye(2), (count, 1, 1))
     )
     monkeypatch.setattr(
-        chain_group, "learn_proposal", lambda *_: jumps.Proposal(lopsided, tries=4, refusal=0.5)
+        chain_group, "learn_proposal", lambda *_: proposals.Proposal(lopsided, tries=4, refusal=0.5)
     )
     assert_is_the_ridge(*draws_of([1e-300], scouted=[True], draws=20_000).reshape(-1, 2).T)
 

@@ -1,29 +1,84 @@
 """One series' log posterior on unconstrained coordinates: z, then the noise's own parameters."""
 
+from collections.abc import Callable, Hashable
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
+from jaxdiff.batch.programs import stepwise
+from jaxdiff.batch.runner import Take, run, take, width_for
 from jaxdiff.dynamics.likelihood import expected, log_prior, pointwise
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.estimation.optimise.mode import Mode, fitted_at
-from jaxdiff.estimation.posterior.targets import Whitening
+from jaxdiff.estimation.search import Mode, fitted_at
 from jaxdiff.models.base import Array
 from jaxdiff.models.parameters import Between
 from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.results.inference.covariance import covariance_root
+
+# (static, shared, data, position) -> (log density, what to record). Positions are blocks x size.
+Density = Callable[[Any, Any, Any, Array], tuple[Array, Array]]
+_POSITIONS_A_ROW = 250
+_CPU_WIDTH = 8
 
 # Noise is expected near 5% of the largest value, within a factor of about 27 either way.
 _USUAL_NOISE = (np.log(0.05), 2.0)
 _SCALING_TRIALS, _SCALING_REACH = 8, 5  # random shapes, each made smaller and larger by this log factor
 _HIGHEST_FIRST_CORRELATION = 0.9
 _PRIOR_CORRELATION_WIDTH = 0.9  # the deviation of the arctanh of a uniform correlation
+
+
+# The densities to be sampled, and their values at given positions.
+
+
+class Whitening(NamedTuple):
+    """position = centre + factor @ whitened, block by block."""
+
+    centre: Float[Any, "*targets blocks size"]
+    factor: Float[Any, "*targets blocks size size"]
+
+
+class Targets(NamedTuple):
+    """One density, and the data of each posterior that has it."""
+
+    density: Density
+    static: Hashable
+    shared: PyTree
+    data: PyTree  # a row for each target
+
+    def only(self, chosen: np.ndarray) -> "Targets":
+        return self._replace(data=take(self.data, chosen))
+
+    def at(self, positions: Float[np.ndarray, "targets points blocks size"]) -> tuple[np.ndarray, np.ndarray]:
+        """The log density and what it records, each as targets x points. Undefined counts as impossible."""
+        count, points = positions.shape[:2]
+        rows_each = -(-points // _POSITIONS_A_ROW)
+        padded = positions[:, np.arange(rows_each * _POSITIONS_A_ROW) % points]
+        rows = (
+            Take(self.data, np.repeat(np.arange(count), rows_each)),
+            padded.reshape(count * rows_each, _POSITIONS_A_ROW, *positions.shape[2:]),
+        )
+        width = _CPU_WIDTH if jax.default_backend() == "cpu" else width_for(count * rows_each, light=False)
+        found = run(densities, (self.density, self.static), rows, self.shared, width=width)
+        log_density, recorded = (array.reshape(count, -1, *array.shape[2:])[:, :points] for array in found)
+        return np.where(np.isfinite(log_density), log_density, -np.inf), recorded
+
+
+@stepwise
+def densities(
+    static: tuple[Density, Hashable], shared: PyTree, row: tuple[PyTree, Array]
+) -> tuple[Array, Array]:
+    (density, form) = static
+    (data, positions) = row
+    return jax.lax.map(lambda position: density(form, shared, data, position), positions)
+
+
+# One series' log posterior on unconstrained coordinates: z, then the noise's own parameters.
 
 
 class NoisePrior(NamedTuple):

@@ -13,14 +13,12 @@ from jaxdiff.data.reading import Source, as_data
 from jaxdiff.dynamics.priors import Attributes, Design, design_of
 from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.errors import JaxdiffError, listing, unused, warn
-from jaxdiff.estimation.drift.fitting import fit_drifting
-from jaxdiff.estimation.drift.options import DriftChoice, posing, wants_drift
-from jaxdiff.estimation.optimise.mode import find_mode
+from jaxdiff.estimation.drift import DriftChoice, fit_drifting, posing, wants_drift
 from jaxdiff.estimation.posterior import density
-from jaxdiff.estimation.posterior.convergence import report_health
+from jaxdiff.estimation.posterior.chains import GRID_SLACK, Posterior, Sampler, report_health
 from jaxdiff.estimation.posterior.density import NoisePrior
-from jaxdiff.estimation.posterior.pooled.posterior import pooled_posterior, with_newcomers
-from jaxdiff.estimation.posterior.retries import GRID_SLACK, Posterior, Sampler
+from jaxdiff.estimation.posterior.pooled import pooled_posterior, with_newcomers
+from jaxdiff.estimation.search import find_mode
 from jaxdiff.models.base import Model
 from jaxdiff.models.parameters import Between
 from jaxdiff.results.fit import Fit

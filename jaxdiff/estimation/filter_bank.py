@@ -9,14 +9,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaln
+from scipy.special import betaln, softmax
 
 from jaxdiff.batch.runner import Take, run, take, width_for
 from jaxdiff.dynamics.kalman import Gaussian, Start, Step, kalman_filter
 from jaxdiff.dynamics.noise import noise_named
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.state_space import DEGREES_OF_FREEDOM, DriftSpec, Volatility
-from jaxdiff.numerics import TINY
+from jaxdiff.estimation.search import even_normals
+from jaxdiff.numerics import TINY, Stream
 
 # The prior's medians for a series that moves 20% a step, and its deviations on the log scale. They were
 # chosen by the pinball loss of forecasts for ten technologies. Twenty points can overrule any of them.
@@ -29,7 +30,7 @@ _POWER = Volatility(size=0.75, pace=0.5, period=0.0, level=1.0, noise=0.7, growt
 _MOVEMENT_MEMORY = 0.7
 _MOVEMENT_RANGE = (0.002, 0.7)
 _THRESHOLDS = {"relative": 1e-9, "absolute": 1.0}
-DIMENSIONS = len(Volatility._fields) + 1
+_DIMENSIONS = len(Volatility._fields) + 1
 
 # A constant model is only roughly right for the early points, so filters start near its fit, not on it.
 _TOWARDS_THE_PRIOR = 0.25
@@ -39,6 +40,18 @@ SURPRISE = 3.0  # standard deviations
 _LEAST_MEMORY = 0.85
 _REMEMBERED_SHARE = 1 / 3  # of a long series
 _FILTERS_A_CHUNK = 1000  # a typical number, so that every bank gets the same program
+
+FILTERS = 96  # doubling them lowered the pinball loss of forecasts by under 1%
+_TRIAL_PROPOSALS = 512
+_WARM_UP = 50
+THINNING = 3  # about one proposal in three is accepted
+# Proposals are wider than the posterior and heavy-tailed, so that a chain cannot stick in a tail.
+_PROPOSAL_FREEDOM = 10
+_PROPOSAL_WIDENING = 1.05
+_PRIOR_WEIGHS_AS = 3  # series, or effective draws
+_POOLING_ROUNDS = 30
+# Series differ even within a panel, and the bank cannot resolve a narrower population than this.
+_LEAST_DEVIATION = 0.5
 
 
 class Filters(NamedTuple):
@@ -63,7 +76,7 @@ class Bank:
     def run(self, chosen: np.ndarray, settings: np.ndarray) -> Filters:
         """Filter each chosen row under its settings, which are rows x settings x DIMENSIONS."""
         owner = np.repeat(chosen, settings.shape[1])
-        flat = settings.reshape(-1, DIMENSIONS)
+        flat = settings.reshape(-1, _DIMENSIONS)
         volatility = self._volatility(owner, flat[:, :-1])
         inputs = (
             Take(self.problem.rows, self.problem.usable[owner]),
@@ -146,3 +159,94 @@ class Bank:
 
 
 _LOG_T_PEAK = float(-betaln(0.5, DEGREES_OF_FREEDOM / 2) - np.log(DEGREES_OF_FREEDOM) / 2)
+
+
+# Which settings to believe: by weighing an even spread of them, or by Markov chains.
+#
+# The filter's likelihood has kinks where it tames a surprise, which gradients handle badly, and there are
+# only eight coordinates. So the chains are independence Metropolis, whose proposals are all filtered in one
+# batch.
+
+
+class Prior(NamedTuple):
+    """Independent normal distributions for a setting's coordinates."""
+
+    mean: np.ndarray = np.zeros(_DIMENSIONS)
+    deviation: np.ndarray = np.ones(_DIMENSIONS)
+
+    def spread_evenly(self, rows: int) -> np.ndarray:
+        design = self.mean + self.deviation * even_normals(FILTERS, _DIMENSIONS, 0)
+        return np.broadcast_to(design, (rows, *design.shape))
+
+    def log_density(self, settings: np.ndarray) -> np.ndarray:
+        return -(((settings - self.mean) / self.deviation) ** 2).sum(axis=-1) / 2
+
+
+class Choice(NamedTuple):
+    filters: Filters
+    settings: np.ndarray  # rows x settings x DIMENSIONS
+    drawn: np.ndarray  # rows x draws: which setting each draw has
+
+
+def weights_of(scores: np.ndarray) -> np.ndarray:
+    """Equal where every filter diverged, so that the row goes on to get its status."""
+    return softmax(np.where(np.isfinite(scores).any(axis=-1, keepdims=True), scores, 0), axis=-1)
+
+
+def population(scores: np.ndarray) -> Prior:
+    """The prior that best explains a panel's `scores` under the default spread of settings, by EM."""
+    default = prior = Prior()
+    design = default.spread_evenly(1)[0]
+    scores = scores[np.isfinite(scores).any(axis=1)]
+    for _ in range(_POOLING_ROUNDS):
+        counts = weights_of(scores + prior.log_density(design) - default.log_density(design)).sum(axis=0)
+        counts += _PRIOR_WEIGHS_AS / len(design)
+        mean = np.average(design, axis=0, weights=counts)
+        deviation = np.sqrt(np.average((design - mean) ** 2, axis=0, weights=counts))
+        prior = Prior(mean, np.maximum(deviation, _LEAST_DEVIATION))
+    return prior
+
+
+def by_weight(bank: Bank, chosen: np.ndarray, prior: Prior, draws: int) -> Choice:
+    """Each setting gets draws in proportion to its likelihood."""
+    settings = prior.spread_evenly(len(chosen))
+    filters = bank.run(chosen, settings)
+    marks = (np.arange(draws) + 0.5) / draws
+    drawn = [np.searchsorted(np.cumsum(weights), marks) for weights in weights_of(filters.score)]
+    return Choice(filters, settings, np.stack(drawn))
+
+
+def by_chains(bank: Bank, chosen: np.ndarray, prior: Prior, chains: int, draws: int, seed: int) -> Choice:
+    """Draws come chain after chain."""
+    rng = Stream.VOLATILITY.generator(seed)
+    settings = prior.spread_evenly(len(chosen))
+    log_weights = bank.run(chosen, settings).score
+    for count in (_TRIAL_PROPOSALS, _TRIAL_PROPOSALS, chains * (_WARM_UP + THINNING * draws)):
+        settings, log_proposal = _proposals(settings, weights_of(log_weights), prior, count, rng)
+        filters = bank.run(chosen, settings)
+        log_weights = filters.score + prior.log_density(settings) - log_proposal
+
+    offered = np.arange(settings.shape[1]).reshape(-1, chains)
+    rows = np.arange(len(chosen))[:, None]
+    visited = []
+    current = np.tile(offered[0], (len(chosen), 1))
+    for offer, luck in zip(offered, rng.exponential(size=offered.shape)):
+        current = np.where(log_weights[rows, offer] + luck >= log_weights[rows, current], offer, current)
+        visited.append(current)
+    return Choice(filters, settings, np.stack(visited[_WARM_UP::THINNING], axis=-1).reshape(len(chosen), -1))
+
+
+def _proposals(
+    settings: np.ndarray, weights: np.ndarray, prior: Prior, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """New settings from a t distribution fitted to the weighted ones, and their log density."""
+    mean = np.einsum("rs,rsd->rd", weights, settings)[:, None]
+    seen = np.einsum("rs,rsd,rse->rde", weights, settings - mean, settings - mean)
+    effective = 1 / (weights**2).sum(axis=1)[:, None, None]
+    assumed = np.diag(prior.deviation**2)
+    covariance = (effective * seen + _PRIOR_WEIGHS_AS * assumed) / (effective + _PRIOR_WEIGHS_AS)
+    freedom = _PROPOSAL_FREEDOM
+    standard = rng.standard_normal((count, _DIMENSIONS))
+    standard *= np.sqrt(freedom / rng.chisquare(freedom, (count, 1)))
+    proposals = mean + _PROPOSAL_WIDENING * np.einsum("rde,se->rsd", np.linalg.cholesky(covariance), standard)
+    return proposals, -(freedom + _DIMENSIONS) / 2 * np.log1p((standard**2).sum(axis=1) / freedom)

@@ -1,7 +1,7 @@
-"""The binomial regression of each period's adoptions, with a complementary log-log link."""
+"""Bass's model estimated by regression: least squares (Bass 1969), or binomial with a cloglog link."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,14 @@ from jaxdiff.data.reading import Source, as_data, read
 from jaxdiff.dynamics.observations import first_fault
 from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.errors import JaxdiffError, listing, unused
-from jaxdiff.estimation.regressions.bass import bass_estimates
-from jaxdiff.estimation.regressions.periods import Regression, as_fit, periods_of, square_root
 from jaxdiff.models.base import Model
+from jaxdiff.models.bass import Bass
 from jaxdiff.models.epidemics import SI, Contagion
+from jaxdiff.numerics import TINY
 from jaxdiff.results.fit import Fit
+from jaxdiff.results.inference import diagnostics
+from jaxdiff.results.inference.arrays import Estimate, scattered
+from jaxdiff.results.inference.inference import Inference
 
 _TRIAL_COLUMNS = ["susceptible", "infectious", "cases", "dt"]
 # The regressions find these themselves. Until then they are fixed, at values that no data can contradict.
@@ -27,6 +30,128 @@ _MOST_ITERATIONS = 100
 _CONVERGED = 1e-10
 _HIGHEST_FIRST_CHANCE = 0.99
 _LOG_HAZARD_RANGE = (-40, 3)  # beyond it a chance rounds to zero or one
+
+
+# What both regressions share: the periods that they are given, and the fit that they give.
+
+
+class Periods(NamedTuple):
+    """Series x periods."""
+
+    adoptions: np.ndarray
+    before: np.ndarray  # adopters at the period's start
+    length: np.ndarray
+    used: np.ndarray
+
+
+class Regression(NamedTuple):
+    coefficients: np.ndarray
+    root: np.ndarray  # of their covariance
+    fitted: np.ndarray
+    loglik: np.ndarray | None = None
+    converged: np.ndarray | bool = True
+
+
+def _periods_of(model: Model, data: Data, skip_first: bool) -> tuple[Problem, Periods]:
+    if data.kind not in ("cumulative", "new") or data.estimate_launch:
+        raise JaxdiffError(
+            "The regressions need sales or cumulative adopters with a known launch. Use fit() otherwise."
+        )
+    problem = pose(model, data, on="increments", skip_first=skip_first)
+    problem = replace(problem, faults=first_fault(problem.faults, pose(model, data, on="levels").faults))
+    used = problem.rows.weight[:, 0] > 0
+    lengths = np.diff(problem.seen.times, axis=1)
+    if data.kind == "cumulative":
+        lengths[:, 0] = problem.seen.times[:, 1]
+    adoptions, levels = (np.nan_to_num(array[:, 0]) for array in (problem.seen.target, problem.seen.levels))
+    return problem, Periods(
+        adoptions, levels - adoptions, np.where(lengths > 0, lengths, 1), used & (lengths > 0)
+    )
+
+
+def _square_root(wide: np.ndarray) -> np.ndarray:
+    """Square matrices that have the same product with their transposes."""
+    return np.linalg.qr(wide.swapaxes(1, 2)).R.swapaxes(1, 2)
+
+
+def _as_fit(problem: Problem, found: Regression, slots: list[int]) -> Fit:
+    # The faults go into the data, so that a saved fit reopens with the same series unusable.
+    problem = replace(problem, data=replace(problem.data, faults=problem.faults))
+    spec = problem.spec
+    usable = problem.usable
+    values = problem.rows.offset[usable]
+    fitted = found.fitted[usable, None]
+    factor = np.zeros((*values.shape, len(slots)))
+    values[:, slots] = found.coefficients[usable]
+    factor[:, slots] = found.root[usable]
+    z = spec.unconstrain(values, problem.rows.offset[usable], problem.rows.unit[usable])
+    deviation = np.linalg.norm(factor[:, slots], axis=-1) / np.abs(
+        spec.slope(z, problem.rows.unit[usable], np)
+    )
+    converged = np.broadcast_to(found.converged, len(problem.faults))[usable]
+    status, message = diagnostics.diagnose(problem, deviation, fitted, converged, np.full(len(usable), True))
+    dispersion, loglik = diagnostics.score_curve(problem, usable, fitted)
+    loglik = loglik if found.loglik is None else found.loglik[usable]
+    dispersion *= np.sqrt(problem.counts / problem.degrees_of_freedom)[usable]
+    estimate = Estimate(
+        values, factor, dispersion, fitted, loglik, np.full(len(usable), spec.steps), status, message
+    )
+    return Fit(Inference(problem, scattered(estimate, problem), method="regression"))
+
+
+# The least-squares regression of Bass (1969).
+
+
+def bass_regression(data: Data | Source, *, skip_first: bool = False) -> Fit:
+    """Bass's own estimator: least squares of sales on a + bY + cY², where Y is the adopters so far.
+
+    `derived()` gives a, b and c.
+
+    Args:
+        data: Sales or cumulative adopters.
+        skip_first: Leave out the first period.
+
+    Returns:
+        A `Fit` of `Bass`.
+
+    Examples:
+        >>> coefficients = jd.bass_regression(jd.datasets.load("televisions")).derived()
+    """
+    problem, found = _bass_estimates(as_data(data), skip_first)
+    return _as_fit(problem.checked(), found, [0, 1, 2])
+
+
+def _bass_estimates(data: Data, skip_first: bool) -> tuple[Problem, Regression]:
+    problem, periods = _periods_of(Bass(), data, skip_first)
+    size = np.maximum(np.abs(periods.before).max(axis=1, keepdims=True), TINY)
+    design = (periods.before / size)[..., None] ** np.arange(3) * periods.used[..., None]
+    pace = periods.adoptions / periods.length / size * periods.used
+    inverse = np.linalg.pinv(design)
+    a, b, c = (coefficients := np.einsum("skt,st->sk", inverse, pace)).T
+    fitted = np.einsum("stk,sk->st", design, coefficients)
+    deviation = np.sqrt(((pace - fitted) ** 2).sum(axis=1) / problem.degrees_of_freedom)
+
+    faults = np.full(len(a), "", object)
+    faults[(a <= 0) | ~(c < 0)] = (
+        "The regression implies a negative p, so it is no Bass curve. Use fit(Bass(), data)."
+    )
+    faults[~(c < 0)] = (
+        "Sales have not begun to slow (c is not negative), so the regression has no market size m. Use "
+        "sample()."
+    )
+    a = np.where(faults == "", a, 1)
+    c = np.where(faults == "", c, -1)
+    speed = np.sqrt(b**2 - 4 * a * c)
+    m = (b + speed) / (-2 * c)
+    dm = np.column_stack([m**0, m, m**2]) / speed[:, None]
+    dp = (np.eye(3)[0] - (a / m)[:, None] * dm) / m[:, None]
+    jacobian = np.stack([dm * size, dp, dp + np.eye(3)[1]], axis=1)
+    root = jacobian @ _square_root(inverse) * deviation[:, None, None]
+    found = Regression(np.column_stack([m * size[:, 0], a / m, -m * c]), root, fitted * size * periods.length)
+    return replace(problem, faults=first_fault(problem.faults, faults)), found
+
+
+# The binomial regression of each period's adoptions, with a complementary log-log link.
 
 
 def cloglog_regression(
@@ -53,7 +178,7 @@ def cloglog_regression(
         return _trial(data)
     data = as_data(data)
     model: Model = SI(m=_ANY_SIZE, i0=_ANY_START) if pure_contagion else Contagion(m=_ANY_SIZE)
-    problem, periods = periods_of(model, data, skip_first or pure_contagion)
+    problem, periods = _periods_of(model, data, skip_first or pure_contagion)
     market, faults = _market(problem, m, skip_first)
     sold = periods.before + periods.adoptions
     for row in np.flatnonzero(((market < sold * (1 - _EDGE)) & periods.used).any(axis=1) & (faults == "")):
@@ -85,7 +210,7 @@ def _market(problem: Problem, m: Any, skip_first: bool) -> tuple[np.ndarray, np.
     times = problem.seen.times[:, 1:]
     faults = np.full(len(problem.faults), "", object)
     if m is None:
-        bass, found = bass_estimates(problem.data, skip_first)
+        bass, found = _bass_estimates(problem.data, skip_first)
         return found.coefficients[:, :1] + 0 * times, bass.faults.copy()
     try:
         path = np.asarray(np.vectorize(m)(times) if callable(m) else m, np.float64)
@@ -130,7 +255,7 @@ def _cloglog(
     )
     ways = gammaln(trials + 1) - gammaln(cases + 1) - gammaln(np.maximum(trials - cases, 0) + 1)
     loglik = (used * (ways + xlogy(cases, chance) - (trials - cases) * hazard)).sum(axis=1)
-    root = square_root(inverse) * np.sqrt(pearson)[:, None, None]
+    root = _square_root(inverse) * np.sqrt(pearson)[:, None, None]
     return Regression(coefficients, root, used * trials * chance, loglik, converged)
 
 
@@ -186,4 +311,4 @@ def _with_fixed(problem: Problem, found: Regression, fixed: dict[str, np.ndarray
         **{name: own if len(own) > 1 else [*own.values()][0] for name, own in settings.items()}
     )
     posed = replace(pose(model, problem.data, **problem.settings), faults=problem.faults)
-    return as_fit(posed, found, posed.spec.free)
+    return _as_fit(posed, found, posed.spec.free)

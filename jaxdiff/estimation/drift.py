@@ -1,8 +1,8 @@
 """From a problem to a drifting `Inference`: draws of the last state, and what the filters saw on the way."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
@@ -10,24 +10,99 @@ from scipy.special import logsumexp, ndtr
 
 from jaxdiff import limits
 from jaxdiff.batch import memory, progress
+from jaxdiff.data.columns import as_list
+from jaxdiff.dynamics.noise import noise_named
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.spec import Z_LIMIT
 from jaxdiff.dynamics.state_space import DriftSpec, Origin, Volatility
-from jaxdiff.errors import JaxdiffError, listing
-from jaxdiff.estimation.drift import settings
-from jaxdiff.estimation.drift.bank import Bank
-from jaxdiff.estimation.drift.options import DriftChoice, drifting_names
-from jaxdiff.estimation.drift.settings import FILTERS, Choice, Prior
-from jaxdiff.estimation.optimise.mode import find_mode
-from jaxdiff.estimation.optimise.starts import even_normals
-from jaxdiff.estimation.posterior.convergence import Health, health, report_health
+from jaxdiff.errors import JaxdiffError, listing, unknown
+from jaxdiff.estimation.filter_bank import (
+    FILTERS,
+    THINNING,
+    Bank,
+    Choice,
+    Prior,
+    by_chains,
+    by_weight,
+    population,
+)
+from jaxdiff.estimation.posterior.chains import Health, health, report_health
+from jaxdiff.estimation.search import even_normals, find_mode
 from jaxdiff.models.base import Model
+from jaxdiff.models.parameters import Duration, LogRate, Moment, Parameter, Rate, Size
 from jaxdiff.numerics import TINY, Stream
 from jaxdiff.results.inference.arrays import SCORES, Draws, Drift, Estimate, scattered
 from jaxdiff.results.inference.diagnostics import LOOSE_SIZE, slot_label
 from jaxdiff.results.inference.inference import Inference
 from jaxdiff.results.inference.spread import robust_deviation
 from jaxdiff.results.paths.paths import USUAL_DRAWS
+
+DriftChoice: TypeAlias = bool | str | Sequence[str]
+_REFUSED = {
+    "on": "the filter takes in each observation as it was measured, and learns which errors last",
+    "autocorrelated": "the filter already learns how much of each error lasts",
+    "noise_prior": "the noise is learnt together with the drift, as a share of each value",
+}
+
+
+# What drifts, and which other keywords can go with drift.
+
+
+def wants_drift(drift: Any) -> bool:
+    if isinstance(drift, bool | np.bool_):
+        return bool(drift)
+    if not as_list(drift) or not all(isinstance(name, str) for name in as_list(drift)):
+        raise JaxdiffError(f"drift must be True, False or the names of parameters, not {drift!r}.")
+    return True
+
+
+def posing(kind: str, noise: str | None, **others: Any) -> dict[str, Any]:
+    """The keywords of `pose` for a drifting fit. Any of `others` that is set is refused."""
+    for name, value in others.items():
+        if value is not None:
+            raise JaxdiffError(f"{name}= does not go with drift: {_REFUSED[name]}. Leave it out.")
+    if noise is not None and noise_named(noise).counts:
+        raise JaxdiffError(
+            f"{noise} noise does not go with drift, because a Kalman filter's errors are continuous. Leave "
+            "noise out, and the filter learns how errors grow with the counts."
+        )
+    return {
+        "on": "increments" if kind == "new" else "levels",
+        "noise": noise or "normal",
+        "default_priors": True,
+    }
+
+
+def _drifting_names(problem: Problem, drift: DriftChoice) -> tuple[str, ...]:
+    """The parameters that the user named, or else the free ones that set the market's size and pace."""
+    parameters = problem.model.parameters
+    spec = problem.spec
+    free = [name for name in parameters if set(spec.positions(name)) & set(spec.free)]
+    if isinstance(drift, bool | np.bool_):
+        names = [name for name in free if _sets_size_or_pace(parameters[name])]
+        if not names:
+            raise JaxdiffError(
+                f"{problem.model.name} has no free size or rate, so nothing would drift. Free one, or name "
+                "the parameters that should: drift=['name']."
+            )
+        return tuple(names)
+    named = problem.model.elements(as_list(drift))
+    for name in named:
+        if name not in parameters:
+            raise unknown(f"{type(problem.model).__name__} parameter", name, parameters)
+        if name not in free:
+            raise JaxdiffError(f"{name} is fixed, so it cannot drift. Give it a prior in place of its value.")
+    return tuple(name for name in free if name in named)
+
+
+def _sets_size_or_pace(parameter: Parameter) -> bool:
+    if isinstance(parameter, Size):
+        return parameter.ceiling
+    return isinstance(parameter, Rate | LogRate | Duration) and not isinstance(parameter, Moment)
+
+
+# From a problem to a drifting `Inference`: draws of the last state, and what the filters saw on the way.
+
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -52,7 +127,7 @@ def fit_drifting(
     draws: int = USUAL_DRAWS,
 ) -> Inference:
     """With `chains`, the volatility is drawn by Markov chains, and otherwise weighed on a fixed spread."""
-    names = drifting_names(problem, drift)
+    names = _drifting_names(problem, drift)
     count = len(problem.usable)
     in_all = draws * (chains or 1)
     size = len(problem.faults) * in_all * (3 * len(problem.spec.slots) + len(Volatility._fields))
@@ -68,10 +143,10 @@ def fit_drifting(
         constant.optimum.z,
         noise,
     )
-    choose: Callable[[Bank, np.ndarray, Prior], Choice] = partial(settings.by_weight, draws=draws)
+    choose: Callable[[Bank, np.ndarray, Prior], Choice] = partial(by_weight, draws=draws)
     if chains:
-        choose = partial(settings.by_chains, chains=chains, draws=draws, seed=seed)
-    filters_each = settings.THINNING * in_all if chains else FILTERS
+        choose = partial(by_chains, chains=chains, draws=draws, seed=seed)
+    filters_each = THINNING * in_all if chains else FILTERS
     at_once = memory.at_once(_VALUES_A_FILTER_STEP * filters_each * problem.rows.target[0].size)
     slabs = np.array_split(np.arange(count), -(-count // at_once))
 
@@ -80,7 +155,7 @@ def fit_drifting(
     with progress.bar("Filtering", count) as advance:
         if pool:
             scores = [bank.run(chosen, prior.spread_evenly(len(chosen))).score for chosen in slabs]
-            prior = settings.population(np.concatenate(scores))
+            prior = population(np.concatenate(scores))
         for chosen in slabs:
             parts.append(_summarised(bank, chosen, choose(bank, chosen, prior), seed, chains))
             advance(len(chosen))

@@ -1,1 +1,0 @@
-"""Studies of what data can identify: profile likelihoods and recovery from simulations."""

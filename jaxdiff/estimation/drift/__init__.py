@@ -1,1 +1,0 @@
-"""`drift=True`: many Kalman filters a series, weighed by how well each predicted it."""

@@ -1,0 +1,252 @@
+"""The pooled posterior, by sweeps whose cost grows in step with the number of series.
+
+Given the population, series are independent. So in each sweep:
+
+1. NUTS moves every series, as rows of one batch. Those that mix slowly also jump.
+2. The population is drawn given the series. This mixes well where their data are strong.
+3. Another population is proposed, and the series are carried along with it as far as their data allow. This
+   mixes well where the data are weak or the series alike, and Metropolis' rule keeps it exact. Warm-up finds
+   which series are better left where they are, and drops this step if it does not pay.
+
+Steps 2 and 3 interweave two parametrisations, after Yu and Meng (2011).
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdiff.batch import memory
+from jaxdiff.batch.memory import one_thread
+from jaxdiff.batch.programs import Specialisation
+from jaxdiff.batch.runner import put, take
+from jaxdiff.dynamics.priors import Design, Traits, contrasts, population_of, prior_draws
+from jaxdiff.dynamics.problem import Problem
+from jaxdiff.errors import warn
+from jaxdiff.estimation.posterior.chains import (
+    MOST_JUMPING_DIMENSIONS,
+    Effort,
+    Health,
+    Posterior,
+    Sampler,
+    complaint,
+    health,
+)
+from jaxdiff.estimation.posterior.gibbs import Pool, Proposer
+from jaxdiff.estimation.posterior.pooled_series import Jumper, Members, Visit, learnt_guide
+from jaxdiff.estimation.search import Mode
+from jaxdiff.numerics import Stream
+from jaxdiff.results.inference.arrays import PopulationDraws
+from jaxdiff.results.inference.diagnostics import slot_label
+from jaxdiff.results.inference.inference import Inference
+
+_LEARNING = (40, 40, 80, 120)  # sweeps, after each of which the guide and the proposals are learnt again
+_TUNING = 40  # sweeps that tune only the steps
+_PILOT = (30, 120)  # draws, at the least and the most, of a run that shows what mixes slowly
+_PILOT_SHARE = 0.12  # of the draws that are wanted
+_PILOT_SWEEPS = 4  # a draw
+_STAGES = len(_LEARNING) + 2
+
+_CARRYING_ACCEPTANCE = 0.3
+_LEAST_STRIDE = 0.02
+_TUNING_GAIN = 2.0  # of the log of a step, for each unit by which the acceptance is off
+_FADING = 0.6  # the power of the sweeps so far by which that gain is divided
+_CHOOSING_EVERY = 10  # sweeps, whom to carry
+_WORTH_CARRYING = 0.6  # the jolts with it, over those without
+
+_SLOW_MIXING = 0.35  # a series whose pilot draws follow each other this closely also jumps
+_CAREFUL_STEP = 0.6  # for a series that diverged in the pilot
+_RARE_DIVERGENCE = 0.003
+# The sweeps between draws are such that the population's draws follow each other no more closely than this.
+_WANTED_CORRELATION = 0.55
+_MOST_SWEEPS = 2
+_KEPT_POSITIONS = 100  # of each chain
+
+_ATTEMPTS = (Effort(0.9, 1.0, 1), Effort(0.93, 0.8, 2))
+_WARM_UP_SHARE = 0.3  # of the time, for the progress bar
+_COPIES = 16  # of a series' draws, while their health is worked out
+_ACCURATE_SHARE = 0.95  # of the series, whose draws the integration grid must suit
+_FROM_ATTRIBUTES = "There is no data yet, so everything rests on the other series and on any attributes."
+
+
+# Warming a pool up, and drawing from it.
+
+
+class Drawn(NamedTuple):
+    recorded: np.ndarray  # series x chains x draws x (z, dispersion, correlation)
+    diverging: np.ndarray
+    traits: Traits  # chains x draws x ...
+    visited: np.ndarray  # some positions, as draws x chains x series x size
+    scores: np.ndarray  # the same, against what the population then implied
+
+
+def warm_up(
+    pool: Pool, earlier: Drawn | None, draws: int, effort: Effort, advance: Callable[[], object]
+) -> int:
+    """Returns the sweeps that a draw needs. `earlier` is an attempt that failed the checks."""
+    for length in _LEARNING:
+        visits, traits = _flat(take(_stage(pool, length, effort), np.s_[length // 4 :]))
+        pool.guide = learnt_guide(visits, pool.frame(pool.traits))
+        pool.proposer = Proposer.fitted_to(traits, pool.population.pooled)
+        pool.jolts[:] = 0
+        advance()
+    _stage(pool, _TUNING, effort)
+    if pool.jolts.min(axis=0).sum() > _WORTH_CARRYING * pool.jolts[0].sum():
+        pool.proposer = None
+    advance()
+
+    pilot = draw(pool, int(np.clip(_PILOT_SHARE * draws, *_PILOT)), _PILOT_SWEEPS, lambda: None)
+    if pool.proposer is not None:
+        pool.proposer = Proposer.fitted_to(_flat(pilot.traits), pool.population.pooled)
+        _stage(pool, _TUNING, effort)
+    pool.step_sizes *= effort.caution * np.where(
+        pilot.diverging.mean(axis=(1, 2)) > _RARE_DIVERGENCE, _CAREFUL_STEP, 1
+    )
+    runs = [each for each in (pilot, earlier) if each is not None]
+    is_slow = np.max([_autocorrelation(each.scores).max(axis=-1) for each in runs], axis=0) > _SLOW_MIXING
+    if is_slow.any() and pool.positions.shape[-1] <= MOST_JUMPING_DIMENSIONS:
+        known = _flat(np.concatenate([each.visited for each in runs]))
+        pool.jumper = Jumper(
+            pool.members, np.flatnonzero(is_slow), visits, known, len(pool.positions), pool.rng
+        )
+    advance()
+    slowest = max(
+        _autocorrelation(each[..., pool.population.pooled].swapaxes(0, 1)).max() for each in pilot.traits
+    )
+    needed = _PILOT_SWEEPS * np.log(_WANTED_CORRELATION) / np.log(np.clip(slowest, 1e-3, 0.99))
+    return effort.thinning * int(np.clip(np.ceil(needed), 1, _MOST_SWEEPS))
+
+
+def draw(pool: Pool, draws: int, sweeps: int, advance: Callable[[], object]) -> Drawn:
+    chains, series, size = pool.recorded.shape
+    recorded = np.empty((series, chains, draws, size))
+    diverging = np.empty((series, chains, draws), bool)
+    traits = []
+    visited = []
+    for place in range(draws):
+        for _ in range(sweeps):
+            diverging[:, :, place] = pool.sweep().diverging.T
+        recorded[:, :, place] = pool.recorded.swapaxes(0, 1)
+        traits.append(pool.traits)
+        if place % max(draws // _KEPT_POSITIONS, 1) == 0:
+            visited.append((pool.positions, pool.frame(pool.traits).scores_of(pool.positions)))
+        advance()
+    return Drawn(
+        recorded,
+        diverging,
+        jax.tree.map(lambda *each: np.stack(each, axis=1), *traits),
+        *map(np.stack, zip(*visited)),
+    )
+
+
+def _stage(pool: Pool, length: int, effort: Effort) -> tuple[Visit, Traits]:
+    """Arrays are sweeps x chains x ... The steps are tuned by stochastic approximation."""
+    seen = []
+    for count in range(1, length + 1):
+        sweep = pool.sweep()
+        gain = _TUNING_GAIN / count**_FADING
+        pool.step_sizes = pool.step_sizes * np.exp(gain * (sweep.acceptance - effort.acceptance))
+        if pool.proposer is not None:
+            stride = pool.stride * np.exp(gain * (sweep.carried - _CARRYING_ACCEPTANCE))
+            pool.stride = float(np.clip(stride, _LEAST_STRIDE, 1))
+            if count % _CHOOSING_EVERY == 0:
+                pool.is_carried = pool.jolts[1] < pool.jolts[0]
+        seen.append((sweep.visit, pool.traits))
+    return jax.tree.map(lambda *each: np.stack(each), *seen)
+
+
+def _flat(tree: Any) -> Any:
+    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), tree)
+
+
+def _autocorrelation(draws: np.ndarray) -> np.ndarray:
+    """From one draw to the next, for arrays of draws x chains x ..."""
+    steps = (np.diff(draws, axis=0) ** 2).mean(axis=(0, 1))
+    return 1 - steps / np.maximum(2 * draws.var(axis=(0, 1)), np.finfo(float).tiny)
+
+
+# From a problem to its pooled draws, with more care if the first ones fail the checks.
+
+
+def pooled_posterior(
+    sampler: Sampler, mode: Mode, design: Design, retries: bool
+) -> tuple[Posterior, PopulationDraws]:
+    problem = sampler.problem
+    population = population_of(problem, design.values).among(problem.usable)
+    rows = take(problem.rows, problem.usable)
+    rows = rows._replace(precision=rows.precision * ~population.pooled)
+    steps = sampler.first_grids(mode).max()
+    whitening = sampler.whitening(mode)
+    stage = partial(sampler.advance, _WARM_UP_SHARE * len(problem.usable) / _STAGES)
+    each_draw = partial(sampler.advance, (1 - _WARM_UP_SHARE) * len(problem.usable) / sampler.draws)
+    drawn = None
+    for effort in _ATTEMPTS[: None if retries else 1]:
+        members = Members(Specialisation.of(sampler.form(steps)), problem.priors, rows, sampler.prior)
+        with one_thread():
+            pool = Pool(members, population, whitening, sampler.chains, sampler.rng)
+            sweeps = warm_up(pool, drawn, sampler.draws, effort, stage)
+            drawn = draw(pool, sampler.draws, sweeps, each_draw)
+        posterior = _assessed(sampler, drawn)
+        effects = contrasts(design, problem.data) @ drawn.traits.effects
+        table = np.concatenate([effects, drawn.traits.deviations[:, :, None]], axis=2)
+        found = health(table[..., population.pooled].reshape(1, *table.shape[:2], -1), np.zeros((1, 1, 1)))
+        needed = np.quantile(posterior.steps, _ACCURATE_SHARE, method="higher")
+        if needed <= steps and not found.worth_retrying(sampler.chains * sampler.draws).any():
+            break
+        steps = max(steps, needed)
+    assert drawn is not None
+    _report(problem, design, population.pooled, found)
+    r_hat, ess = np.full((2, *table.shape[2:]), np.nan)
+    for whole, figures in zip((r_hat, ess), found):
+        whole[:, population.pooled] = figures.reshape(len(whole), -1)
+    traits = Traits(*(array.reshape(-1, *array.shape[2:]) for array in drawn.traits))
+    return posterior, PopulationDraws(design, traits, r_hat, ess)
+
+
+def with_newcomers(inference: Inference, whole: Problem) -> Inference:
+    """`whole` also accepts series without data. Each of their draws comes from one of the population's."""
+    learnt = inference.population
+    assert learnt is not None
+    assert inference.draws is not None
+    pool = population_of(whole, learnt.design.values), learnt.traits
+    estimate = inference.estimate
+    for row in np.setdiff1d(whole.usable, inference.problem.usable):
+        rng = Stream.NEWCOMERS.generator(inference.seed, whole.data.seeds[row])
+        values = prior_draws(whole, row, len(learnt.traits.deviations), rng, pool)
+        put(inference.draws[:3], row, (values, 0, 0))
+        own = (
+            np.median(values, axis=0),
+            0,
+            0,
+            0,
+            0,
+            estimate.steps.max(),
+            "weakly_identified",
+            _FROM_ATTRIBUTES,
+        )
+        put(estimate, row, own)
+    return replace(inference, problem=whole)
+
+
+def _assessed(sampler: Sampler, drawn: Drawn) -> Posterior:
+    everyone = np.arange(len(drawn.recorded))
+    posterior = None
+    for slab in memory.slabs(len(everyone), _COPIES * drawn.recorded[0].size):
+        part = sampler.assess(everyone[slab], drawn.recorded[slab], drawn.diverging[slab])
+        if posterior is None:
+            posterior = jax.tree.map(
+                lambda array: np.empty((len(everyone), *array.shape[1:]), array.dtype), part
+            )
+        put(posterior, slab, part)
+    assert posterior is not None
+    return posterior
+
+
+def _report(problem: Problem, design: Design, pooled: np.ndarray, found: Health) -> None:
+    parameters = [slot_label(problem, i) for i in np.array(problem.spec.free)[pooled]]
+    names = [f"{parameter}'s {term}" for term in (*design.terms, "deviation") for parameter in parameters]
+    if text := complaint(found, 0, names):
+        warn(f"Sampling of the population is unreliable. {text}")

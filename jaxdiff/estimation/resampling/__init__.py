@@ -1,1 +1,0 @@
-"""`bootstrap`, and the ways of making replicates of the data."""

@@ -16,7 +16,7 @@ from benchmarks.measuring import DATA, Result, once, peak_megabytes
 from benchmarks.other_tools import in_peers
 from benchmarks.pooling import read, world
 from jaxdiff.estimation.posterior.chains import health
-from jaxdiff.results.tables.population import prior_of
+from jaxdiff.results.posterior_tables import prior_of
 
 _PEER_DRAWS = 500
 _LEAST_YEARS = 5

@@ -75,13 +75,13 @@ from .models.services import Services as Services
 from .models.succession import NortonBass as NortonBass
 from .models.succession import Rivalry as Rivalry
 from .plots.diagnostics import growth_span_map as growth_span_map
+from .results.comparison import compare as compare
 from .results.fit import Fit as Fit
 from .results.fit import load as load
 from .results.forecast import Forecast as Forecast
 from .results.simulation import eigenvalues as eigenvalues
 from .results.simulation import milestones as milestones
 from .results.simulation import simulate as simulate
-from .results.tables.comparison import compare as compare
 
 __version__: str
 _IMPORTED_AT: float

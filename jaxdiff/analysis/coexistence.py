@@ -9,8 +9,8 @@ import pandas as pd
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.displacement import LotkaVolterra
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.inference.spread import checked_levels, quantiles, tails
+from jaxdiff.results.inference import Inference
+from jaxdiff.results.intervals import checked_levels, quantiles, tails
 
 _DRAWS = 2000
 _LIMIT = 30  # on the working scale; a draw along an unidentified direction would otherwise overflow

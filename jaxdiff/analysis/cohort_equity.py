@@ -11,7 +11,7 @@ from jaxdiff.forecasting.cohorts.business import Business
 from jaxdiff.forecasting.cohorts.signups import Joining, Signups, joining, length_of
 from jaxdiff.forecasting.cohorts.value import Payments, lifetime_periods, payments_of
 from jaxdiff.numerics import TINY
-from jaxdiff.results.inference.spread import tails
+from jaxdiff.results.intervals import tails
 
 _MOST_SIGNUP_STEPS = 120  # beyond these, the number of sign-ups stays as it is
 _ONE_PERCENT = 0.01

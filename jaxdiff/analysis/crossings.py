@@ -12,11 +12,11 @@ from jaxdiff.dynamics.evaluate import CHECKED_POINTS, LIFE_CYCLE_STEPS, LIFE_CYC
 from jaxdiff.dynamics.spec import Spec
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Array
+from jaxdiff.results.drifting import past_and_future
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.futures.course import course_of
-from jaxdiff.results.futures.drifting import past_and_future
-from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.inference.spread import Spread, checked_levels, quantiles
+from jaxdiff.results.inference import Inference
+from jaxdiff.results.intervals import Spread, checked_levels, quantiles
+from jaxdiff.results.predictor import course_of
 
 _SPANS_AHEAD = 2  # how far to look, in multiples of the time observed
 _POINTS = 1025

@@ -24,11 +24,11 @@ from jaxdiff.forecasting.cohorts.signups import Signups
 from jaxdiff.models.base import Array
 from jaxdiff.models.retention import Retention
 from jaxdiff.numerics import ROUNDING_ERROR
+from jaxdiff.results.drifting import settling_outputs
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.futures.course import course_of
-from jaxdiff.results.futures.drifting import settling_outputs
-from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.inference.spread import Spread, checked_levels, quantiles
+from jaxdiff.results.inference import Inference
+from jaxdiff.results.intervals import Spread, checked_levels, quantiles
+from jaxdiff.results.predictor import course_of
 
 Amount: TypeAlias = float | Mapping[Hashable, float] | pd.Series
 Parts = dict[str, Any]

@@ -18,11 +18,10 @@ from jaxdiff.errors import JaxdiffError, listing, unknown, warn
 from jaxdiff.models.base import Array
 from jaxdiff.models.calls import market_sizes
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.futures.scenario import RECORDED, Scenario, future_covariates, future_times
-from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.inference.spread import checked_levels, tails
-from jaxdiff.results.paths.paths import SAME_TIME
-from jaxdiff.results.paths.targets import check_target
+from jaxdiff.results.inference import Inference
+from jaxdiff.results.intervals import checked_levels, tails
+from jaxdiff.results.paths import SAME_TIME, check_target
+from jaxdiff.results.scenario import RECORDED, Scenario, future_covariates, future_times
 
 _DRAWS = 400
 # Moves from today's value on its working scale, up to a thousandfold. They are tried nearest first.

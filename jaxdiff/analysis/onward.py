@@ -23,9 +23,9 @@ from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Array, Params, State
 from jaxdiff.models.calls import by_series, initial_state, outputs_of, rates, resized
 from jaxdiff.numerics import ROUNDING_ERROR, Stream
-from jaxdiff.results.futures.scenario import future_times
-from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.inference.spread import t_scores
+from jaxdiff.results.inference import Inference
+from jaxdiff.results.intervals import t_scores
+from jaxdiff.results.scenario import future_times
 
 WIDTH = 128  # draws a chunk
 SUBSTEPS = (1, 4, 16, 64)  # of a period: the grids that are tried in turn

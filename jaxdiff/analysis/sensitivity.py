@@ -11,13 +11,13 @@ from jaxdiff import limits
 from jaxdiff.dynamics import evaluate
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.numerics import ROUNDING_ERROR, TINY
+from jaxdiff.results.curve_ahead import CurveAhead
+from jaxdiff.results.diagnostics import slot_label
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.futures.curve_ahead import CurveAhead
-from jaxdiff.results.futures.scenario import RECORDED, Scenario
-from jaxdiff.results.inference.diagnostics import slot_label
-from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.inference.spread import quantiles
-from jaxdiff.results.tables.estimates import parameter_names
+from jaxdiff.results.inference import Inference
+from jaxdiff.results.intervals import quantiles
+from jaxdiff.results.scenario import RECORDED, Scenario
+from jaxdiff.results.tables import parameter_names
 
 _MOST_ORDERS = 720  # in which the parameters might become known
 _WILD_DRAWS = (0.01, 0.99)  # beyond these quantiles, a few draws would swamp a covariance

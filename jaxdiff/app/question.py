@@ -17,7 +17,7 @@ from jaxdiff.forecasting.forecast import forecast
 from jaxdiff.models.parameters import Between
 from jaxdiff.report.findings import Findings
 from jaxdiff.report.money import Terms
-from jaxdiff.results.futures.scenario import RECORDED
+from jaxdiff.results.scenario import RECORDED
 
 
 @dataclass(frozen=True)

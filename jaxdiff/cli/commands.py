@@ -29,8 +29,8 @@ from jaxdiff.models.catalogue import CATALOGUE, attributes_from, driven_named, m
 from jaxdiff.report import fits, folder, sentences
 from jaxdiff.report.findings import Findings
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.paths.totals import WARNED_ABOUT
 from jaxdiff.results.simulation import simulate
+from jaxdiff.results.totals import WARNED_ABOUT
 
 _MOST_CAUTIONS = 5
 

@@ -17,10 +17,9 @@ from jaxdiff.errors import JaxdiffError, unknown, warn
 from jaxdiff.estimation.descent import minimise
 from jaxdiff.estimation.search import grid_tolerance, relabelled, width_of
 from jaxdiff.numerics import TINY
+from jaxdiff.results.diagnostics import residual_correlation
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.inference.arrays import Draws
-from jaxdiff.results.inference.diagnostics import residual_correlation
-from jaxdiff.results.inference.inference import Inference
+from jaxdiff.results.inference import Draws, Inference
 
 _CORRELATIONS = np.linspace(-0.98, 0.98, 50)
 _INDEPENDENT = 1e-7  # a singular value: a weaker direction repeats the others

@@ -31,11 +31,10 @@ from jaxdiff.estimation.search import even_normals, find_mode
 from jaxdiff.models.base import Model
 from jaxdiff.models.parameters import Duration, LogRate, Moment, Parameter, Rate, Size
 from jaxdiff.numerics import TINY, Stream
-from jaxdiff.results.inference.arrays import SCORES, Draws, Drift, Estimate, scattered
-from jaxdiff.results.inference.diagnostics import LOOSE_SIZE, slot_label
-from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.inference.spread import robust_deviation
-from jaxdiff.results.paths.paths import USUAL_DRAWS
+from jaxdiff.results.diagnostics import LOOSE_SIZE, slot_label
+from jaxdiff.results.inference import SCORES, Draws, Drift, Estimate, Inference, scattered
+from jaxdiff.results.intervals import robust_deviation
+from jaxdiff.results.paths import USUAL_DRAWS
 
 DriftChoice: TypeAlias = bool | str | Sequence[str]
 _REFUSED = {

@@ -13,12 +13,16 @@ from jaxdiff.errors import JaxdiffError, unused
 from jaxdiff.estimation.drift import DriftChoice, fit_drifting, posing, wants_drift
 from jaxdiff.estimation.search import Mode, find_mode
 from jaxdiff.models.base import Model, Rule
+from jaxdiff.results.diagnostics import (
+    UNSOLVABLE,
+    covariance_root,
+    diagnose,
+    runaway_notes,
+    warn_of_prior_conflicts,
+    warn_of_runaways,
+)
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.inference import diagnostics
-from jaxdiff.results.inference.arrays import Estimate, scattered
-from jaxdiff.results.inference.conflicts import warn_of_prior_conflicts
-from jaxdiff.results.inference.covariance import covariance_root
-from jaxdiff.results.inference.inference import Inference
+from jaxdiff.results.inference import Estimate, Inference, scattered
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -88,7 +92,7 @@ def fit(
         if not wants_drift(drift):
             problem = pose(model, data, on=on, noise=noise or "normal", default_priors=default_priors)
             inference = fit_problem(problem.checked(), optimizer, seed)
-            diagnostics.warn_of_runaways(problem, inference.estimate.message)
+            warn_of_runaways(problem, inference.estimate.message)
             warn_of_prior_conflicts(inference)
             return Fit(inference)
         problem = pose(model, data, **posing(data.kind, noise, on=on)).checked()
@@ -119,8 +123,8 @@ def inference_at(problem: Problem, mode: Mode, seed: int = 0) -> Inference:
     factor = np.zeros((len(usable), len(spec.slots), len(spec.free)))
     factor[:, spec.free] = spec.slope(found.z, unit, np)[..., None] * root
     deviation = np.where(singular, np.inf, np.sqrt((root**2).sum(axis=-1)))
-    status, message = diagnostics.diagnose(problem, deviation, mode.fitted, found.converged, mode.steps > 0)
-    message += diagnostics.runaway_notes(problem, found.z, deviation)
+    status, message = diagnose(problem, deviation, mode.fitted, found.converged, mode.steps > 0)
+    message += runaway_notes(problem, found.z, deviation)
     estimate = Estimate(
         values=spec.constrain(found.z, offset, unit, np),
         factor=factor,
@@ -145,8 +149,7 @@ def fit_windows(problem: Problem, uncertain: bool) -> Inference:
     found = mode.optimum
     values = problem.spec.constrain(found.z, rows.offset[usable], rows.unit[usable], np)
     status, message = (
-        np.array(texts, object)[1 * (mode.steps > 0)]
-        for texts in (["not_converged", "ok"], [diagnostics.UNSOLVABLE, ""])
+        np.array(texts, object)[1 * (mode.steps > 0)] for texts in (["not_converged", "ok"], [UNSOLVABLE, ""])
     )
     estimate = Estimate(
         values,

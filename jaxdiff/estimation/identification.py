@@ -19,11 +19,11 @@ from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.estimation.fitting import fit_problem
 from jaxdiff.estimation.search import find_mode
 from jaxdiff.models.base import Model, require_model
+from jaxdiff.results import tables
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.inference.spread import checked_levels, t_quantile
+from jaxdiff.results.inference import Inference
+from jaxdiff.results.intervals import checked_levels, t_quantile
 from jaxdiff.results.simulation import spec_at
-from jaxdiff.results.tables import estimates
 
 # Offsets in standard errors: close together near the estimate, and reaching fifteen on either side.
 _OFFSETS = np.sinh(np.linspace(-3.4, 3.4, 41))
@@ -203,8 +203,8 @@ def recovery(
     scale = np.broadcast_to(problem.rows.scale.max(axis=1, keepdims=True), problem.rows.scale.shape).copy()
     inference = fit_problem(replace(problem, rows=problem.rows._replace(scale=scale)), seed=seed)
 
-    names = estimates.parameter_names(problem)
-    table = estimates.summary(inference, level=95).reset_index()
+    names = tables.parameter_names(problem)
+    table = tables.summary_table(inference, level=95).reset_index()
     known = [{**model.settings, **each, **(truth(each) if truth else {})} for each in grid]
     true = np.array(
         [[np.broadcast_to(each.get(name, np.nan), members) for name in names] for each in known], float

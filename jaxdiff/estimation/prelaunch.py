@@ -20,9 +20,8 @@ from jaxdiff.errors import JaxdiffError, listing, unknown
 from jaxdiff.models.base import Model, require_model
 from jaxdiff.models.parameters import Between, LogRate, OfDriver, Parameter, Size
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.inference.arrays import Draws, Estimate
-from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.inference.spread import ONE_DEVIATION
+from jaxdiff.results.inference import Draws, Estimate, Inference
+from jaxdiff.results.intervals import ONE_DEVIATION
 
 _IMAGINED_FREEDOM = 3  # degrees of freedom that one more series has, beyond those seen
 

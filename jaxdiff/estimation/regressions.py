@@ -16,10 +16,9 @@ from jaxdiff.models.base import Model
 from jaxdiff.models.bass import Bass
 from jaxdiff.models.epidemics import SI, Contagion
 from jaxdiff.numerics import TINY
+from jaxdiff.results import diagnostics
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.inference import diagnostics
-from jaxdiff.results.inference.arrays import Estimate, scattered
-from jaxdiff.results.inference.inference import Inference
+from jaxdiff.results.inference import Estimate, Inference, scattered
 
 _TRIAL_COLUMNS = ["susceptible", "infectious", "cases", "dt"]
 # The regressions find these themselves. Until then they are fixed, at values that no data can contradict.

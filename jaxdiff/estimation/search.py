@@ -17,7 +17,7 @@ from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.estimation.descent import Optimum, evaluate_only, minimise, prepare_descent
 from jaxdiff.models.base import Array, Model
-from jaxdiff.results.inference import diagnostics
+from jaxdiff.results import diagnostics
 
 _SIZE_FACTORS = (1e-3, 1e6)  # the range within which a start's size is solved for
 _TAIL = 0.01  # of each prior, left out at either end

@@ -22,7 +22,7 @@ from jaxdiff.forecasting.scores import Backtest
 from jaxdiff.forecasting.windows import Windows
 from jaxdiff.models.base import Model, require_model
 from jaxdiff.models.catalogue import model_named
-from jaxdiff.results.inference.spread import Levels, checked_levels
+from jaxdiff.results.intervals import Levels, checked_levels
 
 if TYPE_CHECKING:
     from distributed import Client

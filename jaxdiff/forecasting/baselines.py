@@ -14,10 +14,8 @@ from jaxdiff.forecasting.windows import Projection, Windows
 from jaxdiff.models.base import Rule
 from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.results.forecast import Forecast, assembled
-from jaxdiff.results.inference.spread import Levels, checked_levels, t_quantiles, tails
-from jaxdiff.results.paths.bounds import Bounds
-from jaxdiff.results.paths.dependence import common_share, coupled
-from jaxdiff.results.paths.paths import Bands, Paths
+from jaxdiff.results.intervals import Levels, checked_levels, t_quantiles, tails
+from jaxdiff.results.paths import Bands, Bounds, Paths, common_share, coupled
 
 _ERRORS_USED = 24
 # Keeping a running total from falling lifts its paths above the quantiles, so those are dealt out again.

@@ -13,8 +13,8 @@ from jaxdiff.forecasting.automatic.limits import Limit
 from jaxdiff.forecasting.cohorts.forecast import customers_forecast
 from jaxdiff.forecasting.cohorts.signups import Signups
 from jaxdiff.results.forecast import Forecast
-from jaxdiff.results.futures.scenario import Scenario
-from jaxdiff.results.inference.spread import Levels, checked_levels
+from jaxdiff.results.intervals import Levels, checked_levels
+from jaxdiff.results.scenario import Scenario
 
 if TYPE_CHECKING:
     from distributed import Client

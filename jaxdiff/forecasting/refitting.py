@@ -17,10 +17,10 @@ from jaxdiff.estimation.posterior.density import noise_prior
 from jaxdiff.estimation.posterior.sample import refuse_pooling, sampled
 from jaxdiff.forecasting.windows import Projection, Windows, slid
 from jaxdiff.models.base import Model
-from jaxdiff.results.futures.forecasts import predict
-from jaxdiff.results.futures.scenario import RECORDED
-from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.paths.paths import Bands
+from jaxdiff.results.inference import Inference
+from jaxdiff.results.paths import Bands
+from jaxdiff.results.predictor import predict
+from jaxdiff.results.scenario import RECORDED
 
 _COPIES = 16  # of a window's points, that are held while it is fitted
 _DRIFTING_COPIES = 1600  # each window of a drifting model holds a thousand draws

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdiff.data.container import Data
-from jaxdiff.results.paths.paths import Bands
+from jaxdiff.results.paths import Bands
 
 
 class Projection(NamedTuple):

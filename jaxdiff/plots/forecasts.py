@@ -1,4 +1,4 @@
-"""Data with fitted curves and forecast fans."""
+"""Data with fitted curves and forecast fans; how estimates drifted; and what drivers contributed."""
 
 from collections.abc import Hashable
 from itertools import cycle
@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.data.container import Data
-from jaxdiff.plots.canvas import BLUE, GREY, INK, PALETTE, legend, literal, rows_of, time_grid
+from jaxdiff.plots.canvas import BLUE, GREY, INK, PALETTE, TALLEST, legend, literal, rows_of, time_grid
+
+_MOST_PANELS = 12
+
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -121,3 +124,58 @@ def _fan(panel: "Axes", last: pd.DataFrame, future: pd.DataFrame) -> None:
         bounds = from_last(f"lo_{level}"), from_last(f"hi_{level}")
         panel.fill_between(times, *bounds, color=BLUE, alpha=opacity, linewidth=0, label=f"{level}% interval")
     panel.plot(times, from_last("forecast"), "--", color=BLUE, label="forecast")
+
+
+# How a drifting fit's estimates moved as the data came in.
+
+
+def estimates(data: Data, names: list[Hashable], history: pd.DataFrame, sizes: list[str], model: str) -> Any:
+    """A panel for each series and parameter. The observed level is drawn under a ceiling."""
+    parameters = list(history.parameter.unique())
+    pairs = [(name, each) for name in names[: max(_MOST_PANELS // len(parameters), 1)] for each in parameters]
+    titles = [each if len(data) == 1 else f"{name}: {each}" for name, each in pairs]
+    figure, panels = time_grid(data, [], f"{model}: estimates as the data came in", "", titles)
+    observations = data.as_series().to_frame()
+    for panel, (name, parameter) in zip(panels, pairs):
+        own = rows_of(history, name).query("parameter == @parameter")
+        panel.fill_between(
+            own.time, own.lo, own.hi, color=BLUE, alpha=0.18, linewidth=0, label="80% interval"
+        )
+        panel.plot(own.time, own.estimate, color=BLUE, label="estimate")
+        if parameter in sizes:
+            past = rows_of(observations, name)
+            level = past.value.cumsum() if data.kind == "new" else past.value
+            panel.plot(past.time, level, "o", color=INK, markersize=3, label="observed level")
+        # The first intervals are the prior's, and would flatten the rest.
+        top = min(own.hi.max(), TALLEST * own.estimate.max())
+        if own.lo.min() >= 0:
+            panel.set_ylim(0, top)
+    return legend(figure)
+
+
+# What drivers contributed, and what a plan does with them.
+
+
+def contributions(data: Data, names: list[Hashable], table: pd.DataFrame, heading: str) -> Any:
+    figure, panels = time_grid(data, names, heading, data.label)
+    history = data.to_frame()
+    for panel, name in zip(panels, names):
+        own = rows_of(table, name)
+        past = rows_of(history, name)
+        panel.plot(past.time, past.value, "o", color=INK, markersize=3, label="observed")
+        panel.plot(own.time, own.fitted, color=BLUE, label="fit")
+        for covariate, colour in zip(table.columns[3:], cycle(PALETTE[1:])):
+            label = f"added by {literal(covariate, 30)}"
+            panel.fill_between(own.time, own[covariate], color=colour, alpha=0.45, linewidth=0, label=label)
+        panel.axhline(0, color=GREY, linewidth=0.8)
+    return legend(figure)
+
+
+def plan(data: Data, name: Hashable, parts: dict[str, tuple[pd.Series, pd.Series, pd.Series]]) -> Any:
+    """A panel for each decision and for the outcome. Each has its past, its plan and its future if held."""
+    figure, panels = time_grid(data, [name], "Plan", "", list(parts))
+    for panel, (past, planned, held) in zip(panels, parts.values()):
+        panel.plot(past, color=INK, linewidth=1.2, label="so far")
+        panel.plot(held, color=GREY, linestyle="--", label="baseline")
+        panel.plot(planned, color=BLUE, linewidth=2, label="plan")
+    return legend(figure)

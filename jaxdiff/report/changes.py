@@ -8,8 +8,8 @@ from jaxdiff.data.container import Data, interpolate
 from jaxdiff.forecasting.automatic.features import Origins, histories
 from jaxdiff.forecasting.automatic.forecaster import in_slabs
 from jaxdiff.results.forecast import Forecast
-from jaxdiff.results.inference.spread import quantiles, tails
-from jaxdiff.results.paths.paths import USUAL_DRAWS
+from jaxdiff.results.intervals import quantiles, tails
+from jaxdiff.results.paths import USUAL_DRAWS
 
 _VALUES_FOR_SUMS = 30_000_000  # in all the paths that are added up for one table
 _FEWEST_DRAWS = 100

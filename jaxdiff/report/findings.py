@@ -23,7 +23,7 @@ from jaxdiff.report import changes, cohorts, fits, sentences
 from jaxdiff.report.money import Money, Terms
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.forecast import Forecast
-from jaxdiff.results.futures.scenario import Scenario
+from jaxdiff.results.scenario import Scenario
 from jaxdiff.wording import number
 
 _MOST_SERIES_ADDED = 1000

@@ -13,7 +13,7 @@ from jaxdiff.forecasting.backtest import backtest
 from jaxdiff.forecasting.baselines import Baseline, DampedTrend
 from jaxdiff.report import sentences
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.futures.scenario import Scenario
+from jaxdiff.results.scenario import Scenario
 from jaxdiff.wording import number
 
 NO_TRACK = pd.DataFrame({"ours": [], "naive": []})

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxdiff.analysis.equity import by_series, values_of
 from jaxdiff.data.clock import DAYS
 from jaxdiff.forecasting.cohorts.result import CustomersForecast, PartsForecast
-from jaxdiff.results.paths.paths import USUAL_DRAWS
+from jaxdiff.results.paths import USUAL_DRAWS
 from jaxdiff.wording import number
 
 USUAL_DISCOUNT = "10%/year"

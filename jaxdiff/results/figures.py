@@ -9,14 +9,21 @@ from jaxdiff import limits
 from jaxdiff.dynamics.priors import prior_draws
 from jaxdiff.errors import JaxdiffError, unknown, unused
 from jaxdiff.numerics import Stream
-from jaxdiff.plots import diagnostics, drift, drivers, forecasts, posteriors
+from jaxdiff.plots import diagnostics, forecasts
 from jaxdiff.plots.canvas import chosen_series
-from jaxdiff.results.fitted_forecast import fitted_forecast
-from jaxdiff.results.futures.scenario import Scenario
-from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.tables import curves, estimates, population, predictive
-from jaxdiff.results.tables import drift as drift_tables
-from jaxdiff.results.tables import drivers as driver_tables
+from jaxdiff.results import effects as driver_tables
+from jaxdiff.results import posterior_tables
+from jaxdiff.results.inference import Inference
+from jaxdiff.results.scenario import Scenario
+from jaxdiff.results.tables import (
+    curves,
+    draws_table,
+    drift_history,
+    fitted,
+    fitted_forecast,
+    milestones,
+    summary_table,
+)
 
 _FAN_LEVELS = (80.0, 95.0)
 _MOST_TRACES = 12
@@ -41,13 +48,11 @@ def figure_of(
         seen = inference.problem.seen
         quarter = int(np.median(seen.span[rows] / seen.step[rows]) / 4) + 1
         horizon = 0 if model.covariates and not covariates else quarter
-    drawn = curves.curves(
-        inference, rows, limits.count(horizon, "horizon", limits.HORIZON, least=0), covariates
-    )
+    drawn = curves(inference, rows, limits.count(horizon, "horizon", limits.HORIZON, least=0), covariates)
     if kind == "components":
         return forecasts.components(data, names, drawn, model.name, model.joint)
     if kind == "hazard":
-        ceilings = estimates.milestones(inference, level=95).estimate.xs("ceiling", level=1)
+        ceilings = milestones(inference, level=95).estimate.xs("ceiling", level=1)
         return diagnostics.hazards(data, names, drawn, ceilings, model.diffusing, model.name)
     future = fitted_forecast(inference, horizon, _FAN_LEVELS, covariates).to_frame() if horizon else None
     return forecasts.fans(data, names, future, drawn, inference.title)
@@ -61,26 +66,26 @@ def _rows_of(inference: Inference, names: list[Hashable]) -> np.ndarray:
 
 def _residuals(inference: Inference, names: list[Hashable]) -> Any:
     problem = inference.problem
-    return diagnostics.residuals(problem.data, names, estimates.fitted(inference), problem.model.name)
+    return diagnostics.residuals(problem.data, names, fitted(inference), problem.model.name)
 
 
 def _drivers(inference: Inference, names: list[Hashable]) -> Any:
     problem = inference.problem
     table = driver_tables.contributions(inference)
-    return drivers.contributions(problem.data, names, table, problem.model.name)
+    return forecasts.contributions(problem.data, names, table, problem.model.name)
 
 
 def _drift(inference: Inference, names: list[Hashable]) -> Any:
     problem = inference.problem
     sizes = [problem.spec.slots[i].name for i in problem.spec.ceilings]
-    history = drift_tables.history(inference, level=80)
-    return drift.estimates(problem.data, names, history, sizes, problem.model.name)
+    history = drift_history(inference, level=80)
+    return forecasts.estimates(problem.data, names, history, sizes, problem.model.name)
 
 
 def _simulated(inference: Inference, names: list[Hashable], from_priors: bool) -> Any:
-    table = predictive.simulated_data(inference, _rows_of(inference, names), from_priors)
+    table = posterior_tables.simulated_data(inference, _rows_of(inference, names), from_priors)
     source = "priors, with the fitted noise," if from_priors else "posterior"
-    return posteriors.predictive(
+    return diagnostics.predictive(
         inference.problem.data, names, table, f"Data from the {source} of {inference.title}"
     )
 
@@ -90,30 +95,30 @@ def _trace(inference: Inference, names: list[Hashable]) -> Any:
     if inference.method != "bayes":
         raise JaxdiffError("Only a posterior has chains. Get one with sample().")
     if inference.population is not None and len(names) > 1:
-        tables = population.draws_by_parameter(inference)
+        tables = posterior_tables.draws_by_parameter(inference)
         draws = {
             f"{term} of {name}": table[:, place]
-            for term, place in (("mean", 0), (population.DEVIATION, -1))
+            for term, place in (("mean", 0), (posterior_tables.DEVIATION, -1))
             for (name, _), table in tables.items()
         }
         subject = "the population"
     else:
-        own = estimates.draws(inference).loc[names[0]]
+        own = draws_table(inference).loc[names[0]]
         draws = {name: own[name].to_numpy() for name in own if own[name].nunique() > 1}
         subject = str(names[0])
     chains = {name: each.reshape(inference.chains, -1) for name, each in list(draws.items())[:_MOST_TRACES]}
-    return posteriors.traces(chains, f"Chains of {inference.title}, {subject}")
+    return diagnostics.traces(chains, f"Chains of {inference.title}, {subject}")
 
 
 def _population(inference: Inference, names: list[Hashable]) -> Any:
     problem = inference.problem
-    tables = population.draws_by_parameter(inference)
+    tables = posterior_tables.draws_by_parameter(inference)
     assert inference.population is not None
-    pool = population.prior_of(inference), inference.population.traits
+    pool = posterior_tables.prior_of(inference), inference.population.traits
     rng = Stream.PREDICTIVE.generator(inference.seed)
     rows = rng.permutation(problem.teachers)[:_POPULATION_SERIES]
     members = np.concatenate([prior_draws(problem, row, len(pool[1].deviations), rng, pool) for row in rows])
-    summary = estimates.summary(inference, level=90)
+    summary = summary_table(inference, level=90)
     summaries = {
         name: (
             summary.xs(name, level=1).loc[names],
@@ -121,7 +126,7 @@ def _population(inference: Inference, names: list[Hashable]) -> Any:
         )
         for name, column in list(tables)[:_MOST_TRACES]
     }
-    return posteriors.population(summaries, f"Each series beside the population, {inference.title}")
+    return diagnostics.population(summaries, f"Each series beside the population, {inference.title}")
 
 
 _AHEAD = ("fit", "components", "hazard")

@@ -12,19 +12,32 @@ from jaxdiff import limits
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Model
+from jaxdiff.results import effects as driver_tables
+from jaxdiff.results import storage
 from jaxdiff.results.figures import figure_of
-from jaxdiff.results.fitted_forecast import fitted_forecast
 from jaxdiff.results.forecast import Forecast
-from jaxdiff.results.futures.forecasts import paths_of
-from jaxdiff.results.futures.scenario import Scenario
-from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.inference.spread import Levels, checked_levels
-from jaxdiff.results.paths.targets import chance_of_reaching
-from jaxdiff.results.storage import archive
-from jaxdiff.results.tables import curves, estimates, for_arviz
-from jaxdiff.results.tables import drift as drift_tables
-from jaxdiff.results.tables import drivers as driver_tables
-from jaxdiff.results.tables.population import population_table
+from jaxdiff.results.inference import Inference
+from jaxdiff.results.intervals import Levels, checked_levels
+from jaxdiff.results.paths import chance_of_reaching
+from jaxdiff.results.posterior_tables import population_table, to_arviz
+from jaxdiff.results.predictor import paths_of
+from jaxdiff.results.scenario import Scenario
+from jaxdiff.results.tables import (
+    CURVE_DRAWS,
+    by_series,
+    curve_differences,
+    curves,
+    derived,
+    draws_table,
+    drift_history,
+    fitted,
+    fitted_forecast,
+    milestones,
+    parameter_names,
+    stats,
+    summary_table,
+    volatility,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,13 +74,13 @@ class Fit:
     def params(self) -> pd.DataFrame:
         """A row a series and a column a parameter, in the data's units."""
         problem = self._inference.problem
-        values = estimates.by_series(problem, self._inference.estimate.values)
-        return pd.DataFrame(values, problem.data.index, estimates.parameter_names(problem))
+        values = by_series(problem, self._inference.estimate.values)
+        return pd.DataFrame(values, problem.data.index, parameter_names(problem))
 
     @cached_property
     def stats(self) -> pd.DataFrame:
         """Each series' goodness of fit on the scale fitted, its status, and a message that explains it."""
-        return estimates.stats(self._inference)
+        return stats(self._inference)
 
     @property
     def status(self) -> pd.Series:
@@ -77,12 +90,12 @@ class Fit:
     @cached_property
     def fitted(self) -> pd.DataFrame:
         """Observed and fitted values and residuals, on the scale fitted."""
-        return estimates.fitted(self._inference)
+        return fitted(self._inference)
 
     @cached_property
     def draws(self) -> pd.DataFrame:
         """Parameter draws, indexed by series and draw. A failed bootstrap replicate is NaN."""
-        return estimates.draws(self._inference)
+        return draws_table(self._inference)
 
     @cached_property
     def population(self) -> pd.DataFrame:
@@ -91,25 +104,25 @@ class Fit:
 
     def summary(self, level: float = 95) -> pd.DataFrame:
         """Each parameter's estimate, standard error and interval; after `sample`, also R-hat and ESS."""
-        return estimates.summary(self._inference, checked_levels(level)[0])
+        return summary_table(self._inference, checked_levels(level)[0])
 
     def milestones(self, level: float = 95) -> pd.DataFrame:
         """The peak, chasm, growth span and other milestones, with intervals and calendar dates."""
         if self.data.at_risk is not None:
             raise JaxdiffError("Milestones describe adoption. For cohorts, use derived() or curves().")
-        return estimates.milestones(self._solved(), checked_levels(level)[0])
+        return milestones(self._solved(), checked_levels(level)[0])
 
     def derived(self, level: float = 95) -> pd.DataFrame:
         """The model's derived quantities, such as R0, with intervals."""
-        return estimates.derived(self._solved(), checked_levels(level)[0])
+        return derived(self._solved(), checked_levels(level)[0])
 
     def history(self, level: float = 95) -> pd.DataFrame:
         """For a drifting fit, each drifting parameter as it was estimated after each observation."""
-        return drift_tables.history(self._solved(), checked_levels(level)[0])
+        return drift_history(self._solved(), checked_levels(level)[0])
 
     def volatility(self, level: float = 95) -> pd.DataFrame:
         """For a drifting fit, how far the size, the pace and the level wander in one step, as fractions."""
-        return drift_tables.volatility(self._solved(), checked_levels(level)[0])
+        return volatility(self._solved(), checked_levels(level)[0])
 
     def contributions(self) -> pd.DataFrame:
         """The fitted curve, and in a column for each covariate what its past movements added to that."""
@@ -126,10 +139,10 @@ class Fit:
         """All the model's outputs at each step of the data and `horizon` steps beyond."""
         horizon = limits.count(horizon, "horizon", limits.HORIZON, least=0)
         slabs = self._solved().slabs(
-            curves.CURVE_DRAWS, _VALUES_A_POINT * (self._inference.problem.rows.target[0].size + horizon)
+            CURVE_DRAWS, _VALUES_A_POINT * (self._inference.problem.rows.target[0].size + horizon)
         )
         return pd.concat(
-            [curves.curves(self._inference, rows, horizon, covariates) for rows in slabs], ignore_index=True
+            [curves(self._inference, rows, horizon, covariates) for rows in slabs], ignore_index=True
         )
 
     def forecast(
@@ -155,7 +168,7 @@ class Fit:
             raise JaxdiffError(
                 "Name each scenario: {'flat': {'price': 'hold'}, 'cut': {'price': '-10%/year'}}."
             )
-        differences = curves.differences(self._solved(), horizon, scenarios, checked_levels(level)[0])
+        differences = curve_differences(self._solved(), horizon, scenarios, checked_levels(level)[0])
         frames = {
             name: self.forecast(horizon, level, covariates=scenario).to_frame().join(differences[name])
             for name, scenario in scenarios.items()
@@ -191,11 +204,11 @@ class Fit:
 
     def to_arviz(self) -> Any:
         """The draws and each observation's log-likelihood, for ArviZ. See `compare` for what those score."""
-        return for_arviz.to_arviz(self._solved())
+        return to_arviz(self._solved())
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, with its data, draws and settings, to one file that `load` reads."""
-        archive.save(self._inference, path)
+        storage.save(self._inference, path)
 
     @property
     def _title(self) -> str:
@@ -239,4 +252,4 @@ def load(path: str | os.PathLike, model: Model | type[Model] | None = None) -> F
         >>> jd.load("televisions.jaxdiff").model
         Bass()
     """
-    return Fit(archive.load(path, model))
+    return Fit(storage.load(path, model))

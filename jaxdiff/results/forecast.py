@@ -15,11 +15,9 @@ from jaxdiff.data.container import Data
 from jaxdiff.errors import listing, warn
 from jaxdiff.plots import forecasts
 from jaxdiff.plots.canvas import chosen_series
-from jaxdiff.results.inference.spread import checked_levels
-from jaxdiff.results.paths.groups import Groups, SeriesWeights
-from jaxdiff.results.paths.paths import USUAL_DRAWS, Bands, Paths
-from jaxdiff.results.paths.targets import chance_of_reaching, time_of_reaching
-from jaxdiff.results.paths.totals import WARNED_ABOUT, summed
+from jaxdiff.results.intervals import checked_levels
+from jaxdiff.results.paths import USUAL_DRAWS, Bands, Paths, chance_of_reaching, time_of_reaching
+from jaxdiff.results.totals import WARNED_ABOUT, Groups, SeriesWeights, summed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,7 +13,7 @@ from scipy.stats import truncnorm
 import jaxdiff as jd
 from benchmarks import pooling
 from benchmarks.pooling import read, world
-from jaxdiff.results.tables.predictive import simulated_data
+from jaxdiff.results.posterior_tables import simulated_data
 from tests.helpers import Fatigue, bass, noisy_sales, panel, series
 
 pytestmark = [

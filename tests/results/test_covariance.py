@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxdiff.results.inference.covariance import covariance_root
+from jaxdiff.results.diagnostics import covariance_root
 
 
 @pytest.mark.parametrize("size", [1, 3, 9])

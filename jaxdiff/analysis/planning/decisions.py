@@ -12,14 +12,8 @@ from jaxdiff.dynamics.observations import fault_in, spending_of
 from jaxdiff.errors import JaxdiffError, listing, unknown
 from jaxdiff.models.driven import Driven
 from jaxdiff.models.generalized import GeneralizedBass
-from jaxdiff.results.futures.scenario import (
-    RECORDED,
-    Scenario,
-    future_covariates,
-    future_times,
-    stated_futures,
-)
-from jaxdiff.results.inference.inference import Inference
+from jaxdiff.results.inference import Inference
+from jaxdiff.results.scenario import RECORDED, Scenario, future_covariates, future_times, stated_futures
 
 Bounds = Mapping[str, tuple[Any, Any]]
 Budget = float | Mapping[str, float] | None

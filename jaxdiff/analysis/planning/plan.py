@@ -20,10 +20,10 @@ from jaxdiff.analysis.planning.result import Plan
 from jaxdiff.analysis.planning.valuing import Valuer
 from jaxdiff.errors import JaxdiffError, listing, warn
 from jaxdiff.numerics import TINY
+from jaxdiff.results.diagnostics import MISFIT, misfits
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.futures.scenario import Scenario, future_times
-from jaxdiff.results.inference.conflicts import MISFIT, misfits
-from jaxdiff.results.inference.spread import checked_levels, quantiles, report_failures, tails
+from jaxdiff.results.intervals import checked_levels, quantiles, report_failures, tails
+from jaxdiff.results.scenario import Scenario, future_times
 
 _TOLERANCE = 1e-5  # of a typical draw's value, when the solver's steps are halved
 _MOST_FAILED = 0.25  # of a series' draws

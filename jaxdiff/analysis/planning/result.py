@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from jaxdiff.dynamics.observations import recorded
-from jaxdiff.plots import drivers
+from jaxdiff.plots import forecasts
 from jaxdiff.plots.canvas import chosen_series, rows_of
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.forecast import Forecast
@@ -49,7 +49,7 @@ class Plan:
     def plot(self, series: Hashable | None = None) -> "Figure":
         """Each decision and the outcome, for the named series or else the first."""
         name = chosen_series(self._fit.data, series, self.value.index)[0]
-        return drivers.plan(self._fit.data, name, self._curves(name))
+        return forecasts.plan(self._fit.data, name, self._curves(name))
 
     def _curves(self, name: Hashable) -> dict[str, tuple[pd.Series, pd.Series, pd.Series]]:
         """For each decision and the outcome: its past, its plan, and its future without the plan."""

@@ -20,9 +20,9 @@ from jaxdiff.estimation.posterior.density import Form, NoisePrior, Targets, Whit
 from jaxdiff.estimation.posterior.nuts import SEGMENT, ChainGroup, Plan, learn_whitening, pooled_over_chains
 from jaxdiff.estimation.search import Mode, fitted_at, grid_tolerance, ranked_starts, relabelled, width_of
 from jaxdiff.numerics import Stream
-from jaxdiff.results.inference.arrays import Draws, Estimate
-from jaxdiff.results.inference.diagnostics import residual_correlation, scoring_job
-from jaxdiff.results.inference.spread import quantiles
+from jaxdiff.results.diagnostics import residual_correlation, scoring_job
+from jaxdiff.results.inference import Draws, Estimate
+from jaxdiff.results.intervals import quantiles
 
 _EXPLORING = (75, 100)  # draws in the first stages of warm-up
 _SETTLING = 150  # in the next, with jumps to other optima

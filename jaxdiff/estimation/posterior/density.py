@@ -19,7 +19,7 @@ from jaxdiff.estimation.search import Mode, fitted_at
 from jaxdiff.models.base import Array
 from jaxdiff.models.parameters import Between
 from jaxdiff.numerics import ROUNDING_ERROR
-from jaxdiff.results.inference.covariance import covariance_root
+from jaxdiff.results.diagnostics import covariance_root
 
 # (static, shared, data, position) -> (log density, what to record). Positions are blocks x size.
 Density = Callable[[Any, Any, Any, Array], tuple[Array, Array]]

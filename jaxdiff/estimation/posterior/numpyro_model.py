@@ -24,7 +24,7 @@ from jaxdiff.estimation.posterior.sample import check_attributes, pose_for_sampl
 from jaxdiff.models.base import Array, Model
 from jaxdiff.models.parameters import Between
 from jaxdiff.numerics import LEAST_SHARE
-from jaxdiff.results.inference.diagnostics import slot_label
+from jaxdiff.results.diagnostics import slot_label
 
 _TRIES = 64  # draws from a stated prior, of which the first within the parameter's range is kept
 _TO_WORKING: dict[str, Callable] = {"log": jnp.log, "logit": jax.scipy.special.logit, "identity": jnp.asarray}

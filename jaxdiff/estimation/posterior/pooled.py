@@ -39,9 +39,8 @@ from jaxdiff.estimation.posterior.gibbs import Pool, Proposer
 from jaxdiff.estimation.posterior.pooled_series import Jumper, Members, Visit, learnt_guide
 from jaxdiff.estimation.search import Mode
 from jaxdiff.numerics import Stream
-from jaxdiff.results.inference.arrays import PopulationDraws
-from jaxdiff.results.inference.diagnostics import slot_label
-from jaxdiff.results.inference.inference import Inference
+from jaxdiff.results.diagnostics import slot_label
+from jaxdiff.results.inference import Inference, PopulationDraws
 
 _LEARNING = (40, 40, 80, 120)  # sweeps, after each of which the guide and the proposals are learnt again
 _TUNING = 40  # sweeps that tune only the steps

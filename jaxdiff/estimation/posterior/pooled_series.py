@@ -15,7 +15,7 @@ from jaxdiff.estimation.posterior.density import Form, NoisePrior, Targets, Whit
 from jaxdiff.estimation.posterior.nuts import Chain, Plan, Segment, advanced
 from jaxdiff.estimation.posterior.proposals import Mixture, learn_proposal, log_sum
 from jaxdiff.models.base import Array
-from jaxdiff.results.inference.covariance import by_elimination
+from jaxdiff.results.diagnostics import by_elimination
 
 _WIDTHS = (32, 256)  # rows a chunk, for a small pool and a large one
 _SMALL_POOL = 16  # series

@@ -21,12 +21,10 @@ from jaxdiff.estimation.posterior.pooled import pooled_posterior, with_newcomers
 from jaxdiff.estimation.search import find_mode
 from jaxdiff.models.base import Model
 from jaxdiff.models.parameters import Between
+from jaxdiff.results.diagnostics import diagnose, score_curve, slot_label, warn_of_prior_conflicts
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.inference import diagnostics
-from jaxdiff.results.inference.arrays import Draws, Estimate, scattered
-from jaxdiff.results.inference.conflicts import warn_of_prior_conflicts
-from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.inference.spread import robust_deviation
+from jaxdiff.results.inference import Draws, Estimate, Inference, scattered
+from jaxdiff.results.intervals import robust_deviation
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -181,17 +179,15 @@ def _inference(problem: Problem, posterior: Posterior, seed: int) -> Inference:
         [robust_deviation(spec.unconstrain(values[own], offset[own], unit[own])) for own in slabs]
     )
     integrated = np.isfinite(posterior.fitted).all(axis=(1, 2))
-    status, message = diagnostics.diagnose(
-        problem, deviation, posterior.fitted, np.full(len(usable), True), integrated
-    )
+    status, message = diagnose(problem, deviation, posterior.fitted, np.full(len(usable), True), integrated)
 
-    names = [*(diagnostics.slot_label(problem, i) for i in spec.free), "the noise"]
+    names = [*(slot_label(problem, i) for i in spec.free), "the noise"]
     estimate = Estimate(
         values=np.median(values, axis=1),
         factor=np.zeros((len(usable), len(spec.slots), 0)),
         dispersion=np.median(noise[..., 0], axis=1),
         fitted=posterior.fitted,
-        loglik=diagnostics.score_curve(problem, usable, posterior.fitted)[1],
+        loglik=score_curve(problem, usable, posterior.fitted)[1],
         steps=posterior.steps * integrated,
         status=status,
         message=message,

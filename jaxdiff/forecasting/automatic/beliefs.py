@@ -18,8 +18,7 @@ from jaxdiff.forecasting.automatic.distribution import Futures, lasting_scores, 
 from jaxdiff.forecasting.automatic.outlook import ceiling_name
 from jaxdiff.models.parameters import Between
 from jaxdiff.numerics import ROUNDING_ERROR, TINY
-from jaxdiff.results.paths.dependence import in_step, rank_probabilities
-from jaxdiff.results.paths.paths import USUAL_DRAWS
+from jaxdiff.results.paths import USUAL_DRAWS, in_step, rank_probabilities
 from jaxdiff.wording import number
 
 Belief: TypeAlias = Between | Mapping[Any, Between] | None

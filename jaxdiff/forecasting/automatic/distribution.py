@@ -13,9 +13,8 @@ from jaxdiff.forecasting.automatic import limits
 from jaxdiff.forecasting.automatic.features import LEADS, Histories, fading_mean, frequency_of
 from jaxdiff.forecasting.automatic.univariate import MEDIAN, PROBABILITIES
 from jaxdiff.numerics import TINY, Stream
-from jaxdiff.results.inference.spread import tails
-from jaxdiff.results.paths.dependence import rank_probabilities
-from jaxdiff.results.paths.paths import Bands
+from jaxdiff.results.intervals import tails
+from jaxdiff.results.paths import Bands, rank_probabilities
 
 # A life cycle is followed for some years and some multiples of its age, since what has lasted tends to last.
 _LEAST_YEARS = 2

@@ -18,8 +18,8 @@ from jaxdiff.forecasting.automatic.features import Origins, histories, removed, 
 from jaxdiff.forecasting.automatic.forecaster import in_slabs
 from jaxdiff.forecasting.automatic.univariate import gains_of
 from jaxdiff.numerics import ROUNDING_ERROR
-from jaxdiff.results.futures.scenario import RECORDED, Scenario, assumed, in_words, own_assumption, span
-from jaxdiff.results.tables.drivers import returns_table
+from jaxdiff.results.effects import returns_table
+from jaxdiff.results.scenario import RECORDED, Scenario, assumed, in_words, own_assumption, span
 from jaxdiff.wording import number
 
 _FAR_BELOW = 0.25  # of the lowest price so far, down to which its elasticity is trusted

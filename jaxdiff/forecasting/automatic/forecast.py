@@ -25,10 +25,8 @@ from jaxdiff.forecasting.automatic.launches import Launches, launch_of, matched
 from jaxdiff.forecasting.automatic.limits import Knots, Limit, caps_for, floors_for
 from jaxdiff.forecasting.windows import Projection, Windows
 from jaxdiff.results.forecast import Forecast, Precedents, assembled
-from jaxdiff.results.futures.scenario import Scenario
-from jaxdiff.results.paths.bounds import Bounds
-from jaxdiff.results.paths.paths import Bands, Paths, Simulator
-from jaxdiff.results.paths.shares import as_shares
+from jaxdiff.results.paths import Bands, Bounds, Paths, Simulator, as_shares
+from jaxdiff.results.scenario import Scenario
 
 LEAST_POINTS = 3
 _BELIEF_COPIES = 100  # a belief is applied to a thousand paths, which need this many times the memory

@@ -13,7 +13,7 @@ from jaxdiff.forecasting.automatic.features import Origins, outcomes
 from jaxdiff.forecasting.automatic.forecaster import Forecaster, Pooled, in_slabs
 from jaxdiff.forecasting.automatic.univariate import MEDIAN, MEMBERS
 from jaxdiff.forecasting.baselines import DampedTrend
-from jaxdiff.results.paths.dependence import common_share
+from jaxdiff.results.paths import common_share
 
 AUTOMATIC = "automatic"
 NAIVE = "naive trend"

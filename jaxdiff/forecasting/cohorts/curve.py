@@ -12,7 +12,7 @@ from jaxdiff.data.clock import DAYS
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import Query
 from jaxdiff.dynamics.noise import chances
-from jaxdiff.results.inference.inference import Inference
+from jaxdiff.results.inference import Inference
 
 _NUDGE = 1e-4
 _USUAL_BETA = 4.0  # periods, or months if those are longer: the tenure by which churn has halved

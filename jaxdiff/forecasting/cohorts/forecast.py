@@ -21,7 +21,7 @@ from jaxdiff.forecasting.cohorts.result import CustomersForecast, PartsForecast,
 from jaxdiff.forecasting.cohorts.segment import Future, Segment
 from jaxdiff.forecasting.cohorts.signups import Signups, history_of, joining, length_of
 from jaxdiff.results.forecast import assembled
-from jaxdiff.results.paths.paths import USUAL_DRAWS, Paths
+from jaxdiff.results.paths import USUAL_DRAWS, Paths
 
 _FUTURES_KEPT = 64
 SIZES_UNKNOWN = "Each cohort counts as"  # how a note begins that is also a warning

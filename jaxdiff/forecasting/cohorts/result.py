@@ -18,10 +18,9 @@ from jaxdiff.plots import cohorts as cohort_plots
 from jaxdiff.plots.canvas import chosen_series
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.forecast import Forecast
-from jaxdiff.results.inference.spread import checked_levels, tails
-from jaxdiff.results.paths.groups import Groups, SeriesWeights
-from jaxdiff.results.paths.paths import SAME_TIME, USUAL_DRAWS
-from jaxdiff.results.paths.targets import check_target
+from jaxdiff.results.intervals import checked_levels, tails
+from jaxdiff.results.paths import SAME_TIME, USUAL_DRAWS, check_target
+from jaxdiff.results.totals import Groups, SeriesWeights
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,11 +12,11 @@ from jaxdiff.dynamics.evaluate import Query
 from jaxdiff.dynamics.likelihood import on_fitted_scale
 from jaxdiff.dynamics.noise import Losses, chances, hazards, whole_customers
 from jaxdiff.numerics import LARGEST_EXPONENT, TINY, Stream
-from jaxdiff.results.futures.scenario import Scenario, future_covariates, future_times
-from jaxdiff.results.inference.diagnostics import residual_correlation
-from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.inference.spread import Spread, quantiles, t_quantiles, t_scores, tails
-from jaxdiff.results.paths.dependence import rank_probabilities
+from jaxdiff.results.diagnostics import residual_correlation
+from jaxdiff.results.inference import Inference
+from jaxdiff.results.intervals import Spread, quantiles, t_quantiles, t_scores, tails
+from jaxdiff.results.paths import rank_probabilities
+from jaxdiff.results.scenario import Scenario, future_covariates, future_times
 
 PATHS = 2000
 _FEW_TIMES = 200  # so few that padding a forecast to as many costs nothing

@@ -2,7 +2,8 @@
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import fdtri
+from jaxtyping import Float
+from scipy.special import fdtri, ndtri
 
 from jaxdiff.batch.runner import Job, Take, width_for
 from jaxdiff.data.container import last_of
@@ -12,7 +13,11 @@ from jaxdiff.dynamics.problem import Problem, fixed_ceiling
 from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.errors import listing, warn
 from jaxdiff.models.base import Array
+from jaxdiff.models.parameters import is_sign
 from jaxdiff.numerics import LEAST_SHARE, TINY
+from jaxdiff.results.inference import Inference
+from jaxdiff.results.intervals import robust_deviation
+from jaxdiff.wording import number
 
 # Standard errors on the working scale beyond which a parameter is weakly identified:
 # a 95% interval spanning a factor of 2.7 for a size, and of 50 for anything else.
@@ -33,6 +38,28 @@ _PERSISTENT = 0.4  # the correlation at which honest intervals are half as wide 
 _SUDDEN_START = 4  # a first value this many times the next gains was not won in one step
 _OVERDISPERSED = 3  # times Poisson's variance
 _FALLEN, _HELD = 0.7, 0.99  # the last value against the highest
+
+Matrices = Float[np.ndarray, "rows free free"]
+_LEAST_CURVATURE = 1e-8  # gives a parameter that has no effect a huge error, and not an infinite one
+_ROUNDING = 1e-13
+# A parameter's variance over what it would be if the others were known:
+_ILL_CONDITIONED = 1e7  # beyond which only an eigendecomposition is accurate
+_SINGULAR = 1e10  # beyond which the data cannot separate it from the others
+
+_STATED_RANGE = ndtri(0.95)  # prior deviations, within which a `Between` holds 90%
+_SURPRISE = 3.0  # deviations of the estimate, over the data that the prior expects (Box 1980)
+# An effect of known sign has been pushed to zero if it is among the smallest tenth that its prior expects,
+# and the error of its log is this large, so that it cannot be told from none.
+_SMALLEST = ndtri(0.1)
+_LIKE_NONE = 0.5
+_LEAST_INFORMATION = 0.01  # below which it is lost in rounding
+_MOST_NAMED = 3
+_LEAST_EXPLAINED = 0.5  # of the variance, by a curve whose errors follow a pattern
+MISFIT = (
+    "The model does not describe these data: it explains under half of their variation, and its errors "
+    "follow a pattern, as with seasons. For a mature business, use the automatic forecast with covariates= "
+    "(--covariates), which allows for seasons and reports each driver's effect."
+)
 
 
 def diagnose(
@@ -242,3 +269,138 @@ def _hints(problem: Problem, fitted: np.ndarray) -> dict[str, np.ndarray]:
         )
         hints[text] = (fell & held).any(axis=1) & ~seen.differenced[usable]
     return hints
+
+
+# From the curvature at an optimum to the covariance of its parameters.
+
+
+def covariance_root(curvature: Matrices) -> tuple[Matrices, np.ndarray]:
+    """A root of the inverse curvature, and which parameters it cannot separate however small the noise."""
+    size = curvature.shape[-1]
+    padded = curvature + _LEAST_CURVATURE * np.eye(size)
+    scales = np.sqrt(np.diagonal(padded, axis1=1, axis2=2))
+    scaled = padded / scales[:, :, None] / scales[:, None] + _ROUNDING * size * np.eye(size)
+    root = by_elimination(scaled)
+    is_delicate = ~(_variances(root) < _ILL_CONDITIONED).all(axis=1)
+    strengths, axes = np.linalg.eigh(np.nan_to_num(scaled[is_delicate]))
+    root[is_delicate] = axes / np.sqrt(np.maximum(strengths, _ROUNDING))[:, None]
+    return root / scales[:, :, None], _variances(root) > _SINGULAR
+
+
+def _variances(root: Matrices) -> np.ndarray:
+    return np.einsum("rij,rij->ri", root, root)
+
+
+@np.errstate(all="ignore")  # the caller redoes the rows that fail
+def by_elimination(matrices: Matrices) -> Matrices:
+    """The inverse of the Cholesky factor, for all rows at once.
+
+    LAPACK, called for each, is ten times slower.
+    """
+    rest = np.moveaxis(matrices, 0, -1).copy()
+    size = matrices.shape[-1]
+    root = np.eye(size)[..., None] * np.ones(len(matrices))
+    for i in range(size):
+        multiples = rest[i, i + 1 :] / rest[i, i]
+        root[:, i + 1 :] -= root[:, i, None] * multiples
+        rest[i + 1 :, i + 1 :] -= rest[i + 1 :, i, None] * multiples
+        root[:, i] /= np.sqrt(rest[i, i])
+    return np.moveaxis(root, -1, 0).copy()
+
+
+# Where the data contradict what the user stated: a prior, or the model itself.
+
+
+def misfits(inference: Inference) -> np.ndarray:
+    """The rows whose curve misses most of the data's movements, and not by chance."""
+    problem = inference.problem
+    rows = inference.solved[problem.counts[inference.solved] > 0]
+    if inference.drift is not None or inference.method == "prior":
+        return rows[:0]
+    target = problem.rows.target[rows]
+    weight = problem.rows.weight[rows]
+    fitted = inference.estimate.fitted[rows]
+    mean = (weight * target).sum(axis=-1, keepdims=True) / weight.sum(axis=-1, keepdims=True).clip(1)
+    unexplained = (weight * (target - fitted) ** 2).sum(axis=(1, 2))
+    variation = (weight * (target - mean) ** 2).sum(axis=(1, 2))
+    return rows[(unexplained > (1 - _LEAST_EXPLAINED) * variation) & errors_persist(problem, rows, fitted)]
+
+
+def prior_conflicts(inference: Inference) -> dict[int, str]:
+    """For each row whose estimate lies far outside a stated prior, a sentence that says so."""
+    problem = inference.problem
+    spec = problem.spec
+    rows = inference.solved
+    if not problem.stated.any() or inference.population is not None or inference.method == "prior":
+        return {}
+    own = problem.rows
+    z, deviation = inference.on_working_scale(rows)
+    if inference.draws is not None:
+        draws = inference.draws.values[rows]
+        deviation = robust_deviation(spec.unconstrain(draws, own.offset[rows, None], own.unit[rows, None]))
+    shift = (z - own.centre[rows]) / own.spread[rows]
+    learnt = np.clip(1 - np.nan_to_num(deviation / own.spread[rows]) ** 2, 0, 1)
+    found: dict[int, str] = {}
+    for column in np.flatnonzero(problem.stated):
+        slot = spec.free[column]
+        name = spec.slots[slot].name
+        if name in inference.drifting:
+            continue
+        if is_sign(problem.model.settings[name]):
+            conflicts = (shift[:, column] < _SMALLEST) & (deviation[:, column] > _LIKE_NONE)
+            if inference.draws is None:
+                spread = own.spread[rows, column]
+                conflicts |= _score_of_the_data(shift[:, column], deviation[:, column], spread) < -_SURPRISE
+        else:
+            conflicts = np.abs(shift[:, column]) > np.maximum(
+                _STATED_RANGE, _SURPRISE * np.sqrt(learnt[:, column])
+            )
+        for row in rows[conflicts]:
+            sentence = _sentence(inference, row, int(column))
+            found[row] = f"{found[row]} {sentence}" if row in found else sentence
+    return found
+
+
+def _score_of_the_data(shift: np.ndarray, deviation: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """For an effect of known sign, its estimate from the data alone, in standard errors.
+
+    At the mode the data pull as hard as the prior does, and one Newton step follows that pull.
+    """
+    root_information = np.sqrt(np.maximum(np.nan_to_num(deviation**-2.0) - spread**-2.0, _LEAST_INFORMATION))
+    return root_information + shift / spread / root_information
+
+
+def warn_of_prior_conflicts(inference: Inference) -> None:
+    """Tables of parameters carry no message, so it would be easy to miss."""
+    problem = inference.problem
+    conflicts = prior_conflicts(inference)
+    names = problem.data.names[[row * problem.spec.members for row in conflicts]]
+    for name, sentence in list(zip(names, conflicts.values()))[:_MOST_NAMED]:
+        warn(f"{name}: {sentence}" if len(problem.faults) > 1 else sentence)
+    if len(others := names[_MOST_NAMED:]):
+        warn(f"The data contradict a prior for {listing(others, 4)} too. The fit's stats say which.")
+
+
+def _sentence(inference: Inference, row: int, column: int) -> str:
+    problem = inference.problem
+    spec = problem.spec
+    own = problem.rows
+    slot = spec.free[column]
+    label = slot_label(problem, slot)
+    setting = problem.model.settings[spec.slots[slot].name]
+    if is_sign(setting):
+        return (
+            f"The data contradict the prior that {label} is {setting}, and push it to about zero. Either "
+            "there is no such effect, or the driver was moved in answer to demand."
+        )
+    ends = own.centre[row] + _STATED_RANGE * own.spread[row] * np.array([[-1], [1]])
+    lo, hi = np.sort(spec.constrain(ends, own.offset[row], own.unit[row], np)[:, slot])
+    estimate = inference.estimate.values[row, slot]
+    text = (
+        f"The data contradict the prior of {label}, {number(lo, 3)} to {number(hi, 3)}: the estimate is "
+        f"{number(estimate, 3)}. A prior is a belief, and no limit."
+    )
+    sign = "positive" if estimate < 0 <= lo else "negative" if hi <= 0 < estimate else None
+    if sign is None:
+        return f"{text} Widen it, or fix the value."
+    return f"{text} To keep the sign, set {spec.slots[slot].name}={sign!r}."

@@ -11,8 +11,8 @@ from jaxdiff.dynamics.evaluate import Query
 from jaxdiff.dynamics.observations import spending_of
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.inference.spread import Spread
+from jaxdiff.results.inference import Inference
+from jaxdiff.results.intervals import Spread
 
 _DRAWS = 1000
 

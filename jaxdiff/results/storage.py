@@ -14,16 +14,16 @@ import numpy as np
 from jaxdiff import limits
 from jaxdiff.atomic import replacing
 from jaxdiff.data.clock import Clock
-from jaxdiff.data.cohorts.container import Cohorts
+from jaxdiff.data.cohorts.container import Cohorts, Tiers, Triangle
 from jaxdiff.data.container import Covariates, Data
 from jaxdiff.data.journal import Doubt
+from jaxdiff.dynamics.priors import Design, Traits
 from jaxdiff.dynamics.problem import pose
 from jaxdiff.dynamics.state_space import Origin
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Model
-from jaxdiff.results.inference.arrays import Draws, Drift, Estimate
-from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.storage import cohort_parts, model_spec, population_parts
+from jaxdiff.results import model_spec
+from jaxdiff.results.inference import Draws, Drift, Estimate, Inference, PopulationDraws
 
 FORMAT = 4
 _DOCUMENT = "fit.json"
@@ -31,6 +31,8 @@ _DATA_ARRAYS = ("times", "values", "steps", "launches")
 _MODELS_OF_FORMAT_3 = ("Driven", "Retention")
 _TEXTS = ("status", "message")
 _MOST_BYTES = 3 * 8 * limits.RESULT_VALUES  # the largest draws in float64, and twice as much for the rest
+
+_ARRAYS = ("active", "brief", "now")
 
 
 def save(inference: Inference, path: str | os.PathLike) -> None:
@@ -81,14 +83,14 @@ def save(inference: Inference, path: str | os.PathLike) -> None:
     }
     arrays["estimate/fitted"] = inference.estimate.fitted[..., : max(problem.seen.lengths.max(), 1)]
     if isinstance(data, Cohorts):
-        document["cohorts"], of_cohorts = cohort_parts.encode(data)
+        document["cohorts"], of_cohorts = _encode_cohorts(data)
         arrays |= of_cohorts
     if inference.draws is not None:
         arrays |= {
             f"draws/{name}": array for name, array in inference.draws._asdict().items() if array is not None
         }
     if inference.population is not None:
-        document["population"], of_population = population_parts.encode(inference.population)
+        document["population"], of_population = _encode_population(inference.population)
         arrays |= of_population
     if inference.drift is not None:
         document["drifting"] = inference.drifting
@@ -146,7 +148,7 @@ def load(path: str | os.PathLike, model: Model | type[Model] | None) -> Inferenc
 
 
 def _oldest_format(inference: Inference, model: dict[str, Any]) -> int:
-    if isinstance(inference.problem.data, Cohorts) and cohort_parts.needs_format_4(inference.problem.data):
+    if isinstance(inference.problem.data, Cohorts) and _needs_format_4(inference.problem.data):
         return 4
     problem = inference.problem
     has_network = any(each.network for each in problem.model.arrays.values())
@@ -199,7 +201,7 @@ def _rebuild(
     model = model_spec.decode(document["model"], own)
     fields |= group("data/")
     if "cohorts" in document:
-        data: Data = Cohorts(**fields, **cohort_parts.decode(document["cohorts"], group("cohorts/")))
+        data: Data = Cohorts(**fields, **_decode_cohorts(document["cohorts"], group("cohorts/")))
     else:
         data = Data(**fields)
     problem = pose(model, data, **document["settings"])
@@ -222,7 +224,7 @@ def _rebuild(
         Drift(Origin(**group("origins/")), **group("drift/"), outputs=group("outputs/")) if drifting else None
     )
     terms = document.get("population")
-    population = terms and population_parts.decode(terms, group("population/"))
+    population = terms and _decode_population(terms, group("population/"))
     return Inference(
         problem,
         estimate,
@@ -233,4 +235,66 @@ def _rebuild(
         drift,
         drifting,
         population,
+    )
+
+
+# What a saved fit holds of cohorts, beyond their retention curves.
+
+
+def _needs_format_4(cohorts: Cohorts) -> bool:
+    """An earlier release would ignore these, and forecast wrongly."""
+    triangle = cohorts.triangle
+    return triangle.entry > 0 or triangle.is_snapshot or triangle.tiers is not None
+
+
+def _encode_cohorts(cohorts: Cohorts) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The part of the JSON document, and the arrays."""
+    triangle = cohorts.triangle
+    document = {
+        "calendar": asdict(triangle.calendar),
+        "first": float(triangle.first),
+        "step": float(triangle.step),
+        "is_aligned": triangle.is_aligned,
+        "sizes_are_known": cohorts.sizes_are_known,
+        "entry": triangle.entry,
+        "is_snapshot": triangle.is_snapshot,
+    }
+    arrays = {f"cohorts/{name}": getattr(triangle, name) for name in _ARRAYS}
+    if triangle.tiers is not None:
+        arrays |= {f"cohorts/tiers/{name}": array for name, array in triangle.tiers._asdict().items()}
+    return document, arrays | {"cohorts/at_risk": cohorts.at_risk}
+
+
+def _decode_cohorts(document: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
+    """Fields of `Cohorts`."""
+    triangle = Triangle(
+        **{name: arrays[name] for name in _ARRAYS},
+        **{name: document[name] for name in ("first", "step", "is_aligned")},
+        calendar=Clock(**document["calendar"]),
+        entry=document.get("entry", 0),
+        is_snapshot=document.get("is_snapshot", False),
+        tiers=Tiers(*(arrays[f"tiers/{name}"] for name in Tiers._fields))
+        if "tiers/joined" in arrays
+        else None,
+    )
+    return {
+        "triangle": triangle,
+        "at_risk": arrays["at_risk"],
+        "sizes_are_known": document["sizes_are_known"],
+    }
+
+
+# A pooled posterior's population, as a list of terms and some arrays.
+
+
+def _encode_population(population: PopulationDraws) -> tuple[tuple[str, ...], dict[str, np.ndarray]]:
+    design, traits, r_hat, ess = population
+    arrays = {"design": design.values, "units": design.units, **traits._asdict(), "r_hat": r_hat, "ess": ess}
+    return design.terms, {f"population/{name}": array for name, array in arrays.items()}
+
+
+def _decode_population(terms: list[str], arrays: dict[str, np.ndarray]) -> PopulationDraws:
+    design = Design(tuple(terms), arrays["design"], arrays["units"])
+    return PopulationDraws(
+        design, Traits(arrays["effects"], arrays["deviations"]), arrays["r_hat"], arrays["ess"]
     )

@@ -1,24 +1,28 @@
 """A fit's arrays as tables, with a row for each series."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
+from jaxdiff.data.container import Data
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import MILESTONES, MOMENTS, Answer, Query
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.spec import Spec
-from jaxdiff.errors import JaxdiffError
+from jaxdiff.dynamics.state_space import Volatility
+from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.models import calls
 from jaxdiff.models.base import Array
-from jaxdiff.results.futures.course import course_of
-from jaxdiff.results.inference.conflicts import MISFIT, misfits, prior_conflicts
-from jaxdiff.results.inference.diagnostics import ends_astray, errors_persist
-from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.inference.spread import Spread, quantiles, robust_deviation, t_quantile, tails
+from jaxdiff.results.diagnostics import MISFIT, ends_astray, errors_persist, misfits, prior_conflicts
+from jaxdiff.results.forecast import Forecast, assembled
+from jaxdiff.results.inference import SCORES, Drift, Inference
+from jaxdiff.results.intervals import Spread, quantiles, robust_deviation, t_quantile, tails
+from jaxdiff.results.predictor import course_of, paths_of, predict
+from jaxdiff.results.scenario import Scenario, stated_futures
 
 _MILESTONE_DRAWS = 400
 # On the working scale. An interval that reaches further than this has no useful end.
@@ -34,6 +38,10 @@ _OVERCONFIDENT = (
 _DERIVED_DRAWS = 4000
 _MOST_QUANTITIES = 64  # for sizing slabs
 _NOISE_FREE = 1e-5  # a smaller dispersion is only the solver's error
+
+CURVE_DRAWS = 200
+
+_REPORTED = Volatility._fields[:-1]
 
 
 def parameter_names(problem: Problem) -> list[str]:
@@ -54,7 +62,7 @@ def by_series(problem: Problem, slots: np.ndarray, as_values: bool = True) -> np
     return table.reshape(len(problem.data), *table.shape[2:])
 
 
-def draws(inference: Inference) -> pd.DataFrame:
+def draws_table(inference: Inference) -> pd.DataFrame:
     problem = inference.problem
     if inference.draws is None:
         raise JaxdiffError("This fit has asymptotic errors and no draws. Use bootstrap() or sample().")
@@ -104,7 +112,7 @@ def stats(inference: Inference) -> pd.DataFrame:
     return _for_each_series(problem, whole | _verdicts(inference), own)
 
 
-def statuses(inference: Inference) -> pd.DataFrame:
+def _statuses(inference: Inference) -> pd.DataFrame:
     """The last two columns of `stats`, without the work of the others."""
     return _for_each_series(inference.problem, _verdicts(inference), {})
 
@@ -145,7 +153,7 @@ def _messages(inference: Inference) -> np.ndarray:
     return message
 
 
-def summary(inference: Inference, level: float) -> pd.DataFrame:
+def summary_table(inference: Inference, level: float) -> pd.DataFrame:
     problem = inference.problem
     values = inference.estimate.values
     draws = inference.draws
@@ -271,3 +279,121 @@ def _long(
     codes = np.divmod(np.arange(len(series) * len(names)), max(len(names), 1))
     index = pd.MultiIndex([series, names], codes, names=["series", level_name], verify_integrity=False)
     return pd.DataFrame({name: table.ravel() for name, table in columns.items()}, index)
+
+
+# A fit's curves over the past and future, and how they differ between scenarios.
+
+
+def curves(inference: Inference, rows: np.ndarray, horizon: int, scenario: Scenario | None) -> pd.DataFrame:
+    """Every output at each step up to the horizon. `new` is the step's gain in adopters."""
+    problem = inference.problem
+    seen = inference.problem.seen
+    members = problem.spec.members
+    past = np.round((seen.times[rows, -1] - seen.times[rows, 0]) / seen.forecast_step[rows]).astype(int)
+    counted = np.minimum(np.arange(past.max() + horizon + 1), (past + horizon)[:, None])
+    times = seen.times[rows, -1:] + (counted - past[:, None]) * seen.forecast_step[rows, None]
+    if not horizon:
+        scenario = dict.fromkeys(problem.model.covariates or (), "hold")
+    found = course_of(inference).outputs_at(rows, times, horizon, scenario, CURVE_DRAWS)
+
+    row, member, point = np.nonzero(np.repeat((np.diff(counted, axis=1) > 0)[:, None], members, axis=1))
+    names = ["adopters", "active", *sorted(found.keys() - {"adopters", "active"})]
+    columns = {
+        "series": problem.data.names[rows[row] * members + member],
+        "time": problem.data.clock.labels(times[row, point + 1] + seen.origin[rows[row]]),
+        "new": np.diff(found["adopters"], axis=-1)[row, member, point],
+        **{name: found[name][row, member, point + 1] for name in names},
+    }
+    return pd.DataFrame(columns).infer_objects()
+
+
+def curve_differences(
+    inference: Inference, horizon: int, scenarios: Mapping[str, Scenario], level: float
+) -> dict[str, pd.DataFrame]:
+    """Each scenario's curve less the first's. They share parameters, so much uncertainty cancels."""
+    data: Data = inference.problem.data
+    own = slice(len(data.channels) - 1, None, len(data.channels))
+    base = next(iter(scenarios.values()))
+    found = {}
+    for name, scenario in scenarios.items():
+        parts = []
+        for point, _, draws in course_of(inference).scenario_gaps(horizon, base, scenario):
+            median, lo, hi = quantiles(draws, [0.5, *tails([level])])
+            point = median if point is None else point
+            parts.append(np.column_stack([array[:, own].ravel() for array in (point, lo, hi)]))
+        found[name] = pd.DataFrame(
+            np.concatenate(parts), columns=["difference", "difference_lo", "difference_hi"]
+        )
+    return found
+
+
+# How a drifting fit's estimates moved, and how much it found them to drift.
+
+
+def drift_history(inference: Inference, level: float) -> pd.DataFrame:
+    """Each drifting parameter after each observation: series, parameter, time, estimate, lo and hi."""
+    from scipy.interpolate import make_interp_spline  # slow to import, and needed only here
+
+    drift = _drift_of(inference)
+    problem = inference.problem
+    spec = problem.spec
+    seen = problem.seen
+    place, points = np.nonzero(np.arange(drift.z.shape[1]) < seen.lengths[inference.solved, None])
+    rows = inference.solved[place]
+    z = make_interp_spline(SCORES, drift.z[rows, points], k=1, axis=-1)(ndtri([0.5, *tails([level])]))
+    middle, *ends = spec.constrain(
+        np.moveaxis(z, -1, 0), problem.rows.offset[rows], problem.rows.unit[rows], np
+    )
+    tables = [
+        pd.DataFrame(
+            {
+                "series": problem.data.names[rows * spec.members + member],
+                "parameter": name,
+                "time": problem.data.clock.labels(seen.times[rows, points + 1] + seen.origin[rows]),
+                "estimate": middle[:, slot],
+                "lo": np.minimum(*ends)[:, slot],
+                "hi": np.maximum(*ends)[:, slot],
+            },
+            rows * spec.members + member,
+        )
+        for name in inference.drifting
+        for member, slot in enumerate(spec.positions(name))
+    ]
+    return pd.concat(tables).sort_index(kind="stable", ignore_index=True).infer_objects()
+
+
+def volatility(inference: Inference, level: float) -> pd.DataFrame:
+    """By series and source, the standard deviation of the log over one step of the data."""
+    problem = inference.problem
+    drawn = _drift_of(inference).origins.volatility[..., : len(_REPORTED)]
+    found = quantiles(drawn, [0.5, *tails([level])]).repeat(problem.spec.members, axis=1)
+    index = pd.MultiIndex.from_product([problem.data.index, _REPORTED], names=["series", "source"])
+    return pd.DataFrame(found.reshape(3, -1).T, index, ["estimate", "lo", "hi"])
+
+
+def _drift_of(inference: Inference) -> Drift:
+    if inference.drift is None:
+        raise JaxdiffError("This fit's parameters are constant. Fit it with drift=True (--drift).")
+    return inference.drift
+
+
+# The `Forecast` of a fitted model.
+
+
+def fitted_forecast(
+    inference: Inference,
+    horizon: int,
+    levels: tuple[float, ...],
+    covariates: Scenario | None,
+    output: str | None = None,
+) -> Forecast:
+    channels = inference.problem.data.channels
+    if output not in (None, *channels):
+        raise unknown("observed output", output, channels)
+    channel = channels.index(output) if output else -1
+    bands = predict(inference, horizon, levels, covariates, channel)
+    futures = stated_futures(inference.problem, inference.solved, horizon, covariates)
+    notes = [f"Assumed {name}: {words}." for name, words in futures.items()]
+    paths = paths_of(inference, horizon, covariates, channel)
+    statuses = _statuses(inference)
+    return assembled(paths.data, inference.title, statuses, bands, levels, notes, paths)

@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.results.fit import Fit
-from jaxdiff.results.inference.inference import Inference
-from jaxdiff.results.tables.predictive import point_scores, scored_on
+from jaxdiff.results.inference import Inference
+from jaxdiff.results.posterior_tables import point_scores, scored_on
 
 _COLUMNS = ["parameters", "n", "sse", "rmse", "r2", "mape", "loglik", "aic", "bic", "delta_bic", "status"]
 

@@ -1,1 +1,0 @@
-"""A fit's future, whether its parameters are constant or drift."""

@@ -1,1 +1,0 @@
-"""Sample paths, and all that is read off them: intervals, chances, dates and totals."""

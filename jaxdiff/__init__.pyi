@@ -1,12 +1,12 @@
 from . import datasets as datasets
 from . import interop as interop
-from .analysis.coexistence import coexistence as coexistence
-from .analysis.crossings import crossings as crossings
+from .analysis.competition import coexistence as coexistence
+from .analysis.competition import crossings as crossings
 from .analysis.equity import customer_equity as customer_equity
 from .analysis.goals import goal_seek as goal_seek
 from .analysis.planning.objectives import Profit as Profit
+from .analysis.planning.plan import Plan as Plan
 from .analysis.planning.plan import plan as plan
-from .analysis.planning.result import Plan as Plan
 from .analysis.sensitivity import sensitivity as sensitivity
 from .data.cohorts.container import Cohorts as Cohorts
 from .data.container import Data as Data

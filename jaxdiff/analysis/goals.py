@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff import limits
-from jaxdiff.analysis.onward import SUBSTEPS, WIDTH, Change, Today, at_the_estimate, onward, spec_of, today
+from jaxdiff.analysis.rollout import SUBSTEPS, WIDTH, Change, Today, at_the_estimate, onward, spec_of, today
 from jaxdiff.batch.runner import run
 from jaxdiff.dynamics.observations import spending_of
 from jaxdiff.dynamics.spec import Spec

@@ -2,23 +2,58 @@
 
 import json
 import secrets
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from pathlib import PurePath
+from threading import Lock
+from typing import Any, TypeVar
 
 from jaxdiff import limits
-from jaxdiff.app.memory import Memory
 from jaxdiff.data.container import Data
 from jaxdiff.data.journal import Journal
 from jaxdiff.data.reading import Trail, from_opened
 from jaxdiff.data.recipe import GUESS, Recipe
 from jaxdiff.data.sources import Cells, Opened, opened_content
 from jaxdiff.datasets.catalogue import SETS, file_of
-from jaxdiff.errors import Choice, JaxdiffError, Refusal, unknown
+from jaxdiff.errors import Choice, JaxdiffError, Refusal, held_warnings, unknown, warn
+
+Result = TypeVar("Result")
 
 _MOST_SOURCES = 16
 _MOST_BYTES = limits.FILE_BYTES  # of all that are held. Their tables take several times as much
 _READINGS_KEPT = 2
 _RESULTS_KEPT = 12
+
+
+# The latest results, so that a changed control repeats only the work that it affects.
+
+
+class Memory:
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._kept: OrderedDict[Hashable, tuple[Any, list[str]]] = OrderedDict()
+        self._lock = Lock()
+
+    def recall(self, key: Hashable, make: Callable[[], Result]) -> Result:
+        """What `make` returns, with its warnings each time."""
+        with self._lock:
+            kept = self._kept.get(key)
+        if kept is None:
+            with held_warnings() as messages:
+                kept = (make(), messages)
+        with self._lock:
+            self._kept[key] = kept
+            self._kept.move_to_end(key)
+            while len(self._kept) > self._size:
+                self._kept.popitem(last=False)
+        result, messages = kept
+        for message in messages:
+            warn(message)
+        return result
+
+
+# The files that were brought. They are held in memory only, so nothing outlasts the server.
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,14 +11,33 @@ from typing import Any
 import pandas as pd
 
 from jaxdiff import datasets
+from jaxdiff.analysis.planning.objectives import Profit
+from jaxdiff.analysis.planning.plan import plan
 from jaxdiff.batch import cluster, program_cache
-from jaxdiff.cli import estimating, inputs, reading
+from jaxdiff.cli import reading
 from jaxdiff.cli.arguments import METHODS_FOR_COHORTS, USUAL_METHODS
-from jaxdiff.cli.conflicts import refuse_misplaced_flags
-from jaxdiff.cli.planning import run_plan
+from jaxdiff.cli.options import (
+    by_series,
+    check_targets,
+    client_at,
+    data_from,
+    entry_from,
+    estimate,
+    limits_from,
+    observation,
+    refuse_misplaced_flags,
+    saved_fit,
+    scenario_from,
+    settings_from,
+    terms_from,
+    times_from,
+    value_from,
+    weights_from,
+)
+from jaxdiff.cli.reading import pairs
 from jaxdiff.cli.terminal import remark, show
 from jaxdiff.data.cohorts.container import Cohorts
-from jaxdiff.errors import JaxdiffError, listing
+from jaxdiff.errors import JaxdiffError, held_warnings, listing
 from jaxdiff.forecasting.automatic.forecast import Automatic, usual_horizon
 from jaxdiff.forecasting.backtest import Entry, backtest, entry_named
 from jaxdiff.forecasting.baselines import BASELINES
@@ -26,7 +45,7 @@ from jaxdiff.forecasting.cohorts.forecast import SIZES_UNKNOWN
 from jaxdiff.forecasting.forecast import forecast
 from jaxdiff.models.base import Model
 from jaxdiff.models.catalogue import CATALOGUE, attributes_from, driven_named, model_named
-from jaxdiff.report import fits, folder, sentences
+from jaxdiff.report import folder, page, sentences
 from jaxdiff.report.findings import Findings
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.simulation import simulate
@@ -35,17 +54,79 @@ from jaxdiff.results.totals import WARNED_ABOUT
 _MOST_CAUTIONS = 5
 
 
+# `jaxdiff plan`.
+
+
+def _run_plan(options: Namespace) -> None:
+    decide = {name: _bounds(name, text) for name, text in pairs(options.decide, "--decide").items()}
+    amounts = ("price", "unit_cost", "margin", "spending", "customer_value")
+    given = {name: getattr(options, name) for name in amounts if getattr(options, name) is not None}
+    with client_at(options.scheduler) as client, cluster.using(client):
+        fitted = saved_fit(options) or _fitted(options)
+        remark(*sentences.cautions(fitted.stats, _MOST_CAUTIONS))
+        with held_warnings() as warnings:
+            best = plan(
+                fitted,
+                decide,
+                Profit(**{name: value_from(text) for name, text in given.items()}),
+                usual_horizon(fitted.data) if options.horizon is None else options.horizon,
+                discount=value_from(options.discount),
+                budget=_budget(options.budget),
+                risk=options.risk,
+                covariates=scenario_from(options.future),
+                baseline=scenario_from(options.baseline, "--baseline"),
+                series=options.for_series,
+                level=options.level[0],
+                seed=options.seed,
+            )
+        remark(*dict.fromkeys([*(f"Warning: {line}" for line in warnings), *page.assumptions(best)]))
+        table = page.schedule_table(best)
+        show(options.format, table, [*page.answer(best), table], fitted.data.clock)
+        if options.out:
+            report = folder.write_plan(options.out, best, Path(options.source).name)
+            remark(f"Wrote {report}, with the tables beside it.")
+        if options.plot:
+            folder.write_chart(options.plot, best.plot)
+            remark(f"Wrote {options.plot}")
+
+
+def _fitted(options: Namespace) -> Fit:
+    if not options.drive and not options.model:
+        raise JaxdiffError(
+            "Say what each decision moves, as in --drive pace=price, or start from a saved fit."
+        )
+    return estimate(entry_from(options), data_from(options), options)
+
+
+def _bounds(name: str, text: str) -> tuple[Any, Any]:
+    lowest, mark, highest = text.partition("..")
+    if not mark:
+        raise JaxdiffError(f"--decide takes NAME=LOWEST..HIGHEST, such as {name}=5..20, not {text!r}.")
+    return value_from(lowest), value_from(highest)
+
+
+def _budget(texts: list[str] | None) -> Any:
+    if not texts:
+        return None
+    if len(texts) == 1 and "=" not in texts[0]:
+        return value_from(texts[0])
+    return {name: value_from(text) for name, text in pairs(texts, "--budget").items()}
+
+
+# What each command does.
+
+
 def run_forecast(options: Namespace) -> None:
-    saved = estimating.saved_fit(options)
-    data = saved.data if saved else estimating.data_from(options)
-    entry = saved.model if saved else estimating.entry_from(options)
+    saved = saved_fit(options)
+    data = saved.data if saved else data_from(options)
+    entry = saved.model if saved else entry_from(options)
     refuse_misplaced_flags(options, entry, data, is_saved=saved is not None)
     if (earlier := reading.predecessors_from(options, data)) is not None:
-        estimating.check_targets(options, earlier.path)
+        check_targets(options, earlier.path)
         remark(f"Predecessors: {earlier.describe()}.")
-    with inputs.client_at(options.scheduler) as client, cluster.using(client):
+    with client_at(options.scheduler) as client, cluster.using(client):
         if isinstance(entry, Automatic):
-            settings = vars(entry) | inputs.limits_from(options)
+            settings = vars(entry) | limits_from(options)
             settings["pool"] = entry.pool and options.pool is not False
             settings["seasons"] = entry.seasons and not options.no_seasons
             findings = Findings(
@@ -54,15 +135,15 @@ def run_forecast(options: Namespace) -> None:
                     options.horizon,
                     options.level,
                     **settings,
-                    covariates=inputs.scenario_from(options.future),
+                    covariates=scenario_from(options.future),
                     like=earlier,
-                    signups=inputs.by_series(options.signups, "--signups"),
+                    signups=by_series(options.signups, "--signups"),
                 )
             )
         else:
-            findings = _from_fit(saved or estimating.estimate(entry, data, options), options)
+            findings = _from_fit(saved or estimate(entry, data, options), options)
         if options.total or options.total_by or options.total_every or options.weights:
-            weights = inputs.weights_from(options.weights)
+            weights = weights_from(options.weights)
             total = findings.forecast.total(options.total_by, options.total_every, weights=weights)
             findings = replace(findings, asked_total=total)
         findings = replace(
@@ -70,7 +151,7 @@ def run_forecast(options: Namespace) -> None:
             target=options.target,
             cumulative=options.cumulative,
             change=options.change,
-            terms=inputs.terms_from(options),
+            terms=terms_from(options),
         )
         shown = findings.asked
         notes = dict.fromkeys([*findings.forecast.notes, *shown.forecast.notes, *findings.money_notes])
@@ -84,17 +165,17 @@ def run_forecast(options: Namespace) -> None:
 
 
 def run_fit(options: Namespace) -> None:
-    model = estimating.entry_from(options)
+    model = entry_from(options)
     if not isinstance(model, Model):
         raise JaxdiffError(
             f"{options.model} has no parameters to fit. Use it with `jaxdiff forecast --model`."
         )
-    data = estimating.data_from(options)
-    with inputs.client_at(options.scheduler) as client, cluster.using(client):
-        fitted = estimating.estimate(model, data, options)
+    data = data_from(options)
+    with client_at(options.scheduler) as client, cluster.using(client):
+        fitted = estimate(model, data, options)
         table = fitted.summary(max(options.level)).reset_index()
         stats = fitted.stats
-        scenario = inputs.scenario_from(options.future)
+        scenario = scenario_from(options.future)
         findings = _from_fit(fitted, options) if options.out else None
         remark(*sentences.cautions(stats, _MOST_CAUTIONS))
         show(options.format, table.join(stats[["r2", "status"]], on="series"), _fit_summary(fitted, table))
@@ -102,15 +183,15 @@ def run_fit(options: Namespace) -> None:
 
 
 def run_backtest(options: Namespace) -> None:
-    data = estimating.data_from(options)
+    data = data_from(options)
     entries = _rivals(options, METHODS_FOR_COHORTS if isinstance(data, Cohorts) else USUAL_METHODS)
     keywords = {name: getattr(options, name) for name in ("horizon", "min_train", "step", "window", "level")}
-    with inputs.client_at(options.scheduler) as client:
+    with client_at(options.scheduler) as client:
         result = backtest(
             entries,
             data,
             **keywords,
-            **estimating.observation(options),
+            **observation(options),
             default_priors=options.default_priors,
             pool=options.pool,
             attributes=attributes_from(options.attributes),
@@ -138,9 +219,9 @@ def run_backtest(options: Namespace) -> None:
 
 
 def run_simulate(options: Namespace) -> None:
-    settings = inputs.settings_from(options.set)
+    settings = settings_from(options.set)
     params = {"entry": settings.pop("entry")} if "entry" in settings else {}
-    table = simulate(model_named(options.model, **settings), params, inputs.times_from(options.times))
+    table = simulate(model_named(options.model, **settings), params, times_from(options.times))
     show(options.format, table, [table])
 
 
@@ -164,7 +245,7 @@ COMMANDS = {
     "forecast": run_forecast,
     "fit": run_fit,
     "backtest": run_backtest,
-    "plan": run_plan,
+    "plan": _run_plan,
     "simulate": run_simulate,
     "models": run_models,
     "datasets": run_datasets,
@@ -180,7 +261,7 @@ def _rivals(options: Namespace, usual: str) -> dict[str, Entry]:
         if not models:
             raise JaxdiffError("--drive moves a model's parameters. Add one to --models, such as bass.")
         makers |= {f"{name}, driven": partial(driven_named, name, options.drive) for name in models}
-    settings = inputs.settings_from(options.set) | inputs.limits_from(options)
+    settings = settings_from(options.set) | limits_from(options)
     entries = {}
     unclaimed = set(settings)
     for name, make in makers.items():
@@ -208,7 +289,7 @@ def _from_fit(fitted: Fit, options: Namespace) -> Findings:
     horizon = usual_horizon(fitted.data) if options.horizon is None else options.horizon
     if not isinstance(fitted, Fit):
         return Findings(fitted.forecast(horizon, options.level), rule=fitted.model)
-    scenario = inputs.scenario_from(options.future)
+    scenario = scenario_from(options.future)
     return Findings(fitted.forecast(horizon, options.level, covariates=scenario), fitted, scenario=scenario)
 
 
@@ -249,12 +330,12 @@ def _fit_summary(fitted: Fit, table: pd.DataFrame) -> Iterator[str | pd.DataFram
         yield fitted.stats[["n", "sse", "rmse", "r2", "mape", "bic", "status"]].reset_index(drop=True)
     else:
         yield fitted.params.join(fitted.stats[["r2", "status"]])
-    if (effects := fits.effects(fitted)) is not None:
+    if (effects := sentences.effects_of(fitted)) is not None:
         is_alone = len(fitted.data) == 1
         yield from (
             sentences.effects(effects.droplevel(0), fitted.data) if is_alone else _effects_summary(effects)
         )
-    if (population := fits.population_of(fitted)) is not None:
+    if (population := sentences.population_of(fitted)) is not None:
         yield from ("The population:", population.reset_index())
 
 

@@ -2,20 +2,22 @@
 
 import importlib
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from jaxdiff.cli import advice
 from jaxdiff.cli.arguments import parser
-from jaxdiff.errors import JaxdiffError, JaxdiffWarning, Refusal
+from jaxdiff.errors import MOST_CHOICES, Choice, JaxdiffError, JaxdiffWarning, Refusal, as_flags
 from jaxdiff.wording import printable
 
 # What a shell reports for a process that these signals ended.
 _INTERRUPTED = 130
 _BROKEN_PIPE = 141
 _MODULES = {"read": "reading", "app": "serving"}
+
+_WITHOUT_A_VALUE = ("--count", "--across", "--no-across", "--cohorts", "--no-cohorts")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -40,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         try:
             commands.run(options)
         except Refusal as refusal:
-            for line in advice.lines_of(refusal, sys.argv[1:] if arguments is None else arguments):
+            for line in _lines_of(refusal, sys.argv[1:] if arguments is None else arguments):
                 print(printable(line), file=sys.stderr)
             return 2
         except JaxdiffError as error:
@@ -62,3 +64,30 @@ def run() -> NoReturn:
     except BrokenPipeError:
         os._exit(_BROKEN_PIPE)
     sys.exit(status)
+
+
+# A refusal as the terminal shows it, with commands that can be pasted.
+
+
+def _lines_of(refusal: Refusal, arguments: Sequence[str]) -> list[str]:
+    choices = refusal.choices[:MOST_CHOICES]
+    commands = [f"  {shlex.join(['jaxdiff', *mended(arguments, choice)])}" for choice in choices]
+    opening = "Run one of these" if len(commands) > 1 else "Run this"
+    invitation = (
+        " ".join([f"{opening}.", *refusal.outcomes_in_words()]) if refusal.outcomes else f"{opening}:"
+    )
+    return [f"Error: {refusal.problem}", *refusal.excerpt, *([invitation] if commands else []), *commands]
+
+
+def mended(arguments: Sequence[str], choice: Choice) -> list[str]:
+    """The command line, with the choice's flags in place of any that it had for the same keywords."""
+    replaced = {f"--{name.replace('_', '-')}" for name in choice}
+    kept = []
+    words = iter(arguments)
+    for word in words:
+        flag = word.partition("=")[0]
+        if flag.replace("--no-", "--") not in replaced:
+            kept.append(word)
+        elif word == flag and flag not in _WITHOUT_A_VALUE:
+            next(words, None)
+    return [*kept, *as_flags(choice)]

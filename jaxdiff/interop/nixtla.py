@@ -15,8 +15,7 @@ from jaxdiff.data.reading import Source, Trail, from_opened
 from jaxdiff.data.recipe import Recipe
 from jaxdiff.data.sources import opened, plain_frame
 from jaxdiff.errors import JaxdiffError, listing
-from jaxdiff.interop.calendars import Calendar
-from jaxdiff.interop.predictor import Method, Predictor, read_panel
+from jaxdiff.interop.predictor import Calendar, Method, Predictor, read_panel
 
 _ALIAS = "jaxdiff"
 _COLUMNS = ("unique_id", "ds", "y")

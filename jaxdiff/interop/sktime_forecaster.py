@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.interop.calendars import frequency_of
-from jaxdiff.interop.predictor import Method, Predictor, read_panel
+from jaxdiff.interop.predictor import Method, Predictor, frequency_of, read_panel
 
 try:
     from sktime.forecasting.base import BaseForecaster, ForecastingHorizon

@@ -10,25 +10,34 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.analysis.goals import goal_seek
+from jaxdiff.data.clock import DAYS
+from jaxdiff.data.container import Data, interpolate
 from jaxdiff.errors import JaxdiffError, held_warnings, listing
 from jaxdiff.estimation.fitting import fit
+from jaxdiff.forecasting.automatic.features import Origins, histories
+from jaxdiff.forecasting.automatic.forecaster import in_slabs
 from jaxdiff.forecasting.automatic.outlook import ceiling_in_brief, ceiling_name, noun_of
 from jaxdiff.forecasting.automatic.track_record import AUTOMATIC, NAIVE
-from jaxdiff.forecasting.cohorts.result import CustomersForecast, PartsForecast
+from jaxdiff.forecasting.cohorts.forecast import CustomersForecast, PartsForecast
 from jaxdiff.models.base import Model
 from jaxdiff.models.bass import Bass
 from jaxdiff.models.curves import Gompertz
 from jaxdiff.models.rejection import Rejection
-from jaxdiff.report import changes, cohorts, fits, sentences
-from jaxdiff.report.money import Money, Terms
+from jaxdiff.report import cohorts, sentences
+from jaxdiff.report.cohorts import Money, Terms
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.forecast import Forecast
+from jaxdiff.results.intervals import quantiles, tails
+from jaxdiff.results.paths import USUAL_DRAWS
 from jaxdiff.results.scenario import Scenario
 from jaxdiff.wording import number
 
 _MOST_SERIES_ADDED = 1000
 _LONG_TABLE = 10  # series, beyond which the largest come first
 MOST_SERIES = 1000  # in a table
+
+_VALUES_FOR_SUMS = 30_000_000  # in all the paths that are added up for one table
+_FEWEST_DRAWS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +79,7 @@ class Findings:
     @cached_property
     def effects(self) -> pd.DataFrame | None:
         """What each driver added, from the automatic forecast or from the fit."""
-        return self.forecast.effects if self.source_fit is None else fits.effects(self.source_fit)
+        return self.forecast.effects if self.source_fit is None else sentences.effects_of(self.source_fit)
 
     @cached_property
     def revenue(self) -> "Findings | None":
@@ -140,7 +149,7 @@ class Findings:
         data = self.forecast.data
         text = sentences.arrival(self.goal, arrival, last.time[name], end.time[name], data.clock)
         if self.change_needed is not None:
-            return f"{text} {fits.goal_sentence(self.change_needed.loc[name], str(self.change))}"
+            return f"{text} {sentences.goal_sentence(self.change_needed.loc[name], str(self.change))}"
         if self.signups_needed is None:
             return text
         when = data.clock.phrase(end.time[name])
@@ -187,14 +196,14 @@ class Findings:
 
     @cached_property
     def changes(self) -> pd.DataFrame:
-        return changes.like_for_like(self.forecast)
+        return _like_for_like(self.forecast)
 
     def sums(self, names: Sequence[Any]) -> pd.DataFrame:
         """For sales, these series' total over the horizon: `estimate`, `lo` and `hi`."""
         index = self.forecast.data.index
         if lacking := [name for name in names if name not in self._sums]:
             shown = min(len(index), MOST_SERIES)
-            found = changes.sums_over_horizon(self.forecast, index.get_indexer(lacking), shown)
+            found = _sums_over_horizon(self.forecast, index.get_indexer(lacking), shown)
             self._sums.update(zip(lacking, found))
         return pd.DataFrame([self._sums[name] for name in names], names, ["estimate", "lo", "hi"])
 
@@ -299,7 +308,7 @@ class Findings:
             return cohorts.verdicts(self.customers)
         if self.source_fit is None or self.source_fit.data.at_risk is not None:
             return pd.DataFrame({"verdict": ""}, self.ends[1].index)
-        return fits.outlook_of(self.source_fit)
+        return sentences.outlook_of(self.source_fit)
 
     @cached_property
     def track(self) -> pd.DataFrame:
@@ -308,9 +317,9 @@ class Findings:
             errors = self.forecast.models.mdape
             return pd.DataFrame({"ours": errors.xs(AUTOMATIC, level=1), "naive": errors.xs(NAIVE, level=1)})
         if self.source_fit is None and self.rule is None:
-            return fits.NO_TRACK
+            return sentences.NO_TRACK
         horizon = len(self.table) // len(self.ends[1])
-        return fits.track_of(self.source_fit or self.rule, self.forecast.data, horizon)
+        return sentences.track_of(self.source_fit or self.rule, self.forecast.data, horizon)
 
     @cached_property
     def fit(self) -> Fit | None:
@@ -329,3 +338,61 @@ class Findings:
             (fit(model, data, default_priors=True) for model in candidates),
             key=lambda each: each.stats.bic.sum(),
         )
+
+
+# Each forecast against its series' past, comparing like seasons; and sales added up over the horizon.
+
+
+def _like_for_like(forecast: Forecast) -> pd.DataFrame:
+    """A row for each series with a forecast.
+
+    `time` and `value` are the latest observation in the season of the forecast's end. `change` is the
+    forecast over the past, less one; for sales with seasons, that is over the last cycle of the forecast.
+    """
+    data = forecast.data
+    series = forecast._paths.forecast_series
+    last = np.maximum(data.lengths[series] - 1, 0)
+    times = forecast._bands.times[series]
+    ahead = times.shape[1]
+    cycles = _cycles(data, series)[:, None]
+    leads = np.round((times - data.times[series, last, None]) / data.steps[series, None])
+    earlier = times - np.ceil(leads / cycles) * cycles * data.steps[series, None]
+    earlier = np.where(cycles > 1, earlier, data.times[series, last, None])
+    past = np.repeat(data.values[series, -1, last, None], ahead, axis=1)
+    if (seasonal := cycles[:, 0] > 1).any():
+        past[seasonal] = interpolate(data, series[seasonal], last[seasonal], np.nan_to_num(earlier[seasonal]))
+
+    end = np.isfinite(times).sum(axis=1, keepdims=True) - 1
+    back = end - np.arange(ahead)
+    compared = (back >= 0) & (back < (cycles if data.kind == "new" else 1))
+    before = past.sum(axis=1, where=compared)
+    after = forecast._bands.point[series].sum(axis=1, where=compared)
+    columns = {
+        "time": data.clock.labels(np.take_along_axis(earlier, end, axis=1)[:, 0]),
+        "value": np.take_along_axis(past, end, axis=1)[:, 0],
+        "change": after / np.where(before > 0, before, np.nan) - 1,
+        "rises": after > before,
+        "cycle_days": np.where(seasonal, cycles[:, 0] * data.steps[series] * DAYS[data.unit or "year"], 0),
+    }
+    return pd.DataFrame(columns, data.index[series])
+
+
+def _sums_over_horizon(forecast: Forecast, series: np.ndarray, panel_size: int) -> np.ndarray:
+    """Series x the median and the first interval of the sum of all the periods forecast."""
+    paths = forecast._paths
+    draws = int(np.clip(_VALUES_FOR_SUMS // (panel_size * paths.times.shape[1]), _FEWEST_DRAWS, USUAL_DRAWS))
+    found = np.full((len(forecast.data), 3), np.nan)
+    for own, values in paths.chunks(draws, among=np.sort(series)):
+        sums = values.sum(axis=-1, where=~np.isnan(paths.times[own, None]), keepdims=True)
+        found[own] = quantiles(sums, [0.5, *tails(forecast._levels[:1] or (80,))])[..., 0].T
+    return found[series]
+
+
+def _cycles(data: Data, series: np.ndarray) -> np.ndarray:
+    """The steps in each series' seasonal cycle, or one. A running total has none that a reader would see."""
+    found = np.ones(len(data), int)
+    if data.kind != "cumulative" and data.at_risk is None:
+        started = series[data.first_positive[series] < data.lengths[series] - 1]
+        for _, origins in in_slabs(Origins(started, data.lengths[started] - 1)):
+            found[origins.series] = histories(data, origins).pattern.period
+    return found[series]

@@ -6,13 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from jaxdiff.analysis.planning.result import Plan
+from jaxdiff.analysis.planning.plan import Plan
 from jaxdiff.atomic import replacing
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.report import fits, page, plans, sentences
+from jaxdiff.report import page, sentences
 from jaxdiff.report.findings import Findings
-from jaxdiff.report.tables import as_csv
-from jaxdiff.report.workbook import workbook
+from jaxdiff.report.tables import as_csv, workbook
 from jaxdiff.results.fit import Fit
 
 FIT_SUFFIX = ".jaxdiff"
@@ -78,7 +77,7 @@ def write_report(out: str, findings: Findings, title: str) -> Path:
         "parts": findings.customers and findings.customers.parts,
         "revenue": findings.revenue and findings.revenue.table,
         "value": findings.money and findings.money.value,
-        "population": fits.population_of(fit),
+        "population": sentences.population_of(fit),
         "effects": findings.effects,
         "predecessors": findings.forecast.predecessors,
         "drift": fit.history() if fit and fit.drifting else None,
@@ -89,9 +88,9 @@ def write_report(out: str, findings: Findings, title: str) -> Path:
 
 def write_plan(out: str, plan: Plan, title: str) -> Path:
     fit = plan._fit
-    html = plans.render(plan, title)
+    html = page.render_plan(plan, title)
     tables = {
-        "schedule": plans.schedule_table(plan),
+        "schedule": page.schedule_table(plan),
         "gain": plan.gain.assign(value=plan.value.estimate),
         "forecast": plan.forecast.to_frame(),
         "parameters": sentences.with_meanings(fit.summary().reset_index(), fit.model),

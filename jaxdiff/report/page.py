@@ -3,13 +3,17 @@
 from typing import Any
 
 import jinja2
+import pandas as pd
 
 from jaxdiff import __version__
-from jaxdiff.report import chart, fits, sentences
+from jaxdiff.analysis.planning.plan import Plan
+from jaxdiff.report import chart, sentences
 from jaxdiff.report.findings import MOST_SERIES, Findings
-from jaxdiff.report.sections import sections_of
+from jaxdiff.report.sections import Highlight, sections_of
 from jaxdiff.report.tables import for_page
-from jaxdiff.wording import measure
+from jaxdiff.wording import chance, measure, number
+
+_MOST_DRAWN = 24  # series. The tables hold them all
 
 
 def templates(*others: jinja2.BaseLoader) -> jinja2.Environment:
@@ -23,7 +27,7 @@ def render(findings: Findings, title: str) -> str:
     fit = findings.fit
     sections = sections_of(findings, fit)
     total = findings.total
-    population = fits.population_of(fit)
+    population = sentences.population_of(fit)
     return (
         templates()
         .get_template("report.html.jinja")
@@ -65,3 +69,70 @@ def _typical(findings: Findings) -> dict[str, Any] | None:
     )
     past = past[past.time < future.time.min()] if len(future) else future
     return chart.fan(findings.forecast.data.clock, past, future) if len(past) > 1 else None
+
+
+# What is said and shown about a plan.
+
+
+def schedule_table(plan: Plan) -> pd.DataFrame:
+    return plan.schedule.reset_index()
+
+
+def assumptions(plan: Plan) -> list[str]:
+    return [note for note in plan.notes if note not in plan._warnings]
+
+
+def answer(plan: Plan) -> list[str]:
+    return [_about(plan, name) for name in plan.gain.index[:_MOST_DRAWN]]
+
+
+def render_plan(plan: Plan, title: str) -> str:
+    fit = plan._fit
+    clock = fit.data.clock
+    parameters = sentences.with_meanings(fit.summary().reset_index(), fit.model)
+    template = templates().get_template("plan.html.jinja")
+    return template.render(
+        title=title,
+        data=fit.data,
+        method=fit._title,
+        sections=[_section(plan, name) for name in plan.gain.index[:_MOST_DRAWN]],
+        schedule=for_page(schedule_table(plan), clock),
+        parameters=for_page(parameters if len(fit.data) > 1 else parameters.drop(columns="series"), clock),
+        warnings=[*plan._warnings, *sentences.cautions(fit.stats, _MOST_DRAWN)],
+        notes=[*fit.data.assumptions, *assumptions(plan)],
+        version=__version__,
+    )
+
+
+def _about(plan: Plan, name: Any) -> str:
+    gain = plan.gain.loc[name]
+    subject = f"For {name}, the plan" if len(plan._fit.data) > 1 else "The plan"
+    return (
+        f"{subject} should earn {number(plan.value.estimate[name], 3)} over {plan._horizon:,} periods. "
+        f"That is {number(abs(gain.estimate), 3)} {'less' if gain.estimate < 0 else 'more'} than the "
+        f"baseline ({_interval(plan, gain)}), and the chance that it does better is "
+        f"{chance(gain.chance)}."
+    )
+
+
+def _interval(plan: Plan, row: pd.Series) -> str:
+    return f"{plan._level:g}% interval {number(row.lo, 3)} to {number(row.hi, 3)}"
+
+
+def _section(plan: Plan, name: Any) -> dict[str, Any]:
+    value = plan.value.loc[name]
+    gain = plan.gain.loc[name]
+    clock = plan._fit.data.clock
+    return {
+        "name": str(name),
+        "answer": _about(plan, name),
+        "highlights": [
+            Highlight("It earns", number(value.estimate, 3), _interval(plan, value)),
+            Highlight("It gains", number(gain.estimate, 3), _interval(plan, gain)),
+            Highlight("How sure", chance(gain.chance), "that it beats the baseline"),
+        ],
+        "charts": [
+            (measure(subject), chart.curves(clock, {"plan": planned, "baseline": held, "so far": past}))
+            for subject, (past, planned, held) in plan._curves(name).items()
+        ],
+    }

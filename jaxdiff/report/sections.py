@@ -1,21 +1,38 @@
 """What a page says about one series, ready for the templates."""
 
 from collections import defaultdict
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxdiff.report import chart, cohorts, fits, sentences
+from jaxdiff.data.container import Data
+from jaxdiff.errors import JaxdiffError
+from jaxdiff.forecasting.automatic.outlook import (
+    cannot_be_told,
+    ceiling_in_brief,
+    ceiling_name,
+    peak_name,
+    peak_stage,
+)
+from jaxdiff.report import chart, cohorts, sentences
 from jaxdiff.report.findings import MOST_SERIES, Findings
-from jaxdiff.report.highlights import highlights, long_views, told_ceiling
 from jaxdiff.report.tables import for_page
 from jaxdiff.results.fit import Fit
-from jaxdiff.wording import measure
+from jaxdiff.wording import chance, measure, number
 
 Section = dict[str, Any]
 OwnRows = dict[str, pd.DataFrame]  # one series' rows of each table
+
+# The long view runs for twice the history, within these many steps, and stops once the forecast has settled.
+_LONG_VIEW = (40, 200)
+_SETTLED = 0.02
+_VALUES_FOR_LONG_VIEWS = 8_000_000
+_LONG_VIEW_DRAWS = (100, 1000)
+_MOST_LONG_POINTS = 60
+_MARGIN = 1.2  # shows a little of the plateau
 
 
 def sections_of(findings: Findings, fit: Fit | None) -> list[Section]:
@@ -24,12 +41,12 @@ def sections_of(findings: Findings, fit: Fit | None) -> list[Section]:
     models = findings.forecast.models
     more = {"models": None if models is None else models.reset_index()}
     if source := findings.source_fit:
-        more["influences"] = fits.influences(source, findings.table.time.max(), findings.scenario)
-        more["contributions"] = fits.contributions(source)
+        more["influences"] = sentences.influences(source, findings.table.time.max(), findings.scenario)
+        more["contributions"] = sentences.contributions(source)
     if findings.forecast.data.kind == "new":
         findings.sums(names)  # much quicker for all at once
     own = _rows_by_series(findings, names, fit, **more)
-    for name, rows in long_views(findings, names).items():
+    for name, rows in _long_views(findings, names).items():
         own[name]["long"] = rows
     return [
         _lead(findings, name, own[name]) | _record(findings, name, own[name]) | _causes(findings, own[name])
@@ -78,7 +95,7 @@ def _lead(findings: Findings, name: Any, own: OwnRows) -> Section:
     targeted = findings.arrivals is not None
     # A total of sales is not on the scale of the chart.
     target = findings.target if targeted and not (findings.cumulative and data.kind == "new") else None
-    ceiling = told_ceiling(findings, name) if "long" in own and data.kind != "new" else np.nan
+    ceiling = _told_ceiling(findings, name) if "long" in own and data.kind != "new" else np.nan
     draw = partial(chart.fan, data.clock, past, target=target or np.nan, predecessors=own.get("predecessors"))
     tables = {
         part: for_page(own[part].drop(columns="series"), data.clock) if part in own else None
@@ -134,3 +151,98 @@ def _causes(findings: Findings, own: OwnRows) -> Section:
 def _spark(findings: Findings, own: OwnRows) -> tuple[str, str]:
     past = own.get("past", findings.history[:0])
     return chart.spark(past.value.to_numpy(), own["future"].forecast.to_numpy())
+
+
+# What a report leads with: how big, when the peak is, how sure, and any target.
+
+
+class Highlight(NamedTuple):
+    question: str
+    answer: str
+    detail: str
+
+
+def highlights(findings: Findings, name: Any) -> list[Highlight]:
+    data = findings.forecast.data
+    outlook = findings.outlook.loc[[name]].astype(object).iloc[0]
+    clock = data.clock
+    end = findings.ends[1].loc[[name]].astype(object).iloc[0]
+    found = []
+
+    if "ceiling" in outlook:
+        found += [_size(findings, name, outlook, end), _peak(outlook, data)]
+    if "existing" in outlook:
+        found.append(Highlight("How many", number(end.forecast), f"active in {clock.phrase(end.time)}"))
+        found.append(Highlight("From today's customers", number(outlook.existing), "who will still be there"))
+    for level in [column[3:] for column in end.index if column.startswith("lo_")][:1]:
+        span = " to ".join(number(end[f"{side}_{level}"], 3) for side in ("lo", "hi"))
+        found.append(Highlight("How sure", span, f"{level}% interval for {clock.phrase(end.time)}"))
+    if findings.arrivals is not None:
+        likely = chance(findings.arrivals.chance[name])
+        found.append(Highlight("Target", likely, f"chance of {findings.goal} by {clock.phrase(end.time)}"))
+    return found
+
+
+def _told_ceiling(findings: Findings, name: Any) -> float:
+    """NaN where the data cannot tell it."""
+    ceiling, lo, hi = findings.outlook.loc[[name], ["ceiling", "ceiling_lo", "ceiling_hi"]].iloc[0]
+    return np.nan if cannot_be_told(lo, hi) else ceiling
+
+
+def _size(findings: Findings, name: Any, outlook: pd.Series, end: pd.Series) -> Highlight:
+    """The forecast itself, or for sales its total, with what can be told of the ceiling."""
+    data = findings.forecast.data
+    figures = outlook.get("stage"), outlook.ceiling, outlook.ceiling_lo, outlook.ceiling_hi
+    ceiling = f"{ceiling_name(data.kind)}: {ceiling_in_brief(data.kind, *figures)}"
+    if data.may_not_add_up:
+        return Highlight("How big", number(end.forecast, 3), f"in {data.clock.phrase(end.time)}")
+    if data.kind != "new":
+        return Highlight("How big", number(end.forecast, 3), f"in {data.clock.phrase(end.time)}; {ceiling}")
+    span = sentences.periods(findings.periods_ahead(name), data, data.index.get_loc(name))
+    total = findings.sums([name]).estimate.item()
+    return Highlight("How big", number(total, 3), f"in all over the next {span}; {ceiling}")
+
+
+def _peak(outlook: pd.Series, data: Data) -> Highlight:
+    clock = data.clock
+    date = clock.text(outlook.peak)
+    if outlook.get("stage") == "steady":
+        return Highlight(peak_name(data, outlook.peak_of), "None in sight", "it is steady")
+    if "peak_passed" not in outlook:
+        span = _within(clock.text(outlook.peak_lo), clock.text(outlook.peak_hi))
+        return Highlight("When the peak is", date or "unknown", f"of {outlook.peak_of}{span}")
+    detail = f"{chance(outlook.peak_passed)} chance that it is past; best guess {date}"
+    return Highlight(peak_name(data, outlook.peak_of), peak_stage(outlook.peak_passed).capitalize(), detail)
+
+
+def _within(lo: str, hi: str) -> str:
+    return f"; 95% interval {lo} to {hi}" if lo and hi else ""
+
+
+def _long_views(findings: Findings, names: list[Any]) -> dict[Any, pd.DataFrame]:
+    """Each series' forecast, carried on towards its ceiling.
+
+    A scenario that ends with the horizon has none.
+    """
+    forecast = findings.forecast
+    data = findings.forecast.data
+    if "ceiling" not in findings.outlook:
+        return {}
+    series = data.index.get_indexer(names)
+    steps = int(np.clip(2 * np.median(data.lengths), *_LONG_VIEW))
+    end = np.nanmedian(forecast._paths.times[series, -1]) + steps * np.median(data.steps[series])
+    draws = int(np.clip(_VALUES_FOR_LONG_VIEWS // (len(series) * steps), *_LONG_VIEW_DRAWS))
+    with suppress(JaxdiffError):
+        table = forecast._reaching(end, series, draws).to_frame()
+        horizon = forecast._paths.times.shape[1]
+        return {
+            name: _until_settled(rows[: horizon + steps], horizon)
+            for name, rows in table.groupby("series", sort=False)
+        }
+    return {}
+
+
+def _until_settled(rows: pd.DataFrame, horizon: int) -> pd.DataFrame:
+    moving = np.abs(rows.forecast - rows.forecast.iloc[-1]) > _SETTLED * rows.forecast.abs().max()
+    length = max(np.flatnonzero(moving).max(initial=0) * _MARGIN, 2 * horizon)
+    return rows.iloc[np.unique(np.linspace(0, min(length, len(rows) - 1), _MOST_LONG_POINTS).astype(int))]

@@ -4,7 +4,7 @@ from threading import Event
 
 import pytest
 
-from jaxdiff.app.views import comparing
+from jaxdiff.app import views
 from jaxdiff.batch import progress
 from tests.app.client import serving
 
@@ -29,7 +29,7 @@ def endless_work(monkeypatch):
         finally:
             stopped.set()
 
-    monkeypatch.setattr(comparing, "backtest", count)
+    monkeypatch.setattr(views, "backtest", count)
     return stopped
 
 

@@ -11,8 +11,8 @@ import pytest
 
 from benchmarks.pooling import world
 from jaxdiff import limits
+from jaxdiff.app import views
 from jaxdiff.app.server import Server
-from jaxdiff.app.views import answering
 from jaxdiff.cli.main import main
 from tests.app.client import Client
 
@@ -73,7 +73,7 @@ def test_bad_requests_and_faults_end_only_themselves(client, monkeypatch):
     )
     assert "cap must be a number" in client.view("answer", source, question={"cap": "nan"})["error"]
     with monkeypatch.context() as patch:
-        patch.setattr(answering, "lead_of", lambda *_: 1 / 0)
+        patch.setattr(views, "lead_of", lambda *_: 1 / 0)
         assert "ZeroDivisionError" in client.view("answer", source)["error"]
     assert "The forecast for 2027" in client.view("answer", source)["parts"]["answer"]
 

@@ -10,8 +10,8 @@ import pytest
 import jaxdiff as jd
 from jaxdiff.cli.main import main
 from jaxdiff.report.findings import Findings
-from jaxdiff.report.fits import outlook_of
-from jaxdiff.report.highlights import highlights
+from jaxdiff.report.sections import highlights
+from jaxdiff.report.sentences import outlook_of
 from jaxdiff.wording import number
 from tests.helpers import INPUTS, panel, reference
 from tests.invariants.worlds import AUTOMATIC, WORLDS, forecast_of

@@ -12,9 +12,18 @@ from scipy.special import expit, logit, ndtr
 
 from jaxdiff.batch import memory
 from jaxdiff.data.clock import DAYS
-from jaxdiff.forecasting.cohorts.curve import BetaGeometric, Curve, NearlyConstant
-from jaxdiff.forecasting.cohorts.effects import Calendar, Effect, effects_for
-from jaxdiff.forecasting.cohorts.mixed_model import Cells, Estimate, estimated, fading
+from jaxdiff.forecasting.cohorts.mixed_model import (
+    BetaGeometric,
+    Calendar,
+    Cells,
+    Curve,
+    Effect,
+    Estimate,
+    NearlyConstant,
+    effects_for,
+    estimated,
+    fading,
+)
 
 # Beyond the oldest age the curve is only a guess. Its slope against the log of age may be off by this share.
 _BEND = 0.45

@@ -1,8 +1,10 @@
 """`forecast` for cohorts."""
 
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from functools import lru_cache, partial
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, lru_cache, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,17 +13,22 @@ from jaxdiff import limits
 from jaxdiff.batch import progress
 from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Data, refuse_if_all_faulty
-from jaxdiff.errors import JaxdiffError, held_warnings, listing, warn
+from jaxdiff.errors import JaxdiffError, held_warnings, listing, unknown, warn
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.forecasting.automatic.forecast import usual_horizon
 from jaxdiff.forecasting.automatic.track_record import AUTOMATIC, NAIVE
 from jaxdiff.forecasting.baselines import DampedTrend
 from jaxdiff.forecasting.cohorts.business import Business
-from jaxdiff.forecasting.cohorts.result import CustomersForecast, PartsForecast, ordinary_fields
 from jaxdiff.forecasting.cohorts.segment import Future, Segment
 from jaxdiff.forecasting.cohorts.signups import Signups, history_of, joining, length_of
-from jaxdiff.results.forecast import assembled
-from jaxdiff.results.paths import USUAL_DRAWS, Paths
+from jaxdiff.numerics import TINY
+from jaxdiff.plots import cohorts as cohort_plots
+from jaxdiff.plots.canvas import chosen_series
+from jaxdiff.results.fit import Fit
+from jaxdiff.results.forecast import Forecast, assembled
+from jaxdiff.results.intervals import checked_levels, tails
+from jaxdiff.results.paths import SAME_TIME, USUAL_DRAWS, Paths, check_target
+from jaxdiff.results.totals import Groups, SeriesWeights
 
 _FUTURES_KEPT = 64
 SIZES_UNKNOWN = "Each cohort counts as"  # how a note begins that is also a warning
@@ -30,6 +37,164 @@ _CUSTOMERS, _REVENUE = 0, 1  # their places in a segment's future
 _TESTED_ORIGINS = 3
 _TESTED_STEPS = 5
 _LEAST_PERIODS = 4
+
+
+# The forecast of cohorts: an ordinary `Forecast`, which also says where its customers come from.
+
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_BANDS = 6  # of existing cohorts, in a picture
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PartsForecast(Forecast):
+    """A forecast of customers or their revenue, which knows today's customers from those still to join."""
+
+    _future: Callable[[int, int, int, int], Future]  # of a series, for so many steps and draws and a seed
+
+    @cached_property
+    def parts(self) -> pd.DataFrame:
+        """The parts from today's `existing` customers and from `new` ones, and each period's `signups`."""
+        table = self.to_frame()[["series", "time", "forecast"]]
+        futures = [self._usual_future(place) for place in self._paths.forecast_series]
+        existing = np.concatenate([np.median(future.existing, axis=0) for future in futures])
+        signups = np.concatenate([np.median(future.signups, axis=0) for future in futures])
+        return table.assign(existing=existing, new=table.forecast - existing, signups=signups)
+
+    def signups_needed(self, target: float, by: Any = None, level: float = 80) -> pd.DataFrame:
+        """How many must join each period, from now on, for a series to be at `target` at a time.
+
+        The default time is the forecast's end. With `hi` sign-ups, the target is met nine times in ten. For
+        a total, they are shared among its segments as their forecast sign-ups are.
+        """
+        check_target(target)
+        deadline = np.nanmax(self._paths.times) if by is None else self.data.clock.locate(by, "by", end=True)
+        times = self._paths.until(deadline).times
+        needed = np.full((len(self.data), 3), np.nan)
+        for place in self._paths.forecast_series:
+            step = (times[place] <= deadline + SAME_TIME).sum() - 1
+            if step < 0:
+                raise JaxdiffError(f"by must lie after the data's end, not at {by!r}.")
+            future = self._future(int(place), times.shape[1], USUAL_DRAWS, 0)
+            each = np.maximum(target - future.existing[:, step], 0) / future.per_signup[:, step]
+            needed[place] = np.quantile(each, [0.5, *tails(checked_levels(level)[:1])])
+        return pd.DataFrame(needed, self.data.index, ["estimate", "lo", "hi"])
+
+    def total(
+        self, groups: Groups = None, every: str | None = None, *, weights: SeriesWeights = None
+    ) -> Forecast:
+        """As `Forecast.total`. A plain sum of segments has `parts` and `signups_needed` too."""
+        total = super().total(groups, every, weights=weights)
+        members = total._paths.members
+        if (
+            every
+            or weights is not None
+            or members is None
+            or np.ptp(self._paths.times[np.concatenate(members), 0])
+        ):
+            return total
+
+        def future(group: int, steps: int, draws: int, seed: int) -> Future:
+            return _added([self._future(int(place), steps, draws, seed) for place in members[group]])
+
+        def simulate(series: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarray:
+            return np.stack([future(group, steps, draws, seed).active for group in series])
+
+        step = None if self._paths.step is None else total.data.steps
+        paths = replace(total._paths, simulate=simulate, step=step)
+        return PartsForecast(**_ordinary_fields(replace(total, _paths=paths)), _future=future)
+
+    def _usual_future(self, place: int) -> Future:
+        return self._future(int(place), self._paths.times.shape[1], USUAL_DRAWS, 0)
+
+
+def _ordinary_fields(forecast: Forecast) -> dict[str, Any]:
+    return {each.name: getattr(forecast, each.name) for each in fields(Forecast)}
+
+
+def _added(futures: list[Future]) -> Future:
+    joining = np.array([each.signups.mean() for each in futures]) + TINY
+    return Future(
+        np.sum([each.existing for each in futures], axis=0),
+        np.sum([each.new for each in futures], axis=0),
+        np.sum([each.signups for each in futures], axis=0),
+        np.average([each.per_signup for each in futures], axis=0, weights=joining),
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CustomersForecast(PartsForecast):
+    """What `forecast` returns for cohorts.
+
+    Attributes:
+        revenue: Where amounts were read, the `Forecast` of each period's recurring revenue, with `parts`.
+    """
+
+    revenue: PartsForecast | None
+    _business: Business
+    _signups: Signups
+
+    @property
+    def fit(self) -> Fit:
+        """A `Retention` curve for each segment. The forecast also allows for trials, renewals and seasons."""
+        return self._business.fit
+
+    @property
+    def _cohorts(self) -> Cohorts:
+        return self._business.cohorts
+
+    def plot(
+        self, series: Hashable | Sequence[Hashable] | None = None, *, kind: str = "forecast"
+    ) -> "Figure":
+        """Draw the named segments, or the first twelve.
+
+        Args:
+            kind: "forecast", "cohorts" (the customers stacked by cohort), "retention" (each cohort's curve,
+                with the fit) or "triangle" (a heat map).
+        """
+        names = chosen_series(self.data, series, self.data.names[self._paths.forecast_series])
+        if kind == "cohorts":
+            return cohort_plots.stacks(self.data, names, [self._stack(name) for name in names])
+        if kind == "retention":
+            return cohort_plots.curves(self._cohorts, names, self._retention())
+        if kind == "triangle":
+            return cohort_plots.heat_maps(self._cohorts, names)
+        if kind != "forecast":
+            raise unknown("kind of plot", kind, ["forecast", "cohorts", "retention", "triangle"])
+        return super().plot(series)
+
+    def _stack(self, name: Hashable) -> cohort_plots.Stack:
+        """Neighbouring cohorts share a band, and those still to join have the last."""
+        place = self.data.position(name)
+        segment = self._business.segments[place]
+        triangle = self._cohorts.triangle
+        ahead = self._usual_future(place).by_cohort
+        assert ahead is not None
+        counts = np.hstack([np.pad(segment.history, ((0, ahead.shape[1]), (0, 0))), ahead])
+        joined = np.flatnonzero(triangle.joined[place])
+        shown = slice(triangle.history_begins[place], None)
+        bands = {}
+        for own in np.array_split(joined, min(len(joined), _MOST_BANDS)):
+            ends = dict.fromkeys(map(triangle.calendar.text_at, triangle.times(own[[0, -1]])))
+            bands[" to ".join(ends) if len(joined) > 1 else "today's"] = counts[own, shown].sum(axis=0)
+        new = counts[segment.now + 1 :, shown].sum(axis=0)
+        times = triangle.times(np.arange(counts.shape[1])[shown])
+        return cohort_plots.Stack(times, bands, new, float(triangle.times(segment.now)))
+
+    def _retention(self) -> pd.DataFrame:
+        """The share of the next cohort that is `active` at each age, as the forecast has it."""
+        tables = {}
+        for place, segment in self._business.segments.items():
+            ages = np.arange(1, int(np.nanmax(self._cohorts.times[place])) + 1)
+            tables[self.data.names[place]] = pd.DataFrame(
+                {"time": ages, "active": segment.retention(len(ages))}
+            )
+        return pd.concat(tables, names=["series"]).reset_index(level=0)
+
+
+# `forecast` for cohorts.
 
 
 def customers_forecast(
@@ -73,7 +238,7 @@ def customers_forecast(
         plain = assembled(
             data, "cohorts", pd.DataFrame(status, data.index), paths.bands(levels), levels, notes, paths
         )
-        return PartsForecast(**ordinary_fields(plain), _future=future)
+        return PartsForecast(**_ordinary_fields(plain), _future=future)
 
     label = "active customers" if cohorts.sizes_are_known else "active base"
     customers = forecast_of(history_of(cohorts, totals, label), _CUSTOMERS)
@@ -86,7 +251,7 @@ def customers_forecast(
             )
     tested = replace(customers, _track_record=partial(_track_record, cohorts, totals, seasons))
     return CustomersForecast(
-        **ordinary_fields(tested),
+        **_ordinary_fields(tested),
         _future=customers._future,
         revenue=revenue,
         _business=business,

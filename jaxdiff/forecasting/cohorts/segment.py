@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 from scipy.special import expit
 
 from jaxdiff import limits
@@ -13,17 +14,90 @@ from jaxdiff.data.clock import DAYS
 from jaxdiff.data.cohorts.container import Cohorts, Triangle
 from jaxdiff.dynamics.noise import whole_customers
 from jaxdiff.forecasting.cohorts.churn import Churn, Odds
-from jaxdiff.forecasting.cohorts.curve import Curve
-from jaxdiff.forecasting.cohorts.effects import Calendar
-from jaxdiff.forecasting.cohorts.mixed_model import Cells
-from jaxdiff.forecasting.cohorts.prices import rises_by_age, since_last_change
-from jaxdiff.forecasting.cohorts.repeat_buying import Activity, activity_of
+from jaxdiff.forecasting.cohorts.mixed_model import Calendar, Cells, Curve
 from jaxdiff.numerics import TINY, Stream
+
+_ROUNDS = 20
+_SPAN_GROWTH = 1.6  # ages are pooled in spans that grow by this much, since few cohorts have reached old ones
+_LAST_SPANS = 3  # share one slope. The forecast goes on from it, so one odd month must not set it
+_PRIOR_CUSTOMERS = 10  # that a cohort is credited with at the usual level, so that a young one is not erratic
+_LEAST_CYCLES = 1.5  # of the seasons, for them to be told from ageing
 
 _MOST_JOINED = 1e9  # that percentages are taken to stand for, however smooth they are
 _FEWEST_A_COHORT = 100  # however rough they are. The effects then explain the roughness
 _RECENT_PERIODS = 12
 _RECENT_DAYS = 365  # whose sign-ups show what the next will be like, if that is more periods
+
+_FEWEST_CELLS = 3  # whose scatter can show whether a rise is more than chance
+_BEYOND_CHANCE = 4.0  # standard errors, since every possible date of a change is tried
+_LEAST_SCATTER = 0.01  # of the mean amount. A smaller change is not worth forgetting the earlier cohorts for
+_FEWEST_SINCE = 2  # cohorts. One alone may be a special offer, or one large account
+_NORMAL_PER_MEDIAN = 1.048  # a normal deviation, over the median size of the difference of two draws
+
+
+# Cohorts whose customers come and go, as buyers do. Their counts show who was active, and not who stayed.
+#
+# Each count is the product of its cohort's level, a falling curve by age, and the season: an
+# age-period-cohort model, fitted by iterative proportional fitting. Without the season and the noise, it can
+# be followed as customers who stay are.
+
+
+class Activity(NamedTuple):
+    counts: np.ndarray  # cohorts x ages, without seasons or noise. They never rise
+    seasons: np.ndarray  # a factor for each period of the cycle, counted from the first cohort's
+
+
+def _activity_of(counts: np.ndarray, cycle: int) -> Activity:
+    """`counts` are cohorts x ages, with all who joined at age 0 and NaN where unobserved."""
+    joined = np.nan_to_num(counts[:, :1])
+    is_seen = ~np.isnan(counts[:, 1:])
+    active = np.where(is_seen, counts[:, 1:], 0)
+    ages = np.arange(1, counts.shape[1])
+    cycle = cycle if is_seen.any(axis=0).sum() >= _LEAST_CYCLES * cycle else 1
+    in_cycle = np.add.outer(np.arange(len(counts)), ages) % cycle
+    levels = np.ones(joined.shape)
+    seasons = np.ones(cycle)
+    for _ in range(_ROUNDS):
+        curve = _falling_curve(active, is_seen * joined * levels * seasons[in_cycle])
+        expected = is_seen * joined * curve * seasons[in_cycle]
+        levels = (active.sum(axis=1) + _PRIOR_CUSTOMERS) / (expected.sum(axis=1) + _PRIOR_CUSTOMERS)
+        levels = levels[:, None]
+        seasons = _seasons(active, is_seen * joined * levels * curve, in_cycle, cycle)
+    smooth = np.where(is_seen, np.minimum(joined * levels * curve, joined), np.nan)
+    return Activity(np.hstack([counts[:, :1], smooth]), seasons)
+
+
+def _falling_curve(active: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """The share that is active at each age from 1: a power of the age, between the middles of the spans."""
+    log_ages = np.log(np.arange(1, active.shape[1] + 1))
+    spans = np.unique((log_ages / np.log(_SPAN_GROWTH)).astype(int), return_inverse=True)[1]
+    by_age = exposure.sum(axis=0)
+    weights = np.bincount(spans, by_age)
+    has_data = weights > 0
+    weights = weights[has_data]
+    middles = np.bincount(spans, by_age * log_ages)[has_data] / weights
+    shares = np.bincount(spans, active.sum(axis=0))[has_data] / weights
+    logs = np.log(isotonic_regression(shares, weights=weights, increasing=False).x + TINY)
+    if len(logs) < 2:
+        return np.exp(np.interp(log_ages, middles, logs))
+    last = slice(-_LAST_SPANS, None)
+    line = np.polynomial.Polynomial.fit(middles[last], logs[last], 1)
+    logs[last] = line(middles[last])
+    curve = np.where(log_ages > middles[-1], line(log_ages), np.interp(log_ages, middles, logs))
+    return np.exp(np.minimum.accumulate(curve))
+
+
+def _seasons(active: np.ndarray, expected: np.ndarray, in_cycle: np.ndarray, cycle: int) -> np.ndarray:
+    """Factors with a mean of one, shrunk towards that as far as chance could explain them."""
+    seen = np.bincount(in_cycle.ravel(), active.ravel(), cycle)
+    due = np.maximum(np.bincount(in_cycle.ravel(), expected.ravel(), cycle), TINY)
+    factors = seen / due / (seen.sum() / due.sum())
+    variance = max(np.average((factors - 1) ** 2, weights=due) - cycle / due.sum(), 0)
+    shrunk = 1 + (factors - 1) * variance / (variance + 1 / due)
+    return shrunk / shrunk.mean()
+
+
+# One segment's customers, followed cohort by cohort and tier by tier into the future.
 
 
 class Future(NamedTuple):
@@ -116,7 +190,7 @@ class Segment:
     def _rises(self) -> np.ndarray:
         if (tiers := self._triangle.tiers) is None:
             return np.zeros((1, 1))
-        return rises_by_age(self._staying, tiers.revenue[self.place][self._tiers_in_use])
+        return _rises_by_age(self._staying, tiers.revenue[self.place][self._tiers_in_use])
 
     @cached_property
     def per_unit(self) -> float:
@@ -141,7 +215,7 @@ class Segment:
         amounts = np.ones(len(joined))
         if triangle.tiers is not None:
             on_joining = triangle.tiers.joined_revenue[self.place].sum(axis=0)[recent]
-            recent = recent[since_last_change(on_joining / joined.sum(axis=0)[recent]) :]
+            recent = recent[_since_last_change(on_joining / joined.sum(axis=0)[recent]) :]
             paid = triangle.tiers.revenue[self.place][self._tiers_in_use][..., 0]
             paying = self._staying[..., 0]
             ever = paid.sum(axis=1) / np.maximum(paying.sum(axis=1), TINY)
@@ -268,8 +342,8 @@ class Segment:
         if triangle.has_returns[self.place].sum() <= could_rise.sum() / 2:
             return None
         if self._first_month is None or not triangle.period_days:
-            return activity_of(counts, 1)
-        return activity_of(counts, max(round(DAYS["year"] / triangle.period_days), 1))
+            return _activity_of(counts, 1)
+        return _activity_of(counts, max(round(DAYS["year"] / triangle.period_days), 1))
 
     @property
     def _without_returns(self) -> np.ndarray:
@@ -313,3 +387,45 @@ def _by_period(by_age: np.ndarray) -> np.ndarray:
 def _remaining(odds: np.ndarray) -> np.ndarray:
     """The share left at each age from 0, given the log-odds of leaving at each from 1."""
     return np.maximum(np.cumprod(np.insert(expit(-odds), 0, 1, axis=-1), axis=-1), TINY)
+
+
+# What customers pay: how it moves with their tenure, and since when sign-ups have paid today's prices.
+
+
+def _rises_by_age(customers: np.ndarray, revenue: np.ndarray) -> np.ndarray:
+    """Tiers x ages: how much more a customer pays than at age 0. The inputs are tiers x cohorts x ages.
+
+    Trials end, customers upgrade, and within a tier the dearer ones stay longer. Ages are pooled in spans
+    that double, and each span's mean step is shrunk towards none by its own scatter (James and Stein).
+    """
+    steps = np.diff(revenue / np.maximum(customers, TINY))
+    weights = np.nan_to_num(customers[..., 1:])
+    steps = np.where(weights > 0, steps, 0)
+    spans = np.ceil(np.log2(np.arange(1, steps.shape[-1] + 1))).astype(int)
+    found = np.zeros((len(steps), steps.shape[-1] + 1))
+    for tier, span in np.ndindex(len(steps), spans.max(initial=-1) + 1):
+        own, weight = steps[tier][:, spans == span], weights[tier][:, spans == span]
+        if (count := np.count_nonzero(weight)) >= _FEWEST_CELLS:
+            mean = np.average(own, weights=weight)
+            variance = ((weight * (own - mean)) ** 2).sum() / weight.sum() ** 2 * count / (count - 1)
+            found[tier, 1:][spans == span] = mean * max(1 - variance / max(mean**2, TINY), 0)
+    return found.cumsum(axis=1)
+
+
+def _since_last_change(amounts: np.ndarray) -> int:
+    """Among cohorts' mean amounts at joining, the place of the first one after a change of prices, or 0."""
+    if len(amounts) <= 2 * _FEWEST_SINCE:
+        return 0
+    scatter = max(
+        _NORMAL_PER_MEDIAN * np.median(np.abs(np.diff(amounts))), _LEAST_SCATTER * amounts.mean(), TINY
+    )
+
+    def evidence(first: int) -> float:
+        before, after = amounts[:first], amounts[first:]
+        gaps = after - np.median(before)
+        # Every later cohort must show the change, and not only one with a large account.
+        gap = min(abs(after.mean() - before.mean()), 2 * np.abs(gaps).min())
+        return gap / (scatter * np.sqrt(1 / len(before) + 1 / len(after)))
+
+    first = max(range(1, len(amounts) - _FEWEST_SINCE + 1), key=evidence)
+    return first if evidence(first) > _BEYOND_CHANCE else 0

@@ -29,7 +29,7 @@ from jaxdiff.report.findings import MOST_SERIES, Findings
 from jaxdiff.report.page import templates
 from jaxdiff.report.sections import lead_of, sparks_of
 from jaxdiff.report.tables import for_page
-from jaxdiff.report.tables import workbook as as_workbook
+from jaxdiff.report.workbook import workbook as as_workbook
 from jaxdiff.wording import measure
 
 _MOST_CAUTIONS = 5

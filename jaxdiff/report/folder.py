@@ -11,7 +11,8 @@ from jaxdiff.atomic import replacing
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.report import page, sentences
 from jaxdiff.report.findings import Findings
-from jaxdiff.report.tables import as_csv, workbook
+from jaxdiff.report.tables import as_csv
+from jaxdiff.report.workbook import workbook
 from jaxdiff.results.fit import Fit
 
 FIT_SUFFIX = ".jaxdiff"

@@ -5,7 +5,7 @@ import pandas as pd
 
 import jaxdiff as jd
 from jaxdiff.cli.main import main
-from jaxdiff.report import tables
+from jaxdiff.report import workbook
 from jaxdiff.report.findings import Findings
 from tests.helpers import noisy_totals, panel
 
@@ -28,9 +28,9 @@ def test_it_never_overwrites_the_input(tmp_path, capsys):
 
 
 def test_odd_names_stay_text_and_long_tables_go_on_in_further_sheets(tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "_ROWS_A_SHEET", 25)
+    monkeypatch.setattr(workbook, "_ROWS_A_SHEET", 25)
     data = panel(dict(zip(["=A1", "#N/A\x07"], noisy_totals(2))))
-    (tmp_path / "book.xlsx").write_bytes(tables.workbook(Findings(jd.forecast(data)), "=title"))
+    (tmp_path / "book.xlsx").write_bytes(workbook.workbook(Findings(jd.forecast(data)), "=title"))
     book = openpyxl.load_workbook(tmp_path / "book.xlsx")
     assert [book[name].max_row for name in ("Data", "Data 2")] == [26, 16]
     assert {(cell.value, cell.data_type) for cell in book["Data"]["A"][1:]} == {("=A1", "s"), ("#N/A ", "s")}

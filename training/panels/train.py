@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks import life_cycles
 from jaxdiff.forecasting.automatic import panel
 from jaxdiff.forecasting.automatic.features import feature_signature
-from jaxdiff.forecasting.automatic.univariate import WEIGHTS_FILE, Weights
+from jaxdiff.forecasting.automatic.univariate import Weights
 from training.panels import descent, disguises, episodes
 from training.panels.episodes import Panel
 from training.panels.simulated import simulated_panel
@@ -59,7 +59,7 @@ def trained_on(panels: list[Panel], seed: int, steps: int = _STEPS) -> Weights:
 
 def save(networks: list[Weights]) -> None:
     stacked = {name: np.stack([each[name] for each in networks]) for name in networks[0]}
-    path = Path(panel.__file__).with_name(WEIGHTS_FILE)
+    path = Path(panel.__file__).with_name(panel.WEIGHTS_FILE)
     np.savez_compressed(path, **stacked, signature=feature_signature())
 
 

@@ -16,7 +16,6 @@ from jaxdiff.forecasting.automatic.features import LEADS, Histories, Origins, fa
 from jaxdiff.forecasting.automatic.univariate import (
     MEDIAN,
     PROBABILITIES,
-    WEIGHTS_FILE,
     Weights,
     checked,
     damped_trend,
@@ -58,6 +57,7 @@ _LEAST_ENDINGS = 10
 _FEW_LAST = 0.1
 
 
+WEIGHTS_FILE = "panel_weights.npz"
 # How a series stood at an origin, and which of a panel's past origins are learnt from.
 
 

@@ -10,7 +10,14 @@ import pandas as pd
 
 from jaxdiff.data import vocabulary
 from jaxdiff.data.clock import ROUNDING
-from jaxdiff.data.date_labels import looks_like_date, parse_with
+from jaxdiff.data.date_labels import (
+    EXCEL_DAYS,
+    FIRST_YEAR,
+    LAST_YEAR,
+    NO_EXCEL_DATE,
+    looks_like_date,
+    parse_with,
+)
 from jaxdiff.data.numbers import MISSING, Uncomputed, is_number, plain
 
 _SAMPLE = 200
@@ -71,6 +78,8 @@ def content(column: pd.Series, notation: Notation) -> str:
     """What a column mostly holds: "date", "number", "text" or "empty"."""
     if pd.api.types.is_bool_dtype(column):
         return "text"
+    if _holds_day_numbers(column):
+        return "date"
     if pd.api.types.is_numeric_dtype(column) and not notation.time_format:
         return "number" if column.notna().any() else "empty"
     sample = [cell for cell in some_distinct(column) if not notation.is_missing(cell)]
@@ -82,6 +91,17 @@ def content(column: pd.Series, notation: Notation) -> str:
     if np.mean(list(map(is_number, sample))) >= 0.5:
         return "number"
     return "date" if np.mean(list(map(notation.is_date, sample))) >= 0.5 else "text"
+
+
+def _holds_day_numbers(column: pd.Series) -> bool:
+    """A spreadsheet's dates may be plain numbers, under a header such as start_date."""
+    found = vocabulary.words(column.name)
+    is_titled = found in ({"start"}, {"end"}) or ("date" in found and "to" not in found)
+    if not is_titled or found & vocabulary.MEASURE or column.dtype.kind == "M":
+        return False
+    numbers = pd.to_numeric(pd.Series(some_distinct(column), dtype=object), errors="coerce").dropna()
+    numbers = numbers[~numbers.isin(NO_EXCEL_DATE)]
+    return bool(len(numbers) and numbers.between(*EXCEL_DAYS).all() and not (numbers % 1).any())
 
 
 def some_distinct(column: pd.Series) -> list:
@@ -154,6 +174,7 @@ def _of_numbers(cells: pd.Series, is_alone: bool) -> Scores:
     # Numbers that name series are whole and recur. "Net generation" is no generation of a product.
     may_name = are_whole and identifier < DECISIVE and vocabulary.names_series(header)
     is_part = vocabulary.names_date_part(header) and are_whole and numbers.max() <= _LARGEST_DATE_PART
+    is_part |= bool(found & vocabulary.UNITS["year"]) and numbers.between(FIRST_YEAR, LAST_YEAR).all()
     is_flag = _is_flag(numbers, is_alone) and not found & vocabulary.MEASURE
     objections = {
         "an id": identifier >= CLEAR,
@@ -188,7 +209,7 @@ def _outcome(header: Hashable) -> int:
     found = vocabulary.words(header)
     if plain(header) in vocabulary.TARGET:
         return DECISIVE
-    if found & vocabulary.NOT_AN_OUTCOME:
+    if found & (vocabulary.NOT_AN_OUTCOME | vocabulary.DEDUCTION):
         return NONE
     if found & vocabulary.OUTCOME:
         return WEAK if vocabulary.names_rate(header) else CLEAR

@@ -111,9 +111,13 @@ class Data:
         """Whether the values were only guessed to be each period's own."""
         return self.kind == "new" and self.kind_is_guessed
 
-    def warn_if_kind_is_guessed(self, what: str) -> None:
-        if self.kind_is_guessed:
-            warn(f"The values were guessed to be {self.kind}, and {what} depends on that. Give the kind.")
+    def warn_if_kind_is_guessed(self, what: str) -> list[str]:
+        """Gives the warning too, if there is one, for a result's notes."""
+        if not self.kind_is_guessed:
+            return []
+        message = f"The values were guessed to be {self.kind}, and {what} depends on that. Give the kind."
+        warn(message)
+        return [message]
 
     @property
     def flows(self) -> list[str]:

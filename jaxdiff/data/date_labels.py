@@ -14,6 +14,8 @@ from jaxdiff.data.numbers import is_number, plain
 from jaxdiff.errors import JaxdiffError
 
 FIRST_YEAR, LAST_YEAR = 1700, 2200  # numbers outside these are not taken for years
+NO_EXCEL_DATE = (0, 2_958_465)  # the day numbers of an empty date, and of the end of 9999
+EXCEL_DAYS = (10_000, 73_000)  # 1927 to 2099. Smaller numbers are years or counts
 WHOLE_YEAR = 13  # the month that statistical offices give to a year's total
 _YEAR = r"(?P<year>\d{4})"
 _ANY_YEAR = r"(?:fy ?)?'?(?P<year>\d{4}|\d{2})"

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxdiff.data.clock import DAYS
 from jaxdiff.data.columns import Notation, is_blank
 from jaxdiff.data.date_labels import (
+    EXCEL_DAYS,
     FIRST_YEAR,
     LAST_YEAR,
     MONTH_NUMBERS,
@@ -35,8 +36,6 @@ _MOST_PATTERNS = 3
 _FISCAL_QUARTER = re.compile(r"(?=.*q)(.*fy|.*\d{4}[-/–]\d\d)")
 
 _EXCEL_EPOCH = "1899-12-30"
-NO_EXCEL_DATE = (0, 2_958_465)  # the day numbers of an empty date, and of the end of 9999
-_EXCEL_DAYS = (10_000, 73_000)  # 1927 to 2099. Smaller numbers are years or counts
 _UNIX_SECONDS = (3e8, 4e9)  # 1979 to 2096
 _LOOKED_AT = 200
 _UNIX_HEADER = re.compile("stamp|epoch|unix|creat|date|^ts$")
@@ -267,7 +266,7 @@ def dates_in_disguise(numbers: np.ndarray, header: str, journal: Journal) -> Tim
         values = stamps.to_numpy("datetime64[us]")
         return Times(values, values)
 
-    if low < _EXCEL_DAYS[0] or (numbers % 1).any():
+    if low < EXCEL_DAYS[0] or (numbers % 1).any():
         return Times(numbers, numbers)
     whole = numbers.astype("int64") if high < np.iinfo("int64").max else np.zeros(len(numbers), "int64")
     if low >= FIRST_YEAR * 100 and high < LAST_YEAR * 100:
@@ -287,7 +286,7 @@ def dates_in_disguise(numbers: np.ndarray, header: str, journal: Journal) -> Tim
         in_range = _UNIX_SECONDS[0] < low / per_second and high / per_second < _UNIX_SECONDS[1]
         if in_range and _UNIX_HEADER.search(header.lower()):
             return found(pd.to_datetime(whole, unit=unit), "Unix times")
-    if high < _EXCEL_DAYS[1] and _CALENDAR_HEADER.search(header.lower()):
+    if high < EXCEL_DAYS[1] and _CALENDAR_HEADER.search(header.lower()):
         gaps = np.diff(np.unique(numbers))
         if re.search("date|start|end", header.lower()) or (len(gaps) and gaps.min() >= DAYS["week"]):
             return found(pd.to_datetime(numbers, unit="D", origin=_EXCEL_EPOCH), "Excel dates")

@@ -51,6 +51,7 @@ OUTCOME = word_set(
 )
 # Beside "sales", these make it a plan or a means, and not the result.
 NOT_AN_OUTCOME = word_set("target plan planned goal quota forecast reps staff marketing")
+DEDUCTION = word_set("tax vat churned lost cancelled canceled refunded returned")
 RECORD = word_set(
     "customer cust user account client member subscriber visitor order invoice transaction session email"
 )
@@ -67,7 +68,7 @@ ENDING = word_set(
 # Dates that tell of something else than when a row happened.
 OTHER_DATES = ENDING | word_set(
     "filed filing updated published release released reported retrieved downloaded announced birth born dob "
-    "due expiry shipped delivered"
+    "due expiry shipped delivered modified last login seen"
 )
 COHORT_SIZE = word_set("size joined initial acquired")
 WHAT_IS_MEASURED = word_set("indicator measure metric parameter variable")
@@ -87,10 +88,13 @@ _LEVEL = word_set("income gdp stores outlets distribution rating discount rebate
 _STOCK = word_set("stock adstock staff headcount") | RUNNING
 TEMPERATURE = word_set("temperature temp celsius fahrenheit temperatur température temperatura")
 _OTHER_DRIVERS = word_set("cost costs competitor control regressor weather rain rainfall")
-_DATE_PART = re.compile(r"(day|week|month|quarter)(of)?(week|month|year)?(no|num|number)?|weekday|dow|doy")
+_DATE_PART = re.compile(
+    r"(fiscal|calendar|iso)?(day|week|month|quarter)(of)?(week|month|year)?(no|num|number)?|weekday|dow|doy"
+)
 _PERCENT = word_set("% pct percent percentage share prozent porcentaje pourcentage")
 _RATE = word_set(
-    "rate ratio index average avg mean median price penetration interest density prevalence arpu capita"
+    "rate ratio index average avg mean median price penetration interest density prevalence arpu capita "
+    "aov ctr cvr cpa roas"
 )
 _COUNT_OF = re.compile(r"(number|num|no|nr)[\W_]+[a-z]+s$")
 _JOINED_IDENTIFIER = re.compile(r"(store|zip|post|item|product|order|invoice)(num|no|id|code)")

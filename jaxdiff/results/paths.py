@@ -194,6 +194,8 @@ def first_passage(paths: Paths, target: Any, cumulative: bool) -> Iterator[tuple
     """
     check_target(target)
     data = without_gaps(paths.data)
+    if cumulative:
+        data.warn_if_kind_is_guessed("a cumulative target")
     failures: dict[Any, float] = {}
     for series, values in paths.chunks():
         history = data.values[series, -1]

@@ -303,7 +303,7 @@ def _periods(
         if data.clock.dated
         else np.floor(extended + _ROUNDED_TIME)
     )
-    data.warn_if_kind_is_guessed(f"each {every}'s value")
+    notes += data.warn_if_kind_is_guessed(f"each {every}'s value")
     own = starts[1:-1]
     whole = own != starts[-1]
     if data.kind == "new" and starts[0] == own[0]:

@@ -215,3 +215,32 @@ def test_a_spreadsheets_mark_of_no_date_is_an_open_end(mark):
 def test_a_first_row_that_lacks_its_value_is_no_header(read):
     data = read("n/a,Widget,Jan 2022|5,Widget,Feb 2022|9,Widget,Mar 2022|7,Widget,Apr 2022", kind="new")
     assert data.recipe["header"] == 0
+
+
+def test_day_numbers_end_a_count_of_members_as_dates_do():
+    numbers = pd.read_csv(INPUTS / "serial_dates.csv")
+    dates = numbers.copy()
+    for name in (name for name in numbers if "date" in name):
+        dates[name] = pd.to_datetime(numbers[name], unit="D", origin="1899-12-30")
+    counted = [
+        jd.read(each, count=True, every="month", kind="active").to_frame() for each in (numbers, dates)
+    ]
+    pd.testing.assert_frame_equal(*counted)
+
+
+def test_the_ends_of_fiscal_months_beat_their_numbers():
+    table = pd.DataFrame(
+        {
+            "Fiscal Year": (MONTHS + pd.DateOffset(months=9)).year,
+            "Fiscal Month": (MONTHS + pd.DateOffset(months=9)).month,
+            "Month end": MONTHS + pd.offsets.MonthEnd(),
+            "Sales": ROUGH,
+        }
+    )
+    assert jd.read(table).recipe["time"] == "Month end"
+
+
+@pytest.mark.parametrize("other", ["AOV", "Sales tax", "Churned customers"])
+def test_ratios_and_deductions_come_after_the_outcome(other):
+    data = first_answer(pd.DataFrame({"month": MONTHS, other: HUMP, "Units": ROUGH}))
+    assert list(data.names) == ["Units"]

@@ -9,8 +9,8 @@ from jaxdiff import limits
 from jaxdiff.data.clock import DAYS, Clock, period_starts
 from jaxdiff.data.cohorts.container import Tiers, Triangle, blank_counts
 from jaxdiff.data.columns import is_blank, some_distinct
-from jaxdiff.data.date_labels import LAST_YEAR
-from jaxdiff.data.dates import NO_EXCEL_DATE, parse_times
+from jaxdiff.data.date_labels import LAST_YEAR, NO_EXCEL_DATE
+from jaxdiff.data.dates import parse_times
 from jaxdiff.data.journal import Journal
 from jaxdiff.data.numbers import parse_numbers, plain
 from jaxdiff.data.recipe import NO_COLUMN, Recipe

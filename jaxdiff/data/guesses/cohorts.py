@@ -13,9 +13,9 @@ from jaxdiff.data.cohorts.building import sums_cohorts
 from jaxdiff.data.cohorts.lists import ends_among
 from jaxdiff.data.cohorts.logs import says_who_left
 from jaxdiff.data.columns import as_list, contents, some_distinct
-from jaxdiff.data.date_labels import clean
+from jaxdiff.data.date_labels import NO_EXCEL_DATE, clean
 from jaxdiff.data.date_parts import years_in
-from jaxdiff.data.dates import NO_EXCEL_DATE, counted_periods, dates_in_disguise
+from jaxdiff.data.dates import counted_periods, dates_in_disguise
 from jaxdiff.data.guesses import roles
 from jaxdiff.data.guesses.roles import guess_series, guess_values, with_columns_found
 from jaxdiff.data.journal import Journal

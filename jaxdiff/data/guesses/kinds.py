@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -25,12 +26,12 @@ _MONEY = word_set("revenue revenues income turnover bookings umsatz ingresos fat
 _CLUES = (
     ("cumulative", vocabulary.RUNNING),
     ("active", word_set("active mau dau wau")),
-    ("new", word_set("new neue nuevos nouveaux nuovi additions adds gained")),
+    ("new", word_set("new neue nuevos nouveaux nuovi additions adds gained acquired churned lost")),
     ("cumulative", word_set("adopters")),
     ("new", word_set("sales sold units shipments adoptions downloads signups installs purchases orders")),
     ("new", word_set("ventas ventes vendite vendas verkäufe absatz verkoop quantity qty") | _MONEY),
     ("active", word_set("nutzer abonnenten abonados usuarios abonnés utilisateurs utenti gebruikers")),
-    ("active", word_set("users subscribers subscriptions customers members players households")),
+    ("active", word_set("users subscribers subscriptions customers members players households headcount")),
     ("active", word_set("penetration people share pct percent percentage %")),
 )
 _NEW_PLACES = re.compile(
@@ -109,9 +110,11 @@ def propose_kind(table: Table, rows: Rows, recipe: Recipe, journal: Journal) -> 
 
 def _likelier_kind(rows: Rows, values: np.ndarray, recipe: Recipe, journal: Journal) -> Recipe:
     """For values that rise and fall, under a header that says nothing."""
+    # In "active_campaign_signups.csv" it is the end that says what is counted.
+    last_words = " ".join(re.findall(r"[^\W\d_]+", Path(journal.file_name).stem)[-2:])
     clues = {
         "their header": "active" if all(map(vocabulary.names_level, recipe.value_columns)) else None,
-        "the file's name": _kind_named_in(journal.file_name),
+        "the file's name": _kind_named_in(last_words) or _kind_named_in(journal.file_name),
         "their shape": _kind_by_shape(values),
     }
     reason, kind = next((reason, kind) for reason, kind in clues.items() if kind in _IN_WORDS)

@@ -303,7 +303,11 @@ def guess_values(
     if best.outcome >= CLEAR and not best.is_driver and drivers:
         journal.note(f"Did not read {listing(map(repr, drivers), 8)}, which may be drivers (--covariates).")
         candidates = [name for name in candidates if name not in drivers]
-    if len(candidates) > 1 and (by or not _are_alike(candidates, best)):
+    rates = [name for name in candidates if vocabulary.names_rate(name) or vocabulary.names_percentage(name)]
+    if best.outcome >= CLEAR and rates and set(candidates) - set(rates) == {ranked[0]}:
+        journal.note(f"Did not read {listing(map(repr, rates), 8)}, as rates beside {ranked[0]!r}.")
+        candidates = [name for name in candidates if name not in rates]
+    if len(candidates) > 1 and (by or not _are_alike(candidates)):
         choices: list[Choice] = [{"value": name} for name in ranked]
         if drivers:
             choices.insert(1 if best.outcome >= CLEAR else 2, {"value": ranked[0], "covariates": drivers})
@@ -335,6 +339,8 @@ def _measurements(
             [_COUNTING, *({"value": name} for name in others if reasons[name] in _MAY_BE_MEASURED)],
         )
     journal.note(f"Did not read {left_out}.")
+    if events := [name for name in others if reasons[name] == "a yes or no"]:
+        journal.note(f"{listing(map(repr, events))} may mark events that drive the values (--covariates).")
     return kept
 
 
@@ -346,10 +352,9 @@ def _is_constant(frame: pd.DataFrame, name: Hashable, by: list[Hashable]) -> boo
     return len(numbers) > 2 and bool(numbers.any())
 
 
-def _are_alike(headers: list[Hashable], best: Scores) -> bool:
+def _are_alike(headers: list[Hashable]) -> bool:
     """Whether they name one measure, or none, as "Kenya" and "Ghana" do."""
-    if best.outcome >= CLEAR and any(map(vocabulary.names_rate, headers)):
-        return False
-    measures = {frozenset(vocabulary.words(name) & vocabulary.MEASURE - {"share"}) for name in headers}
+    telling = vocabulary.MEASURE - {"share"} | {"quantity"}
+    measures = {frozenset(vocabulary.words(name) & telling) for name in headers}
     is_unnamed = any(str(name).isdigit() for name in headers)
     return not is_unnamed and len(measures) == 1 and measures != {frozenset(["value"])}

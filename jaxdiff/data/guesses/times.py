@@ -6,19 +6,21 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.data import vocabulary
-from jaxdiff.data.columns import CLEAR, Scores, evenly_spaced, is_blank, some_distinct, usual_step
+from jaxdiff.data.columns import CLEAR, Notation, Scores, evenly_spaced, is_blank, some_distinct, usual_step
 from jaxdiff.data.date_labels import FIRST_YEAR, LAST_YEAR, likely_patterns
 from jaxdiff.data.date_parts import MOST, ROW, ROWS_LOOKED_AT, part_in, years_in
-from jaxdiff.data.dates import counted_periods
+from jaxdiff.data.dates import counted_periods, parse_times
+from jaxdiff.data.journal import Journal
 from jaxdiff.data.numbers import plain
 from jaxdiff.data.vocabulary import words
-from jaxdiff.errors import Choice, Refusal, listing
+from jaxdiff.errors import Choice, JaxdiffError, Refusal, listing
 
 _REPEATED = 0.4  # of the rows. Two series would repeat half of their times, less any that one lacks
 _MOST_PATTERNS = 2
 EVENLY_SPACED = "which is evenly spaced"
 IN_ORDER = "the first column that runs in order"
 
+_UNEVEN_MONTHS = 3  # days between the longest month and the shortest
 _UNNAMED = "unnamed"  # numbers that could be months or quarters
 _LONGEST_STEP = 3  # between the months of a table of quarters
 
@@ -207,10 +209,22 @@ def _is_stray(frame: pd.DataFrame, date: Hashable, parts: list[Hashable], labels
     by_date = frame.duplicated([date, *others]).sum()
     if by_parts != by_date:
         return by_parts < by_date
+    if is_blank(frame[date]).any():
+        return True
     found = vocabulary.words(date)
     is_finer = frame[date].nunique() > len(frame[parts].drop_duplicates())
     is_aside = found & vocabulary.OTHER_DATES or not (found <= vocabulary.TIME or is_finer)
-    return bool(is_aside or is_blank(frame[date]).any())
+    return bool(is_aside) and not _marks_periods(frame[date])
+
+
+def _marks_periods(dates: pd.Series) -> bool:
+    """Whether they are evenly spaced, as the ends of weeks or months are and the days of reports are not."""
+    try:
+        moments = np.unique(parse_times(dates, Notation(), Journal()).local)
+    except JaxdiffError:
+        return False
+    days = np.diff(moments) / np.timedelta64(1, "D")
+    return not len(days) or bool(np.ptp(days) <= _UNEVEN_MONTHS)
 
 
 def _may_be_year(column: pd.Series) -> bool:

@@ -2,23 +2,27 @@
 
 import difflib
 import inspect
-import shlex
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-Choice = dict[str, Any]  # keywords of `read`, each of which replaces the one given
-MOST_CHOICES = 3  # that are shown
+from jaxdiff.notes import Choice, Note, as_advice, as_note
+
 _MOST_COMPARED = 5000
 _HELD_BACK: ContextVar[list[str] | None] = ContextVar("held back", default=None)
 
 
 class JaxdiffError(ValueError):
     """Bad input. The message names the cause and the remedy."""
+
+    @property
+    def note(self) -> Note:
+        """The message as data, with its remedies."""
+        return as_note(self.args[0] if self.args else "")
 
 
 class Refusal(JaxdiffError):
@@ -46,6 +50,10 @@ class Refusal(JaxdiffError):
         self.excerpt: list[str] = []
         self.top: int | None = None
 
+    @property
+    def note(self) -> Note:
+        return as_note(self.problem)
+
     def outcomes_in_words(self) -> list[str]:
         subjects = ("The first", "The second", "The third") if len(self.outcomes) > 1 else ("It",)
         return [f"{subject} gives {outcome}." for subject, outcome in zip(subjects, self.outcomes)]
@@ -53,38 +61,6 @@ class Refusal(JaxdiffError):
     def __str__(self) -> str:
         advice = [f"Read it with {as_advice(self.choices)}."] if self.choices else []
         return "\n".join([" ".join([self.problem, *advice, *self.outcomes_in_words()]), *self.excerpt])
-
-
-def as_flags(choice: Choice) -> list[str]:
-    """Keywords of `read` as the words of a command line. One that is None has no flag."""
-    words = []
-    for name, value in choice.items():
-        flag = f"--{name.replace('_', '-')}"
-        if isinstance(value, bool):
-            words.append(flag if value else f"--no-{name}")
-            continue
-        for text in _flag_values(value):
-            words += [f"{flag}={text}"] if text.startswith("-") else [flag, text]
-    return words
-
-
-def as_advice(choices: Sequence[Choice]) -> str:
-    """The choices as flags, and the first of them for Python too."""
-
-    def in_words(choice: Choice) -> str:
-        dropped = [f"no --{name.replace('_', '-')}" for name, value in choice.items() if value is None]
-        return " and ".join(filter(None, [shlex.join(as_flags(choice)), *dropped]))
-
-    example = ", ".join(f"{name}={value!r}" for name, value in choices[0].items())
-    return f"{' or '.join(map(in_words, choices[:MOST_CHOICES]))} (in Python, {example})"
-
-
-def _flag_values(value: Any) -> list[str]:
-    if isinstance(value, Mapping):
-        return [f"{key}={text}" for key, own in value.items() for text in _flag_values(own)]
-    if isinstance(value, list):
-        return list(map(str, value))
-    return [] if value is None else [str(value)]
 
 
 class JaxdiffWarning(UserWarning):
@@ -113,7 +89,7 @@ def warn(message: str) -> None:
     while frame and frame.f_code.co_filename.startswith(package):
         level = level + 1
         frame = frame.f_back
-    warnings.warn(message, JaxdiffWarning, stacklevel=level)
+    warnings.warn(JaxdiffWarning(message), stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

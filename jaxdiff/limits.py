@@ -3,6 +3,7 @@
 import numbers
 
 from jaxdiff.errors import JaxdiffError
+from jaxdiff.notes import joined
 
 FILE_BYTES = 500_000_000
 ROWS = 10_000_000
@@ -25,7 +26,7 @@ TOLERATED_FAILURES = 0.01
 
 def at_most(amount: float, limit: int, what: str, remedy: str) -> None:
     if amount > limit:
-        raise JaxdiffError(f"{amount:,.0f} {what} is over the limit of {limit:,}. {remedy}")
+        raise JaxdiffError(joined(f"{amount:,.0f} {what} is over the limit of {limit:,}.", remedy))
 
 
 def count(value: object, name: str, limit: int, least: int = 1) -> int:

@@ -23,6 +23,7 @@ from jaxdiff.forecasting.cohorts.business import Business, Payments, lifetime_pe
 from jaxdiff.forecasting.cohorts.signups import Joining, Signups, joining, length_of
 from jaxdiff.models.base import Array
 from jaxdiff.models.retention import Retention
+from jaxdiff.notes import Note
 from jaxdiff.numerics import ROUNDING_ERROR, TINY
 from jaxdiff.results.drifting import settling_outputs
 from jaxdiff.results.fit import Fit
@@ -239,8 +240,11 @@ def _margins(margin: Amount | str | None, cohorts: Cohorts) -> Margins:
     shares = [isinstance(each, str) and _PERCENTAGE.fullmatch(each) for each in given]
     if any(shares) and cohorts.triangle.tiers is None:
         raise JaxdiffError(
-            "These cohorts have no amounts, so margin must be a number: the profit from one customer in one "
-            "period. Or read them with amount= (--amount)."
+            Note(
+                "These cohorts have no amounts, so margin must be a number: the profit from one customer "
+                "in one period. Or read them with their amounts.",
+                "amount",
+            )
         )
     each = {name: 0 if share else own for name, own, share in zip(cohorts.names, given, shares)}
     return Margins(

@@ -1,6 +1,5 @@
 """The user's corrections of a reading, and the menus that offer them. They are keywords of `read`."""
 
-import re
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import fields
@@ -12,7 +11,8 @@ from jaxdiff.app.grid import Grid
 from jaxdiff.data.columns import as_list
 from jaxdiff.data.guesses.cohorts import names_customer
 from jaxdiff.data.recipe import NO_COLUMN, Recipe, for_json
-from jaxdiff.errors import Choice, JaxdiffError, listing, unknown
+from jaxdiff.errors import JaxdiffError, listing, unknown
+from jaxdiff.notes import Choice
 
 KINDS = {
     "new": "Sales or sign-ups in each period",
@@ -53,7 +53,7 @@ _WORDS = {
     "churned": "Take who has left from {}",
     "customer": "Take {} to name the customer",
 }
-_HINT_OF_A_FLAG = re.compile(r" ?\(--[^)]*\)")
+
 
 _MOST_VALUES = 1000  # to filter by
 
@@ -99,11 +99,6 @@ def corrected(choices: Any, change: Any) -> Choice:
 
 def in_words(choice: Choice) -> str:
     return "; ".join(_keyword_in_words(name, value) for name, value in choice.items())
-
-
-def without_flags(note: str) -> str:
-    """A note, less its hint for the command line."""
-    return _HINT_OF_A_FLAG.sub("", note)
 
 
 def _checked(choices: Any) -> Choice:

@@ -10,6 +10,7 @@ from typing import Any
 
 from jaxdiff.batch import progress
 from jaxdiff.errors import JaxdiffError
+from jaxdiff.notes import for_app
 
 Reply = dict[str, Any]
 _REPORT_SECONDS = 0.25
@@ -44,7 +45,7 @@ class Job:
         except Cancelled:
             reply = {}
         except JaxdiffError as error:
-            reply = {"error": str(error)}
+            reply = {"error": for_app(error.note)}
         except Exception as error:
             logging.getLogger("jaxdiff").exception("A request failed.")
             reply = {"error": f"This failed with a {type(error).__name__}. The terminal has the details."}

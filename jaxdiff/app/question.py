@@ -10,7 +10,7 @@ from jaxdiff.app.sources import Reading
 from jaxdiff.cli.options import value_from
 from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Data
-from jaxdiff.errors import JaxdiffError, as_flags, unknown
+from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.estimation.bootstrap import bootstrap
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.estimation.posterior.sample import sample
@@ -19,6 +19,7 @@ from jaxdiff.forecasting.forecast import forecast
 from jaxdiff.models.catalogue import CATALOGUE, driven_named, drivers_from
 from jaxdiff.models.driven import Term
 from jaxdiff.models.parameters import Between
+from jaxdiff.notes import as_flags
 from jaxdiff.report.cohorts import Terms
 from jaxdiff.report.findings import Findings
 from jaxdiff.results.fit import Fit

@@ -16,7 +16,8 @@ from jaxdiff.data.reading import Trail, from_opened
 from jaxdiff.data.recipe import GUESS, Recipe
 from jaxdiff.data.sources import Cells, Opened, opened_content
 from jaxdiff.datasets.catalogue import SETS, file_of
-from jaxdiff.errors import Choice, JaxdiffError, Refusal, held_warnings, unknown, warn
+from jaxdiff.errors import JaxdiffError, Refusal, held_warnings, unknown, warn
+from jaxdiff.notes import Choice
 
 Result = TypeVar("Result")
 
@@ -108,7 +109,7 @@ class Source:
             reading = replace(reading, sheets=opened.sheets)
             data = from_opened(opened, recipe.checked(), journal.copy(), reading.trail)
         except JaxdiffError as error:
-            return replace(reading, refusal=error if isinstance(error, Refusal) else Refusal(str(error)))
+            return replace(reading, refusal=error if isinstance(error, Refusal) else Refusal(error.note))
         return replace(reading, data=replace(data, source=credit))
 
     def _opened(self, encoding: str | None) -> tuple[Opened, Journal]:

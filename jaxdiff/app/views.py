@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from jaxdiff.app.choices import KINDS, in_words, menu, without_flags
+from jaxdiff.app.choices import KINDS, in_words, menu
 from jaxdiff.app.grid import USUAL_ROWS, Grid
 from jaxdiff.app.jobs import Reply
 from jaxdiff.app.question import FORMS, MOVED, Question, command_line
@@ -24,6 +24,7 @@ from jaxdiff.forecasting.backtest import backtest, entry_named
 from jaxdiff.forecasting.baselines import BASELINES
 from jaxdiff.models.base import Model
 from jaxdiff.models.catalogue import CATALOGUE
+from jaxdiff.notes import as_note, for_app
 from jaxdiff.report import chart, page, sentences
 from jaxdiff.report.findings import MOST_SERIES, Findings
 from jaxdiff.report.page import templates
@@ -37,6 +38,7 @@ _MOST_CAUTIONS = 5
 _SCORES = {"mdape": "typical error, %", "bias": "bias, %", "cover_80": "in the 80% interval, %"}
 
 _TEMPLATES = templates(jinja2.PackageLoader("jaxdiff.app"))
+_TEMPLATES.filters |= {"in_words": in_words, "for_app": for_app}
 
 
 def check(reading: Reading, request: Mapping[str, Any]) -> Reply:
@@ -122,14 +124,14 @@ def panel(reading: Reading, request: Mapping[str, Any]) -> Reply:
             overview=for_page(findings.overview[:MOST_SERIES], data.clock) if len(data) > 1 else None,
             sparks=sparks_of(findings),
             unlisted=max(len(findings.overview) - MOST_SERIES, 0),
-            track=without_flags(sentences.track(findings.track)),
+            track=for_app(sentences.track(findings.track)),
         )
     return {"parts": {"panel": page}}
 
 
 def _worth_showing(messages: Iterable[str]) -> list[str]:
     """The page gives each series' status itself, and has controls in place of flags."""
-    return [without_flags(message) for message in messages if not message.startswith("No forecast for")]
+    return [for_app(message) for message in messages if as_note(message).kind != "no_forecast"]
 
 
 def _series_in(findings: Findings, request: Mapping[str, Any]) -> Any:
@@ -223,9 +225,6 @@ def _file(reading: Reading, ending: str, content: bytes) -> Reply:
 
 
 # Parts of the page, from templates that escape every value.
-
-
-_TEMPLATES.filters |= {"in_words": in_words, "without_flags": without_flags}
 
 
 def rendered(template: str, **values: Any) -> str:

@@ -41,17 +41,17 @@ from jaxdiff.errors import JaxdiffError, held_warnings, listing
 from jaxdiff.forecasting.automatic.forecast import Automatic, usual_horizon
 from jaxdiff.forecasting.backtest import Entry, backtest, entry_named
 from jaxdiff.forecasting.baselines import BASELINES
-from jaxdiff.forecasting.cohorts.forecast import SIZES_UNKNOWN
 from jaxdiff.forecasting.forecast import forecast
 from jaxdiff.models.base import Model
 from jaxdiff.models.catalogue import CATALOGUE, attributes_from, driven_named, model_named
+from jaxdiff.notes import as_note, for_command
 from jaxdiff.report import folder, page, sentences
 from jaxdiff.report.findings import Findings
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.simulation import simulate
-from jaxdiff.results.totals import WARNED_ABOUT
 
 _MOST_CAUTIONS = 5
+_ALREADY_SHOWN = ("warning", "no_forecast")  # the kinds of note that were raised as warnings
 
 
 # `jaxdiff plan`.
@@ -79,7 +79,9 @@ def _run_plan(options: Namespace) -> None:
                 level=options.level[0],
                 seed=options.seed,
             )
-        remark(*dict.fromkeys([*(f"Warning: {line}" for line in warnings), *page.assumptions(best)]))
+        remark(
+            *dict.fromkeys([*(f"Warning: {for_command(line)}" for line in warnings), *page.assumptions(best)])
+        )
         table = page.schedule_table(best)
         show(options.format, table, [*page.answer(best), table], fitted.data.clock)
         if options.out:
@@ -155,9 +157,7 @@ def run_forecast(options: Namespace) -> None:
         )
         shown = findings.asked
         notes = dict.fromkeys([*findings.forecast.notes, *shown.forecast.notes, *findings.money_notes])
-        remark(
-            *(note for note in notes if not note.startswith(("No forecast", SIZES_UNKNOWN, *WARNED_ABOUT)))
-        )
+        remark(*(note for note in notes if as_note(note).kind not in _ALREADY_SHOWN))
         if options.format != "table":
             remark(*shown.target_lines, *findings.money_lines)
         show(options.format, shown.table, _forecast_summary(shown, findings), shown.forecast.data.clock)

@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from jaxdiff.cli.arguments import parser
-from jaxdiff.errors import MOST_CHOICES, Choice, JaxdiffError, JaxdiffWarning, Refusal, as_flags
+from jaxdiff.errors import JaxdiffError, JaxdiffWarning, Refusal
+from jaxdiff.notes import MOST_CHOICES, Choice, as_flags, for_command
 from jaxdiff.wording import printable
 
 # What a shell reports for a process that these signals ended.
@@ -31,6 +32,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if str(message) in shown:
             return
         shown.add(str(message))
+        if isinstance(message, JaxdiffWarning):
+            message = for_command(message.args[0])
         print(
             printable(f"{'Warning' if category is JaxdiffWarning else category.__name__}: {message}"),
             file=sys.stderr,
@@ -46,7 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 print(printable(line), file=sys.stderr)
             return 2
         except JaxdiffError as error:
-            print(*map(printable, f"Error: {error}".split("\n")), sep="\n", file=sys.stderr)
+            print(*map(printable, f"Error: {for_command(error.note)}".split("\n")), sep="\n", file=sys.stderr)
             return 2
     return 0
 
@@ -76,7 +79,12 @@ def _lines_of(refusal: Refusal, arguments: Sequence[str]) -> list[str]:
     invitation = (
         " ".join([f"{opening}.", *refusal.outcomes_in_words()]) if refusal.outcomes else f"{opening}:"
     )
-    return [f"Error: {refusal.problem}", *refusal.excerpt, *([invitation] if commands else []), *commands]
+    return [
+        f"Error: {for_command(refusal.note)}",
+        *refusal.excerpt,
+        *([invitation] if commands else []),
+        *commands,
+    ]
 
 
 def mended(arguments: Sequence[str], choice: Choice) -> list[str]:

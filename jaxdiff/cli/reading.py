@@ -21,6 +21,7 @@ from jaxdiff.data.container import Data
 from jaxdiff.data.reading import read
 from jaxdiff.data.recipe import GUESS, Recipe, as_json
 from jaxdiff.errors import JaxdiffError, JaxdiffWarning, held_warnings, listing, unknown, warn
+from jaxdiff.notes import for_command, joined
 
 KEYWORDS = [each.name for each in fields(Recipe)]
 _RECIPE_BYTES = 10_000_000
@@ -94,7 +95,7 @@ def predecessors_from(options: Namespace, data: Data) -> Data | None:
         try:
             return read(options.like, **keywords, kind=None if data.kind == "both" else data.kind)
         except JaxdiffError as error:
-            raise JaxdiffError(f"In the file of --like: {error}") from None
+            raise JaxdiffError(joined("In the file of --like:", error.note)) from None
 
 
 def _wants_cohorts(options: Namespace) -> bool | str | None:
@@ -181,10 +182,10 @@ def _account(data: Data, table: pd.DataFrame) -> Iterator[str | pd.DataFrame]:
     for name, fault in list(zip(data.names[data.faults != ""], data.faults[data.faults != ""]))[
         :_PREVIEWED_SERIES
     ]:
-        yield f"{name} cannot be used. {fault}"
+        yield joined(f"{name} cannot be used.", fault)
     if not data.doubts:
         yield "Nothing looks doubtful."
-    yield from (f"Doubt: {doubt}" for doubt in data.doubts)
+    yield from (f"Doubt: {for_command(doubt.note)}" for doubt in data.doubts)
 
 
 def _in_words(value: Any) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import pandas as pd
 
 from jaxdiff.data.clock import Clock
+from jaxdiff.notes import for_command
 from jaxdiff.report.tables import as_csv, as_text, flat
 from jaxdiff.wording import printable
 
@@ -16,7 +17,7 @@ _NUMBERS = Clock()
 
 def remark(*lines: str) -> None:
     for line in filter(None, lines):
-        print(printable(line), file=sys.stderr)
+        print(printable(for_command(line)), file=sys.stderr)
 
 
 def show(
@@ -38,7 +39,7 @@ def show(
 
 
 def _paragraph(text: str) -> str:
-    return textwrap.fill(printable(text), 100, break_on_hyphens=False)
+    return textwrap.fill(printable(for_command(text)), 100, break_on_hyphens=False)
 
 
 def _aligned(table: pd.DataFrame, clock: Clock) -> str:

@@ -14,7 +14,8 @@ from jaxdiff.data.container import Data
 from jaxdiff.data.recipe import Recipe, for_json
 from jaxdiff.data.sheets import Area, Row, Sheet, cell_at, column_letters
 from jaxdiff.data.sources import Cells
-from jaxdiff.errors import MOST_CHOICES, Choice, JaxdiffError, Refusal
+from jaxdiff.errors import JaxdiffError, Refusal
+from jaxdiff.notes import MOST_CHOICES, Choice, joined
 from jaxdiff.wording import printable
 
 Reader = Callable[[dict[str, Cells], Recipe], Data]
@@ -46,8 +47,8 @@ def tried(refusal: Refusal, sheets: dict[str, Cells], recipe: Recipe, read: Read
         ]
         working = _working(without_one, heads, recipe, read, tries)
     if not working and (working := _working(_rows_above(refusal, recipe), heads, recipe, read, tries)):
-        refusal.problem += " Or read only the rows above it."
-    refusal.problem = " ".join([refusal.problem, *(working[0].problems if working else ())])
+        refusal.problem = joined(refusal.problem, "Or read only the rows above it.")
+    refusal.problem = joined(refusal.problem, *(working[0].problems if working else ()))
     refusal.choices = [for_json(attempt.choice) for attempt in working]
     refusal.outcomes = [attempt.outcome + " in the first rows" * is_cut for attempt in working]
     return refusal

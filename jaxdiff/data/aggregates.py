@@ -32,6 +32,7 @@ def doubt_wholes(data: Data, journal: Journal) -> None:
         f"{listing(map(repr, data.names[found]), 4)} seems to be the sum of other series, so totals leave it "
         "out. You may want only the parts, or only the whole.",
         *({"series": names} for names in selections if len(names) <= _MOST_NAMES_LISTED),
+        series=data.names[found],
     )
 
 

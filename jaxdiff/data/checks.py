@@ -10,7 +10,8 @@ from jaxdiff.data.clock import DAYS, ROUNDING, steps_between
 from jaxdiff.data.container import Data, last_of
 from jaxdiff.data.journal import Journal
 from jaxdiff.data.recipe import NO_COLUMN, Recipe
-from jaxdiff.errors import Choice, listing
+from jaxdiff.errors import listing
+from jaxdiff.notes import Choice
 from jaxdiff.wording import number
 
 _PLACEHOLDERS = [-99.0, -99.9, -99.99, -999.0, -999.9, -9999.0, -99999.0, -999999.0]
@@ -90,6 +91,7 @@ def _doubt_kind(data: Data, journal: Journal) -> None:
             f"{listing(map(repr, names), 3)} is a percentage, which does not add up as the other series do. "
             "You may want it alone, as a level.",
             {"series": names[0], "kind": "active"},
+            series=names,
         )
     some = data.take(np.flatnonzero(data.lengths >= _LEAST_POINTS)[:_SERIES_LOOKED_AT])
     if not len(some):
@@ -178,6 +180,7 @@ def _doubt_absent_rows(data: Data, journal: Journal) -> None:
             f"{subject} no row for some periods. Those absent periods were not taken as zero, but they may "
             "mean that nothing sold.",
             {"absent": "zero"},
+            series=data.names[sparse],
         )
     elif _is_scattered(data, absent):
         journal.doubt(
@@ -229,6 +232,7 @@ def _doubt_closing_zeros(data: Data, missing: tuple[str, ...], journal: Journal)
         f"{_subject(data, rows[sudden])} straight to zero after {data.clock.text_at(last_values[0])}. "
         "Those zeros may only hold the place of values that are not in yet.",
         *remedies,
+        series=data.names[rows[sudden]],
     )
 
 
@@ -257,6 +261,7 @@ def _doubt_last_value(data: Data, journal: Journal) -> None:
         f"{_subject(data, rows)} sharply in the last period, {data.clock.text_at(times[first])}: from "
         f"{number(recent[first, -1])} to {number(last[first])}. That period may be unfinished.",
         {"end": time_as_keyword(data, last_of(data.times, data.lengths, back=1)[first])},
+        series=data.names[rows],
     )
 
 
@@ -316,7 +321,8 @@ def _doubt_stray_characters(data: Data, journal: Journal) -> None:
         named = (" and ".join(repr(data.names[row]) for row in pair) for pair in slips)
         journal.doubt(
             f"The names {listing(named, 3)} differ by one character and never share a time, so they may "
-            "be one series. If so, spell them alike in the file."
+            "be one series. If so, spell them alike in the file.",
+            series=data.names[np.ravel(slips)],
         )
 
 

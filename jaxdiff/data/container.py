@@ -15,6 +15,7 @@ from jaxdiff.data.clock import ROUNDING, Clock, steps_between
 from jaxdiff.data.journal import Doubt
 from jaxdiff.data.vocabulary import names_rate
 from jaxdiff.errors import JaxdiffError, unknown, warn
+from jaxdiff.notes import Note, joined
 from jaxdiff.numerics import ROUNDING_ERROR, TINY
 
 # Which of a model's outputs each kind of data measures.
@@ -111,13 +112,14 @@ class Data:
         """Whether the values were only guessed to be each period's own."""
         return self.kind == "new" and self.kind_is_guessed
 
-    def warn_if_kind_is_guessed(self, what: str) -> list[str]:
-        """Gives the warning too, if there is one, for a result's notes."""
-        if not self.kind_is_guessed:
-            return []
-        message = f"The values were guessed to be {self.kind}, and {what} depends on that. Give the kind."
-        warn(message)
-        return [message]
+    def doubts_of_kind(self, what: str) -> list[Note]:
+        """A warning that `what` depends on the kind, if that was only guessed."""
+        text = f"The values were guessed to be {self.kind}, and {what} depends on that. Give the kind."
+        return [Note(text, "kind", kind="warning")] if self.kind_is_guessed else []
+
+    def warn_if_kind_is_guessed(self, what: str) -> None:
+        for doubt in self.doubts_of_kind(what):
+            warn(doubt)
 
     @property
     def flows(self) -> list[str]:
@@ -296,8 +298,8 @@ def last_of(array: np.ndarray, lengths: np.ndarray, back: int = 0) -> np.ndarray
 def refuse_if_all_faulty(names: np.ndarray, faults: np.ndarray) -> None:
     """In a panel a fault is one series' status. With no series left it is an error."""
     if (faults != "").all():
-        prefix = "" if len(set(faults)) == 1 == len(faults) else f"No series can be used. {names[0]}: "
-        raise JaxdiffError(prefix + faults[0])
+        prefix = "" if len(set(faults)) == 1 == len(faults) else f"No series can be used. {names[0]}:"
+        raise JaxdiffError(joined(prefix, faults[0]))
 
 
 # Values between observations, for many series at once.

@@ -13,6 +13,7 @@ from jaxdiff.data.journal import Journal
 from jaxdiff.data.recipe import Recipe
 from jaxdiff.data.tidy import Rows
 from jaxdiff.errors import listing
+from jaxdiff.notes import Note
 
 _OFTEN_BLANK = 0.25  # of the rows. More blanks than this are a habit, and not lost records
 _FINER = 1.9  # rows for each value, for covariates to count as recorded more often
@@ -59,8 +60,11 @@ def note_blanks(rows: Rows, recipe: Recipe, journal: Journal) -> None:
         text = f"{name!r} is blank beside {is_unknown.sum():,} value(s), and is interpolated there."
         if name in recipe.flow_columns and _has_own_rhythm(column, rows):
             journal.doubt(
-                f"{text} If each entry is a total for several periods, every one of them now gets that whole "
-                "total. Divide it among them, or gather the values into the longer periods with --every."
+                Note(
+                    f"{text} If each entry is a total for several periods, every one of them now gets that "
+                    "whole total. Divide it among them, or gather the values into the longer periods.",
+                    "every",
+                )
             )
         else:
             journal.note(f"{text} If a blank means none, write 0.")
@@ -166,7 +170,7 @@ def _note_how_gathered(recipe: Recipe, journal: Journal) -> None:
         if names
     ]
     if done:
-        journal.note(f"Over each period, {', and '.join(done)} (--flows names those that add up).")
+        journal.note(Note(f"Over each period, {', and '.join(done)}.", "flows", kind="assumption"))
 
 
 def _is_blank_when_off(name: Hashable, rows: Rows, recipe: Recipe) -> bool:

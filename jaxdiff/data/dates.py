@@ -26,7 +26,8 @@ from jaxdiff.data.date_labels import (
 from jaxdiff.data.date_parts import ROW
 from jaxdiff.data.journal import Journal
 from jaxdiff.data.numbers import Uncomputed, evident_decimal, is_number, parse_numbers, written_digits
-from jaxdiff.errors import Choice, Refusal
+from jaxdiff.errors import Refusal
+from jaxdiff.notes import Choice
 
 MANY_LABELS = 20_000
 DAY_FIRST = {"day-first": True, "month-first": False}

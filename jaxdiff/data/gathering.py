@@ -15,6 +15,7 @@ from jaxdiff.data.recipe import Recipe
 from jaxdiff.data.selection import Selection
 from jaxdiff.data.tidy import Rows
 from jaxdiff.errors import Refusal, listing
+from jaxdiff.notes import Note
 
 # A sum over days is kept without a few of them, which may be holidays. One over weeks or months needs all.
 _TOLERATED_ABSENCE = 0.25
@@ -61,7 +62,11 @@ def gathered(selection: Selection, recipe: Recipe, journal: Journal) -> Rows:
         empty = kept & (np.bincount(cells, minlength=np.prod(shape)).reshape(shape) == 0)
         if is_log and empty.any():
             journal.note(
-                f"Took {periods_named(empty)} as zero, for want of rows (--absent missing overrides)."
+                Note(
+                    f"Took {periods_named(empty)} as zero, for want of rows.",
+                    {"absent": "missing"},
+                    kind="assumption",
+                )
             )
             _doubt_silent_series(rows.names, own, empty, journal)
         if not is_log:
@@ -69,7 +74,11 @@ def gathered(selection: Selection, recipe: Recipe, journal: Journal) -> Rows:
             tolerated = np.where(own.shortest_gap < DAYS["week"] * DAY, _TOLERATED_ABSENCE, 0)[:, None]
             if (short := absent > tolerated).any():
                 journal.note(
-                    f"Left out {periods_named(short)}, where rows are missing (--absent zero overrides)."
+                    Note(
+                        f"Left out {periods_named(short)}, where rows are missing.",
+                        {"absent": "zero"},
+                        kind="assumption",
+                    )
                 )
             if (nearly_whole := (absent > 0) & ~short).any():
                 journal.note(f"A few rows are missing in {periods_named(nearly_whole)}, and add nothing.")
@@ -106,7 +115,11 @@ def _edges(times: np.ndarray, every: str | None, unit: str | None) -> np.ndarray
     if times.dtype.kind != "M":
         if every not in (None, unit):
             raise Refusal(
-                f"Gathering into each {every} needs dates, and these times are plain numbers. Check --time."
+                Note(
+                    f"Gathering into each {every} needs dates, and these times are plain numbers. Check the "
+                    "column of times.",
+                    "time",
+                )
             )
         first = np.floor(times.min())
         limits.at_most(times.max() - first, limits.POINTS, "periods", "Check the times.")
@@ -153,6 +166,7 @@ def _doubt_silent_series(names: np.ndarray, own: Coverage, empty: np.ndarray, jo
             f"The rows of {listing(names[silent], 5)} stop before the others', and the periods after that "
             "are taken as zero. The latest rows may only be late.",
             {"absent": "missing"},
+            series=names[silent],
         )
 
 
@@ -183,8 +197,12 @@ def _last_values(
         if (repeated := distinct.duplicated(["series", "time"])).any():
             when = Clock.of(times, None).text(times[repeated.idxmax()])
             raise Refusal(
-                f"Several rows have the time {when}, so the period has no last value. "
-                "Name the column that tells them apart with --by or --where, or add them up.",
+                Note(
+                    f"Several rows have the time {when}, so the period has no last value. Add them up, or "
+                    "name the column that tells them apart.",
+                    "by",
+                    "where",
+                ),
                 [{"kind": "new"}],
             )
     ordered = pd.DataFrame(rows.values).assign(cell=cells).iloc[np.lexsort((rows.values[:, 0], times))]

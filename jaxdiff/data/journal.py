@@ -1,9 +1,10 @@
 """What reading assumed, and what it has doubts about."""
 
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from jaxdiff.errors import Choice, as_advice
+from jaxdiff.notes import Choice, Note, as_note
 
 
 class Doubt(NamedTuple):
@@ -12,8 +13,13 @@ class Doubt(NamedTuple):
     text: str
     remedies: tuple[Choice, ...] = ()
 
+    @property
+    def note(self) -> Note:
+        own = as_note(self.text)
+        return Note(own.text, *(self.remedies or own.remedies), kind="doubt", series=own.series)
+
     def __str__(self) -> str:
-        return f"{self.text} If so, read it with {as_advice(self.remedies)}." if self.remedies else self.text
+        return str(self.note)
 
 
 @dataclass
@@ -25,9 +31,10 @@ class Journal:
 
     def note(self, text: str) -> None:
         if text not in self.notes:
-            self.notes.append(text)
+            self.notes.append(text if isinstance(text, Note) else Note(text, kind="assumption"))
 
-    def doubt(self, text: str, *remedies: Choice) -> None:
+    def doubt(self, text: str, *remedies: Choice, series: Iterable[Hashable] | None = None) -> None:
+        text = text if series is None else Note(text, series=series)
         self.doubts.append(Doubt(text, remedies))
 
     def copy(self) -> "Journal":

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.data.journal import Journal
-from jaxdiff.errors import Choice, Refusal
+from jaxdiff.errors import Refusal
+from jaxdiff.notes import Choice
 
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "n.a", "nan", "nat", "null", "none", "nil", "missing", "no data", "n.d."]

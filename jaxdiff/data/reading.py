@@ -130,7 +130,7 @@ def read(
     journal = Journal()
     data = from_opened(opened(source, recipe.encoding, journal), recipe, journal)
     for doubt in data.doubts:
-        warn(str(doubt))
+        warn(doubt.note)
     return replace(data, path=Path(source).expanduser().resolve() if is_file else None)
 
 
@@ -190,7 +190,10 @@ def from_sheets(
         check(data, given, journal)
     doubts = tuple(Doubt(text, tuple(for_json(remedies))) for text, remedies in journal.doubts)
     return replace(
-        data, notes=(*journal.notes, *map(str, doubts)), doubts=doubts, recipe=trail.recipe.keywords()
+        data,
+        notes=(*journal.notes, *(doubt.note for doubt in doubts)),
+        doubts=doubts,
+        recipe=trail.recipe.keywords(),
     )
 
 
@@ -231,7 +234,7 @@ def _showing(cells: Cells, recipe: Recipe | None = None) -> Iterator[None]:
     try:
         yield
     except JaxdiffError as error:
-        refusal = error if isinstance(error, Refusal) else Refusal(str(error))
+        refusal = error if isinstance(error, Refusal) else Refusal(error.note)
         if recipe is not None and isinstance(cells, Sheet):
             refusal.top = cells.rows_above + Area.named(recipe.cells).top
         refusal.excerpt = refusal.excerpt or advice.excerpt(cells, refusal)

@@ -161,7 +161,7 @@ class Recipe:
 
 
 def as_json(keywords: dict[str, Any]) -> bytes:
-    """The file that `--recipe` reads."""
+    """A recipe as it is saved."""
     return json.dumps(keywords, indent=1, ensure_ascii=False).encode() + b"\n"
 
 

@@ -17,7 +17,8 @@ from jaxdiff.data.numbers import is_missing, is_number, plain
 from jaxdiff.data.recipe import Recipe
 from jaxdiff.data.table import Table
 from jaxdiff.data.tidy import Rows, time_cells
-from jaxdiff.errors import Choice, Refusal, closest, unknown
+from jaxdiff.errors import Refusal, closest, unknown
+from jaxdiff.notes import Choice, Note
 from jaxdiff.numerics import ROUNDING_ERROR
 
 _FIRST_USUAL_YEAR = 1800
@@ -63,8 +64,15 @@ def selected(table: Table, rows: Rows, recipe: Recipe, journal: Journal) -> Sele
         rows = rows.kept(np.isin(rows.series, _series_named(table, rows, recipe)))
     if not len(rows.values) or (np.isnan(rows.values).all() and recipe.launch is None):
         raise Refusal(
-            "There are no values to read. Check --value, --series, --start and --end, or for a product that "
-            "has no data yet give --launch."
+            Note(
+                "There are no values to read. Check which column, series and dates were asked for. A "
+                "product with no data yet needs a launch.",
+                "value",
+                "series",
+                "start",
+                "end",
+                "launch",
+            )
         )
     return Selection(rows.without_unused_names(), clock, covered)
 
@@ -124,7 +132,12 @@ def _without_total_series(rows: Rows, journal: Journal) -> Rows:
         if np.allclose(total, others.reindex(total.index), rtol=_TOTAL_TOLERANCE):
             name = rows.names[place]
             journal.note(
-                f"Left out {name!r}, which is the sum of the other series (--series '{name}' reads it)."
+                Note(
+                    f"Left out {name!r}, which is the sum of the other series.",
+                    {"series": name},
+                    kind="assumption",
+                    series=[name],
+                )
             )
             return rows.kept(~own)
     return rows

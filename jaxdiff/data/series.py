@@ -20,7 +20,8 @@ from jaxdiff.data.recipe import Recipe
 from jaxdiff.data.selection import Selection, clock_of
 from jaxdiff.data.table import Table
 from jaxdiff.data.tidy import Rows, attributes_of, label_of, latest_of, limit_columns, percentages
-from jaxdiff.errors import Choice, JaxdiffError, Refusal, listing
+from jaxdiff.errors import JaxdiffError, Refusal, listing
+from jaxdiff.notes import Choice, Note
 
 _OFF_THE_CALENDAR = 0.2  # of a step
 
@@ -78,7 +79,10 @@ def _with_absent_rows(rows: Rows, clock: Clock, journal: Journal) -> Rows:
         raise Refusal("The times are uneven, so it is not known which rows are absent.", choices)
     length = round(steps.max()) + 1
     limits.at_most(
-        len(rows.names) * length, limits.CELLS, "series times periods", "Gather them with --every."
+        len(rows.names) * length,
+        limits.CELLS,
+        "series times periods",
+        Note("Gather them into longer periods.", "every"),
     )
     present = np.zeros((len(rows.names), length), bool)
     present[rows.series, steps.round().astype(int)] = True
@@ -113,9 +117,9 @@ def pad(
     order = slice(None) if in_order else np.lexsort((times, codes))
     lengths = np.bincount(codes, minlength=count)
     width = int(lengths.max(initial=1))
-    limits.at_most(count, limits.SERIES, "series", "Select some with --series.")
+    limits.at_most(count, limits.SERIES, "series", Note("Select some.", "series"))
     limits.at_most(
-        width, limits.POINTS, "points in one series", "Gather it into longer periods with --every."
+        width, limits.POINTS, "points in one series", Note("Gather it into longer periods.", "every")
     )
     limits.at_most(count * width, limits.CELLS, "series times the longest length", "Read them in groups.")
     place = codes[order], np.arange(len(codes)) - (np.cumsum(lengths) - lengths)[codes[order]]
@@ -177,7 +181,9 @@ def _faults(times: np.ndarray, values: np.ndarray, clock: Clock) -> np.ndarray:
     infinite = np.isinf(values).any(axis=1)
     for row in np.flatnonzero(infinite.any(axis=1)):
         when = clock.text_at(times[row, infinite[row].argmax()])
-        faults[row] = f"The value at {when} is not finite. Correct it, or leave it out with --missing inf."
+        faults[row] = Note(
+            f"The value at {when} is not finite. Correct it, or mark it as missing.", {"missing": "inf"}
+        )
     return faults
 
 
@@ -209,14 +215,10 @@ def _with_duplicates_refused(data: Data, others: pd.DataFrame, rows: Rows, recip
     is_level = recipe.kind == "active" and not data.kind_is_guessed
     labels, are_series = _what_separates(others.iloc[rows.places], [rows.series, numbers], is_level)
     choices = _ways_out(labels, are_series, data, recipe)
-    advice = "Keep one row a period, or add up the rows of each with --every."
+    advice = "Keep one row a period, or add up the rows of each."
     if are_series:
-        differences = [
-            f"{name!r} ({listing(values, 6)}): keep one with --where '{name}={values[0]}', "
-            f"or add --by '{name}'"
-            for name, values in labels.items()
-        ]
-        advice = f"The rows differ in {'; and in '.join(differences)}."
+        differences = listing(f"{name!r} ({listing(values, 6)})" for name, values in labels.items())
+        advice = f"The rows differ in {differences}. Keep one of each, or let those name the series too."
     faults = data.faults.copy()
     for series in faulty:
         when = data.clock.text_at(data.times[series, repeated[series].argmax()])

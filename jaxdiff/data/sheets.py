@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from jaxdiff import limits
 from jaxdiff.data.journal import Journal
 from jaxdiff.errors import JaxdiffError, Refusal, listing
+from jaxdiff.notes import Note
 
 SMALLER = "Save the part you need as a smaller file."
 Row = list[Any]
@@ -148,7 +149,9 @@ def decode(content: bytes, encoding: str | None, journal: Journal) -> tuple[str,
     except (LookupError, UnicodeError) as error:
         if encoding or marked:
             choices = [{"encoding": None}] if encoding else []
-            raise Refusal(f"The file cannot be decoded ({error}). Check --encoding.", choices) from None
+            raise Refusal(
+                Note(f"The file cannot be decoded ({error}). Check its encoding.", "encoding"), choices
+            ) from None
         text, guessed = _guess_text(content, journal)
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
@@ -162,18 +165,24 @@ def _guess_text(content: bytes, journal: Journal) -> tuple[str, str | None]:
     # Other encodings are rarely valid UTF-8 by chance, so mostly valid means a few stray bytes.
     if len(text) - len(text.encode("ascii", "ignore")) > 4 * broken:
         journal.note(
-            f"The file is UTF-8 but for {broken} character(s), read as \ufffd (--encoding overrides)."
+            Note(
+                f"The file is UTF-8 but for {broken} character(s), read as \ufffd.",
+                "encoding",
+                kind="assumption",
+            )
         )
         return text, None
     guess = _code_page(content)
-    journal.note(f"The file is not UTF-8; read it as {guess} (--encoding overrides).")
+    journal.note(Note(f"The file is not UTF-8; read it as {guess}.", "encoding", kind="assumption"))
     text = content.decode(guess)
     accented = dict.fromkeys(re.findall(r"[^\s,;\"]*[^\x00-\x7f€£¥\xa0][^\s,;\"]*", text[:_FOR_ACCENTS]))
     if 0 < len(accented) < _WORDS_TO_TELL_A_CODE_PAGE:
         journal.doubt(
-            f"The file has too little text to be sure that it is {guess}, so names such as "
-            f"{listing(map(repr, accented), 3)} may be garbled. If they are, name its encoding with "
-            f"--encoding."
+            Note(
+                f"The file has too little text to be sure that it is {guess}, so names such as "
+                f"{listing(map(repr, accented), 3)} may be garbled. If they are, name its encoding.",
+                "encoding",
+            )
         )
     return text, guess
 

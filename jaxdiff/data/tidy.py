@@ -19,6 +19,7 @@ from jaxdiff.data.recipe import Recipe
 from jaxdiff.data.table import Table
 from jaxdiff.data.vocabulary import words
 from jaxdiff.errors import JaxdiffError, Refusal, listing
+from jaxdiff.notes import Note
 
 _LIMITS = ("cap", "floor")
 _TICKS = dict.fromkeys(["x", "✓", "yes", "y", "true", "on"], 1) | dict.fromkeys(
@@ -171,7 +172,13 @@ def _timed(
             journal.note(f"Left out the rows with no time: {listing(cells.index[unwanted].unique(), 5)}.")
         empty |= unwanted
     if empty.all():
-        raise Refusal("The table has no rows with a time or a value. Check --time and --value.")
+        raise Refusal(
+            Note(
+                "The table has no rows with a time or a value. Check which columns those are.",
+                "time",
+                "value",
+            )
+        )
     return ~empty
 
 
@@ -187,7 +194,12 @@ def _with_departures(rows: Rows, frame: pd.DataFrame, recipe: Recipe, journal: J
     ends = parse_times(cells.iloc[ended], recipe.notation, journal)
     if (too_early := ends.local < rows.times.local[ended]).any():
         line = cells.index[ended[too_early][0]]
-        raise Refusal(f"Row {line} ends before it starts. Correct it, or check --dates.", row=line)
+        raise Refusal(
+            Note(
+                f"Row {line} ends before it starts. Correct it, or check the order of day and month.", "dates"
+            ),
+            row=line,
+        )
     both = rows.kept(np.concatenate([np.arange(len(frame)), ended]))
     both.values[len(frame) :] = -1
     both.times.values[len(frame) :] = ends.values

@@ -11,6 +11,7 @@ from jaxdiff.data.container import Data, last_of
 from jaxdiff.errors import JaxdiffError, listing, unknown
 from jaxdiff.models.base import Model
 from jaxdiff.models.driven import Driven, Spend
+from jaxdiff.notes import Note
 from jaxdiff.numerics import ROUNDING_ERROR
 
 ALL_ZERO = "The series is all zero or empty, so there is nothing to fit. Check the value column."
@@ -241,8 +242,11 @@ def recorded(data: Data, name: str, series: int) -> tuple[np.ndarray, np.ndarray
     drivers = data.covariates
     if drivers is None or name not in drivers.names:
         raise JaxdiffError(
-            f"The model needs the covariate {name!r}, but the data has "
-            f"{listing(drivers.names) if drivers else 'none'}. Read it with covariates=[...] (--covariates)."
+            Note(
+                f"The model needs the covariate {name!r}, but the data has "
+                f"{listing(drivers.names) if drivers else 'none'}. Read it as a covariate.",
+                "covariates",
+            )
         )
     values = drivers.values[series, :, drivers.names.index(name)]
     given = ~np.isnan(drivers.times[series]) & ~np.isnan(values)

@@ -16,7 +16,6 @@ from jaxdiff.dynamics.evaluate import FINEST_EXPLICIT, STEP_LADDER
 from jaxdiff.dynamics.integrate import steps_to_see
 from jaxdiff.dynamics.noise import Losses, LossesOfUnknownSize, Noise, noise_named
 from jaxdiff.dynamics.observations import (
-    ALL_ZERO,
     BEYOND_NOISE,
     Observations,
     covariates_at,
@@ -42,6 +41,7 @@ from jaxdiff.models.parameters import (
     is_distribution,
     is_sign,
 )
+from jaxdiff.notes import Note
 from jaxdiff.numerics import TINY
 
 # Noise-free data would otherwise have an unbounded likelihood.
@@ -142,7 +142,7 @@ def pose(
     `newcomers` accepts those series of a panel that have a launch and no data.
     """
     members = (members or len(data)) if require_model(model).joint else 1
-    limits.at_most(members, limits.JOINT_SERIES, "series in one joint model", "Pick fewer with --series.")
+    limits.at_most(members, limits.JOINT_SERIES, "series in one joint model", Note("Pick fewer.", "series"))
     model = model.for_data(data.take(np.arange(members)))
     family = noise_named(noise) if data.at_risk is None else _noise_of_cohorts(model, data, on, noise)
     seen = observe(data, members, on, every_period=isinstance(model, Driven))
@@ -191,9 +191,8 @@ def pose(
         faults[:] = ""
     if newcomers:
         settings["newcomers"] = True
-        faults[(faults == ALL_ZERO) & (seen.lengths == 0) & ~np.isnan(data.launches) & (unreadable == "")] = (
-            ""
-        )
+        is_waiting = (seen.lengths == 0) & ~np.isnan(data.launches)
+        faults[is_waiting & (data.faults == "") & (unreadable == "")] = ""
     return Problem(model, data, settings, spec, layout.priors, layout.stated, seen, rows, faults)
 
 

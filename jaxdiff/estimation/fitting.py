@@ -91,8 +91,7 @@ def fit(
     with cluster.using(client):
         if not wants_drift(drift):
             problem = pose(model, data, on=on, noise=noise or "normal", default_priors=default_priors)
-            inference = fit_problem(problem.checked(), optimizer, seed)
-            warn_of_runaways(problem, inference.estimate.message)
+            inference = fit_problem(problem.checked(), optimizer, seed, warns=True)
             warn_of_prior_conflicts(inference)
             return Fit(inference)
         problem = pose(model, data, **posing(data.kind, noise, on=on)).checked()
@@ -104,12 +103,12 @@ def fit(
 
 
 def fit_problem(
-    problem: Problem, optimiser: "GradientTransformation | None" = None, seed: int = 0
+    problem: Problem, optimiser: "GradientTransformation | None" = None, seed: int = 0, warns: bool = False
 ) -> Inference:
-    return inference_at(problem, find_mode(problem, optimiser, seed), seed)
+    return inference_at(problem, find_mode(problem, optimiser, seed), seed, warns)
 
 
-def inference_at(problem: Problem, mode: Mode, seed: int = 0) -> Inference:
+def inference_at(problem: Problem, mode: Mode, seed: int = 0, warns: bool = False) -> Inference:
     spec = problem.spec
     usable = problem.usable
     found = mode.optimum
@@ -124,7 +123,10 @@ def inference_at(problem: Problem, mode: Mode, seed: int = 0) -> Inference:
     factor[:, spec.free] = spec.slope(found.z, unit, np)[..., None] * root
     deviation = np.where(singular, np.inf, np.sqrt((root**2).sum(axis=-1)))
     status, message = diagnose(problem, deviation, mode.fitted, found.converged, mode.steps > 0)
-    message += runaway_notes(problem, found.z, deviation)
+    runaways = runaway_notes(problem, found.z, deviation)
+    message += runaways
+    if warns:
+        warn_of_runaways(problem, runaways)
     estimate = Estimate(
         values=spec.constrain(found.z, offset, unit, np),
         factor=factor,

@@ -25,6 +25,7 @@ from jaxdiff.forecasting.scores import Backtest
 from jaxdiff.forecasting.windows import Projection, Windows, slid
 from jaxdiff.models.base import Model, require_model
 from jaxdiff.models.catalogue import model_named
+from jaxdiff.notes import Note
 from jaxdiff.results.inference import Inference
 from jaxdiff.results.intervals import Levels, checked_levels
 from jaxdiff.results.paths import Bands
@@ -159,8 +160,11 @@ def _windows(data: Data, min_train: int | None, step: int, window: int | None) -
         min_train = size or max(int(np.median(lives)) // 2, _LEAST_TRAINING)
     if limits.count(min_train, "min_train", limits.POINTS) >= lives.max():
         raise JaxdiffError(
-            f"The longest series has {lives.max()} points from its first positive value, so training on "
-            f"{min_train} leaves nothing to forecast. Lower min_train (--min-train), or add data."
+            Note(
+                f"The longest series has {lives.max()} points from its first positive value, so training "
+                f"on {min_train} leaves nothing to forecast. Add data, or train on fewer points.",
+                "min_train",
+            )
         )
     held = np.arange(data.times.shape[1]) + 1 - first[:, None]
     rows, points = np.nonzero(

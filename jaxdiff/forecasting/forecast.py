@@ -12,6 +12,7 @@ from jaxdiff.forecasting.automatic.forecast import Automatic, automatic_forecast
 from jaxdiff.forecasting.automatic.limits import Limit
 from jaxdiff.forecasting.cohorts.forecast import customers_forecast
 from jaxdiff.forecasting.cohorts.signups import Signups
+from jaxdiff.notes import Note
 from jaxdiff.results.forecast import Forecast
 from jaxdiff.results.intervals import Levels, checked_levels
 from jaxdiff.results.scenario import Scenario
@@ -72,12 +73,15 @@ def forecast(
                 for each in (cap, floor, ceiling, covariates or None, like)
             ):
                 raise JaxdiffError(
-                    "A forecast of cohorts takes no limits, beliefs, drivers or predecessors. Forecast the "
-                    "sign-ups with them, and pass those as signups= (--signups)."
+                    Note(
+                        "A forecast of cohorts takes no limits, beliefs, drivers or predecessors. Forecast "
+                        "the sign-ups with them, and pass that forecast on.",
+                        "signups",
+                    )
                 )
             return customers_forecast(data, horizon, levels, signups, seasons)
         if signups is not None:
-            raise JaxdiffError("signups are for cohorts. Read the data with read_cohorts (--cohorts).")
+            raise JaxdiffError(Note("signups are for cohorts. Read the data as cohorts.", {"cohorts": True}))
         return automatic_forecast(
             data, horizon, levels, Automatic(pool, seasons, cap, floor, ceiling), like, covariates
         )

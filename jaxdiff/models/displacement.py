@@ -10,6 +10,7 @@ from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Array, Model, Outputs, Params, entered, ranks
 from jaxdiff.models.parameters import Effect, Rate, Share, SignedRate, Size
+from jaxdiff.notes import Note
 from jaxdiff.numerics import LEAST_SHARE
 
 _SHARE_TOTALS = (1.0, 100.0)
@@ -183,8 +184,10 @@ def _require_rival_levels(model: Model, data: Data) -> None:
         raise JaxdiffError(f"{name} needs two or more series. For one, use Logistic.")
     if data.kind in ("new", "both"):
         raise JaxdiffError(
-            f"{name} describes levels, such as users, shares or yearly volumes. Read the data with "
-            "kind='active' (--kind active)."
+            Note(
+                f"{name} describes levels, such as users, shares or yearly volumes. Read the data as levels.",
+                {"kind": "active"},
+            )
         )
 
 

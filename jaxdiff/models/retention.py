@@ -10,6 +10,7 @@ from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Array, Model, Outputs, Params
 from jaxdiff.models.parameters import Shape
+from jaxdiff.notes import Note
 
 
 class Retention(Model):
@@ -56,8 +57,10 @@ class Retention(Model):
     def for_data(self, data: Data) -> Self:
         if data.at_risk is None and (data.kind != "active" or np.nanmax(data.values, initial=0) > 1):
             raise JaxdiffError(
-                "Retention gives the share of a cohort that remains. Read the data with read_cohorts "
-                "(--cohorts)."
+                Note(
+                    "Retention gives the share of a cohort that remains. Read the data as cohorts.",
+                    {"cohorts": True},
+                )
             )
         return self
 

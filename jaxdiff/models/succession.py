@@ -12,6 +12,7 @@ from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Array, Model, Outputs, Params, entered, ranks
 from jaxdiff.models.bass import bass_rate, bass_share
 from jaxdiff.models.parameters import IMITATION, INNOVATION, MARKET, Parameter, SignedRate, Size
+from jaxdiff.notes import Note
 
 
 class NortonBass(Model):
@@ -96,7 +97,7 @@ class Rivalry(Model):
     def initial(self, par: Params) -> tuple[float, float]:
         if len(par.context.entry) != 2:
             raise JaxdiffError(
-                f"Rivalry needs two series, not {len(par.context.entry)}. Pick two with --series."
+                Note(f"Rivalry needs two series, not {len(par.context.entry)}. Pick two.", "series")
             )
         return 0.0, 0.0
 

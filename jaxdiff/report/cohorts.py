@@ -10,6 +10,7 @@ import pandas as pd
 from jaxdiff.analysis.equity import by_series, values_of
 from jaxdiff.data.clock import DAYS
 from jaxdiff.forecasting.cohorts.forecast import CustomersForecast, PartsForecast
+from jaxdiff.notes import Note
 from jaxdiff.plots.canvas import rows_of
 from jaxdiff.plots.cohorts import shares_of, some_of
 from jaxdiff.report.chart import Axes
@@ -138,13 +139,10 @@ class Money:
 
     @property
     def note(self) -> str:
-        margin = (
-            "all of their revenue (--margin overrides)"
-            if self.terms.margin is None
-            else f"a margin of {self.terms.margin}"
-        )
+        margin = "all of their revenue" if self.terms.margin is None else f"a margin of {self.terms.margin}"
         rate = self.discount if isinstance(self.discount, str) else f"{self.discount:g} a period"
-        return f"Customers are valued at {margin}, discounted at {rate} (--discount overrides)."
+        text = f"Customers are valued at {margin}, discounted at {rate}."
+        return Note(text, "margin", "discount", kind="assumption")
 
     def about(self, name: Any) -> list[str]:
         revenue = self.forecast.revenue

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxdiff.analysis.planning.plan import Plan
 from jaxdiff.atomic import replacing
 from jaxdiff.errors import JaxdiffError
+from jaxdiff.notes import Note
 from jaxdiff.report import page, sentences
 from jaxdiff.report.findings import Findings
 from jaxdiff.report.tables import as_csv
@@ -46,15 +47,21 @@ def check_targets(out: str | None, chart: str | None, workbook: str | None, sour
     """Refuse before any work is done."""
     targets = [] if chart is None else [Path(chart).expanduser()]
     if targets and targets[0].suffix.lower() not in _CHARTS:
-        raise JaxdiffError(f"--plot needs a file name that ends in .png, .svg or .pdf, not {chart!r}.")
+        raise JaxdiffError(
+            Note(f"A chart needs a file name that ends in .png, .svg or .pdf, not {chart!r}.", "plot")
+        )
     if workbook is not None:
         targets.append(Path(workbook).expanduser())
         if targets[-1].suffix.lower() != ".xlsx":
-            raise JaxdiffError(f"--workbook needs a file name that ends in .xlsx, not {workbook!r}.")
+            raise JaxdiffError(
+                Note(f"A workbook needs a file name that ends in .xlsx, not {workbook!r}.", "workbook")
+            )
     if out is not None:
         folder = Path(out).expanduser()
         if folder.exists() and not folder.is_dir():
-            raise JaxdiffError(f"--out needs a folder, and {out!r} is a file. Choose another name.")
+            raise JaxdiffError(
+                Note(f"The report needs a folder, and {out!r} is a file. Choose another name.", "out")
+            )
         targets += [folder / name for name in (_REPORT, _FIT, *(f"{table}.csv" for table in _TABLES))]
     for target in targets:
         if source is not None and source.exists() and target.exists() and target.samefile(source):

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxdiff import __version__
 from jaxdiff.analysis.planning.plan import Plan
+from jaxdiff.notes import for_command
 from jaxdiff.report import chart, sentences
 from jaxdiff.report.findings import MOST_SERIES, Findings
 from jaxdiff.report.sections import Highlight, sections_of
@@ -18,7 +19,9 @@ _MOST_DRAWN = 24  # series. The tables hold them all
 
 def templates(*others: jinja2.BaseLoader) -> jinja2.Environment:
     loader = jinja2.ChoiceLoader([*others, jinja2.PackageLoader("jaxdiff.report", ".")])
-    return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["for_command"] = for_command
+    return environment
 
 
 def render(findings: Findings, title: str) -> str:

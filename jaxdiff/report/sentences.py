@@ -15,6 +15,7 @@ from jaxdiff.forecasting.automatic.outlook import cannot_be_told, noun_of
 from jaxdiff.forecasting.backtest import backtest
 from jaxdiff.forecasting.baselines import Baseline, DampedTrend
 from jaxdiff.models.base import Model
+from jaxdiff.notes import Note
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.scenario import Scenario
 from jaxdiff.wording import chance, number
@@ -178,10 +179,11 @@ def too_narrow(whose: str, coverage: float, level: float) -> str:
     """For a model with constant parameters. Nothing if its intervals held about as often as they should."""
     if not coverage < _LEAST_COVERAGE * level:
         return ""
-    return (
-        f"{whose} {level:g}% intervals held only {coverage:.0f}% of what then happened, so they are too "
-        "narrow. Constant parameters cannot follow a market that changes: let them drift (--drift), or use "
-        "the automatic forecast."
+    return Note(
+        f"{whose} {level:g}% intervals held only {coverage:.0f}% of what then happened, so they "
+        "are too narrow. Constant parameters cannot follow a market that changes: use the "
+        "automatic forecast, or let them drift.",
+        {"drift": True},
     )
 
 

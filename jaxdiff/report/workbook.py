@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxdiff.notes import for_command
 from jaxdiff.report import sentences
 from jaxdiff.report.findings import Findings
 from jaxdiff.report.tables import flat
@@ -65,7 +66,7 @@ def _add_summary(sheet: Any, findings: Findings, title: str) -> None:
         *findings.asked.target_lines,
         *findings.money_lines,
         *sentences.cautions(forecast.status, _MOST_CAUTIONS),
-        *findings.notes,
+        *map(for_command, findings.notes),
     ]
     for line in lines:
         cell = _cell(sheet, line)

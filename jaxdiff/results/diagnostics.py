@@ -14,6 +14,7 @@ from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.errors import listing, warn
 from jaxdiff.models.base import Array
 from jaxdiff.models.parameters import is_sign
+from jaxdiff.notes import Note
 from jaxdiff.numerics import LEAST_SHARE, TINY
 from jaxdiff.results.inference import Inference
 from jaxdiff.results.intervals import robust_deviation
@@ -56,9 +57,9 @@ _LEAST_INFORMATION = 0.01  # below which it is lost in rounding
 _MOST_NAMED = 3
 _LEAST_EXPLAINED = 0.5  # of the variance, by a curve whose errors follow a pattern
 MISFIT = (
-    "The model does not describe these data: it explains under half of their variation, and its errors "
-    "follow a pattern, as with seasons. For a mature business, use the automatic forecast with covariates= "
-    "(--covariates), which allows for seasons and reports each driver's effect."
+    "The model does not describe these data: it explains under half of their variation, and "
+    "its errors follow a pattern, as with seasons. For a mature business, use the automatic "
+    "forecast with covariates, which allows for seasons and reports each driver's effect."
 )
 
 
@@ -105,12 +106,12 @@ def runaway_notes(problem: Problem, z: np.ndarray, deviation: np.ndarray) -> np.
     return notes
 
 
-def warn_of_runaways(problem: Problem, messages: np.ndarray) -> None:
+def warn_of_runaways(problem: Problem, notes: np.ndarray) -> None:
     """Tables of parameters carry no message, so the status alone would be easy to miss."""
-    rows = [row for row, message in enumerate(messages) if _RAN_AWAY in message]
-    if rows:
-        where = "" if len(messages) == 1 else f" of {listing(problem.data.names[rows], 4)}"
-        warn(f"The market size{where} {_RAN_AWAY}")
+    names = problem.data.names[problem.usable[notes != ""] * problem.spec.members]
+    if len(names):
+        where = "" if len(problem.faults) == 1 else f" of {listing(names, 4)}"
+        warn(Note(f"The market size{where} {_RAN_AWAY}", series=names))
 
 
 def residual_correlation(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> np.ndarray:

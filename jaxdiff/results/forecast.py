@@ -13,11 +13,12 @@ from jaxdiff import limits
 from jaxdiff.data.clock import ROUNDING
 from jaxdiff.data.container import Data
 from jaxdiff.errors import listing, warn
+from jaxdiff.notes import Note, as_note
 from jaxdiff.plots import forecasts
 from jaxdiff.plots.canvas import chosen_series
 from jaxdiff.results.intervals import checked_levels
 from jaxdiff.results.paths import USUAL_DRAWS, Bands, Paths, chance_of_reaching, time_of_reaching
-from jaxdiff.results.totals import WARNED_ABOUT, Groups, SeriesWeights, summed
+from jaxdiff.results.totals import Groups, SeriesWeights, summed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -113,7 +114,7 @@ class Forecast:
         paths, notes = summed(self._paths, groups, every, weights)
         status = pd.DataFrame({"status": "ok", "message": ""}, paths.data.index)
         for note in notes:
-            if note.startswith(WARNED_ABOUT):
+            if as_note(note).kind == "warning":
                 warn(note)
         return Forecast(
             paths.data,
@@ -193,7 +194,8 @@ def assembled(
         bands = bands._replace(times=np.where(beyond, np.nan, bands.times))
         paths = replace(paths, times=bands.times)
     if left_out := list(data.names[np.isnan(bands.times[:, 0])]):
-        notes = [*notes, f"No forecast for {listing(left_out)}; `status` says why."]
+        text = f"No forecast for {listing(left_out)}; `status` says why."
+        notes = [*notes, Note(text, kind="no_forecast", series=left_out)]
         warn(notes[-1])
     return Forecast(
         data, method, status, bands, levels, paths, outlook, tuple(notes), track_record, precedents

@@ -13,6 +13,7 @@ from jaxdiff.data.container import Data
 from jaxdiff.dynamics.observations import fault_in, planned, recorded
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.errors import JaxdiffError, listing, unknown
+from jaxdiff.notes import Note
 from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.wording import number
 
@@ -109,9 +110,11 @@ def _recorded(data: Data, name: str, series: int, times: np.ndarray, may_end: bo
     when, values = recorded(data, name, series)
     if not may_end and when.max(initial=-np.inf) < times[-1] - ROUNDING_ERROR:
         raise JaxdiffError(
-            f"The forecast needs future values of {name!r}. State an assumption, such as "
-            f"covariates={{{name!r}: 'hold'}} or '-10%/year' (--future {name}=hold), or add rows that "
-            "hold only them."
+            Note(
+                f"The forecast needs future values of {name!r}. Add rows that hold only them, or state an "
+                "assumption, such as 'hold' or '-10%/year'.",
+                {"future": {name: "hold"}},
+            )
         )
     return planned(times, when, values)
 

@@ -17,6 +17,7 @@ from jaxdiff.dynamics.state_space import Volatility
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.models import calls
 from jaxdiff.models.base import Array
+from jaxdiff.notes import Note
 from jaxdiff.results.diagnostics import MISFIT, ends_astray, errors_persist, misfits, prior_conflicts
 from jaxdiff.results.forecast import Forecast, assembled
 from jaxdiff.results.inference import SCORES, Drift, Inference
@@ -28,12 +29,12 @@ _MILESTONE_DRAWS = 400
 # On the working scale. An interval that reaches further than this has no useful end.
 _ENDLESS = 20.0
 _TOO_NARROW = (
-    "Neighbouring errors are correlated, so these asymptotic intervals are too narrow; "
-    "use bootstrap() or sample() (--uncertainty)."
+    "Neighbouring errors are correlated, so these asymptotic intervals are too narrow; use "
+    "the bootstrap or the posterior."
 )
 _OVERCONFIDENT = (
-    "The errors show a market that has not kept one size and pace, so this fit's forecasts are "
-    "overconfident; use drift=True (--drift)."
+    "The errors show a market that has not kept one size and pace, so this fit's forecasts "
+    "are overconfident; let the parameters drift."
 )
 _DERIVED_DRAWS = 4000
 _MOST_QUANTITIES = 64  # for sizing slabs
@@ -373,7 +374,7 @@ def volatility(inference: Inference, level: float) -> pd.DataFrame:
 
 def _drift_of(inference: Inference) -> Drift:
     if inference.drift is None:
-        raise JaxdiffError("This fit's parameters are constant. Fit it with drift=True (--drift).")
+        raise JaxdiffError(Note("This fit's parameters are constant. Fit it with drift.", {"drift": True}))
     return inference.drift
 
 

@@ -10,13 +10,14 @@ from jaxdiff.data.aggregates import wholes_in
 from jaxdiff.data.clock import DAYS, ROUNDING, Clock, period_named, period_starts
 from jaxdiff.data.container import Data, has_gaps, last_of, without_gaps
 from jaxdiff.errors import JaxdiffError, listing, unknown
+from jaxdiff.notes import Note
 from jaxdiff.numerics import TINY
 from jaxdiff.results.paths import Paths
 
 Groups: TypeAlias = Mapping[Any, Hashable] | pd.Series | str | None
 SeriesWeights: TypeAlias = Mapping[Any, float] | pd.Series | str | None
 
-WARNED_ABOUT = ("The total leaves out", "These are rates")  # how the notes begin that are also warnings
+
 _ROUNDED_TIME = 1e-6
 
 
@@ -43,7 +44,9 @@ def _grouped(
     reasons = {"no group": pd.isna(labels), "no forecast": ~has_forecast, "no weight": np.isnan(weights)}
     for reason, applies in reasons.items():
         if (is_in & applies).any():
-            notes.append(f"The total leaves out {listing(data.names[is_in & applies], 5)}, with {reason}.")
+            names = data.names[is_in & applies]
+            text = f"The total leaves out {listing(names, 5)}, with {reason}."
+            notes.append(Note(text, kind="warning", series=names))
         is_in &= ~applies
     labels[~is_in | (weights == 0)] = None
     group_of, names = pd.factorize(labels)
@@ -96,10 +99,11 @@ def _counted_twice(data: Data, has_forecast: np.ndarray, labels: np.ndarray, not
         wholes = wholes_in(data.take(members)) if len(members) > 1 else False
         twice[members] = wholes & has_forecast[members][np.logical_not(wholes)].any()
     if twice.any():
-        notes.append(
+        text = (
             f"The total leaves out {listing(data.names[twice], 5)}, which would count other series twice. "
             "To choose what is added, give each series' group as a mapping."
         )
+        notes.append(Note(text, kind="warning", series=data.names[twice]))
     return twice
 
 
@@ -126,8 +130,12 @@ def summed(
     members = np.flatnonzero(group_of >= 0)
     if weights is None and data.are_rates and len(names) < len(members):
         notes.append(
-            "These are rates, averages or percentages, whose sum means nothing unless they are parts of one "
-            "whole. For their mean, give weights= (--weights), such as each series' population."
+            Note(
+                "These are rates, averages or percentages, whose sum means nothing unless they are parts "
+                "of one whole. For their mean, give weights, such as each series' population.",
+                "weights",
+                kind="warning",
+            )
         )
     end = np.nanmax(paths.times[members])
     paths = paths.until(end)
@@ -210,8 +218,11 @@ def _common_grid(paths: Paths, members: np.ndarray, end: float, notes: list[str]
     apart = other_step | between_steps
     if apart.any():
         raise JaxdiffError(
-            f"{listing(data.names[members[apart]], 3)} and the others are observed at different times, so "
-            f"they cannot be added. Read them with every= (--every) to give them the same periods."
+            Note(
+                f"{listing(data.names[members[apart]], 3)} and the others are observed at different "
+                "times, so they cannot be added. Gather them into the same periods.",
+                "every",
+            )
         )
     earliest = np.fmin.reduce(data.times[members], axis=None, initial=starts.min())
     before, after = (int(round(gap / step)) for gap in (latest - earliest, end - latest))
@@ -303,7 +314,7 @@ def _periods(
         if data.clock.dated
         else np.floor(extended + _ROUNDED_TIME)
     )
-    notes += data.warn_if_kind_is_guessed(f"each {every}'s value")
+    notes += data.doubts_of_kind(f"each {every}'s value")
     own = starts[1:-1]
     whole = own != starts[-1]
     if data.kind == "new" and starts[0] == own[0]:

@@ -7,7 +7,8 @@ from contextlib import suppress
 import pytest
 
 import jaxdiff as jd
-from jaxdiff.errors import MOST_CHOICES, Refusal
+from jaxdiff.errors import Refusal
+from jaxdiff.notes import MOST_CHOICES
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdiff.JaxdiffWarning")
 

@@ -78,7 +78,7 @@ def test_shares_beside_a_size_need_not_begin_at_everyone(whole):
 def test_fractions_that_begin_near_one_are_shares():
     forecast = jd.forecast(guessed("fractions_below_one", size=200), 1)
     assert forecast.data.to_frame().value.iloc[-1] == pytest.approx(715, abs=1)
-    with pytest.warns(jd.JaxdiffWarning, match="--size"):
+    with pytest.warns(jd.JaxdiffWarning, match="size="):
         paths = jd.forecast(guessed("fractions_below_one"), 3).paths()
     assert paths.value.nunique() > 100
 

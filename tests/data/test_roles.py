@@ -252,6 +252,6 @@ def test_duplicates_name_the_columns_and_values_that_would_settle_them(tmp_path,
     command = ["forecast", str(tmp_path / "long.csv"), "--by", "country", "--kind", "active"]
     assert main(command) == 2
     error = capsys.readouterr().err
-    assert "'mode' (Cars and Buses): keep one with --where 'mode=Cars'" in error
+    assert "'mode' (Cars and Buses)" in error and "--where mode=Cars" in error
     assert "'parameter' (stock and sales)" in error
     assert main([*command, "--where", "mode=Cars", "--where", "parameter=stock"]) == 0

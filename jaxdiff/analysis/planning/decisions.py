@@ -14,6 +14,7 @@ from jaxdiff.errors import JaxdiffError, listing, unknown
 from jaxdiff.models.driven import Driven, effect_name
 from jaxdiff.models.generalized import GeneralizedBass
 from jaxdiff.models.parameters import is_sign
+from jaxdiff.notes import Note
 from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.inference import Inference
@@ -140,8 +141,11 @@ def check_decisions(inference: Inference, decide: Bounds) -> None:
         raise JaxdiffError("decide must give each decision its bounds, as in {'price': (5, 20)}.")
     if not model.covariates:
         raise JaxdiffError(
-            f"{model.name} has no covariates, so no decision changes it. Fit a model such as "
-            "Driven(Bass(), pace='price') (--drive pace=price)."
+            Note(
+                f"{model.name} has no covariates, so no decision changes it. Fit a model whose pace the "
+                "price drives, for example.",
+                {"drive": "pace=price"},
+            )
         )
     inner = model.model if isinstance(model, Driven) else model
     for name in decide:
@@ -165,8 +169,11 @@ def with_baseline(covariates: Scenario | None, baseline: Scenario | None, decide
     for name in baseline or {}:
         if name not in decide:
             raise JaxdiffError(
-                f"baseline is for the decisions, and {name!r} is not one. Those are {listing(decide)}. "
-                "Give the future of any other covariate with covariates= (--future)."
+                Note(
+                    f"baseline is for the decisions, and {name!r} is not one. Those are {listing(decide)}. "
+                    "Give the future of any other covariate as a scenario.",
+                    "future",
+                )
             )
         if name in (covariates or {}):
             raise JaxdiffError(f"{name!r} has both a baseline and a future. Give only the baseline.")
@@ -247,8 +254,11 @@ def cautions(fit: Fit, decisions: Decisions, table: np.ndarray, objective: Objec
     loose = fit.status.index[fit.status.isin(["weakly_identified", "not_converged"])]
     if fit.method == "wald" and len(loose):
         found.append(
-            f"The data do not pin down the fit of {listing(loose, 4)}, so its asymptotic errors may "
-            "mislead the plan. Use sample() (--uncertainty bayes)."
+            Note(
+                f"The data do not pin down the fit of {listing(loose, 4)}, so its asymptotic errors may "
+                "mislead the plan. Sample the posterior.",
+                {"uncertainty": "bayes"},
+            )
         )
     return found
 
@@ -293,10 +303,12 @@ def _unusual_today(fit: Fit, decisions: Decisions) -> list[str]:
             first, recent = next(iter(unusual.items()))
             whose = f" for {listing(unusual, 4)}. For {first} it is" if len(fit.data) > 1 else ":"
             found.append(
-                f"The baseline holds {name} at today's value, which is unusual{whose} "
-                f"{number(recent[-1], 3)}, against a mean of {number(recent.mean(), 3)} over the last "
-                f"{len(recent)} periods. Compare the plan with what you would really do, as in "
-                f"baseline={{{name!r}: {recent.mean():.3g}}} (--baseline)."
+                Note(
+                    f"The baseline holds {name} at today's value, which is unusual{whose} "
+                    f"{number(recent[-1], 3)}, against a mean of {number(recent.mean(), 3)} over the last "
+                    f"{len(recent)} periods. Compare the plan with what you would really do.",
+                    {"baseline": {name: float(f"{recent.mean():.3g}")}},
+                )
             )
     return found
 
@@ -320,7 +332,10 @@ def _free_spending(fit: Fit, decisions: Decisions, objective: Objective) -> list
         return []
     counted = [*objective.spending, profit.price, profit.unit_cost, profit.margin]
     return [
-        f"{name} costs nothing in this plan. If it is money, write Profit(spending={name!r}) (--spending)."
+        Note(
+            f"{name} costs nothing in this plan. If it is money, count it as spending in the profit.",
+            {"spending": name},
+        )
         for name in decisions.names
         if name in fit.data.flows and name not in counted
     ]
@@ -329,8 +344,11 @@ def _free_spending(fit: Fit, decisions: Decisions, objective: Objective) -> list
 def _averaged_spending(fit: Fit, spending: Sequence[str]) -> list[str]:
     every = fit.data.recipe.get("every")
     return [
-        f"{name} was averaged over each {every}, so the plan pays for only one row of each. If it adds up, "
-        f"read the data with flows={name!r} (--flows)."
+        Note(
+            f"{name} was averaged over each {every}, so the plan pays for only one row of each. If it "
+            "adds up, read it as a flow.",
+            {"flows": name},
+        )
         for name in spending
         if every and name not in fit.data.flows
     ]

@@ -26,6 +26,7 @@ from jaxdiff.analysis.planning.objectives import Objective, Profit
 from jaxdiff.analysis.rollout import SUBSTEPS, spec_of, today
 from jaxdiff.dynamics.observations import recorded
 from jaxdiff.errors import JaxdiffError, listing, warn
+from jaxdiff.notes import Note
 from jaxdiff.numerics import TINY
 from jaxdiff.plots import forecasts
 from jaxdiff.plots.canvas import chosen_series, rows_of
@@ -38,10 +39,11 @@ from jaxdiff.wording import measure
 
 _TOLERANCE = 1e-5  # of a typical draw's value, when the solver's steps are halved
 _MOST_FAILED = 0.25  # of a series' draws
-_TOO_UNCERTAIN = (
-    f"The fit is too uncertain: the model or the objective has no finite value for over {_MOST_FAILED:.0%} "
-    "of its draws. Check the objective and the bounds, fit with default_priors=True (--default-priors), or "
-    "use sample()."
+_TOO_UNCERTAIN = Note(
+    "The fit is too uncertain: the model or the objective has no finite value for over "
+    f"{_MOST_FAILED:.0%} of its draws. Check the objective and the bounds, sample the "
+    "posterior, or fit with the default priors.",
+    {"default_priors": True},
 )
 
 

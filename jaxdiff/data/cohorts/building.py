@@ -17,6 +17,7 @@ from jaxdiff.data.recipe import NO_COLUMN, Recipe
 from jaxdiff.data.table import Table
 from jaxdiff.data.tidy import has_percent_sign, series_names, value_cells
 from jaxdiff.data.vocabulary import names_monthly, names_percentage, names_total
+from jaxdiff.notes import Note
 from jaxdiff.numerics import TINY
 
 _EVERYONE = "customers"
@@ -70,7 +71,9 @@ def _with_period(spells: lists.Spells, recipe: Recipe, journal: Journal) -> Reci
     if recipe.every is None and (every := lists.usual_period(spells)):
         is_monthly = spells.dated and names_monthly(recipe.amount_column)
         recipe = replace(recipe, every="month" if is_monthly else every)
-        journal.note(f"Took a cohort to be those who joined in one {recipe.every} (--every overrides).")
+        journal.note(
+            Note(f"Took a cohort to be those who joined in one {recipe.every}.", "every", kind="assumption")
+        )
     if recipe.amount_column is not None:
         period = recipe.every or "period"
         journal.note(f"Took {recipe.amount_column!r} as what each customer pays a {period}.")

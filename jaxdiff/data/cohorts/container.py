@@ -11,6 +11,7 @@ from jaxdiff import limits
 from jaxdiff.data.clock import DAYS, Clock
 from jaxdiff.data.container import Data
 from jaxdiff.data.series import pad
+from jaxdiff.notes import Note
 from jaxdiff.numerics import TINY
 
 _BEYOND_CHANCE = 2  # standard errors
@@ -115,7 +116,7 @@ class Triangle:
 
 
 def blank_counts(*shape: int) -> np.ndarray:
-    remedy = "Take longer periods with --every, or fewer segments."
+    remedy = Note("Take fewer segments, or longer periods.", "every")
     limits.at_most(
         int(np.prod(shape, dtype=float)), limits.CELLS, "segments times cohorts times ages", remedy
     )

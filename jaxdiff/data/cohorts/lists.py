@@ -16,6 +16,7 @@ from jaxdiff.data.numbers import parse_numbers, plain
 from jaxdiff.data.recipe import NO_COLUMN, Recipe
 from jaxdiff.data.vocabulary import names_monthly, names_yearly
 from jaxdiff.errors import JaxdiffError, Refusal
+from jaxdiff.notes import Note
 
 _DAY = np.timedelta64(1, "D")
 _STILL_THERE = {"active", "ongoing", "current", "open", "present", "never"}
@@ -102,8 +103,11 @@ def spells_in(frame: pd.DataFrame, recipe: Recipe, journal: Journal) -> Spells:
     if (too_early := ends < starts[ended]).any():
         place = ended[too_early][0]
         raise Refusal(
-            f"Row {frame.index[place]} ends ({end_cells.iloc[place]}) before it starts "
-            f"({start_cells.iloc[place]}). Correct it, or check --dates.",
+            Note(
+                f"Row {frame.index[place]} ends ({end_cells.iloc[place]}) before it starts "
+                f"({start_cells.iloc[place]}). Correct it, or check the order of day and month.",
+                "dates",
+            ),
             row=frame.index[place],
             cell=end_cells.iloc[place],
         )
@@ -229,7 +233,9 @@ def edges_of(spells: Spells, recipe: Recipe, journal: Journal) -> Edges:
         return Edges(_enough(np.arange(np.floor(first), np.floor(last) + 2)), calendar)
     every = recipe.every
     if every is None or every == "hour":
-        raise JaxdiffError("Cohorts can be of days, weeks, months, quarters or years. Give one with --every.")
+        raise JaxdiffError(
+            Note("Cohorts can be of days, weeks, months, quarters or years. Give one.", "every")
+        )
     first = spells.starts.min() if recipe.start is None else _day(recipe.start, "start")
     last = _last_day(spells, journal) if recipe.end is None else _day(recipe.end, "end")
     count = int((last - first) / _DAY / DAYS[every]) + 3
@@ -241,7 +247,11 @@ def edges_of(spells: Spells, recipe: Recipe, journal: Journal) -> Edges:
     finished = _enough(finished[(finished <= _today()) | (spells.starts.max() > _today())])
     if finished[-1] <= last:
         journal.note(
-            f"Left out the {every} from {finished[-1]}, which the file does not finish (--end overrides)."
+            Note(
+                f"Left out the {every} from {finished[-1]}, which the file does not finish.",
+                "end",
+                kind="assumption",
+            )
         )
     return Edges(finished, calendar)
 

@@ -22,6 +22,7 @@ from jaxdiff.data.numbers import plain
 from jaxdiff.data.recipe import NO_COLUMN, Recipe
 from jaxdiff.data.vocabulary import names_monthly, word_set
 from jaxdiff.errors import Refusal
+from jaxdiff.notes import Note
 from jaxdiff.numerics import ROUNDING_ERROR, TINY
 
 # With more rows than this for each customer and hardly any negative one, those are refunds among invoices.
@@ -158,7 +159,7 @@ def snapshot_of(frame: pd.DataFrame, segments: np.ndarray, recipe: Recipe, journ
     active[..., 0] = joined.sum(axis=1)
     calendar = Clock(unit=unit)
     if calendar.unit is None:
-        journal.note("The unit of the tenures is not known (--every month, for example, gives it).")
+        journal.note(Note("The unit of the tenures is not known. Give it, if you can.", {"every": "month"}))
     now = np.full(len(active), ages - 1)
     triangle = Triangle(active, brief, now, calendar, 1.0 - ages, 1.0, is_snapshot=True, tiers=by_tier)
     return triangle.until(ages - 1)
@@ -190,7 +191,7 @@ def _tenures(
     is_long = own in ("day", "week") and tenures.max() > _MOST_SHORT_PERIODS
     unit = recipe.every or ("month" if is_long or names_monthly(recipe.amount_column) else own)
     if own in DAYS and unit is not None and DAYS[unit] > DAYS[own]:
-        journal.note(f"Counted the tenures in {unit}s (--every overrides).")
+        journal.note(Note(f"Counted the tenures in {unit}s.", "every", kind="assumption"))
         tenures = tenures * DAYS[own] / DAYS[unit]
         # A leaver was there in the period of leaving. On average, half of a stayer's last one has been seen.
         tenures = np.where(has_left, np.ceil(tenures), np.round(tenures))

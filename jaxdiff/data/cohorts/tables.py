@@ -15,6 +15,7 @@ from jaxdiff.data.journal import Journal
 from jaxdiff.data.recipe import Recipe
 from jaxdiff.data.selection import clock_of
 from jaxdiff.errors import JaxdiffError, Refusal, listing
+from jaxdiff.notes import Note
 from jaxdiff.numerics import ROUNDING_ERROR
 
 _PERCENT = 100
@@ -47,7 +48,7 @@ class Cells(NamedTuple):
         elif self.sizes is not None:  # the newest cohort may have nothing else
             keep |= (self.sizes > 0) & (self.ages.values == self.ages.values.min())
         if np.isnan(self.values[keep]).all():
-            raise Refusal("The table has no numbers of customers. Check --value.")
+            raise Refusal(Note("The table has no numbers of customers. Check the column of values.", "value"))
         return self._replace(
             lines=self.lines[keep],
             segments=self.segments[keep],
@@ -74,7 +75,13 @@ def counted(cells: Cells, names: np.ndarray, recipe: Recipe, journal: Journal) -
     ages, age_unit, is_aligned = _ages(cells, calendar, times, step, recipe)
     if (cells.values < 0).any():
         line = cells.lines[cells.values < 0][0]
-        raise Refusal(f"Row {line} has fewer than no customers. Correct it, or use --missing.", row=line)
+        raise Refusal(
+            Note(
+                f"Row {line} has fewer than no customers. Correct it, or mark that number as missing.",
+                "missing",
+            ),
+            row=line,
+        )
     _refuse_repeats(cells, cohorts, ages)
     sizes = _sizes(cells, names, recipe)
     whole = _whole_cohort(cells, ages, sizes)
@@ -98,7 +105,11 @@ def counted(cells: Cells, names: np.ndarray, recipe: Recipe, journal: Journal) -
     sizes_are_known = sizes is not None or (whole is None and are_whole_numbers)
     if not sizes_are_known:
         journal.note(
-            "No cohort's size is known, so intervals rest on how the values scatter (--size overrides)."
+            Note(
+                "No cohort's size is known, so intervals rest on how the values scatter.",
+                "size",
+                kind="assumption",
+            )
         )
     if recipe.every and age_unit != recipe.every:
         raise Refusal(
@@ -168,7 +179,10 @@ def unit_in(header: object) -> str | None:
 def _whole(numbers: np.ndarray, cells: Cells, rule: str) -> np.ndarray:
     if (broken := (np.abs(numbers - numbers.round()) > ROUNDING) | (numbers < 0)).any():
         line = cells.lines[broken][0]
-        raise Refusal(f"{rule}, and row {line} breaks that. Correct it, or check --time.", row=line)
+        raise Refusal(
+            Note(f"{rule}, and row {line} breaks that. Correct it, or check the columns of times.", "time"),
+            row=line,
+        )
     return numbers.round().astype(int)
 
 
@@ -177,8 +191,12 @@ def _refuse_repeats(cells: Cells, cohorts: np.ndarray, ages: np.ndarray) -> None
     if repeated.any():
         line = cells.lines[repeated][0]
         raise Refusal(
-            f"Row {line} repeats a cohort and an age. Name the column of segments with --by, or keep some "
-            "rows with --where.",
+            Note(
+                f"Row {line} repeats a cohort and an age. Name the column of segments, or keep only some "
+                "rows.",
+                "by",
+                "where",
+            ),
             row=line,
         )
 
@@ -251,5 +269,7 @@ def _selected(triangle: Triangle, recipe: Recipe) -> Triangle:
         last = triangle.calendar.locate(recipe.end, "end", end=True)
         triangle = triangle.until(int((times <= last + ROUNDING_ERROR).sum()) - 1)
     if not triangle.joined.any():
-        raise Refusal("No cohort is left. Check --value, --start and --end.")
+        raise Refusal(
+            Note("No cohort is left. Check the values, the start and the end.", "value", "start", "end")
+        )
     return triangle

@@ -23,6 +23,7 @@ from jaxdiff.data.recipe import NO_COLUMN, Recipe
 from jaxdiff.data.table import Table
 from jaxdiff.data.vocabulary import names_monthly, word_set, words
 from jaxdiff.errors import Refusal, listing
+from jaxdiff.notes import Note
 
 Held = dict[Hashable, str]  # what each column holds
 _STARTING = word_set("start started begin began joined signup signed created subscribed acquired since from")
@@ -131,8 +132,11 @@ def _list_or_table(table: Table, recipe: Recipe, journal: Journal) -> Recipe:
     if recipe.count or (is_list and recipe.value is None and not recipe.across):
         if start is None or end is None:
             raise Refusal(
-                f"Found no columns of starts and ends among {listing(map(repr, frame.columns))}. Name them "
-                "with start= and end= (--time START --time END)."
+                Note(
+                    f"Found no columns of starts and ends among {listing(map(repr, frame.columns))}. Name "
+                    "them.",
+                    {"time": ["START", "END"]},
+                )
             )
         journal.note(f"Read a list of subscriptions, each from {start!r} until {end!r}.")
         return replace(recipe, time=[start, end], count=True, by=recipe.by or NO_COLUMN)
@@ -148,8 +152,12 @@ def _with_table_roles(
     cohort, age = _cohort_and_age(frame.iloc[:_ROWS_LOOKED_AT], held, recipe, cohort, age)
     if age is None:
         raise Refusal(
-            f"Found no ages, and no starts and ends, among {listing(map(repr, frame.columns))}. Name the "
-            "columns with --time COHORT --time AGE, or --time START --time END."
+            Note(
+                f"Found no ages, and no starts and ends, among {listing(map(repr, frame.columns))}. Name "
+                "the columns.",
+                {"time": ["COHORT", "AGE"]},
+                {"time": ["START", "END"]},
+            )
         )
     times = [NO_COLUMN if cohort is None else cohort, age]
     held = {name: content for name, content in held.items() if name not in times}
@@ -160,7 +168,7 @@ def _with_table_roles(
         recipe.value_columns or recipe.across
     ):
         raise Refusal(
-            f"Found ages in {age!r}, but no column of the customers who remain. Name it with --value."
+            Note(f"Found ages in {age!r}, but no column of the customers who remain. Name it.", "value")
         )
     by = recipe.name_columns if recipe.by else guess_series(frame, held, keys, recipe.notation, log=False)
     held = {name: content for name, content in held.items() if name not in by}
@@ -288,7 +296,12 @@ def _propose_snapshot_or_log(
     if recipe.tenure or recipe.churned or (may_guess and tenure and churned and recipe.customer is None):
         recipe = replace(recipe, tenure=recipe.tenure or tenure, churned=recipe.churned or churned)
         if recipe.tenure is None or recipe.churned is None:
-            raise Refusal("A list with no dates needs both tenure= (--tenure) and churned= (--churned).")
+            raise Refusal(
+                Note(
+                    "A list with no dates needs both the tenures and who has left.",
+                    {"tenure": ..., "churned": ...},
+                )
+            )
         journal.note(f"Took the tenures from {recipe.tenure!r}, and who has left from {recipe.churned!r}.")
         return _with_segments(table, recipe)
     customer, moves = _customer_and_movements(frame, held)
@@ -324,7 +337,7 @@ def _propose_amount(held: Held, recipe: Recipe, journal: Journal) -> Recipe:
     ]
     if len(monthly) != 1 or (recipe.tenure and vocabulary.unit_in(recipe.tenure) == "year"):
         return recipe
-    journal.note(f"Took the amounts from {monthly[0]!r} (--amount '{NO_COLUMN}' leaves them out).")
+    journal.note(Note(f"Took the amounts from {monthly[0]!r}.", {"amount": NO_COLUMN}, kind="assumption"))
     return replace(recipe, amount=monthly[0])
 
 

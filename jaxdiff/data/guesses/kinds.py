@@ -19,7 +19,8 @@ from jaxdiff.data.series import pad
 from jaxdiff.data.table import Table
 from jaxdiff.data.tidy import Rows, label_of, percentages
 from jaxdiff.data.vocabulary import word_set, words
-from jaxdiff.errors import Choice, Refusal
+from jaxdiff.errors import Refusal
+from jaxdiff.notes import Choice, Note
 
 _MONEY = word_set("revenue revenues income turnover bookings umsatz ingresos fatturato omzet")
 # The first match wins, so "new subscribers" is a flow and "cumulative sales" is a total.
@@ -69,7 +70,7 @@ def propose_kind(table: Table, rows: Rows, recipe: Recipe, journal: Journal) -> 
     percent = percentages(table, some.without_unused_names(), recipe).all()
 
     def taken(kind: str, reason: str) -> Recipe:
-        journal.note(f"Took the values as {kind}, {reason} (--kind overrides).")
+        journal.note(Note(f"Took the values as {kind}, {reason}.", "kind", kind="assumption"))
         return replace(recipe, kind=kind)
 
     names = " ".join(map(str, recipe.value_columns))
@@ -133,7 +134,7 @@ def _likelier_kind(rows: Rows, values: np.ndarray, recipe: Recipe, journal: Jour
     # Gathering adds up sales and keeps a level's last value, so there the kind changes every number.
     if is_short or recipe.gathers:
         raise Refusal(f"Neither the header nor the shape says what the values count: {_MEANINGS}.", choices)
-    journal.note(f"Took the values as {_IN_WORDS[kind]}, by {reason} (--kind overrides).")
+    journal.note(Note(f"Took the values as {_IN_WORDS[kind]}, by {reason}.", "kind", kind="assumption"))
     journal.kind_is_guessed = True
     return replace(recipe, kind=kind)
 

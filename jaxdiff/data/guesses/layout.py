@@ -35,6 +35,7 @@ from jaxdiff.data.table import (
 from jaxdiff.data.tidy import number_columns, time_cells, value_cells
 from jaxdiff.data.vocabulary import words
 from jaxdiff.errors import JaxdiffError, Refusal, listing
+from jaxdiff.notes import Note
 
 _LEAST_ROWS = 3
 _ROWS_FOR_DIRECTION = 12
@@ -69,7 +70,9 @@ def propose_sheet(sheets: dict[str, Cells], recipe: Recipe, journal: Journal) ->
         place = next(_places_with_data(tables, recipe), 1)
         other = f"{label}#{2 if place == 1 else 1}"
         which = "the first" if place == 1 else f"number {place}"
-        journal.note(f"Read {which} of {len(tables)} tables in {name} (--sheet {other!r} reads another).")
+        journal.note(
+            Note(f"Read {which} of {len(tables)} tables in {name}.", {"sheet": other}, kind="assumption")
+        )
     return replace(recipe, sheet=f"{label}#{place}" if len(tables) > 1 else label or None)
 
 
@@ -90,7 +93,11 @@ def propose_layout(cells: Cells, recipe: Recipe, journal: Journal) -> Recipe:
         if not across and end > top and (left := _second_table(own.rows[lines[end - 1]])):
             beside = area._replace(left=left + 1)
             journal.note(
-                f"Read the first of the tables that stand side by side (--cells {beside} begins the next)."
+                Note(
+                    "Read the first of the tables that stand side by side.",
+                    {"cells": str(beside)},
+                    kind="assumption",
+                )
             )
             return propose_layout(
                 cells, replace(recipe, cells=str(_left_table(cells, left, recipe))), journal
@@ -100,11 +107,17 @@ def propose_layout(cells: Cells, recipe: Recipe, journal: Journal) -> Recipe:
         first = cells.rows_above + Area.named(recipe.cells).top
         recipe = replace(recipe, header=lines[end - 1] + 1 - first if end > top else 0)
         if not recipe.header:
-            journal.note("Found no header row; columns are named 1, 2 and so on (--header overrides).")
+            journal.note(
+                Note("Found no header row; columns are named 1, 2 and so on.", "header", kind="assumption")
+            )
         elif end - top > 1:
-            journal.note(f"Took rows {lines[top]} to {lines[end - 1]} as the header (--header overrides).")
+            journal.note(
+                Note(
+                    f"Took rows {lines[top]} to {lines[end - 1]} as the header.", "header", kind="assumption"
+                )
+            )
     if across and recipe.across is None:
-        journal.note("Periods run across the columns (--no-across overrides).")
+        journal.note(Note("Periods run across the columns.", {"across": False}, kind="assumption"))
     return replace(recipe, across=across)
 
 
@@ -154,7 +167,7 @@ def _only_sheet_with_data(sheets: dict[str, Cells], recipe: Recipe, journal: Jou
         refusal = Refusal(problem, [{"sheet": name} for name in names])
         refusal.excerpt = excerpt(sheets[names[0]], refusal)
         raise refusal
-    journal.note(f"Read sheet {with_data[0]!r}, the only one with data (--sheet overrides).")
+    journal.note(Note(f"Read sheet {with_data[0]!r}, the only one with data.", "sheet", kind="assumption"))
     return with_data[0]
 
 
@@ -304,7 +317,7 @@ def propose_decimal(table: Table, recipe: Recipe, journal: Journal) -> Recipe:
         return recipe
     decimal = shown.pop() if shown else _by_neighbours(*marked[-1], table.usual_decimal, recipe)
     if decimal == ",":
-        journal.note("Read commas as decimal marks (--decimal overrides).")
+        journal.note(Note("Read commas as decimal marks.", "decimal", kind="assumption"))
     return replace(recipe, decimal=decimal)
 
 
@@ -331,7 +344,7 @@ def propose_date_order(table: Table, recipe: Recipe, journal: Journal) -> Recipe
     steady = ["day-first"] if "." in example[:3] else [order for order in starts if _is_steady(starts[order])]
     if len(steady) != 1:
         raise either_order(example)
-    journal.note(f"Read dates such as {example!r} as {steady[0]} (--dates overrides).")
+    journal.note(Note(f"Read dates such as {example!r} as {steady[0]}.", "dates", kind="assumption"))
     return replace(recipe, dates=steady[0])
 
 

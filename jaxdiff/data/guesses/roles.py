@@ -33,7 +33,8 @@ from jaxdiff.data.journal import Journal
 from jaxdiff.data.recipe import NO_COLUMN, Recipe
 from jaxdiff.data.table import Table
 from jaxdiff.data.tidy import limit_columns, time_cells
-from jaxdiff.errors import Choice, JaxdiffError, Refusal, closest, listing
+from jaxdiff.errors import JaxdiffError, Refusal, closest, listing
+from jaxdiff.notes import Choice, Note
 
 _ROWS_TO_JUDGE_A_LOG = 50_000
 _SYMBOL = 2  # letters: a header such as x says nothing against being the time
@@ -74,7 +75,10 @@ def propose_roles(table: Table, recipe: Recipe, journal: Journal) -> Recipe:
         guessed += [f"series from {listing(map(repr, by))}"] if by else []
         for name in (name for name in by if vocabulary.words(name) & vocabulary.WHAT_IS_MEASURED):
             journal.note(
-                f"{name!r} holds different measures, each read as a series (--where '{name}=...' keeps one)."
+                Note(
+                    f"{name!r} holds different measures, each read as a series. You can keep just one.",
+                    "where",
+                )
             )
     if not recipe.value_columns and not recipe.count:
         held = {name: content for name, content in held.items() if name not in recipe.name_columns}
@@ -122,7 +126,11 @@ def _with_time(
             and len(max(vocabulary.words(time), key=len, default="")) > _SYMBOL
         ):
             journal.doubt(
-                f"No column is headed as a time, so {time!r} was taken for it. If it is not, give --time."
+                Note(
+                    f"No column is headed as a time, so {time!r} was taken for it. If it is not, name the "
+                    "time.",
+                    "time",
+                )
             )
     if recipe.count and (ends := guess_end_dates(frame, held, time)) is not None:
         if recipe.kind == "active" and not stated:
@@ -289,8 +297,11 @@ def guess_values(
     candidates = candidates or [name for name, content in held.items() if content == "empty"][:1]
     if not candidates:
         raise Refusal(
-            f"Found no column of numbers to fit among {listing(map(repr, frame.columns))}. Name it with "
-            f"--value, or if each row is one event, count them.",
+            Note(
+                f"Found no column of numbers to fit among {listing(map(repr, frame.columns))}. Name it, "
+                "or if each row is one event, count them.",
+                "value",
+            ),
             [_COUNTING],
         )
     if len(candidates) == 1:
@@ -301,7 +312,9 @@ def guess_values(
     is_target = best.outcome == DECISIVE and scores[ranked[1]].outcome < CLEAR and "z" not in scores
     drivers = [name for name in ranked[1:] if is_target or scores[name].is_driver]
     if best.outcome >= CLEAR and not best.is_driver and drivers:
-        journal.note(f"Did not read {listing(map(repr, drivers), 8)}, which may be drivers (--covariates).")
+        journal.note(
+            Note(f"Did not read {listing(map(repr, drivers), 8)}, which may be drivers.", "covariates")
+        )
         candidates = [name for name in candidates if name not in drivers]
     rates = [name for name in candidates if vocabulary.names_rate(name) or vocabulary.names_percentage(name)]
     if best.outcome >= CLEAR and rates and set(candidates) - set(rates) == {ranked[0]}:
@@ -340,7 +353,9 @@ def _measurements(
         )
     journal.note(f"Did not read {left_out}.")
     if events := [name for name in others if reasons[name] == "a yes or no"]:
-        journal.note(f"{listing(map(repr, events))} may mark events that drive the values (--covariates).")
+        journal.note(
+            Note(f"{listing(map(repr, events))} may mark events that drive the values.", "covariates")
+        )
     return kept
 
 

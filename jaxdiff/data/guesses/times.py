@@ -13,7 +13,8 @@ from jaxdiff.data.dates import counted_periods, parse_times
 from jaxdiff.data.journal import Journal
 from jaxdiff.data.numbers import plain
 from jaxdiff.data.vocabulary import words
-from jaxdiff.errors import Choice, JaxdiffError, Refusal, listing
+from jaxdiff.errors import JaxdiffError, Refusal, listing
+from jaxdiff.notes import Choice
 
 _REPEATED = 0.4  # of the rows. Two series would repeat half of their times, less any that one lacks
 _MOST_PATTERNS = 2

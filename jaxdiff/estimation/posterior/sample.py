@@ -21,6 +21,7 @@ from jaxdiff.estimation.posterior.pooled import pooled_posterior, with_newcomers
 from jaxdiff.estimation.search import find_mode
 from jaxdiff.models.base import Model
 from jaxdiff.models.parameters import Between
+from jaxdiff.notes import Note
 from jaxdiff.results.diagnostics import diagnose, score_curve, slot_label, warn_of_prior_conflicts
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.inference import Draws, Estimate, Inference, scattered
@@ -147,7 +148,9 @@ def _with_launches_for_newcomers(data: Data) -> Data:
 def check_attributes(attributes: Attributes, pool: bool, drift: DriftChoice = False) -> None:
     if as_list(attributes) and (not pool or wants_drift(drift)):
         raise JaxdiffError(
-            "attributes shift a population's means. Use them with pool=True (--pool), and no drift."
+            Note(
+                "attributes shift a population's means. Use them with pooling, and no drift.", {"pool": True}
+            )
         )
 
 

@@ -41,8 +41,8 @@ def ranges_for(data: Data, belief: Belief) -> np.ndarray | None:
     for name, own in by_series:
         if not isinstance(own, Between) or own.lo <= 0:
             raise JaxdiffError(
-                f"ceiling must be a range of positive numbers, such as Between(2000, 4000) (--ceiling "
-                f"2000..4000), or a mapping from series to those, not {own!r}. For a hard limit, use cap."
+                "ceiling must be a range of positive numbers, such as Between(2000, 4000), or a mapping "
+                f"from series to those, not {own!r}. For a hard limit, use cap."
             )
         ranges[slice(None) if name is None else data.position(name)] = own.lo, own.hi
     return ranges

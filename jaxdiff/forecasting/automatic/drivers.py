@@ -17,6 +17,7 @@ from jaxdiff.forecasting.automatic.driver_regression import LARGE_EFFECT, Eviden
 from jaxdiff.forecasting.automatic.features import Origins, histories, removed, seasonal_periods
 from jaxdiff.forecasting.automatic.forecaster import in_slabs
 from jaxdiff.forecasting.automatic.univariate import gains_of
+from jaxdiff.notes import Choice, Note
 from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.results.effects import returns_table
 from jaxdiff.results.scenario import RECORDED, Scenario, assumed, in_words, own_assumption, span
@@ -112,7 +113,9 @@ class Drivers:
         names = data.covariates.names if data.covariates else ()
         for name in scenario:
             if name not in names:
-                raise unknown("covariate", name, names or ["none: read it with covariates= (--covariates)"])
+                raise unknown(
+                    "covariate", name, names or ["none, since the data were read without covariates"]
+                )
         if not names:
             return None
         covariates = [
@@ -291,10 +294,11 @@ def _notes(drivers: Drivers, column: int, scenario: Scenario) -> list[str]:
     name = drivers.names[column]
     own = [each[column] for each in drivers.covariates]
 
-    def said(text: str, holds: Callable[[Covariate], object]) -> list[str]:
+    def said(text: str, holds: Callable[[Covariate], object], *remedies: Choice) -> list[str]:
         chosen = drivers.data.names[[bool(holds(each)) for each in own]]
         whose = "" if len(chosen) == len(own) else f" in {listing(chosen, 4)}"
-        return [text.replace("{whose}", whose)] if len(chosen) else []
+        note = Note(text.replace("{whose}", whose), *remedies, kind="assumption", series=chosen)
+        return [note] if len(chosen) else []
 
     given = [each for each in own if each.unit and each.is_given]
     today = np.array([each.own_past[-1] for each in given])
@@ -302,17 +306,19 @@ def _notes(drivers: Drivers, column: int, scenario: Scenario) -> list[str]:
     future = in_words(scenario.get(name), drivers.data, today, last) if given else ""
     held = [each.own_last for each in own if each.unit and not each.is_given and not each.ends]
     last_value = span(np.array(held)) if held else ""
-    hint = f"(--future {name}=... gives one)"
+    remedy: Choice = {"future": ...}
     return [
         *said(f"{name} never changed{{whose}}, so its effect cannot be told.", lambda each: not each.unit),
         *said(f"Assumed {name}{{whose}}: {future}.", lambda each: each.unit and each.is_given),
         *said(
-            f"With no future for {name}{{whose}}, it is taken as an event that does not come again {hint}.",
+            f"With no future for {name}{{whose}}, it is taken as an event that does not come again.",
             lambda each: each.unit and not each.is_given and each.ends,
+            remedy,
         ),
         *said(
-            f"With no future for {name}{{whose}}, it is held at its last value, {last_value} {hint}.",
+            f"With no future for {name}{{whose}}, it is held at its last value, {last_value}.",
             lambda each: each.unit and not each.is_given and not each.ends,
+            remedy,
         ),
         *said(
             f"The future of {name}{{whose}} lies far outside its past, so its effect there is a guess.",

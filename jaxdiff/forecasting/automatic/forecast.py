@@ -24,6 +24,7 @@ from jaxdiff.forecasting.automatic.forecaster import Forecaster, Pooled, in_slab
 from jaxdiff.forecasting.automatic.launches import Launches, launch_of, matched
 from jaxdiff.forecasting.automatic.limits import Knots, Limit, caps_for, floors_for
 from jaxdiff.forecasting.windows import Projection, Windows
+from jaxdiff.notes import Note
 from jaxdiff.results.forecast import Forecast, Precedents, assembled
 from jaxdiff.results.paths import Bands, Bounds, Paths, Simulator, as_shares
 from jaxdiff.results.scenario import Scenario
@@ -146,15 +147,16 @@ class Pipeline:
 def _faults_of(data: Data, like: Data | None = None) -> np.ndarray:
     """Why each series cannot be forecast, or nothing. With predecessors, a launch is enough."""
     if like is not None:
-        unlaunched = "The series has neither a value nor a launch. Give one with launch= (--launch)."
+        unlaunched = Note("The series has neither a value nor a launch. Give it one.", "launch")
         own = np.where(np.isnan(launch_of(data)), unlaunched, "").astype(object)
     else:
         points = data.lengths - data.first_positive
         own = np.where(points == 0, ALL_ZERO, "").astype(object)
         for count in range(1, LEAST_POINTS):
-            own[points == count] = (
+            own[points == count] = Note(
                 f"The series is too short: a forecast needs {LEAST_POINTS} points from its first positive "
-                f"value, and it has {count}. Add data, or give earlier products with like= (--like)."
+                f"value, and it has {count}. Add data, or give earlier products.",
+                "like",
             )
     return first_fault(data.faults, own, falling_totals(data))
 

@@ -16,6 +16,7 @@ from jaxdiff.forecasting.automatic.distribution import Distribution
 from jaxdiff.forecasting.automatic.features import LEADS, Origins
 from jaxdiff.forecasting.automatic.forecaster import Forecaster, in_slabs
 from jaxdiff.forecasting.automatic.univariate import PROBABILITIES
+from jaxdiff.notes import Note
 from jaxdiff.results.forecast import Precedents
 
 _FLOOR = 0.02  # of a product's mean value: a week without sales must not be an infinite fall
@@ -158,8 +159,11 @@ def matched(data: Data, earlier: Data) -> Data:
     if (np.abs(steps / (step * stretch) - 1) > ROUNDING).any():
         own, theirs = (f"{np.median(each.steps):g} {each.unit or 'time unit'}(s)" for each in (data, earlier))
         raise JaxdiffError(
-            f"The data have a value every {own} and the predecessors every {theirs}, or some of them differ. "
-            "Give them all the same periods, with every= (--every)."
+            Note(
+                f"The data have a value every {own} and the predecessors every {theirs}, or some of them "
+                "differ. Give them all the same periods.",
+                "every",
+            )
         )
     return replace(data, steps=np.where(data.lengths > 1, data.steps, step * stretch))
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxdiff.data.container import Covariates, Data
 from jaxdiff.errors import JaxdiffError, listing
+from jaxdiff.notes import Note
 from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.wording import number
 
@@ -114,7 +115,7 @@ def caps_for(data: Data, cap: Limit, pool: bool = True) -> Knots | None:
         return _checked(data, Knots.given(data, cap, "cap"))
     if data.caps is None:
         return _inferred(data, pool)
-    note = f"Kept the forecast within the column {data.caps.names[0]!r} (--cap overrides)."
+    note = Note(f"Kept the forecast within the column {data.caps.names[0]!r}.", "cap", kind="assumption")
     return _checked(data, Knots.of_column(data.caps, "cap", note))
 
 
@@ -128,7 +129,11 @@ def _inferred(data: Data, pool: bool) -> Knots | None:
     if capped.any():
         which = "" if capped.all() else f" of {listing(data.names[capped], 3)}"
         notes.append(
-            f"The values{which} are percentages, so the forecast is capped at 100 (--cap overrides)."
+            Note(
+                f"The values{which} are percentages, so the forecast is capped at 100.",
+                "cap",
+                kind="assumption",
+            )
         )
     if over.any():
         notes.append(
@@ -156,7 +161,9 @@ def floors_for(data: Data, floor: Limit, caps: Knots | None) -> Knots | None:
     if floor is not None:
         floors = Knots.given(data, floor, "floor")
     elif data.floors is not None:
-        note = f"Kept the forecast above the column {data.floors.names[0]!r} (--floor overrides)."
+        note = Note(
+            f"Kept the forecast above the column {data.floors.names[0]!r}.", "floor", kind="assumption"
+        )
         floors = Knots.of_column(data.floors, "floor", note)
     else:
         return None

@@ -15,6 +15,7 @@ from jaxdiff.forecasting.cohorts.churn import Odds, mean_shift
 from jaxdiff.forecasting.cohorts.mixed_model import FittedCurve
 from jaxdiff.forecasting.cohorts.segment import Segment
 from jaxdiff.models.retention import Retention
+from jaxdiff.notes import Note
 from jaxdiff.results.fit import Fit
 
 _NOBODY_STAYS = "Nobody has stayed beyond the period in which they joined. Take shorter periods, with every=."
@@ -37,9 +38,12 @@ class Business:
         if not self.cohorts.triangle.is_aligned:
             unit = self.cohorts.unit
             raise JaxdiffError(
-                f"These cohorts are not one {unit} apart, as their ages are, so their customers cannot be "
-                f"added up by date. Give a cohort for each {unit}, or fit their curve with Retention "
-                "(--model retention)."
+                Note(
+                    f"These cohorts are not one {unit} apart, as their ages are, so their customers cannot "
+                    f"be added up by date. Give a cohort for each {unit}, or fit their curve with the "
+                    "retention model.",
+                    {"model": "retention"},
+                )
             )
 
     @cached_property

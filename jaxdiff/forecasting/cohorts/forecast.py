@@ -21,6 +21,7 @@ from jaxdiff.forecasting.baselines import DampedTrend
 from jaxdiff.forecasting.cohorts.business import Business
 from jaxdiff.forecasting.cohorts.segment import Future, Segment
 from jaxdiff.forecasting.cohorts.signups import Signups, history_of, joining, length_of
+from jaxdiff.notes import Note
 from jaxdiff.numerics import TINY
 from jaxdiff.plots import cohorts as cohort_plots
 from jaxdiff.plots.canvas import chosen_series
@@ -31,7 +32,7 @@ from jaxdiff.results.paths import SAME_TIME, USUAL_DRAWS, Paths, check_target
 from jaxdiff.results.totals import Groups, SeriesWeights
 
 _FUTURES_KEPT = 64
-SIZES_UNKNOWN = "Each cohort counts as"  # how a note begins that is also a warning
+
 _CUSTOMERS, _REVENUE = 0, 1  # their places in a segment's future
 # The method is tested from so many earlier periods, over so many steps, once it has so many to learn from.
 _TESTED_ORIGINS = 3
@@ -271,7 +272,13 @@ def _notes(cohorts: Cohorts, segments: dict[int, Segment]) -> list[str]:
     if not cohorts.sizes_are_known and ((cohorts.triangle.joined > 0).sum(axis=1) > 1).any():
         opening = np.unique(cohorts.triangle.joined[cohorts.triangle.joined > 0])
         if len(opening) == 1:
-            notes.append(f"{SIZES_UNKNOWN} {opening[0]:g}, since its size is not known. Give size= (--size).")
+            notes.append(
+                Note(
+                    f"Each cohort counts as {opening[0]:g}, since its size is not known. Give the size.",
+                    "size",
+                    kind="warning",
+                )
+            )
             warn(notes[-1])
     return notes
 

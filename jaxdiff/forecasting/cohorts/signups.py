@@ -16,12 +16,13 @@ from jaxdiff.data.container import Data
 from jaxdiff.data.date_labels import looks_like_date
 from jaxdiff.errors import JaxdiffError, listing
 from jaxdiff.forecasting.automatic.features import Origins, histories
+from jaxdiff.notes import Note
 from jaxdiff.numerics import ROUNDING_ERROR, Stream
 
 Signups: TypeAlias = float | Sequence[float] | np.ndarray | Mapping[Any, Any] | pd.Series | None
 _MANY_CUSTOMERS = 1e6  # stands for a cohort that is not counted in customers, so that chance plays no part
 _HALF = 0.5  # of a customer, so that a segment without recent sign-ups has a history too
-_NOBODY_JOINS = "Assumed that nobody else joins (--signups overrides)."
+_NOBODY_JOINS = Note("Assumed that nobody else joins.", "signups", kind="assumption")
 
 # Deviations on the log scale, for one period. Together they span calm and wild businesses evenly.
 _NOISES = (0.01, 0.03, 0.06, 0.1, 0.15, 0.25, 0.4)
@@ -106,7 +107,9 @@ def _forecast(cohorts: Cohorts, seasons: bool) -> Joining:
         return _paths(filtered(segment), seasons_of(segment, 1, steps), draws, rng) / per_unit
 
     seasonal = ", with their seasons" * bool((pattern.period > 1).any())
-    return Joining(paths, [f"Forecast sign-ups from the cohorts' sizes{seasonal} (--signups overrides)."])
+    return Joining(
+        paths, [Note(f"Forecast sign-ups from the cohorts' sizes{seasonal}.", "signups", kind="assumption")]
+    )
 
 
 def _by_segment(cohorts: Cohorts, signups: Signups) -> list[Any] | None:

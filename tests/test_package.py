@@ -13,6 +13,7 @@ from tests.helpers import ROOT
 FLOORS = {
     "app": 5,
     "cli": 5,
+    "options": 5,
     "report": 5,
     "__main__": 5,
     "interop": 5,
@@ -48,6 +49,7 @@ def test_imports_point_down_with_no_cycles_and_none_hidden():
             FLOORS.get(other.split(".")[1], 0) <= FLOORS.get(module.split(".")[1], 0)
             for other in graph[module]
         ), module
+    assert not any("cli" in other for module in graph if ".app." in module for other in graph[module])
     graphlib.TopologicalSorter(graph).prepare()
 
 

@@ -7,19 +7,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from jaxdiff.app.sources import Reading
-from jaxdiff.cli.options import value_from
 from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, unknown
-from jaxdiff.estimation.bootstrap import bootstrap
-from jaxdiff.estimation.fitting import fit
-from jaxdiff.estimation.posterior.sample import sample
 from jaxdiff.forecasting.automatic.forecast import usual_horizon
 from jaxdiff.forecasting.forecast import forecast
-from jaxdiff.models.catalogue import CATALOGUE, driven_named, drivers_from
+from jaxdiff.models.catalogue import CATALOGUE
 from jaxdiff.models.driven import Term
 from jaxdiff.models.parameters import Between
 from jaxdiff.notes import as_flags
+from jaxdiff.options import driven_named, drivers_from, estimate, findings_of, value_from, with_total
 from jaxdiff.report.cohorts import Terms
 from jaxdiff.report.findings import Findings
 from jaxdiff.results.fit import Fit
@@ -77,10 +74,8 @@ class Estimation:
 
     def fit(self, data: Data) -> Fit:
         model = driven_named(self.model, self.drives)
-        if self.method == "bayes":
-            return sample(model, data, drift=self.drift, pool=self.pools)
-        fitted = fit(model, data, drift=self.drift)
-        return bootstrap(fitted) if self.uncertainty == "bootstrap" else fitted
+        uncertainty = None if self.method == "wald" else self.method
+        return estimate(model, data, uncertainty, pool=self.pools, drift=self.drift)
 
     def covariates(self, data: Data) -> tuple[str, ...]:
         return driven_named(self.model, self.drives).for_data(data).covariates or ()
@@ -214,13 +209,11 @@ class Question:
             return replace(replace(self, terms=Terms()).findings(reading), terms=self.terms)
         if self.total:
             apart = replace(self, total=False, weights=None).findings(reading)
-            return replace(apart, asked_total=apart.forecast.total(weights=self.weights))
+            return with_total(apart, weights=self.weights)
         if (estimation := self.estimation) is None:
             return Findings(forecast(data, self.horizon, **self.knowledge, covariates=self.scenario))
         fitted = reading.results.recall(estimation, lambda: estimation.fit(data))
-        return Findings(
-            fitted.forecast(self.horizon, covariates=self.scenario), fitted, scenario=self.scenario
-        )
+        return findings_of(fitted, self.horizon, self.scenario)
 
 
 def command_line(command: str, reading: Reading, flags: dict[str, Any]) -> str:

@@ -22,7 +22,7 @@ from jaxdiff.cli.options import (
     client_at,
     data_from,
     entry_from,
-    estimate,
+    fit_from,
     limits_from,
     observation,
     refuse_misplaced_flags,
@@ -31,7 +31,6 @@ from jaxdiff.cli.options import (
     settings_from,
     terms_from,
     times_from,
-    value_from,
     weights_from,
 )
 from jaxdiff.cli.reading import pairs
@@ -43,8 +42,9 @@ from jaxdiff.forecasting.backtest import Entry, backtest, entry_named
 from jaxdiff.forecasting.baselines import BASELINES
 from jaxdiff.forecasting.forecast import forecast
 from jaxdiff.models.base import Model
-from jaxdiff.models.catalogue import CATALOGUE, attributes_from, driven_named, model_named
+from jaxdiff.models.catalogue import CATALOGUE, model_named
 from jaxdiff.notes import as_note, for_command
+from jaxdiff.options import attributes_from, driven_named, findings_of, value_from, with_total
 from jaxdiff.report import folder, page, sentences
 from jaxdiff.report.findings import Findings
 from jaxdiff.results.fit import Fit
@@ -97,7 +97,7 @@ def _fitted(options: Namespace) -> Fit:
         raise JaxdiffError(
             "Say what each decision moves, as in --drive pace=price, or start from a saved fit."
         )
-    return estimate(entry_from(options), data_from(options), options)
+    return fit_from(entry_from(options), data_from(options), options)
 
 
 def _bounds(name: str, text: str) -> tuple[Any, Any]:
@@ -143,11 +143,10 @@ def run_forecast(options: Namespace) -> None:
                 )
             )
         else:
-            findings = _from_fit(saved or estimate(entry, data, options), options)
+            findings = _from_fit(saved or fit_from(entry, data, options), options)
         if options.total or options.total_by or options.total_every or options.weights:
             weights = weights_from(options.weights)
-            total = findings.forecast.total(options.total_by, options.total_every, weights=weights)
-            findings = replace(findings, asked_total=total)
+            findings = with_total(findings, options.total_by, options.total_every, weights)
         findings = replace(
             findings,
             target=options.target,
@@ -172,7 +171,7 @@ def run_fit(options: Namespace) -> None:
         )
     data = data_from(options)
     with client_at(options.scheduler) as client, cluster.using(client):
-        fitted = estimate(model, data, options)
+        fitted = fit_from(model, data, options)
         table = fitted.summary(max(options.level)).reset_index()
         stats = fitted.stats
         scenario = scenario_from(options.future)
@@ -286,11 +285,7 @@ def _too_narrow(scores: pd.DataFrame, entries: dict[str, Entry], options: Namesp
 
 
 def _from_fit(fitted: Fit, options: Namespace) -> Findings:
-    horizon = usual_horizon(fitted.data) if options.horizon is None else options.horizon
-    if not isinstance(fitted, Fit):
-        return Findings(fitted.forecast(horizon, options.level), rule=fitted.model)
-    scenario = scenario_from(options.future)
-    return Findings(fitted.forecast(horizon, options.level, covariates=scenario), fitted, scenario=scenario)
+    return findings_of(fitted, options.horizon, scenario_from(options.future), options.level)
 
 
 def _forecast_summary(findings: Findings, whole: Findings) -> Iterator[str | pd.DataFrame]:

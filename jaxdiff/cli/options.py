@@ -18,15 +18,11 @@ from jaxdiff.cli.terminal import remark
 from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, unused
-from jaxdiff.estimation.bootstrap import bootstrap
-from jaxdiff.estimation.fitting import fit
-from jaxdiff.estimation.posterior.sample import check_attributes, sample
 from jaxdiff.forecasting.automatic.forecast import Automatic
 from jaxdiff.forecasting.backtest import Entry, entry_named
 from jaxdiff.models.base import Model
-from jaxdiff.models.catalogue import attributes_from, driven_named, drivers_from
-from jaxdiff.models.parameters import Between
 from jaxdiff.numerics import ROUNDING_ERROR
+from jaxdiff.options import driven_named, drivers_from, estimate, value_from
 from jaxdiff.report import folder
 from jaxdiff.report.cohorts import Terms
 from jaxdiff.results.fit import Fit, load
@@ -130,19 +126,6 @@ def client_at(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def value_from(text: str) -> Any:
-    if "," in text or not text:
-        return [value_from(part.strip()) for part in text.split(",") if part.strip()]
-    if ".." in text:
-        return Between(*map(value_from, text.split("..", 1)))
-    for convert in (int, float):
-        try:
-            return convert(text)
-        except ValueError:
-            continue
-    return {"true": True, "false": False}.get(text.lower(), text)
-
-
 # From the flags to data, a model and its fit.
 
 
@@ -182,26 +165,12 @@ def observation(options: Namespace) -> dict[str, Any]:
     return {"on": options.on, "noise": options.noise, "drift": drift}
 
 
-def estimate(model: Any, data: Data, options: Namespace) -> Fit:
-    keywords = observation(options) | {"seed": options.seed}
+def fit_from(model: Any, data: Data, options: Namespace) -> Fit:
     if options.uncertainty in (None, "wald") and options.draws != DEFAULT_DRAWS:
         unused("without --uncertainty bootstrap or bayes", **{"--draws": True})
-    attributes = attributes_from(options.attributes)
-    check_attributes(attributes, bool(options.pool), keywords["drift"])
-    if options.uncertainty == "bayes":
-        return sample(
-            model, data, pool=bool(options.pool), attributes=attributes, draws=options.draws, **keywords
-        )
-    if options.pool and not keywords["drift"]:
-        raise JaxdiffError("A model pools its series through the posterior. Add --uncertainty bayes.")
-    if options.uncertainty and keywords["drift"]:
-        raise JaxdiffError(
-            f"--uncertainty {options.uncertainty} needs one constant curve, and a drifting model has none. "
-            "Leave it out, or use --uncertainty bayes."
-        )
-    fitted = fit(model, data, pool=bool(options.pool), default_priors=options.default_priors, **keywords)
-    return (
-        bootstrap(fitted, options.draws, seed=options.seed) if options.uncertainty == "bootstrap" else fitted
+    keywords = {name: getattr(options, name) for name in ("attributes", "draws", "seed", "default_priors")}
+    return estimate(
+        model, data, options.uncertainty, pool=bool(options.pool), **keywords, **observation(options)
     )
 
 

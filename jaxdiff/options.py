@@ -1,0 +1,124 @@
+"""From options, as the command and the app both spell them, to models, fits and forecasts."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from jaxdiff.data.container import Data
+from jaxdiff.errors import JaxdiffError
+from jaxdiff.estimation.bootstrap import bootstrap
+from jaxdiff.estimation.fitting import fit
+from jaxdiff.estimation.posterior.sample import check_attributes, sample
+from jaxdiff.forecasting.automatic.forecast import usual_horizon
+from jaxdiff.forecasting.baselines import BaselineFit
+from jaxdiff.models.base import Model
+from jaxdiff.models.catalogue import model_named
+from jaxdiff.models.driven import Driven, Log, Spend, Term
+from jaxdiff.models.parameters import Between
+from jaxdiff.notes import Note
+from jaxdiff.report.findings import Findings
+from jaxdiff.results.fit import Fit
+from jaxdiff.results.intervals import Levels
+from jaxdiff.results.totals import Groups, SeriesWeights
+
+_FORMS = {"log": Log, "spend": Spend}
+_WITH_A_FORM = re.compile(rf"({'|'.join(_FORMS)})\((.+)\)", re.IGNORECASE)
+
+
+def value_from(text: str) -> Any:
+    """A number, a truth value, a range such as `2..5`, a list such as `p,q`, or else the text itself."""
+    if "," in text or not text:
+        return [value_from(part.strip()) for part in text.split(",") if part.strip()]
+    if ".." in text:
+        return Between(*map(value_from, text.split("..", 1)))
+    for convert in (int, float):
+        try:
+            return convert(text)
+        except ValueError:
+            continue
+    return {"true": True, "false": False}.get(text.lower(), text)
+
+
+def drivers_from(texts: Iterable[str]) -> dict[str, list[Term]]:
+    """Each is spelt as `q=advertising`, `pace=log(price)` or `p=spend(advertising)`."""
+    drivers: dict[str, list[Term]] = {}
+    for text in texts:
+        moved, _, covariate = (part.strip() for part in text.partition("="))
+        if not moved or not covariate:
+            raise JaxdiffError(
+                f"A driver is written as PARAMETER=COLUMN, such as pace=log(price), not {text!r}."
+            )
+        drivers.setdefault(moved, []).append(_term_from(covariate))
+    return drivers
+
+
+def attributes_from(text: str | None) -> list[str | Log]:
+    terms = (_term_from(part.strip()) for part in (text or "").split(",") if part.strip())
+    return [term if isinstance(term, Log) else term.name for term in terms]
+
+
+def _term_from(text: str) -> Term:
+    found = _WITH_A_FORM.fullmatch(text)
+    return _FORMS[found[1].lower()](found[2].strip()) if found else Term(text)
+
+
+def driven_named(name: str, texts: Iterable[str], **settings: Any) -> Model:
+    """A model of the catalogue with these drivers, if any. The settings may be its own or its effects'."""
+    drivers = drivers_from(texts)
+    if not drivers:
+        return model_named(name, **settings)
+    bare = model_named(name)
+    added = Driven(bare, drivers).parameters.keys() - bare.parameters.keys()
+    own = {key: value for key, value in settings.items() if key not in added}
+    return Driven(
+        model_named(name, **own), drivers, **{key: settings[key] for key in added & settings.keys()}
+    )
+
+
+def estimate(
+    model: Any,
+    data: Data,
+    uncertainty: str | None = None,
+    *,
+    pool: bool = False,
+    attributes: str | None = None,
+    draws: int = 1000,
+    seed: int = 0,
+    default_priors: bool = False,
+    **observation: Any,
+) -> Fit:
+    """The fit with "wald", "bootstrap" or "bayes" uncertainty. `observation` has `on`, `noise` or `drift`."""
+    drift = observation.get("drift", False)
+    regressors = attributes_from(attributes)
+    check_attributes(regressors, pool, drift)
+    if uncertainty == "bayes":
+        return sample(model, data, pool=pool, attributes=regressors, draws=draws, seed=seed, **observation)
+    if pool and not drift:
+        raise JaxdiffError(Note("A model pools its series through the posterior.", {"uncertainty": "bayes"}))
+    if uncertainty and drift:
+        text = (
+            f"Uncertainty by {uncertainty} needs one constant curve, and a drifting model has none. Leave it "
+            "out, or use the posterior."
+        )
+        raise JaxdiffError(Note(text, {"uncertainty": "bayes"}))
+    fitted = fit(model, data, pool=pool, default_priors=default_priors, seed=seed, **observation)
+    return bootstrap(fitted, draws, seed=seed) if uncertainty == "bootstrap" else fitted
+
+
+def findings_of(
+    fitted: Fit | BaselineFit,
+    horizon: int | None,
+    scenario: Mapping[str, Any] | None,
+    level: Levels = (80, 95),
+) -> Findings:
+    horizon = usual_horizon(fitted.data) if horizon is None else horizon
+    if isinstance(fitted, BaselineFit):
+        return Findings(fitted.forecast(horizon, level), rule=fitted.model)
+    return Findings(fitted.forecast(horizon, level, covariates=scenario), fitted, scenario=scenario)
+
+
+def with_total(
+    findings: Findings, groups: Groups = None, every: str | None = None, weights: SeriesWeights = None
+) -> Findings:
+    return replace(findings, asked_total=findings.forecast.total(groups, every, weights=weights))

@@ -16,13 +16,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from jaxdiff.batch.runner import Take, run, take
-from jaxdiff.dynamics.integrate import on_grid, tsit5
+from jaxdiff.dynamics.integrate import advance_evenly, on_grid
 from jaxdiff.dynamics.spec import IMPLICIT, Row, Spec
 from jaxdiff.dynamics.state_space import DriftSpec, Origin, Shocks, System, Volatility, moves_of, shocked
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Array, Params, State
 from jaxdiff.models.calls import by_series, initial_state, outputs_of, rates, resized
-from jaxdiff.numerics import ROUNDING_ERROR, Stream
+from jaxdiff.numerics import Stream
 from jaxdiff.results.inference import Inference
 from jaxdiff.results.intervals import t_scores
 from jaxdiff.results.scenario import future_times
@@ -178,23 +178,12 @@ def _stepped(
     spec: Spec, substeps: int, par: Params, state: State, span: tuple[Array, Array], pace: Array | float = 1.0
 ) -> State:
     """The state at the end of one period."""
-    import diffrax
-
-    opening, closing = span
-    margin = ROUNDING_ERROR * (closing - opening)  # keeps every stage within the period
 
     @jax.jit
     def field(t: Array, state: State) -> State:
-        change = rates(spec.model, jnp.clip(t, opening + margin, closing - margin), state, par)
-        return jax.tree.map(partial(jnp.multiply, pace), change)
+        return jax.tree.map(partial(jnp.multiply, pace), rates(spec.model, t, state, par))
 
-    term = diffrax.ODETerm(lambda t, y, _: field(t, y))
-    edges = jnp.linspace(opening, closing, substeps + 1)
-
-    def step(state: State, edge: tuple[Array, Array]) -> tuple[State, None]:
-        return tsit5().step(term, *edge, state, None, None, True)[0], None
-
-    return jax.lax.scan(step, state, (edges[:-1], edges[1:]))[0]
+    return advance_evenly(field, *span, state, substeps)
 
 
 def _levels(spec: Spec, t: Array, state: State, par: Params) -> Array:

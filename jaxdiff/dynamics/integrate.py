@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, reduce
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,16 @@ _HALFWAY = np.array(
 )
 
 _NEWTON_STEPS = 4
+
+# The usual controller (Hairer, Nørsett and Wanner): aim a little short, and change the step gradually.
+_SAFETY = 0.9
+_ORDER = 5
+_MOST_SHRINKAGE = 0.2
+_MOST_GROWTH = 5.0
+# A field that is singular at launch never meets a relative tolerance, so a step this short always counts.
+_SHORTEST_STEP = 1e-6
+# A filter or path that needs more than this over one interval has left any sensible range.
+_MOST_ATTEMPTS = 400
 
 
 def trace(
@@ -84,11 +94,10 @@ def on_grid(steps: int, stiff: bool = False) -> Integrator:
         def advance(carry: tuple[State, State], span: tuple[Array, Array]) -> tuple[Any, Any]:
             (state, slope) = carry
             (t0, t1) = span
-            # Staying just inside the step keeps every stage on one side of a jump.
-            margin = ROUNDING_ERROR * (t1 - t0)
-            term = diffrax.ODETerm(
-                lambda t, y, _: field(t if jumps is None else jnp.clip(t, t0 + margin, t1 - margin), y)
-            )
+            if jumps is None:
+                term = diffrax.ODETerm(lambda t, y, _: field(t, y))
+            else:
+                term = _term_within(field, t0, t1)
             state, _, dense, slope, _ = solver.step(term, t0, t1, state, None, slope, jumps is not None)
             return (state, slope), dense
 
@@ -145,6 +154,76 @@ def _merged(grid: Array, extra: Array) -> Array:
         [jnp.arange(len(grid)) + before.sum(axis=1), ranks(extra) + (~before).sum(axis=0)]
     )
     return jnp.zeros(len(places)).at[places].set(jnp.concatenate([grid, extra]), unique_indices=True)
+
+
+# Stepping over one period, as filters, sample paths and plans do. Diffrax's own loop is too large to nest.
+
+
+def _term_within(field: Callable[[Array, State], State], start: Array, end: Array) -> Any:
+    """Fields jump at launches and at the ends of periods, so every stage stays just inside the interval."""
+    import diffrax
+
+    margin = ROUNDING_ERROR * (end - start)
+    return diffrax.ODETerm(lambda t, y, _: field(jnp.clip(t, start + margin, end - margin), y))
+
+
+def advance_evenly(
+    field: Callable[[Array, State], State], start: Array, end: Array, state: State, steps: int
+) -> State:
+    """The state at `end`, by equal steps, which can be differentiated in reverse mode."""
+    term = _term_within(field, start, end)
+    edges = jnp.linspace(start, end, steps + 1)
+
+    def step(state: State, edge: tuple[Array, Array]) -> tuple[State, None]:
+        return tsit5().step(term, *edge, state, None, None, True)[0], None
+
+    return jax.lax.scan(step, state, (edges[:-1], edges[1:]))[0]
+
+
+class _Progress(NamedTuple):
+    time: Array
+    state: State
+    step: Array
+    attempts: Array
+
+
+def advance_adaptively(
+    field: Callable[[Array, State], State],
+    start: Array,
+    end: Array,
+    state: State,
+    step: Array,
+    error_ratio: Callable[[State, State], Array],
+    stiff: bool,
+) -> tuple[State, Array]:
+    """The state at `end`, or NaN if it cannot be reached, and the step to try next.
+
+    `error_ratio(state, error)` is above one where a step is too inaccurate to keep.
+    """
+    solver = kvaerno4() if stiff else tsit5()
+    length = end - start
+    term = _term_within(field, start, end)
+
+    def attempt(now: _Progress) -> _Progress:
+        until = jnp.minimum(now.time + now.step, end)
+        proposed, error, *_ = solver.step(term, now.time, until, now.state, None, None, True)
+        ratio = jnp.nan_to_num(error_ratio(proposed, error), nan=jnp.inf)
+        kept = (ratio <= 1) | (now.step < _SHORTEST_STEP * length)
+        change = jnp.clip(_SAFETY * ratio ** (-1 / _ORDER), _MOST_SHRINKAGE, _MOST_GROWTH)
+        cut_short = kept & (until == end)
+        return _Progress(
+            time=jnp.where(kept, until, now.time),
+            state=jax.tree.map(lambda new, old: jnp.where(kept, new, old), proposed, now.state),
+            step=jnp.maximum((until - now.time) * change, jnp.where(cut_short, now.step, 0)),
+            attempts=now.attempts + 1,
+        )
+
+    def unfinished(now: _Progress) -> Array:
+        alive = jnp.isfinite(jax.tree.leaves(now.state)[0].sum())
+        return (now.time < end) & (now.attempts < _MOST_ATTEMPTS) & alive
+
+    done = jax.lax.while_loop(unfinished, attempt, _Progress(start, state, step, jnp.zeros((), int)))
+    return jax.tree.map(lambda leaf: jnp.where(done.time < end, jnp.nan, leaf), done.state), done.step
 
 
 # Fields that depend on time itself. A short campaign in one can fall between the steps of a solver.

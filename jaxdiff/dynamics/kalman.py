@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdiff.batch.programs import stepwise
+from jaxdiff.dynamics.integrate import advance_adaptively
 from jaxdiff.dynamics.linalg import product
 from jaxdiff.dynamics.spec import Row
-from jaxdiff.dynamics.state_space import DriftSpec, System, Volatility, advance, compress
+from jaxdiff.dynamics.state_space import DriftSpec, System, Volatility, compress
 from jaxdiff.models.base import Array, Outputs
 
 # Of a surprise's excess variance, the share put down to a break in the level and not to a bad measurement.
@@ -123,7 +124,7 @@ def _predict(
 
     kept = system.lasting
     opening = Gaussian(state.mean * kept, state.covariance * np.outer(kept, kept))
-    return advance(field, start, end, opening, step, error_ratio, system.drift.spec.stiff)
+    return advance_adaptively(field, start, end, opening, step, error_ratio, system.drift.spec.stiff)
 
 
 def _update(

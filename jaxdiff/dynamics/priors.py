@@ -4,14 +4,13 @@ from collections.abc import Hashable, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxdiff.data.columns import as_list
 from jaxdiff.data.container import Data
-from jaxdiff.dynamics.problem import Problem, is_improper
+from jaxdiff.dynamics.problem import Problem, draws_within, is_improper
 from jaxdiff.errors import JaxdiffError, listing, warn
 from jaxdiff.models.driven import Log
 from jaxdiff.models.parameters import Size
@@ -123,10 +122,10 @@ def prior_draws(
             raise JaxdiffError(
                 f"The prior of {slot.name} is improper, so without data it has no draws. Give a proper one."
             )
-        with jax.enable_x64(True):
-            own = np.asarray(prior.sample(jax.random.key(rng.integers(2**31)), (_SPARE_DRAWS * count,)))
-        low, high = problem.model.parameters[slot.name].bounds
-        values[:, i] = np.resize(own[(own > low) & (own < high)], count)
+        bounds = problem.model.parameters[slot.name].bounds
+        values[:, i] = np.resize(
+            draws_within(prior, bounds, _SPARE_DRAWS * count, rng.integers(2**31)), count
+        )
     return values
 
 

@@ -498,13 +498,18 @@ def is_improper(distribution: Any) -> bool:
     return False
 
 
+def draws_within(distribution: Any, bounds: tuple[float, float], tries: int, seed: Any) -> np.ndarray:
+    """Rejection sampling of a NumPyro prior, truncated to its parameter's range."""
+    with jax.enable_x64(True):
+        draws = np.asarray(distribution.sample(jax.random.key(seed), (tries,)))
+    return draws[(draws > bounds[0]) & (draws < bounds[1])]
+
+
 def _bulk(name: str, distribution: Any, low: float, high: float) -> Between:
     """The central 90% of a prior within the parameter's range, which is where starts are placed."""
     if distribution.shape() != () or distribution.support.is_discrete:
         raise JaxdiffError(f"The prior of {name} must be a continuous distribution over a single number.")
-    with jax.enable_x64(True):
-        draws = np.asarray(distribution.sample(jax.random.key(0), (_PRIOR_DRAWS,)))
-    draws = draws[(draws > low) & (draws < high)]
+    draws = draws_within(distribution, (low, high), _PRIOR_DRAWS, seed=0)
     if len(draws) < _LEAST_IN_RANGE:
         raise JaxdiffError(f"The prior of {name} has almost no mass in the parameter's range. Move it there.")
     return Between(*np.quantile(draws, [0.05, 0.95]))

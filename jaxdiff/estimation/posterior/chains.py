@@ -48,6 +48,7 @@ _RETRIED_DIVERGENT = 0.008
 _USUAL_DRAWS = 4000
 _BLOM_OFFSET = 3 / 8  # turns ranks into normal scores
 
+_COPIES = 16  # of a series' draws, while their diagnostics are worked out
 _CHECKED_DRAWS = 100
 _ACCURATE_SHARE = 0.9  # of those, which the integration grid must suit
 # Draws scatter by the noise itself, so they bear more integration error than a point estimate.
@@ -145,7 +146,8 @@ def _warm_up(
         if len(known):
             group.learn_jumps(target, explored[target], known)
     leapfrogs, settled = group.adapt(stage(_SETTLING))
-    is_hard = (leapfrogs > _MANY_LEAPFROGS) | (_autocorrelation(settled) > _SLOW_MIXING)
+    slowest = autocorrelation(settled.swapaxes(0, 1)[:, None]).max(axis=(1, 2))
+    is_hard = (leapfrogs > _MANY_LEAPFROGS) | (slowest > _SLOW_MIXING)
     caution = np.full(len(settled), effort.caution)
     for target, known in enumerate(elsewhere):
         if len(known) or is_hard[target]:
@@ -156,10 +158,10 @@ def _warm_up(
     group.fix_step_size(caution)
 
 
-def _autocorrelation(draws: np.ndarray) -> np.ndarray:
-    """From one draw to the next, in each target's slowest coordinate."""
-    steps = (np.diff(draws, axis=1) ** 2).mean(axis=1)
-    return 1 - (steps / np.maximum(2 * draws.var(axis=1), np.finfo(float).tiny)).min(axis=(1, 2))
+def autocorrelation(draws: np.ndarray) -> np.ndarray:
+    """At lag one, for arrays of draws x chains x ..."""
+    steps = (np.diff(draws, axis=0) ** 2).mean(axis=(0, 1))
+    return 1 - steps / np.maximum(2 * draws.var(axis=(0, 1)), np.finfo(float).tiny)
 
 
 # Whether chains can be trusted, in figures and in plain words.
@@ -334,23 +336,31 @@ class Sampler(NamedTuple):
                     self.advance,
                 )
                 part = self.assess(chosen, found.recorded, found.diverging)
-                if posterior is None:
-                    posterior = jax.tree.map(
-                        lambda array: np.empty((count, *array.shape[1:]), array.dtype), part
-                    )
+                posterior = posterior or _room_for(part, count)
                 put((posterior, whitening), chosen, (part, found.whitening))
                 for target, visited in zip(chosen, found.visited):
                     elsewhere[target] = np.concatenate([elsewhere[target], visited])
             assert posterior is not None
-            needs_finer_grid = posterior.steps > steps
-            pending = np.flatnonzero(
-                posterior.health.worth_retrying(self.chains * self.draws) | needs_finer_grid
-            )
+            pending = np.flatnonzero(self.needs_retry(posterior.health, posterior.steps, steps))
             steps = np.maximum(steps, posterior.steps)
         assert posterior is not None
         return posterior
 
+    def needs_retry(self, found: Health, needed_steps: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Whether the chains mixed badly, or their draws need a finer integration grid than they had."""
+        return found.worth_retrying(self.chains * self.draws) | (needed_steps > steps)
+
     def assess(self, chosen: np.ndarray, recorded: np.ndarray, diverging: np.ndarray) -> Posterior:
+        """The chosen series' draws in their own units, with their diagnostics."""
+        posterior = None
+        for slab in memory.slabs(len(chosen), _COPIES * recorded[0].size):
+            part = self._assess_slab(chosen[slab], recorded[slab], diverging[slab])
+            posterior = posterior or _room_for(part, len(chosen))
+            put(posterior, slab, part)
+        assert posterior is not None
+        return posterior
+
+    def _assess_slab(self, chosen: np.ndarray, recorded: np.ndarray, diverging: np.ndarray) -> Posterior:
         problem = self.problem
         spec = self.problem.spec
         rows = problem.usable[chosen]
@@ -372,6 +382,10 @@ class Sampler(NamedTuple):
         steps = np.quantile(needed, _ACCURATE_SHARE, axis=1, method="higher")
         fitted = quantiles(curves.reshape(len(rows), _CHECKED_DRAWS, *curves.shape[1:]), [0.5])[0]
         return Posterior(values, noise, diverging, health(watched, diverging), fitted, steps)
+
+
+def _room_for(part: Posterior, count: int) -> Posterior:
+    return jax.tree.map(lambda array: np.empty((count, *array.shape[1:]), array.dtype), part)
 
 
 def _sharing_a_grid(pending: np.ndarray, steps: np.ndarray) -> Iterator[np.ndarray]:

@@ -19,7 +19,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdiff.batch import memory
 from jaxdiff.batch.memory import one_thread
 from jaxdiff.batch.programs import Specialisation
 from jaxdiff.batch.runner import put, take
@@ -32,6 +31,7 @@ from jaxdiff.estimation.posterior.chains import (
     Health,
     Posterior,
     Sampler,
+    autocorrelation,
     complaint,
     health,
 )
@@ -66,7 +66,6 @@ _KEPT_POSITIONS = 100  # of each chain
 
 _ATTEMPTS = (Effort(0.9, 1.0, 1), Effort(0.93, 0.8, 2))
 _WARM_UP_SHARE = 0.3  # of the time, for the progress bar
-_COPIES = 16  # of a series' draws, while their health is worked out
 _ACCURATE_SHARE = 0.95  # of the series, whose draws the integration grid must suit
 _FROM_ATTRIBUTES = "There is no data yet, so everything rests on the other series and on any attributes."
 
@@ -105,7 +104,7 @@ def warm_up(
         pilot.diverging.mean(axis=(1, 2)) > _RARE_DIVERGENCE, _CAREFUL_STEP, 1
     )
     runs = [each for each in (pilot, earlier) if each is not None]
-    is_slow = np.max([_autocorrelation(each.scores).max(axis=-1) for each in runs], axis=0) > _SLOW_MIXING
+    is_slow = np.max([autocorrelation(each.scores).max(axis=-1) for each in runs], axis=0) > _SLOW_MIXING
     if is_slow.any() and pool.positions.shape[-1] <= MOST_JUMPING_DIMENSIONS:
         known = _flat(np.concatenate([each.visited for each in runs]))
         pool.jumper = Jumper(
@@ -113,7 +112,7 @@ def warm_up(
         )
     advance()
     slowest = max(
-        _autocorrelation(each[..., pool.population.pooled].swapaxes(0, 1)).max() for each in pilot.traits
+        autocorrelation(each[..., pool.population.pooled].swapaxes(0, 1)).max() for each in pilot.traits
     )
     needed = _PILOT_SWEEPS * np.log(_WANTED_CORRELATION) / np.log(np.clip(slowest, 1e-3, 0.99))
     return effort.thinning * int(np.clip(np.ceil(needed), 1, _MOST_SWEEPS))
@@ -161,12 +160,6 @@ def _flat(tree: Any) -> Any:
     return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), tree)
 
 
-def _autocorrelation(draws: np.ndarray) -> np.ndarray:
-    """From one draw to the next, for arrays of draws x chains x ..."""
-    steps = (np.diff(draws, axis=0) ** 2).mean(axis=(0, 1))
-    return 1 - steps / np.maximum(2 * draws.var(axis=(0, 1)), np.finfo(float).tiny)
-
-
 # From a problem to its pooled draws, with more care if the first ones fail the checks.
 
 
@@ -181,6 +174,7 @@ def pooled_posterior(
     whitening = sampler.whitening(mode)
     stage = partial(sampler.advance, _WARM_UP_SHARE * len(problem.usable) / _STAGES)
     each_draw = partial(sampler.advance, (1 - _WARM_UP_SHARE) * len(problem.usable) / sampler.draws)
+    everyone = np.arange(len(problem.usable))
     drawn = None
     for effort in _ATTEMPTS[: None if retries else 1]:
         members = Members(Specialisation.of(sampler.form(steps)), problem.priors, rows, sampler.prior)
@@ -188,12 +182,12 @@ def pooled_posterior(
             pool = Pool(members, population, whitening, sampler.chains, sampler.rng)
             sweeps = warm_up(pool, drawn, sampler.draws, effort, stage)
             drawn = draw(pool, sampler.draws, sweeps, each_draw)
-        posterior = _assessed(sampler, drawn)
+        posterior = sampler.assess(everyone, drawn.recorded, drawn.diverging)
         effects = contrasts(design, problem.data) @ drawn.traits.effects
         table = np.concatenate([effects, drawn.traits.deviations[:, :, None]], axis=2)
         found = health(table[..., population.pooled].reshape(1, *table.shape[:2], -1), np.zeros((1, 1, 1)))
         needed = np.quantile(posterior.steps, _ACCURATE_SHARE, method="higher")
-        if needed <= steps and not found.worth_retrying(sampler.chains * sampler.draws).any():
+        if not sampler.needs_retry(found, needed, steps).any():
             break
         steps = max(steps, needed)
     assert drawn is not None
@@ -228,20 +222,6 @@ def with_newcomers(inference: Inference, whole: Problem) -> Inference:
         )
         put(estimate, row, own)
     return replace(inference, problem=whole)
-
-
-def _assessed(sampler: Sampler, drawn: Drawn) -> Posterior:
-    everyone = np.arange(len(drawn.recorded))
-    posterior = None
-    for slab in memory.slabs(len(everyone), _COPIES * drawn.recorded[0].size):
-        part = sampler.assess(everyone[slab], drawn.recorded[slab], drawn.diverging[slab])
-        if posterior is None:
-            posterior = jax.tree.map(
-                lambda array: np.empty((len(everyone), *array.shape[1:]), array.dtype), part
-            )
-        put(posterior, slab, part)
-    assert posterior is not None
-    return posterior
 
 
 def _report(problem: Problem, design: Design, pooled: np.ndarray, found: Health) -> None:

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 import jaxdiff as jd
-from benchmarks.measuring import DATA, markdown
+from benchmarks.measuring import markdown
+from training.corpus import DATA
 
 FILES = {
     "Mobile phones": ("reference/mobile.csv", 5),

@@ -10,7 +10,8 @@ import pandas as pd
 import jaxdiff as jd
 from benchmarks import subscriptions
 from benchmarks.businesses import CHURNS, SIGNUPS, business
-from benchmarks.measuring import DATA, markdown
+from benchmarks.measuring import markdown
+from training.corpus import DATA
 
 DRUGS = DATA / "reference" / "retention_drugs.csv"
 _ORIGINS = (6, 12)  # months of each curve that are known

@@ -6,7 +6,7 @@ from collections import Counter
 import pandas as pd
 
 import jaxdiff as jd
-from benchmarks.life_cycles import CORPUS
+from training.corpus import CORPUS
 
 # Each kind is read under a header that suggests it, so that the check of kinds runs too.
 _HEADERS = {"new": "sales", "active": "users", "cumulative": "cumulative"}

@@ -9,7 +9,8 @@ from scipy.integrate import solve_ivp
 import jaxdiff as jd
 from benchmarks import marketing
 from benchmarks.marketing import Market
-from benchmarks.measuring import DATA, long_table, markdown
+from benchmarks.measuring import long_table, markdown
+from training.corpus import DATA
 
 _POINTS = 30
 _DRIFTS = (0.02, 0.1)  # the least and most that the logs of the size and the pace move in a period

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 import jaxdiff as jd
-from benchmarks import life_cycles, scipy_peer, skill
-from benchmarks.life_cycles import FAR_MULTIPLE, Case, Family
+from benchmarks import scipy_peer, skill
 from benchmarks.measuring import markdown
+from training import corpus
+from training.corpus import FAR_MULTIPLE, Case, Family
 
 _LIFT = 1.5
 _PROMOTED_SHARE = 0.15  # of the periods
@@ -24,9 +25,7 @@ _CHANCE_BINS = np.linspace(0, 1, 6)
 def promotions(family: Family, count: int = 60) -> dict[str, float]:
     """From nearby errors of single series, with promotions added to their past and their future."""
     rng = np.random.default_rng(0)
-    cases = [
-        case for case in life_cycles.lone_cases(family, 4 * count) if case.past.count() >= _LEAST_HISTORY
-    ]
+    cases = [case for case in corpus.lone_cases(family, 4 * count) if case.past.count() >= _LEAST_HISTORY]
     tables = []
     for name, case in enumerate(cases[:count]):
         values = pd.concat([case.past, case.future[: family.near]])
@@ -59,7 +58,7 @@ def promotions(family: Family, count: int = 60) -> dict[str, float]:
 
 def beliefs(family: Family, count: int = 80) -> dict[str, float]:
     """With a belief that spans a factor of three, and is right nine times in ten."""
-    cases = life_cycles.lone_cases(family, count)
+    cases = corpus.lone_cases(family, count)
     tops = np.array([pd.concat([case.past, case.future]).agg(family.size) for case in cases])
     half = np.log(_BELIEF_SPAN) / 2
     centres = tops * np.exp(half / 1.645 * np.random.default_rng(0).standard_normal(len(tops)))
@@ -79,9 +78,9 @@ def beliefs(family: Family, count: int = 80) -> dict[str, float]:
 def peak_chances() -> tuple[pd.DataFrame, float]:
     """How often the peak was past, by the chance that was given; and the Brier score over the base rate's."""
     tables = []
-    for family in life_cycles.families("judge"):
+    for family in corpus.families("judge"):
         for cases, _, outlook in (skill.alone(family), skill.together(family)) if family.finished else ():
-            passed = skill.true_peaks(cases, outlook.peak_of) <= [case.past.index[-1] for case in cases]
+            passed = corpus.true_peaks(cases, outlook.peak_of) <= [case.past.index[-1] for case in cases]
             tables.append(
                 pd.DataFrame({"said": outlook.peak_passed, "was": passed, "weight": 1 / len(cases)})
             )
@@ -111,7 +110,7 @@ def small_panels(rng: np.random.Generator, family: Family, count: int = 6) -> It
     for _ in range(count):
         names = rng.permutation(list(family.histories))[: rng.integers(3, 11)]
         histories = {name: family.histories[name] for name in names}
-        if any(len(life_cycles.origins(each, family.near)) for each in histories.values()):
+        if any(len(corpus.origins(each, family.near)) for each in histories.values()):
             yield family._replace(histories=histories)
 
 
@@ -141,7 +140,7 @@ def pooling(family: Family) -> dict[str, float]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    judged = life_cycles.families("judge")
+    judged = corpus.families("judge")
     chances, brier_ratio = peak_chances()
     for found in (
         _by_family(pooling, [*judged, smooth_totals(np.random.default_rng(0))]).round(2),

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 import jaxdiff as jd
-from benchmarks import life_cycles
-from benchmarks.life_cycles import Family
 from benchmarks.measuring import markdown
+from training import corpus
+from training.corpus import Family
 
 FAMILIES = ("dell_weekly", "consoles_japan_weekly", "windows_safari_versions")
 AGES = (0, 1, 3, 6, 12)
@@ -92,6 +92,6 @@ def score(family: Family, age: int, with_bass: bool = True) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    families = [family for family in life_cycles.families("judge") if family.name in FAMILIES]
+    families = [family for family in corpus.families("judge") if family.name in FAMILIES]
     rows = {(family.title, age): score(family, age) for family in families for age in AGES}
     print(markdown(pd.DataFrame(rows).T.rename_axis(["family", "age"]).round(2)).replace("nan", ""))

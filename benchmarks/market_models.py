@@ -8,7 +8,8 @@ import warnings
 import pandas as pd
 
 import jaxdiff as jd
-from benchmarks.measuring import DATA, markdown
+from benchmarks.measuring import markdown
+from training.corpus import DATA
 
 
 def errors(model: jd.Model, data: jd.Data, **origins: int) -> dict[str, float]:

@@ -1,19 +1,15 @@
 """Timing, simulated inputs and the rows of the results table."""
 
-import os
 import resource
 import sys
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from benchmarks import scipy_peer
-
-DATA = Path(os.environ.get("JAXDIFF_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
 class Result(NamedTuple):

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 import jaxdiff as jd
-from benchmarks.measuring import DATA, markdown
+from benchmarks.measuring import markdown
+from training.corpus import DATA
 
 STEPS_A_YEAR = {"day": 365, "week": 52, "month": 12, "quarter": 4}
 _LEAST_YEARS = 2

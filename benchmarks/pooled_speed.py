@@ -12,11 +12,12 @@ import pandas as pd
 from numpyro.infer import MCMC, NUTS, init_to_median
 
 import jaxdiff as jd
-from benchmarks.measuring import DATA, Result, once, peak_megabytes
+from benchmarks.measuring import Result, once, peak_megabytes
 from benchmarks.other_tools import in_peers
 from benchmarks.pooling import read, world
 from jaxdiff.estimation.posterior.chains import health
 from jaxdiff.results.posterior_tables import prior_of
+from training.corpus import DATA
 
 _PEER_DRAWS = 500
 _LEAST_YEARS = 5

@@ -11,7 +11,7 @@ from scipy.stats import chisquare
 
 import jaxdiff as jd
 from benchmarks import scipy_peer
-from benchmarks.measuring import DATA, long_table, markdown
+from benchmarks.measuring import long_table, markdown
 from jaxdiff.batch.programs import Specialisation
 from jaxdiff.dynamics.priors import population_of
 from jaxdiff.estimation.posterior import density, pooled
@@ -20,6 +20,7 @@ from jaxdiff.estimation.posterior.density import Whitening
 from jaxdiff.estimation.posterior.gibbs import Pool
 from jaxdiff.estimation.posterior.pooled_series import Members
 from jaxdiff.estimation.posterior.sample import pose_for_sampling
+from training.corpus import DATA
 
 _YOUNG = 9  # points, at most
 _RANK_BINS = 5

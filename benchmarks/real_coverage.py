@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 import jaxdiff as jd
-from benchmarks import life_cycles
-from benchmarks.life_cycles import LEAST_POINTS, Case, Family
-from benchmarks.measuring import DATA, markdown
+from benchmarks.measuring import markdown
+from training import corpus
+from training.corpus import DATA, LEAST_POINTS, Case, Family
 
 # Each panel's file, its frequency, and its cut-offs in years, or in quarters since 2000.
 PANELS = {
@@ -86,10 +86,8 @@ def bass_on(name: str, estimator: str) -> dict[str, float]:
 def on_suited_families(name: str, estimator: str) -> dict[str, float]:
     """The mean over the families."""
     model, wanted = SUITED[name]
-    families = [family for family in life_cycles.families("judge") if family.name in wanted]
-    scores = pd.DataFrame(
-        [score(model, estimator, each, life_cycles.lone_cases(each, 50)) for each in families]
-    )
+    families = [family for family in corpus.families("judge") if family.name in wanted]
+    scores = pd.DataFrame([score(model, estimator, each, corpus.lone_cases(each, 50)) for each in families])
     return scores.mean().to_dict() | {"cases": scores.cases.sum()}
 
 

@@ -13,9 +13,10 @@ import pandas as pd
 from prophet import Prophet
 from statsforecast.models import AutoARIMA, AutoETS, AutoTheta
 
-from benchmarks import life_cycles, skill
-from benchmarks.life_cycles import FAR_MULTIPLE, Case, Family
+from benchmarks import skill
 from benchmarks.measuring import markdown, once
+from training import corpus
+from training.corpus import FAR_MULTIPLE, Case, Family
 
 CASES_A_FAMILY = 40
 _SEASONS = {"yearly": 1, "quarterly": 4, "monthly": 12, "weekly": 1}  # a period of 52 takes ARIMA minutes
@@ -49,7 +50,7 @@ def prophet(family: Family, case: Case) -> np.ndarray:
 
 
 def one_by_one(rival: Callable[[Family, Case], np.ndarray], family: Family) -> np.ndarray:
-    return np.array([rival(family, case) for case in life_cycles.lone_cases(family, CASES_A_FAMILY)])
+    return np.array([rival(family, case) for case in corpus.lone_cases(family, CASES_A_FAMILY)])
 
 
 METHODS: dict[str, Callable[[Family], np.ndarray]] = {
@@ -63,9 +64,9 @@ METHODS: dict[str, Callable[[Family], np.ndarray]] = {
 
 
 def study() -> pd.DataFrame:
-    families = life_cycles.families("judge")
+    families = corpus.families("judge")
     rows = {}
-    cases = [life_cycles.lone_cases(family, CASES_A_FAMILY) for family in families]
+    cases = [corpus.lone_cases(family, CASES_A_FAMILY) for family in families]
     for name, method in METHODS.items():
         method(families[-1])  # so that no one is timed compiling
         found, seconds = once(lambda method=method: [method(family) for family in families])

@@ -4,20 +4,18 @@
 """
 
 import warnings
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import jaxdiff as jd
-from benchmarks import life_cycles
-from benchmarks.life_cycles import FAR_MULTIPLE, Case, Family
 from benchmarks.measuring import markdown
+from training import corpus
+from training.corpus import FAR_MULTIPLE, Case, Family
 
 QUANTILES = {"lo_95": 0.025, "lo_80": 0.1, "forecast": 0.5, "hi_80": 0.9, "hi_95": 0.975}
 _FLOOR = 0.01  # of the highest value so far; errors below it do not count
-_PEAK_SMOOTHING = 3
 _ROUNDING = 1.001
 
 
@@ -42,14 +40,14 @@ def answers(family: Family, known: dict, cases: dict, pool: bool, ceiling: dict 
 
 
 def alone(family: Family, count: int = 150) -> Answers:
-    cases = dict(enumerate(life_cycles.lone_cases(family, count)))
+    cases = dict(enumerate(corpus.lone_cases(family, count)))
     return answers(family, {i: case.past for i, case in cases.items()}, cases, pool=False)
 
 
 def together(family: Family, pool: bool = True) -> Answers:
     parts = [
         answers(family, known, {case.series: case for case in cases}, pool)
-        for known, cases in life_cycles.panel_cases(family)
+        for known, cases in corpus.panel_cases(family)
     ]
     cases, quantiles, outlooks = zip(*parts)
     return Answers(sum(cases, []), np.concatenate(quantiles), pd.concat(outlooks))
@@ -94,8 +92,8 @@ def outlook_scores(family: Family, cases: list[Case], outlook: pd.DataFrame) -> 
         np.abs(np.log(np.minimum(each, family.cap or np.inf) / top)).mean()
         for each in (outlook.ceiling, reached, 2 * reached)
     )
-    peak = true_peaks(cases, outlook.peak_of)
-    so_far = np.array([peak_of(case.past, what) for case, what in zip(cases, outlook.peak_of)])
+    peak = corpus.true_peaks(cases, outlook.peak_of)
+    so_far = np.array([corpus.peak_of(case.past, what) for case, what in zip(cases, outlook.peak_of)])
     now = np.array([case.past.index[-1] for case in cases])
     return scores | {
         "ceiling error": ours,
@@ -109,20 +107,9 @@ def outlook_scores(family: Family, cases: list[Case], outlook: pd.DataFrame) -> 
     }
 
 
-def true_peaks(cases: list[Case], subjects: Iterable[str]) -> np.ndarray:
-    return np.array(
-        [peak_of(pd.concat([case.past, case.future]), what) for case, what in zip(cases, subjects)]
-    )
-
-
-def peak_of(values: pd.Series, what: str) -> float:
-    curve = values.interpolate().diff() if what == "growth" else values
-    return curve.rolling(_PEAK_SMOOTHING, center=True, min_periods=1).mean().idxmax()
-
-
 def study(pool: bool) -> pd.DataFrame:
     rows = {}
-    for family in life_cycles.families("judge"):
+    for family in corpus.families("judge"):
         cases, quantiles, outlook = together(family) if pool else alone(family)
         rows[family.title] = path_scores(family, cases, quantiles) | outlook_scores(family, cases, outlook)
     table = pd.DataFrame(rows).T.rename_axis("family")

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 import jaxdiff as jd
-from benchmarks import life_cycles
-from benchmarks.life_cycles import Case, Family
 from benchmarks.measuring import markdown
+from training import corpus
+from training.corpus import Case, Family
 
 _YEAR = {"yearly": 1, "quarterly": 4, "monthly": 12, "weekly": 52}
 _CUTOFFS = 10
@@ -37,7 +37,7 @@ def covered(draws: np.ndarray, actual: np.ndarray) -> np.ndarray:
 def outcomes(family: Family) -> Iterator[tuple[str, np.ndarray]]:
     year = _YEAR[family.frequency]
     near = family.near
-    for known, cases in life_cycles.panel_cases(family, _MOST_SERIES, _CUTOFFS):
+    for known, cases in corpus.panel_cases(family, _MOST_SERIES, _CUTOFFS):
         paths, actual = futures(family, known, cases)
         if year > 1:
             yield "a year's total", covered(paths[..., :year].sum(axis=-1), actual[:, :year].sum(axis=-1))
@@ -55,7 +55,7 @@ def outcomes(family: Family) -> Iterator[tuple[str, np.ndarray]]:
 
 def study(use: str = "judge", names: tuple[str, ...] = ()) -> pd.DataFrame:
     rows = {}
-    for family in (each for each in life_cycles.families(use) if not names or each.name in names):
+    for family in (each for each in corpus.families(use) if not names or each.name in names):
         found = pd.DataFrame(outcomes(family), columns=["what", "hits"]).groupby("what", sort=False).hits
         rows[family.title] = found.apply(lambda hits: 100 * np.concatenate(list(hits)).mean())
     table = pd.DataFrame(rows).T.rename_axis("family").sort_index(axis=1)

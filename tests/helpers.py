@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxdiff as jd
-from benchmarks.measuring import DATA
+from training.corpus import DATA
 
 ROOT = Path(__file__).parents[1]
 INPUTS = ROOT / "tests" / "fixtures" / "inputs"

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 import jaxdiff as jd
-from benchmarks import accuracy, coverage, knowledge, life_cycles, real_coverage, recovery
+from benchmarks import accuracy, coverage, knowledge, real_coverage, recovery
 from tests.helpers import reference
+from training import corpus
 
 pytestmark = pytest.mark.slow
 
@@ -51,7 +52,7 @@ def test_drifting_bass_covers_real_series(name):
 
 def test_what_a_user_knows_helps_on_real_series():
     reference("catalogue.csv", "corpus")
-    families = life_cycles.families("judge")
+    families = corpus.families("judge")
     removed, cost = pd.DataFrame(map(knowledge.promotions, families)).mean()
     assert removed > 70
     assert cost < 2

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from benchmarks.life_cycles import Family
 from jaxdiff.data.clock import Clock
 from jaxdiff.data.container import Data
 from jaxdiff.forecasting.automatic.features import LEADS, Origins, histories, inputs_of, outcomes
 from training import simulations
+from training.corpus import Family
 from training.simulations import Records
 
 UNITS = {"yearly": "year", "quarterly": "quarter", "monthly": "month", "weekly": "week"}

@@ -8,12 +8,10 @@ import pandas as pd
 from scipy.optimize import minimize
 from scipy.special import log_expit
 
-from benchmarks import life_cycles
-from benchmarks.life_cycles import Case, Family
-from benchmarks.skill import true_peaks
 from jaxdiff.forecasting.automatic import outlook, peaks
 from jaxdiff.forecasting.automatic.forecast import Automatic, Pipeline
-from training import simulations
+from training import corpus, simulations
+from training.corpus import Case, Family, true_peaks
 
 _CASES = 400  # of each family
 _SIMULATED_SERIES = 60
@@ -29,10 +27,7 @@ def simulated_families(rng: np.random.Generator) -> Iterator[Family]:
             histories = {
                 str(i): life[(life > 0).idxmax() :] for i, life in enumerate(lives) if (life > 0).any()
             }
-            if any(
-                len(life_cycles.origins(each, life_cycles.NEAR_STEPS[frequency]))
-                for each in histories.values()
-            ):
+            if any(len(corpus.origins(each, corpus.NEAR_STEPS[frequency])) for each in histories.values()):
                 yield Family(name, scenario.kind, frequency, scenario.cap, True, histories)
 
 
@@ -46,7 +41,7 @@ def examples_of(family: Family, cases: list[Case]) -> tuple[np.ndarray, np.ndarr
 
 
 def learnt() -> np.ndarray:
-    real = [family for family in life_cycles.families("learn") if family.finished]
+    real = [family for family in corpus.families("learn") if family.finished]
     simulated = list(simulated_families(np.random.default_rng(0)))
     parts = []
     for families, share, count in (
@@ -54,7 +49,7 @@ def learnt() -> np.ndarray:
         (simulated, _SIMULATED_SHARE, _CASES // 4),
     ):
         for family in families:
-            signs, passed = examples_of(family, life_cycles.lone_cases(family, count))
+            signs, passed = examples_of(family, corpus.lone_cases(family, count))
             parts.append((signs, passed, np.full(len(passed), share / len(families) / len(passed))))
     signs, passed, weights = map(np.concatenate, zip(*parts))
 

@@ -8,13 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import life_cycles
-from benchmarks.life_cycles import Family
 from jaxdiff.forecasting.automatic import univariate
 from jaxdiff.forecasting.automatic.features import LEADS, Origins, feature_signature, outcomes
 from jaxdiff.forecasting.automatic.forecaster import Forecaster
 from jaxdiff.forecasting.automatic.univariate import MEDIAN, PROBABILITIES, Weights
-from training import descent, examples
+from training import corpus, descent, examples
+from training.corpus import Family
 
 # Whole technologies, with every file in which each appears.
 LEFT_OUT = (
@@ -37,12 +36,12 @@ def needed_widening(weights: Weights, families: list[Family]) -> np.ndarray:
     misses = []
     shares = []
     for family in families:
-        cases = life_cycles.lone_cases(family, 400)
+        cases = corpus.lone_cases(family, 400)
         data = family.read({i: family.histories[case.series] for i, case in enumerate(cases)})
         origins = Origins(np.arange(len(cases)), np.array([case.past.count() - 1 for case in cases]))
         past, _, blend = Forecaster(data, weights=weights).unaided(origins)
         actual = outcomes(data, origins, past)
-        scored = ~np.isnan(actual) & (life_cycles.FAR_MULTIPLE * family.near >= LEADS)
+        scored = ~np.isnan(actual) & (corpus.FAR_MULTIPLE * family.near >= LEADS)
         gaps = (blend.moves - blend.moves[..., MEDIAN, None])[scored]
         errors = (actual - blend.moves[..., MEDIAN])[scored, None]
         misses.append(np.abs(errors / np.where(errors > 0, gaps[:, :MEDIAN:-1], gaps[:, :MEDIAN])))
@@ -59,7 +58,7 @@ def needed_widening(weights: Weights, families: list[Family]) -> np.ndarray:
 
 
 def train() -> Weights:
-    families = life_cycles.families("learn")
+    families = corpus.families("learn")
     rng = np.random.default_rng(0)
     left_out = [family for family in families if family.name in LEFT_OUT]
     kept = examples.from_corpus(

@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.marketing import Market
-from benchmarks.measuring import DATA
 from jaxdiff.cli.main import main
 from tests.helpers import ROOT, noisy_totals
+from training.corpus import DATA
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 _EXAMPLE = re.compile(r"```(python|sh)\n(.*?)```\n(?:\n```output\n(.*?)```\n)?", re.DOTALL)

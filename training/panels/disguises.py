@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from benchmarks.life_cycles import Family
 from training import simulations
+from training.corpus import Family
 from training.simulations import Records, Simulator
 
 _LONGEST = 130  # steps of a calendar

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import life_cycles
 from jaxdiff.forecasting.automatic import panel
 from jaxdiff.forecasting.automatic.features import feature_signature
 from jaxdiff.forecasting.automatic.univariate import Weights
+from training import corpus
 from training.panels import descent, disguises, episodes
 from training.panels.episodes import Panel
 from training.panels.simulated import simulated_panel
@@ -39,7 +39,7 @@ def simulated_panels(rng: np.random.Generator, count: int) -> list[Panel]:
 
 def real_panels(rng: np.random.Generator) -> list[Panel]:
     found = []
-    for family in life_cycles.families("learn"):
+    for family in corpus.families("learn"):
         records = disguises.as_recorded(family)
         found.append(episodes.as_panel(rng, family.name, records, _ORIGINS_A_PANEL))
         for _ in range(_DISGUISES):

@@ -3,16 +3,19 @@
 The corpus cannot be redistributed. It is read from JAXDIFF_DATA.
 """
 
+import os
 import warnings
 import zlib
+from collections.abc import Iterable
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import jaxdiff as jd
-from benchmarks.measuring import DATA
 
+DATA = Path(os.environ.get("JAXDIFF_DATA", Path(__file__).parents[2] / "shared" / "data"))
 CORPUS = DATA / "corpus"
 NEAR_STEPS = {"yearly": 5, "quarterly": 8, "monthly": 12, "weekly": 8}
 FAR_MULTIPLE = 4
@@ -33,6 +36,7 @@ TITLES = {
     "wikipedia_editors": "Wikipedia's editors",
     "car_services_nyc": "Car services in New York",
 }
+_PEAK_SMOOTHING = 3  # periods
 _UNITS = {"yearly": "year", "quarterly": "quarter", "monthly": "month", "weekly": "week"}
 
 
@@ -129,6 +133,17 @@ def panel_cases(
         live = [name for name in known if cutoff in steps[name]]
         found.append((known, [Case(name, known[name], histories[name].loc[cutoff + 1 :]) for name in live]))
     return found
+
+
+def true_peaks(cases: list[Case], subjects: Iterable[str]) -> np.ndarray:
+    return np.array(
+        [peak_of(pd.concat([case.past, case.future]), what) for case, what in zip(cases, subjects)]
+    )
+
+
+def peak_of(values: pd.Series, what: str) -> float:
+    curve = values.interpolate().diff() if what == "growth" else values
+    return curve.rolling(_PEAK_SMOOTHING, center=True, min_periods=1).mean().idxmax()
 
 
 def _histories(rows: pd.DataFrame, frequency: str) -> dict[str, pd.Series]:

@@ -8,7 +8,7 @@ import jaxdiff as jd
 from benchmarks import numpyro_peer
 from benchmarks.measuring import Result, warm
 from jaxdiff.dynamics.problem import pose
-from jaxdiff.estimation.posterior.chains import health
+from jaxdiff.estimation.posterior.chains import chain_diagnostics
 
 
 def rejection_posterior() -> Iterator[Result]:
@@ -36,4 +36,4 @@ def rejection_posterior() -> Iterator[Result]:
 
 
 def _effective_draws(draws: np.ndarray) -> float:
-    return health(draws[None], np.zeros((1, 1, 1))).ess.min()
+    return chain_diagnostics(draws[None], np.zeros((1, 1, 1))).ess.min()

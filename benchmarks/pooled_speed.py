@@ -15,7 +15,7 @@ import jaxdiff as jd
 from benchmarks.measuring import Result, once, peak_megabytes
 from benchmarks.other_tools import in_peers
 from benchmarks.pooling import read, world
-from jaxdiff.estimation.posterior.chains import health
+from jaxdiff.estimation.posterior.chains import chain_diagnostics
 from jaxdiff.results.posterior_tables import prior_of
 from training.corpus import DATA
 
@@ -64,7 +64,7 @@ def _against_peers(data: jd.Data, what: str) -> Iterator[Result]:
     """Effective draws are those of the population's worst parameter. Times include warm-up."""
     jd.sample(jd.Bass(), data, pool=True, draws=20)
     fit, seconds = once(lambda: jd.sample(jd.Bass(), data, pool=True))
-    learnt = fit._inference.population.traits
+    learnt = fit._inference.population.hyperparameters
     ours = np.hstack([learnt.effects[:, 0], learnt.deviations]).reshape(4, -1, 6)
     prior = prior_of(fit._inference)
     sales = data.values[:, 0]
@@ -83,7 +83,7 @@ def _against_peers(data: jd.Data, what: str) -> Iterator[Result]:
     for name, peer in peers.items():
         draws, peer_seconds = peer()
         effective, theirs = (
-            health(np.array(each)[None], np.zeros((1, 1, 1))).ess.min() for each in (ours, draws)
+            chain_diagnostics(np.array(each)[None], np.zeros((1, 1, 1))).ess.min() for each in (ours, draws)
         )
         gap = np.abs(np.median(ours, axis=(0, 1)) - np.median(draws, axis=(0, 1))) / ours.std(axis=(0, 1))
         detail = f"{effective:,.0f} in {seconds:.0f} s against {theirs:,.0f} in {peer_seconds:.0f} s"

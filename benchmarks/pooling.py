@@ -15,7 +15,7 @@ from benchmarks.measuring import long_table, markdown
 from jaxdiff.batch.programs import Specialisation
 from jaxdiff.dynamics.priors import population_of
 from jaxdiff.estimation.posterior import density, pooled
-from jaxdiff.estimation.posterior.chains import Effort
+from jaxdiff.estimation.posterior.chains import SamplerSettings
 from jaxdiff.estimation.posterior.density import Whitening
 from jaxdiff.estimation.posterior.gibbs import Pool
 from jaxdiff.estimation.posterior.pooled_series import Members
@@ -52,7 +52,7 @@ def calibration(repeats: int = 80, count: int = 6, points: int = 14) -> pd.DataF
         effect_spread=population.effect_spread / 6, deviation_scale=np.full(3, 0.3)
     )
     noise = density.NoisePrior(*np.repeat([[np.log(0.15)], [0.5], [0.0]], count, axis=1))
-    form = Specialisation.of(density.Form(problem.spec, False))
+    form = Specialisation.of(density.DensitySettings(problem.spec, False))
     rows = problem.rows._replace(precision=0 * problem.rows.precision)
     start = Whitening(
         np.column_stack([rows.centre, noise.centre])[:, None], np.tile(0.1 * np.eye(4), (count, 1, 1, 1))
@@ -65,11 +65,11 @@ def calibration(repeats: int = 80, count: int = 6, points: int = 14) -> pd.DataF
         sales = m * np.diff(scipy_peer.bass(rows.times, p, q))
         target = rng.normal(sales, rng.lognormal(noise.centre, noise.spread)[:, None])[:, None]
         pool = Pool(Members(form, (), rows._replace(target=target), noise), population, start, 2, rng)
-        pooled.warm_up(pool, None, 0, Effort(0.9, 1.0, 1), lambda: None)
+        pooled.warm_up(pool, None, 0, SamplerSettings(0.9, 1.0, 1), lambda: None)
         drawn = pooled.draw(pool, 100, 1, lambda: None)
         below = [
-            drawn.traits.effects < traits.effects,
-            drawn.traits.deviations < traits.deviations,
+            drawn.hyperparameters.effects < traits.effects,
+            drawn.hyperparameters.deviations < traits.deviations,
             drawn.recorded[0, ..., :3] < z[0],
         ]
         ranks.append(np.concatenate([each.mean(axis=(0, 1)).ravel() for each in below]))

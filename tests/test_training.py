@@ -14,7 +14,7 @@ from training.panels.descent import losses
 
 
 def test_the_shipped_weights_are_small_plain_arrays():
-    assert (ROOT / "jaxdiff/forecasting/automatic/unaided" / univariate.WEIGHTS_FILE).stat().st_size < 3e6
+    assert (ROOT / "jaxdiff/forecasting/automatic" / univariate.WEIGHTS_FILE).stat().st_size < 3e6
     assert all(array.dtype.kind == "f" for array in univariate.shipped_weights().values())
 
 

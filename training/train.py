@@ -39,7 +39,7 @@ def needed_widening(weights: Weights, families: list[Family]) -> np.ndarray:
         cases = corpus.lone_cases(family, 400)
         data = family.read({i: family.histories[case.series] for i, case in enumerate(cases)})
         origins = Origins(np.arange(len(cases)), np.array([case.past.count() - 1 for case in cases]))
-        past, _, blend = Forecaster(data, weights=weights).unaided(origins)
+        past, _, blend = Forecaster(data, weights=weights).univariate_forecast(origins)
         actual = outcomes(data, origins, past)
         scored = ~np.isnan(actual) & (corpus.FAR_MULTIPLE * family.near >= LEADS)
         gaps = (blend.moves - blend.moves[..., MEDIAN, None])[scored]

@@ -18,7 +18,7 @@ from jaxdiff.results.drifting import past_and_future
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.inference import Inference
 from jaxdiff.results.intervals import Spread, checked_levels, quantiles, tails
-from jaxdiff.results.predictor import course_of
+from jaxdiff.results.predictor import predictor_of
 
 _DRAWS = 2000
 _LIMIT = 30  # on the working scale; a draw along an unidentified direction would otherwise overflow
@@ -137,7 +137,7 @@ def crossings(fit: Fit, level: float = 95) -> pd.DataFrame:
     inference = fit._solved()
     level = checked_levels(level)[0]
     problem = inference.problem
-    times = course_of(inference).answer(_FirstCrossings(), _ONLY_ROW)
+    times = predictor_of(inference).answer(_FirstCrossings(), _ONLY_ROW)
     lo, hi = times.interval(level, problem.degrees_of_freedom)
     chance = np.isfinite(times.point[:, None] if times.draws is None else times.draws).mean(axis=1)[0]
     series, other = np.nonzero((chance >= 0.5) & np.isfinite(times.point[0]))

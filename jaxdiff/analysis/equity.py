@@ -29,7 +29,7 @@ from jaxdiff.results.drifting import settling_outputs
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.inference import Inference
 from jaxdiff.results.intervals import Spread, checked_levels, quantiles, tails
-from jaxdiff.results.predictor import course_of
+from jaxdiff.results.predictor import predictor_of
 
 _MOST_SIGNUP_STEPS = 120  # beyond these, the number of sign-ups stays as it is
 _ESTIMATE, _BETTER_RETAINED, _COHORT_DRAWS = 0, 1, slice(2, None)  # the rows of `Payments`
@@ -262,7 +262,7 @@ def _valued(
     level: float,
 ) -> pd.DataFrame:
     question = _DiscountedParts(discount)
-    parts = course_of(inference).answer(question, rows)
+    parts = predictor_of(inference).answer(question, rows)
     freedom = inference.problem.degrees_of_freedom[rows]
 
     def worth(part: Parts) -> np.ndarray:
@@ -363,13 +363,13 @@ def _discounted(times: Array | np.ndarray, adopters: Array, active: Array, disco
         on_joining = (lifetime_value[:, 1:] + lifetime_value[:, :-1]) / 2
         return active[:, 0] * lifetime_value[:, 0], (won * factor * on_joining).sum(axis=1)
 
-    (present, future), slopes = jax.jvp(earnings, (jnp.zeros(()),), (jnp.ones(()),))
+    (present, future), jacobian = jax.jvp(earnings, (jnp.zeros(()),), (jnp.ones(()),))
     return {
         "present": present,
         "future": future,
         "acquired": (won * factor).sum(axis=1),
         "lost": (lost * factor).sum(axis=1),
-        "by_retention": sum(slopes),
+        "by_retention": sum(jacobian),
         "attrition": attrition[:, 0],
     }
 

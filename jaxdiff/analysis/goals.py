@@ -9,7 +9,16 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff import limits
-from jaxdiff.analysis.rollout import SUBSTEPS, WIDTH, Change, Today, at_the_estimate, onward, spec_of, today
+from jaxdiff.analysis.rollout import (
+    SUBSTEPS,
+    WIDTH,
+    Change,
+    InitialState,
+    at_the_estimate,
+    initial_states,
+    rollout,
+    spec_of,
+)
 from jaxdiff.batch.runner import run
 from jaxdiff.dynamics.observations import spending_of
 from jaxdiff.dynamics.spec import Spec
@@ -31,7 +40,7 @@ _STEPS_A_PERIOD = SUBSTEPS[2]  # a far-fetched value can make the model fast
 
 
 class _Trial(NamedTuple):
-    start: Today
+    start: InitialState
     change: Change | None  # of a parameter
     ahead: Any  # steps x columns of covariates
 
@@ -81,7 +90,7 @@ def goal_seek(
     seeker = _Seeker(
         inference, change, output, target, fit.data.clock.locate(by, "by", end=True), covariates or {}
     )
-    drawn = today(inference, seeker.horizon, _DRAWS, inference.seed)
+    drawn = initial_states(inference, seeker.horizon, _DRAWS, inference.seed)
     point = at_the_estimate(inference, seeker.horizon) if fit.method in ("wald", "bootstrap") else None
     tables = [
         seeker.table(member, drawn, point, checked_levels(level)[0])
@@ -113,7 +122,9 @@ class _Seeker:
             raise JaxdiffError("by must lie at least one step after the data's end.")
         return limits.horizon(int(steps.max()), len(steps))
 
-    def table(self, member: int, drawn: Today, point: Today | None, level: float) -> pd.DataFrame:
+    def table(
+        self, member: int, drawn: InitialState, point: InitialState | None, level: float
+    ) -> pd.DataFrame:
         rows = self.inference.solved
         needed, now, is_met = (each.reshape(len(rows), -1) for each in self._needed(member, drawn))
         # A draw that no value satisfies lies beyond all that one does, on the side on which those lie.
@@ -141,7 +152,7 @@ class _Seeker:
             columns | {"message": message}, rows * self.inference.problem.spec.members + member
         )
 
-    def _needed(self, member: int, start: Today) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _needed(self, member: int, start: InitialState) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each draw: the nearest value that just reaches the target, today's, and if today's does."""
         now, moved, crosses = self._experiment(member, start)
         near = np.zeros(len(now))
@@ -159,7 +170,7 @@ class _Seeker:
             near, far = np.where(crossed, near, middle), np.where(crossed & ~np.isnan(far), middle, far)
         return moved(far), now, is_met
 
-    def _experiment(self, member: int, start: Today) -> tuple[np.ndarray, Callable, Callable]:
+    def _experiment(self, member: int, start: InitialState) -> tuple[np.ndarray, Callable, Callable]:
         """Today's values, the values that moves lead to, and whether values change the verdict."""
         problem = self.inference.problem
         model = problem.model
@@ -213,5 +224,5 @@ def _mover(now: np.ndarray, usual: np.ndarray, by_ratio: bool, bounds: tuple[flo
 
 def _outcome(static: tuple[Spec | DriftSpec, str, bool], _: tuple, trial: _Trial) -> Array:
     spec, output, is_a_size = static
-    outcome = onward(spec, _STEPS_A_PERIOD, trial.start, jnp.asarray(trial.ahead), trial.change, is_a_size)
+    outcome = rollout(spec, _STEPS_A_PERIOD, trial.start, jnp.asarray(trial.ahead), trial.change, is_a_size)
     return getattr(outcome, output)

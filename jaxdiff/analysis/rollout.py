@@ -31,7 +31,7 @@ WIDTH = 128  # draws a chunk
 SUBSTEPS = (1, 4, 16, 64)  # of a period: the grids that are tried in turn
 
 
-class Wandering(NamedTuple):
+class DriftState(NamedTuple):
     """What a drifting fit's draw needs in order to go on drifting."""
 
     row: Row
@@ -39,7 +39,7 @@ class Wandering(NamedTuple):
     shocks: Shocks
 
 
-class Today(NamedTuple):
+class InitialState(NamedTuple):
     """One draw: its parameters, where they have left the model, and its row's times and covariates."""
 
     values: Float[Any, "*rows slots"]
@@ -48,7 +48,7 @@ class Today(NamedTuple):
     covariates: Float[Any, "*rows knots columns"]
     future: Float[Any, "*rows steps"]
     tangents: tuple[Any, Any] | None = None  # of the values and the state, for an asymptotic fit
-    wandering: Wandering | None = None
+    drifting: DriftState | None = None
 
 
 class Change(NamedTuple):
@@ -71,7 +71,7 @@ def spec_of(inference: Inference) -> Spec | DriftSpec:
     return inference.problem.spec if inference.drift is None else inference.drift_spec
 
 
-def today(inference: Inference, horizon: int, draws: int, seed: int) -> Today:
+def initial_states(inference: Inference, horizon: int, draws: int, seed: int) -> InitialState:
     """Up to so many draws of each solved row in turn. A fit with nothing uncertain has one."""
     rows = inference.solved
     if inference.estimate.steps.max() > IMPLICIT:
@@ -90,16 +90,16 @@ def today(inference: Inference, horizon: int, draws: int, seed: int) -> Today:
     return _with_axes(inference, own, values, _states(inference, own, values)[0], horizon)
 
 
-def at_the_estimate(inference: Inference, horizon: int) -> Today:
+def at_the_estimate(inference: Inference, horizon: int) -> InitialState:
     rows = inference.solved
     values = inference.estimate.values[rows]
     return _with_axes(inference, rows, values, _states(inference, rows, values)[0], horizon)
 
 
-def onward(
+def rollout(
     spec: Spec | DriftSpec,
     substeps: int,
-    start: Today,
+    start: InitialState,
     ahead: Array,
     change: Change | None = None,
     changes_size: bool = False,
@@ -122,7 +122,7 @@ def onward(
     return jax.tree.map(jnp.add, *jax.jvp(outcome, (start.values, start.state), start.tangents))
 
 
-def _with_constant_parameters(spec: Spec, substeps: int, start: Today, ahead: Array) -> Outcome:
+def _with_constant_parameters(spec: Spec, substeps: int, start: InitialState, ahead: Array) -> Outcome:
     model = spec.model
     knots = jnp.append(start.knots, start.future)
     par, launch = spec.params(start.values, knots, jnp.vstack([start.covariates, ahead]))
@@ -141,10 +141,10 @@ def _with_constant_parameters(spec: Spec, substeps: int, start: Today, ahead: Ar
 
 
 def _with_drift(
-    drift: DriftSpec, substeps: int, start: Today, ahead: Array, change: Change | None
+    drift: DriftSpec, substeps: int, start: InitialState, ahead: Array, change: Change | None
 ) -> Outcome:
-    assert start.wandering is not None
-    row, volatility, shocks = start.wandering
+    assert start.drifting is not None
+    row, volatility, shocks = start.drifting
     spec = drift.spec
     knots = jnp.append(start.knots, start.future)
     times = knots[len(start.knots) - 1 :]
@@ -196,7 +196,7 @@ def _unflattened(spec: Spec, par: Params, state: Array) -> State:
     return ravel_pytree(initial_state(spec.model, par))[1](state)
 
 
-def _asymptotic_today(inference: Inference, horizon: int, draws: int, seed: int) -> Today:
+def _asymptotic_today(inference: Inference, horizon: int, draws: int, seed: int) -> InitialState:
     """The directions come in opposite pairs, also among every other draw, so their mean is the estimate."""
     problem = inference.problem
     rows = inference.solved
@@ -214,7 +214,7 @@ def _asymptotic_today(inference: Inference, horizon: int, draws: int, seed: int)
     return _with_axes(inference, own, values, state, horizon)._replace(tangents=(tangent, state_tangent))
 
 
-def _drifting_today(inference: Inference, horizon: int, draws: int, seed: int) -> Today:
+def _drifting_today(inference: Inference, horizon: int, draws: int, seed: int) -> InitialState:
     assert inference.drift is not None
     rows = inference.solved
     own = np.repeat(rows, draws)
@@ -224,8 +224,8 @@ def _drifting_today(inference: Inference, horizon: int, draws: int, seed: int) -
     values, vector = run(_filtered, inference.drift_spec, inputs, width=WIDTH)
     shocks = Shocks.drawn(inference.drift_spec, inference.seed + seed, draws, horizon)
     row = take(inference.problem.rows._replace(times=None, covariates=None, target=None, weight=None), own)
-    wandering = Wandering(row, origins.volatility, take(shocks, np.tile(np.arange(draws), len(rows))))
-    return _with_axes(inference, own, values, vector, horizon)._replace(wandering=wandering)
+    drifting = DriftState(row, origins.volatility, take(shocks, np.tile(np.arange(draws), len(rows))))
+    return _with_axes(inference, own, values, vector, horizon)._replace(drifting=drifting)
 
 
 def _states(
@@ -240,12 +240,12 @@ def _states(
 
 def _with_axes(
     inference: Inference, rows: np.ndarray, values: np.ndarray, state: np.ndarray, horizon: int
-) -> Today:
+) -> InitialState:
     problem = inference.problem
     # The padding at the end of a row would only be carried through every step.
     knots = slice(problem.seen.lengths.max(initial=1) + 1)
     past = problem.rows.times[rows, knots], problem.rows.covariates[rows, knots]
-    return Today(values, state, *past, future_times(problem, rows, horizon))
+    return InitialState(values, state, *past, future_times(problem, rows, horizon))
 
 
 def _state_now(spec: Spec, _: tuple, row: tuple[Any, ...]) -> tuple[Array, Array | None]:

@@ -47,14 +47,14 @@ def sensitivity(fit: Fit, at: Any, *, covariates: Scenario | None = None) -> pd.
     problem = inference.problem
     spec = problem.spec
     rows = inference.solved
-    curve, slopes = _curve_at(inference, fit.data.clock.locate(at, "at"), covariates or {})
+    curve, jacobian = _curve_at(inference, fit.data.clock.locate(at, "at"), covariates or {})
     shown = [i for i, slot in enumerate(spec.slots) if slot.name in parameter_names(problem)]
     tables = {}
     for place, row in enumerate(rows):
         values = inference.estimate.values[row]
         covariance = _covariance(inference, row)
         for member in range(spec.members):
-            own = slopes[place, :, member]
+            own = jacobian[place, :, member]
             shares = np.zeros(len(spec.slots))
             shares[spec.free] = _shares(own[spec.free], covariance)
             elasticity = own * values / (curve[place, member] or np.nan)
@@ -65,7 +65,7 @@ def sensitivity(fit: Fit, at: Any, *, covariates: Scenario | None = None) -> pd.
 
 
 def _curve_at(inference: Inference, time: float, scenario: Scenario) -> tuple[np.ndarray, np.ndarray]:
-    """Rows x series, in the data's kind; and rows x slots x series, its slopes."""
+    """Rows x series, in the data's kind; and rows x slots x series, its jacobian."""
     problem = inference.problem
     seen = problem.seen
     rows = inference.solved
@@ -81,9 +81,9 @@ def _curve_at(inference: Inference, time: float, scenario: Scenario) -> tuple[np
         axes._replace(values=inference.estimate.values[rows], directions=directions),
     )
     channels = len(problem.data.channels)
-    curve, slopes = (each[..., channels - 1 :: channels, :] for each in found[:2])
+    curve, jacobian = (each[..., channels - 1 :: channels, :] for each in found[:2])
     is_sales = problem.data.kind == "new"
-    return curve[..., 1] - is_sales * curve[..., 0], slopes[..., 1] - is_sales * slopes[..., 0]
+    return curve[..., 1] - is_sales * curve[..., 0], jacobian[..., 1] - is_sales * jacobian[..., 0]
 
 
 def _covariance(inference: Inference, row: int) -> np.ndarray:
@@ -97,15 +97,15 @@ def _covariance(inference: Inference, row: int) -> np.ndarray:
     z = spec.unconstrain(inference.draws.values[row], offset, unit)
     z = z[~np.isnan(z).any(axis=1)]
     z = np.clip(z, *quantiles(z.T, _WILD_DRAWS))
-    slopes = spec.slope(spec.unconstrain(inference.estimate.values[row], offset, unit), unit, np)
-    return np.atleast_2d(np.cov(z.T * slopes[:, None]))
+    jacobian = spec.slope(spec.unconstrain(inference.estimate.values[row], offset, unit), unit, np)
+    return np.atleast_2d(np.cov(z.T * jacobian[:, None]))
 
 
-def _shares(slopes: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def _shares(jacobian: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """The variance that learning each parameter removes, on average over the orders of learning them."""
-    count = len(slopes)
+    count = len(jacobian)
     if not count:
-        return slopes
+        return jacobian
     deviations = np.sqrt(np.diagonal(covariance)) + TINY
     correlation = covariance / deviations / deviations[:, None] + ROUNDING_ERROR * np.eye(count)
     if math.factorial(count) <= _MOST_ORDERS:
@@ -113,6 +113,6 @@ def _shares(slopes: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     else:
         orders = np.random.default_rng(0).permuted(np.tile(np.arange(count), (_MOST_ORDERS, 1)), axis=1)
     roots = np.linalg.cholesky(correlation[orders[:, :, None], orders[:, None]])
-    removed = np.einsum("oi,oij->oj", (slopes * deviations)[orders], roots) ** 2
+    removed = np.einsum("oi,oij->oj", (jacobian * deviations)[orders], roots) ** 2
     shares = np.bincount(orders.ravel(), removed.ravel())
     return shares / (shares.sum() or np.nan)

@@ -20,7 +20,7 @@ class Cancelled(BaseException):
     """Like Ctrl-C, it passes through the code that catches errors."""
 
 
-class Job:
+class BackgroundJob:
     def __init__(self, work: Callable[[], Reply]) -> None:
         self._work = work
         self._cancelled = Event()

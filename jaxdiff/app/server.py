@@ -20,7 +20,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from jaxdiff import __version__, limits
 from jaxdiff.app.choices import corrected
-from jaxdiff.app.jobs import Job, Reply
+from jaxdiff.app.jobs import BackgroundJob, Reply
 from jaxdiff.app.question import UNCERTAINTIES
 from jaxdiff.app.sources import Reading, Shelf, Source
 from jaxdiff.app.views import (
@@ -209,7 +209,7 @@ class Routes:
         def work() -> Reply:
             return view(source.reading(corrected(asked.get("choices", {}), asked.get("change", {}))), asked)
 
-        return StreamingResponse(Job(work).lines(), media_type="application/x-ndjson")
+        return StreamingResponse(BackgroundJob(work).lines(), media_type="application/x-ndjson")
 
 
 async def _body(request: Request, most_bytes: int) -> bytes:

@@ -106,7 +106,7 @@ _MOST_PARTS = 4
 _LABELS_TRIED = 200
 
 
-class Period(NamedTuple):
+class DatedPeriod(NamedTuple):
     start: dt.datetime
     months: int  # its length, or 0 for a week or less
     offset: int = 0  # minutes ahead of UTC, where the cell says
@@ -131,14 +131,14 @@ def looks_like_date(cell: object) -> bool:
     return any(pattern.fullmatch(text) for pattern in patterns) or _fields(text) is not None
 
 
-def parse_period(cell: object, day_first: bool | None) -> Period | None:
+def parse_period(cell: object, day_first: bool | None) -> DatedPeriod | None:
     """One cell's period, or None if it is not a date when read in this order."""
     if isinstance(cell, pd.Period):
-        return Period(cell.start_time, 0)
+        return DatedPeriod(cell.start_time, 0)
     if isinstance(cell, dt.date | np.datetime64):
         stamp = pd.Timestamp(cell)
         offset = stamp.utcoffset() or dt.timedelta()
-        return Period(stamp.tz_localize(None), 0, offset // dt.timedelta(minutes=1))
+        return DatedPeriod(stamp.tz_localize(None), 0, offset // dt.timedelta(minutes=1))
     fields = _fields(clean(cell))
     try:
         return None if fields is None else _period(fields, day_first)
@@ -173,7 +173,7 @@ def _fields(text: str) -> dict[str, str] | None:
     return None
 
 
-def _period(fields: dict[str, str], day_first: bool | None) -> Period:
+def _period(fields: dict[str, str], day_first: bool | None) -> DatedPeriod:
     number = {key: int(text) for key, text in fields.items() if text.isdigit()}
     year = _in_full(number["year"]) if len(fields["year"]) == 2 else number["year"]
     if "first" in number:
@@ -181,7 +181,7 @@ def _period(fields: dict[str, str], day_first: bool | None) -> Period:
         number["month"] = number["then" if day_first else "first"]
     month = number.get("month", MONTH_NUMBERS.get(fields.get("name", ""), 0))
     if "week" in number:
-        return Period(dt.datetime.fromisocalendar(year, number["week"], 1), 0)
+        return DatedPeriod(dt.datetime.fromisocalendar(year, number["week"], 1), 0)
     if "day" in number:
         hour = number.get("hour", 0)
         if "noon" in fields:
@@ -189,17 +189,17 @@ def _period(fields: dict[str, str], day_first: bool | None) -> Period:
         start = dt.datetime(
             year, month, number["day"], hour, number.get("minute", 0), number.get("second", 0)
         )
-        return Period(start, 0, _minutes(fields.get("offset", "+00")))
+        return DatedPeriod(start, 0, _minutes(fields.get("offset", "+00")))
     if "total" in fields or month == WHOLE_YEAR:
-        return Period(dt.datetime(year, 1, 1), 12)
+        return DatedPeriod(dt.datetime(year, 1, 1), 12)
     for key, months in (("quarter", 3), ("half", 6)):
         if key in number:
-            return Period(dt.datetime(year, months * (number[key] - 1) + 1, 1), months)
+            return DatedPeriod(dt.datetime(year, months * (number[key] - 1) + 1, 1), months)
     if "until" in fields:
         last = MONTH_NUMBERS[fields["until"]]
         # The year is that of the last month, as in Nov-Jan 2020.
-        return Period(dt.datetime(year - (last < month), month, 1), (last - month) % 12 + 1)
-    return Period(dt.datetime(year, month, 1), 1)
+        return DatedPeriod(dt.datetime(year - (last < month), month, 1), (last - month) % 12 + 1)
+    return DatedPeriod(dt.datetime(year, month, 1), 1)
 
 
 def _in_full(year: int) -> int:
@@ -287,14 +287,14 @@ def check_pattern(pattern: object) -> None:
         raise JaxdiffError(f"time_format names a part of the date twice in {pattern!r}. Name each once.")
 
 
-def parse_with(cell: object, pattern: str) -> Period | None:
+def parse_with(cell: object, pattern: str) -> DatedPeriod | None:
     """One cell's period, or None if it does not fit the pattern."""
     text = str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell).strip()
     parts = set(_DIRECTIVE.findall(pattern))
     if "q" in parts:
         for quarter, spelling in itertools.product(range(1, 5), ("{}", "0{}")):
             if year := parse_with(text, pattern.replace("%q", spelling.format(quarter))):
-                return Period(year.start.replace(month=3 * quarter - 2), 3)
+                return DatedPeriod(year.start.replace(month=3 * quarter - 2), 3)
         return None
     if "V" in parts:
         pattern = pattern.replace("%Y", "%G")
@@ -306,7 +306,7 @@ def parse_with(cell: object, pattern: str) -> Period | None:
         stamp = dt.datetime.strptime(text, pattern)
         months = 0 if parts & {"d", "j", *_WEEKS} else 1 if parts & set("mbB") else 12
         offset = stamp.utcoffset() or dt.timedelta()
-        return Period(stamp.replace(tzinfo=None), months, offset // dt.timedelta(minutes=1))
+        return DatedPeriod(stamp.replace(tzinfo=None), months, offset // dt.timedelta(minutes=1))
     return None
 
 

@@ -15,7 +15,7 @@ from jaxdiff.data.date_labels import (
     LAST_YEAR,
     MONTH_NUMBERS,
     WHOLE_YEAR,
-    Period,
+    DatedPeriod,
     clean,
     likely_patterns,
     parse_period,
@@ -201,17 +201,17 @@ def _not_a_period(cells: pd.Series, unreadable: np.ndarray, problem: str, notati
     )
 
 
-def _with_years(finer: list[Period], labels: list, years: np.ndarray) -> list[Period]:
+def _with_years(finer: list[DatedPeriod], labels: list, years: np.ndarray) -> list[DatedPeriod]:
     """A bare year among dates falls on the same day of its year as the first of them."""
     first = pd.Timestamp(min(period.start for period in finer))
     others = iter(finer)
     return [
-        Period(first + pd.DateOffset(years=int(label[:4]) - first.year), 12) if is_year else next(others)
+        DatedPeriod(first + pd.DateOffset(years=int(label[:4]) - first.year), 12) if is_year else next(others)
         for label, is_year in zip(labels, years)
     ]
 
 
-def _from_periods(periods: list[Period], journal: Journal) -> Times:
+def _from_periods(periods: list[DatedPeriod], journal: Journal) -> Times:
     starts, months, offsets = zip(*periods)
     times = _steady(np.array(starts, "datetime64[us]"), np.array(offsets, "timedelta64[m]"), journal)
     return times.with_lengths(np.array(months))

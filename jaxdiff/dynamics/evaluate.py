@@ -34,7 +34,7 @@ MOMENTS = ("peak_time", "t95", "chasm_time", "active_peak_time")
 _POINTS = 2049
 _DOUBLINGS = 24
 _COMPLEX_STEP = 1e-40
-_COPIES = 60  # of a curve: its outputs, their slopes along each parameter, and their complex forms
+_COPIES = 60  # of a curve: its outputs, their jacobian along each parameter, and their complex forms
 _CURVES_A_CHUNK = 16
 _CURVES_A_BLOCK = 32  # so that they stay in the processor's cache
 _JUST_AFTER_LAUNCH = 1e-6  # some fields have no slope at launch itself
@@ -60,7 +60,7 @@ class Query(NamedTuple):
 
 class Answer(NamedTuple):
     value: Any
-    slopes: Any  # like `value`, with directions as the second axis; None if none were asked for
+    jacobian: Any  # like `value`, with directions as the second axis; None if none were asked for
     steps: np.ndarray  # the coarsest grid that was accurate; 0 if none was, and then the value is NaN
 
 
@@ -130,13 +130,13 @@ def measured(static: tuple[Measure, Spec], _: tuple, query: Query) -> tuple[Any,
 
     if query.directions is None:
         (value, curve) = at(query.values)
-        slopes = None
+        jacobian = None
     else:
         value, push, curve = jax.linearize(at, query.values, has_aux=True)
-        slopes = jax.vmap(push, in_axes=1)(query.directions)
+        jacobian = jax.vmap(push, in_axes=1)(query.directions)
     coarse = measure(spec, query.values, query)[1] if spec.integrates else curve
     error = jnp.abs(coarse - curve).max() / jnp.maximum(jnp.abs(curve).max(), TINY)
-    return (value, slopes), jnp.where(jnp.isfinite(coarse + curve).all(), error, jnp.inf)
+    return (value, jacobian), jnp.where(jnp.isfinite(coarse + curve).all(), error, jnp.inf)
 
 
 @stepwise
@@ -188,20 +188,20 @@ def _read_on_cores(spec: Spec, horizon: np.ndarray, solved: Answer) -> Answer:
 
 
 def _read(spec: Spec, horizon: np.ndarray, solved: Answer) -> Answer:
-    sloped = solved.slopes is not None and solved.slopes[0].size > 0
+    sloped = solved.jacobian is not None and solved.jacobian[0].size > 0
     level, rate, active, zero = (
-        value[:, None] if not sloped else value[:, None] + 1j * _COMPLEX_STEP * solved.slopes[i]
+        value[:, None] if not sloped else value[:, None] + 1j * _COMPLEX_STEP * solved.jacobian[i]
         for i, value in enumerate(solved.value)
     )
     found = _read_milestones(horizon[:, None, None, None] * _spacing(spec), level, rate, active)
     found |= {f"{name}_on_clock": found[name] + zero[..., None] for name in MOMENTS}
     failed = solved.steps[:, None] == 0
     values = {name: np.where(failed, np.nan, each[:, 0].real) for name, each in found.items()}
-    if solved.slopes is None:
+    if solved.jacobian is None:
         return Answer(values, None, solved.steps)
-    directions = solved.slopes[0].shape[1]  # none if every parameter is fixed
-    slopes = {name: each.imag[:, :directions] / _COMPLEX_STEP for name, each in found.items()}
-    return Answer(values, slopes, solved.steps)
+    directions = solved.jacobian[0].shape[1]  # none if every parameter is fixed
+    jacobian = {name: each.imag[:, :directions] / _COMPLEX_STEP for name, each in found.items()}
+    return Answer(values, jacobian, solved.steps)
 
 
 def _spacing(spec: Spec) -> np.ndarray:

@@ -114,7 +114,7 @@ def expander(spec: Spec, priors: Sequence[Any], row: Row, resize: bool) -> Calla
             else noise.dispersion(row.target, mean, row.scale, row.weight, row.floor)
         )
         root, working = noise.scoring(row.target, mean, row.scale, dispersion)
-        slopes = noise.scored_slopes(mean, jax.vmap(push)(np.eye(count)))
+        slopes = noise.scored_jacobian(mean, jax.vmap(push)(np.eye(count)))
         jacobian = (slopes * (root * root_weight)[None]).reshape(count, -1)
         products = _inner_products(jnp.concatenate([jacobian, (working * root_weight).reshape(1, -1)]))
         if resize:

@@ -61,9 +61,9 @@ class Noise:
         root = 1 / self.deviation(mean, scale, dispersion)
         return root, (y - mean) * root
 
-    def scored_slopes(self, mean: Array, slopes: Array) -> Array:
-        """The slopes of whatever `scoring` takes for the mean, from those of the curve."""
-        return slopes
+    def scored_jacobian(self, mean: Array, jacobian: Array) -> Array:
+        """The jacobian of whatever `scoring` takes for the mean, from those of the curve."""
+        return jacobian
 
     def residual(self, y: Any, mean: Any, scale: Any, xp: ModuleType = np) -> Any:
         """The error, on a scale where it has one spread throughout."""
@@ -275,9 +275,9 @@ class Losses(Noise):
         root = jnp.sqrt(self.customers(1.0, dispersion) / (chance * (1 - chance)))
         return root, (jnp.clip(hazards(y, jnp), 0, 1) - chance) * root
 
-    def scored_slopes(self, mean: Array, slopes: Array) -> Array:
+    def scored_jacobian(self, mean: Array, jacobian: Array) -> Array:
         return jax.vmap(lambda slope: jax.jvp(lambda curve: chances(curve, jnp), (mean,), (slope,))[1])(
-            slopes
+            jacobian
         )
 
     def customers(self, weight: Any, dispersion: Any) -> Any:

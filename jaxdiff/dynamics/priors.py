@@ -28,7 +28,7 @@ _MOST_CATEGORIES = 30
 # A population of series: each parameter's log or logit is normal, around a mean that attributes shift.
 
 
-class Traits(NamedTuple):
+class Hyperparameters(NamedTuple):
     """One possible population."""
 
     effects: Float[Any, "*draws terms free"]  # the first term is the mean
@@ -51,24 +51,26 @@ class Population(NamedTuple):
             design=self.design[series], shift=self.shift[series], stretch=self.stretch[series]
         )
 
-    def of_z(self, traits: Traits, xp: ModuleType = np) -> tuple[Any, Any]:
+    def of_z(self, hyperparameters: Hyperparameters, xp: ModuleType = np) -> tuple[Any, Any]:
         """Draws x series x free: the centre and deviation of each series' z."""
-        means = xp.einsum("st,dtf->dsf", self.design, traits.effects)
-        return (means - self.shift[None]) / self.stretch[None], traits.deviations[:, None] / self.stretch[
-            None
-        ]
+        means = xp.einsum("st,dtf->dsf", self.design, hyperparameters.effects)
+        return (means - self.shift[None]) / self.stretch[None], hyperparameters.deviations[
+            :, None
+        ] / self.stretch[None]
 
-    def log_prior(self, traits: Traits) -> np.ndarray:
+    def log_prior(self, hyperparameters: Hyperparameters) -> np.ndarray:
         """For each draw, up to a constant."""
-        scores = (traits.effects - self.effect_centre) / self.effect_spread
-        squares = (scores**2).sum(axis=1) + (traits.deviations / self.deviation_scale) ** 2
+        scores = (hyperparameters.effects - self.effect_centre) / self.effect_spread
+        squares = (scores**2).sum(axis=1) + (hyperparameters.deviations / self.deviation_scale) ** 2
         return -(squares * self.pooled).sum(axis=-1) / 2
 
-    def drawn(self, rng: np.random.Generator, count: int) -> Traits:
+    def drawn(self, rng: np.random.Generator, count: int) -> Hyperparameters:
         effects = self.effect_centre + self.effect_spread * rng.standard_normal(
             (count, *self.effect_centre.shape)
         )
-        return Traits(effects, self.deviation_scale * np.abs(rng.standard_normal((count, len(self.pooled)))))
+        return Hyperparameters(
+            effects, self.deviation_scale * np.abs(rng.standard_normal((count, len(self.pooled))))
+        )
 
 
 def population_of(problem: Problem, design: np.ndarray) -> Population:
@@ -101,7 +103,7 @@ def prior_draws(
     row: int,
     count: int,
     rng: np.random.Generator,
-    pool: tuple[Population, Traits] | None = None,
+    pool: tuple[Population, Hyperparameters] | None = None,
 ) -> np.ndarray:
     """Draws x slots. With a `pool`, each draw is a member of one of its populations."""
     rows = problem.rows
@@ -109,8 +111,8 @@ def prior_draws(
     centre = rows.centre[row]
     spread = rows.spread[row]
     if pool is not None:
-        population, traits = pool
-        pooled = (each[:, 0] for each in population.among(np.array([row])).of_z(traits))
+        population, hyperparameters = pool
+        pooled = (each[:, 0] for each in population.among(np.array([row])).of_z(hyperparameters))
         centre, spread = (np.where(population.pooled, *both) for both in zip(pooled, (centre, spread)))
     z = centre + spread * rng.standard_normal((count, len(spec.free)))
     values = spec.constrain(z, rows.offset[row], rows.unit[row], np)

@@ -49,7 +49,7 @@ class Residuals:
 
     values: np.ndarray  # channels x points
     observed: np.ndarray
-    slopes: np.ndarray  # parameters x channels x points
+    jacobian: np.ndarray  # parameters x channels x points
     lags: np.ndarray  # steps since the previous point
     correlation: float
     differenced: bool
@@ -57,7 +57,7 @@ class Residuals:
     @cached_property
     def basis(self) -> np.ndarray:
         """Orthonormal directions in which fitting has removed error."""
-        flat = np.nan_to_num(self.slopes * self.observed).reshape(len(self.slopes), -1)
+        flat = np.nan_to_num(self.jacobian * self.observed).reshape(len(self.jacobian), -1)
         flat = flat / np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), TINY)
         _, strengths, directions = np.linalg.svd(flat, full_matrices=False)
         return directions[strengths > _INDEPENDENT][: self.observed.sum() - 1].reshape(-1, *self.values.shape)
@@ -316,20 +316,20 @@ def _residuals(inference: Inference) -> Iterator[tuple[int, int, Residuals]]:
         tolerance = grid_tolerance(problem, chosen, estimate.dispersion[chosen])
         answer = evaluate.evaluate(evaluate.levels, problem.spec.on_grid(STEP_LADDER[0]), query, tolerance)
         correlations = residual_correlation(problem, chosen, estimate.fitted[chosen])
-        for row, slopes, steps, correlation in zip(chosen, answer.slopes, answer.steps, correlations):
+        for row, jacobian, steps, correlation in zip(chosen, answer.jacobian, answer.steps, correlations):
             if problem.counts[row] <= len(problem.spec.free):
                 continue
             own = slice(problem.seen.lengths[row])
             mean = estimate.fitted[row, :, own]
             observed = rows.weight[row, :, own] > 0
             values = noise.residual(rows.target[row, :, own], mean, rows.scale[row]) * observed
-            slopes = on_fitted_scale(slopes, rows.differenced[row], rows.opening[row])[..., own]
-            slopes = slopes / np.maximum(noise.deviation(mean, rows.scale[row], 1.0), TINY)
+            jacobian = on_fitted_scale(jacobian, rows.differenced[row], rows.opening[row])[..., own]
+            jacobian = jacobian / np.maximum(noise.deviation(mean, rows.scale[row], 1.0), TINY)
             apart = lags(rows.times[row], rows.weight[row] > 0, rows.step[row])[:, own]
             yield (
                 row,
                 steps or max(FINEST_EXPLICIT, estimate.steps[row]),
-                Residuals(values, observed, slopes, apart, correlation, problem.seen.differenced[row]),
+                Residuals(values, observed, jacobian, apart, correlation, problem.seen.differenced[row]),
             )
 
 

@@ -26,8 +26,8 @@ from jaxdiff.estimation.filter_bank import (
     by_weight,
     population,
 )
-from jaxdiff.estimation.posterior.chains import Health, health, report_health
-from jaxdiff.estimation.search import even_normals, find_mode
+from jaxdiff.estimation.posterior.chains import ChainDiagnostics, chain_diagnostics, report_diagnostics
+from jaxdiff.estimation.search import find_mode, quasi_random_normals
 from jaxdiff.models.base import Model
 from jaxdiff.models.parameters import Duration, LogRate, Moment, Parameter, Rate, Size
 from jaxdiff.numerics import TINY, Stream
@@ -164,7 +164,7 @@ def fit_drifting(
             *(slot_label(problem, i) for i in problem.spec.free),
             *["the amount of drift"] * len(Volatility._fields),
         ]
-        drawn = report_health(problem, checks, labels, estimate, drawn)
+        drawn = report_diagnostics(problem, checks, labels, estimate, drawn)
     estimate, drawn, filtered = (scattered(arrays, problem) for arrays in (estimate, drawn, filtered))
     return Inference(
         problem, estimate, drawn, "bayes" if chains else "filter", seed, chains or 1, filtered, names
@@ -173,7 +173,7 @@ def fit_drifting(
 
 def _summarised(
     bank: Bank, chosen: np.ndarray, choice: Choice, seed: int, chains: int | None
-) -> tuple[Estimate, Draws, Drift, Health | None]:
+) -> tuple[Estimate, Draws, Drift, ChainDiagnostics | None]:
     problem = bank.problem
     spec = bank.problem.spec
     filters = choice.filters
@@ -219,7 +219,7 @@ def _summarised(
         return estimate, draws, filtered, None
     watched = np.nan_to_num(np.concatenate([z, choice.settings[drawn][..., :-1]], axis=-1))
     diverging = np.zeros(noise.shape, bool)
-    checks = health(watched.reshape(len(rows), chains, -1, watched.shape[-1]), diverging[:, None])
+    checks = chain_diagnostics(watched.reshape(len(rows), chains, -1, watched.shape[-1]), diverging[:, None])
     return estimate, draws._replace(diverging=diverging), filtered, checks
 
 
@@ -249,7 +249,7 @@ def _quantiles_over_time(choice: Choice) -> np.ndarray:
         np.arange(len(choice.drawn))[:, None],
         choice.drawn[:, np.arange(_HISTORY_DRAWS) * count // _HISTORY_DRAWS],
     )
-    normal = even_normals(_HISTORY_DRAWS, 1, 0)[..., None]
+    normal = quasi_random_normals(_HISTORY_DRAWS, 1, 0)[..., None]
     z = np.asarray(steps.z[some] + np.sqrt(np.abs(steps.z_variance[some])) * normal)
     places = (ndtr(SCORES) * _HISTORY_DRAWS).astype(int)
     return np.sort(np.moveaxis(z, 1, -1))[..., places]

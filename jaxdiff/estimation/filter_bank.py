@@ -16,7 +16,7 @@ from jaxdiff.dynamics.kalman import Gaussian, Start, Step, kalman_filter
 from jaxdiff.dynamics.noise import noise_named
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.state_space import DEGREES_OF_FREEDOM, DriftSpec, Volatility
-from jaxdiff.estimation.search import even_normals
+from jaxdiff.estimation.search import quasi_random_normals
 from jaxdiff.numerics import TINY, Stream
 
 # The prior's medians for a series that moves 20% a step, and its deviations on the log scale. They were
@@ -175,7 +175,7 @@ class Prior(NamedTuple):
     deviation: np.ndarray = np.ones(_DIMENSIONS)
 
     def spread_evenly(self, rows: int) -> np.ndarray:
-        design = self.mean + self.deviation * even_normals(FILTERS, _DIMENSIONS, 0)
+        design = self.mean + self.deviation * quasi_random_normals(FILTERS, _DIMENSIONS, 0)
         return np.broadcast_to(design, (rows, *design.shape))
 
     def log_density(self, settings: np.ndarray) -> np.ndarray:

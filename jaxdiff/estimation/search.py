@@ -308,7 +308,7 @@ def ranked_starts(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int, w
     # With a single size, which is solved for, the design need not vary it.
     varied = ~proportional if proportional.sum() == 1 else np.ones(len(proportional), bool)
     design = np.zeros((screened, len(varied)))
-    design[:, varied] = even_normals(screened, varied.sum(), seed)
+    design[:, varied] = quasi_random_normals(screened, varied.sum(), seed)
     design[:, spec.is_weight] *= _WEIGHTS_REACH
     static = spec, _outline_suffices(problem)
     losses, shifts = run(screen, static, Take(problem.rows, chosen), (problem.priors, design), width=width)
@@ -369,7 +369,7 @@ def _outline(row: Row) -> Row:
     )
 
 
-def even_normals(count: int, dimensions: int, seed: int) -> np.ndarray:
+def quasi_random_normals(count: int, dimensions: int, seed: int) -> np.ndarray:
     """A low-discrepancy sequence from the generalised golden ratio, as normal scores."""
     ratio = 2.0
     for _ in range(_ROOT_ITERATIONS):

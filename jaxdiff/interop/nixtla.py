@@ -15,7 +15,7 @@ from jaxdiff.data.reading import Source, Trail, from_opened
 from jaxdiff.data.recipe import Recipe
 from jaxdiff.data.sources import opened, plain_frame
 from jaxdiff.errors import JaxdiffError, listing
-from jaxdiff.interop.predictor import Calendar, Method, Predictor, read_panel
+from jaxdiff.interop.predictor import FittedMethod, Method, PandasCalendar, read_panel
 
 _ALIAS = "jaxdiff"
 _COLUMNS = ("unique_id", "ds", "y")
@@ -41,7 +41,7 @@ class NixtlaModel:
     unit: str | None = None
     drift: bool = False
     alias: str = _ALIAS
-    _predictor: Predictor | None = field(default=None, init=False)
+    _predictor: FittedMethod | None = field(default=None, init=False)
     # StatsForecast reads these.
     uses_exog = False
     prediction_intervals = None
@@ -57,7 +57,7 @@ class NixtlaModel:
         if np.isnan(y[-1]):
             raise JaxdiffError("A series must end in a value. Drop the empty rows at its end.")
         data = read_panel(values, ["y"], self.kind, self.unit)
-        self._predictor = Predictor(self.model, data, self.drift)
+        self._predictor = FittedMethod(self.model, data, self.drift)
         return self
 
     def predict(self, h: int, X: Any = None, level: Sequence[float] | None = None) -> dict[str, np.ndarray]:
@@ -113,14 +113,14 @@ def nixtla_forecast(
     """
     table = _as_table(df)
     series, ids = pd.factorize(table.unique_id)
-    calendar = Calendar.of(table.ds, series, limits.horizon(h, len(ids)))
+    calendar = PandasCalendar.of(table.ds, series, limits.horizon(h, len(ids)))
     data = read_panel(
         pd.DataFrame({"series": series, "time": calendar.past, "y": table.y.array}),
         list(ids),
         kind,
         calendar.unit,
     )
-    found = Predictor(model, data, drift).at(calendar.leads(data), level or ())
+    found = FittedMethod(model, data, drift).at(calendar.leads(data), level or ())
     columns = {"forecast": alias} | {ours: f"{alias}-{theirs}" for ours, theirs in _band_names(level).items()}
     keys = pd.DataFrame({"unique_id": ids.repeat(h), "ds": calendar.dates(found.time)})
     return keys.join(found[list(columns)].rename(columns=columns))

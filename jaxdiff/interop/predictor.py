@@ -76,7 +76,7 @@ def _read(table: pd.DataFrame, kind: str | None, unit: str | None) -> Data:
     return reader(kind="active")
 
 
-class Predictor:
+class FittedMethod:
     """A model is fitted here, once. The automatic forecast has nothing to fit."""
 
     def __init__(self, method: Method, data: Data, drift: bool) -> None:
@@ -152,7 +152,7 @@ class Predictor:
 
 
 @dataclass(frozen=True, eq=False)
-class Calendar:
+class PandasCalendar:
     """A table's times, past and future, both as its owner has them and as they are to be read."""
 
     given: pd.Series
@@ -163,7 +163,7 @@ class Calendar:
     unit: str | None = None  # of the times to be read, where they are numbers
 
     @classmethod
-    def of(cls, given: pd.Series, series: np.ndarray, horizon: int) -> "Calendar":
+    def of(cls, given: pd.Series, series: np.ndarray, horizon: int) -> "PandasCalendar":
         if isinstance(given.dtype, pd.PeriodDtype):
             dated = cls.of(given.dt.start_time, series, horizon)
             lasts = given.groupby(series).max()

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.interop.predictor import Method, Predictor, frequency_of, read_panel
+from jaxdiff.interop.predictor import FittedMethod, Method, frequency_of, read_panel
 
 try:
     from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
@@ -87,7 +87,7 @@ class SktimeForecaster(BaseForecaster):
             raise JaxdiffError("Each series needs values in two consecutive periods. Drop those without.")
         self.steps_behind_ = -by_series.max().to_numpy()
         data = read_panel(table, self._series_names(), self.kind)
-        self.predictor_ = Predictor(self.model, data, self.drift)
+        self.predictor_ = FittedMethod(self.model, data, self.drift)
         return self
 
     def _update(self, y: pd.DataFrame, X: Any = None, update_params: bool = True) -> Self:

@@ -79,7 +79,7 @@ class CurveAhead:
         problem = self.inference.problem
         point = self.levels.point[:, None]
         centre = self._in_data_kind(self._expected(point, self._correlation))
-        nudged = self._in_data_kind(self._expected(point + _NUDGE * self.levels.slopes, self._correlation))
+        nudged = self._in_data_kind(self._expected(point + _NUDGE * self.levels.jacobian, self._correlation))
         variance = (((nudged - centre) / _NUDGE) ** 2).sum(axis=1, keepdims=True) + self._noise_variance()
         reach = t_quantiles(problem.degrees_of_freedom[self.rows], probability) * np.sqrt(variance)
         if problem.spec.noise.name == "lognormal":
@@ -99,14 +99,14 @@ class CurveAhead:
 
     @cached_property
     def level_draws(self) -> np.ndarray:
-        """Draws of the curve; for an asymptotic fit, from the t distribution that its slopes describe."""
+        """Draws of the curve; for an asymptotic fit, from the t distribution that its jacobian describe."""
         if self.levels.draws is not None:
             return self.levels.draws
         rng = Stream.CURVES.generator(self.inference.seed, self.rows[0])
         freedom = self.inference.problem.degrees_of_freedom[self.rows, None, None]
-        shape = (len(self.rows), self.draws, self.levels.slopes.shape[1])
+        shape = (len(self.rows), self.draws, self.levels.jacobian.shape[1])
         steps = t_scores(rng, freedom, shape)
-        return self.levels.point[:, None] + np.einsum("rdk,rkct->rdct", steps, self.levels.slopes)
+        return self.levels.point[:, None] + np.einsum("rdk,rkct->rdct", steps, self.levels.jacobian)
 
     @cached_property
     def paths(self) -> np.ndarray:

@@ -114,7 +114,7 @@ def _population(inference: Inference, names: list[Hashable]) -> Any:
     problem = inference.problem
     tables = posterior_tables.draws_by_parameter(inference)
     assert inference.population is not None
-    pool = posterior_tables.prior_of(inference), inference.population.traits
+    pool = posterior_tables.prior_of(inference), inference.population.hyperparameters
     rng = Stream.PREDICTIVE.generator(inference.seed)
     rows = rng.permutation(problem.teachers)[:_POPULATION_SERIES]
     members = np.concatenate([prior_draws(problem, row, len(pool[1].deviations), rng, pool) for row in rows])

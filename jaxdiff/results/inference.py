@@ -14,7 +14,7 @@ import numpy as np
 from jaxdiff.batch import memory
 from jaxdiff.batch.runner import take
 from jaxdiff.dynamics.evaluate import Answer, Query
-from jaxdiff.dynamics.priors import Design, Traits
+from jaxdiff.dynamics.priors import Design, Hyperparameters
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.state_space import DriftSpec, Origin
 from jaxdiff.results.intervals import Spread, quantiles, report_failures
@@ -64,7 +64,7 @@ class PopulationDraws(NamedTuple):
     """Of a pooled posterior. Each draw goes with the same draw of every series."""
 
     design: Design
-    traits: Traits
+    hyperparameters: Hyperparameters
     r_hat: np.ndarray  # (each term, and then the deviation) x free parameters
     ess: np.ndarray
 
@@ -162,7 +162,7 @@ class Inference:
         at_estimate = axes._replace(values=self.estimate.values[rows])
         if self.draws is None:
             answer = compute(at_estimate._replace(directions=self.estimate.factor[rows]))
-            return Spread(answer.value, answer.slopes, None)
+            return Spread(answer.value, answer.jacobian, None)
         values = self.draws.values[self.thinned(rows, most)]
         own_point = self.method == "bootstrap"
         if own_point:  # it rides with the draws, so that one program serves both

@@ -1,4 +1,4 @@
-"""How far a quantity is spread: its draws or its slopes, and the quantiles and intervals that they give."""
+"""How far a quantity is spread: its draws or its jacobian, and the quantiles and intervals that they give."""
 
 import numbers
 import warnings
@@ -16,10 +16,10 @@ ONE_DEVIATION = 68.27  # the percentage of a normal distribution within one stan
 
 
 class Spread(NamedTuple):
-    """A quantity for each row, with either slopes or draws along its second axis."""
+    """A quantity for each row, with either jacobian or draws along its second axis."""
 
     point: Any
-    slopes: Any
+    jacobian: Any
     draws: Any
 
     def pick(self, select: Callable[[Any], np.ndarray]) -> "Spread":
@@ -29,7 +29,7 @@ class Spread(NamedTuple):
         if self.draws is not None:
             lo, hi = quantiles(self.draws, tails([level]))
             return lo, hi
-        deviation = np.sqrt((self.slopes**2).sum(axis=1))
+        deviation = np.sqrt((self.jacobian**2).sum(axis=1))
         reach = (t_quantile(degrees_of_freedom, level) * deviation.T).T
         return self.point - reach, self.point + reach
 

@@ -266,12 +266,12 @@ def coupled(
     correlation = cache(correlation)
 
     def reordered(series: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarray:
-        return in_step(simulate(series, steps, draws, seed), correlation(), data.seeds[series], seed)
+        return iman_conover(simulate(series, steps, draws, seed), correlation(), data.seeds[series], seed)
 
     return as_shares(reordered, data, forecast_series)
 
 
-def in_step(paths: np.ndarray, correlation: float, series_seeds: np.ndarray, seed: int) -> np.ndarray:
+def iman_conover(paths: np.ndarray, correlation: float, series_seeds: np.ndarray, seed: int) -> np.ndarray:
     """Series x draws x steps, in an order that gives the paths' heights this correlation."""
     draws = paths.shape[1]
     common = Stream.COMMON_ORDER.generator(seed).standard_normal(draws)

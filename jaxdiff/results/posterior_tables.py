@@ -131,9 +131,9 @@ def draws_by_parameter(inference: Inference) -> dict[tuple[str, int], np.ndarray
     population = prior_of(inference)
     first = problem.teachers[0]
     unit = problem.rows.unit[first]
-    z = (learnt.traits.effects[:, 0] - population.shift[first]) / population.stretch[first]
+    z = (learnt.hyperparameters.effects[:, 0] - population.shift[first]) / population.stretch[first]
     means = spec.constrain(z, problem.rows.offset[first], unit, np)
-    all_effects = contrasts(learnt.design, problem.data) @ learnt.traits.effects
+    all_effects = contrasts(learnt.design, problem.data) @ learnt.hyperparameters.effects
     found = {}
     for column in np.flatnonzero(population.pooled):
         slot = spec.free[column]
@@ -143,7 +143,7 @@ def draws_by_parameter(inference: Inference) -> dict[tuple[str, int], np.ndarray
             unit[slot] / population.stretch[first, column] if spec.slots[slot].link == "identity" else 1
         )
         effects = all_effects[:, 1:, column] / learnt.design.units[1:]
-        others = own_units * np.column_stack([effects, learnt.traits.deviations[:, column]])
+        others = own_units * np.column_stack([effects, learnt.hyperparameters.deviations[:, column]])
         found[slot_label(problem, slot), int(column)] = np.column_stack([means[:, slot], others])
     return found
 

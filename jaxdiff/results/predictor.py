@@ -25,7 +25,7 @@ _SEEDS_APART = 1_000_003
 _LEAST_MARGIN = 0.1  # of an interval's width, between the curve and each bound
 
 
-class Question(Protocol):
+class LongRunQuery(Protocol):
     """Something to be read off the long run: off one curve with its uncertainty, or else off many paths."""
 
     def on_curve(self, inference: Inference, rows: np.ndarray) -> Spread: ...
@@ -33,7 +33,7 @@ class Question(Protocol):
     def on_paths(self, inference: Inference, rows: np.ndarray) -> Spread: ...
 
 
-class Course(Protocol):
+class Predictor(Protocol):
     def bands(self, horizon: int, levels: tuple[float, ...], scenario: Scenario | None) -> Bands:
         """The forecast and its intervals, as rows x channels x steps."""
 
@@ -55,10 +55,10 @@ class Course(Protocol):
 
     def milestones(self, rows: np.ndarray, draws: int) -> Spread: ...
 
-    def answer(self, question: Question, rows: np.ndarray) -> Spread: ...
+    def answer(self, question: LongRunQuery, rows: np.ndarray) -> Spread: ...
 
 
-def course_of(inference: Inference) -> Course:
+def predictor_of(inference: Inference) -> Predictor:
     return _Constant(inference) if inference.drift is None else _Drifting(inference, inference.drift.errors)
 
 
@@ -95,7 +95,7 @@ class _Constant:
     def milestones(self, rows: np.ndarray, draws: int) -> Spread:
         return self.inference.over_a_life(partial(find_landmarks, self.inference.problem.spec), rows, draws)
 
-    def answer(self, question: Question, rows: np.ndarray) -> Spread:
+    def answer(self, question: LongRunQuery, rows: np.ndarray) -> Spread:
         return question.on_curve(self.inference, rows)
 
 
@@ -130,7 +130,7 @@ class _Drifting:
     def milestones(self, rows: np.ndarray, draws: int) -> Spread:
         return drifting_milestones(self.inference, rows, draws)
 
-    def answer(self, question: Question, rows: np.ndarray) -> Spread:
+    def answer(self, question: LongRunQuery, rows: np.ndarray) -> Spread:
         return question.on_paths(self.inference, rows)
 
 
@@ -197,7 +197,7 @@ def predict(
     """Forecasts of every series, NaN for those without an estimate."""
     data = inference.problem.data
     shape = (len(data), len(data.channels), horizon)
-    by_row = course_of(inference).bands(horizon, levels, scenario)
+    by_row = predictor_of(inference).bands(horizon, levels, scenario)
     bands = Bands(*(array.reshape(*array.shape[:-3], *shape)[..., channel, :] for array in by_row))
     bounds = Bounds.of(_observed(data, channel))
     if (backwards := bounds.runs_backwards(bands.point)).any():
@@ -212,7 +212,7 @@ def paths_of(inference: Inference, horizon: int, scenario: Scenario | None, chan
     problem = inference.problem
     members = problem.spec.members
     channels = len(problem.data.channels)
-    course = course_of(inference)
+    course = predictor_of(inference)
     data = _observed(problem.data, channel)
     bounds = Bounds.of(data)
 

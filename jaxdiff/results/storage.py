@@ -17,7 +17,7 @@ from jaxdiff.data.clock import Clock
 from jaxdiff.data.cohorts.container import Cohorts, Tiers, Triangle
 from jaxdiff.data.container import Covariates, Data
 from jaxdiff.data.journal import Doubt
-from jaxdiff.dynamics.priors import Design, Traits
+from jaxdiff.dynamics.priors import Design, Hyperparameters
 from jaxdiff.dynamics.problem import pose
 from jaxdiff.dynamics.state_space import Origin
 from jaxdiff.errors import JaxdiffError
@@ -288,13 +288,19 @@ def _decode_cohorts(document: dict[str, Any], arrays: dict[str, Any]) -> dict[st
 
 
 def _encode_population(population: PopulationDraws) -> tuple[tuple[str, ...], dict[str, np.ndarray]]:
-    design, traits, r_hat, ess = population
-    arrays = {"design": design.values, "units": design.units, **traits._asdict(), "r_hat": r_hat, "ess": ess}
+    design, hyperparameters, r_hat, ess = population
+    arrays = {
+        "design": design.values,
+        "units": design.units,
+        **hyperparameters._asdict(),
+        "r_hat": r_hat,
+        "ess": ess,
+    }
     return design.terms, {f"population/{name}": array for name, array in arrays.items()}
 
 
 def _decode_population(terms: list[str], arrays: dict[str, np.ndarray]) -> PopulationDraws:
     design = Design(tuple(terms), arrays["design"], arrays["units"])
     return PopulationDraws(
-        design, Traits(arrays["effects"], arrays["deviations"]), arrays["r_hat"], arrays["ess"]
+        design, Hyperparameters(arrays["effects"], arrays["deviations"]), arrays["r_hat"], arrays["ess"]
     )

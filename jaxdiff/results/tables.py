@@ -22,7 +22,7 @@ from jaxdiff.results.diagnostics import MISFIT, ends_astray, errors_persist, mis
 from jaxdiff.results.forecast import Forecast, assembled
 from jaxdiff.results.inference import SCORES, Drift, Inference
 from jaxdiff.results.intervals import Spread, quantiles, robust_deviation, t_quantile, tails
-from jaxdiff.results.predictor import course_of, paths_of, predict
+from jaxdiff.results.predictor import paths_of, predict, predictor_of
 from jaxdiff.results.scenario import Scenario, stated_futures
 
 _MILESTONE_DRAWS = 400
@@ -190,7 +190,7 @@ def derived(inference: Inference, level: float) -> pd.DataFrame:
 
 def milestones(inference: Inference, level: float) -> pd.DataFrame:
     problem = inference.problem
-    names, columns = _quantities(inference, course_of(inference).milestones, level, _MILESTONE_DRAWS)
+    names, columns = _quantities(inference, predictor_of(inference).milestones, level, _MILESTONE_DRAWS)
     shown = {
         column: table[:, [names.index(name) for name in MILESTONES]] for column, table in columns.items()
     }
@@ -295,7 +295,7 @@ def curves(inference: Inference, rows: np.ndarray, horizon: int, scenario: Scena
     times = seen.times[rows, -1:] + (counted - past[:, None]) * seen.forecast_step[rows, None]
     if not horizon:
         scenario = dict.fromkeys(problem.model.covariates or (), "hold")
-    found = course_of(inference).outputs_at(rows, times, horizon, scenario, CURVE_DRAWS)
+    found = predictor_of(inference).outputs_at(rows, times, horizon, scenario, CURVE_DRAWS)
 
     row, member, point = np.nonzero(np.repeat((np.diff(counted, axis=1) > 0)[:, None], members, axis=1))
     names = ["adopters", "active", *sorted(found.keys() - {"adopters", "active"})]
@@ -318,7 +318,7 @@ def curve_differences(
     found = {}
     for name, scenario in scenarios.items():
         parts = []
-        for point, _, draws in course_of(inference).scenario_gaps(horizon, base, scenario):
+        for point, _, draws in predictor_of(inference).scenario_gaps(horizon, base, scenario):
             median, lo, hi = quantiles(draws, [0.5, *tails([level])])
             point = median if point is None else point
             parts.append(np.column_stack([array[:, own].ravel() for array in (point, lo, hi)]))

@@ -11,7 +11,7 @@ from jaxdiff.estimation.posterior.density import Targets, Whitening
 from jaxdiff.estimation.posterior.proposals import Mixture
 
 pytestmark = pytest.mark.xdist_group("sampling")
-EFFORT = chains.Effort(0.85, 1.0, 1)
+EFFORT = chains.SamplerSettings(0.85, 1.0, 1)
 
 
 def bent_and_round(static, shared, far_share, position):
@@ -54,7 +54,9 @@ def test_a_poor_mixture_leaves_the_posterior_unchanged(monkeypatch):
         np.ones(count), np.tile([1.0, 1.0], (count, 1)), np.tile(0.2 * np.eye(2), (count, 1, 1))
     )
     monkeypatch.setattr(
-        chain_group, "learn_proposal", lambda *_: proposals.Proposal(lopsided, tries=4, refusal=0.5)
+        chain_group,
+        "learn_proposal",
+        lambda *_: proposals.ProposalDistribution(lopsided, tries=4, refusal=0.5),
     )
     assert_is_the_ridge(*draws_of([1e-300], scouted=[True], draws=20_000).reshape(-1, 2).T)
 

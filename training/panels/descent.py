@@ -72,15 +72,15 @@ def losses(weights: Weights, episode: Episode) -> tuple[jax.Array, jax.Array]:
         loss = miss * (PROBABILITIES[None, None] - (miss < 0)) * QUANTILE_WEIGHTS[None, None]
         return (loss * (known / scale)[..., None]).mean(axis=0)
 
-    found = panel.corrections(weights, panel.summarised(weights, episode.lessons), episode.states)
+    found = panel.corrections(weights, panel.summarised(weights, episode.residuals), episode.states)
     return pinball(corrected(episode.moves, *found)), pinball(episode.moves)
 
 
 def loss_of(weights: Weights, batch: Episode) -> jax.Array:
     """On the log scale, so that an episode that nothing could foresee does not outweigh the rest."""
     by_lead = (each.mean(axis=-1) for each in jax.vmap(losses, (None, 0))(weights, batch))
-    ours, unaided = (jnp.log(each @ _NEAR_AND_FAR + _SMALL_LOSS) for each in by_lead)
-    return (ours + _HARM * jax.nn.relu(ours - unaided)).mean()
+    ours, alone = (jnp.log(each @ _NEAR_AND_FAR + _SMALL_LOSS) for each in by_lead)
+    return (ours + _HARM * jax.nn.relu(ours - alone)).mean()
 
 
 def trained(seed: int, next_batch: Callable[[np.random.Generator], Episode], steps: int) -> Weights:

@@ -1,4 +1,4 @@
-"""Training episodes: some series of one panel at one date, the lessons known by then, and what followed."""
+"""Training episodes: some series of one panel at one date, the residuals known by then, and what followed."""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +8,13 @@ import numpy as np
 from jaxdiff.batch.runner import take
 from jaxdiff.forecasting.automatic.features import Origins, outcomes
 from jaxdiff.forecasting.automatic.forecaster import Forecaster, in_slabs
-from jaxdiff.forecasting.automatic.panel import LEARNT_LEADS, Lessons, States, as_lessons, chosen_for_lessons
+from jaxdiff.forecasting.automatic.panel import (
+    LEARNT_LEADS,
+    States,
+    TrainingResiduals,
+    as_training_residuals,
+    training_origins,
+)
 from training.examples import UNITS, as_data
 from training.simulations import Records
 
@@ -19,7 +25,7 @@ _FEWEST_POINTS = 3
 
 
 class Panel(NamedTuple):
-    """Every origin of some series, with its unaided forecast and its outcome."""
+    """Every origin of some series, with its univariate forecast and its outcome."""
 
     name: str
     states: States
@@ -31,7 +37,7 @@ class Panel(NamedTuple):
 
 
 class Episode(NamedTuple):
-    lessons: Lessons
+    residuals: TrainingResiduals
     states: States
     moves: Any
     actual: Any
@@ -58,16 +64,16 @@ def as_panel(rng: np.random.Generator, name: str, records: Records, most_origins
     highest = np.fmax.accumulate(data.values[:, -1], axis=1)
     parts = []
     for _, origins in in_slabs(Origins(*np.nonzero(usable))):
-        unaided = forecaster.unaided(origins)
-        past = unaided.past
+        alone = forecaster.univariate_forecast(origins)
+        past = alone.past
         learnt = slice(len(LEARNT_LEADS))
         floor, top = (
             np.log(each + past.offset) - past.logs[:, -1]
             for each in (_FLOOR * highest[origins], records.cap or np.inf)
         )
-        states = forecaster.states(origins, unaided)._replace(series=origins.series)
+        states = forecaster.states(origins, alone)._replace(series=origins.series)
         actual = outcomes(data, origins, past)[:, learnt]
-        parts.append((states, past.time, unaided.blend.moves[:, learnt], actual, floor, top))
+        parts.append((states, past.time, alone.blend.moves[:, learnt], actual, floor, top))
     return Panel(name, *jax.tree.map(lambda *arrays: np.concatenate(arrays, dtype=np.float32), *parts))
 
 
@@ -84,13 +90,15 @@ def episode_of(rng: np.random.Generator, panel: Panel) -> Episode | None:
     earlier = np.flatnonzero(is_member[series] & (panel.time < now))
     if len(earlier) == 0 or series[earlier[0]] == series[earlier[-1]]:
         return None
-    taught = earlier[chosen_for_lessons(panel.time[earlier], rng.random(len(earlier)))]
+    taught = earlier[training_origins(panel.time[earlier], rng.random(len(earlier)))]
     states = take(panel.states, taught)
     ago = now - panel.time[taught]
     errors = np.where(ago[:, None] >= LEARNT_LEADS, panel.actual[taught] - states.median, np.nan)
     asked = np.resize(rng.permutation(np.flatnonzero(is_member[series] & (panel.time == now))), QUERIES)
     return Episode(
-        as_lessons(states, ago, errors), take(panel.states, asked), *(each[asked] for each in panel[3:])
+        as_training_residuals(states, ago, errors),
+        take(panel.states, asked),
+        *(each[asked] for each in panel[3:]),
     )
 
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxdiff.analysis.planning.decisions import Decisions
 from jaxdiff.analysis.planning.objectives import Objective
-from jaxdiff.analysis.rollout import WIDTH, Today, onward
+from jaxdiff.analysis.rollout import WIDTH, InitialState, rollout
 from jaxdiff.batch import progress
 from jaxdiff.batch.programs import Program
 from jaxdiff.batch.runner import Take, run, take
@@ -57,8 +57,8 @@ _NEAR_A_BOUND = 0.01  # of the range
 # What a table of decisions is worth in each draw, and the gradient of that.
 
 
-class Inputs(NamedTuple):
-    start: Today
+class PlanInputs(NamedTuple):
+    start: InitialState
     ahead: Any  # steps x columns of covariates
     is_planned: Any  # for each series
 
@@ -69,13 +69,13 @@ class Valuer:
     objective: Objective
     discount: float
     is_planned: np.ndarray  # rows x members
-    draws: Today  # the same number for each row, in turn
+    draws: InitialState  # the same number for each row, in turn
     substeps: int = 1
     floor: float = -np.inf  # of sales and users. A linearised curve can fall below zero
 
     @property
     def drifts(self) -> bool:
-        return self.draws.wandering is not None
+        return self.draws.drifting is not None
 
     def half(self, which: int) -> "Valuer":
         """Every other draw. A single one is both halves."""
@@ -95,7 +95,7 @@ class Valuer:
 
     def _run(self, program: Program, table: np.ndarray, substeps: int) -> Any:
         rows = np.arange(len(table)).repeat(len(self.draws.values) // len(table))
-        inputs = Inputs(self.draws, Take(table, rows), Take(self.is_planned.astype(float), rows))
+        inputs = PlanInputs(self.draws, Take(table, rows), Take(self.is_planned.astype(float), rows))
         static = (self.spec, self.objective, substeps)
         found = run(
             program,
@@ -107,18 +107,18 @@ class Valuer:
         return jax.tree.map(lambda array: array.reshape(len(table), -1, *array.shape[1:]), found)
 
 
-def valued(static: Static, terms: Array, inputs: Inputs) -> Array:
+def valued(static: Static, terms: Array, inputs: PlanInputs) -> Array:
     spec, objective, substeps = static
     start, ahead, _ = inputs
     discount, floor = terms
-    outcome = [jnp.maximum(each, floor) for each in onward(spec, substeps, start, ahead)]
+    outcome = [jnp.maximum(each, floor) for each in rollout(spec, substeps, start, ahead)]
     steps = np.arange(1.0, len(ahead) + 1)[:, None]
     facts = jnp.stack(jnp.broadcast_arrays(*outcome, steps, 1.0 * (steps == len(ahead))), axis=-1)
     each = jax.vmap(jax.vmap(objective.of_period))(facts, ahead.reshape(*facts.shape[:2], -1))
     return (each * jnp.exp(-discount * (start.future - start.knots[-1]))[:, None]).sum(axis=0)
 
 
-def with_gradient(static: Static, terms: Array, inputs: Inputs) -> tuple[Array, Array]:
+def with_gradient(static: Static, terms: Array, inputs: PlanInputs) -> tuple[Array, Array]:
     def total(ahead: Array) -> Array:
         return (valued(static, terms, inputs._replace(ahead=ahead)) * inputs.is_planned).sum()
 

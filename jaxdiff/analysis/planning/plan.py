@@ -23,7 +23,7 @@ from jaxdiff.analysis.planning.decisions import (
     with_baseline,
 )
 from jaxdiff.analysis.planning.objectives import Objective, Profit
-from jaxdiff.analysis.rollout import SUBSTEPS, spec_of, today
+from jaxdiff.analysis.rollout import SUBSTEPS, initial_states, spec_of
 from jaxdiff.dynamics.observations import recorded
 from jaxdiff.errors import JaxdiffError, listing, warn
 from jaxdiff.notes import Note
@@ -196,7 +196,7 @@ def plan(
         return decided_for(list(kept))
 
     decisions = without(np.isin(inference.solved, misfits(inference))[:, None], MISFIT)
-    drawn = today(inference, horizon, 2 * draws, limits.seed(seed))
+    drawn = initial_states(inference, horizon, 2 * draws, limits.seed(seed))
     valuer = Valuer(spec_of(inference), compiled, discount, decisions.is_planned, drawn)
     decisions = without(_fails(valuer.half(0), decisions.start), _TOO_UNCERTAIN)
     valuer = replace(valuer, is_planned=decisions.is_planned)

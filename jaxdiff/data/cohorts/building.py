@@ -99,7 +99,7 @@ def sums_cohorts(label: object) -> bool:
 
 def _cells(
     table: Table, names: np.ndarray, segments: np.ndarray, recipe: Recipe, journal: Journal
-) -> tuple[np.ndarray, tables.Cells]:
+) -> tuple[np.ndarray, tables.CohortCells]:
     frame = table.frame
     notation = recipe.notation
     cohort, age = recipe.time_columns
@@ -122,7 +122,7 @@ def _cells(
         sizes = parse_numbers(frame[recipe.size], notation.decimal, notation.missing, journal)[rows]
     headings = [columns[0], *some_distinct(frame[age])[:1]]
     is_percent = any(map(has_percent_sign, some_distinct(written))) or any(map(names_percentage, headings))
-    return names, tables.Cells(
+    return names, tables.CohortCells(
         lines=frame.index.to_numpy()[rows],
         segments=segments,
         cohorts=cohorts,

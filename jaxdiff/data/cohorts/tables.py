@@ -24,7 +24,7 @@ _OVERSHOOT = 1.05  # of a whole cohort, which rounded or estimated shares may re
 _MOSTLY = 0.5  # of a cohort: what shares at age 0 are taken to be above
 
 
-class Cells(NamedTuple):
+class CohortCells(NamedTuple):
     """Arrays with an entry for each number in the table."""
 
     lines: np.ndarray
@@ -40,7 +40,7 @@ class Cells(NamedTuple):
         """Whether `ages` holds dates or years."""
         return self.ages.dated or (self.cohorts is not None and self.ages.values.min() >= FIRST_YEAR)
 
-    def existing(self) -> "Cells":
+    def existing(self) -> "CohortCells":
         """Without blanks, or the zeros from before a cohort joined."""
         keep = ~np.isnan(self.values)
         if self.cohorts is not None and self.are_on_the_calendar and self.cohorts.dated == self.ages.dated:
@@ -65,7 +65,7 @@ class Counted(NamedTuple):
     sizes_are_known: bool
 
 
-def counted(cells: Cells, names: np.ndarray, recipe: Recipe, journal: Journal) -> Counted:
+def counted(cells: CohortCells, names: np.ndarray, recipe: Recipe, journal: Journal) -> Counted:
     cells = cells.existing()
     calendar, times = _calendar(cells, recipe)
     marks = np.append(times, calendar.numbers(cells.ages.values)) if cells.are_on_the_calendar else times
@@ -120,7 +120,7 @@ def counted(cells: Cells, names: np.ndarray, recipe: Recipe, journal: Journal) -
     return Counted(_selected(triangle, recipe), age_unit, sizes_are_known)
 
 
-def _calendar(cells: Cells, recipe: Recipe) -> tuple[Clock, np.ndarray]:
+def _calendar(cells: CohortCells, recipe: Recipe) -> tuple[Clock, np.ndarray]:
     """The cohorts' clock, and each cell's cohort on it."""
     unit = recipe.unit or cells.ages.unit or unit_in(recipe.time_columns[-1]) or recipe.every
     if cells.cohorts is None:
@@ -141,7 +141,7 @@ def _calendar(cells: Cells, recipe: Recipe) -> tuple[Clock, np.ndarray]:
     return calendar, calendar.numbers(stamps)
 
 
-def _months_a_period(cells: Cells, calendar: Clock, times: np.ndarray, recipe: Recipe) -> float:
+def _months_a_period(cells: CohortCells, calendar: Clock, times: np.ndarray, recipe: Recipe) -> float:
     """In the calendar's units. Cohorts that are evenly some way apart, such as half-years, set the period."""
     starts = np.unique(times)
     if len(starts) < _LEAST_COHORTS or np.ptp(gaps := np.diff(starts)) > ROUNDING_ERROR:
@@ -156,7 +156,7 @@ def _months_a_period(cells: Cells, calendar: Clock, times: np.ndarray, recipe: R
 
 
 def _ages(
-    cells: Cells, calendar: Clock, times: np.ndarray, step: float, recipe: Recipe
+    cells: CohortCells, calendar: Clock, times: np.ndarray, step: float, recipe: Recipe
 ) -> tuple[np.ndarray, str | None, bool]:
     """Each cell's age, their unit, and whether that is the cohorts' own period."""
     ages = cells.ages.values
@@ -176,7 +176,7 @@ def unit_in(header: object) -> str | None:
     return unit if unit in DAYS else None
 
 
-def _whole(numbers: np.ndarray, cells: Cells, rule: str) -> np.ndarray:
+def _whole(numbers: np.ndarray, cells: CohortCells, rule: str) -> np.ndarray:
     if (broken := (np.abs(numbers - numbers.round()) > ROUNDING) | (numbers < 0)).any():
         line = cells.lines[broken][0]
         raise Refusal(
@@ -186,7 +186,7 @@ def _whole(numbers: np.ndarray, cells: Cells, rule: str) -> np.ndarray:
     return numbers.round().astype(int)
 
 
-def _refuse_repeats(cells: Cells, cohorts: np.ndarray, ages: np.ndarray) -> None:
+def _refuse_repeats(cells: CohortCells, cohorts: np.ndarray, ages: np.ndarray) -> None:
     repeated = pd.MultiIndex.from_arrays([cells.segments, cohorts, ages]).duplicated()
     if repeated.any():
         line = cells.lines[repeated][0]
@@ -201,7 +201,7 @@ def _refuse_repeats(cells: Cells, cohorts: np.ndarray, ages: np.ndarray) -> None
         )
 
 
-def _sizes(cells: Cells, names: np.ndarray, recipe: Recipe) -> np.ndarray | None:
+def _sizes(cells: CohortCells, names: np.ndarray, recipe: Recipe) -> np.ndarray | None:
     """How many joined each cell's cohort, where that is given apart from the values."""
     if cells.sizes is not None or recipe.size is None:
         return cells.sizes
@@ -217,7 +217,7 @@ def _sizes(cells: Cells, names: np.ndarray, recipe: Recipe) -> np.ndarray | None
     return sizes.to_numpy(float)[cells.segments]
 
 
-def _whole_cohort(cells: Cells, ages: np.ndarray, sizes: np.ndarray | None) -> float | None:
+def _whole_cohort(cells: CohortCells, ages: np.ndarray, sizes: np.ndarray | None) -> float | None:
     """What stands for everyone, if the values are percentages or shares."""
     opening = cells.values[(ages == ages.min()) & (cells.values > 0)]
     for whole in (1, _PERCENT):
@@ -233,7 +233,7 @@ def _whole_cohort(cells: Cells, ages: np.ndarray, sizes: np.ndarray | None) -> f
 
 
 def _first_age_is_everyone(
-    cells: Cells, ages: np.ndarray, sizes: np.ndarray | None, whole: float | None
+    cells: CohortCells, ages: np.ndarray, sizes: np.ndarray | None, whole: float | None
 ) -> bool:
     first = (ages == ages.min()) & ~np.isnan(cells.values)
     everyone = whole or (None if sizes is None else sizes[first])
@@ -253,7 +253,7 @@ def _add_sizes(
     return np.maximum(np.nan_to_num(active[..., 0] - opening), 0)
 
 
-def _refuse_unsized(active: np.ndarray, listed: tuple[np.ndarray, np.ndarray], cells: Cells) -> None:
+def _refuse_unsized(active: np.ndarray, listed: tuple[np.ndarray, np.ndarray], cells: CohortCells) -> None:
     unsized = ~(active[*listed, 0] > 0) & (cells.values > 0)
     if unsized.any():
         line = cells.lines[unsized][0]

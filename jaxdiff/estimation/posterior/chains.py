@@ -16,8 +16,8 @@ from jaxdiff.dynamics.spec import IMPLICIT
 from jaxdiff.errors import listing, warn
 from jaxdiff.estimation.descent import Optimum, minimise
 from jaxdiff.estimation.posterior import density
-from jaxdiff.estimation.posterior.density import Form, NoisePrior, Targets, Whitening
-from jaxdiff.estimation.posterior.nuts import SEGMENT, ChainGroup, Plan, learn_whitening, pooled_over_chains
+from jaxdiff.estimation.posterior.density import DensitySettings, NoisePrior, Targets, Whitening
+from jaxdiff.estimation.posterior.nuts import SEGMENT, ChainGroup, Stage, learn_whitening, pooled_over_chains
 from jaxdiff.estimation.search import Mode, fitted_at, grid_tolerance, ranked_starts, relabelled, width_of
 from jaxdiff.numerics import Stream
 from jaxdiff.results.diagnostics import residual_correlation, scoring_job
@@ -68,7 +68,7 @@ _FALLBACK_DISPERSION = 0.1
 # target's chains together, which needs far fewer draws than each chain adapting by itself.
 
 
-class Effort(NamedTuple):
+class SamplerSettings(NamedTuple):
     acceptance: float
     caution: float  # scales the tuned step: a rare wall barely shows in the mean acceptance
     thinning: int
@@ -87,7 +87,7 @@ def _prepare_chains(targets: Targets, size: int, chains: int) -> None:
     count = len(jax.tree.leaves(targets.data)[0])
     blank = Whitening(np.zeros((count, 1, size)), np.tile(np.eye(size), (count, 1, 1, 1)))
     group = ChainGroup(targets, blank, np.random.default_rng(0), chains, can_jump=True)
-    group.job(Plan(0, 1, False, 0.0)).prepare()
+    group.job(Stage(0, 1, False, 0.0)).prepare()
 
 
 def explore(targets: Targets, whitening: Whitening, rng: np.random.Generator) -> np.ndarray:
@@ -95,7 +95,7 @@ def explore(targets: Targets, whitening: Whitening, rng: np.random.Generator) ->
     group = ChainGroup(targets, whitening, rng, _SCOUTS, can_jump=True)
     group.scatter()
     for length in _EXPLORING:
-        _, draws = group.adapt(Plan(length, 1, True, _SCOUTS_ACCEPTANCE))
+        _, draws = group.adapt(Stage(length, 1, True, _SCOUTS_ACCEPTANCE))
     return draws
 
 
@@ -106,7 +106,7 @@ def run_chains(
     rng: np.random.Generator,
     chains: int,
     draws: int,
-    effort: Effort,
+    settings: SamplerSettings,
     advance: Callable[[float], object],
 ) -> Sampled:
     """`elsewhere` holds each target's draws from other optima or earlier attempts. None forbids jumps."""
@@ -114,12 +114,12 @@ def run_chains(
     share = len(whitening.centre) / (sum(_EXPLORING) + _SETTLING + _TUNING + draws)
     if elsewhere is None or whitening.centre.shape[-1] > MOST_JUMPING_DIMENSIONS:
         elsewhere = ()
-    _warm_up(group, elsewhere, effort, lambda length: advance(share * length))
+    _warm_up(group, elsewhere, settings, lambda length: advance(share * length))
 
     parts = []
     for done in range(0, draws, SEGMENT):
         length = min(SEGMENT, draws - done)
-        parts.append(group.run(Plan(length, effort.thinning, False, effort.acceptance)))
+        parts.append(group.run(Stage(length, settings.thinning, False, settings.acceptance)))
         advance(share * length)
     positions = pooled_over_chains(np.concatenate([part.positions for part in parts], axis=2))
     _, recorded = targets.at(positions)
@@ -133,11 +133,14 @@ def run_chains(
 
 
 def _warm_up(
-    group: ChainGroup, elsewhere: Sequence[np.ndarray], effort: Effort, advance: Callable[[int], object]
+    group: ChainGroup,
+    elsewhere: Sequence[np.ndarray],
+    settings: SamplerSettings,
+    advance: Callable[[int], object],
 ) -> None:
-    def stage(length: int) -> Plan:
+    def stage(length: int) -> Stage:
         advance(length)
-        return Plan(length, math.ceil(effort.thinning / 2), True, effort.acceptance)
+        return Stage(length, math.ceil(settings.thinning / 2), True, settings.acceptance)
 
     group.scatter()
     for length in _EXPLORING:
@@ -148,12 +151,12 @@ def _warm_up(
     leapfrogs, settled = group.adapt(stage(_SETTLING))
     slowest = autocorrelation(settled.swapaxes(0, 1)[:, None]).max(axis=(1, 2))
     is_hard = (leapfrogs > _MANY_LEAPFROGS) | (slowest > _SLOW_MIXING)
-    caution = np.full(len(settled), effort.caution)
+    caution = np.full(len(settled), settings.caution)
     for target, known in enumerate(elsewhere):
         if len(known) or is_hard[target]:
             group.learn_jumps(target, settled[target], np.concatenate([known, explored[target]]))
-            group.rely_on_jumps(target, may_shorten=effort.thinning == 1)
-            caution[target] = min(effort.caution, _CAREFUL_STEP)
+            group.rely_on_jumps(target, may_shorten=settings.thinning == 1)
+            caution[target] = min(settings.caution, _CAREFUL_STEP)
     group.run(stage(_TUNING))
     group.fix_step_size(caution)
 
@@ -167,7 +170,7 @@ def autocorrelation(draws: np.ndarray) -> np.ndarray:
 # Whether chains can be trusted, in figures and in plain words.
 
 
-class Health(NamedTuple):
+class ChainDiagnostics(NamedTuple):
     r_hat: np.ndarray  # rows x quantities
     ess: np.ndarray
     divergent: np.ndarray  # rows; the share of draws
@@ -181,7 +184,7 @@ class Health(NamedTuple):
         return poor | (self.divergent > _RETRIED_DIVERGENT * slack**0.5)
 
 
-def health(values: np.ndarray, diverging: np.ndarray) -> Health:
+def chain_diagnostics(values: np.ndarray, diverging: np.ndarray) -> ChainDiagnostics:
     """Rank-normalised split R-hat and bulk effective size (Vehtari et al. 2021).
 
     `values` are rows x chains x draws x quantities.
@@ -205,11 +208,11 @@ def health(values: np.ndarray, diverging: np.ndarray) -> Health:
     folded = normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
     r_hat = np.maximum(gelman_rubin(bulk), gelman_rubin(folded))
     ess = np.abs(effective_sample_size(bulk)).clip(max=chains * draws * np.log10(chains * draws))
-    return Health(r_hat.reshape(rows, count), ess.reshape(rows, count), diverging.mean(axis=(1, 2)))
+    return ChainDiagnostics(r_hat.reshape(rows, count), ess.reshape(rows, count), diverging.mean(axis=(1, 2)))
 
 
-def report_health(
-    problem: Problem, found: Health, names: list[str], estimate: Estimate, draws: Draws
+def report_diagnostics(
+    problem: Problem, found: ChainDiagnostics, names: list[str], estimate: Estimate, draws: Draws
 ) -> Draws:
     """Put each usable row's complaint into its status and message. The draws get the figures."""
     spec = problem.spec
@@ -234,7 +237,7 @@ def report_health(
     return draws._replace(r_hat=by_slot(found.r_hat), ess=by_slot(found.ess))
 
 
-def complaint(found: Health, row: int, names: list[str]) -> str:
+def complaint(found: ChainDiagnostics, row: int, names: list[str]) -> str:
     """What is wrong with one row's chains, or an empty string."""
     r_hat = found.r_hat[row]
     ess = found.ess[row]
@@ -262,7 +265,7 @@ def complaint(found: Health, row: int, names: list[str]) -> str:
 
 
 # Series whose chains mix badly are run again with smaller steps and longer, thinned chains.
-_ATTEMPTS = (Effort(0.85, 1.0, 1), Effort(0.95, 0.3, 2), Effort(0.98, 0.2, 4))
+_ATTEMPTS = (SamplerSettings(0.85, 1.0, 1), SamplerSettings(0.95, 0.3, 2), SamplerSettings(0.98, 0.2, 4))
 
 
 class Posterior(NamedTuple):
@@ -271,7 +274,7 @@ class Posterior(NamedTuple):
     values: np.ndarray  # chains x draws x slots
     noise: np.ndarray  # chains x draws x (dispersion, correlation)
     diverging: np.ndarray
-    health: Health
+    diagnostics: ChainDiagnostics
     fitted: np.ndarray
     steps: np.ndarray  # the grid that nine draws in ten are accurate on
 
@@ -285,8 +288,8 @@ class Sampler(NamedTuple):
     rng: np.random.Generator
     advance: Callable[[float], object]
 
-    def form(self, steps: int) -> Form:
-        return Form(
+    def form(self, steps: int) -> DensitySettings:
+        return DensitySettings(
             self.problem.spec.on_grid(steps),
             bool(self.prior.correlated.any()),
             self.sizes,
@@ -321,7 +324,7 @@ class Sampler(NamedTuple):
             self.form(problem.spec.steps), problem, self.prior, mode.optimum, seed
         )
         posterior = None
-        for effort in _ATTEMPTS:
+        for settings in _ATTEMPTS:
             for chosen in _sharing_a_grid(pending, steps):
                 targets = self.targets(steps[chosen[0]], chosen)
                 known = [elsewhere[target] for target in chosen]
@@ -332,7 +335,7 @@ class Sampler(NamedTuple):
                     self.rng,
                     self.chains,
                     self.draws,
-                    effort,
+                    settings,
                     self.advance,
                 )
                 part = self.assess(chosen, found.recorded, found.diverging)
@@ -341,12 +344,12 @@ class Sampler(NamedTuple):
                 for target, visited in zip(chosen, found.visited):
                     elsewhere[target] = np.concatenate([elsewhere[target], visited])
             assert posterior is not None
-            pending = np.flatnonzero(self.needs_retry(posterior.health, posterior.steps, steps))
+            pending = np.flatnonzero(self.needs_retry(posterior.diagnostics, posterior.steps, steps))
             steps = np.maximum(steps, posterior.steps)
         assert posterior is not None
         return posterior
 
-    def needs_retry(self, found: Health, needed_steps: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    def needs_retry(self, found: ChainDiagnostics, needed_steps: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Whether the chains mixed badly, or their draws need a finer integration grid than they had."""
         return found.worth_retrying(self.chains * self.draws) | (needed_steps > steps)
 
@@ -381,7 +384,7 @@ class Sampler(NamedTuple):
         needed = np.where(steps, steps, FINEST_EXPLICIT).reshape(len(rows), -1)
         steps = np.quantile(needed, _ACCURATE_SHARE, axis=1, method="higher")
         fitted = quantiles(curves.reshape(len(rows), _CHECKED_DRAWS, *curves.shape[1:]), [0.5])[0]
-        return Posterior(values, noise, diverging, health(watched, diverging), fitted, steps)
+        return Posterior(values, noise, diverging, chain_diagnostics(watched, diverging), fitted, steps)
 
 
 def _room_for(part: Posterior, count: int) -> Posterior:
@@ -397,7 +400,9 @@ def _sharing_a_grid(pending: np.ndarray, steps: np.ndarray) -> Iterator[np.ndarr
 # The posterior's optima: the best, where chains start, and others, to which they may jump.
 
 
-def _whitening_at(form: Form, problem: Problem, prior: NoisePrior, rows: np.ndarray, mode: Mode) -> Whitening:
+def _whitening_at(
+    form: DensitySettings, problem: Problem, prior: NoisePrior, rows: np.ndarray, mode: Mode
+) -> Whitening:
     """A normal approximation at each optimum. `rows` are their rows of the problem."""
     found = mode.optimum
     # A flat prior has no curvature, but its range still bounds the posterior.
@@ -409,7 +414,7 @@ def _whitening_at(form: Form, problem: Problem, prior: NoisePrior, rows: np.ndar
 
 
 def _draws_at_other_optima(
-    form: Form, problem: Problem, prior: NoisePrior, best: Optimum, seed: int
+    form: DensitySettings, problem: Problem, prior: NoisePrior, best: Optimum, seed: int
 ) -> list[np.ndarray]:
     """For each usable row, rough draws of the position around any other optima that are nearly as good."""
     draws = [np.empty((0, 1, form.dimensions))] * len(problem.usable)

@@ -89,7 +89,7 @@ class NoisePrior(NamedTuple):
     correlated: Float[Any, "*rows"]
 
 
-class Form(NamedTuple):
+class DensitySettings(NamedTuple):
     spec: Spec
     correlated: bool  # whether any row has correlated errors
     sizes: tuple[int, ...] = ()  # the free parameters that together only scale the curve
@@ -133,7 +133,7 @@ def scaling_sizes(problem: Problem) -> tuple[int, ...]:
     chosen = np.resize(problem.usable, max(len(problem.usable), _SCALING_TRIALS))
     jitter = np.random.default_rng(0).uniform(-0.5, 0.5, own.centre[chosen].shape)
     z = own.centre[chosen] + own.spread[chosen] * jitter
-    scaling = Form(spec, False, sizes).scaling
+    scaling = DensitySettings(spec, False, sizes).scaling
 
     def scaled_back(log_factor: float) -> np.ndarray:
         values = spec.constrain(z + log_factor * scaling, own.offset[chosen], own.unit[chosen], np)
@@ -146,7 +146,7 @@ def scaling_sizes(problem: Problem) -> tuple[int, ...]:
     return sizes if np.isfinite(gaps).any() and not (gaps > ROUNDING_ERROR).any() else ()
 
 
-def noise_values(form: Form, prior: NoisePrior, position: Array) -> tuple[Array, Array]:
+def noise_values(form: DensitySettings, prior: NoisePrior, position: Array) -> tuple[Array, Array]:
     """The dispersion, which is that of the fresh part of each error, and the correlation."""
     dispersion = jnp.exp(position[len(form.spec.free)]) if form.spec.noise.has_dispersion else jnp.zeros(())
     if not form.correlated:
@@ -154,14 +154,16 @@ def noise_values(form: Form, prior: NoisePrior, position: Array) -> tuple[Array,
     return dispersion, prior.correlated * jnp.tanh(position[-1]) * (1 - ROUNDING_ERROR)
 
 
-def log_likelihood(form: Form, row: Row, mean: Array, dispersion: Array, correlation: Array) -> Array:
+def log_likelihood(
+    form: DensitySettings, row: Row, mean: Array, dispersion: Array, correlation: Array
+) -> Array:
     total = pointwise(form.spec, row, mean, dispersion, correlation if form.correlated else None).sum()
     if form.redundant_share and not form.spec.noise.counts:
         total += form.redundant_share * row.weight.sum() * jnp.log(dispersion)
     return total
 
 
-def located(form: Form, row: Row, position: Array) -> tuple[Array, Array]:
+def located(form: DensitySettings, row: Row, position: Array) -> tuple[Array, Array]:
     """The z at a position, and its curve.
 
     The data fix the curve's height far better than its ceiling, which trades off against the shape along a
@@ -180,7 +182,9 @@ def _log_height(row: Row, mean: Any, xp: ModuleType) -> Any:
     return xp.log((row.weight * (mean / row.scale) ** 2).sum(axis=(-2, -1))) / 2
 
 
-def as_positions(form: Form, rows: Row, mode: Mode, curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def as_positions(
+    form: DensitySettings, rows: Row, mode: Mode, curvature: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Each row's mode in the coordinates of `located`, and a root of the covariance there."""
     z = mode.optimum.z.copy()
     root = covariance_root(curvature)[0]
@@ -196,7 +200,7 @@ def as_positions(form: Form, rows: Row, mode: Mode, curvature: np.ndarray) -> tu
 
 
 def series_density(
-    form: Form, priors: tuple, data: tuple[Row, NoisePrior], position: Array
+    form: DensitySettings, priors: tuple, data: tuple[Row, NoisePrior], position: Array
 ) -> tuple[Array, Array]:
     """The log density, and z followed by the dispersion and the correlation."""
     (row, prior) = data
@@ -212,7 +216,7 @@ def series_density(
 
 
 def laplace(
-    form: Form,
+    form: DensitySettings,
     counts: np.ndarray,
     prior: NoisePrior,
     z: np.ndarray,

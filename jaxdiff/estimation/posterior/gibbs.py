@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdiff.batch.runner import put, take, where
-from jaxdiff.dynamics.priors import Population, Traits
+from jaxdiff.dynamics.priors import Hyperparameters, Population
 from jaxdiff.estimation.posterior.density import Whitening
 from jaxdiff.estimation.posterior.pooled_series import (
+    ConditionalInputs,
     Frame,
     Guide,
     Jumper,
     Members,
-    Move,
     Points,
     Visit,
     times,
@@ -31,12 +31,14 @@ _LARGEST_JOLT = 10.0  # of a log density, so that one wild proposal does not dec
 # Moves of the population: a draw given the series, and proposals that carry the series along.
 
 
-def _drawn_given(population: Population, z: np.ndarray, traits: Traits, rng: np.random.Generator) -> Traits:
+def _gibbs_update(
+    population: Population, z: np.ndarray, hyperparameters: Hyperparameters, rng: np.random.Generator
+) -> Hyperparameters:
     """`z` is chains x series x free. The effects are conjugate, and the deviations nearly so."""
     design = population.design
     common = population.shift + population.stretch * z
     prior_precision = population.effect_spread.T**-2
-    weights = traits.deviations[..., None] ** -2
+    weights = hyperparameters.deviations[..., None] ** -2
     precision = weights[..., None] * (design.T @ design) + prior_precision[..., None] * np.eye(
         design.shape[1]
     )
@@ -46,9 +48,9 @@ def _drawn_given(population: Population, z: np.ndarray, traits: Traits, rng: np.
 
     squares = ((common - design @ effects) ** 2).sum(axis=1)
     proposed = np.sqrt(squares / rng.chisquare(len(design), squares.shape))
-    now = traits.deviations
+    now = hyperparameters.deviations
     log_ratio = np.log(proposed / now) - (proposed**2 - now**2) / (2 * population.deviation_scale**2)
-    return Traits(effects, np.where(np.log(rng.random(now.shape)) < log_ratio, proposed, now))
+    return Hyperparameters(effects, np.where(np.log(rng.random(now.shape)) < log_ratio, proposed, now))
 
 
 class Proposer(NamedTuple):
@@ -62,7 +64,7 @@ class Proposer(NamedTuple):
     root: np.ndarray
 
     @classmethod
-    def fitted_to(cls, draws: Traits, pooled: np.ndarray) -> "Proposer":
+    def fitted_to(cls, draws: Hyperparameters, pooled: np.ndarray) -> "Proposer":
         vectors = _as_vectors(draws, pooled)
         count, size = vectors.shape
         covariance = np.cov(vectors.T)
@@ -71,27 +73,29 @@ class Proposer(NamedTuple):
         return cls(pooled, vectors.mean(axis=0), _WIDENING * np.linalg.cholesky(shrunk))
 
     def proposed(
-        self, traits: Traits, stride: float, moves_effects: bool, rng: np.random.Generator
-    ) -> tuple[Traits, np.ndarray]:
+        self, hyperparameters: Hyperparameters, stride: float, moves_effects: bool, rng: np.random.Generator
+    ) -> tuple[Hyperparameters, np.ndarray]:
         """And the log of the odds that Metropolis' rule must allow for. A stride of one forgets the start."""
-        vectors = _as_vectors(traits, self.pooled)
+        vectors = _as_vectors(hyperparameters, self.pooled)
         scores = np.linalg.solve(self.root, (vectors - self.centre).T).T
         # The root is triangular, so the last scores move only the deviations.
         is_deviation = np.arange(scores.shape[1]) >= scores.shape[1] - self.pooled.sum()
         strides = stride if moves_effects else is_deviation * min(_LONGER * stride, 1)
         moved = np.sqrt(1 - strides**2) * scores + strides * rng.standard_normal(scores.shape)
         table = (self.centre + moved @ self.root.T).reshape(len(vectors), -1, self.pooled.sum())
-        effects = traits.effects.copy()
-        deviations = traits.deviations.copy()
+        effects = hyperparameters.effects.copy()
+        deviations = hyperparameters.deviations.copy()
         effects[..., self.pooled] = table[:, :-1]
         deviations[:, self.pooled] = table[:, -1] ** 2
-        stretching = np.log(deviations / traits.deviations).sum(axis=1) / 2
+        stretching = np.log(deviations / hyperparameters.deviations).sum(axis=1) / 2
         log_odds = stretching + ((moved**2).sum(axis=1) - (scores**2).sum(axis=1)) / 2
-        return Traits(effects, deviations), np.where((table[:, -1] > 0).all(axis=1), log_odds, -np.inf)
+        return Hyperparameters(effects, deviations), np.where(
+            (table[:, -1] > 0).all(axis=1), log_odds, -np.inf
+        )
 
 
-def _as_vectors(traits: Traits, pooled: np.ndarray) -> np.ndarray:
-    table = np.concatenate([traits.effects, np.sqrt(traits.deviations)[:, None]], axis=1)
+def _as_vectors(hyperparameters: Hyperparameters, pooled: np.ndarray) -> np.ndarray:
+    table = np.concatenate([hyperparameters.effects, np.sqrt(hyperparameters.deviations)[:, None]], axis=1)
     return table[..., pooled].reshape(len(table), -1)
 
 
@@ -132,33 +136,33 @@ class Pool:
         scattered = middle + times(whitening.factor[:, 0], rng.uniform(-1, 1, (chains, *middle.shape)))
         self.positions = np.where(np.isfinite(members.at(scattered)[0])[..., None], scattered, middle)
         self.densities, self.recorded = members.at(self.positions)
-        wide = Traits(np.zeros(0), np.tile(population.deviation_scale, (chains, 1)))
-        self.traits = _drawn_given(population, self.z, wide, rng)
+        wide = Hyperparameters(np.zeros(0), np.tile(population.deviation_scale, (chains, 1)))
+        self.hyperparameters = _gibbs_update(population, self.z, wide, rng)
 
     @property
     def z(self) -> np.ndarray:
         return self.recorded[..., :-2]
 
-    def frame(self, traits: Traits) -> Frame:
-        return self.guide.given(*self._prior(traits))
+    def frame(self, hyperparameters: Hyperparameters) -> Frame:
+        return self.guide.given(*self._prior(hyperparameters))
 
     def sweep(self) -> Sweep:
         visit, diverging, acceptance = self._move_the_series()
         if self.jumper is not None:
             self._jump(self.jumper)
-        self.traits = _drawn_given(self.population, self.z, self.traits, self.rng)
+        self.hyperparameters = _gibbs_update(self.population, self.z, self.hyperparameters, self.rng)
         carried = 0.0 if self.proposer is None else self._carry_the_series(self.proposer)
         return Sweep(visit, diverging, acceptance, carried)
 
-    def _prior(self, traits: Traits) -> tuple[np.ndarray, np.ndarray]:
-        centre, deviation = self.population.of_z(traits)
+    def _prior(self, hyperparameters: Hyperparameters) -> tuple[np.ndarray, np.ndarray]:
+        centre, deviation = self.population.of_z(hyperparameters)
         return centre, self.population.pooled / deviation**2
 
     def _move_the_series(self) -> tuple[Visit, np.ndarray, np.ndarray]:
-        prior = self._prior(self.traits)
+        prior = self._prior(self.hyperparameters)
         frame = self.guide.given(*prior)
         shape = self.densities.shape
-        move = Move(
+        move = ConditionalInputs(
             *prior,
             whitening=Whitening(frame.centre[:, :, None], frame.root[:, :, None]),
             start=frame.scores_of(self.positions),
@@ -176,34 +180,40 @@ class Pool:
         points = Points(
             self.positions.copy(), self.densities, self.recorded.copy()
         )  # a visit holds the old ones
-        put(points, own, jumper.jumped(take(points, own), *take(self._prior(self.traits), own)))
+        put(points, own, jumper.jumped(take(points, own), *take(self._prior(self.hyperparameters), own)))
         self.positions, self.densities, self.recorded = points
 
     def _carry_the_series(self, proposer: Proposer) -> float:
         """A series that is carried keeps its scores in the guide's frame, which moves with the population."""
-        frame = self.frame(self.traits)
+        frame = self.frame(self.hyperparameters)
         scores = frame.scores_of(self.positions)
         volume = frame.log_volume
         chances = []
         for moves_effects in _MOVES_EFFECTS:
-            traits, log_odds = proposer.proposed(self.traits, self.stride, moves_effects, self.rng)
-            frame = self.frame(traits)
+            hyperparameters, log_odds = proposer.proposed(
+                self.hyperparameters, self.stride, moves_effects, self.rng
+            )
+            frame = self.frame(hyperparameters)
             positions = frame.positions_of(scores)
             densities, recorded = self.members.at(positions)
-            before = self._in_population(self.traits, self.z)
-            if_left = self._in_population(traits, self.z) - before
-            if_carried = self._in_population(traits, recorded[..., :-2]) - before
+            before = self._in_population(self.hyperparameters, self.z)
+            if_left = self._in_population(hyperparameters, self.z) - before
+            if_carried = self._in_population(hyperparameters, recorded[..., :-2]) - before
             if_carried = np.nan_to_num(
                 if_carried + densities - self.densities + frame.log_volume - volume, nan=-np.inf
             )
             self.jolts += (np.clip([if_left, if_carried], -_LARGEST_JOLT, _LARGEST_JOLT) ** 2).sum(axis=1)
 
-            log_odds += self.population.log_prior(traits) - self.population.log_prior(self.traits)
+            log_odds += self.population.log_prior(hyperparameters) - self.population.log_prior(
+                self.hyperparameters
+            )
             with np.errstate(over="ignore"):
                 log_odds += np.where(self.is_carried, if_carried, if_left).sum(axis=1)
             chances.append(np.exp(np.minimum(log_odds, 0)))
             is_accepted = self.rng.random(len(log_odds)) < chances[-1]
-            self.traits, volume = where(is_accepted, (traits, frame.log_volume), (self.traits, volume))
+            self.hyperparameters, volume = where(
+                is_accepted, (hyperparameters, frame.log_volume), (self.hyperparameters, volume)
+            )
             self.positions, self.densities, self.recorded = where(
                 is_accepted[:, None] & self.is_carried,
                 (positions, densities, recorded),
@@ -211,8 +221,8 @@ class Pool:
             )
         return float(np.mean(np.compress(_MOVES_EFFECTS, chances, axis=0)))
 
-    def _in_population(self, traits: Traits, z: np.ndarray) -> np.ndarray:
+    def _in_population(self, hyperparameters: Hyperparameters, z: np.ndarray) -> np.ndarray:
         """Each series' log density under the population."""
-        centre, precision = self._prior(traits)
-        widths = (self.population.pooled * np.log(traits.deviations)).sum(axis=1, keepdims=True)
+        centre, precision = self._prior(hyperparameters)
+        widths = (self.population.pooled * np.log(hyperparameters.deviations)).sum(axis=1, keepdims=True)
         return -(precision * (z - centre) ** 2).sum(axis=-1) / 2 - widths

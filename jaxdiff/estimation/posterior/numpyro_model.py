@@ -15,11 +15,11 @@ from jaxdiff.batch.runner import take
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source
 from jaxdiff.dynamics.likelihood import expected, log_prior, observations
-from jaxdiff.dynamics.priors import Attributes, Traits, design_of, population_of
+from jaxdiff.dynamics.priors import Attributes, Hyperparameters, design_of, population_of
 from jaxdiff.dynamics.problem import Problem, is_improper
 from jaxdiff.dynamics.spec import Row
 from jaxdiff.estimation.posterior import density
-from jaxdiff.estimation.posterior.density import Form, log_likelihood
+from jaxdiff.estimation.posterior.density import DensitySettings, log_likelihood
 from jaxdiff.estimation.posterior.sample import check_attributes, pose_for_sampling
 from jaxdiff.models.base import Array, Model
 from jaxdiff.models.parameters import Between
@@ -72,7 +72,7 @@ def numpyro_model(
     check_attributes(attributes, pool)
     population = population_of(problem, design_of(problem.data, attributes, problem.usable).values)
     observed = take(problem.rows, problem.usable)
-    form = density.Form(
+    form = density.DensitySettings(
         problem.spec.on_grid(steps), bool(prior.correlated.any()), (), problem.redundant_share
     )
     spec = form.spec
@@ -88,7 +88,7 @@ def numpyro_model(
         if len(centre) > 1:
             others = numpyro.sample("population_effects", dist.Normal(centre[1:], spread[1:]).to_event())
             effects = jnp.concatenate([effects, others])
-        centres, deviations = population.of_z(Traits(effects[None], deviation[None]), jnp)
+        centres, deviations = population.of_z(Hyperparameters(effects[None], deviation[None]), jnp)
         return rows._replace(
             centre=jnp.where(population.pooled[None], centres[0], rows.centre),
             precision=jnp.where(population.pooled[None], deviations[0] ** -2, rows.precision),
@@ -163,7 +163,9 @@ class Observed(Distribution):
 
     support = constraints.independent(constraints.real, 2)
 
-    def __init__(self, form: Form, rows: Row, curves: Array, dispersion: Array, correlation: Array) -> None:
+    def __init__(
+        self, form: DensitySettings, rows: Row, curves: Array, dispersion: Array, correlation: Array
+    ) -> None:
         self.form = form
         self.rows = rows
         self.given = curves, dispersion, correlation

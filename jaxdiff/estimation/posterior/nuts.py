@@ -15,11 +15,11 @@ from jaxdiff.estimation.posterior.density import Density, Targets, Whitening
 from jaxdiff.estimation.posterior.proposals import (
     COMPONENTS,
     Mixture,
-    Offers,
-    Proposal,
+    ProposalDistribution,
+    Proposals,
+    draw_proposals,
     is_accepted,
     learn_proposal,
-    make_offers,
 )
 from jaxdiff.models.base import Array
 
@@ -38,7 +38,7 @@ _NEARLY_ALL_REFUSED = 0.95
 _LEAST_VARIANCE = 1e-3  # against the old whitening, for a coordinate in which the chains did not move
 
 
-class Plan(NamedTuple):
+class Stage(NamedTuple):
     """What all chains do in a segment."""
 
     length: int
@@ -57,10 +57,10 @@ class Chain(NamedTuple):
     depth: Int[Any, "*chains"]  # the most doublings of a trajectory
     seed: Int[Any, "*chains 2"]
     mixture: Mixture | None
-    offers: Offers | None
+    proposals: Proposals | None
 
 
-class Segment(NamedTuple):
+class StageDraws(NamedTuple):
     positions: Float[Any, "*chains draws blocks size"]
     diverging: Bool[Any, "*chains draws"]
     step_size: Float[Any, "*chains"]
@@ -80,28 +80,28 @@ class _Progress(NamedTuple):
     tuning: tuple
     key: Array
     transitions: Array
-    segment: Segment
+    segment: StageDraws
 
 
 @stepwise
-def _nuts_segment(static: tuple[Density, Hashable], shared: tuple[PyTree, Plan], chain: Chain) -> Segment:
-    return advanced(static, shared, chain, SEGMENT)
+def _nuts_segment(static: tuple[Density, Hashable], shared: tuple[PyTree, Stage], chain: Chain) -> StageDraws:
+    return run_nuts(static, shared, chain, SEGMENT)
 
 
-def advanced(
-    static: tuple[Density, Hashable], shared: tuple[PyTree, Plan], chain: Chain, room: int
-) -> Segment:
-    """Advance one chain by `plan.length` draws, in arrays with `room` for as many or more.
+def run_nuts(
+    static: tuple[Density, Hashable], shared: tuple[PyTree, Stage], chain: Chain, room: int
+) -> StageDraws:
+    """Advance one chain by `stage.length` draws, in arrays with `room` for as many or more.
 
     The chain moves in whitened coordinates, where the posterior is about a standard normal and so the mass
     matrix is one. Each turn of the loop draws a momentum, lets NumPyro build a trajectory and pick a point on
     it, and stores that point. After each stored draw the chain may accept a jump that was prepared for it.
-    While `plan.adapting`, dual averaging tunes the step size towards the wanted acceptance.
+    While `stage.adapting`, dual averaging tunes the step size towards the wanted acceptance.
     """
     from numpyro.infer import hmc_util
 
     density, form = static
-    common, plan = shared
+    common, stage = shared
     centre, factor = chain.whitening
 
     def locate(whitened: Array) -> Array:
@@ -121,7 +121,7 @@ def advanced(
         arriving = now.point.energy >= _UNKNOWN
         key, momentum_key, tree_key = jax.random.split(now.key, 3)
         momentum = jax.random.normal(momentum_key, (centre.size,))
-        step_size = jnp.where(plan.adapting & (now.transitions > 0), jnp.exp(now.tuning[0]), chain.step_size)
+        step_size = jnp.where(stage.adapting & (now.transitions > 0), jnp.exp(now.tuning[0]), chain.step_size)
         tree = hmc_util.build_tree(
             leapfrog,
             kinetic,
@@ -132,8 +132,8 @@ def advanced(
             max_tree_depth=(jnp.where(arriving, 1, chain.depth), _DEEPEST_TREE),
         )
         point = _Point(tree.z_proposal, jnp.minimum(tree.z_proposal_pe, _UNKNOWN / 2), tree.z_proposal_grad)
-        draw = now.transitions // plan.thinning
-        share = ~arriving / (plan.length * plan.thinning)
+        draw = now.transitions // stage.thinning
+        share = ~arriving / (stage.length * stage.thinning)
         acceptance = tree.sum_accept_probs / tree.num_proposals
         position = locate(point.whitened)
         segment = now.segment._replace(
@@ -144,16 +144,16 @@ def advanced(
             slope=-point.gradient,
         )
         transitions = now.transitions + ~arriving
-        if chain.offers is not None and chain.mixture is not None:
-            offer = jax.tree.map(lambda array: array[draw], chain.offers)
-            is_due = ~arriving & (transitions % plan.thinning == 0)
-            jumps = is_due & is_accepted(offer, chain.mixture, position.ravel(), -point.energy)
-            point = _choose(jumps, _unevaluated(offer.points), point)
-        tuning = tune(plan.acceptance - acceptance, now.tuning)
+        if chain.proposals is not None and chain.mixture is not None:
+            proposed = jax.tree.map(lambda array: array[draw], chain.proposals)
+            is_due = ~arriving & (transitions % stage.thinning == 0)
+            jumps = is_due & is_accepted(proposed, chain.mixture, position.ravel(), -point.energy)
+            point = _choose(jumps, _unevaluated(proposed.points), point)
+        tuning = tune(stage.acceptance - acceptance, now.tuning)
         return _Progress(point, _choose(arriving, now.tuning, tuning), key, transitions, segment)
 
     zero = jnp.zeros(())
-    empty = Segment(
+    empty = StageDraws(
         jnp.zeros((room, *centre.shape)),
         jnp.zeros(room, bool),
         chain.step_size,
@@ -168,8 +168,10 @@ def advanced(
         jnp.zeros((), int),
         empty,
     )
-    last = jax.lax.while_loop(lambda now: now.transitions < plan.length * plan.thinning, advance, first)
-    return last.segment._replace(step_size=jnp.where(plan.adapting, jnp.exp(last.tuning[1]), chain.step_size))
+    last = jax.lax.while_loop(lambda now: now.transitions < stage.length * stage.thinning, advance, first)
+    return last.segment._replace(
+        step_size=jnp.where(stage.adapting, jnp.exp(last.tuning[1]), chain.step_size)
+    )
 
 
 def _unevaluated(whitened: Array) -> _Point:
@@ -195,7 +197,7 @@ class ChainGroup:
         self.rng = rng
         self.step_size = np.full((count, chains), _FIRST_STEP_SIZE)
         self.depth = np.full(count, _DEEPEST_TREE)
-        self.proposals: dict[int, Proposal] = {}
+        self.proposal_distributions: dict[int, ProposalDistribution] = {}
         self.mixtures = _placeholders(count, size) if can_jump else None
         self.positions = np.repeat(whitening.centre[:, None], chains, axis=1)
 
@@ -206,24 +208,24 @@ class ChainGroup:
         is_possible = np.isfinite(self.targets.at(moved)[0])
         self.positions[is_possible] = moved[is_possible]
 
-    def adapt(self, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+    def adapt(self, stage: Stage) -> tuple[np.ndarray, np.ndarray]:
         """Run, and learn the whitening again. Returns each target's mean leapfrogs, and its later draws."""
-        segment = self.run(plan)
-        draws = pooled_over_chains(segment.positions[:, :, plan.length // 4 :])
+        segment = self.run(stage)
+        draws = pooled_over_chains(segment.positions[:, :, stage.length // 4 :])
         self.whitening = learn_whitening(draws, self.whitening)
         return segment.leapfrogs.mean(axis=1), draws
 
     def learn_jumps(self, target: int, draws: np.ndarray, elsewhere: np.ndarray) -> None:
         own = self.targets.only(np.array([target]))
         with one_thread():
-            self.proposals[target] = learn_proposal(own, draws[:, 0], elsewhere[:, 0], self.rng)
-        put(self.mixtures, target, self.proposals[target].mixture)
+            self.proposal_distributions[target] = learn_proposal(own, draws[:, 0], elsewhere[:, 0], self.rng)
+        put(self.mixtures, target, self.proposal_distributions[target].mixture)
 
     def rely_on_jumps(self, target: int, may_shorten: bool) -> None:
         """As far as they are accepted."""
-        mixture, _, refusal = self.proposals[target]
+        mixture, _, refusal = self.proposal_distributions[target]
         if refusal > _NEARLY_ALL_REFUSED:
-            del self.proposals[target]
+            del self.proposal_distributions[target]
         elif refusal < _FEW_REFUSED:
             # The spread between optima would only make the steps within each of them tiny.
             precision = np.einsum("k,kli,klj->ij", mixture.weights, mixture.whiteners, mixture.whiteners)
@@ -234,17 +236,17 @@ class ChainGroup:
         """One for a target's chains: a chain that adapted in an easy corner would diverge elsewhere."""
         self.step_size[:] = (caution * np.exp(np.log(self.step_size).mean(axis=1)))[:, None]
 
-    def run(self, plan: Plan) -> Segment:
+    def run(self, stage: Stage) -> StageDraws:
         found = jax.tree.map(
-            lambda array: array.reshape(*self.step_size.shape, *array.shape[1:]), self.job(plan).run()
+            lambda array: array.reshape(*self.step_size.shape, *array.shape[1:]), self.job(stage).run()
         )
-        self.positions = found.positions[:, :, plan.length - 1]
+        self.positions = found.positions[:, :, stage.length - 1]
         self.step_size = found.step_size
         return found._replace(
-            positions=found.positions[:, :, : plan.length], diverging=found.diverging[:, :, : plan.length]
+            positions=found.positions[:, :, : stage.length], diverging=found.diverging[:, :, : stage.length]
         )
 
-    def job(self, plan: Plan) -> Job:
+    def job(self, stage: Stage) -> Job:
         count, chains = self.step_size.shape
         owner = np.repeat(np.arange(count), chains)
         rows = Chain(
@@ -255,30 +257,34 @@ class ChainGroup:
             depth=self.depth[owner],
             seed=self.rng.integers(2**32, size=(len(owner), 2), dtype=np.uint32),
             mixture=None if self.mixtures is None else take(self.mixtures, owner),
-            offers=None if self.mixtures is None else self._offers(plan.length),
+            proposals=None if self.mixtures is None else self._proposals(stage.length),
         )
         # A CPU runs chains one at a time, so that one program serves any number of them.
         width = 1 if jax.default_backend() == "cpu" else width_for(len(owner), light=False)
         static = self.targets.density, self.targets.static
-        return Job(_nuts_segment, static, rows, (self.targets.shared, plan), width)
+        return Job(_nuts_segment, static, rows, (self.targets.shared, stage), width)
 
     def _whitened(self, positions: np.ndarray) -> np.ndarray:
         offsets = positions - self.whitening.centre[:, None]
         whitened = np.linalg.solve(self.whitening.factor[:, None], offsets[..., None])
         return whitened.reshape(-1, *positions.shape[2:])
 
-    def _offers(self, length: int) -> Offers:
+    def _proposals(self, length: int) -> Proposals:
         count, chains, _, size = self.positions.shape
-        offers = Offers.none(count * chains, SEGMENT, size)
-        for target, proposal in self.proposals.items():
+        proposals = Proposals.none(count * chains, SEGMENT, size)
+        for target, proposal in self.proposal_distributions.items():
             with one_thread():
-                own = make_offers(self.targets.only(np.array([target])), proposal, self.rng, chains, length)
+                own = draw_proposals(
+                    self.targets.only(np.array([target])), proposal, self.rng, chains, length
+                )
             centre, factor = (array[target, 0] for array in self.whitening)
             whitened = (own.points - centre) @ np.linalg.inv(factor).T
             put(
-                offers, np.s_[target * chains : (target + 1) * chains, :length], own._replace(points=whitened)
+                proposals,
+                np.s_[target * chains : (target + 1) * chains, :length],
+                own._replace(points=whitened),
             )
-        return offers
+        return proposals
 
 
 def _placeholders(count: int, size: int) -> Mixture:

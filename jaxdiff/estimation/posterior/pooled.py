@@ -22,18 +22,18 @@ import numpy as np
 from jaxdiff.batch.memory import one_thread
 from jaxdiff.batch.programs import Specialisation
 from jaxdiff.batch.runner import put, take
-from jaxdiff.dynamics.priors import Design, Traits, contrasts, population_of, prior_draws
+from jaxdiff.dynamics.priors import Design, Hyperparameters, contrasts, population_of, prior_draws
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.errors import warn
 from jaxdiff.estimation.posterior.chains import (
     MOST_JUMPING_DIMENSIONS,
-    Effort,
-    Health,
+    ChainDiagnostics,
     Posterior,
     Sampler,
+    SamplerSettings,
     autocorrelation,
+    chain_diagnostics,
     complaint,
-    health,
 )
 from jaxdiff.estimation.posterior.gibbs import Pool, Proposer
 from jaxdiff.estimation.posterior.pooled_series import Jumper, Members, Visit, learnt_guide
@@ -64,7 +64,7 @@ _WANTED_CORRELATION = 0.55
 _MOST_SWEEPS = 2
 _KEPT_POSITIONS = 100  # of each chain
 
-_ATTEMPTS = (Effort(0.9, 1.0, 1), Effort(0.93, 0.8, 2))
+_ATTEMPTS = (SamplerSettings(0.9, 1.0, 1), SamplerSettings(0.93, 0.8, 2))
 _WARM_UP_SHARE = 0.3  # of the time, for the progress bar
 _ACCURATE_SHARE = 0.95  # of the series, whose draws the integration grid must suit
 _FROM_ATTRIBUTES = "There is no data yet, so everything rests on the other series and on any attributes."
@@ -76,31 +76,31 @@ _FROM_ATTRIBUTES = "There is no data yet, so everything rests on the other serie
 class Drawn(NamedTuple):
     recorded: np.ndarray  # series x chains x draws x (z, dispersion, correlation)
     diverging: np.ndarray
-    traits: Traits  # chains x draws x ...
+    hyperparameters: Hyperparameters  # chains x draws x ...
     visited: np.ndarray  # some positions, as draws x chains x series x size
     scores: np.ndarray  # the same, against what the population then implied
 
 
 def warm_up(
-    pool: Pool, earlier: Drawn | None, draws: int, effort: Effort, advance: Callable[[], object]
+    pool: Pool, earlier: Drawn | None, draws: int, settings: SamplerSettings, advance: Callable[[], object]
 ) -> int:
     """Returns the sweeps that a draw needs. `earlier` is an attempt that failed the checks."""
     for length in _LEARNING:
-        visits, traits = _flat(take(_stage(pool, length, effort), np.s_[length // 4 :]))
-        pool.guide = learnt_guide(visits, pool.frame(pool.traits))
-        pool.proposer = Proposer.fitted_to(traits, pool.population.pooled)
+        visits, hyperparameters = _flat(take(_stage(pool, length, settings), np.s_[length // 4 :]))
+        pool.guide = learnt_guide(visits, pool.frame(pool.hyperparameters))
+        pool.proposer = Proposer.fitted_to(hyperparameters, pool.population.pooled)
         pool.jolts[:] = 0
         advance()
-    _stage(pool, _TUNING, effort)
+    _stage(pool, _TUNING, settings)
     if pool.jolts.min(axis=0).sum() > _WORTH_CARRYING * pool.jolts[0].sum():
         pool.proposer = None
     advance()
 
     pilot = draw(pool, int(np.clip(_PILOT_SHARE * draws, *_PILOT)), _PILOT_SWEEPS, lambda: None)
     if pool.proposer is not None:
-        pool.proposer = Proposer.fitted_to(_flat(pilot.traits), pool.population.pooled)
-        _stage(pool, _TUNING, effort)
-    pool.step_sizes *= effort.caution * np.where(
+        pool.proposer = Proposer.fitted_to(_flat(pilot.hyperparameters), pool.population.pooled)
+        _stage(pool, _TUNING, settings)
+    pool.step_sizes *= settings.caution * np.where(
         pilot.diverging.mean(axis=(1, 2)) > _RARE_DIVERGENCE, _CAREFUL_STEP, 1
     )
     runs = [each for each in (pilot, earlier) if each is not None]
@@ -112,47 +112,48 @@ def warm_up(
         )
     advance()
     slowest = max(
-        autocorrelation(each[..., pool.population.pooled].swapaxes(0, 1)).max() for each in pilot.traits
+        autocorrelation(each[..., pool.population.pooled].swapaxes(0, 1)).max()
+        for each in pilot.hyperparameters
     )
     needed = _PILOT_SWEEPS * np.log(_WANTED_CORRELATION) / np.log(np.clip(slowest, 1e-3, 0.99))
-    return effort.thinning * int(np.clip(np.ceil(needed), 1, _MOST_SWEEPS))
+    return settings.thinning * int(np.clip(np.ceil(needed), 1, _MOST_SWEEPS))
 
 
 def draw(pool: Pool, draws: int, sweeps: int, advance: Callable[[], object]) -> Drawn:
     chains, series, size = pool.recorded.shape
     recorded = np.empty((series, chains, draws, size))
     diverging = np.empty((series, chains, draws), bool)
-    traits = []
+    hyperparameters = []
     visited = []
     for place in range(draws):
         for _ in range(sweeps):
             diverging[:, :, place] = pool.sweep().diverging.T
         recorded[:, :, place] = pool.recorded.swapaxes(0, 1)
-        traits.append(pool.traits)
+        hyperparameters.append(pool.hyperparameters)
         if place % max(draws // _KEPT_POSITIONS, 1) == 0:
-            visited.append((pool.positions, pool.frame(pool.traits).scores_of(pool.positions)))
+            visited.append((pool.positions, pool.frame(pool.hyperparameters).scores_of(pool.positions)))
         advance()
     return Drawn(
         recorded,
         diverging,
-        jax.tree.map(lambda *each: np.stack(each, axis=1), *traits),
+        jax.tree.map(lambda *each: np.stack(each, axis=1), *hyperparameters),
         *map(np.stack, zip(*visited)),
     )
 
 
-def _stage(pool: Pool, length: int, effort: Effort) -> tuple[Visit, Traits]:
+def _stage(pool: Pool, length: int, settings: SamplerSettings) -> tuple[Visit, Hyperparameters]:
     """Arrays are sweeps x chains x ... The steps are tuned by stochastic approximation."""
     seen = []
     for count in range(1, length + 1):
         sweep = pool.sweep()
         gain = _TUNING_GAIN / count**_FADING
-        pool.step_sizes = pool.step_sizes * np.exp(gain * (sweep.acceptance - effort.acceptance))
+        pool.step_sizes = pool.step_sizes * np.exp(gain * (sweep.acceptance - settings.acceptance))
         if pool.proposer is not None:
             stride = pool.stride * np.exp(gain * (sweep.carried - _CARRYING_ACCEPTANCE))
             pool.stride = float(np.clip(stride, _LEAST_STRIDE, 1))
             if count % _CHOOSING_EVERY == 0:
                 pool.is_carried = pool.jolts[1] < pool.jolts[0]
-        seen.append((sweep.visit, pool.traits))
+        seen.append((sweep.visit, pool.hyperparameters))
     return jax.tree.map(lambda *each: np.stack(each), *seen)
 
 
@@ -176,16 +177,18 @@ def pooled_posterior(
     each_draw = partial(sampler.advance, (1 - _WARM_UP_SHARE) * len(problem.usable) / sampler.draws)
     everyone = np.arange(len(problem.usable))
     drawn = None
-    for effort in _ATTEMPTS[: None if retries else 1]:
+    for settings in _ATTEMPTS[: None if retries else 1]:
         members = Members(Specialisation.of(sampler.form(steps)), problem.priors, rows, sampler.prior)
         with one_thread():
             pool = Pool(members, population, whitening, sampler.chains, sampler.rng)
-            sweeps = warm_up(pool, drawn, sampler.draws, effort, stage)
+            sweeps = warm_up(pool, drawn, sampler.draws, settings, stage)
             drawn = draw(pool, sampler.draws, sweeps, each_draw)
         posterior = sampler.assess(everyone, drawn.recorded, drawn.diverging)
-        effects = contrasts(design, problem.data) @ drawn.traits.effects
-        table = np.concatenate([effects, drawn.traits.deviations[:, :, None]], axis=2)
-        found = health(table[..., population.pooled].reshape(1, *table.shape[:2], -1), np.zeros((1, 1, 1)))
+        effects = contrasts(design, problem.data) @ drawn.hyperparameters.effects
+        table = np.concatenate([effects, drawn.hyperparameters.deviations[:, :, None]], axis=2)
+        found = chain_diagnostics(
+            table[..., population.pooled].reshape(1, *table.shape[:2], -1), np.zeros((1, 1, 1))
+        )
         needed = np.quantile(posterior.steps, _ACCURATE_SHARE, method="higher")
         if not sampler.needs_retry(found, needed, steps).any():
             break
@@ -195,8 +198,10 @@ def pooled_posterior(
     r_hat, ess = np.full((2, *table.shape[2:]), np.nan)
     for whole, figures in zip((r_hat, ess), found):
         whole[:, population.pooled] = figures.reshape(len(whole), -1)
-    traits = Traits(*(array.reshape(-1, *array.shape[2:]) for array in drawn.traits))
-    return posterior, PopulationDraws(design, traits, r_hat, ess)
+    hyperparameters = Hyperparameters(
+        *(array.reshape(-1, *array.shape[2:]) for array in drawn.hyperparameters)
+    )
+    return posterior, PopulationDraws(design, hyperparameters, r_hat, ess)
 
 
 def with_newcomers(inference: Inference, whole: Problem) -> Inference:
@@ -204,11 +209,11 @@ def with_newcomers(inference: Inference, whole: Problem) -> Inference:
     learnt = inference.population
     assert learnt is not None
     assert inference.draws is not None
-    pool = population_of(whole, learnt.design.values), learnt.traits
+    pool = population_of(whole, learnt.design.values), learnt.hyperparameters
     estimate = inference.estimate
     for row in np.setdiff1d(whole.usable, inference.problem.usable):
         rng = Stream.NEWCOMERS.generator(inference.seed, whole.data.seeds[row])
-        values = prior_draws(whole, row, len(learnt.traits.deviations), rng, pool)
+        values = prior_draws(whole, row, len(learnt.hyperparameters.deviations), rng, pool)
         put(inference.draws[:3], row, (values, 0, 0))
         own = (
             np.median(values, axis=0),
@@ -224,7 +229,7 @@ def with_newcomers(inference: Inference, whole: Problem) -> Inference:
     return replace(inference, problem=whole)
 
 
-def _report(problem: Problem, design: Design, pooled: np.ndarray, found: Health) -> None:
+def _report(problem: Problem, design: Design, pooled: np.ndarray, found: ChainDiagnostics) -> None:
     parameters = [slot_label(problem, i) for i in np.array(problem.spec.free)[pooled]]
     names = [f"{parameter}'s {term}" for term in (*design.terms, "deviation") for parameter in parameters]
     if text := complaint(found, 0, names):

@@ -11,8 +11,14 @@ from jaxtyping import Float
 from jaxdiff.batch.programs import Specialisation, stepwise
 from jaxdiff.batch.runner import Take, run, take, where
 from jaxdiff.dynamics.spec import Row
-from jaxdiff.estimation.posterior.density import Form, NoisePrior, Targets, Whitening, series_density
-from jaxdiff.estimation.posterior.nuts import Chain, Plan, Segment, advanced
+from jaxdiff.estimation.posterior.density import (
+    DensitySettings,
+    NoisePrior,
+    Targets,
+    Whitening,
+    series_density,
+)
+from jaxdiff.estimation.posterior.nuts import Chain, Stage, StageDraws, run_nuts
 from jaxdiff.estimation.posterior.proposals import Mixture, learn_proposal, log_sum
 from jaxdiff.models.base import Array
 from jaxdiff.results.diagnostics import by_elimination
@@ -30,7 +36,7 @@ _TRIES = 10
 _SWEEPS_AT_ONCE = 25
 
 
-class Move(NamedTuple):
+class ConditionalInputs(NamedTuple):
     """For one chain of one series."""
 
     centre: Any  # of the population's prior on z
@@ -49,7 +55,7 @@ class Members(NamedTuple):
     rows: Row  # with no prior on what is pooled
     noise: NoisePrior
 
-    def moved(self, move: Move) -> tuple[Segment, tuple[np.ndarray, np.ndarray]]:
+    def moved(self, move: ConditionalInputs) -> tuple[StageDraws, tuple[np.ndarray, np.ndarray]]:
         """And what `at` gives for the new positions."""
         flat = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), move)
         return self._by_chain(
@@ -74,18 +80,20 @@ class Members(NamedTuple):
 
 
 @stepwise
-def _moved(form: Form, priors: tuple, inputs: tuple[tuple[Row, NoisePrior], Move]) -> tuple:
+def _moved(
+    form: DensitySettings, priors: tuple, inputs: tuple[tuple[Row, NoisePrior], ConditionalInputs]
+) -> tuple:
     (row, noise), move = inputs
     centre = jnp.where(move.precision > 0, move.centre, row.centre)
     data = row._replace(centre=centre, precision=row.precision + move.precision), noise
     chain = Chain(data, move.whitening, move.start, move.step_size, _DEEPEST_TREE, move.seed, None, None)
-    found = advanced((series_density, form), (priors, Plan(1, 1, False, 0.0)), chain, room=1)
+    found = run_nuts((series_density, form), (priors, Stage(1, 1, False, 0.0)), chain, room=1)
     return found, series_density(form, priors, (row, noise), found.positions)
 
 
 @stepwise
 def _own_density(
-    form: Form, priors: tuple, inputs: tuple[tuple[Row, NoisePrior], Array]
+    form: DensitySettings, priors: tuple, inputs: tuple[tuple[Row, NoisePrior], Array]
 ) -> tuple[Array, Array]:
     return series_density(form, priors, *inputs)
 
@@ -237,8 +245,8 @@ class Jumper:
         is_picked = np.arange(_TRIES)[:, None, None] == picked
         instead = np.where(is_picked, log_weights(now, _log_densities(self.stacked, now.positions)), weights)
         jumps = log_sum(weights) + self.rng.exponential(size=picked.shape) > log_sum(instead)
-        offers = take(tries, (picked, *np.indices(picked.shape)))
-        return where(jumps, offers, now)
+        proposals = take(tries, (picked, *np.indices(picked.shape)))
+        return where(jumps, proposals, now)
 
     def _tries(self, chains: int) -> Iterator[tuple[Points, np.ndarray]]:
         """For each sweep, tries x chains x series x ..."""

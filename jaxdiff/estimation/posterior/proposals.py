@@ -136,13 +136,13 @@ def log_sum(logs: Any, xp: ModuleType = np) -> Any:
 # Jumps across a posterior, between the steps of NUTS.
 
 
-class Proposal(NamedTuple):
+class ProposalDistribution(NamedTuple):
     mixture: Mixture
     tries: int  # points drawn for each offer
     refusal: float  # the chance that an offer is refused, on the chains' own draws
 
 
-class Offers(NamedTuple):
+class Proposals(NamedTuple):
     """A point to jump to before each draw. A weight is the posterior's density over the mixture's."""
 
     points: Float[Any, "*chains draws size"]
@@ -150,27 +150,27 @@ class Offers(NamedTuple):
     log_others: Float[Any, "*chains draws"]  # the weight of the tries that were not picked
 
     @classmethod
-    def none(cls, chains: int, draws: int, size: int) -> "Offers":
+    def none(cls, chains: int, draws: int, size: int) -> "Proposals":
         return cls(
             np.zeros((chains, draws, size)), np.full((chains, draws), -np.inf), np.zeros((chains, draws))
         )
 
 
-def is_accepted(offer: Offers, mixture: Mixture, position: Array, log_density: Array) -> Array:
+def is_accepted(offer: Proposals, mixture: Mixture, position: Array, log_density: Array) -> Array:
     standard = (mixture.whiteners * (position[None] - mixture.centres)[:, None]).sum(axis=-1)
     log_proposal = log_sum(mixture.log_joint((standard**2).sum(axis=-1, keepdims=True), jnp), jnp)[0]
     return offer.log_total > jnp.logaddexp(offer.log_others, log_density - log_proposal)
 
 
-def make_offers(
-    target: Targets, proposal: Proposal, rng: np.random.Generator, chains: int, draws: int
-) -> Offers:
+def draw_proposals(
+    target: Targets, proposal: ProposalDistribution, rng: np.random.Generator, chains: int, draws: int
+) -> Proposals:
     points = proposal.mixture.draw(rng, proposal.tries * chains * draws)
     log_weights = _log_weights(target, proposal.mixture, points).reshape(proposal.tries, chains, draws)
     # Adding Gumbel noise and taking the largest picks each try in proportion to its weight.
     picked = (log_weights + rng.gumbel(size=log_weights.shape)).argmax(axis=0)
     is_picked = np.arange(proposal.tries)[:, None, None] == picked
-    return Offers(
+    return Proposals(
         np.take_along_axis(points.reshape(*log_weights.shape, -1), picked[None, ..., None], axis=0)[0],
         log_sum(log_weights) + rng.exponential(size=picked.shape),
         log_sum(np.where(is_picked, _IMPOSSIBLE, log_weights)),
@@ -179,7 +179,7 @@ def make_offers(
 
 def learn_proposal(
     target: Targets, draws: np.ndarray, elsewhere: np.ndarray, rng: np.random.Generator
-) -> Proposal:
+) -> ProposalDistribution:
     """Fit a mixture to one target, given its chains' draws and any found `elsewhere`, as at other optima."""
     # These stay in every refit, so that the mixture cannot shrink onto one part of the posterior.
     known = np.vstack([draws, elsewhere])
@@ -196,7 +196,9 @@ def learn_proposal(
     return _assessed(target, mixture, draws, rng)
 
 
-def _assessed(target: Targets, mixture: Mixture, draws: np.ndarray, rng: np.random.Generator) -> Proposal:
+def _assessed(
+    target: Targets, mixture: Mixture, draws: np.ndarray, rng: np.random.Generator
+) -> ProposalDistribution:
     """With the fewest tries at which most offers would be accepted, or else the most that are affordable."""
     own = _log_weights(target, mixture, draws)
     offered = _log_weights(target, mixture, mixture.draw(rng, _TRIED * draws.shape[1]))
@@ -205,7 +207,7 @@ def _assessed(target: Targets, mixture: Mixture, draws: np.ndarray, rng: np.rand
         totals = log_sum(rng.choice(offered, (tries, len(own))))
         refusal = np.exp(own - np.logaddexp(own, totals)).mean()
         if refusal < _SELDOM or tries >= _MOST_TRIES:
-            return Proposal(mixture, tries, refusal)
+            return ProposalDistribution(mixture, tries, refusal)
         tries *= 2
 
 

@@ -15,7 +15,7 @@ from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.errors import JaxdiffError, listing, unused, warn
 from jaxdiff.estimation.drift import DriftChoice, fit_drifting, posing, wants_drift
 from jaxdiff.estimation.posterior import density
-from jaxdiff.estimation.posterior.chains import GRID_SLACK, Posterior, Sampler, report_health
+from jaxdiff.estimation.posterior.chains import GRID_SLACK, Posterior, Sampler, report_diagnostics
 from jaxdiff.estimation.posterior.density import NoisePrior
 from jaxdiff.estimation.posterior.pooled import pooled_posterior, with_newcomers
 from jaxdiff.estimation.search import find_mode
@@ -173,7 +173,7 @@ def pose_for_sampling(model: Model, data: Data | Source, on: str | None, noise: 
 def _inference(problem: Problem, posterior: Posterior, seed: int) -> Inference:
     spec = problem.spec
     usable = problem.usable
-    found = posterior.health
+    found = posterior.diagnostics
     values, noise, diverging = (array.reshape(len(usable), -1, *array.shape[3:]) for array in posterior[:3])
     offset = problem.rows.offset[usable, None]
     unit = problem.rows.unit[usable, None]
@@ -196,7 +196,7 @@ def _inference(problem: Problem, posterior: Posterior, seed: int) -> Inference:
         message=message,
     )
     draws = Draws(values, noise[..., 0], noise[..., 1], diverging=diverging)
-    draws = report_health(problem, found, names, estimate, draws)
+    draws = report_diagnostics(problem, found, names, estimate, draws)
     return Inference(
         problem,
         scattered(estimate, problem),

@@ -18,7 +18,7 @@ from jaxdiff.forecasting.automatic.distribution import Futures, lasting_scores, 
 from jaxdiff.forecasting.automatic.outlook import ceiling_name
 from jaxdiff.models.parameters import Between
 from jaxdiff.numerics import ROUNDING_ERROR, TINY
-from jaxdiff.results.paths import USUAL_DRAWS, in_step, rank_probabilities
+from jaxdiff.results.paths import USUAL_DRAWS, iman_conover, rank_probabilities
 from jaxdiff.wording import number
 
 Belief: TypeAlias = Between | Mapping[Any, Between] | None
@@ -71,7 +71,7 @@ class BelievedFutures(Futures):
         return self._where_believed(believed, super().quantiles(leads, probabilities))
 
     def paths(self, leads: np.ndarray, correlation: float, draws: int, seed: int) -> np.ndarray:
-        believed = in_step(self._values(leads, draws, seed), correlation, self.life.data.seeds, seed)
+        believed = iman_conover(self._values(leads, draws, seed), correlation, self.life.data.seeds, seed)
         return self._where_believed(believed, super().paths(leads, correlation, draws, seed))
 
     def life_scores(self) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from jaxdiff.data.clock import DAYS
 from jaxdiff.data.container import Data, without_gaps
 from jaxdiff.forecasting.automatic import limits
-from jaxdiff.forecasting.automatic.features import LEADS, Histories, fading_mean, frequency_of
+from jaxdiff.forecasting.automatic.features import LEADS, Histories, exponentially_weighted_mean, frequency_of
 from jaxdiff.forecasting.automatic.univariate import MEDIAN, PROBABILITIES
 from jaxdiff.numerics import TINY, Stream
 from jaxdiff.results.intervals import tails
@@ -109,7 +109,7 @@ class Distribution:
         """Of today's scatter. It fades once the series is no more than its offset, as when sales end."""
         past = self.past
         offset = past.offset[:, None]
-        recent = fading_mean(np.exp(past.logs), _LEVEL_MEMORY)[:, None]
+        recent = exponentially_weighted_mean(np.exp(past.logs), _LEVEL_MEMORY)[:, None]
         later = np.exp(past.logs[:, -1:] + np.minimum(moves[..., MEDIAN + 1], _LARGEST_MOVE))
         return np.clip((1 - offset / later) / np.maximum(1 - offset / recent, TINY), 0, 1)[..., None]
 
@@ -174,9 +174,10 @@ def noise_share(forecast: Distribution, leads: np.ndarray) -> np.ndarray:
     Noise on a random walk makes successive changes alternate, and their correlation tells how much there is.
     """
     changes = np.diff(forecast.past.logs)
-    changes -= fading_mean(changes, _NOISE_MEMORY)[:, None]
+    changes -= exponentially_weighted_mean(changes, _NOISE_MEMORY)[:, None]
     lagged, variance = (
-        fading_mean(each, _NOISE_MEMORY) for each in (changes[:, 1:] * changes[:, :-1], changes**2)
+        exponentially_weighted_mean(each, _NOISE_MEMORY)
+        for each in (changes[:, 1:] * changes[:, :-1], changes**2)
     )
     alternation = np.clip(-lagged / np.maximum(variance, _LEAST_VARIANCE), *_ALTERNATION_RANGE) * (
         not forecast.cumulative

@@ -210,7 +210,7 @@ class Histories(NamedTuple):
     pattern: Pattern
 
 
-class Grid(NamedTuple):
+class EvenGrid(NamedTuple):
     """A row for each origin. `values` end at the origin, and are NaN before the first positive one."""
 
     values: np.ndarray
@@ -218,7 +218,7 @@ class Grid(NamedTuple):
     age: np.ndarray
 
 
-def on_even_grid(data: Data, origins: Origins, window: int | None, depth: int) -> Grid:
+def on_even_grid(data: Data, origins: Origins, window: int | None, depth: int) -> EvenGrid:
     """Nothing after an origin is read, not even its times. `window` keeps only that many observations."""
     series, point = origins
     launch = data.first_positive[series]
@@ -231,7 +231,7 @@ def on_even_grid(data: Data, origins: Origins, window: int | None, depth: int) -
     back = np.arange(int(min(max(held.max(), 2), depth)))[::-1]
     values = np.maximum(_values_at(data, origins, first, interval, back), 0)
     values[back >= held[:, None]] = np.nan
-    return Grid(values, interval, age)
+    return EvenGrid(values, interval, age)
 
 
 def histories(data: Data, origins: Origins, seasonal: bool = True, window: int | None = None) -> Histories:
@@ -259,7 +259,9 @@ def offset_for(values: np.ndarray, negligible: np.ndarray) -> tuple[np.ndarray, 
     smallest = np.fmin.reduce(np.where(recent > 0, recent, np.nan), axis=1)
     smallest = np.where(smallest > 0, smallest, negligible)
     sparse = (recent == 0).any(axis=1)
-    level = np.minimum(fading_mean(values, _LEVEL_MEMORY), _COLLAPSE * np.maximum(values[:, -1], smallest))
+    level = np.minimum(
+        exponentially_weighted_mean(values, _LEVEL_MEMORY), _COLLAPSE * np.maximum(values[:, -1], smallest)
+    )
     return np.maximum(_LEAST_OFFSET * level, sparse * smallest / 2), sparse
 
 
@@ -273,7 +275,7 @@ def outcomes(data: Data, origins: Origins, past: Histories, known_by: float = np
     return np.where(known, moves, np.nan)
 
 
-def fading_mean(values: np.ndarray, memory: float) -> np.ndarray:
+def exponentially_weighted_mean(values: np.ndarray, memory: float) -> np.ndarray:
     """The mean along the last axis, with each value weighing `memory` times the one after it."""
     weights = memory ** np.arange(values.shape[-1])[::-1] * ~np.isnan(values)
     return (weights * np.nan_to_num(values)).sum(axis=-1) / np.maximum(weights.sum(axis=-1), TINY)
@@ -311,7 +313,7 @@ def _values_at(
 # A history as the network's inputs. None of them depends on the unit of the values or on the calendar.
 
 
-class Inputs(NamedTuple):
+class NetworkInputs(NamedTuple):
     features: np.ndarray  # origins x features
     unit: np.ndarray  # origins x LEADS: the size of move that the network's outputs are multiples of
 
@@ -321,11 +323,11 @@ def frequency_of(days: np.ndarray) -> np.ndarray:
     return (days[:, None] < _FREQUENCY_DAYS).sum(axis=1)
 
 
-def inputs_of(past: Histories, kind: str) -> Inputs:
+def inputs_of(past: Histories, kind: str) -> NetworkInputs:
     logs = past.logs - past.logs[:, -1:]
     changes = np.diff(logs)
     gains = np.diff(np.exp(logs))
-    movement = fading_mean(np.abs(changes), _MOVEMENT_MEMORY)[:, None] + _LEAST_MOVEMENT
+    movement = exponentially_weighted_mean(np.abs(changes), _MOVEMENT_MEMORY)[:, None] + _LEAST_MOVEMENT
     recent_logs = _last(logs[:, :-1], _RECENT)
     recent_changes = _last(changes, _RECENT)
     life = _life(logs)
@@ -339,9 +341,15 @@ def inputs_of(past: Histories, kind: str) -> Inputs:
         recent_changes,
         recent_logs / 4,
         np.diff(life) / 2,
-        np.column_stack([fading_mean(each, memory) for each in (changes, gains) for memory in _MEMORIES]),
         np.column_stack(
-            [fading_mean(np.abs(each), memory) for each in (changes, bends) for memory in _MEMORIES]
+            [exponentially_weighted_mean(each, memory) for each in (changes, gains) for memory in _MEMORIES]
+        ),
+        np.column_stack(
+            [
+                exponentially_weighted_mean(np.abs(each), memory)
+                for each in (changes, bends)
+                for memory in _MEMORIES
+            ]
         ),
         np.nanmax(logs, axis=1, keepdims=True) / 4,
     ]
@@ -355,8 +363,10 @@ def inputs_of(past: Histories, kind: str) -> Inputs:
         np.arcsinh(np.nanmax(logs, axis=1)),
         np.arcsinh(life) / 2,
         np.arcsinh(recent_changes[:, -3:] * 3),
-        fading_mean(np.sign(np.round(changes, 9)), _MEMORIES[-1]),
-        fading_mean(np.where(np.isnan(changes), np.nan, np.abs(changes) < ROUNDING_ERROR), _MEMORIES[-1]),
+        exponentially_weighted_mean(np.sign(np.round(changes, 9)), _MEMORIES[-1]),
+        exponentially_weighted_mean(
+            np.where(np.isnan(changes), np.nan, np.abs(changes) < ROUNDING_ERROR), _MEMORIES[-1]
+        ),
         ~np.isnan(recent_changes[:, :-2:2]),
         past.sparse,
         past.pattern.period > 1,
@@ -365,7 +375,7 @@ def inputs_of(past: Histories, kind: str) -> Inputs:
     ]
     features = np.column_stack([np.arcsinh(np.hstack(relative) / movement), *absolute])
     move = movement * LEADS**_MOVE_POWER
-    return Inputs(
+    return NetworkInputs(
         np.clip(np.nan_to_num(features), -_LARGEST_FEATURE, _LARGEST_FEATURE),
         move / (1 + move / _LARGEST_MOVE),
     )

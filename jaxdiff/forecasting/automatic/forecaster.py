@@ -27,7 +27,7 @@ from jaxdiff.forecasting.automatic.panel import (
     Correction,
     States,
     allowed_for,
-    as_lessons,
+    as_training_residuals,
     learnt_from,
     past_origins,
     reach_of,
@@ -60,7 +60,7 @@ _ENOUGH_PERIODS = 12  # behind, for that weight to be given in full
 _PERIODS_OF_NOISE = 8  # the latest, from which the scatter within a period is read
 
 
-class Unaided(NamedTuple):
+class Univariate(NamedTuple):
     """A forecast that knows nothing of the other series."""
 
     past: Histories
@@ -85,19 +85,19 @@ class Forecaster:
     def among(self, series: np.ndarray) -> "Forecaster":
         return replace(self, data=self.data.take(series))
 
-    def unaided(self, origins: Origins) -> Unaided:
+    def univariate_forecast(self, origins: Origins) -> Univariate:
         past = histories(self.data, origins, self.seasons, self.window)
         inputs = inputs_of(past, self.data.kind)
         learnt = quantile_moves(inputs, self.weights)
         if self.data.kind != "cumulative":
-            return Unaided(past, inputs.unit, blended(past, learnt))
+            return Univariate(past, inputs.unit, blended(past, learnt))
         gains = gains_of(past)
         of_gains = quantile_moves(inputs_of(gains, "new"), self.weights)
-        return Unaided(past, inputs.unit, added_up(past, learnt, gains, blended(gains, of_gains)))
+        return Univariate(past, inputs.unit, added_up(past, learnt, gains, blended(gains, of_gains)))
 
-    def states(self, origins: Origins, unaided: Unaided) -> States:
+    def states(self, origins: Origins, alone: Univariate) -> States:
         names = self.data.seeds[origins.series].astype(float)
-        return states_of(names, unaided.past, unaided.blend.moves, self.data.kind)
+        return states_of(names, alone.past, alone.blend.moves, self.data.kind)
 
     def learn(self, now: float) -> Pooled | None:
         """What the panel's past up to `now` says about the forecast's errors, if it says anything."""
@@ -111,11 +111,11 @@ class Forecaster:
         return replace(found, moves=allowed_for(pooled.survival, found))
 
     def _over_periods(self, origins: Origins, corrections: tuple[Correction, ...]) -> Distribution:
-        unaided = self.unaided(origins)
-        moves = unaided.blend.moves
+        alone = self.univariate_forecast(origins)
+        moves = alone.blend.moves
         if corrections:
-            moves = corrections[0].applied(self.states(origins, unaided), moves)
-        own = Distribution(unaided.past, moves, self.data.kind == "cumulative")
+            moves = corrections[0].applied(self.states(origins, alone), moves)
+        own = Distribution(alone.past, moves, self.data.kind == "cumulative")
         if (gathering := _gathered(self.data, origins, self.window)) is None:
             return own
         longer = replace(self, data=gathering.data, window=None)
@@ -136,16 +136,16 @@ class Forecaster:
         origins = Origins(*map(np.concatenate, zip(*samples)))
         if len(np.unique(origins.series)) < 2:
             return None
-        unaided = self.unaided(origins)
-        past = unaided.past
-        states = self.states(origins, unaided)
+        alone = self.univariate_forecast(origins)
+        past = alone.past
+        states = self.states(origins, alone)
         errors = outcomes(self.data, origins, past, now)[:, : len(LEARNT_LEADS)] - states.median
         if np.isnan(errors).all():
             return None
         ago = ((now - past.time) / past.interval).round(_AGO_DIGITS)
         parts = np.split(np.arange(len(ago)), len(samples))
-        lessons = [as_lessons(take(states, own), ago[own], errors[own]) for own in parts]
-        return Correction(learnt_from(lessons), reach_of(errors[parts[0]]))
+        residuals = [as_training_residuals(take(states, own), ago[own], errors[own]) for own in parts]
+        return Correction(learnt_from(residuals), reach_of(errors[parts[0]]))
 
 
 def in_slabs(origins: Origins, horizon: int = 1) -> Iterator[tuple[slice, Origins]]:

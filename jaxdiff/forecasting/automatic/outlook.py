@@ -13,12 +13,12 @@ from jaxdiff.data.container import Data, last_of
 from jaxdiff.forecasting.automatic.distribution import Futures, LifeCycle
 from jaxdiff.forecasting.automatic.features import MOST_STEPS, Histories, Origins, on_even_grid
 from jaxdiff.forecasting.automatic.peaks import (
-    Contest,
+    PeakFeatures,
     chance_passed,
-    contest_of,
     dates,
     past_growth_peak,
     past_peak,
+    peak_features,
 )
 from jaxdiff.numerics import TINY
 from jaxdiff.wording import chance, measure, number
@@ -79,11 +79,11 @@ def outlook(futures: Futures) -> Outlook:
     heading = _heading(life, median[:, 0])
     is_steady = _is_steady(life, median[:, 0])
     of_level = sales | (heading < 0)
-    contest = _contest(life, np.hstack([trends, median]), of_level)
+    peak_signs = _peak_features(life, np.hstack([trends, median]), of_level)
 
     # The chance is learnt apart from the forecast, and must not contradict it.
-    passed = chance_passed(contest)
-    goes_higher = contest.is_surpassed if sales else highest[:, 0] > life.reached
+    passed = chance_passed(peak_signs)
+    goes_higher = peak_signs.is_surpassed if sales else highest[:, 0] > life.reached
     is_declining = (heading < 0) & ~goes_higher
     passed = np.where(of_level & goes_higher & (heading != 0), np.minimum(passed, 1 - _PROBABLY), passed)
     passed = np.where(is_declining, np.maximum(passed, _PROBABLY), passed)
@@ -94,10 +94,10 @@ def outlook(futures: Futures) -> Outlook:
         stage=np.select([is_steady, is_declining, is_growing], ["steady", "declining", "growing"], "slowing"),
         peak_of=np.where(sales, "sales", np.where(of_level, "level", "growth")),
         ceiling=ceiling,
-        peak=dates(contest, passed, life.forecast.past),
+        peak=dates(peak_signs, passed, life.forecast.past),
         passed=passed,
-        left_behind=np.where(contest.past.time < life.forecast.past.time, contest.past.time, np.nan),
-        signs=contest.signs,
+        left_behind=np.where(peak_signs.past.time < life.forecast.past.time, peak_signs.past.time, np.nan),
+        signs=peak_signs.signs,
         reached=life.reached,
         heading=heading,
     )
@@ -134,13 +134,13 @@ def _tails(draws: np.ndarray) -> np.ndarray:
     return np.sort(draws, axis=1)[:, [int(each * draws.shape[1]) for each in _TAILS]]
 
 
-def _contest(life: LifeCycle, trends: np.ndarray, of_level: np.ndarray) -> Contest:
+def _peak_features(life: LifeCycle, trends: np.ndarray, of_level: np.ndarray) -> PeakFeatures:
     """For the peak of the level, or else of growth."""
     data = life.data
     past = life.forecast.past
     values = data.values[:, -1]
     times = life.times
-    level = contest_of(
+    level = peak_features(
         past_peak(data.times, values, past.pattern.period), past, times, trends, of_growth=False
     )
     if of_level.all():
@@ -153,7 +153,7 @@ def _contest(life: LifeCycle, trends: np.ndarray, of_level: np.ndarray) -> Conte
         )
         rates = np.dstack([first, rates])
     behind = past_growth_peak(data, past.pattern.period)
-    growth = contest_of(behind, past, times[:, -rates.shape[-1] :], rates, of_growth=True)
+    growth = peak_features(behind, past, times[:, -rates.shape[-1] :], rates, of_growth=True)
     return where(of_level, level, growth)
 
 

@@ -12,14 +12,14 @@ from jaxdiff.batch.runner import run
 from jaxdiff.data.container import Data, last_of
 from jaxdiff.dynamics.linalg import solve_positive
 from jaxdiff.forecasting.automatic.distribution import Distribution
-from jaxdiff.forecasting.automatic.features import LEADS, Histories, Origins, fading_mean, frequency_of
-from jaxdiff.forecasting.automatic.univariate import (
-    MEDIAN,
-    PROBABILITIES,
-    Weights,
-    checked,
-    damped_trend,
+from jaxdiff.forecasting.automatic.features import (
+    LEADS,
+    Histories,
+    Origins,
+    exponentially_weighted_mean,
+    frequency_of,
 )
+from jaxdiff.forecasting.automatic.univariate import MEDIAN, PROBABILITIES, Weights, checked, damped_trend
 from jaxdiff.models.base import Array
 from jaxdiff.numerics import TINY
 
@@ -41,7 +41,7 @@ _WILD_ERROR = 2.5  # spreads. Larger errors are squashed, so that a few cannot d
 _LARGEST_LOGIT = 8.0
 _LARGEST_WIDENING = 1.5  # as a log
 _SMALL = 1e-12
-_TESTED_SHARE = 0.3  # of the lessons: the latest, on which the regression is tested
+_TESTED_SHARE = 0.3  # of the residuals: the latest, on which the regression is tested
 _USUAL_MISS = 0.62  # the mean absolute error, in spreads, of normal errors
 
 _ORIGINS_A_CHUNK = 32  # always, so that one program gives the same digits in any batch
@@ -72,7 +72,7 @@ class States(NamedTuple):
     trend: Any
 
 
-class Lessons(NamedTuple):
+class TrainingResiduals(NamedTuple):
     """Past origins, and how their forecasts turned out."""
 
     states: States
@@ -88,8 +88,8 @@ def states_of(series: np.ndarray, past: Histories, moves: np.ndarray, kind: str)
     spread = np.maximum((moves[..., MEDIAN + 2] - moves[..., MEDIAN - 2]) / 2, _LEAST_SPREAD)
     level = past.logs[:, -1]
     logs = past.logs - level[:, None]
-    growth = np.column_stack([fading_mean(np.diff(logs), memory) for memory in _MEMORIES])
-    above_recent = np.column_stack([-fading_mean(logs, memory) for memory in _MEMORIES])
+    growth = np.column_stack([exponentially_weighted_mean(np.diff(logs), memory) for memory in _MEMORIES])
+    above_recent = np.column_stack([-exponentially_weighted_mean(logs, memory) for memory in _MEMORIES])
     traits = [
         np.arcsinh(10 * growth[:, 0]) / 2,
         np.log(past.age) - 3,
@@ -105,7 +105,7 @@ def states_of(series: np.ndarray, past: Histories, moves: np.ndarray, kind: str)
     return States(series, level, np.column_stack(traits), median, spread, trend)
 
 
-def chosen_for_lessons(times: np.ndarray, lots: np.ndarray) -> np.ndarray:
+def training_origins(times: np.ndarray, lots: np.ndarray) -> np.ndarray:
     """The places of most of the latest origins, and ever fewer of the earlier. `lots` settle ties."""
     order = np.lexsort((lots, -times))
     if len(order) <= LESSONS:
@@ -114,11 +114,11 @@ def chosen_for_lessons(times: np.ndarray, lots: np.ndarray) -> np.ndarray:
     return order[place + ((len(order) - LESSONS) * (place / LESSONS) ** 2).astype(int)]
 
 
-def as_lessons(states: States, ago: np.ndarray, errors: np.ndarray) -> Lessons:
+def as_training_residuals(states: States, ago: np.ndarray, errors: np.ndarray) -> TrainingResiduals:
     """Padded to a fixed number with origins of which nothing is known."""
     places = np.arange(LESSONS) % len(ago)
     is_padding = np.arange(LESSONS) >= len(ago)
-    return Lessons(
+    return TrainingResiduals(
         States(*(array[places] for array in states)),
         ago[places],
         np.where(is_padding[:, None], np.nan, errors[places]),
@@ -136,7 +136,7 @@ def reach_of(errors: np.ndarray) -> int:
 #
 # 1. Likeness: each of a few heads takes a mean over the past origins that resemble this one. 2. Regression:
 # the errors are regressed on learnt features of their origins. The same regression is also fitted without the
-# latest outcomes and tested on them, which shows whether the panel's lessons last.
+# latest outcomes and tested on them, which shows whether the panel's residuals last.
 #
 # A gate mixes those estimates into a shift of the median, and widens or narrows each side. It can only scale
 # what the panel has shown, so a panel without errors moves no median. `training/panels.py` makes the weights.
@@ -153,19 +153,19 @@ class Scales(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """All that is kept of the lessons."""
+    """All that is kept of the residuals."""
 
     scales: Scales
-    places: Array  # lessons x (level, growth, age, series)
+    places: Array  # residuals x (level, growth, age, series)
     keys: Array
-    recency: Array  # heads x lessons
-    values: Array  # lessons x (known, error in spreads, error, move, miss) x leads
+    recency: Array  # heads x residuals
+    values: Array  # residuals x (known, error in spreads, error, move, miss) x leads
     coefficients: Array
     facts: Array
 
 
-def summarised(weights: Weights, lessons: Lessons) -> Summary:
-    states, ago, errors, series_count = lessons
+def summarised(weights: Weights, residuals: TrainingResiduals) -> Summary:
+    states, ago, errors, series_count = residuals
     known = ~jnp.isnan(errors)
     errors = jnp.where(known, errors, 0)
     scales = _scales(states, ago)
@@ -175,7 +175,7 @@ def summarised(weights: Weights, lessons: Lessons) -> Summary:
     ages = jnp.stack([jnp.log1p(ago), ago / scales.ago])
 
     design = _design(weights, states, hidden, scales)
-    importance = known * _importance(weights, lessons, scales)
+    importance = known * _importance(weights, residuals, scales)
     coefficients = _ridge(weights, design, scores, importance)
     is_tested = (ago <= scales.ago)[:, None]
     was_known = ago[:, None] - LEARNT_LEADS[None] >= scales.ago
@@ -267,13 +267,13 @@ def _design(weights: Weights, states: States, hidden: Array, scales: Scales) -> 
     )
 
 
-def _importance(weights: Weights, lessons: Lessons, scales: Scales) -> Array:
-    since_outcome = jnp.maximum(lessons.ago[:, None] - LEARNT_LEADS[None], 0)
+def _importance(weights: Weights, residuals: TrainingResiduals, scales: Scales) -> Array:
+    since_outcome = jnp.maximum(residuals.ago[:, None] - LEARNT_LEADS[None], 0)
     causes = [
         jnp.log1p(since_outcome),
         jnp.log1p(since_outcome / scales.ago),
         _LOG_LEADS[None] + 0 * since_outcome,
-        jnp.tanh(jnp.log(lessons.states.spread / scales.spread[None])),
+        jnp.tanh(jnp.log(residuals.states.spread / scales.spread[None])),
     ]
     return jnp.exp(jnp.stack(causes, axis=-1) @ weights["importance"])
 
@@ -296,7 +296,7 @@ def _places(states: States, scales: Scales) -> Array:
 
 
 def _likeness(weights: Weights, summary: Summary, states: States, hidden: Array) -> Array:
-    """Origins x heads x lessons."""
+    """Origins x heads x residuals."""
     gaps = jnp.abs(_places(states, summary.scales).T[:, :, None] - summary.places.T[:, None])
     distances = jnp.stack([jnp.log1p(3 * gaps[0]), gaps[1], gaps[2], jnp.minimum(gaps[3], 1)])
     queries = (hidden @ weights["query"]).reshape(-1, HEADS, KEY_WIDTH)
@@ -326,10 +326,10 @@ def corrected(moves: np.ndarray, shift: np.ndarray, factors: np.ndarray) -> np.n
     return median + shift[..., None] + (moves - median) * factors[..., _SIDES]
 
 
-def learnt_from(lessons: list[Lessons]) -> Summary:
-    """Each network has lessons of its own, so that together they see more of a large panel."""
-    stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *lessons)
-    return run(_summarised, None, (shipped_weights(), stacked), width=len(lessons))
+def learnt_from(residuals: list[TrainingResiduals]) -> Summary:
+    """Each network has residuals of its own, so that together they see more of a large panel."""
+    stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *residuals)
+    return run(_summarised, None, (shipped_weights(), stacked), width=len(residuals))
 
 
 def past_origins(data: Data, now: float) -> list[Origins]:
@@ -343,7 +343,7 @@ def past_origins(data: Data, now: float) -> list[Origins]:
     lots = _lots(data)[series, point]
     for _ in shipped_weights()["input"]:
         lots = (lots % _SHUFFLING_PRIME) ** 2 % _SHUFFLING_PRIME
-        chosen = chosen_for_lessons(data.times[series, point], lots)
+        chosen = training_origins(data.times[series, point], lots)
         found.append(Origins(series[chosen], point[chosen]))
     return found
 
@@ -362,7 +362,7 @@ def shipped_weights() -> Weights:
     return {name: array.astype(float) for name, array in weights.items() if name != "signature"}
 
 
-def _summarised(_: None, __: tuple, row: tuple[Weights, Lessons]) -> Summary:
+def _summarised(_: None, __: tuple, row: tuple[Weights, TrainingResiduals]) -> Summary:
     return summarised(*row)
 
 

@@ -103,7 +103,7 @@ def past_growth_peak(data: Data, period: np.ndarray) -> Peak:
 # Whether the peak is past, and when it was or will be.
 
 
-class Contest(NamedTuple):
+class PeakFeatures(NamedTuple):
     """Between each series' highest point so far and those of its paths."""
 
     past: Peak
@@ -112,9 +112,9 @@ class Contest(NamedTuple):
     is_surpassed: np.ndarray  # whether the forecast itself goes higher
 
 
-def contest_of(
+def peak_features(
     peak: Peak, past: Histories, times: np.ndarray, futures: np.ndarray, of_growth: bool
-) -> Contest:
+) -> PeakFeatures:
     """`futures` are series x draws x times. The last draw is the forecast itself."""
     tops = futures.max(axis=-1)
     is_higher = tops[:, :-1] > peak.height[:, None]
@@ -131,16 +131,16 @@ def contest_of(
         np.clip(futures[:, -1, 0] / (np.abs(peak.height) + TINY), 0, 1),
     ]
     by_subject = np.column_stack([*signs, of_growth * np.column_stack(signs)])
-    return Contest(peak, np.sort(ahead), by_subject, tops[:, -1] > peak.height)
+    return PeakFeatures(peak, np.sort(ahead), by_subject, tops[:, -1] > peak.height)
 
 
-def chance_passed(contest: Contest) -> np.ndarray:
-    return expit((contest.signs * shipped_coefficients()).sum(axis=1))
+def chance_passed(peak_signs: PeakFeatures) -> np.ndarray:
+    return expit((peak_signs.signs * shipped_coefficients()).sum(axis=1))
 
 
-def dates(contest: Contest, passed: np.ndarray, past: Histories) -> np.ndarray:
+def dates(peak_signs: PeakFeatures, passed: np.ndarray, past: Histories) -> np.ndarray:
     """Series x the estimate of the peak's time, and its 95% interval."""
-    median, soonest, lo, hi = _quantiles(contest, passed, [0.5, _SOONEST, 0.025, 0.975]).T
+    median, soonest, lo, hi = _quantiles(peak_signs, passed, [0.5, _SOONEST, 0.025, 0.975]).T
     scale = _time_scale(past)
     wait = np.maximum(median - past.time, 0) / scale
     steps = np.round(wait**_SOONER * scale / past.interval)
@@ -152,16 +152,16 @@ def _time_scale(past: Histories) -> np.ndarray:
     return past.interval * np.maximum(past.age / _PARTS_OF_A_LIFE, 1)
 
 
-def _quantiles(contest: Contest, passed: np.ndarray, probabilities: list[float]) -> np.ndarray:
+def _quantiles(peak_signs: PeakFeatures, passed: np.ndarray, probabilities: list[float]) -> np.ndarray:
     """Series x probabilities: the quantiles of the peak's time."""
-    peak = contest.past
+    peak = peak_signs.past
     wanted = np.array(probabilities)
     within_past = wanted / np.maximum(passed[:, None], TINY)
     behind = np.where(within_past < _UNSURE_SHARE, peak.earliest[:, None], peak.time[:, None])
     behind = np.where(wanted > 1 - _UNSURE_SHARE, peak.latest[:, None], behind)
     within_future = np.maximum(wanted - passed[:, None], 0) / np.maximum(1 - passed[:, None], TINY)
-    places = (within_future * np.isfinite(contest.ahead).sum(axis=1, keepdims=True)).astype(int)
-    return np.where(within_past <= 1, behind, np.take_along_axis(contest.ahead, places, axis=1))
+    places = (within_future * np.isfinite(peak_signs.ahead).sum(axis=1, keepdims=True)).astype(int)
+    return np.where(within_past <= 1, behind, np.take_along_axis(peak_signs.ahead, places, axis=1))
 
 
 @cache

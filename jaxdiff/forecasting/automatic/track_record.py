@@ -38,7 +38,7 @@ def track_record(forecaster: Forecaster, pool: bool) -> pd.DataFrame:
     weights = np.full((len(data), len(names)), np.nan)
     started = np.flatnonzero(data.first_positive < data.lengths)
     for _, own in in_slabs(Origins(started, data.lengths[started] - 1)):
-        weights[own.series, : len(MEMBERS)] = forecaster.unaided(own).blend.weights
+        weights[own.series, : len(MEMBERS)] = forecaster.univariate_forecast(own).blend.weights
     columns = {
         "weight": weights.ravel(),
         "mdape": errors.median().reindex(range(len(data))).to_numpy().ravel(),
@@ -55,7 +55,7 @@ def error_correlation(forecaster: Forecaster) -> float:
     origins = take(origins, np.isin(origins.series, np.argsort(data.seeds)[:_SERIES_FOR_CORRELATION]))
     errors, times = np.full((2, *data.times.shape), np.nan)
     for _, own in in_slabs(origins):
-        past, _, blend = forecaster.unaided(own)
+        past, _, blend = forecaster.univariate_forecast(own)
         moves = blend.moves[:, _CORRELATED_LEAD]
         actual = outcomes(data, own, past)[:, _CORRELATED_LEAD]
         errors[own] = (actual - moves[:, MEDIAN]) / (moves[:, -1] - moves[:, 0])
@@ -91,15 +91,15 @@ def _errors(forecaster: Forecaster, origins: Origins, pooled: Pooled | None) -> 
     places = series[:, None], np.minimum(later, data.lengths[series, None] - 1)
     ahead = data.times[places] - data.times[origins][:, None]
     actual = data.values[:, -1][places]
-    unaided = forecaster.unaided(origins)
+    alone = forecaster.univariate_forecast(origins)
     whole = forecaster.distribution(origins, pooled)
 
     def median(forecast: Distribution) -> np.ndarray:
         return forecast.quantiles(ahead / forecast.past.interval[:, None], [0.5])[0]
 
     members = [
-        replace(whole, moves=each[..., None] + 0 * unaided.blend.moves, scatter=None)
-        for each in np.moveaxis(unaided.blend.medians, -1, 0)
+        replace(whole, moves=each[..., None] + 0 * alone.blend.moves, scatter=None)
+        for each in np.moveaxis(alone.blend.medians, -1, 0)
     ]
     naive = DampedTrend()._paths(data, series, point, ahead / data.steps[series, None])
     forecasts = np.dstack([*map(median, members), median(whole), np.maximum(naive, 0)])

@@ -16,8 +16,8 @@ from jaxdiff.errors import JaxdiffError
 from jaxdiff.forecasting.automatic.features import (
     LEADS,
     Histories,
-    Inputs,
-    fading_mean,
+    NetworkInputs,
+    exponentially_weighted_mean,
     feature_signature,
     offset_for,
 )
@@ -74,7 +74,7 @@ def one_network(weights: Weights, features: Array) -> Array:
     return parts @ np.kron(np.eye(len(LEADS)), outwards).astype(raw.dtype)
 
 
-def quantile_moves(inputs: Inputs, weights: Weights | None = None) -> np.ndarray:
+def quantile_moves(inputs: NetworkInputs, weights: Weights | None = None) -> np.ndarray:
     """Origins x LEADS x PROBABILITIES: how far the log will move. The shipped weights are the default."""
     weights = weights or shipped_weights()
     networks = {name: array for name, array in weights.items() if name not in ("widening", "signature")}
@@ -126,7 +126,9 @@ class Blend(NamedTuple):
 
 def blended(past: Histories, learnt: np.ndarray) -> Blend:
     changes = np.diff(past.logs)
-    bend, change = (fading_mean(np.abs(each), _SMOOTHNESS_MEMORY) for each in (np.diff(changes), changes))
+    bend, change = (
+        exponentially_weighted_mean(np.abs(each), _SMOOTHNESS_MEMORY) for each in (np.diff(changes), changes)
+    )
     smoothness = np.clip(1 - bend / (_ROUGHEST * change + ROUNDING_ERROR), 0, 1) * (past.age > 2)
     level, advantage = _recent_level(past)
     noisiness = np.minimum(advantage / _CLEAR_ADVANTAGE, 1) * np.interp(change, _NOISY_CHANGES, (0, 1))
@@ -173,7 +175,8 @@ def damped_trend(past: Histories) -> np.ndarray:
     """Growth goes on by amounts, and decline in proportion to what is left, so it never reaches zero."""
     relative = past.logs - past.logs[:, -1:]
     gain, change = (
-        fading_mean(np.diff(each), _TREND_MEMORY)[:, None] for each in (np.exp(relative), relative)
+        exponentially_weighted_mean(np.diff(each), _TREND_MEMORY)[:, None]
+        for each in (np.exp(relative), relative)
     )
     rising, falling = (each * (1 - each**LEADS) / (1 - each) for each in (_GROWTH_DAMPING, _DECLINE_DAMPING))
     return np.where(gain > 0, np.log1p(np.abs(gain) * rising), np.minimum(change, 0) * falling)
@@ -187,7 +190,7 @@ def _year_on_year(past: Histories) -> np.ndarray:
         years = -(-LEADS // period)
         values = np.exp(past.logs[own] - past.logs[own, -1:])
         yearly_changes = values[:, period:] - values[:, :-period]
-        recent = fading_mean(yearly_changes, _YEARLY_MEMORY ** (1 / period))
+        recent = exponentially_weighted_mean(yearly_changes, _YEARLY_MEMORY ** (1 / period))
         change = recent[:, None] * (1 - _GROWTH_DAMPING**years) / (1 - _GROWTH_DAMPING)
         last_year = values[:, LEADS - period * years - 1]
         level = values[:, -period:].mean(axis=1, keepdims=True)

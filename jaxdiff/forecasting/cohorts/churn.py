@@ -14,12 +14,12 @@ from jaxdiff.batch import memory
 from jaxdiff.data.clock import DAYS
 from jaxdiff.forecasting.cohorts.mixed_model import (
     BetaGeometric,
-    Calendar,
-    Cells,
+    CohortCalendar,
     Curve,
-    Effect,
-    Estimate,
+    HazardEstimate,
     NearlyConstant,
+    RandomEffect,
+    RiskSets,
     effects_for,
     estimated,
     fading,
@@ -84,7 +84,9 @@ class Churn:
     usual_odds: float
 
     @classmethod
-    def learnt(cls, cells: Cells, tiers: int, calendar: Calendar, curve: Curve | None = None) -> "Churn":
+    def learnt(
+        cls, cells: RiskSets, tiers: int, calendar: CohortCalendar, curve: Curve | None = None
+    ) -> "Churn":
         """With a `curve`, that is the only account."""
         usual_odds = pooled_odds(cells)
         falling = Hazard.learnt(
@@ -122,15 +124,15 @@ class Hazard:
     """One curve, and the effects that move it."""
 
     curve: Curve
-    effects: list[Effect]
-    estimate: Estimate
+    effects: list[RandomEffect]
+    estimate: HazardEstimate
     tiers: int
     oldest: int  # age that was observed
     usual_odds: float
     last_year: LastYear | None = None
 
     @classmethod
-    def learnt(cls, cells: Cells, tiers: int, calendar: Calendar, curve: Curve) -> "Hazard":
+    def learnt(cls, cells: RiskSets, tiers: int, calendar: CohortCalendar, curve: Curve) -> "Hazard":
         effects = effects_for(calendar, tiers, is_flat=isinstance(curve, NearlyConstant))
         with memory.one_thread():
             estimate = estimated(cells, curve, effects, departs=len(cells.ages) >= _FEWEST_CELLS)
@@ -159,7 +161,7 @@ class Hazard:
         bend = self._bend * rng.standard_normal((draws, 1, 1))
         return odds._replace(by_age=odds.by_age + bend * beyond_the_data)
 
-    def _last_year(self, cells: Cells, calendar: Calendar) -> LastYear:
+    def _last_year(self, cells: RiskSets, calendar: CohortCalendar) -> LastYear:
         periods = cells.cohorts + cells.ages + 1
         ends = int(periods.max()) + 1
         is_recent = periods >= ends - max(round(DAYS["year"] / (calendar.period_days or DAYS["month"])), 1)
@@ -170,7 +172,7 @@ class Hazard:
             + odds.by_cohort[0, cohorts]
             + odds.early[0, cohorts] * odds.fading[ages]
         )
-        pooled = pooled_odds(Cells(tiers, cohorts, ages, at_risk, lost))
+        pooled = pooled_odds(RiskSets(tiers, cohorts, ages, at_risk, lost))
         shift = brentq(
             lambda own: np.average(expit(others + own), weights=at_risk) - expit(pooled),
             -_WIDEST_SHIFT,
@@ -225,7 +227,7 @@ class Hazard:
         fades = fading(self.curve.at(None, periods)[0])
         return Odds(totals["age"], by_cohort, early, by_period, fades, deviations[:, -1:])
 
-    def _outliers(self, effect: Effect, block: slice) -> tuple[np.ndarray, float]:
+    def _outliers(self, effect: RandomEffect, block: slice) -> tuple[np.ndarray, float]:
         """The past's large shocks, and the chance of another in a period. One alone is not expected again."""
         seen = self.estimate.coefficients[block]
         deviation = self.estimate.deviations[self.effects.index(effect)]
@@ -235,12 +237,12 @@ class Hazard:
         return (outliers, (len(outliers) - 1) / len(seen)) if len(outliers) else (np.zeros(1), 0)
 
     def _shocks(
-        self, effect: Effect, block: slice, shape: tuple[int, int], rng: np.random.Generator
+        self, effect: RandomEffect, block: slice, shape: tuple[int, int], rng: np.random.Generator
     ) -> np.ndarray | float:
         outliers, chance = self._outliers(effect, block)
         return rng.choice(outliers, shape) * (rng.random(shape) < chance) if chance else 0.0
 
-    def _mean_of(self, effect: Effect, block: slice, deviation: float) -> float:
+    def _mean_of(self, effect: RandomEffect, block: slice, deviation: float) -> float:
         """The constant that loses as many customers as the effect's ups and downs do."""
         if not effect.passes:
             return 0.0
@@ -250,13 +252,13 @@ class Hazard:
         return float(logit(-np.expm1(log_kept)) - self.usual_odds)
 
 
-def _is_erratic(effects: list[Effect], estimate: Estimate) -> bool:
+def _is_erratic(effects: list[RandomEffect], estimate: HazardEstimate) -> bool:
     """Whether churn usually jumps from one period to the next, other than by its seasons."""
     of_periods = [effect.axis == "period" and (effect.is_shock or effect.lasts) for effect in effects]
     return bool(np.linalg.norm(estimate.deviations[:-1][of_periods]) > _ERRATIC)
 
 
-def _weight_of_flat(cells: Cells, curve: Curve, estimate: Estimate) -> float:
+def _weight_of_flat(cells: RiskSets, curve: Curve, estimate: HazardEstimate) -> float:
     """Near one if the fall in churn is within chance, and the data could have shown a usual one.
 
     The beta-geometric curve can only fall, so it would always overvalue customers whose churn is constant.
@@ -273,7 +275,7 @@ def _weight_of_flat(cells: Cells, curve: Curve, estimate: Estimate) -> float:
     return float(ndtr(_BEYOND_CHANCE - fall / error) * ndtr((usual_fall - fall) / error - 1))
 
 
-def pooled_odds(cells: Cells) -> float:
+def pooled_odds(cells: RiskSets) -> float:
     """Of all cells together, with half a customer added to each side so that they are finite."""
     return float(logit((cells.at_risk @ cells.lost + 0.5) / (cells.at_risk.sum() + 1)))
 

@@ -105,7 +105,7 @@ class FittedCurve:
         found = self._with_prior_spread().propagate(compute, rows, axes, 0)
         shares = found.pick(lambda levels: levels[0, ..., 0, :oldest])
         odds = logit(chances(shares.point))
-        jacobian = (logit(chances(shares.point + _NUDGE * shares.slopes)) - odds) / _NUDGE
+        jacobian = (logit(chances(shares.point + _NUDGE * shares.jacobian)) - odds) / _NUDGE
         return odds if coefficients is None else odds + coefficients @ jacobian, jacobian
 
     def _with_prior_spread(self) -> Inference:
@@ -124,7 +124,7 @@ class FittedCurve:
 # What may move the log-odds of leaving away from a smooth retention curve: tenure, cohort and calendar.
 
 
-class Effect(NamedTuple):
+class RandomEffect(NamedTuple):
     """Ages count from 0 for the period after the one of joining. Cohorts and periods count from 0."""
 
     axis: str  # "age", "cohort", "period", or "early" for a cohort's effect that fades as its churn does
@@ -137,13 +137,13 @@ class Effect(NamedTuple):
     most: float = np.inf  # that its deviation can be
 
 
-class Calendar(NamedTuple):
+class CohortCalendar(NamedTuple):
     periods: int  # that have been observed
     period_days: float | None
     first_month: float | None  # how far into the year the first period's middle lies, if seasons may show
 
 
-def effects_for(calendar: Calendar, tiers: int, is_flat: bool) -> list[Effect]:
+def effects_for(calendar: CohortCalendar, tiers: int, is_flat: bool) -> list[RandomEffect]:
     """Unless the curve `is_flat`, a tier that leaves more slowly also loses its fickle customers later."""
     length = -(-calendar.periods // _MOST_GROUPS)
     # A random walk covers the same ground in a year, whatever the period.
@@ -154,26 +154,28 @@ def effects_for(calendar: Calendar, tiers: int, is_flat: bool) -> list[Effect]:
 
     found = [
         *(
-            Effect("age", own, 0.02, freedom=_SPIKY, passes=True)
+            RandomEffect("age", own, 0.02, freedom=_SPIKY, passes=True)
             for own in _single_ages(calendar.period_days)
         ),
-        Effect("age", _by_age, 0.015 * pace, lasts=True, most=_FASTEST_BEND * pace),
-        Effect("cohort", by_time, 0.02),
-        Effect("cohort", by_time, 0.005 * pace, lasts=True),
-        Effect("early", by_time, 0.02),
-        Effect("period", by_time, 0.03, freedom=_SPIKY, passes=True, is_shock=True),
-        Effect("period", by_time, 0.005 * pace, lasts=True, freedom=_SPIKY),
+        RandomEffect("age", _by_age, 0.015 * pace, lasts=True, most=_FASTEST_BEND * pace),
+        RandomEffect("cohort", by_time, 0.02),
+        RandomEffect("cohort", by_time, 0.005 * pace, lasts=True),
+        RandomEffect("early", by_time, 0.02),
+        RandomEffect("period", by_time, 0.03, freedom=_SPIKY, passes=True, is_shock=True),
+        RandomEffect("period", by_time, 0.005 * pace, lasts=True, freedom=_SPIKY),
         *_seasons(calendar),
     ]
     if tiers > 1:
-        found.append(Effect("age", lambda tier, ages: (tier + 0 * ages, 1), 0.3))
+        found.append(RandomEffect("age", lambda tier, ages: (tier + 0 * ages, 1), 0.3))
         found.append(
-            Effect("age", lambda tier, ages: (tier + 0 * ages, np.log1p(ages)), 0.03 if is_flat else 0.12)
+            RandomEffect(
+                "age", lambda tier, ages: (tier + 0 * ages, np.log1p(ages)), 0.03 if is_flat else 0.12
+            )
         )
     for layout in (_trial(calendar.period_days), *_renewals(calendar.period_days)):
-        found.append(Effect("age", layout, 0.02, freedom=_ALL_OR_NOTHING))
+        found.append(RandomEffect("age", layout, 0.02, freedom=_ALL_OR_NOTHING))
         if tiers > 1:
-            found.append(Effect("age", _for_each_tier(layout, tiers), 0.02, freedom=_ALL_OR_NOTHING))
+            found.append(RandomEffect("age", _for_each_tier(layout, tiers), 0.02, freedom=_ALL_OR_NOTHING))
     return found
 
 
@@ -227,7 +229,7 @@ def _renewals_every(length: float, is_yearly: bool) -> list[Layout]:
     return found
 
 
-def _seasons(calendar: Calendar) -> list[Effect]:
+def _seasons(calendar: CohortCalendar) -> list[RandomEffect]:
     """One for each month or longer period of the year, and a smooth wave that they share."""
     if calendar.first_month is None or not calendar.period_days:
         return []
@@ -244,13 +246,13 @@ def _seasons(calendar: Calendar) -> list[Effect]:
         return lambda _, periods: (0 * periods, form(2 * np.pi * time_of_year(periods)))
 
     return [
-        Effect(
+        RandomEffect(
             "period",
             lambda _, periods: ((count * time_of_year(periods)).astype(int), 1),
             0.02,
             freedom=_SPIKY,
         ),
-        *(Effect("period", wave(form), 0.02, freedom=_ALL_OR_NOTHING) for form in (np.sin, np.cos)),
+        *(RandomEffect("period", wave(form), 0.02, freedom=_ALL_OR_NOTHING) for form in (np.sin, np.cos)),
     ]
 
 
@@ -265,7 +267,7 @@ def _for_each_tier(layout: Layout, tiers: int) -> Layout:
 # Fitting the hazard of leaving: a binomial mixed model with a logit link.
 
 
-class Cells(NamedTuple):
+class RiskSets(NamedTuple):
     """An entry for each cohort of each tier at each age that it has been seen to begin and end."""
 
     tiers: np.ndarray
@@ -275,7 +277,7 @@ class Cells(NamedTuple):
     lost: np.ndarray  # as a share
 
 
-class Estimate(NamedTuple):
+class HazardEstimate(NamedTuple):
     coefficients: np.ndarray  # of the curve, and then of each effect
     root: np.ndarray  # of their covariance
     blocks: list[slice]  # each effect's place among them
@@ -283,7 +285,7 @@ class Estimate(NamedTuple):
     freedoms: np.ndarray  # how many observations each of those rests on
 
 
-def estimated(cells: Cells, curve: Curve, effects: list[Effect], departs: bool) -> Estimate:
+def estimated(cells: RiskSets, curve: Curve, effects: list[RandomEffect], departs: bool) -> HazardEstimate:
     """Unless it `departs`, the curve alone is fitted, and the effects keep their priors."""
     oldest = cells.ages.max() + 1
     odds, jacobian = curve.at(None, oldest)
@@ -335,7 +337,7 @@ def estimated(cells: Cells, curve: Curve, effects: list[Effect], departs: bool) 
         freedoms[-1] = noise_variance * weights.sum() * max(1 - used / len(weights), 0) + _PRIOR_WEIGHT
         scales[-1] = (noise @ noise + _PRIOR_WEIGHT * usual[-1]) / freedoms[-1]
     root = linalg.cholesky(covariance, lower=True)
-    return Estimate(coefficients, root, blocks, np.sqrt(scales), freedoms)
+    return HazardEstimate(coefficients, root, blocks, np.sqrt(scales), freedoms)
 
 
 def fading(odds: np.ndarray) -> np.ndarray:
@@ -349,7 +351,7 @@ def _inverse(precision: np.ndarray) -> np.ndarray:
     return lower + np.tril(lower, -1).T
 
 
-def _columns(effect: Effect, cells: Cells, early: np.ndarray) -> sparse.csr_array:
+def _columns(effect: RandomEffect, cells: RiskSets, early: np.ndarray) -> sparse.csr_array:
     places = {"age": cells.ages, "period": cells.cohorts + cells.ages + 1}.get(effect.axis, cells.cohorts)
     groups, loading = effect.layout(cells.tiers, places)
     loading = loading * (early[cells.ages] if effect.axis == "early" else np.ones(len(places)))
@@ -358,13 +360,13 @@ def _columns(effect: Effect, cells: Cells, early: np.ndarray) -> sparse.csr_arra
     return columns
 
 
-def _first_variance(effect: Effect, scale: float) -> float:
+def _first_variance(effect: RandomEffect, scale: float) -> float:
     is_spike = np.isfinite(effect.freedom) and not effect.lasts
     return _FIRST_SPIKE**2 if is_spike and not effect.passes else scale
 
 
 def _updated(
-    effect: Effect, values: np.ndarray, doubt: np.ndarray, variances: np.ndarray, scale: float
+    effect: RandomEffect, values: np.ndarray, doubt: np.ndarray, variances: np.ndarray, scale: float
 ) -> tuple[np.ndarray, float, float]:
     """Each coefficient's variance, the variance that is usual among them, and its degrees of freedom.
 

@@ -14,7 +14,7 @@ from jaxdiff.data.clock import DAYS
 from jaxdiff.data.cohorts.container import Cohorts, Triangle
 from jaxdiff.dynamics.noise import whole_customers
 from jaxdiff.forecasting.cohorts.churn import Churn, Odds
-from jaxdiff.forecasting.cohorts.mixed_model import Calendar, Cells, Curve
+from jaxdiff.forecasting.cohorts.mixed_model import CohortCalendar, Curve, RiskSets
 from jaxdiff.numerics import TINY, Stream
 
 _ROUNDS = 20
@@ -164,11 +164,11 @@ class Segment:
         is_known = (staying[..., :-1] > 0) & ~np.isnan(staying[..., 1:]) & (periods >= triangle.entry)
         tiers, cohorts, ages = np.nonzero(is_known)
         at_risk = staying[tiers, cohorts, ages]
-        cells = Cells(
+        cells = RiskSets(
             tiers, cohorts, ages, at_risk, np.clip(1 - staying[tiers, cohorts, ages + 1] / at_risk, 0, 1)
         )
         first_month = self._first_month if self._activity is None else None  # or else they were taken out
-        calendar = Calendar(self.now + 1, triangle.period_days, first_month)
+        calendar = CohortCalendar(self.now + 1, triangle.period_days, first_month)
         return Churn.learnt(cells, len(staying), calendar, self.curve)
 
     @cached_property

@@ -33,10 +33,10 @@ _SETTINGS = np.array(
     [(noise, wandering, *trend) for noise, wandering, trend in product(_NOISES, _WANDERINGS, _TRENDS)]
 )
 # What a period may bring: its chance, and the deviations that it adds to the level and to that period alone.
-_STORIES = np.array([(0.972, 0, 0), (0.016, 0.7, 0), (0.004, 4, 0), (0.008, 0, 0.7)])
+_MIXTURE_COMPONENTS = np.array([(0.972, 0, 0), (0.016, 0.7, 0), (0.004, 4, 0), (0.008, 0, 0.7)])
 # The filter must be ready to see a jump. As many in the future made those series' intervals too wide.
 _FUTURE_JUMP_CHANCE = 0.004
-_JUMP = _STORIES[1, 1]
+_JUMP = _MIXTURE_COMPONENTS[1, 1]
 _HIGHEST_LOG = 30
 _UNKNOWN_LEVEL = 100.0  # a variance
 
@@ -193,15 +193,17 @@ class Filtered(NamedTuple):
 def _filtered(counts: np.ndarray, seasons: np.ndarray) -> Filtered:
     """`seasons` are the logs of each period's seasonal factor."""
     noise, wandering, first_slope, bending = _SETTINGS.T
-    onward = np.array([[1, _DAMPING], [0, _DAMPING]])
+    transition = np.array([[1, _DAMPING], [0, _DAMPING]])
     logs = np.log(counts + _HALF) - seasons
     means = np.tile([logs[0], 0], (len(_SETTINGS), 1))
     covariances = _diagonal(_UNKNOWN_LEVEL + 0 * noise, first_slope**2)
     evidence = np.zeros(len(_SETTINGS))
-    chance, jump, freak = _STORIES.T[..., None]
+    chance, jump, freak = _MIXTURE_COMPONENTS.T[..., None]
     for count, log in zip(counts, logs):
-        means = means @ onward.T
-        stories = onward @ covariances @ onward.T + _diagonal(wandering**2 + jump**2, bending**2 + 0 * jump)
+        means = means @ transition.T
+        stories = transition @ covariances @ transition.T + _diagonal(
+            wandering**2 + jump**2, bending**2 + 0 * jump
+        )
         variance = stories[..., 0, 0] + noise**2 + freak**2 + 1 / (count + 1)
         surprise = log - means[:, 0]
         scores = np.log(chance) - (np.log(variance) + surprise**2 / variance) / 2

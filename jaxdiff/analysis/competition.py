@@ -77,7 +77,8 @@ def coexistence(fit: Fit, level: float = 95) -> Coexistence:
     names = fit.data.index
     spec = inference.problem.spec
     values = _parameter_draws(inference)
-    capacity, rate = (values[:, spec.positions(name)] for name in ("K", "r"))
+    capacity = values[:, spec.positions("K")]
+    rate = values[:, spec.positions("r")]
     others = np.stack([values[:, spec.positions(name)] for name in fit.model.elements(["alpha"])], axis=-1)
     alpha = np.ones((len(values), len(names), len(names)))
     alpha[:, ~np.eye(len(names), dtype=bool)] = others.reshape(len(values), -1)
@@ -191,6 +192,7 @@ def _first_crossings(times: Any, levels: Any, xp: ModuleType) -> Any:
     passes = (gap[..., :-1] < 0) & (gap[..., 1:] >= 0) & (levels[:, None, :-1] > 0)
     step = passes.argmax(axis=-1)
     happens = passes.any(axis=-1)
-    before, after = (xp.take_along_axis(gap, step[..., None] + i, axis=-1)[..., 0] for i in (0, 1))
+    before = xp.take_along_axis(gap, step[..., None] + 0, axis=-1)[..., 0]
+    after = xp.take_along_axis(gap, step[..., None] + 1, axis=-1)[..., 0]
     fraction = before / xp.where(happens, before - after, 1)
     return xp.where(happens, times[step] + fraction * (times[step + 1] - times[step]), xp.nan)

@@ -267,9 +267,8 @@ def _valued(
 
     def worth(part: Parts) -> np.ndarray:
         # Transposed twice, so that a draws axis in the middle needs no special care.
-        earned, won = (
-            np.moveaxis(each, 0, -2) for each in (part["present"] + part["future"], part["acquired"])
-        )
+        earned = np.moveaxis(part["present"] + part["future"], 0, -2)
+        won = np.moveaxis(part["acquired"], 0, -2)
         return np.moveaxis(margin * earned - cost * won, -2, 0)
 
     equity = parts.pick(worth)

@@ -70,7 +70,8 @@ def check(reading: Reading, request: Mapping[str, Any]) -> Reply:
 
 
 def corrections(reading: Reading, request: Mapping[str, Any]) -> Reply:
-    line, column = (None if request.get(name) is None else int(request[name]) for name in ("row", "column"))
+    line = None if request.get("row") is None else int(request["row"])
+    column = None if request.get("column") is None else int(request["column"])
     return {"parts": {"corrections": rendered("corrections", groups=menu(Grid(reading), line, column))}}
 
 

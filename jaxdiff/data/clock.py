@@ -174,9 +174,8 @@ class Clock:
         return next((count for count in (2, 4, 12) if abs(per_year - count) < _WHOLE_SEASONS), 1)
 
     def _tick(self, months: np.ndarray) -> np.ndarray:
-        first, following = (
-            (months + ahead).astype("datetime64[M]").astype("datetime64[D]") for ahead in (0, 1)
-        )
+        first = (months + 0).astype("datetime64[M]").astype("datetime64[D]")
+        following = (months + 1).astype("datetime64[M]").astype("datetime64[D]")
         return np.minimum(first + (self.day - 1) * _DAY, following - _DAY)
 
 

@@ -247,7 +247,8 @@ class Data:
         """
         own, place = np.unique(rows, return_inverse=True)
         gaps = np.diff(self.times[own], prepend=np.nan)
-        longest, shortest = (each.accumulate(gaps, axis=1)[place, points] for each in (np.fmax, np.fmin))
+        longest = np.fmax.accumulate(gaps, axis=1)[place, points]
+        shortest = np.fmin.accumulate(gaps, axis=1)[place, points]
         even = longest < (1 + ROUNDING_ERROR) * shortest
         steps = np.where(
             points > 0,
@@ -267,10 +268,8 @@ class Data:
         """The other half, without the times at which only adopters were observed."""
         missing = np.isnan(self.values[:, -1])
         order = np.argsort(missing, axis=1, kind="stable")
-        times, values = (
-            np.take_along_axis(each, order, 1)
-            for each in (np.where(missing, np.nan, self.times), self.values[:, -1])
-        )
+        times = np.take_along_axis(np.where(missing, np.nan, self.times), order, 1)
+        values = np.take_along_axis(self.values[:, -1], order, 1)
         return replace(self, kind="active", times=times, values=values[:, None])
 
     def describe(self) -> str:
@@ -344,7 +343,8 @@ def interpolate(data: Data, rows: np.ndarray, points: np.ndarray, wanted: np.nda
     before = after - 1
     if data.unit == "day" and data.kind != "cumulative":
         before, after = _on_the_same_weekday(times, place, wanted, before, after, points[:, None])
-    (t0, t1), (y0, y1) = ([array[place, end] for end in (before, after)] for array in (times, values))
+    (t0, t1) = [times[place, end] for end in (before, after)]
+    (y0, y1) = [values[place, end] for end in (before, after)]
     part = np.clip((wanted - t0) / (t1 - t0), 0, 1)
     return (1 - part) * y0 + part * y1
 

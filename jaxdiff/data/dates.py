@@ -239,7 +239,9 @@ def _many_timestamps(cells: pd.Series, notation: Notation, journal: Journal) -> 
     parts = compute.extract_regex(text, DATE_AND_CLOCK)
     if parts.null_count:
         return None
-    date, clock, rest = (compute.struct_field(parts, name) for name in ("date", "clock", "rest"))
+    date = compute.struct_field(parts, "date")
+    clock = compute.struct_field(parts, "clock")
+    rest = compute.struct_field(parts, "rest")
     time_of_day = compute.binary_join_element_wise(clock, rest, pyarrow.scalar("", clock.type))
     codes, distinct = pd.factorize(pd.arrays.ArrowExtensionArray(time_of_day))
     clocks = [period for each in distinct if (period := parse_period(f"1970-01-01 {each}", None))]

@@ -30,9 +30,8 @@ def gathered(selection: Selection, recipe: Recipe, journal: Journal) -> Rows:
     rows = selection.rows
     every = recipe.every
     # A day is the calendar's, however the clocks change in it.
-    times, all_times = (
-        each.values if every in (None, "hour") else each.local for each in (rows.times, selection.covered)
-    )
+    times = rows.times.values if every in (None, "hour") else rows.times.local
+    all_times = selection.covered.values if every in (None, "hour") else selection.covered.local
     is_log = adds_up(recipe) and recipe.absent == "zero"
     edges = _edges(all_times if is_log else times, every, selection.clock.unit)
     shape = (len(rows.names), len(edges) - 1)

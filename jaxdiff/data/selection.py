@@ -173,12 +173,14 @@ def _of_one_length(rows: Rows, recipe: Recipe, journal: Journal) -> Rows:
 def _repeats(rows: Rows, longer: np.ndarray, shorter: np.ndarray, length: int) -> bool:
     """Whether every series with longer periods also has some of those in shorter ones."""
     periods = rows.times.values.astype("datetime64[M]").astype(int) // length
-    long, short = (set(zip(rows.series[part], periods[part])) for part in (longer, shorter))
+    long = set(zip(rows.series[longer], periods[longer]))
+    short = set(zip(rows.series[shorter], periods[shorter]))
     return {series for series, _ in long & short} == {series for series, _ in long}
 
 
 def _mixed_lengths(stamps: np.ndarray, longer: np.ndarray, shorter: np.ndarray, name: str) -> Refusal:
-    first_long, first_short = (pd.Timestamp(stamps[part].min()) for part in (longer, shorter))
+    first_long = pd.Timestamp(stamps[longer].min())
+    first_short = pd.Timestamp(stamps[shorter].min())
     later = max(first_long, first_short)
     before = later.year - 1 if name == "year" else f"{later - pd.Timedelta(days=1):%Y-%m-%d}"
     start = later.year if name == "year" and first_long > first_short else f"{later:%Y-%m-%d}"

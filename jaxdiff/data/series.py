@@ -262,7 +262,9 @@ def _ways_out(
     if data.unit not in ("hour", "day"):
         added_up = [{"every": data.unit} | summing]
         return apart + added_up if are_series else added_up + apart
-    monthly, weekly, daily = ({"every": period} | summing for period in ("month", "week", "day"))
+    monthly = {"every": "month"} | summing
+    weekly = {"every": "week"} | summing
+    daily = {"every": "day"} | summing
     if are_series and len(labels) == 1:
         return [*apart, daily]
     # The rows are single events.

@@ -279,7 +279,8 @@ def _of_array(items: list) -> Sheet | pd.DataFrame | None:
 
 
 def _of_object(members: dict) -> Sheet | pd.DataFrame | None:
-    header, rows = (members.get(key) for key in ("columns", "data"))
+    header = members.get("columns")
+    rows = members.get("data")
     if isinstance(header, list) and isinstance(rows, list) and len(members.get("index", rows)) == len(rows):
         if "index" in members and all(isinstance(row, list) for row in rows):
             return _of_array(

@@ -253,7 +253,8 @@ def _read_milestones(
     )
     clearly_above_end = plain_active[..., -1:] + _ACTIVE_FALL * plain_active.max(axis=-1, keepdims=True)
     active_peak, active_falls = _highest_top(active, plain_active, plain_active > clearly_above_end)
-    t05, t95 = (_time_of_share(times, share, goal) for goal in (0.05, 0.95))
+    t05 = _time_of_share(times, share, 0.05)
+    t95 = _time_of_share(times, share, 0.95)
 
     def only(exists: np.ndarray, **found: np.ndarray) -> dict[str, np.ndarray]:
         return {name: np.where(exists, value, np.nan) for name, value in found.items()}
@@ -288,7 +289,9 @@ def _is_unsettled(times: np.ndarray, level: np.ndarray, top: np.ndarray) -> np.n
 def _at(curve: np.ndarray, place: np.ndarray) -> np.ndarray:
     """Quadratic interpolation at a fractional index."""
     index = np.clip(np.round(np.nan_to_num(_plain(place))), 1, curve.shape[-1] - 2).astype(int)
-    before, middle, after = (_pick(curve, index + shift) for shift in (-1, 0, 1))
+    before = _pick(curve, index + -1)
+    middle = _pick(curve, index + 0)
+    after = _pick(curve, index + 1)
     offset = place - index
     return middle + offset * ((after - before) + offset * (after - 2 * middle + before)) / 2
 
@@ -306,7 +309,9 @@ def _highest_top(curve: np.ndarray, merit: np.ndarray, allowed: np.ndarray) -> t
     inner = plain[..., 1:-1]
     tops = (inner > plain[..., :-2]) & (inner >= plain[..., 2:]) & allowed[..., 1:-1]
     index = 1 + np.where(tops, merit[..., 1:-1], -np.inf).argmax(axis=-1)
-    before, middle, after = (_pick(curve, index + shift) for shift in (-1, 0, 1))
+    before = _pick(curve, index + -1)
+    middle = _pick(curve, index + 0)
+    after = _pick(curve, index + 1)
     bend = before - 2 * middle + after
     return index + np.where(bend.real < 0, (before - after) / (2 * bend), 0), tops.any(axis=-1)
 

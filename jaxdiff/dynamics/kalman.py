@@ -61,7 +61,8 @@ def kalman_filter(
     prior = Gaussian(system.at_launch(start.z), product(root, root.T))
     # The first interval runs from launch to the opening of the first period, where nothing is observed.
     times = jnp.maximum(jnp.append(launch, row.times), launch)
-    targets, weights = (jnp.pad(array, ((0, 0), (1, 0))) for array in (row.target, row.weight))
+    targets = jnp.pad(row.target, ((0, 0), (1, 0)))
+    weights = jnp.pad(row.weight, ((0, 0), (1, 0)))
 
     def step(i: Array, carry: tuple[Gaussian, Array]) -> tuple[tuple[Gaussian, Array], Step]:
         state, step_size = carry

@@ -78,7 +78,8 @@ def population_of(problem: Problem, design: np.ndarray) -> Population:
     spec = problem.spec
     rows = problem.rows
     teachers = problem.teachers
-    offset, unit = (array[:, spec.free] for array in (rows.offset, rows.unit))
+    offset = rows.offset[:, spec.free]
+    unit = rows.unit[:, spec.free]
     links = np.array([spec.slots[i].link for i in spec.free])
     usual = np.abs(unit[teachers]).mean(axis=0)
     shift = np.where(links == "log", np.log(np.abs(unit)), np.where(links == "identity", offset / usual, 0))

@@ -165,7 +165,9 @@ def fit_drifting(
             *["the amount of drift"] * len(Volatility._fields),
         ]
         drawn = report_diagnostics(problem, checks, labels, estimate, drawn)
-    estimate, drawn, filtered = (scattered(arrays, problem) for arrays in (estimate, drawn, filtered))
+    estimate = scattered(estimate, problem)
+    drawn = scattered(drawn, problem)
+    filtered = scattered(filtered, problem)
     return Inference(
         problem, estimate, drawn, "bayes" if chains else "filter", seed, chains or 1, filtered, names
     )

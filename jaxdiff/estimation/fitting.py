@@ -150,9 +150,8 @@ def fit_windows(problem: Problem, uncertain: bool) -> Inference:
     usable = problem.usable
     found = mode.optimum
     values = problem.spec.constrain(found.z, rows.offset[usable], rows.unit[usable], np)
-    status, message = (
-        np.array(texts, object)[1 * (mode.steps > 0)] for texts in (["not_converged", "ok"], [UNSOLVABLE, ""])
-    )
+    status = np.array(["not_converged", "ok"], object)[1 * (mode.steps > 0)]
+    message = np.array([UNSOLVABLE, ""], object)[1 * (mode.steps > 0)]
     estimate = Estimate(
         values,
         np.zeros((*values.shape, 0)),

@@ -170,7 +170,8 @@ class _Trial:
         wrong = []
         for name in self.free:
             value = np.asarray(self.truth[name], float)
-            up, down = (self.curves(**{name: value * (1 + side * _NUDGE)}).active.sum() for side in (1, -1))
+            up = self.curves(**{name: value * (1 + 1 * _NUDGE)}).active.sum()
+            down = self.curves(**{name: value * (1 + -1 * _NUDGE)}).active.sum()
             expected = (up - down) / (2 * _NUDGE)
             miss = abs((slopes[name] * value).sum() - expected)
             if not miss <= _SAME_SLOPE * (abs(expected) + _NEGLIGIBLE_SLOPE * size):

@@ -62,7 +62,8 @@ def _periods_of(model: Model, data: Data, skip_first: bool) -> tuple[Problem, Pe
     lengths = np.diff(problem.seen.times, axis=1)
     if data.kind == "cumulative":
         lengths[:, 0] = problem.seen.times[:, 1]
-    adoptions, levels = (np.nan_to_num(array[:, 0]) for array in (problem.seen.target, problem.seen.levels))
+    adoptions = np.nan_to_num(problem.seen.target[:, 0])
+    levels = np.nan_to_num(problem.seen.levels[:, 0])
     return problem, Periods(
         adoptions, levels - adoptions, np.where(lengths > 0, lengths, 1), used & (lengths > 0)
     )

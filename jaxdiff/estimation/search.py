@@ -370,7 +370,7 @@ def _outline(row: Row) -> Row:
 
 
 def quasi_random_normals(count: int, dimensions: int, seed: int) -> np.ndarray:
-    """A low-discrepancy sequence from the generalised golden ratio, as normal scores."""
+    """Quasi-Monte Carlo normals, from the low-discrepancy sequence of the generalised golden ratio."""
     ratio = 2.0
     for _ in range(_ROOT_ITERATIONS):
         ratio = (1 + ratio) ** (1 / (dimensions + 1))

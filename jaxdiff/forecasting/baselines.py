@@ -148,9 +148,8 @@ class SeasonalDrift(Baseline):
         now = data.times[rows, points, None]
         # The yearly changes telescope to the last year's total less the first year's.
         offsets = np.arange(period.max(initial=1))
-        last_year, first_year = (
-            interpolate(data, rows, points, times) for times in (now - step * offsets, first + step * offsets)
-        )
+        last_year = interpolate(data, rows, points, now - step * offsets)
+        first_year = interpolate(data, rows, points, first + step * offsets)
         changes = np.maximum((now - first) / step + 1 - period, 1)
         drift = ((last_year - first_year) * (offsets < period)).sum(axis=1, keepdims=True) / changes
         years = np.ceil(leads / period - ROUNDING_ERROR)

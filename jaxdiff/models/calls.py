@@ -125,9 +125,8 @@ def _refuse_swapped_rates(model: Model, state: State, slopes: State) -> None:
     else:
         safe = _written_in_order(state) and _written_in_order(slopes)
     if not safe:
-        wanted, given = (
-            listing(map(repr, names)) if any(names) else "unnamed values" for names in (ours, theirs)
-        )
+        wanted = listing(map(repr, ours)) if any(ours) else "unnamed values"
+        given = listing(map(repr, theirs)) if any(theirs) else "unnamed values"
         raise JaxdiffError(
             f"{type(model).__name__}.initial returns {wanted}, but field returns {given}, so the rates "
             f"could be swapped. Return the same kind of container from both, with the same keys."

@@ -36,7 +36,8 @@ def fan(
     predecessors: pd.DataFrame | None = None,
 ) -> dict[str, Any]:
     """The ceiling and the target are drawn as lines, where they fit."""
-    before, after = (clock.numbers(table.time.to_numpy()) for table in (past, future))
+    before = clock.numbers(past.time.to_numpy())
+    after = clock.numbers(future.time.to_numpy())
     values = past.value.to_numpy()
     times = np.concatenate([before, after])
     subject = np.concatenate([values, future.forecast, [ceiling] if ceiling > 0 else []])

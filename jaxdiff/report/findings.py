@@ -184,10 +184,8 @@ class Findings:
     @cached_property
     def ends(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Each forecast series' last observation, and its last forecast."""
-        last, end = (
-            table.drop_duplicates("series", keep="last").set_index("series")
-            for table in (self.history, self.table)
-        )
+        last = self.history.drop_duplicates("series", keep="last").set_index("series")
+        end = self.table.drop_duplicates("series", keep="last").set_index("series")
         last = last.reindex(end.index)
         if len(end) > _LONG_TABLE:
             order = np.argsort(-last.value.fillna(end.forecast).to_numpy(), kind="stable")
@@ -230,9 +228,9 @@ class Findings:
         subject = str(name) if len(data) > 1 else noun_of(data) or "it"
         if name == "total" and self.forecast.method.startswith(("total", "weighted mean")):
             subject = f"the {self.forecast.method.partition(' of ')[0]}"
-        latest, final, alike = (
-            table.loc[[name]].astype(object).iloc[0] for table in (last, end, self.changes)
-        )
+        latest = last.loc[[name]].astype(object).iloc[0]
+        final = end.loc[[name]].astype(object).iloc[0]
+        alike = self.changes.loc[[name]].astype(object).iloc[0]
         by_age = data.at_risk is not None
         opening = [
             self._sum_sentence(name),

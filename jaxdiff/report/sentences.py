@@ -164,7 +164,8 @@ def track(errors: pd.DataFrame) -> str:
     tested = errors.dropna(subset=["ours", "naive"]).round(_ERROR_DECIMALS)
     if tested.empty:
         return "There is too little history to test this forecast on the past."
-    ours, naive = (number(tested[name].median(), 2) for name in ("ours", "naive"))
+    ours = number(tested["ours"].median(), 2)
+    naive = number(tested["naive"].median(), 2)
     text = f"Tested on the past, this method's typical error was {ours}%, against {naive}% for a naive trend."
     if len(tested) > 1:
         text += f" It did better on {(tested.ours < tested.naive).sum():,} of {len(tested):,} series."
@@ -212,9 +213,9 @@ def with_meanings(summary: pd.DataFrame, model: Model) -> pd.DataFrame:
 def outlook_of(fit: Fit) -> pd.DataFrame:
     """Each series' ceiling and peak, with a verdict."""
     found = fit.milestones()
-    ceiling, growth, active_peak = (
-        found.xs(name, level=1) for name in ("ceiling", "peak_time", "active_peak_time")
-    )
+    ceiling = found.xs("ceiling", level=1)
+    growth = found.xs("peak_time", level=1)
+    active_peak = found.xs("active_peak_time", level=1)
     falls = active_peak.estimate.notna() & (fit.data.kind in ("active", "both"))
     peak = active_peak.where(falls, growth, axis=0)
     table = pd.DataFrame(
@@ -290,7 +291,8 @@ def goal_sentence(needed: pd.Series, change: str) -> str:
     """`needed` is one row of `goal_seek`."""
     if pd.isna(needed.estimate):
         return needed.message
-    lo, hi = (number(end, 3) or "no limit" for end in (needed.lo, needed.hi))
+    lo = number(needed.lo, 3) or "no limit"
+    hi = number(needed.hi, 3) or "no limit"
     return (
         f"To just reach it, {change} must be {number(needed.estimate, 3)} from now on (80% interval {lo} to "
         f"{hi}). Today it is {number(needed.today, 3)}."

@@ -121,9 +121,8 @@ def residual_correlation(problem: Problem, rows: np.ndarray, fitted: np.ndarray)
     own = problem.rows
     count = problem.counts[rows]
     residual = problem.spec.noise.residual(own.target[rows], fitted, own.scale[rows]) * (own.weight[rows] > 0)
-    lagged, total = (
-        np.einsum("rct,rct->r", residual[..., 1:], other) for other in (residual[..., :-1], residual[..., 1:])
-    )
+    lagged = np.einsum("rct,rct->r", residual[..., 1:], residual[..., :-1])
+    total = np.einsum("rct,rct->r", residual[..., 1:], residual[..., 1:])
     between_points = np.clip(
         lagged / np.maximum(total, TINY) + len(problem.spec.free) / count, 0, _HIGHEST_CORRELATION
     )

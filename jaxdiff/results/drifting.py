@@ -42,7 +42,8 @@ def continued(
     own = take(inference.problem.rows, rows)
     # Lengths are powers of two, so that a few programs serve every horizon. The padding takes no time.
     padding = max(1 << (steps - 1).bit_length(), _LEAST_STEPS) - steps
-    future, covariates = (_padded(array, padding) for array in (future, covariates))
+    future = _padded(future, padding)
+    covariates = _padded(covariates, padding)
     times = np.hstack([own.times[:, -1:], future])
     knots = own.times[:, :2]
     table = own.covariates[:, :2]

@@ -68,9 +68,8 @@ def t_quantile(degrees_of_freedom: np.ndarray, level: float) -> np.ndarray:
 
 def t_quantiles(degrees_of_freedom: np.ndarray, probability: np.ndarray) -> np.ndarray:
     """With a row for each degree of freedom. The function is slow, so each distinct value is found once."""
-    (freedoms, row), (wanted, place) = (
-        np.unique(each, return_inverse=True) for each in (degrees_of_freedom, probability)
-    )
+    (freedoms, row) = np.unique(degrees_of_freedom, return_inverse=True)
+    (wanted, place) = np.unique(probability, return_inverse=True)
     table = stdtrit(freedoms[:, None], wanted[None])
     return table[row.reshape((-1,) + (1,) * (probability.ndim - 1)), place.reshape(probability.shape)]
 

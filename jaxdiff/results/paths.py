@@ -251,7 +251,9 @@ def common_share(errors: np.ndarray, times: np.ndarray) -> float:
     known &= size[:, None] > 0
     scores = np.clip(errors[known] / size[np.nonzero(known)[0]], -_LARGEST_ERROR, _LARGEST_ERROR)
     moment = np.unique(times[known].round(_TIME_DIGITS), return_inverse=True)[1]
-    count, total, power = (np.bincount(moment, weights) for weights in (None, scores, scores**2))
+    count = np.bincount(moment, None)
+    total = np.bincount(moment, scores)
+    power = np.bincount(moment, scores**2)
     shared = count > 1
     products = ((total**2 - power)[shared] / (count[shared] - 1)).sum()
     seen = products / max(power[shared].sum(), TINY)
@@ -272,7 +274,7 @@ def coupled(
 
 
 def iman_conover(paths: np.ndarray, correlation: float, series_seeds: np.ndarray, seed: int) -> np.ndarray:
-    """Series x draws x steps, in an order that gives the paths' heights this correlation."""
+    """Iman-Conover reordering: series x draws x steps, so that the paths' heights have this correlation."""
     draws = paths.shape[1]
     common = Stream.COMMON_ORDER.generator(seed).standard_normal(draws)
     own = np.stack([Stream.OWN_ORDER.generator(seed, each).standard_normal(draws) for each in series_seeds])

@@ -124,7 +124,8 @@ class _Drifting:
 
     def scenario_gaps(self, horizon: int, base: Scenario, other: Scenario) -> Iterator[Spread]:
         for rows in in_slabs(self.inference, self.inference.solved, USUAL_DRAWS, horizon):
-            before, after = (self.observations(rows, horizon, each, USUAL_DRAWS, 0) for each in (base, other))
+            before = self.observations(rows, horizon, base, USUAL_DRAWS, 0)
+            after = self.observations(rows, horizon, other, USUAL_DRAWS, 0)
             yield Spread(None, None, after - before)
 
     def milestones(self, rows: np.ndarray, draws: int) -> Spread:

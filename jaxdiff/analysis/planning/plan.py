@@ -89,10 +89,8 @@ class Plan:
     def _curves(self, name: Hashable) -> dict[str, tuple[pd.Series, pd.Series, pd.Series]]:
         """For each decision and the outcome: its past, its plan, and its future without the plan."""
         data = self._fit.data
-        planned, held = (
-            rows_of(each.to_frame(), name).set_index("time").forecast
-            for each in (self.forecast, self._if_held)
-        )
+        planned = rows_of(self.forecast.to_frame(), name).set_index("time").forecast
+        held = rows_of(self._if_held.to_frame(), name).set_index("time").forecast
         history = rows_of(data.to_frame(), name).set_index("time").value
         curves = {}
         for decision in self.schedule:

@@ -99,7 +99,8 @@ def spells_in(frame: pd.DataFrame, recipe: Recipe, journal: Journal) -> Spells:
     if ends.dtype.kind != starts.dtype.kind:
         raise Refusal(f"{start_cells.name!r} and {end_cells.name!r} must both hold dates, or both numbers.")
     if starts.dtype.kind == "M":
-        starts, ends = (each.astype("datetime64[D]") for each in (starts, ends))
+        starts = starts.astype("datetime64[D]")
+        ends = ends.astype("datetime64[D]")
     if (too_early := ends < starts[ended]).any():
         place = ended[too_early][0]
         raise Refusal(

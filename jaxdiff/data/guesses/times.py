@@ -34,9 +34,9 @@ def guess_time(
     is_panel: bool,
 ) -> tuple[Hashable, str]:
     """The best of the columns in `held`, and why. `values_known` says that none is needed for the values."""
-    dated, numeric, texts = (
-        [name for name in held if held[name] == sort] for sort in ("date", "number", "text")
-    )
+    dated = [name for name in held if held[name] == "date"]
+    numeric = [name for name in held if held[name] == "number"]
+    texts = [name for name in held if held[name] == "text"]
     counted = [name for name in texts if scores[name].time and _counts_periods(frame[name])]
     # A lone column of numbers must be the values, unless they are still to come.
     waiting = "empty" in held.values() and any(map(vocabulary.names_time, numeric))
@@ -111,9 +111,9 @@ def _among_numbers(
         labels = frame.index.to_series()
         if labels.between(FIRST_YEAR, LAST_YEAR).all() and years_in(labels) is not None:
             return ROW, "which are years"
-    ordered, years, even = (
-        [name for name in names if name not in measures] for names in (ordered, years, even)
-    )
+    ordered = [name for name in ordered if name not in measures]
+    years = [name for name in years if name not in measures]
+    even = [name for name in even if name not in measures]
     first = numeric[0] if numeric and numeric[0] in ordered else None
     # An index of the rows comes last.
     even.sort(key=lambda name: _numbers_rows(frame, name))

@@ -367,7 +367,8 @@ class Sampler(NamedTuple):
         problem = self.problem
         spec = self.problem.spec
         rows = problem.usable[chosen]
-        offset, unit = (array[rows, None, None] for array in (problem.rows.offset, problem.rows.unit))
+        offset = problem.rows.offset[rows, None, None]
+        unit = problem.rows.unit[rows, None, None]
         values = relabelled(problem, spec.constrain(recorded[..., :-2], offset, unit, np))
         noise = recorded[..., -2:]
         watched = np.concatenate(

@@ -34,7 +34,10 @@ _LARGEST_JOLT = 10.0  # of a log density, so that one wild proposal does not dec
 def _gibbs_update(
     population: Population, z: np.ndarray, hyperparameters: Hyperparameters, rng: np.random.Generator
 ) -> Hyperparameters:
-    """`z` is chains x series x free. The effects are conjugate, and the deviations nearly so."""
+    """A Gibbs update of the hyperparameters. The effects are conjugate, and the deviations nearly so.
+
+    `z` is chains x series x free.
+    """
     design = population.design
     common = population.shift + population.stretch * z
     prior_precision = population.effect_spread.T**-2

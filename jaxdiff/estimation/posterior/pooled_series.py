@@ -218,7 +218,8 @@ class Jumper:
         self.rng = rng
         rows, noise = take((members.rows, members.noise), series)
         self.targets = Targets(series_density, members.form.static, members.priors, (rows, noise))
-        centre, precision = (np.median(each[:, series], axis=0) for each in (visits.centre, visits.precision))
+        centre = np.median(visits.centre[:, series], axis=0)
+        precision = np.median(visits.precision[:, series], axis=0)
         usual = rows._replace(
             centre=np.where(precision > 0, centre, rows.centre), precision=rows.precision + precision
         )

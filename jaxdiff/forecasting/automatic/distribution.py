@@ -175,10 +175,8 @@ def noise_share(forecast: Distribution, leads: np.ndarray) -> np.ndarray:
     """
     changes = np.diff(forecast.past.logs)
     changes -= exponentially_weighted_mean(changes, _NOISE_MEMORY)[:, None]
-    lagged, variance = (
-        exponentially_weighted_mean(each, _NOISE_MEMORY)
-        for each in (changes[:, 1:] * changes[:, :-1], changes**2)
-    )
+    lagged = exponentially_weighted_mean(changes[:, 1:] * changes[:, :-1], _NOISE_MEMORY)
+    variance = exponentially_weighted_mean(changes**2, _NOISE_MEMORY)
     alternation = np.clip(-lagged / np.maximum(variance, _LEAST_VARIANCE), *_ALTERNATION_RANGE) * (
         not forecast.cumulative
     )

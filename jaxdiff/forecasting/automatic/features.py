@@ -150,7 +150,8 @@ def log_factors(values: np.ndarray, period: int, significance: float) -> np.ndar
     padding = -changes.shape[1] % period + period
     # A first value has no change, and must not count only where a longer series makes room for it.
     size = np.where(np.isnan(changes), np.nan, values[:, 1:])
-    changes, size = (np.pad(each, ((0, 0), (padding, 0)), constant_values=np.nan) for each in (changes, size))
+    changes = np.pad(changes, ((0, 0), (padding, 0)), constant_values=np.nan)
+    size = np.pad(size, ((0, 0), (padding, 0)), constant_values=np.nan)
     excess = (changes - _trend(changes, period)).reshape(len(values), -1, period)
 
     # A product's first, small years say little about its seasons.
@@ -225,9 +226,8 @@ def on_even_grid(data: Data, origins: Origins, window: int | None, depth: int) -
     first = np.maximum(launch, point + 1 - (window or data.times.shape[1]))
     now = data.times[series, point]
     interval = _usual_interval(data, origins, first)
-    age, held = (
-        1 + np.floor((now - data.times[series, each]) / interval + ROUNDING) for each in (launch, first)
-    )
+    age = 1 + np.floor((now - data.times[series, launch]) / interval + ROUNDING)
+    held = 1 + np.floor((now - data.times[series, first]) / interval + ROUNDING)
     back = np.arange(int(min(max(held.max(), 2), depth)))[::-1]
     values = np.maximum(_values_at(data, origins, first, interval, back), 0)
     values[back >= held[:, None]] = np.nan

@@ -194,7 +194,8 @@ def _over_the_span(life: LifeCycle, median: np.ndarray) -> tuple[np.ndarray, np.
     """The forecast early in the span, once the last values' noise has faded, and at its end."""
     rows = np.arange(len(median))
     span = _span(life.forecast.past)[:, None]
-    first, later = (np.abs(np.log(life.leads / lead)).argmin(axis=1) for lead in (span / _FEWEST_STEPS, span))
+    first = np.abs(np.log(life.leads / (span / _FEWEST_STEPS))).argmin(axis=1)
+    later = np.abs(np.log(life.leads / span)).argmin(axis=1)
     return median[rows, first], median[rows, later]
 
 

@@ -390,10 +390,8 @@ def survival(data: Data, now: float) -> np.ndarray | None:
 
 def chance_of_lasting(surviving: np.ndarray, ages: np.ndarray, leads: np.ndarray) -> np.ndarray:
     """Origins x leads: of the products that reached each age, the share that lasted so much longer."""
-    now, later = (
-        surviving[np.minimum(age, len(surviving) - 1).astype(int)]
-        for age in (ages[:, None], ages[:, None] + leads)
-    )
+    now = surviving[np.minimum(ages[:, None], len(surviving) - 1).astype(int)]
+    later = surviving[np.minimum(ages[:, None] + leads, len(surviving) - 1).astype(int)]
     return later / now
 
 
@@ -405,7 +403,8 @@ def allowed_for(surviving: np.ndarray, forecast: Distribution) -> np.ndarray:
     among_living = 1 - (1 - PROBABILITIES) / alive
     place = np.interp(among_living, PROBABILITIES, np.arange(len(PROBABILITIES)))
     below = np.minimum(place.astype(int), len(PROBABILITIES) - 2)
-    lower, upper = (np.take_along_axis(moves, below + side, axis=-1) for side in (0, 1))
+    lower = np.take_along_axis(moves, below + 0, axis=-1)
+    upper = np.take_along_axis(moves, below + 1, axis=-1)
     living = lower + (place - below) * (upper - lower)
     nothing = (np.log(past.offset) - past.logs[:, -1])[:, None, None]
     return np.where(among_living > 0, living, np.minimum(nothing, living))

@@ -126,9 +126,8 @@ class Blend(NamedTuple):
 
 def blended(past: Histories, learnt: np.ndarray) -> Blend:
     changes = np.diff(past.logs)
-    bend, change = (
-        exponentially_weighted_mean(np.abs(each), _SMOOTHNESS_MEMORY) for each in (np.diff(changes), changes)
-    )
+    bend = exponentially_weighted_mean(np.abs(np.diff(changes)), _SMOOTHNESS_MEMORY)
+    change = exponentially_weighted_mean(np.abs(changes), _SMOOTHNESS_MEMORY)
     smoothness = np.clip(1 - bend / (_ROUGHEST * change + ROUNDING_ERROR), 0, 1) * (past.age > 2)
     level, advantage = _recent_level(past)
     noisiness = np.minimum(advantage / _CLEAR_ADVANTAGE, 1) * np.interp(change, _NOISY_CHANGES, (0, 1))
@@ -174,11 +173,10 @@ def _recent_level(past: Histories) -> tuple[np.ndarray, np.ndarray]:
 def damped_trend(past: Histories) -> np.ndarray:
     """Growth goes on by amounts, and decline in proportion to what is left, so it never reaches zero."""
     relative = past.logs - past.logs[:, -1:]
-    gain, change = (
-        exponentially_weighted_mean(np.diff(each), _TREND_MEMORY)[:, None]
-        for each in (np.exp(relative), relative)
-    )
-    rising, falling = (each * (1 - each**LEADS) / (1 - each) for each in (_GROWTH_DAMPING, _DECLINE_DAMPING))
+    gain = exponentially_weighted_mean(np.diff(np.exp(relative)), _TREND_MEMORY)[:, None]
+    change = exponentially_weighted_mean(np.diff(relative), _TREND_MEMORY)[:, None]
+    rising = _GROWTH_DAMPING * (1 - _GROWTH_DAMPING**LEADS) / (1 - _GROWTH_DAMPING)
+    falling = _DECLINE_DAMPING * (1 - _DECLINE_DAMPING**LEADS) / (1 - _DECLINE_DAMPING)
     return np.where(gain > 0, np.log1p(np.abs(gain) * rising), np.minimum(change, 0) * falling)
 
 

@@ -223,7 +223,9 @@ class Hazard:
                 to_come += _ERRATIC * rng.standard_normal(to_come.shape) - mean_shift(
                     self.usual_odds, _ERRATIC
                 )
-        by_cohort, early, by_period = (totals[axis][:, 0] for axis in ("cohort", "early", "period"))
+        by_cohort = totals["cohort"][:, 0]
+        early = totals["early"][:, 0]
+        by_period = totals["period"][:, 0]
         fades = fading(self.curve.at(None, periods)[0])
         return Odds(totals["age"], by_cohort, early, by_period, fades, deviations[:, -1:])
 

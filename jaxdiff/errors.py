@@ -17,7 +17,15 @@ _HELD_BACK: ContextVar[list[str] | None] = ContextVar("held back", default=None)
 
 
 class JaxdiffError(ValueError):
-    """Bad input. The message names the cause and the remedy."""
+    """Bad input. The message names the cause and the remedy.
+
+    Examples:
+        >>> try:
+        ...     jd.Bass(m=-1)
+        ... except jd.JaxdiffError as error:
+        ...     print(error)
+        m must be finite and lie between 0 and inf, not -1.
+    """
 
     @property
     def note(self) -> Note:
@@ -64,7 +72,13 @@ class Refusal(JaxdiffError):
 
 
 class JaxdiffWarning(UserWarning):
-    """A result was returned, but it comes with a caveat."""
+    """A result was returned, but it comes with a caveat.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", jd.JaxdiffWarning)
+    """
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 Choice = dict[str, Any]  # options, each of which replaces the one given. `...` leaves the value to the user
-Kind = Literal["remark", "assumption", "doubt", "warning", "no_forecast"]
+NoteKind = Literal["remark", "assumption", "doubt", "warning", "no_forecast"]
 MOST_CHOICES = 3  # that are shown
 # The options that are no keyword of that name in Python.
 _IN_PYTHON = {
@@ -34,11 +34,11 @@ class Note(str):
 
     text: str
     remedies: tuple[Choice, ...]
-    kind: Kind
+    kind: NoteKind
     series: tuple[Hashable, ...]
 
     def __new__(
-        cls, text: str, *remedies: Choice | str, kind: Kind = "remark", series: Iterable[Hashable] = ()
+        cls, text: str, *remedies: Choice | str, kind: NoteKind = "remark", series: Iterable[Hashable] = ()
     ) -> "Note":
         choices = tuple({each: ...} if isinstance(each, str) else each for each in remedies)
         note = super().__new__(cls, _worded(text, choices, kind, in_python=True))
@@ -98,7 +98,7 @@ def as_advice(choices: Sequence[Choice], in_python: bool = True) -> str:
     return f"{ways} (in Python, {example})" if in_python else ways
 
 
-def _worded(text: str, remedies: Sequence[Choice], kind: Kind, in_python: bool) -> str:
+def _worded(text: str, remedies: Sequence[Choice], kind: NoteKind, in_python: bool) -> str:
     if not remedies:
         return text
     if kind == "doubt" and ... not in remedies[0].values():

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from jaxdiff.data.clock import Unit
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.estimation.bootstrap import bootstrap
@@ -87,8 +88,11 @@ def estimate(
     seed: int = 0,
     default_priors: bool = False,
     **observation: Any,
-) -> Fit:
-    """The fit with "wald", "bootstrap" or "bayes" uncertainty. `observation` has `on`, `noise` or `drift`."""
+) -> Any:
+    """A `Fit` with "wald", "bootstrap" or "bayes" uncertainty, or for a baseline a `BaselineFit`.
+
+    `observation` has `on`, `noise` or `drift`.
+    """
     drift = observation.get("drift", False)
     regressors = attributes_from(attributes)
     check_attributes(regressors, pool, drift)
@@ -119,6 +123,6 @@ def findings_of(
 
 
 def with_total(
-    findings: Findings, groups: Groups = None, every: str | None = None, weights: SeriesWeights = None
+    findings: Findings, groups: Groups = None, every: Unit | None = None, weights: SeriesWeights = None
 ) -> Findings:
     return replace(findings, asked_total=findings.forecast.total(groups, every, weights=weights))

@@ -10,9 +10,13 @@ import pytest
 import jaxdiff as jd
 from docs.tools import examples, figures
 from docs.tools.examples import PAGES
+from jaxdiff.models.catalogue import CATALOGUE
 from notebooks.refresh import executed
 from tests.helpers import ROOT, reference
 
+INTERNAL_METHODS = ("structure", "with_settings", "elements")
+# Users are given these, and do not make them.
+RESULTS = ("Data", "Cohorts", "Fit", "Forecast", "Backtest", "Plan", "JaxdiffError", "JaxdiffWarning")
 FIRST_READ = ("README", "getting-started")
 NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]\d+)?")
 
@@ -66,19 +70,47 @@ def test_links_lead_somewhere(page):
             assert f"# {anchor}\n".replace("-", " ") in target.read_text().lower().replace("-", " "), anchor
 
 
+def public_objects():
+    """Every public function and class, and the methods that the reference or the manual names."""
+    found = {name: getattr(jd, name) for name in jd.__all__}
+    found |= {"datasets": jd.datasets.load, "interop": jd.interop.nixtla_forecast}
+    for owner in (jd.Fit, jd.Forecast, jd.Backtest, jd.Plan, jd.Model, jd.Data, jd.Cohorts):
+        for name, member in vars(owner).items():
+            is_internal = name in INTERNAL_METHODS or (issubclass(owner, jd.Data) and name != "to_frame")
+            if inspect.isfunction(member) and not name.startswith("_") and not is_internal:
+                found[f"{owner.__name__}.{name}"] = member
+    return found
+
+
+@pytest.mark.parametrize("name", public_objects())
+def test_help_explains_every_argument_and_what_is_returned(name):
+    public = public_objects()[name]
+    text = inspect.getdoc(public)
+    if inspect.isfunction(public):
+        assert "Returns:" in text or inspect.signature(public).return_annotation is None
+    if name in RESULTS or "arguments of `Size`" in text:
+        return
+    arguments = [each for each in inspect.signature(public).parameters if each != "self"]
+    assert [each for each in arguments if not re.search(rf"^ +\**{each}: \S", text, re.MULTILINE)] == []
+
+
+@pytest.mark.parametrize("name", CATALOGUE)
+def test_a_models_help_gives_its_equation_parameters_and_source(name):
+    model = CATALOGUE[name]()
+    text = inspect.getdoc(model)
+    assert re.search(r"^    \S+ = ", text, re.MULTILINE) and "Source: " in text
+    assert [
+        each for each in model.parameters if each not in text and each.rstrip("0123456789") not in text
+    ] == []
+
+
 @pytest.mark.slow
 @pytest.mark.xdist_group("docstrings")
-@pytest.mark.parametrize("name", jd.__all__)
-def test_each_function_explains_its_arguments_and_its_example_runs(name, readers_files):
-    functions = {"datasets": jd.datasets.load, "interop": jd.interop.nixtla_forecast}
-    if not inspect.isfunction(function := functions.get(name, getattr(jd, name))):
-        assert function.__doc__
-        return
-    text = inspect.getdoc(function)
-    assert [each for each in inspect.signature(function).parameters if f"{each}:" not in text] == []
+@pytest.mark.parametrize("name", public_objects())
+def test_the_examples_in_help_run(name, readers_files):
+    text = inspect.getdoc(public_objects()[name])
     example = doctest.DocTestParser().get_doctest(text, {"jd": jd, "pd": pd}, name, None, 0)
-    assert "Returns:" in text
-    assert example.examples
+    assert example.examples or "." in name
     assert not doctest.DocTestRunner().run(example).failed
 
 

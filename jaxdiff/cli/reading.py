@@ -17,7 +17,7 @@ from jaxdiff.atomic import replacing
 from jaxdiff.cli.terminal import remark, show
 from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.columns import as_list
-from jaxdiff.data.container import Data
+from jaxdiff.data.container import Data, check_kind
 from jaxdiff.data.reading import read
 from jaxdiff.data.recipe import GUESS, Recipe, as_json
 from jaxdiff.errors import JaxdiffError, JaxdiffWarning, held_warnings, listing, unknown, warn
@@ -93,7 +93,7 @@ def predecessors_from(options: Namespace, data: Data) -> Data | None:
         layout = ("time", "value", "by", "time_format", "header", "across")
         keywords |= {name: getattr(options, name) for name in layout}
         try:
-            return read(options.like, **keywords, kind=None if data.kind == "both" else data.kind)
+            return read(options.like, **keywords, kind=None if data.kind == "both" else check_kind(data.kind))
         except JaxdiffError as error:
             raise JaxdiffError(joined("In the file of --like:", error.note)) from None
 

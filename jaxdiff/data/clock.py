@@ -1,6 +1,7 @@
 """The map between a calendar and the numbers that models see."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from jaxdiff.data.numbers import is_number
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.numerics import ROUNDING_ERROR
 
+Unit = Literal["hour", "day", "week", "month", "quarter", "year"]
 DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 30.436875, "quarter": 91.310625, "year": 365.2425}
 ROUNDING = 0.13  # how much of a step a gap may be off where times, such as decimal years, were rounded
 _MONTH_END = 31

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -25,16 +25,17 @@ CHANNELS = {
     "active": ("active",),
     "both": ("adopters", "active"),
 }
+Kind = Literal["cumulative", "new", "active"]
 KINDS = ("cumulative", "new", "active")
 
 _GAP = 1.5  # steps
 _WEEK = 7
 
 
-def check_kind(kind: str) -> str:
+def check_kind(kind: str) -> Kind:
     if str(kind).lower() not in KINDS:
         raise unknown("kind", kind, KINDS)
-    return kind.lower()
+    return cast(Kind, kind.lower())
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,19 @@ class Covariates:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Data:
-    """Observations, as returned by `read`. Rows are left-aligned and padded with NaN."""
+    """Observations, as returned by `read`. Rows are left-aligned and padded with NaN.
+
+    Attributes:
+        kind: "cumulative", "new", "active" or "both".
+        names: Of the series.
+        notes: What was assumed in reading, and what looks doubtful.
+        source: The credit of a bundled set.
+        recipe: The keywords with which `read` gives these data again.
+
+    Examples:
+        >>> jd.datasets.load("televisions").unit
+        'year'
+    """
 
     names: np.ndarray  # of objects, so that labels keep their type
     times: np.ndarray  # series x points, on the clock's numeric axis
@@ -189,7 +202,11 @@ class Data:
         return len(self.names)
 
     def to_frame(self) -> pd.DataFrame:
-        """A long table: series, time, value. With both kinds, `value` is the active users."""
+        """A long table: series, time, value. With both kinds, `value` is the active users.
+
+        Returns:
+            A row for each observation.
+        """
         rows, points = np.nonzero(np.isfinite(self.times))
         columns = {
             "series": self.names[rows],

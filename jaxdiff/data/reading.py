@@ -9,16 +9,17 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxdiff.data import advice
 from jaxdiff.data.checks import check
+from jaxdiff.data.clock import Unit
 from jaxdiff.data.cohorts.building import cohorts_in
 from jaxdiff.data.cohorts.container import Cohorts
-from jaxdiff.data.container import Data
+from jaxdiff.data.container import Data, Kind
 from jaxdiff.data.guesses.cohorts import holds_cohorts, propose_cohort_roles
 from jaxdiff.data.guesses.kinds import propose_absent, propose_flows, propose_kind
 from jaxdiff.data.guesses.layout import propose_date_order, propose_decimal, propose_layout, propose_sheet
@@ -43,26 +44,26 @@ def read(
     time: Hashable | Sequence[Hashable] | None = None,
     value: Hashable | Sequence[Hashable] | Mapping[str, Hashable] | None = None,
     by: Hashable | Sequence[Hashable] | None = None,
-    kind: str | None = None,
+    kind: Kind | None = None,
     launch: Any = None,
-    unit: str | None = None,
+    unit: Unit | None = None,
     covariates: Hashable | Sequence[Hashable] | None = None,
     series: Hashable | Sequence[Hashable] | None = None,
     start: Any = None,
     end: Any = None,
-    every: str | None = None,
+    every: Unit | None = None,
     count: bool = False,
     where: Mapping[Hashable, Any] | None = None,
     sheet: str | int | None = None,
-    decimal: str | None = None,
-    dates: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    dates: Literal["day-first", "month-first"] | None = None,
     encoding: str | None = None,
     cells: str | None = None,
     header: int | None = None,
     across: bool | None = None,
     time_format: str | None = None,
     missing: str | float | Sequence[str | float] | None = None,
-    absent: str | None = None,
+    absent: Literal["zero", "missing"] | None = None,
     cohorts: bool | str | None = None,
     size: Any = None,
     amount: Hashable | None = None,
@@ -249,7 +250,7 @@ def read_cohorts(
     *,
     start: Hashable | None = None,
     end: Hashable | None = None,
-    every: str | None = None,
+    every: Unit | None = None,
     by: Hashable | Sequence[Hashable] | None = None,
     cohort: Hashable | None = None,
     age: Hashable | None = None,

@@ -6,7 +6,7 @@ serves channels of different sizes.
 """
 
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ _LOG_VARIATION_START, _LOG_VARIATION_STEP = -3.0, 3.0  # a bisection from here r
 
 _CHANCES = (1e-12, 1 - 1e-7)  # keeps their logarithms finite, in single precision too
 _MOST_CUSTOMERS = 1e15  # that NumPy can draw from
+NoiseName = Literal["normal", "lognormal", "student-t", "poisson", "negative-binomial"]
 
 
 class Noise:

@@ -1,6 +1,7 @@
 """From `Data` to the padded targets that a model is scored against, and the covariates at their times."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from jaxdiff.models.driven import Driven, Spend
 from jaxdiff.notes import Note
 from jaxdiff.numerics import ROUNDING_ERROR
 
+On = Literal["levels", "increments"]
 ALL_ZERO = "The series is all zero or empty, so there is nothing to fit. Check the value column."
 _SHORTEST_GAP, _LONGEST_GAP = 0.8, 1.5  # in steps, for times to count as evenly spaced
 _JITTER_POINTS = 8

@@ -6,10 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxdiff.data.container import CHANNELS, check_kind
+from jaxdiff.data.container import CHANNELS, Kind, check_kind
 from jaxdiff.dynamics.integrate import adaptive, trace
 from jaxdiff.dynamics.likelihood import on_fitted_scale
-from jaxdiff.dynamics.noise import noise_named
+from jaxdiff.dynamics.noise import NoiseName, noise_named
+from jaxdiff.dynamics.observations import On
 from jaxdiff.errors import JaxdiffError, listing, unknown, warn
 from jaxdiff.models.arrays import reassembled
 from jaxdiff.models.base import Array, Context, Model, Outputs, Params, require_model, require_parameters
@@ -55,9 +56,9 @@ def log_likelihood(
     times: ArrayLike,
     values: ArrayLike,
     *,
-    kind: str = "cumulative",
-    on: str = "levels",
-    noise: str = "normal",
+    kind: Kind = "cumulative",
+    on: On = "levels",
+    noise: NoiseName = "normal",
     dispersion: ArrayLike | None = None,
     covariates: Mapping[str, ArrayLike] | None = None,
 ) -> Array:

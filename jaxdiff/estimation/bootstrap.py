@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
@@ -185,7 +185,7 @@ def bootstrap(
     fit: Fit,
     replicates: int = 1000,
     *,
-    scheme: str | None = None,
+    scheme: Literal["autoregressive", "residual", "wild", "block", "parametric"] | None = None,
     seed: int = 0,
     client: "Client | None" = None,
 ) -> Fit:

@@ -1,6 +1,6 @@
 """`fit`: maximum likelihood, or the posterior mode where there are priors."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
@@ -8,11 +8,13 @@ from jaxdiff import limits
 from jaxdiff.batch import cluster
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source, as_data
+from jaxdiff.dynamics.noise import NoiseName
+from jaxdiff.dynamics.observations import On
 from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.errors import JaxdiffError, unused
 from jaxdiff.estimation.drift import DriftChoice, fit_drifting, posing, wants_drift
 from jaxdiff.estimation.search import Mode, find_mode
-from jaxdiff.models.base import Model, Rule
+from jaxdiff.models.base import Fitted, Model, Rule
 from jaxdiff.results.diagnostics import (
     UNSOLVABLE,
     covariance_root,
@@ -29,19 +31,39 @@ if TYPE_CHECKING:
     from optax import GradientTransformation
 
 
+@overload
 def fit(
-    model: Model | Rule,
+    model: Model,
     data: Data | Source,
     *,
-    on: str | None = None,
-    noise: str | None = None,
+    on: On | None = ...,
+    noise: NoiseName | None = ...,
+    drift: DriftChoice = ...,
+    pool: bool = ...,
+    default_priors: bool = ...,
+    optimizer: "GradientTransformation | None" = ...,
+    seed: int = ...,
+    client: "Client | None" = ...,
+) -> Fit: ...
+
+
+@overload
+def fit(model: Rule[Fitted], data: Data | Source) -> Fitted: ...
+
+
+def fit(
+    model: Model | Rule[Fitted],
+    data: Data | Source,
+    *,
+    on: On | None = None,
+    noise: NoiseName | None = None,
     drift: DriftChoice = False,
     pool: bool = False,
     default_priors: bool = False,
     optimizer: "GradientTransformation | None" = None,
     seed: int = 0,
     client: "Client | None" = None,
-) -> Fit:
+) -> Fit | Fitted:
     """Fit a model to every series at once. No starting values or rescaling are needed.
 
     Args:
@@ -59,7 +81,8 @@ def fit(
         client: A Dask client to run on.
 
     Returns:
-        A `Fit`. Look at its `status` before you trust it.
+        A `Fit`. Look at its `status` before you trust it. A baseline such as `LastValue()` has no
+        parameters, and gives a `BaselineFit`, which has only `status`, `stats` and `forecast`.
 
     Examples:
         >>> fit = jd.fit(jd.Bass(), jd.datasets.load("televisions"))

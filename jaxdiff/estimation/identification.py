@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxdiff import limits
 from jaxdiff.data.clock import steps_between
-from jaxdiff.data.container import CHANNELS, Data, check_kind
+from jaxdiff.data.container import CHANNELS, Data, Kind, check_kind
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import Query
 from jaxdiff.dynamics.observations import neutral_covariates
@@ -138,7 +138,7 @@ def recovery(
     noise: Sequence[float] = (0.02,),
     relative: bool = False,
     replicates: int = 1,
-    kind: str = "active",
+    kind: Kind = "active",
     fit_model: Model | None = None,
     truth: Callable[[Case], Case] | None = None,
     seed: int = 0,

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.special import expit, stdtrit
 
 from jaxdiff import limits
-from jaxdiff.data.clock import DAYS, Clock
-from jaxdiff.data.container import Covariates, Data, check_kind
+from jaxdiff.data.clock import DAYS, Clock, Unit
+from jaxdiff.data.container import Covariates, Data, Kind, check_kind
 from jaxdiff.data.date_labels import parse_period
 from jaxdiff.dynamics.observations import fault_in, neutral_covariates
 from jaxdiff.dynamics.priors import prior_draws
@@ -26,7 +26,7 @@ from jaxdiff.results.intervals import ONE_DEVIATION
 _IMAGINED_FREEDOM = 3  # degrees of freedom that one more series has, beyond those seen
 
 
-def analogy(fit: Fit, *, unit: str | None = None, **settings: Any) -> Model:
+def analogy(fit: Fit, *, unit: Unit | None = None, **settings: Any) -> Model:
     """The fitted model, with priors for a new product that resembles the fit's series.
 
     Sizes do not carry over: give them as keywords, such as `m=Between(2e6, 9e6)`. Pass the result to
@@ -67,8 +67,8 @@ def prelaunch(
     model: Model,
     *,
     launch: Any = 0,
-    unit: str = "year",
-    kind: str = "cumulative",
+    unit: Unit = "year",
+    kind: Kind = "cumulative",
     covariates: Mapping[str, float] | None = None,
     draws: int = 4000,
     seed: int = 0,

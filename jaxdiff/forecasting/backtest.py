@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from jaxdiff import limits
 from jaxdiff.batch import cluster, memory, progress
 from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.data.reading import Source, as_data
+from jaxdiff.dynamics.noise import NoiseName
+from jaxdiff.dynamics.observations import On
 from jaxdiff.dynamics.priors import Attributes, design_of
 from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.errors import JaxdiffError, held_warnings, listing, unknown, unused, warn
@@ -56,13 +58,13 @@ def backtest(
     step: int = 1,
     window: int | None = None,
     level: Levels = (80, 95),
-    on: str | None = None,
-    noise: str | None = None,
+    on: On | None = None,
+    noise: NoiseName | None = None,
     drift: DriftChoice = False,
     default_priors: bool = False,
     pool: bool = False,
     attributes: Attributes = None,
-    covariates: str = "hold",
+    covariates: Literal["hold", "actual"] = "hold",
     client: "Client | None" = None,
 ) -> Backtest:
     """Refit at each past origin on what was known then, and compare the forecasts with what happened.

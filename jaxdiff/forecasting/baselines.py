@@ -22,7 +22,7 @@ _ERRORS_USED = 24
 _DEALS = 4
 
 
-class Baseline(Rule):
+class Baseline(Rule["BaselineFit"]):
     """A rule that continues a series. Intervals treat its recent one-step errors as a random walk's."""
 
     def _paths(self, data: Data, rows: np.ndarray, points: np.ndarray, leads: np.ndarray) -> np.ndarray:
@@ -89,7 +89,11 @@ class Baseline(Rule):
 
 @dataclass(frozen=True)
 class LastValue(Baseline):
-    """The last value, held."""
+    """The last value, held.
+
+    Examples:
+        >>> forecast = jd.fit(jd.LastValue(), jd.datasets.load("televisions")).forecast(3)
+    """
 
     def _paths(self, data: Data, rows: np.ndarray, points: np.ndarray, leads: np.ndarray) -> np.ndarray:
         return data.values[rows, -1, points, None] + 0 * leads
@@ -100,7 +104,11 @@ class LastValue(Baseline):
 
 @dataclass(frozen=True)
 class LinearTrend(Baseline):
-    """The line through the first and the last value."""
+    """The line through the first and the last value.
+
+    Examples:
+        >>> forecast = jd.fit(jd.LinearTrend(), jd.datasets.load("televisions")).forecast(3)
+    """
 
     def _paths(self, data: Data, rows: np.ndarray, points: np.ndarray, leads: np.ndarray) -> np.ndarray:
         return data.values[rows, -1, points, None] + _slope(data, rows, 0 * points, points) * leads
@@ -111,7 +119,14 @@ class LinearTrend(Baseline):
 
 @dataclass(frozen=True)
 class DampedTrend(Baseline):
-    """The slope over the last two steps, shrinking by the factor `damping` each step."""
+    """The slope over the last two steps, shrinking by the factor `damping` each step.
+
+    Args:
+        damping: Between 0 and 1.
+
+    Examples:
+        >>> forecast = jd.fit(jd.DampedTrend(), jd.datasets.load("televisions")).forecast(3)
+    """
 
     damping: float = 0.9
 
@@ -133,7 +148,14 @@ class DampedTrend(Baseline):
 
 @dataclass(frozen=True)
 class SeasonalDrift(Baseline):
-    """The same season's last value, plus the mean yearly change once a year. A year is `period` steps."""
+    """The same season's last value, plus the mean yearly change once a year. A year is `period` steps.
+
+    Args:
+        period: The steps in a year. By default the data's calendar gives it.
+
+    Examples:
+        >>> forecast = jd.fit(jd.SeasonalDrift(4), jd.datasets.load("televisions")).forecast(3)
+    """
 
     period: int | None = None
 

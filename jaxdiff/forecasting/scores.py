@@ -29,7 +29,15 @@ class _Cases(NamedTuple):
 
 
 class Backtest:
-    """What `backtest` returns."""
+    """What `backtest` returns.
+
+    It holds every forecast beside what then happened, and scores them.
+
+    Examples:
+        >>> result = jd.backtest([jd.LastValue(), jd.LinearTrend()], jd.datasets.load("televisions"))
+        >>> len(result.leaderboard())
+        2
+    """
 
     def __init__(self, windows: Windows, found: dict[str, Projection], levels: tuple[float, ...]) -> None:
         self._windows = windows
@@ -64,6 +72,12 @@ class Backtest:
 
         Only cases that every model could forecast are scored. Percentage errors leave out zero actuals,
         and their geometric mean leaves out exact hits.
+
+        Args:
+            by: Any of "step", "series" and "cutoff".
+
+        Returns:
+            Errors, and each interval's coverage and score.
         """
         keys = ["model", *(key for key in as_list(by) if key != "model")]
         for key in set(keys) - {"model", "step", "series", "cutoff"}:
@@ -84,7 +98,14 @@ class Backtest:
         )
 
     def leaderboard(self, score: str = "mdape") -> pd.DataFrame:
-        """The pooled scores, best first."""
+        """The pooled scores, best first.
+
+        Args:
+            score: A column of `scores`. The default is the median absolute percentage error.
+
+        Returns:
+            A row for each model.
+        """
         table = self.scores().set_index("model")
         if score not in table or score.startswith(("n", "cover")):
             raise unknown(
@@ -93,7 +114,14 @@ class Backtest:
         return table.sort_values(score, key=abs)
 
     def plot(self, score: str = "mdape") -> "Figure":
-        """A score against the steps ahead, for each model."""
+        """A score against the steps ahead, for each model.
+
+        Args:
+            score: A column of `scores`. The default is the median absolute percentage error.
+
+        Returns:
+            A Matplotlib figure.
+        """
         table = self.scores("step")
         if score not in table.columns[2:]:
             raise unknown("score", score, table.columns[2:])

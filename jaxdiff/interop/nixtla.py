@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff import limits
+from jaxdiff.data.clock import Unit
+from jaxdiff.data.container import Kind
 from jaxdiff.data.journal import Journal
 from jaxdiff.data.reading import Source, Trail, from_opened
 from jaxdiff.data.recipe import Recipe
@@ -37,8 +39,8 @@ class NixtlaModel:
     """
 
     model: Method = None
-    kind: str | None = None
-    unit: str | None = None
+    kind: Kind | None = None
+    unit: Unit | None = None
     drift: bool = False
     alias: str = _ALIAS
     _predictor: FittedMethod | None = field(default=None, init=False)
@@ -87,7 +89,7 @@ def nixtla_forecast(
     level: Sequence[float] | None = None,
     *,
     model: Method = None,
-    kind: str | None = None,
+    kind: Kind | None = None,
     drift: bool = False,
     alias: str = _ALIAS,
 ) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from pandas.tseries import offsets
 from pandas.tseries.frequencies import to_offset
 
 from jaxdiff.data.clock import DAYS
-from jaxdiff.data.container import Data, last_of
+from jaxdiff.data.container import Data, Kind, last_of
 from jaxdiff.data.reading import read
 from jaxdiff.errors import JaxdiffError, Refusal, held_warnings, listing, unused, warn
 from jaxdiff.estimation.fitting import fit
@@ -40,7 +40,7 @@ _DAY = pd.Timedelta(days=1)
 
 
 def read_panel(
-    table: pd.DataFrame, names: Sequence[Hashable], kind: str | None, unit: str | None = None
+    table: pd.DataFrame, names: Sequence[Hashable], kind: Kind | None, unit: str | None = None
 ) -> Data:
     """`table` has `time`, `y`, and as `series` each row's place among the names.
 
@@ -62,7 +62,7 @@ def read_panel(
     return replace(data.take(data.index.get_indexer(labels)), names=own_names)
 
 
-def _read(table: pd.DataFrame, kind: str | None, unit: str | None) -> Data:
+def _read(table: pd.DataFrame, kind: Kind | None, unit: Any) -> Data:
     """A column called y says nothing of its kind. Where the shape does not either, assume the least."""
     reader = partial(read, table, time="time", value="y", by="series", unit=unit)
     try:

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxdiff.data.container import Kind
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.interop.predictor import FittedMethod, Method, frequency_of, read_panel
 
@@ -50,7 +51,7 @@ class SktimeForecaster(BaseForecaster):
         "requires-fh-in-fit": False,
     }
 
-    def __init__(self, model: Method = None, kind: str | None = None, drift: bool = False) -> None:
+    def __init__(self, model: Method = None, kind: Kind | None = None, drift: bool = False) -> None:
         self.model = model
         self.kind = kind
         self.drift = drift

@@ -33,6 +33,10 @@ class Weights(Parameter):
         module: The model's methods get one like it. Each weight's prior is normal around its value here.
         meaning: What the network stands for.
         spread: The deviation of that prior. A smaller one keeps the network smoother.
+
+    Examples:
+        >>> import equinox, jax
+        >>> parameters = {"net": jd.Weights(equinox.nn.MLP("scalar", "scalar", 6, 1, key=jax.random.key(0)))}
     """
 
     start: np.ndarray

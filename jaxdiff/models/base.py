@@ -4,7 +4,7 @@ import copy
 import inspect
 from collections.abc import Iterable, Mapping
 from types import FunctionType, SimpleNamespace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +53,18 @@ class Model:
     frees one that is fixed by default ("estimate"). "positive" or "negative" gives an effect its sign.
     A mapping gives each series its own.
     A subclass with options stores each under its argument's name, and then calls `super().__init__`.
+
+    Args:
+        **settings: Each parameter's setting, by its name.
+
+    Examples:
+        >>> class Decay(jd.Model):
+        ...     parameters = {"m": jd.Size("market size"), "k": jd.Rate("rate of adoption")}
+        ...
+        ...     def field(self, t, state, par):
+        ...         return par.k * (1 - state)
+        >>> Decay(m=100)
+        Decay(m=100)
     """
 
     parameters: Mapping[str, Parameter] = {}
@@ -95,42 +107,112 @@ class Model:
         }
 
     def initial(self, par: Params) -> State:
-        """The state at launch."""
+        """The state at launch.
+
+        Args:
+            par: The parameters by attribute, as in `par.m`.
+
+        Returns:
+            A number, an array or any pytree of them.
+        """
         return 0.0
 
     def field(self, t: Array, state: State, par: Params) -> State:
-        """The state's rate of change."""
+        """The state's rate of change.
+
+        Args:
+            t: Model time, which is zero at launch.
+            state: As `initial` gives it.
+            par: The parameters by attribute, as in `par.m`.
+
+        Returns:
+            A pytree like the state.
+        """
         raise JaxdiffError(f"{type(self).__name__} needs a method field(self, t, state, par).")
 
     def outputs(self, t: Array, state: State, par: Params) -> Outputs:
-        """`adopters`, `active` where users leave, and anything else worth seeing."""
+        """`adopters`, `active` where users leave, and anything else worth seeing.
+
+        Args:
+            t: Model time, which is zero at launch.
+            state: As `initial` gives it.
+            par: The parameters by attribute, as in `par.m`.
+
+        Returns:
+            A number for each output by name, or for a joint model one for each series.
+        """
         return {"adopters": par.m * state}
 
     def closed_form(self, t: Array, par: Params) -> State | None:
-        """The state at a time after launch, if there is a formula for it."""
+        """The state at a time after launch, if there is a formula for it.
+
+        Args:
+            t: Model time, which is zero at launch.
+            par: The parameters by attribute, as in `par.m`.
+
+        Returns:
+            The state, or None to integrate the field.
+        """
         return None
 
     def jumps(self, par: Params) -> Array | None:
-        """The times at which the field is discontinuous, so that the solver can step onto them."""
+        """The times at which the field is discontinuous, so that the solver can step onto them.
+
+        Args:
+            par: The parameters by attribute, as in `par.m`.
+
+        Returns:
+            An array of model times, or None.
+        """
         return None
 
     def derived(self, par: Params) -> Outputs:
-        """Quantities that follow from the parameters, such as R0."""
+        """Quantities that follow from the parameters, such as R0.
+
+        Args:
+            par: The parameters by attribute, as in `par.m`.
+
+        Returns:
+            A number for each quantity by name.
+        """
         return {}
 
     def resized(self, state: State, before: Params, after: Params) -> State | None:
         """The state that holds the same people once the sizes have changed.
 
         None lets jaxdiff find out whether the state counts people, shares or the logs of shares.
+
+        Args:
+            state: As `initial` gives it.
+            before: The parameters that the state belongs to.
+            after: Those with the new sizes.
+
+        Returns:
+            The new state, or None.
         """
         return None
 
     def prepared(self, par: Params) -> Params:
-        """The parameters, with anything that the field should not work out again at every step."""
+        """The parameters, with anything that the field should not work out again at every step.
+
+        Args:
+            par: The parameters by attribute, as in `par.m`.
+
+        Returns:
+            What the other methods get as `par`.
+        """
         return par
 
     def in_period(self, par: Params, knot: Array) -> Params:
-        """Prepared parameters that need hold only over the period that ends at this knot."""
+        """Prepared parameters that need hold only over the period that ends at this knot.
+
+        Args:
+            par: As `prepared` gives them.
+            knot: A place among `par.context.knots`.
+
+        Returns:
+            What the other methods get as `par` in that period.
+        """
         return par
 
     @property
@@ -139,11 +221,25 @@ class Model:
         return ()
 
     def for_data(self, data: Data) -> Self:
-        """This model, with any options that it leaves to the data filled in."""
+        """This model, with any options that it leaves to the data filled in.
+
+        Args:
+            data: What it is about to be fitted to.
+
+        Returns:
+            This model, or a copy.
+        """
         return self
 
     def relabel(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Put interchangeable parameters in their standard order."""
+        """Put interchangeable parameters in their standard order.
+
+        Args:
+            values: An array of values for each parameter by name.
+
+        Returns:
+            The same values, in that order.
+        """
         return values
 
     @property
@@ -158,7 +254,18 @@ class Model:
         return {name: getattr(self, name) for name in arguments if name != "settings" and hasattr(self, name)}
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some options or parameter settings changed."""
+        """A copy with some options or parameter settings changed.
+
+        Args:
+            **changes: As for the constructor.
+
+        Returns:
+            A model of the same class.
+
+        Examples:
+            >>> jd.Bass(m=100).replace(q=0.3)
+            Bass(m=100, q=0.3)
+        """
         return type(self)(**self.options | self.settings | changes)
 
     def structure(self) -> Self:
@@ -204,14 +311,17 @@ class Model:
         return repr(self).removesuffix("()")
 
 
-class Rule:
+Fitted = TypeVar("Fitted", covariant=True)
+
+
+class Rule(Generic[Fitted]):
     """A forecast with no parameters to learn, such as a naive trend. `fit` leaves the work to it."""
 
     @property
     def name(self) -> str:
         return type(self).__name__ if self == type(self)() else repr(self)
 
-    def _fit(self, data: Data) -> Any:
+    def _fit(self, data: Data) -> Fitted:
         raise NotImplementedError
 
 

@@ -23,7 +23,27 @@ def bass_rate(share: Array, p: Array, q: Array) -> Array:
 
 
 class Bass(Model):
-    """Innovators adopt on their own, and imitators follow those who have."""
+    """Innovators adopt on their own, and imitators follow those who have.
+
+    F is the share that has adopted, and `adopters` is m F.
+
+        F' = (p + q F)(1 - F)
+
+    Its parameters:
+
+        m: Market size.
+        p: Innovation: adoption regardless of others.
+        q: Imitation: adoption by word of mouth.
+
+    Source: Bass (1969).
+
+    Args:
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"m": 100, "p": 0.01, "q": 0.3}
+        >>> curves = jd.simulate(jd.Bass(), params, [1, 2, 3])
+    """
 
     parameters = {"m": MARKET, "p": INNOVATION, "q": IMITATION}
     constant_only = ("innovators", "imitators")
@@ -47,7 +67,28 @@ class Bass(Model):
 
 
 class GammaShiftedGompertz(Model):
-    """Bass with a free skew: alpha is 1 for Bass, and below 0.5 a chasm can open."""
+    """Bass with a free skew: alpha is 1 for Bass, and below 0.5 a chasm can open.
+
+    With E = exp(-(p + q) t) and beta = (1 + q/p)^(1/alpha) - 1:
+
+        adopters = m (1 - E) / (1 + beta E)^alpha
+
+    Its parameters:
+
+        m: Market size.
+        p: Innovation: adoption regardless of others.
+        q: Imitation: adoption by word of mouth.
+        alpha: Likeness of adopters: small values skew the peak late.
+
+    Source: Bemmaor and Zheng (2018), International Journal of Forecasting.
+
+    Args:
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"m": 100, "p": 0.01, "q": 0.3, "alpha": 0.5}
+        >>> curves = jd.simulate(jd.GammaShiftedGompertz(), params, [1, 2, 3])
+    """
 
     parameters = {**Bass.parameters, "alpha": Shape("likeness of adopters: small values skew the peak late")}
 
@@ -67,7 +108,27 @@ class GammaShiftedGompertz(Model):
 
 
 class ShiftedGompertz(Model):
-    """An early peak and a long tail: the limit of `GammaShiftedGompertz` for large alpha."""
+    """An early peak and a long tail: the limit of `GammaShiftedGompertz` for large alpha.
+
+    With E = exp(-(p + q) t):
+
+        adopters = m (1 - E)(1 + q/p)^(-E)
+
+    Its parameters:
+
+        m: Market size.
+        p: Innovation: adoption regardless of others.
+        q: Imitation: adoption by word of mouth.
+
+    Source: Bemmaor and Zheng (2018), International Journal of Forecasting.
+
+    Args:
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"m": 100, "p": 0.01, "q": 0.3}
+        >>> curves = jd.simulate(jd.ShiftedGompertz(), params, [1, 2, 3])
+    """
 
     parameters = Bass.parameters
 

@@ -27,7 +27,25 @@ class _LogShareCurve(Model):
 
 
 class Logistic(_LogShareCurve):
-    """The symmetric S-curve. Fisher-Pry substitution is `Logistic(m=1)`."""
+    """The symmetric S-curve. Fisher-Pry substitution is `Logistic(m=1)`.
+
+        adopters = m / (1 + exp(-rate (t - midpoint)))
+
+    Its parameters:
+
+        m: Market size.
+        rate: Steepness.
+        midpoint: Time of fastest growth, from launch.
+
+    Source: Verhulst; Fisher and Pry.
+
+    Args:
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"m": 100, "rate": 0.5, "midpoint": 8}
+        >>> curves = jd.simulate(jd.Logistic(), params, [1, 2, 3])
+    """
 
     def field(self, t: Array, state: Array, par: Params) -> Array:
         return -par.rate * jnp.expm1(state)
@@ -37,7 +55,25 @@ class Logistic(_LogShareCurve):
 
 
 class Gompertz(_LogShareCurve):
-    """An S-curve that peaks at 37% of its ceiling and then slows gently."""
+    """An S-curve that peaks at 37% of its ceiling and then slows gently.
+
+        adopters = m exp(-exp(-rate (t - midpoint)))
+
+    Its parameters:
+
+        m: Market size.
+        rate: Steepness.
+        midpoint: Time of fastest growth, from launch.
+
+    Source: Gompertz's law of mortality.
+
+    Args:
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"m": 100, "rate": 0.5, "midpoint": 8}
+        >>> curves = jd.simulate(jd.Gompertz(), params, [1, 2, 3])
+    """
 
     def field(self, t: Array, state: Array, par: Params) -> Array:
         return -par.rate * state
@@ -47,7 +83,26 @@ class Gompertz(_LogShareCurve):
 
 
 class Richards(_LogShareCurve):
-    """An S-curve of free asymmetry: logistic at shape 1, and Gompertz as the shape nears 0."""
+    """An S-curve of free asymmetry: logistic at shape 1, and Gompertz as the shape nears 0.
+
+        adopters = m (1 + shape exp(-rate (t - midpoint)))^(-1/shape)
+
+    Its parameters:
+
+        m: Market size.
+        rate: Steepness.
+        midpoint: Time of fastest growth, from launch.
+        shape: Asymmetry: larger values peak later.
+
+    Source: Richards's growth curve.
+
+    Args:
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"m": 100, "rate": 0.5, "midpoint": 8, "shape": 2}
+        >>> curves = jd.simulate(jd.Richards(), params, [1, 2, 3])
+    """
 
     parameters = {**_LogShareCurve.parameters, "shape": Shape("asymmetry: larger values peak later")}
 
@@ -59,7 +114,25 @@ class Richards(_LogShareCurve):
 
 
 class Weibull(Model):
-    """Adoption whose hazard is a power of the time since launch."""
+    """Adoption whose hazard is a power of the time since launch.
+
+        adopters = m (1 - exp(-(t/scale)^shape))
+
+    Its parameters:
+
+        m: Market size.
+        scale: Time by which 63% have adopted.
+        shape: Power of time: above 1 the curve is S-shaped.
+
+    Source: the Weibull distribution.
+
+    Args:
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"m": 100, "scale": 8, "shape": 2}
+        >>> curves = jd.simulate(jd.Weibull(), params, [1, 2, 3])
+    """
 
     parameters = {
         "m": MARKET,

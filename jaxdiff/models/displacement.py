@@ -26,8 +26,26 @@ class Substitution(Model):
     Each is described against the one launched before it, so the first has no `lead` or `entry_share`.
     Data that add up to 1 or 100 are shares. Any others are volumes, whose total grows at a steady rate.
 
+    f_i is technology i's share, and a_i its fitness: the sum of the leads up to its own.
+
+        f_i' = f_i (a_i - sum_j a_j f_j)
+
+    Its parameters:
+
+        lead: Growth of the log of its ratio to the one before.
+        entry_share: Share at launch.
+        total: Total of all at the first launch.
+        growth: Growth rate of the total.
+
+    Source: Fisher and Pry; Marchetti and Nakicenovic.
+
     Args:
         whole: What shares add up to; by default it is read from the data. False takes them as volumes.
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"lead": 0.3, "entry_share": [0.5, 0.05], "total": 100, "growth": 0.02}
+        >>> curves = jd.simulate(jd.Substitution(), params, [1, 2, 3])
     """
 
     parameters = {
@@ -118,8 +136,26 @@ class LotkaVolterra(Model):
     `alpha` is how much room one user of another series takes from this one. With more than two series it
     is an array over the others, in the data's order.
 
+    N_i is rival i's level.
+
+        N_i' = r_i N_i (1 - (N_i + sum_j alpha_ij N_j) / K_i)
+
+    Its parameters:
+
+        K: Level at which it would settle alone.
+        r: Growth rate while small and alone.
+        alpha: Room taken by one user of a rival; negative if it helps.
+        initial: Level at launch.
+
+    Source: Lotka and Volterra.
+
     Args:
         rivals: The number of series; by default the data's.
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"K": [100, 80], "r": [0.5, 0.3], "alpha": [0.5, 0.4], "initial": [2, 1]}
+        >>> curves = jd.simulate(jd.LotkaVolterra(), params, [1, 2, 3])
     """
 
     joint = True

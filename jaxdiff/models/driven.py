@@ -49,7 +49,14 @@ class Term:
 
 
 class Log(Term):
-    """A driver that enters by its logarithm, against its first value. Its effect is then an elasticity."""
+    """A driver that enters by its logarithm, against its first value. Its effect is then an elasticity.
+
+    Args:
+        name: The covariate's.
+
+    Examples:
+        >>> model = jd.Driven(jd.Bass(), pace=jd.Log("price"))
+    """
 
     def effect(self) -> dict[str, Any]:
         return {"spread": 1.5}
@@ -62,6 +69,12 @@ class Spend(Term):
     """A driver such as advertising: part of it carries over, and each further unit does less.
 
     It adds the parameters `carry_<name>` and `scale_<name>`.
+
+    Args:
+        name: The covariate's.
+
+    Examples:
+        >>> model = jd.Driven(jd.Bass(), p=jd.Spend("advertising"))
     """
 
     def effect(self) -> dict[str, Any]:
@@ -103,6 +116,8 @@ class Spend(Term):
 class Driven(Model):
     """A model whose parameters are moved by covariates, such as price on its pace.
 
+    In each period, a driver x with the effect b multiplies the pace, or a positive parameter, by exp(b x).
+
     Args:
         model: Any model, with its own fixed values and priors.
         drivers: The same as the keywords, for a parameter that is also given a setting.
@@ -110,6 +125,11 @@ class Driven(Model):
         **keywords: For `pace` or a parameter: a covariate's name, `Log(name)`, `Spend(name)` or a list of
             them. Each adds the effect `b_<keyword>_<covariate>`. Other values are settings, as for any model.
             An effect keeps its sign with a setting such as `b_pace_price="negative"`.
+
+    Examples:
+        >>> model = jd.Driven(jd.Bass(), pace=jd.Log("price"), p=jd.Spend("advertising"))
+        >>> model.covariates
+        ('price', 'advertising')
     """
 
     reads_own_covariates = True

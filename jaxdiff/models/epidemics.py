@@ -9,7 +9,27 @@ from jaxdiff.models.parameters import MARKET, Effect, LogRate, Rate, Share
 
 
 class SI(Model):
-    """Pure contagion: the susceptible catch it from the infected, and nobody recovers."""
+    """Pure contagion: the susceptible catch it from the infected, and nobody recovers.
+
+    I is the share infected.
+
+        I' = beta (1 - I) I
+
+    Its parameters:
+
+        m: Market size.
+        beta: Transmission rate.
+        i0: Share infected at launch.
+
+    Source: Kermack and McKendrick; Vendrig, Epidemiology of innovations.
+
+    Args:
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"m": 100, "beta": 0.5, "i0": 0.01}
+        >>> curves = jd.simulate(jd.SI(), params, [1, 2, 3])
+    """
 
     parameters = {
         "m": MARKET,
@@ -28,7 +48,29 @@ class SI(Model):
 
 
 class SIR(Model):
-    """Contagion in which users recover at rate gamma and never return."""
+    """Contagion in which users recover at rate gamma and never return.
+
+    S and I are the shares that are susceptible and infected.
+
+        S' = -beta S I
+        I' = beta S I - gamma I
+
+    Its parameters:
+
+        m: Market size.
+        beta: Transmission rate.
+        i0: Share infected at launch.
+        gamma: Recovery rate.
+
+    Source: Kermack and McKendrick; Vendrig, Epidemiology of innovations.
+
+    Args:
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"m": 100, "beta": 0.5, "i0": 0.01, "gamma": 0.1}
+        >>> curves = jd.simulate(jd.SIR(), params, [1, 2, 3])
+    """
 
     parameters = {**SI.parameters, "gamma": Rate("recovery rate", typical=2.0)}
     remedy = "observe adopters and active users together"
@@ -58,7 +100,28 @@ class SIR(Model):
 
 
 class SIS(SIR):
-    """Contagion in which users recover at rate gamma and can catch it again."""
+    """Contagion in which users recover at rate gamma and can catch it again.
+
+    I is the share infected.
+
+        I' = beta (1 - I) I - gamma I
+
+    Its parameters:
+
+        m: Market size.
+        beta: Transmission rate.
+        i0: Share infected at launch.
+        gamma: Recovery rate.
+
+    Source: Kermack and McKendrick; Vendrig, Epidemiology of innovations.
+
+    Args:
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"m": 100, "beta": 0.5, "i0": 0.01, "gamma": 0.1}
+        >>> curves = jd.simulate(jd.SIS(), params, [1, 2, 3])
+    """
 
     diffusing = "active"
 
@@ -72,7 +135,27 @@ class SIS(SIR):
 
 
 class Contagion(Model):
-    """The Bass-epidemic hybrid, whose log hazard is linear in the share adopted."""
+    """The Bass-epidemic hybrid, whose log hazard is linear in the share adopted.
+
+    F is the share that has adopted.
+
+        F' = exp(b0 + b1 F)(1 - F)
+
+    Its parameters:
+
+        m: Market size.
+        b0: Log hazard at launch.
+        b1: Rise of the log hazard from no adoption to full.
+
+    Source: Vendrig, Epidemiology of innovations.
+
+    Args:
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"m": 100, "b0": -4, "b1": 3}
+        >>> curves = jd.simulate(jd.Contagion(), params, [1, 2, 3])
+    """
 
     parameters = {
         "m": MARKET,

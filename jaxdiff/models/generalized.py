@@ -33,11 +33,28 @@ _SMALL_POWER = 1e-6
 class GeneralizedBass(Model):
     """Bass whose pace is multiplied by covariates such as price, by shocks and by seasons.
 
+    F is the share that has adopted, and x(t) is the pace. A covariate z adds b z'/z to it.
+
+        F' = (p + q F)(1 - F) x(t)
+
+    Its parameters:
+
+        m: Market size.
+        p: Innovation: adoption regardless of others.
+        q: Imitation: adoption by word of mouth.
+
+    Source: Bass, Krishnan and Jain (1994).
+
     Args:
         covariates: Columns of the data; by default all that were read. Each adds `b_<name>`.
         shocks: "exponential" or "rectangular" for each shock.
         seasons: The number of periods in a cycle, or True to take a year from the data's calendar.
         cycle: The cycle's length in time units; by default `seasons` steps of the data.
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"m": 100, "p": 0.01, "q": 0.3}
+        >>> curves = jd.simulate(jd.GeneralizedBass(), params, [1, 2, 3])
     """
 
     def __init__(
@@ -200,7 +217,29 @@ _SHOCK_ENDINGS: dict[str, tuple[str, Parameter]] = {
 
 
 class GuseoGuidolin(Model):
-    """Bass adoption within a market that itself grows as word of the product spreads."""
+    """Bass adoption within a market that itself grows as word of the product spreads.
+
+    B(t; p, q) is the share that has adopted in the Bass model.
+
+        adopters = m sqrt(B(t; pc, qc)) B(t; ps, qs)
+
+    Its parameters:
+
+        m: Market size.
+        pc: Innovation in communication.
+        qc: Imitation in communication.
+        ps: Innovation in adoption.
+        qs: Imitation in adoption.
+
+    Source: Guseo and Guidolin.
+
+    Args:
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"m": 100, "pc": 0.01, "qc": 0.2, "ps": 0.02, "qs": 0.3}
+        >>> curves = jd.simulate(jd.GuseoGuidolin(), params, [1, 2, 3])
+    """
 
     parameters = {
         "m": MARKET,

@@ -18,6 +18,28 @@ class NetworkGrowth(Model):
 
     `x0` is the number of users at launch, spread over the groups by size. With one group, `d` is the
     variance term. Both are zero unless set or given as "estimate".
+
+    x_i is the users in group i.
+
+        x_i' = (N_i - x_i)(a_i sum_j a_j x_j / sum_j a_j N_j + c2)
+
+    Its parameters:
+
+        N: A group's size. With several groups they are N1, N2 and so on.
+        a: A group's word of mouth, numbered in the same way.
+        c2: Personal choice: adoption regardless of others.
+        x0: Users at launch.
+        d: Variance of the number of contacts.
+
+    Source: Zhan and Tse, A Universal Model for Growth of User Population of Products and Services.
+
+    Args:
+        groups: How many there are. One group is Bass.
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"N": 100, "a": 0.3, "c2": 0.01}
+        >>> curves = jd.simulate(jd.NetworkGrowth(), params, [1, 2, 3])
     """
 
     def __init__(self, groups: int = 1, **settings: Any) -> None:

@@ -66,7 +66,23 @@ class Parameter:
 
 @dataclass(frozen=True, kw_only=True)
 class Size(Parameter):
-    """A number of people or units. `ceiling=False` marks one that does not bound the data."""
+    """A number of people or units. `ceiling=False` marks one that does not bound the data.
+
+    Args:
+        meaning: What it stands for, as tables show it.
+        typical: Its usual value. A size is given in multiples of the largest observation, and time in
+            multiples of the observed span.
+        spread: The deviation of the default prior and of the starts, on the log or logit scale where it has
+            bounds.
+        default: It is fixed at this, unless it is given a setting.
+        below: An upper bound.
+        per_series: In a joint model, each series has its own.
+        shape: For an array: a length or labels for each axis.
+        ceiling: Whether it bounds the data.
+
+    Examples:
+        >>> parameters = {"x": jd.Size("market size")}
+    """
 
     typical: float = 2.0
     spread: float = 1.25
@@ -75,7 +91,13 @@ class Size(Parameter):
 
 @dataclass(frozen=True, kw_only=True)
 class Rate(Parameter):
-    """Events per unit of time."""
+    """Events per unit of time.
+
+    It takes the arguments of `Size`, other than `ceiling`.
+
+    Examples:
+        >>> parameters = {"x": jd.Rate("rate of leaving")}
+    """
 
     typical: float = 4.0
     spread: float = 1.25
@@ -84,7 +106,13 @@ class Rate(Parameter):
 
 @dataclass(frozen=True, kw_only=True)
 class SignedRate(Rate):
-    """A rate that may be negative."""
+    """A rate that may be negative.
+
+    It takes the arguments of `Size`, other than `ceiling`.
+
+    Examples:
+        >>> parameters = {"x": jd.SignedRate("growth of the market")}
+    """
 
     typical: float = 0.0
     spread: float = 4.0
@@ -93,7 +121,13 @@ class SignedRate(Rate):
 
 @dataclass(frozen=True, kw_only=True)
 class LogRate(Parameter):
-    """The logarithm of a rate."""
+    """The logarithm of a rate.
+
+    It takes the arguments of `Size`, other than `ceiling`.
+
+    Examples:
+        >>> parameters = {"x": jd.LogRate("log hazard at launch")}
+    """
 
     typical: float = 0.0
     spread: float = 2.0
@@ -102,14 +136,26 @@ class LogRate(Parameter):
 
 @dataclass(frozen=True, kw_only=True)
 class Duration(Parameter):
-    """A length of time."""
+    """A length of time.
+
+    It takes the arguments of `Size`, other than `ceiling`.
+
+    Examples:
+        >>> parameters = {"x": jd.Duration("mean lifetime")}
+    """
 
     time_power = 1
 
 
 @dataclass(frozen=True, kw_only=True)
 class Moment(Duration):
-    """A point in model time, which is zero at launch."""
+    """A point in model time, which is zero at launch.
+
+    It takes the arguments of `Size`, other than `ceiling`.
+
+    Examples:
+        >>> parameters = {"x": jd.Moment("start of the campaign")}
+    """
 
     typical: float = 0.6
     spread: float = 0.5
@@ -118,7 +164,13 @@ class Moment(Duration):
 
 @dataclass(frozen=True, kw_only=True)
 class Share(Parameter):
-    """A fraction between 0 and 1."""
+    """A fraction between 0 and 1.
+
+    It takes the arguments of `Size`, other than `ceiling`.
+
+    Examples:
+        >>> parameters = {"x": jd.Share("share who stay")}
+    """
 
     typical: float = 0.2
     spread: float = 1.5
@@ -127,12 +179,24 @@ class Share(Parameter):
 
 @dataclass(frozen=True, kw_only=True)
 class Shape(Parameter):
-    """A positive number without units."""
+    """A positive number without units.
+
+    It takes the arguments of `Size`, other than `ceiling`.
+
+    Examples:
+        >>> parameters = {"x": jd.Shape("skew")}
+    """
 
 
 @dataclass(frozen=True, kw_only=True)
 class Effect(Parameter):
-    """A number of either sign, without units."""
+    """A number of either sign, without units.
+
+    It takes the arguments of `Size`, other than `ceiling`.
+
+    Examples:
+        >>> parameters = {"x": jd.Effect("effect of the season")}
+    """
 
     typical: float = 0.0
     link = "identity"
@@ -150,7 +214,16 @@ class OfDriver(Parameter):
 
 @dataclass(frozen=True)
 class Between:
-    """A prior that puts 90% of its belief between `lo` and `hi`, in the data's units."""
+    """A prior that puts 90% of its belief between `lo` and `hi`, in the data's units.
+
+    Args:
+        lo: The 5% point.
+        hi: The 95% point.
+
+    Examples:
+        >>> jd.Bass(q=jd.Between(0.2, 0.6))
+        Bass(q=Between(0.2, 0.6))
+    """
 
     lo: float
     hi: float

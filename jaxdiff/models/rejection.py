@@ -19,7 +19,35 @@ _LEAVING = {
 
 
 class Rejection(Model):
-    """Users leave, and those who left deter others. In variants 3 and 4 active users rise and fall."""
+    """Users leave, and those who left deter others. In variants 3 and 4 active users rise and fall.
+
+    F is the share that has ever adopted and R the share that has left, so `active` is m (F - R).
+
+        F' = max(p + q F - w R, 0)(1 - F)
+        R' = v F'               (variant 1)
+        R' = v F' (1 - R)       (variant 2)
+        R' = v (F - R)          (variant 3)
+        R' = v (F - R)(1 - R)   (variant 4)
+
+    Its parameters:
+
+        m: Market size.
+        p: Innovation: adoption regardless of others.
+        q: Imitation: adoption by word of mouth.
+        w: Negative word of mouth from those who left.
+        v: The share who reject at once in variants 1 and 2, and the rate of leaving in 3 and 4.
+
+    Source: Brogliato (2018), Essays in Computational Management Science.
+
+    Args:
+        variant: 1, 2, 3 or 4.
+        floor: False lets the hazard turn negative, as in the printed equation.
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"m": 100, "p": 0.01, "q": 0.3, "w": 0.2, "v": 0.05}
+        >>> curves = jd.simulate(jd.Rejection(3), params, [1, 2, 3])
+    """
 
     remedy = "observe adopters and active users together"
 

@@ -19,9 +19,29 @@ class Replacement(Model):
 
     `adopters` counts all units sold, and `active` those in use.
 
+    F is the share that has bought a first unit.
+
+        F' = (p + q F)(1 - F)
+        sales = m F' + r (units that wear out)
+
+    Its parameters:
+
+        m: Market size.
+        p: Innovation: adoption regardless of others.
+        q: Imitation: adoption by word of mouth.
+        lifetime: Mean lifetime of a unit.
+        r: Share of worn-out units that are replaced.
+
+    Source: Bass (1969) for first purchases, with Erlang lifetimes.
+
     Args:
         stages: A unit passes through this many stages of wear. With one it is as likely to fail at any age;
             with more, lifetimes gather round their mean (an Erlang distribution).
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"m": 100, "p": 0.01, "q": 0.3, "lifetime": 8, "r": 0.9}
+        >>> curves = jd.simulate(jd.Replacement(), params, [1, 2, 3])
     """
 
     parameters = {

@@ -18,6 +18,25 @@ class Retention(Model):
 
     The likeliest to leave go first, so a cohort's churn falls with age. With `ageing`, each customer's own
     chance also changes: it rises if c is above 1, and falls if it is below.
+
+    B is the beta function, and c is 1 without ageing.
+
+        active = B(alpha, beta + t^c) / B(alpha, beta)
+
+    Its parameters:
+
+        alpha: Weight of customers who are quick to leave.
+        beta: Weight of customers who are slow to leave.
+
+    Source: Fader and Hardie (2007); with ageing, Fader, Hardie, Liu, Davin and Steenburgh (2018).
+
+    Args:
+        ageing: Estimate c.
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"alpha": 0.7, "beta": 1.2}
+        >>> curves = jd.simulate(jd.Retention(), params, [1, 2, 3])
     """
 
     parameters = {

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +19,28 @@ _TRACE = 1e-9
 
 
 class Services(Model):
-    """Customers leave at rate delta and may rejoin, so `adopters` counts gross additions."""
+    """Customers leave at rate delta and may rejoin, so `adopters` counts gross additions.
+
+    N is `active`.
+
+        N' = p (m - N) + q (1 - delta)(N/m)(m - N) - delta N
+
+    Its parameters:
+
+        m: Market size.
+        p: Innovation: adoption regardless of others.
+        q: Imitation: adoption by word of mouth.
+        delta: Share of customers who give up the service each period.
+
+    Source: Libai, Muller and Peres (2009), The Diffusion of Services.
+
+    Args:
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"m": 100, "p": 0.01, "q": 0.3, "delta": 0.1}
+        >>> curves = jd.simulate(jd.Services(), params, [1, 2, 3])
+    """
 
     parameters = {"m": MARKET, "p": INNOVATION, "q": IMITATION, "delta": _DISADOPTION}
     diffusing = "active"
@@ -64,8 +85,29 @@ class Services(Model):
 class Competition(Model):
     """Firms that share a market and lose customers to each other, fitted jointly.
 
-    `shared` names the parameters that all firms have in common. `churn` sends a firm's switchers to its
-    rivals in "equal" parts or by their "size".
+    N_i is firm i's customers, N is their sum, and e_ij is the share of j's switchers that i wins.
+
+        N_i' = p_i (m - N) + q_i (1 - delta_i)(N_i/m)(m - N) - (delta_i + c_i) N_i + sum_j e_ij c_j N_j
+
+    Its parameters:
+
+        m: Market size.
+        p: Innovation: adoption regardless of others.
+        q: Imitation: adoption by word of mouth.
+        delta: Share of customers who give up the service each period.
+        c: Rate at which customers switch to a rival.
+        initial: Customers at entry.
+
+    Source: Libai, Muller and Peres (2009), The Diffusion of Services.
+
+    Args:
+        shared: The parameters that all firms have in common.
+        churn: Whether a firm's switchers go to its rivals in "equal" parts or by their "size".
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"m": 100, "p": [0.01, 0.02], "q": 0.3, "delta": 0.1, "c": 0.05}
+        >>> curves = jd.simulate(jd.Competition(), params, [1, 2, 3])
     """
 
     parameters = {
@@ -80,7 +122,9 @@ class Competition(Model):
     diffusing = "active"
     remedy = "share more parameters between firms"
 
-    def __init__(self, shared: Sequence[str] = ("delta",), churn: str = "equal", **settings: Any) -> None:
+    def __init__(
+        self, shared: Sequence[str] = ("delta",), churn: Literal["equal", "size"] = "equal", **settings: Any
+    ) -> None:
         if churn not in ("equal", "size"):
             raise unknown("churn rule", churn, ["equal", "size"])
         self.shared = tuple(as_list(shared))

@@ -19,6 +19,27 @@ class NortonBass(Model):
     """Each generation adds its own market and takes over its predecessors' users, fitted jointly.
 
     Generations are ordered by launch. They share p and q unless `shared` names fewer.
+
+    F_g is the Bass share of generation g, counted from its own launch.
+
+        adopters_g = F_g (m_g + adopters_(g-1))
+        active_g = adopters_g (1 - F_(g+1))
+
+    Its parameters:
+
+        m: Market that this generation adds.
+        p: Innovation: adoption regardless of others.
+        q: Imitation: adoption by word of mouth.
+
+    Source: Norton and Bass.
+
+    Args:
+        shared: The parameters that all generations have in common.
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"m": [100, 60], "p": 0.02, "q": 0.4, "entry": [0, 10]}
+        >>> curves = jd.simulate(jd.NortonBass(), params, [1, 2, 3])
     """
 
     parameters = {
@@ -65,8 +86,33 @@ class NortonBass(Model):
 class Rivalry(Model):
     """Two products in one market, each helped or hurt by talk of the other (UCRCD), fitted jointly.
 
-    Product 1 is the first to launch. With `monopoly=True` its time alone has its own m0, p0 and q0.
-    `floor` stops a product's sales at zero where the printed equations would turn them negative.
+    Product 1 is the first to launch.
+
+    Z1 and Z2 are each product's adopters, and Z is their sum.
+
+        Z1' = (p1 + (q1 + d) Z1/m + q1 Z2/m)(m - Z)
+        Z2' = (p2 + (q2 - g) Z1/m + q2 Z2/m)(m - Z)
+
+    Its parameters:
+
+        m: Market size for both.
+        p1: Innovation for product 1.
+        q1: Word of mouth for product 1 from users of product 2.
+        d: Extra word of mouth for product 1 from its own users.
+        p2: Innovation for product 2.
+        q2: Word of mouth for product 2 from its own users.
+        g: Shortfall in word of mouth for product 2 from users of product 1.
+
+    Source: Guseo and Mortarino.
+
+    Args:
+        monopoly: Give product 1 its own m0, p0 and q0 for its time alone.
+        floor: Stop a product's sales at zero where the printed equations would turn them negative.
+        **settings: A fixed value or a prior for any parameter; see `Model`.
+
+    Examples:
+        >>> params = {"m": 100, "p1": 0.01, "q1": 0.2, "d": 0.1, "p2": 0.02, "q2": 0.3, "g": 0.1}
+        >>> curves = jd.simulate(jd.Rivalry(), params, [1, 2, 3])
     """
 
     joint = True

@@ -4,7 +4,7 @@ import html
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
@@ -47,7 +47,15 @@ _VALUES_A_POINT = 8  # about as many outputs as a model has
 
 
 class Fit:
-    """A model fitted to one series or many, with asymptotic, bootstrap or posterior uncertainty."""
+    """A model fitted to one series or many, with asymptotic, bootstrap or posterior uncertainty.
+
+    `fit`, `bootstrap` and `sample` return one. Look at its `status` before you trust it.
+
+    Examples:
+        >>> fit = jd.fit(jd.Bass(), jd.datasets.load("televisions"))
+        >>> list(fit.summary().index.get_level_values("parameter"))
+        ['m', 'p', 'q']
+    """
 
     def __init__(self, inference: Inference) -> None:
         self._inference = inference
@@ -103,40 +111,93 @@ class Fit:
         return population_table(self._inference)
 
     def summary(self, level: float = 95) -> pd.DataFrame:
-        """Each parameter's estimate, standard error and interval; after `sample`, also R-hat and ESS."""
+        """Each parameter's estimate, standard error and interval; after `sample`, also R-hat and ESS.
+
+        Args:
+            level: The interval's probability, in percent.
+
+        Returns:
+            A row for each series and parameter.
+        """
         return summary_table(self._inference, checked_levels(level)[0])
 
     def milestones(self, level: float = 95) -> pd.DataFrame:
-        """The peak, chasm, growth span and other milestones, with intervals and calendar dates."""
+        """The peak, chasm, growth span and other milestones, with intervals and calendar dates.
+
+        Args:
+            level: The interval's probability, in percent.
+
+        Returns:
+            A row for each series and milestone.
+        """
         if self.data.at_risk is not None:
             raise JaxdiffError("Milestones describe adoption. For cohorts, use derived() or curves().")
         return milestones(self._solved(), checked_levels(level)[0])
 
     def derived(self, level: float = 95) -> pd.DataFrame:
-        """The model's derived quantities, such as R0, with intervals."""
+        """The model's derived quantities, such as R0, with intervals.
+
+        Args:
+            level: The interval's probability, in percent.
+
+        Returns:
+            A row for each series and quantity.
+        """
         return derived(self._solved(), checked_levels(level)[0])
 
     def history(self, level: float = 95) -> pd.DataFrame:
-        """For a drifting fit, each drifting parameter as it was estimated after each observation."""
+        """For a drifting fit, each drifting parameter as it was estimated after each observation.
+
+        Args:
+            level: The interval's probability, in percent.
+
+        Returns:
+            A row for each series, time and parameter.
+        """
         return drift_history(self._solved(), checked_levels(level)[0])
 
     def volatility(self, level: float = 95) -> pd.DataFrame:
-        """For a drifting fit, how far the size, the pace and the level wander in one step, as fractions."""
+        """For a drifting fit, how far the size, the pace and the level wander in one step, as fractions.
+
+        Args:
+            level: The interval's probability, in percent.
+
+        Returns:
+            A row for each series and source of drift.
+        """
         return volatility(self._solved(), checked_levels(level)[0])
 
     def contributions(self) -> pd.DataFrame:
-        """The fitted curve, and in a column for each covariate what its past movements added to that."""
+        """The fitted curve, and in a column for each covariate what its past movements added to that.
+
+        Returns:
+            A row for each series and time.
+        """
         return driver_tables.contributions(self._solved())
 
     def effects(self, level: float = 95) -> pd.DataFrame:
         """What each covariate `added` to the past, `against` none or its first value, with an interval.
 
         For spending, `per_unit` is the return on each unit spent.
+
+        Args:
+            level: The interval's probability, in percent.
+
+        Returns:
+            A row for each series and covariate.
         """
         return driver_tables.effects(self._solved(), checked_levels(level)[0])
 
     def curves(self, horizon: int = 0, *, covariates: Scenario | None = None) -> pd.DataFrame:
-        """All the model's outputs at each step of the data and `horizon` steps beyond."""
+        """All the model's outputs at each step of the data and `horizon` steps beyond.
+
+        Args:
+            horizon: Steps beyond the data.
+            covariates: Each covariate's future: "hold", a change such as "-10%/year", or values.
+
+        Returns:
+            A row for each series and time, and a column for each output.
+        """
         horizon = limits.count(horizon, "horizon", limits.HORIZON, least=0)
         slabs = self._solved().slabs(
             CURVE_DRAWS, _VALUES_A_POINT * (self._inference.problem.rows.target[0].size + horizon)
@@ -151,19 +212,37 @@ class Fit:
         level: Levels = (80, 95),
         *,
         covariates: Scenario | None = None,
-        output: str | None = None,
+        output: Literal["active", "adopters"] | None = None,
     ) -> Forecast:
         """The fitted curve `horizon` steps ahead, with intervals for the observations.
 
         Args:
+            horizon: Steps to forecast.
+            level: Each interval's probability, in percent.
             covariates: Each covariate's future: "hold", a change such as "-10%/year", or values.
             output: For data that observes both, "active" (the default) or "adopters".
+
+        Returns:
+            A `Forecast`.
+
+        Examples:
+            >>> len(jd.fit(jd.Bass(), jd.datasets.load("televisions")).forecast(5).to_frame())
+            5
         """
         levels = checked_levels(level)
         return fitted_forecast(self._solved(), horizon, levels, covariates, output)
 
     def scenarios(self, scenarios: Mapping[str, Scenario], horizon: int, level: float = 95) -> pd.DataFrame:
-        """Forecasts under each named scenario, and each one's difference from the first, with intervals."""
+        """Forecasts under each named scenario, and each one's difference from the first, with intervals.
+
+        Args:
+            scenarios: For each scenario by name, what `forecast` takes as `covariates`.
+            horizon: Steps to forecast.
+            level: The interval's probability, in percent.
+
+        Returns:
+            A row for each scenario, series and time.
+        """
         if not scenarios or not all(isinstance(each, Mapping) for each in scenarios.values()):
             raise JaxdiffError(
                 "Name each scenario: {'flat': {'price': 'hold'}, 'cut': {'price': '-10%/year'}}."
@@ -178,7 +257,17 @@ class Fit:
     def probability(
         self, target: float, by: Any, *, cumulative: bool = False, covariates: Scenario | None = None
     ) -> pd.Series:
-        """Each series' chance of reaching `target` by a time or date. `cumulative` counts total adopters."""
+        """Each series' chance of reaching `target` by a time or date. `cumulative` counts total adopters.
+
+        Args:
+            target: The level to reach, in the data's units.
+            by: A time or a date.
+            cumulative: For sales, count the running total and not one period's.
+            covariates: Each covariate's future: "hold", a change such as "-10%/year", or values.
+
+        Returns:
+            A chance between 0 and 1 for each series.
+        """
         paths = paths_of(self._solved(), 1, covariates)
         chance = chance_of_reaching(paths, target, by, cumulative)
         return pd.Series(chance, self.params.index, name="probability")
@@ -187,7 +276,18 @@ class Fit:
         self,
         horizon: int | None = None,
         *,
-        kind: str = "fit",
+        kind: Literal[
+            "fit",
+            "components",
+            "hazard",
+            "residuals",
+            "drift",
+            "drivers",
+            "prior",
+            "predictive",
+            "trace",
+            "population",
+        ] = "fit",
         series: Series = None,
         covariates: Scenario | None = None,
     ) -> "Figure":
@@ -199,15 +299,28 @@ class Fit:
                 "hazard" (against the share adopted), "residuals", "drift" (the estimates over time) or
                 "drivers" (what each contributed). A posterior also has "prior" and "predictive" (data
                 simulated from each), "trace" and, if pooled, "population".
+            series: A name, or several.
+            covariates: Each covariate's future: "hold", a change such as "-10%/year", or values.
+
+        Returns:
+            A Matplotlib figure.
         """
         return figure_of(self._solved(), kind, series, horizon, covariates)
 
     def to_arviz(self) -> Any:
-        """The draws and each observation's log-likelihood, for ArviZ. See `compare` for what those score."""
+        """The draws and each observation's log-likelihood, for ArviZ. See `compare` for what those score.
+
+        Returns:
+            ArviZ's container of draws.
+        """
         return to_arviz(self._solved())
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write the fit, with its data, draws and settings, to one file that `load` reads."""
+        """Write the fit, with its data, draws and settings, to one file that `load` reads.
+
+        Args:
+            path: Where to write it. The usual ending is .jaxdiff.
+        """
         storage.save(self._inference, path)
 
     @property

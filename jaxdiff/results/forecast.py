@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff import limits
-from jaxdiff.data.clock import ROUNDING
+from jaxdiff.data.clock import ROUNDING, Unit
 from jaxdiff.data.container import Data
 from jaxdiff.errors import listing, warn
 from jaxdiff.notes import Note, as_note
@@ -40,6 +40,10 @@ class Forecast:
         outlook: For an automatic forecast, each series' ceiling and peak, and a verdict in words.
         effects: For an automatic forecast with covariates, the percentage by which each moves a value, and
             the columns of `Fit.effects`.
+
+    Examples:
+        >>> list(jd.forecast(jd.datasets.load("televisions"), 3).to_frame())
+        ['series', 'time', 'forecast', 'lo_80', 'hi_80', 'lo_95', 'hi_95']
     """
 
     data: Data
@@ -65,7 +69,11 @@ class Forecast:
         return None if self._track_record is None else self._track_record()
 
     def to_frame(self) -> pd.DataFrame:
-        """Future rows only: series, time, forecast, and lo and hi at each level."""
+        """Future rows only: series, time, forecast, and lo and hi at each level.
+
+        Returns:
+            A row for each series and future time.
+        """
         rows, steps = np.nonzero(~np.isnan(self._bands.times))
         columns = {
             "series": self.data.names[rows],
@@ -79,6 +87,13 @@ class Forecast:
         """Possible futures as a long table: series, draw, time, value. Their quantiles are the intervals.
 
         The same draw of different series belongs to the same future, so draws can be added up.
+
+        Args:
+            draws: How many for each series.
+            seed: The same seed gives the same paths.
+
+        Returns:
+            A row for each series, draw and time.
         """
         return self._paths.to_frame(limits.count(draws, "draws", limits.DRAWS), limits.seed(seed))
 
@@ -86,6 +101,14 @@ class Forecast:
         """Each series' chance of having reached `target` by a time or date, which may lie beyond the horizon.
 
         For sales, the target is one period's unless `cumulative` makes it the running total's.
+
+        Args:
+            target: The level to reach, in the data's units.
+            by: A time or a date.
+            cumulative: For sales, count the running total and not one period's.
+
+        Returns:
+            A chance between 0 and 1 for each series.
         """
         return pd.Series(
             chance_of_reaching(self._paths, target, by, cumulative), self.data.index, name="probability"
@@ -95,11 +118,19 @@ class Forecast:
         """When each series first reaches `target`, and its `chance` of doing so within the horizon.
 
         A time beyond the horizon is missing. A series that has already reached it gets the time when it did.
+
+        Args:
+            target: The level to reach, in the data's units.
+            level: The interval's probability, in percent.
+            cumulative: For sales, count the running total and not one period's.
+
+        Returns:
+            A row for each series.
         """
         return time_of_reaching(self._paths, target, checked_levels(level)[0], cumulative)
 
     def total(
-        self, groups: Groups = None, every: str | None = None, *, weights: SeriesWeights = None
+        self, groups: Groups = None, every: Unit | None = None, *, weights: SeriesWeights = None
     ) -> "Forecast":
         """The forecast of the sum over all series, allowing for errors that move together.
 
@@ -110,6 +141,12 @@ class Forecast:
                 observed.
             weights: Give the weighted mean and not the sum, as rates and averages need: a mapping from series
                 to a size such as its population, or the name of a column that was read beside them.
+
+        Returns:
+            A `Forecast` with a series for each group.
+
+        Examples:
+            >>> yearly = jd.forecast(jd.datasets.load("facebook"), 24).total(every="year")
         """
         paths, notes = summed(self._paths, groups, every, weights)
         status = pd.DataFrame({"status": "ok", "message": ""}, paths.data.index)
@@ -138,7 +175,14 @@ class Forecast:
         )
 
     def plot(self, series: Hashable | Sequence[Hashable] | None = None) -> "Figure":
-        """The data and the forecast's fan, for the named series or the first twelve."""
+        """The data and the forecast's fan, for the named series or the first twelve.
+
+        Args:
+            series: A name, or several.
+
+        Returns:
+            A Matplotlib figure.
+        """
         frame = self.to_frame()
         names = chosen_series(self.data, series, frame.series)
         earlier = None if self._precedents is None else self._precedents.curves

@@ -290,7 +290,7 @@ def _unusual_today(fit: Fit, decisions: Decisions) -> list[str]:
     """A gain over a week that happened to have no spending is not a gain over business as usual."""
     problem = fit._inference.problem
     names = fit.model.covariates or ()
-    found = []
+    found: list[str] = []
     for name in decisions.as_today:
         unusual = {}
         for place, member in np.argwhere(decisions.is_planned):

@@ -38,6 +38,9 @@ class Profit:
         margin: From each active user in each period.
         spending: What is paid out. By default it is every `Spend` driver.
         customer_value: Of each user who is still active at the horizon.
+
+    Examples:
+        >>> objective = jd.Profit(price="price", unit_cost=4)
     """
 
     price: float | str | None = None

@@ -63,6 +63,12 @@ class Plan:
         value: For each series, the objective's discounted total under the plan: `estimate`, `lo` and `hi`.
         gain: The same for what the plan adds to the baseline, and the `chance` that it adds.
         notes: What was assumed, and every warning.
+
+    Examples:
+        >>> data = jd.read("sales.csv", value="sales", covariates="price")
+        >>> fit = jd.fit(jd.Driven(jd.Bass(), pace=jd.Log("price")), data)
+        >>> len(jd.plan(fit, {"price": (8, 12)}, jd.Profit(unit_cost=4), 3).schedule)
+        3
     """
 
     schedule: pd.DataFrame
@@ -82,7 +88,14 @@ class Plan:
         return self._fit.forecast(self._horizon, covariates=self._planned)
 
     def plot(self, series: Hashable | None = None) -> "Figure":
-        """Each decision and the outcome, for the named series or else the first."""
+        """Each decision and the outcome, for the named series or else the first.
+
+        Args:
+            series: Its name.
+
+        Returns:
+            A Matplotlib figure.
+        """
         name = chosen_series(self._fit.data, series, self.value.index)[0]
         return forecasts.plan(self._fit.data, name, self._curves(name))
 

@@ -131,6 +131,9 @@ class Cohorts(Data):
     """Customers by when they joined and how long they stayed, as returned by `read_cohorts`.
 
     A series is a segment. To an estimator, its times are ages and its values the share that remains.
+
+    Examples:
+        >>> table = jd.datasets.load("retention").to_frame()
     """
 
     triangle: Triangle
@@ -174,7 +177,11 @@ class Cohorts(Data):
         return replace(super().take(rows), triangle=self.triangle.take(rows))  # type: ignore[call-arg]
 
     def to_frame(self) -> pd.DataFrame:
-        """A long table: series, cohort, age, active. Age 0 is all who joined."""
+        """A long table: series, cohort, age, active. Age 0 is all who joined.
+
+        Returns:
+            A row for each cohort at each age.
+        """
         triangle = self.triangle
         segments, cohorts, ages = np.nonzero(~np.isnan(triangle.active) & (triangle.joined > 0)[..., None])
         columns = {

@@ -15,6 +15,8 @@ from jaxdiff.batch.runner import take
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source
 from jaxdiff.dynamics.likelihood import expected, log_prior, observations
+from jaxdiff.dynamics.noise import NoiseName
+from jaxdiff.dynamics.observations import On
 from jaxdiff.dynamics.priors import Attributes, Hyperparameters, design_of, population_of
 from jaxdiff.dynamics.problem import Problem, is_improper
 from jaxdiff.dynamics.spec import Row
@@ -34,8 +36,8 @@ def numpyro_model(
     model: Model,
     data: Data | Source,
     *,
-    on: str | None = None,
-    noise: str = "normal",
+    on: On | None = None,
+    noise: NoiseName = "normal",
     pool: bool = False,
     attributes: Attributes = None,
     autocorrelated: bool | None = None,

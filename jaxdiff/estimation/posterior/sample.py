@@ -10,6 +10,8 @@ from jaxdiff.batch import cluster, memory, progress
 from jaxdiff.data.columns import as_list
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source, as_data
+from jaxdiff.dynamics.noise import NoiseName
+from jaxdiff.dynamics.observations import On
 from jaxdiff.dynamics.priors import Attributes, Design, design_of
 from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.errors import JaxdiffError, listing, unused, warn
@@ -37,8 +39,8 @@ def sample(
     model: Model,
     data: Data | Source,
     *,
-    on: str | None = None,
-    noise: str | None = None,
+    on: On | None = None,
+    noise: NoiseName | None = None,
     drift: DriftChoice = False,
     pool: bool = False,
     attributes: Attributes = None,

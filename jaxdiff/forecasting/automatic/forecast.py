@@ -166,7 +166,18 @@ def _faults_of(data: Data, like: Data | None = None) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Automatic:
-    """The automatic forecast, learnt from thousands of histories. It stands for `forecast` in `backtest`."""
+    """The automatic forecast, learnt from thousands of histories. It stands for `forecast` in `backtest`.
+
+    Args:
+        pool: As for `forecast`.
+        seasons: As for `forecast`.
+        cap: As for `forecast`.
+        floor: As for `forecast`.
+        ceiling: As for `forecast`.
+
+    Examples:
+        >>> result = jd.backtest([jd.Automatic(), jd.LastValue()], jd.datasets.load("televisions"))
+    """
 
     pool: bool = True
     seasons: bool = True

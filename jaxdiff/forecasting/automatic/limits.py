@@ -125,7 +125,7 @@ def _inferred(data: Data, pool: bool) -> Knots | None:
     over = data.percentages & (data.values > _PERCENT * _ROUNDING).any(axis=(1, 2))
     # In a pool, one series that passes 100 shows that the others can too.
     capped = data.percentages & ~(over.any() if pool else over)
-    notes = []
+    notes: list[str] = []
     if capped.any():
         which = "" if capped.all() else f" of {listing(data.names[capped], 3)}"
         notes.append(

@@ -4,13 +4,14 @@ from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, lru_cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from jaxdiff import limits
 from jaxdiff.batch import progress
+from jaxdiff.data.clock import Unit
 from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Data, refuse_if_all_faulty
 from jaxdiff.errors import JaxdiffError, held_warnings, listing, unknown, warn
@@ -84,7 +85,7 @@ class PartsForecast(Forecast):
         return pd.DataFrame(needed, self.data.index, ["estimate", "lo", "hi"])
 
     def total(
-        self, groups: Groups = None, every: str | None = None, *, weights: SeriesWeights = None
+        self, groups: Groups = None, every: Unit | None = None, *, weights: SeriesWeights = None
     ) -> Forecast:
         """As `Forecast.total`. A plain sum of segments has `parts` and `signups_needed` too."""
         total = super().total(groups, every, weights=weights)
@@ -147,7 +148,10 @@ class CustomersForecast(PartsForecast):
         return self._business.cohorts
 
     def plot(
-        self, series: Hashable | Sequence[Hashable] | None = None, *, kind: str = "forecast"
+        self,
+        series: Hashable | Sequence[Hashable] | None = None,
+        *,
+        kind: Literal["forecast", "cohorts", "retention", "triangle"] = "forecast",
     ) -> "Figure":
         """Draw the named segments, or the first twelve.
 

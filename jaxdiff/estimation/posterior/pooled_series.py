@@ -191,7 +191,7 @@ def _clipped(matrices: np.ndarray, lowest: float, highest: float) -> np.ndarray:
 
 # Jumps for the series of a pool that mix slowly. One such series can hold back the whole population.
 #
-# They are those of `posterior/jumps.py`. A point's own density does not depend on the population, so points
+# They are those of `proposals.py`. A point's own density does not depend on the population, so points
 # are drawn and weighed in bulk, and only the population's part is added when each is offered.
 
 

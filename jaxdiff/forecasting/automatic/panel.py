@@ -139,7 +139,7 @@ def reach_of(errors: np.ndarray) -> int:
 # latest outcomes and tested on them, which shows whether the panel's residuals last.
 #
 # A gate mixes those estimates into a shift of the median, and widens or narrows each side. It can only scale
-# what the panel has shown, so a panel without errors moves no median. `training/panels.py` makes the weights.
+# what the panel has shown, so a panel without errors moves no median. `training/panels/` makes the weights.
 
 
 class Scales(NamedTuple):

@@ -38,6 +38,7 @@ from .forecasting.forecast import forecast as forecast
 from .forecasting.scores import Backtest as Backtest
 from .models.arrays import Weights as Weights
 from .models.base import Model as Model
+from .models.base import Params as Params
 from .models.bass import Bass as Bass
 from .models.bass import GammaShiftedGompertz as GammaShiftedGompertz
 from .models.bass import ShiftedGompertz as ShiftedGompertz

@@ -35,7 +35,7 @@ from jaxdiff.data.table import Table
 from jaxdiff.data.tidy import tidy_rows
 from jaxdiff.errors import JaxdiffError, Refusal, unused, warn
 
-Source: TypeAlias = str | os.PathLike | pd.DataFrame | pd.Series  # or a table of Polars or PyArrow
+Source: TypeAlias = str | os.PathLike | pd.DataFrame | pd.Series | np.ndarray  # or the like, as from Polars
 
 
 def read(
@@ -77,7 +77,8 @@ def read(
 
     Args:
         source: A CSV, TSV, Excel, ODS, JSON or Parquet file, which may be compressed; a table from pandas,
-            Polars or PyArrow; or a Series indexed by time.
+            Polars or PyArrow; a Series indexed by time; or an array of one series, or of one in each
+            row, at the times 1, 2 and so on.
         time: The column of numbers or dates, or a list such as a year's and a month's. With `count`, it may
             be a start's and an end's.
         value: The column to fit; a list, to read each as a series; or

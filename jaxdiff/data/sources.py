@@ -26,6 +26,7 @@ from jaxdiff.errors import JaxdiffError
 
 Cells: TypeAlias = Sheet | pd.DataFrame  # a frame, where the format names its own columns
 IN_MEMORY = "the table"
+_LEAST_POINTS_IN_A_ROW = 3  # fewer are more likely a time and a value
 
 _STREAMS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -181,10 +182,33 @@ def _converted(source: Any) -> pd.DataFrame | pd.Series:
     if isinstance(table, narwhals.LazyFrame):
         table = table.collect()
     if not isinstance(table, narwhals.DataFrame | narwhals.Series):
+        if isinstance(source, list | tuple) or hasattr(source, "__array__"):
+            return _from_array(source)
         raise JaxdiffError(
-            f"Cannot read a {type(source).__name__}. Pass a path, or a table from pandas, Polars or PyArrow."
+            f"Cannot read a {type(source).__name__}. Pass a path, an array, or a table from pandas, Polars "
+            "or PyArrow."
         )
     return table.to_pandas()
+
+
+def _from_array(source: Any) -> pd.DataFrame:
+    """One series, or one in each row, at the times 1, 2 and so on."""
+    try:
+        values = np.asarray(source, float)
+    except (TypeError, ValueError):
+        raise JaxdiffError(
+            f"Cannot read this {type(source).__name__} as numbers. Within jit, grad or vmap, use jaxdiff.core."
+        ) from None
+    if values.ndim not in (1, 2) or (values.ndim == 2 and values.shape[1] < _LEAST_POINTS_IN_A_ROW):
+        raise JaxdiffError(
+            f"An array must hold one series, or a series in each row, and this has the shape {values.shape}. "
+            "For times beside the values, pass a DataFrame."
+        )
+    times = np.arange(1, values.shape[-1] + 1)
+    if values.ndim == 1:
+        return pd.DataFrame({"time": times, "value": values})
+    series = np.repeat(np.arange(len(values)), len(times))
+    return pd.DataFrame({"series": series, "time": np.tile(times, len(values)), "value": values.ravel()})
 
 
 def _plain_column(column: pd.Series) -> Any:

@@ -20,6 +20,8 @@ _FIRST_STEPS = 1000  # the first step is this part of the whole, since launches 
 # Reverse-mode derivatives store every step, so they are allowed fewer.
 _MOST_STEPS = 200_000
 _MOST_REVERSIBLE_STEPS = 4096
+_EQUAL_STEPS = 4000
+_DIGITS_AN_ORDER = 2  # that a solver can reach within those steps
 
 _LEAST_STEPS = 1024  # of an adaptive solve. With its stages, it then sees a five-thousandth of its span
 _PROBES = 2**13
@@ -116,8 +118,11 @@ def on_grid(steps: int, stiff: bool = False) -> Integrator:
     return integrate
 
 
-def adaptive(reversible: bool, stiff: bool = False) -> Integrator:
-    """Diffrax's error-controlled solve. Where it cannot meet its tolerance the result is NaN."""
+def adaptive(reversible: bool, stiff: bool = False, solver: Any = None) -> Integrator:
+    """Diffrax's error-controlled solve. Where it cannot meet its tolerance the result is NaN.
+
+    A `solver` with no estimate of its error takes as many equal steps as are allowed.
+    """
 
     def integrate(model: Model, par: Params, times: Array) -> State:
         import diffrax
@@ -125,16 +130,23 @@ def adaptive(reversible: bool, stiff: bool = False) -> Integrator:
         relative, absolute = _DOUBLE_TOLERANCES if times.dtype == jnp.float64 else _SINGLE_TOLERANCES
         span = jax.lax.stop_gradient(jnp.where(times.max() > 0, times.max(), 1))
         longest = span / _LEAST_STEPS if _is_forced(model, par) else None
-        controller: Any = diffrax.PIDController(rtol=relative, atol=absolute, dtmax=longest)
-        if (jumps := jump_times(model, par)) is not None:
-            controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
+        term = diffrax.ODETerm(lambda t, y, _: rates(model, t, y, par))
+        first_step = span / _FIRST_STEPS
+        controller: Any = diffrax.ConstantStepSize()
+        if solver is None or isinstance(solver, diffrax.AbstractAdaptiveSolver):
+            looser = 1 if solver is None else max(_within_reach(solver.order(term)) / relative, 1)
+            controller = diffrax.PIDController(rtol=looser * relative, atol=looser * absolute, dtmax=longest)
+            if (jumps := jump_times(model, par)) is not None:
+                controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
+        else:
+            first_step = span / _EQUAL_STEPS
         order = jnp.argsort(times)
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, y, _: rates(model, t, y, par)),
-            diffrax.Kvaerno5() if stiff else tsit5(),
+            term,
+            solver or (diffrax.Kvaerno5() if stiff else tsit5()),
             t0=0,
             t1=times.max(),
-            dt0=span / _FIRST_STEPS,
+            dt0=first_step,
             y0=initial_state(model, par),
             saveat=diffrax.SaveAt(ts=times[order]),
             stepsize_controller=controller,
@@ -146,6 +158,11 @@ def adaptive(reversible: bool, stiff: bool = False) -> Integrator:
         return jax.tree.map(lambda ys: jnp.where(solved, ys[jnp.argsort(order)], jnp.nan), solution.ys)
 
     return integrate
+
+
+def _within_reach(order: int) -> float:
+    """The relative tolerance that a solver of this order can meet."""
+    return 10.0 ** (-_DIGITS_AN_ORDER * order)
 
 
 def _merged(grid: Array, extra: Array) -> Array:

@@ -26,7 +26,7 @@ from jaxdiff.dynamics.observations import (
 from jaxdiff.dynamics.spec import Row, Slot, Spec, to_working
 from jaxdiff.errors import JaxdiffError, listing, unknown
 from jaxdiff.models.arrays import Weight
-from jaxdiff.models.base import Model, require_model
+from jaxdiff.models.base import Model, concrete
 from jaxdiff.models.calls import jump_times
 from jaxdiff.models.driven import Driven
 from jaxdiff.models.parameters import (
@@ -141,7 +141,8 @@ def pose(
     `unobserved` accepts a series with no data at all.
     `newcomers` accepts those series of a panel that have a launch and no data.
     """
-    members = (members or len(data)) if require_model(model).joint else 1
+    model = concrete(model)
+    members = (members or len(data)) if model.joint else 1
     limits.at_most(members, limits.JOINT_SERIES, "series in one joint model", Note("Pick fewer.", "series"))
     model = model.for_data(data.take(np.arange(members)))
     family = noise_named(noise) if data.at_risk is None else _noise_of_cohorts(model, data, on, noise)

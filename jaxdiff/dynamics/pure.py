@@ -1,7 +1,7 @@
 """Pure functions for use under your own `jit`, `grad`, `vmap` or NumPyro model, at your precision."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -15,6 +15,9 @@ from jaxdiff.errors import JaxdiffError, listing, unknown, warn
 from jaxdiff.models.arrays import reassembled
 from jaxdiff.models.base import Array, Context, Model, Outputs, Params, require_model, require_parameters
 
+if TYPE_CHECKING:
+    from diffrax import AbstractSolver
+
 _LEAST_DISPERSION = 1e-15  # keeps the likelihood of noise-free data finite
 
 
@@ -25,6 +28,7 @@ def solve(
     *,
     covariates: Mapping[str, ArrayLike] | None = None,
     closed_form: bool = True,
+    solver: "AbstractSolver | None" = None,
 ) -> Outputs:
     """The model's outputs at these model times, differentiable in forward and reverse mode.
 
@@ -37,6 +41,7 @@ def solve(
         times: Counted from launch.
         covariates: A value of each covariate for each time.
         closed_form: Use the formula, where there is one.
+        solver: Any Diffrax solver, which then integrates the field in place of a formula.
 
     Returns:
         A JAX array for each output, by name.
@@ -47,7 +52,10 @@ def solve(
     """
     times = jnp.atleast_1d(jnp.asarray(times, float))
     model = with_covariates(require_model(model), covariates)
-    return trace(model, bind(model, params, times, covariates), times, adaptive(reversible=True), closed_form)
+    if solver is not None and type(model).field is not Model.field:
+        closed_form = False
+    integrate = adaptive(reversible=True, solver=solver)
+    return trace(model, bind(model, params, times, covariates), times, integrate, closed_form)
 
 
 def log_likelihood(

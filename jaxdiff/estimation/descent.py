@@ -2,12 +2,14 @@
 default.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float
 
 from jaxdiff.batch.programs import stepwise
@@ -15,6 +17,7 @@ from jaxdiff.batch.runner import Job, Take, put
 from jaxdiff.dynamics.likelihood import expander
 from jaxdiff.dynamics.linalg import cholesky, solve_lower, solve_upper
 from jaxdiff.dynamics.spec import Z_LIMIT, Row, Spec
+from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Array
 
 _LONGEST_STEP = 3.0  # on the working scale: a factor of twenty
@@ -187,11 +190,13 @@ class GaussNewtonState(NamedTuple):
 
 
 def gauss_newton(damping: float = 1e-4) -> optax.GradientTransformationExtraArgs:
-    """Levenberg-Marquardt steps for a parameter vector, at one evaluation a step.
+    """Levenberg-Marquardt steps for any pytree of parameters, at one evaluation a step.
 
-    `update` takes `value` and `curvature` as extra arguments. When the last step did not lower the value,
-    the next one starts again from the best point with more damping, so no line search is needed.
-    `damping` starts as this fraction of the mean curvature.
+    `update` takes the loss as `value`, and its `curvature`: a matrix over the flattened parameters, such as
+    the Jacobian's transpose times itself, or a pytree as `jax.hessian` gives. Given a `value_fn`, it works out
+    whichever of those is missing. When the last step did not lower the value, the next one starts again from
+    the best point with more damping, so no line search is needed. `damping` starts as this fraction of the
+    mean curvature.
 
     Args:
         damping: Larger values take more cautious first steps.
@@ -203,12 +208,33 @@ def gauss_newton(damping: float = 1e-4) -> optax.GradientTransformationExtraArgs
         >>> fit = jd.fit(jd.Bass(), jd.datasets.load("televisions"), optimizer=jd.gauss_newton(1.0))
     """
 
-    def init(params: Array) -> GaussNewtonState:
-        unseen = _Best(params, jnp.full((), jnp.inf), jnp.zeros_like(params), jnp.eye(len(params)))
-        return GaussNewtonState(unseen, jnp.full((), damping), jnp.full((), jnp.inf))
+    def init(params: optax.Params) -> GaussNewtonState:
+        flat = ravel_pytree(params)[0]
+        far = jnp.full((), jnp.inf, flat.dtype)
+        unseen = _Best(flat, far, jnp.zeros_like(flat), jnp.eye(len(flat), dtype=flat.dtype))
+        return GaussNewtonState(unseen, jnp.full((), damping, flat.dtype), far)
 
     def update(
-        gradient: Array, state: GaussNewtonState, params: Array, *, value: Array, curvature: Array, **_: Any
+        updates: optax.Updates,
+        state: GaussNewtonState,
+        params: optax.Params | None = None,
+        *,
+        value: Any = None,
+        curvature: Any = None,
+        value_fn: Callable[[optax.Params], Array] | None = None,
+        **_: Any,
+    ) -> tuple[optax.Updates, GaussNewtonState]:
+        if params is None or (value_fn is None and (value is None or curvature is None)):
+            raise JaxdiffError("gauss_newton's update needs params, and value and curvature or a value_fn.")
+        flat, unravel = ravel_pytree(params)
+        if value_fn is not None:
+            value = value_fn(params) if value is None else value
+            curvature = jax.hessian(value_fn)(params) if curvature is None else curvature
+        step, state = flat_update(ravel_pytree(updates)[0], state, flat, value, _as_matrix(curvature, params))
+        return unravel(step), state
+
+    def flat_update(
+        gradient: Array, state: GaussNewtonState, params: Array, value: Array, curvature: Array
     ) -> tuple[Array, GaussNewtonState]:
         better = (value < state.best.value) & jnp.isfinite(curvature.sum())
         seen = _Best(params, value, gradient, curvature)
@@ -216,7 +242,7 @@ def gauss_newton(damping: float = 1e-4) -> optax.GradientTransformationExtraArgs
         kept = (state.best.value - value) / state.promised
         change = jnp.where(kept > _GOOD_STEP, _AFTER_GOOD, jnp.where(kept < _POOR_STEP, _AFTER_POOR, 1.0))
         change = jnp.where(better, change, _AFTER_FAILED)
-        damping = jnp.maximum(state.damping * change, _LEAST_DAMPING)
+        damping = jnp.maximum(state.damping * change, max(_LEAST_DAMPING, _rounding(params)))
 
         # Equal damping in every direction suits logarithmic parameters. The gradient's term stops one that
         # is heading for zero or infinity from taking the whole step for itself.
@@ -229,3 +255,17 @@ def gauss_newton(damping: float = 1e-4) -> optax.GradientTransformationExtraArgs
         return jnp.nan_to_num(best.params + step - params), GaussNewtonState(best, damping, promised)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def _as_matrix(curvature: Any, params: optax.Params) -> Array:
+    """From a block for each pair of leaves, unless it is one matrix already."""
+    sizes = [jnp.size(leaf) for leaf in jax.tree.leaves(params)]
+    blocks = jax.tree.leaves(curvature)
+    if len(blocks) == 1:
+        return jnp.reshape(blocks[0], (sum(sizes), sum(sizes)))
+    each = iter(blocks)
+    return jnp.block([[jnp.reshape(next(each), (rows, columns)) for columns in sizes] for rows in sizes])
+
+
+def _rounding(array: Array) -> float:
+    return float(jnp.finfo(array.dtype).eps)

@@ -2,8 +2,9 @@
 
 import copy
 import inspect
+from collections import OrderedDict
 from collections.abc import Iterable, Mapping
-from types import FunctionType, SimpleNamespace
+from types import FunctionType, ModuleType, SimpleNamespace
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
@@ -14,7 +15,15 @@ from jaxtyping import Float
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, listing, unknown, warn
 from jaxdiff.models.arrays import Elements, by_element, expanded
-from jaxdiff.models.parameters import Between, Parameter, checked_setting, frozen, is_distribution, short
+from jaxdiff.models.parameters import (
+    Between,
+    Parameter,
+    checked_setting,
+    frozen,
+    is_distribution,
+    is_traced,
+    short,
+)
 
 Array = jax.Array
 State = Any  # an array, or any pytree of arrays
@@ -39,19 +48,50 @@ class Context(NamedTuple):
         )
 
 
+@jax.tree_util.register_pytree_node_class
 class Params(SimpleNamespace):
-    """Parameter values by attribute or by key, and `context`."""
+    """Parameter values by attribute or by key, as a model's methods get them. It is a pytree.
+
+    Args:
+        **values: Each parameter's value, by its name. `context` has the launches and the covariates, and by
+            default is that of one series with no covariates.
+
+    Examples:
+        >>> import diffrax
+        >>> model, par = jd.Bass(), jd.Params(m=100, p=0.01, q=0.3)
+        >>> term = diffrax.ODETerm(model.field)
+        >>> solution = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 10, 0.1, model.initial(par), args=par)
+    """
+
+    context = Context(np.zeros(1), np.zeros(1), np.zeros((1, 0)), np.zeros((1, 1, 0)))
+
+    def __init__(self, **values: Any) -> None:
+        super().__init__(**values)
 
     def __getitem__(self, name: str) -> Array:
         return getattr(self, name)
 
+    def tree_flatten(self) -> tuple[tuple[dict[str, Any]], None]:
+        return (vars(self),), None
 
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple[dict[str, Any]]) -> Self:
+        return cls(**children[0])
+
+
+@jax.tree_util.register_static
+class _Word(str):
+    """A setting such as "estimate", which belongs to a model's structure and is no leaf."""
+
+
+@jax.tree_util.register_pytree_node_class
 class Model:
     """Subclass this with `parameters`, `initial`, `field` and `outputs` to get every estimator.
 
     A keyword fixes a parameter (a number), gives it a prior (`Between` or a NumPyro distribution), or
     frees one that is fixed by default ("estimate"). "positive" or "negative" gives an effect its sign.
     A mapping gives each series its own.
+    A model is a pytree, whose leaves are its fixed values and the ends of its priors.
     A subclass with options stores each under its argument's name, and then calls `super().__init__`.
 
     Args:
@@ -81,6 +121,7 @@ class Model:
     remedy: ClassVar[str] = ""  # what else would identify the parameters
 
     def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node_class(cls)
         # A new field with its parent's formula would silently give the parent's curve.
         if {"field", "initial"} & vars(cls).keys() and "closed_form" not in vars(cls):
             cls.closed_form = Model.closed_form  # type: ignore[method-assign]
@@ -289,6 +330,13 @@ class Model:
         functions = [each for own in members for each in own.values() if isinstance(each, FunctionType)]
         return all((each.__module__ or "").startswith("jaxdiff.") for each in [type(self), *functions])
 
+    def tree_flatten(self) -> tuple[tuple[Any], "Model"]:
+        return (_as_tree(self.settings),), self.structure()
+
+    @classmethod
+    def tree_unflatten(cls, structure: "Model", children: tuple[Any]) -> "Model":
+        return structure.with_settings(_from_tree(children[0]))
+
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and frozen(vars(other)) == frozen(vars(self))
 
@@ -309,6 +357,23 @@ class Model:
     def name(self) -> str:
         """How tables and messages refer to the model."""
         return repr(self).removesuffix("()")
+
+
+def _as_tree(setting: Any) -> Any:
+    """JAX would sort a plain dict's keys, and take a string for a leaf."""
+    if isinstance(setting, dict):
+        return OrderedDict((key, _as_tree(each)) for key, each in setting.items())
+    if isinstance(setting, list):
+        return list(map(_as_tree, setting))
+    return _Word(setting) if isinstance(setting, str) else setting
+
+
+def _from_tree(setting: Any) -> Any:
+    if isinstance(setting, dict):
+        return {key: _from_tree(each) for key, each in setting.items()}
+    if isinstance(setting, list):
+        return list(map(_from_tree, setting))
+    return str(setting) if isinstance(setting, _Word) else setting
 
 
 Fitted = TypeVar("Fitted", covariant=True)
@@ -332,6 +397,23 @@ def require_model(model: object) -> Model:
         hint = f"{model.__name__}()" if isinstance(model, type) else "jd.Bass()"
         raise JaxdiffError(f"Expected a model such as {hint}, not {model!r}.")
     return model
+
+
+def concrete(model: Model) -> Model:
+    """With plain numbers for settings, where `jit` or an optimiser has left JAX arrays."""
+    leaves = jax.tree.leaves(require_model(model), is_leaf=is_distribution)
+    if any(map(is_traced, leaves)):
+        raise JaxdiffError("Tables cannot be made within jit, grad or vmap. Use jaxdiff.core there.")
+    if not any(isinstance(leaf, jax.Array) for leaf in leaves):
+        return model
+    return model.with_settings(
+        {name: checked_setting(name, model.parameters[name], each) for name, each in model.settings.items()}
+    )
+
+
+def namespace(*arrays: Any) -> ModuleType:
+    """NumPy, unless one of them is JAX's."""
+    return jnp if any(isinstance(each, jax.Array) for each in arrays) else np
 
 
 def require_parameters(model: Model, given: Mapping[str, Any]) -> dict[str, Any]:

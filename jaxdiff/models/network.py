@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiff import limits
-from jaxdiff.models.base import Array, Model, Outputs, Params
+from jaxdiff.models.base import Array, Model, Outputs, Params, namespace
 from jaxdiff.models.parameters import INNOVATION, Parameter, Rate, Shape, Size
 
 _MOST_GROUPS = 20
@@ -109,11 +109,11 @@ class NetworkGrowth(Model):
         names = [[letter + label for label in self._labels] for letter in "aN"]
         if any(name in self.settings for row in names for name in row):
             return values  # the user has told the groups apart
-        order = np.argsort([values[name] for name in names[0]], axis=0)
+        xp = namespace(*values.values())
+        order = xp.argsort(xp.stack([values[name] for name in names[0]]), axis=0)
         for row in names:
-            values = values | dict(
-                zip(row, np.take_along_axis(np.stack([values[name] for name in row]), order, 0))
-            )
+            ordered = xp.take_along_axis(xp.stack([values[name] for name in row]), order, 0)
+            values = values | dict(zip(row, ordered))
         return values
 
     def _root_and_ceiling(self, par: Params) -> tuple[Array, Array]:

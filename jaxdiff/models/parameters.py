@@ -212,6 +212,7 @@ class OfDriver(Parameter):
     time_power: int = 0  # type: ignore[misc]
 
 
+@jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True)
 class Between:
     """A prior that puts 90% of its belief between `lo` and `hi`, in the data's units.
@@ -229,6 +230,11 @@ class Between:
     hi: float
 
     def __post_init__(self) -> None:
+        if is_traced(self.lo) or is_traced(self.hi):
+            return
+        for end in ("lo", "hi"):
+            if isinstance(vars(self)[end], jax.Array) and not vars(self)[end].ndim:
+                vars(self)[end] = float(vars(self)[end])
         try:
             ordered = -math.inf < self.lo < self.hi < math.inf
         except TypeError:
@@ -237,6 +243,16 @@ class Between:
             raise JaxdiffError(
                 f"Between needs two finite numbers, the lower first, not {self.lo!r} and {self.hi!r}."
             )
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any], None]:
+        return (self.lo, self.hi), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, ends: tuple[Any, Any]) -> "Between":
+        """Unchecked, since a gradient or a batch of priors has this structure too."""
+        prior = object.__new__(cls)
+        vars(prior).update(lo=ends[0], hi=ends[1])
+        return prior
 
     def on_scale(self, link: Callable[[float], Any]) -> tuple[Any, Any]:
         """The mean and deviation of the normal distribution that has this range on the scale of `link`."""
@@ -253,6 +269,11 @@ IMITATION = Rate("imitation: adoption by word of mouth")
 # A parameter's setting: a fixed value, a prior, or a collection of them.
 
 
+def is_traced(value: object) -> bool:
+    """Whether it stands for a number within `jit`, `grad` or `vmap`, and so cannot be checked."""
+    return isinstance(value, jax.core.Tracer)
+
+
 def is_distribution(setting: object) -> bool:
     return hasattr(setting, "log_prob") and hasattr(setting, "support")
 
@@ -265,6 +286,8 @@ def checked_setting(name: str, parameter: Parameter, setting: Any) -> Any:
     """Validate a fixed value or prior, or a collection of them, and return it in plain types."""
     if isinstance(setting, Mapping | pd.Series):
         return {key: checked_setting(name, parameter, each) for key, each in setting.items()}
+    if is_traced(setting):
+        return list(setting) if setting.ndim and parameter.per_series else setting
     if isinstance(setting, np.ndarray | np.generic | jax.Array):
         setting = setting.tolist()
     if isinstance(setting, list | tuple) and parameter.per_series:
@@ -279,7 +302,8 @@ def checked_setting(name: str, parameter: Parameter, setting: Any) -> Any:
             f"{name} is always positive. {setting!r} is a setting for an effect, which may have either sign."
         )
     if isinstance(setting, Between):
-        allowed = low < setting.lo and setting.hi < high
+        setting = Between(setting.lo, setting.hi)
+        allowed = is_traced(setting.lo) or is_traced(setting.hi) or low < setting.lo and setting.hi < high
     elif isinstance(setting, numbers.Real) and not isinstance(setting, bool):
         setting = float(setting)
         allowed = low <= setting <= high and math.isfinite(setting)
@@ -298,7 +322,9 @@ def checked_setting(name: str, parameter: Parameter, setting: Any) -> Any:
 def frozen(value: Any) -> Hashable:
     if isinstance(value, Mapping):
         return tuple((key, frozen(each)) for key, each in value.items())
-    if isinstance(value, np.ndarray | jax.Array):
+    if isinstance(value, Between):
+        return Between, frozen(value.lo), frozen(value.hi)
+    if isinstance(value, np.ndarray | jax.Array) and not is_traced(value):
         value = value.tolist()
     if isinstance(value, list | tuple):
         return tuple(map(frozen, value))
@@ -311,7 +337,7 @@ def frozen(value: Any) -> Hashable:
 
 def short(value: Any) -> str:
     if isinstance(value, Between):
-        return f"Between({value.lo:g}, {value.hi:g})"
+        return f"Between({_short_end(value.lo)}, {_short_end(value.hi)})"
     if is_distribution(value):
         return f"{type(value).__name__}(...)"
     if getattr(value, "ndim", 0):
@@ -319,3 +345,7 @@ def short(value: Any) -> str:
     if isinstance(value, dict | list) and len(value) > 2:
         return "{...}" if isinstance(value, dict) else "[...]"
     return f"{value:g}" if isinstance(value, float) else repr(value)
+
+
+def _short_end(end: Any) -> str:
+    return f"{end:g}" if isinstance(end, numbers.Real) else short(end)

@@ -34,6 +34,7 @@ class Specialisation(NamedTuple):
 
     static: Hashable
     fingerprints: tuple[str, ...]
+    is_double: bool = True
 
     @classmethod
     def of(cls, static: Hashable) -> "Specialisation":
@@ -47,7 +48,7 @@ def execute(
     """One chunk and its count of real rows, on the device whose turn it is."""
     device = jax.local_devices()[turn % jax.local_device_count()]
     # Precision is set here because it does not carry over to threads or workers.
-    with jax.enable_x64(True), jax.default_device(device):
+    with jax.enable_x64(special.is_double), jax.default_device(device):
         results, _ = executable(program, special, (shared, *chunk), device)(shared, *chunk)
         return jax.tree.map(np.asarray, results)
 
@@ -60,7 +61,7 @@ def executable(program: Program, special: Specialisation, arguments: tuple, devi
         slot = _slot(program, special, signature, device, is_portable())
     with slot.lock:
         if slot.executable is None:
-            with jax.enable_x64(True), jax.default_device(device):
+            with jax.enable_x64(special.is_double), jax.default_device(device):
                 slot.executable = _made(program, special, arguments, signature, device)
         return slot.executable
 

@@ -70,10 +70,11 @@ class Job(NamedTuple):
     rows: PyTree
     shared: PyTree
     width: int
+    is_double: bool = True  # otherwise it is computed, and returned, in single precision
 
     def run(self) -> PyTree:
         count = self._count()
-        special = Specialisation.of(self.static)
+        special = self._special()
         fill = self.width
         if runs_in_turn(self.program):
             # A kernel skips a chunk's padding, so a few slow rows can still be spread over the cores.
@@ -98,9 +99,10 @@ class Job(NamedTuple):
         """Start compiling on another core. A failure is left for `run` to meet and report."""
         if cluster.current() is None and _thread_count() > 1:
             arguments = self.shared, self._padded(0, self._count()), 0
-            _pool().submit(
-                executable, self.program, Specialisation.of(self.static), arguments, jax.local_devices()[0]
-            )
+            _pool().submit(executable, self.program, self._special(), arguments, jax.local_devices()[0])
+
+    def _special(self) -> Specialisation:
+        return Specialisation.of(self.static)._replace(is_double=self.is_double)
 
     def _count(self) -> int:
         first = jax.tree.leaves(self.rows, is_leaf=_is_take)[0]

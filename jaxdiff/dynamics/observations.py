@@ -17,7 +17,7 @@ from jaxdiff.numerics import ROUNDING_ERROR
 
 On = Literal["levels", "increments"]
 ALL_ZERO = "The series is all zero or empty, so there is nothing to fit. Check the value column."
-_SHORTEST_GAP, _LONGEST_GAP = 0.8, 1.5  # in steps, for times to count as evenly spaced
+_SHORTEST_GAP, LONGEST_GAP = 0.8, 1.5  # in steps, for times to count as evenly spaced
 _JITTER_POINTS = 8
 _LEAST_BENDS = 4
 _BEND_TO_NOISE = 0.6  # a normal noise's deviation over the median size of its second differences
@@ -47,10 +47,15 @@ class Observations:
     faults: np.ndarray
 
 
-def observe(data: Data, members: int, on: str | None, every_period: bool = False) -> Observations:
-    """Sales get a point for each period in a gap, and with `every_period` so do levels."""
+def check_on(on: str | None) -> str | None:
     if on not in (None, "levels", "increments"):
         raise unknown("choice of `on`", on, ["levels", "increments"])
+    return on
+
+
+def observe(data: Data, members: int, on: str | None, every_period: bool = False) -> Observations:
+    """Sales get a point for each period in a gap, and with `every_period` so do levels."""
+    check_on(on)
     positive = data.positive
     first = np.where(positive.any(axis=1), data.times[np.arange(len(data)), positive.argmax(axis=1)], np.nan)
     step = data.steps.reshape(-1, members).min(axis=1)
@@ -79,7 +84,7 @@ def observe(data: Data, members: int, on: str | None, every_period: bool = False
         known = np.where(np.isnan(values) & unborn, 0, values)
     if on is None and data.kind == "cumulative":
         gaps = np.diff(times, axis=1) / step[:, None]
-        differenced = ((gaps < _LONGEST_GAP) & ((gaps > _SHORTEST_GAP) | (gaps == 0))).all(axis=1)
+        differenced = ((gaps < LONGEST_GAP) & ((gaps > _SHORTEST_GAP) | (gaps == 0))).all(axis=1)
         if every_period:
             differenced &= ~(np.isnan(values).all(axis=1) & (gaps > 0)).any(axis=1)
     else:
@@ -185,7 +190,7 @@ def _on_common_grid(
     channels = len(data.channels)
     gappy = np.zeros(count, bool)
     if fills_gaps and members == 1:
-        gappy = (keep[:, :-1] & (np.diff(data.times, axis=1) > _LONGEST_GAP * step[:, None])).any(axis=1)
+        gappy = (keep[:, :-1] & (np.diff(data.times, axis=1) > LONGEST_GAP * step[:, None])).any(axis=1)
     grids = {}
     for row in np.flatnonzero(gappy | (members > 1)):
         own = slice(row * members, (row + 1) * members)

@@ -4,11 +4,12 @@ All of a row's parameters sit in one vector of slots, in the data's units. The f
 working scale `z` of order one, with `value = offset + unit * link(z)`.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +19,11 @@ from jaxtyping import Float
 from jaxdiff.dynamics.integrate import on_grid, trace
 from jaxdiff.dynamics.noise import Noise, Normal
 from jaxdiff.models.arrays import Weight, reassembled
-from jaxdiff.models.base import Array, Context, Model, Outputs, Params
+from jaxdiff.models.base import Array, Context, Model, Outputs, Params, namespace
 from jaxdiff.models.calls import by_series, digest, everything_computed
 from jaxdiff.models.parameters import Size
 
+Precision = Literal["float64", "float32"]
 _METHODS = ("initial", "field", "outputs", "closed_form", "jumps", "derived")
 Z_LIMIT = 60.0
 # A grid of IMPLICIT + n means n steps of the implicit solver, so costlier grids have larger numbers.
@@ -65,6 +67,7 @@ class Spec:
     channels: tuple[str, ...] = ("active",)
     noise: Noise = Normal()
     steps: int = 32
+    dtype: Precision = "float64"  # in which the tables search for an optimum
 
     @cached_property
     def free(self) -> list[int]:
@@ -140,10 +143,8 @@ class Spec:
 
     def unconstrain(self, values: np.ndarray, offset: np.ndarray, unit: np.ndarray) -> np.ndarray:
         scaled = (values - offset) / unit
-        z = np.empty((*scaled.shape[:-1], len(self.free)))
-        for j, i in enumerate(self.free):
-            z[..., j] = to_working(self.slots[i].link, scaled[..., i])
-        return z
+        z = [to_working(self.slots[i].link, scaled[..., i]) for i in self.free]
+        return namespace(scaled).stack(z, axis=-1) if z else scaled[..., :0]
 
     def slope(self, z: Any, unit: Any, xp: ModuleType = jnp) -> Any:
         """The derivative of each free value with respect to its z."""
@@ -204,6 +205,7 @@ def _link_slope(link: str, z: Any, xp: ModuleType) -> Any:
 def to_working(link: str, scaled: np.ndarray) -> np.ndarray:
     if link == "identity":
         return scaled
-    least = np.exp(-Z_LIMIT)
-    log = np.log(np.maximum(scaled, least))
-    return log if link == "log" else log - np.log(np.maximum(1 - scaled, least))
+    xp = namespace(scaled)
+    least = math.exp(-Z_LIMIT)
+    log = xp.log(xp.maximum(scaled, least))
+    return log if link == "log" else log - xp.log(xp.maximum(1 - scaled, least))

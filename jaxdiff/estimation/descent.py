@@ -3,6 +3,7 @@ default.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from jaxdiff.dynamics.likelihood import expander
 from jaxdiff.dynamics.linalg import cholesky, solve_lower, solve_upper
 from jaxdiff.dynamics.spec import Z_LIMIT, Row, Spec
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.models.base import Array
+from jaxdiff.models.base import Array, namespace
 
 _LONGEST_STEP = 3.0  # on the working scale: a factor of twenty
 # Damping changes with the share of its promised gain that a step delivered, as in Levenberg-Marquardt.
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
     from optax import GradientTransformation
 
 # An accelerator waits for a batch's slowest row, so finished rows retire after each of these rounds.
-_ROUNDS = (30, 120, 240, 400)
+ROUNDS = (30, 120, 240, 400)
 _FIRST_ORDER_ROUNDS = (4000, 4000)
 # In log-likelihood units. What is left to gain at 1e-8 is about 0.0001 standard errors.
 TOLERANCE = 1e-8
@@ -49,6 +50,12 @@ _RIDGE, _RELATIVE_RIDGE = 1e-6, 1e-14  # keep a flat direction from promising an
 # A first-order optimiser is near enough with this much log-likelihood left, or with errors this small.
 _NEAR = 0.02
 _NOISE_FREE = 1e-4
+# In single precision the loss stops falling early. What is then left to gain must be this small, or must move
+# the curve by no more than so many rounding errors.
+_SINGLE_TOLERANCE = 1e-5
+_LEFT_IN_SINGLE = 1e-3
+_ROUNDING_ERRORS = 30
+_LEAST_SINGLE_PIVOT = 1e-4  # of a correlation matrix. Its inverse then keeps about three digits
 
 
 class Optimum(NamedTuple):
@@ -79,24 +86,59 @@ def minimise(
     tolerance: float = TOLERANCE,
     targets: np.ndarray | None = None,
 ) -> Optimum:
-    """Descend from each start. `targets` replaces the rows' own, as for bootstrap replicates."""
+    """Descend from each start. `targets` replaces the rows' own, as for bootstrap replicates.
+
+    Rows for which single precision is not enough go on in double.
+    """
     own = Take(rows.source.target, rows.rows) if targets is None else Take(targets, np.arange(len(starts)))
 
-    def one_round(chosen: np.ndarray, z: np.ndarray, budget: int) -> Optimum:
+    def one_round(spec: Spec, chosen: np.ndarray, z: np.ndarray, budget: int) -> Optimum:
         inputs = _inputs(rows._replace(rows=rows.rows[chosen]), own._replace(rows=own.rows[chosen]), z)
-        return Job(descend, (spec, optimiser), inputs, (priors, budget, tolerance), width).run()
+        shared = priors, budget, tolerance
+        found = Job(descend, (spec, optimiser), inputs, shared, width, spec.dtype == "float64").run()
+        return Optimum(*(array.astype(float, copy=False) for array in found[:-1]), found.converged)
 
-    first, *later = _ROUNDS if optimiser is None else _FIRST_ORDER_ROUNDS
-    found = one_round(np.arange(len(starts)), starts, first)
-    for budget in later:
-        pending = np.flatnonzero(~found.converged & np.isfinite(found.loss))
-        if not len(pending):
-            break
-        part = one_round(pending, found.z[pending], budget)
-        if budget >= _LONG_ROUND:  # creeping along a ridge that has no end is as converged as it gets
-            part.converged[found.loss[pending] - part.loss < _NEGLIGIBLE] |= optimiser is None
-        put(found, pending, part)
+    def in_rounds(spec: Spec, chosen: np.ndarray, z: np.ndarray) -> Optimum:
+        first, *later = ROUNDS if optimiser is None else _FIRST_ORDER_ROUNDS
+        found = one_round(spec, chosen, z, first)
+        for budget in later:
+            pending = np.flatnonzero(~found.converged & np.isfinite(found.loss))
+            if not len(pending):
+                break
+            part = one_round(spec, chosen[pending], found.z[pending], budget)
+            if optimiser is None:
+                part.converged[creeps(found.loss[pending] - part.loss, budget, spec.dtype)] = True
+            put(found, pending, part)
+        return found
+
+    found = in_rounds(spec, np.arange(len(starts)), starts)
+    if spec.dtype == "float32" and len(redone := np.flatnonzero(needs_float64(found))):
+        z = np.where(np.isfinite(found.loss[redone, None]), found.z[redone], starts[redone])
+        put(found, redone, in_rounds(replace(spec, dtype="float64"), redone, z))
     return found
+
+
+def creeps(gain: Any, budget: Any, dtype: Any) -> Any:
+    """Whether a long round gained next to nothing. On an endless ridge, that is as converged as it gets.
+
+    In single precision it may only be rounding that stopped it.
+    """
+    return (budget >= _LONG_ROUND) & (gain < _NEGLIGIBLE) & (dtype == "float64")
+
+
+@np.errstate(all="ignore")
+def needs_float64(found: Optimum) -> Any:
+    """For an optimum in single precision: it was not reached, or its curvature cannot be inverted."""
+    xp = namespace(found.curvature)
+    scales = xp.sqrt(xp.diagonal(found.curvature, axis1=-2, axis2=-1))
+    rest = found.curvature / scales[..., None] / scales[..., None, :]
+    is_sound = found.converged
+    # The pivots of Gaussian elimination: what is known of each parameter once the earlier ones are free.
+    for _ in range(found.z.shape[-1]):
+        pivot = rest[..., :1, :1]
+        is_sound = is_sound & (pivot[..., 0, 0] > _LEAST_SINGLE_PIVOT)
+        rest = rest[..., 1:, 1:] - rest[..., 1:, :1] * rest[..., :1, 1:] / pivot
+    return ~is_sound
 
 
 @stepwise
@@ -108,11 +150,15 @@ def descend(static: tuple[Spec, Any], shared: tuple, inputs: tuple[Row, Array, A
     optimiser = gauss_newton() if custom is None else optax.with_extra_args_support(custom)
     patience = _PATIENCE if custom is None else _FIRST_ORDER_PATIENCE
     expand = expander(spec, priors, row, resize=custom is None)
+    relative_ridge = max(_RELATIVE_RIDGE, _rounding(start))
+    is_single = start.dtype == jnp.float32
+    if is_single:
+        tolerance = jnp.maximum(tolerance, _SINGLE_TOLERANCE)
 
     def step(loop: _Loop) -> _Loop:
         here = expand(loop.trial)
         better = (here.loss < loop.best.loss) & jnp.isfinite(here.curvature.sum())
-        ridge = (_RIDGE + _RELATIVE_RIDGE * jnp.trace(here.curvature)) * jnp.eye(len(start))
+        ridge = (_RIDGE + relative_ridge * jnp.trace(here.curvature)) * jnp.eye(len(start))
         remaining = jnp.sum(solve_lower(cholesky(here.curvature + ridge), here.gradient) ** 2) / 2
         seen = Optimum(here.z, here.loss, here.curvature, here.dispersion, here.loglik, None)
         updates, optimiser_state = optimiser.update(
@@ -143,6 +189,10 @@ def descend(static: tuple[Spec, Any], shared: tuple, inputs: tuple[Row, Array, A
     # Gauss-Newton only idles where no step goes down. Other optimisers may idle anywhere.
     near = (loop.remaining < _NEAR) | (spec.noise.has_dispersion & (loop.best.dispersion < _NOISE_FREE))
     settled = loop.idle >= patience if custom is None else near
+    if is_single:
+        movement = jnp.sqrt(2 * loop.remaining / row.weight.sum()) * loop.best.dispersion
+        is_exact = spec.noise.has_dispersion & (movement < _ROUNDING_ERRORS * _rounding(start))
+        settled &= (loop.remaining < _LEFT_IN_SINGLE) | is_exact
     return loop.best._replace(
         converged=((loop.remaining < tolerance) | settled) & jnp.isfinite(loop.best.loss)
     )
@@ -150,7 +200,7 @@ def descend(static: tuple[Spec, Any], shared: tuple, inputs: tuple[Row, Array, A
 
 def evaluate_only(spec: Spec, priors: tuple, rows: Take, z: np.ndarray, width: int) -> Optimum:
     """The loss and curvature at z, from the program that is already compiled."""
-    return _one_step(spec, priors, rows, z, width).run()
+    return _one_step(replace(spec, dtype="float64"), priors, rows, z, width).run()
 
 
 def prepare_descent(
@@ -165,7 +215,7 @@ def prepare_descent(
 
 def _one_step(spec: Spec, priors: tuple, rows: Take, z: np.ndarray, width: int) -> Job:
     inputs = _inputs(rows, Take(rows.source.target, rows.rows), z)
-    return Job(descend, (spec, None), inputs, (priors, 1, TOLERANCE), width)
+    return Job(descend, (spec, None), inputs, (priors, 1, TOLERANCE), width, spec.dtype == "float64")
 
 
 def _inputs(rows: Take, targets: Take, z: np.ndarray) -> tuple[Take, Take, np.ndarray]:
@@ -193,10 +243,10 @@ def gauss_newton(damping: float = 1e-4) -> optax.GradientTransformationExtraArgs
     """Levenberg-Marquardt steps for any pytree of parameters, at one evaluation a step.
 
     `update` takes the loss as `value`, and its `curvature`: a matrix over the flattened parameters, such as
-    the Jacobian's transpose times itself, or a pytree as `jax.hessian` gives. Given a `value_fn`, it works out
-    whichever of those is missing. When the last step did not lower the value, the next one starts again from
-    the best point with more damping, so no line search is needed. `damping` starts as this fraction of the
-    mean curvature.
+    the Jacobian's transpose times itself, or a pytree as `jax.hessian` gives. Given a `value_fn`, it works
+    out whichever of those is missing. When the last step did not lower the value, the next one starts again
+    from the best point with more damping, so no line search is needed. `damping` starts as this fraction of
+    the mean curvature.
 
     Args:
         damping: Larger values take more cautious first steps.

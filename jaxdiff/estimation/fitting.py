@@ -11,6 +11,7 @@ from jaxdiff.data.reading import Source, as_data
 from jaxdiff.dynamics.noise import NoiseName
 from jaxdiff.dynamics.observations import On
 from jaxdiff.dynamics.problem import Problem, pose
+from jaxdiff.dynamics.spec import Precision
 from jaxdiff.errors import JaxdiffError, unused
 from jaxdiff.estimation.drift import DriftChoice, fit_drifting, posing, wants_drift
 from jaxdiff.estimation.search import Mode, find_mode
@@ -44,6 +45,7 @@ def fit(
     optimizer: "GradientTransformation | None" = ...,
     seed: int = ...,
     client: "Client | None" = ...,
+    dtype: Precision = ...,
 ) -> Fit: ...
 
 
@@ -63,6 +65,7 @@ def fit(
     optimizer: "GradientTransformation | None" = None,
     seed: int = 0,
     client: "Client | None" = None,
+    dtype: Precision = "float64",
 ) -> Fit | Fitted:
     """Fit a model to every series at once. No starting values or rescaling are needed.
 
@@ -79,6 +82,8 @@ def fit(
         optimizer: An Optax optimiser. The default is `gauss_newton()`.
         seed: Shifts the spread of starting values.
         client: A Dask client to run on.
+        dtype: "float32" searches in single precision, which many GPUs do far faster. A series that needs more
+            precision is finished in float64.
 
     Returns:
         A `Fit`. Look at its `status` before you trust it. A baseline such as `LastValue()` has no
@@ -114,9 +119,10 @@ def fit(
     with cluster.using(client):
         if not wants_drift(drift):
             problem = pose(model, data, on=on, noise=noise or "normal", default_priors=default_priors)
-            inference = fit_problem(problem.checked(), optimizer, seed, warns=True)
+            inference = fit_problem(problem.checked().in_precision(dtype), optimizer, seed, warns=True)
             warn_of_prior_conflicts(inference)
             return Fit(inference)
+        unused("with drift, whose filters need float64", dtype=dtype != "float64")
         problem = pose(model, data, **posing(data.kind, noise, on=on)).checked()
         if pool and model.joint:
             raise JaxdiffError(f"{model.name} already fits its series together. Leave pool out.")

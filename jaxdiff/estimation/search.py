@@ -1,5 +1,6 @@
 """Each row's best optimum, by a multi-start search on an integration grid that is fine enough for it."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -9,14 +10,14 @@ from scipy.special import ndtri
 
 from jaxdiff.batch import memory, progress
 from jaxdiff.batch.programs import stepwise
-from jaxdiff.batch.runner import Take, put, run, take, width_for
+from jaxdiff.batch.runner import Job, Take, put, take, width_for
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import STEP_LADDER, Query
 from jaxdiff.dynamics.likelihood import expected, log_prior, on_fitted_scale
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.estimation.descent import Optimum, evaluate_only, minimise, prepare_descent
-from jaxdiff.models.base import Array, Model
+from jaxdiff.models.base import Array, Model, namespace
 from jaxdiff.results import diagnostics
 
 _SIZE_FACTORS = (1e-3, 1e6)  # the range within which a start's size is solved for
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 _VALUES_A_DESCENT = 640  # its row, the starts that were screened for it, and its optimum
 _SMALL_BATCH = 1000
 _SHARE_OF_NOISE = 0.003  # that integration error may reach, within this range of the curve's height:
-_TOLERANCE_RANGE = (2e-7, 1e-4)
+TOLERANCE_RANGE = (2e-7, 1e-4)
 
 
 class Mode(NamedTuple):
@@ -55,10 +56,10 @@ def find_mode(
     usable = problem.usable
     if not problem.spec.free:
         return _as_given(problem)
-    width = width_of(problem, len(usable) * _effort(problem.spec).refined)
+    width = width_of(problem, len(usable) * search_effort(problem.spec).refined)
     parts = []
     with progress.bar("Fitting", len(usable)) as advance:
-        at_once = memory.at_once(_VALUES_A_DESCENT * _effort(problem.spec).refined)
+        at_once = memory.at_once(_VALUES_A_DESCENT * search_effort(problem.spec).refined)
         for start in range(0, len(usable), at_once):
             parts.append(
                 _refined_mode(
@@ -100,18 +101,18 @@ def grid_tolerance(problem: Problem, chosen: np.ndarray, dispersion: np.ndarray)
     if problem.spec.noise.positive:
         return np.full(len(chosen), evaluate.TOLERANCE)
     share = np.where(problem.seen.differenced, 2 / np.maximum(problem.counts, 2), 1)[chosen]
-    return np.clip(_SHARE_OF_NOISE * np.nan_to_num(dispersion, posinf=0) * share, *_TOLERANCE_RANGE)
+    return np.clip(_SHARE_OF_NOISE * np.nan_to_num(dispersion, posinf=0) * share, *TOLERANCE_RANGE)
 
 
-def relabelled(problem: Problem, values: np.ndarray) -> np.ndarray:
+def relabelled(model: Model, spec: Spec, values: Any) -> Any:
     """Values with interchangeable parameters in the model's standard order."""
-    if type(problem.model).relabel is Model.relabel:
+    if type(model).relabel is Model.relabel:
         return values
-    single = {slot.name: i for i, slot in enumerate(problem.spec.slots) if slot.member is None}
-    ordered = values.copy()
-    for name, column in problem.model.relabel({name: values[..., i] for name, i in single.items()}).items():
-        ordered[..., single[name]] = column
-    return ordered
+    single = {slot.name: i for i, slot in enumerate(spec.slots) if slot.member is None}
+    columns = [values[..., i] for i in range(len(spec.slots))]
+    for name, column in model.relabel({name: columns[i] for name, i in single.items()}).items():
+        columns[single[name]] = column
+    return namespace(values).stack(columns, axis=-1)
 
 
 def _refined_mode(
@@ -129,7 +130,7 @@ def _refined_mode(
     for steps in STEP_LADDER[1:]:
         if mode is not None and steps < mode.steps[pending].min():
             continue  # every row is known to need more
-        spec = problem.spec.on_grid(steps)
+        spec = replace(problem.spec.on_grid(steps), dtype=problem.dtype)
         own = chosen[pending]
         if mode is None and windows:
             found = _search_windows(problem, spec, own, seed, width)
@@ -142,7 +143,7 @@ def _refined_mode(
         offset = problem.rows.offset[own]
         unit = problem.rows.unit[own]
         raw = spec.constrain(found.z, offset, unit, np)
-        values = relabelled(problem, raw)
+        values = relabelled(problem.model, problem.spec, raw)
         if values is not raw:
             again = evaluate_only(
                 spec, problem.priors, Take(problem.rows, own), spec.unconstrain(values, offset, unit), width
@@ -186,7 +187,7 @@ _MANY_PARAMETERS = 5
 _HOPPING_ROUNDS = 2
 _REDRAWN_SHARE = 0.35  # of the parameters, in a hop
 # In log-likelihood: the gain by which a rival wins, and what a converged optimum is credited with.
-_CLEAR_GAIN = 1e-6
+CLEAR_GAIN = 1e-6
 _CONVERGED_CREDIT = 1e-4
 _FLAT = 0.1  # a curvature: a standard error of over three on the working scale
 
@@ -231,49 +232,60 @@ def _search(
 ) -> Optimum:
     prepare_descent(spec, problem.priors, Take(problem.rows, chosen), width, optimiser)
     starts = ranked_starts(problem, spec, chosen, seed, width)
-    first = _effort(spec).refined
+    first = search_effort(spec).refined
 
     def best_of(rows: np.ndarray, starts: np.ndarray) -> Optimum:
         each = starts.shape[1]
         inputs = Take(problem.rows, np.repeat(rows, each))
         found = minimise(spec, problem.priors, inputs, starts.reshape(len(rows) * each, -1), width, optimiser)
-        merit = _merit(found).reshape(-1, each)
-        return found if each == 1 else take(found, np.arange(len(rows)) * each + merit.argmin(axis=1))
+        merits = merit(found).reshape(-1, each)
+        return found if each == 1 else take(found, np.arange(len(rows)) * each + merits.argmin(axis=1))
 
     found = best_of(chosen, starts[:, :first])
 
     def challenge(own: np.ndarray, starts: np.ndarray) -> None:
         rival = best_of(chosen[own], starts)
-        wins = _merit(rival) < _merit(found)[own] - _CLEAR_GAIN
+        wins = merit(rival) < merit(found)[own] - CLEAR_GAIN
         put(found, own[wins], take(rival, wins))
 
     if len(doubtful := np.flatnonzero(_doubtful(problem, chosen, found))):
         challenge(doubtful, starts[doubtful, first:])
-    # With many parameters, such as a shock's, an optimum is often right in some and wrong in others.
-    # Where a formula makes it cheap, keep some and draw the rest again.
-    rng = np.random.default_rng(seed)
     rows = problem.rows
-    for _ in range(_HOPPING_ROUNDS if len(spec.free) > _MANY_PARAMETERS and not spec.integrates else 0):
-        shape = (_HOPS, len(spec.free))
-        drawn = rows.centre[chosen, None] + rows.spread[chosen, None] * rng.standard_normal(shape)
-        challenge(
-            np.arange(len(chosen)), np.where(rng.random(shape) < _REDRAWN_SHARE, drawn, found.z[:, None])
-        )
+    for scores, is_redrawn in hops(spec, seed):
+        drawn = rows.centre[chosen, None] + rows.spread[chosen, None] * scores
+        challenge(np.arange(len(chosen)), np.where(is_redrawn, drawn, found.z[:, None]))
     return found
 
 
-def _merit(found: Optimum) -> np.ndarray:
+def merit(found: Optimum) -> np.ndarray:
     """Lower is better. Between equals, prefer the one known to have converged."""
     return found.loss - _CONVERGED_CREDIT * found.converged
 
 
 def _doubtful(problem: Problem, chosen: np.ndarray, found: Optimum) -> np.ndarray:
-    """No convergence, large residuals, or a parameter that has drifted to where it no longer matters."""
-    if problem.spec.noise.name != "normal":
-        return np.ones(len(chosen), bool)
-    unexplained = found.dispersion**2 * (problem.counts / problem.power)[chosen]
-    flat = (np.diagonal(found.curvature, axis1=1, axis2=2) < _FLAT).any(axis=1)
-    return ~found.converged | (unexplained > _POOR_FIT) | flat
+    return is_doubtful(problem.spec, (problem.power / problem.counts.clip(1))[chosen], found)
+
+
+def is_doubtful(spec: Spec, mean_square: Any, found: Optimum) -> Any:
+    """No convergence, large residuals, or a parameter that has drifted to where it no longer matters.
+
+    `mean_square` is that of the targets, in units of their scale.
+    """
+    unexplained = found.dispersion**2 / mean_square
+    flat = (found.curvature.diagonal(axis1=-2, axis2=-1) < _FLAT).any(axis=-1)
+    return ~found.converged | (unexplained > _POOR_FIT) | flat | (spec.noise.name != "normal")
+
+
+def hops(spec: Spec, seed: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Basin hopping: for each round, normal scores of new starts, and which parameters take them.
+
+    With many parameters, such as a shock's, an optimum is often right in some and wrong in others. Where a
+    formula makes it cheap, keep some and draw the rest again.
+    """
+    rng = np.random.default_rng(seed)
+    shape = (_HOPS, len(spec.free))
+    rounds = _HOPPING_ROUNDS if len(spec.free) > _MANY_PARAMETERS and not spec.integrates else 0
+    return [(rng.standard_normal(shape), rng.random(shape) < _REDRAWN_SHARE) for _ in range(rounds)]
 
 
 # Starting values: screen an even spread of shapes, solving for the size of each.
@@ -296,26 +308,42 @@ _EFFORTS = {
 }
 
 
-def _effort(spec: Spec) -> SearchEffort:
+def search_effort(spec: Spec) -> SearchEffort:
     count = (~spec.is_weight).sum() + spec.is_weight.any()
     return _EFFORTS[min(max(count, min(_EFFORTS)), max(_EFFORTS))]
 
 
 def ranked_starts(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int, width: int) -> np.ndarray:
     """Rows x starts x free parameters, the most promising first."""
-    screened, first, more = _effort(spec)
+    static = spec, _outline_suffices(problem)
+    shared = problem.priors, start_design(spec, seed)
+    losses, shifts = Job(
+        screen, static, Take(problem.rows, chosen), shared, width, spec.dtype == "float64"
+    ).run()
+    rows = problem.rows._replace(centre=problem.rows.centre[chosen], spread=problem.rows.spread[chosen])
+    return best_starts(spec, rows, shared[1], losses, shifts)
+
+
+def start_design(spec: Spec, seed: int) -> np.ndarray:
+    """The starts to screen, as normal scores of each parameter's prior."""
+    screened = search_effort(spec).screened
     proportional = np.array([spec.slots[i].proportional for i in spec.free])
     # With a single size, which is solved for, the design need not vary it.
     varied = ~proportional if proportional.sum() == 1 else np.ones(len(proportional), bool)
     design = np.zeros((screened, len(varied)))
     design[:, varied] = quasi_random_normals(screened, varied.sum(), seed)
     design[:, spec.is_weight] *= _WEIGHTS_REACH
-    static = spec, _outline_suffices(problem)
-    losses, shifts = run(screen, static, Take(problem.rows, chosen), (problem.priors, design), width=width)
-    best = np.argsort(losses, axis=1, kind="stable")[:, : first + more]
-    starts = problem.rows.centre[chosen, None] + problem.rows.spread[chosen, None] * design.take(best, axis=0)
-    starts[..., proportional] += np.take_along_axis(shifts, best, axis=1)[..., None]
-    return starts
+    return design
+
+
+def best_starts(spec: Spec, rows: Row, design: np.ndarray, losses: Any, shifts: Any) -> Any:
+    """From what `screen` found, for one row or many."""
+    xp = namespace(losses)
+    _, first, more = search_effort(spec)
+    proportional = np.array([spec.slots[i].proportional for i in spec.free])
+    best = xp.argsort(losses, axis=-1, stable=True)[..., : first + more]
+    starts = rows.centre[..., None, :] + rows.spread[..., None, :] * xp.asarray(design)[best]
+    return starts + proportional * xp.take_along_axis(shifts, best, axis=-1)[..., None]
 
 
 @stepwise

@@ -15,6 +15,7 @@ from jaxdiff.dynamics.noise import NoiseName
 from jaxdiff.dynamics.observations import On
 from jaxdiff.dynamics.priors import Attributes, design_of
 from jaxdiff.dynamics.problem import Problem, pose
+from jaxdiff.dynamics.spec import Precision
 from jaxdiff.errors import JaxdiffError, held_warnings, listing, unknown, unused, warn
 from jaxdiff.estimation.drift import DriftChoice, fit_drifting, posing, wants_drift
 from jaxdiff.estimation.fitting import fit_windows
@@ -66,6 +67,7 @@ def backtest(
     attributes: Attributes = None,
     covariates: Literal["hold", "actual"] = "hold",
     client: "Client | None" = None,
+    dtype: Precision = "float64",
 ) -> Backtest:
     """Refit at each past origin on what was known then, and compare the forecasts with what happened.
 
@@ -87,6 +89,7 @@ def backtest(
         covariates: "hold" keeps each at its value at the cut-off. "actual" uses those that then occurred, as
             if they had been planned.
         client: A Dask client to run on.
+        dtype: As for `fit`, for each entry that is a model.
 
     Returns:
         A `Backtest`, with the forecasts and their scores.
@@ -112,7 +115,12 @@ def backtest(
             )
         unused("without a fitted model", on=on, noise=noise, default_priors=default_priors, pool=pool)
     settings = {"on": on, "noise": noise, "default_priors": default_priors}
-    estimator = Estimator.of(data.kind, settings, drift, pool, attributes, uncertain=bool(levels))
+    estimator = Estimator.of(data.kind, settings, drift, pool, attributes, uncertain=bool(levels))._replace(
+        dtype=dtype
+    )
+    if wants_drift(drift) or pool:
+        unused("with drift or pool, which need float64", dtype=dtype != "float64")
+        estimator = estimator._replace(dtype="float64")
     found = {}
     with cluster.using(client), progress.bar("Backtesting", len(entries)) as advance:
         for name, entry in entries.items():
@@ -197,6 +205,7 @@ class Estimator(NamedTuple):
     settings: dict[str, Any]  # for `pose`
     copies: int
     pools: bool
+    dtype: Precision = "float64"
 
     @classmethod
     def of(
@@ -256,7 +265,7 @@ def _projected(
         )
         faults = problem.faults
         if len(problem.usable):
-            inference = estimator.fit(problem)
+            inference = estimator.fit(problem.in_precision(estimator.dtype))
             bands = predict(
                 inference, horizon, levels, dict.fromkeys(problem.model.covariates or (), RECORDED)
             )

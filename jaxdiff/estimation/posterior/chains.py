@@ -369,7 +369,7 @@ class Sampler(NamedTuple):
         rows = problem.usable[chosen]
         offset = problem.rows.offset[rows, None, None]
         unit = problem.rows.unit[rows, None, None]
-        values = relabelled(problem, spec.constrain(recorded[..., :-2], offset, unit, np))
+        values = relabelled(problem.model, problem.spec, spec.constrain(recorded[..., :-2], offset, unit, np))
         noise = recorded[..., -2:]
         watched = np.concatenate(
             [values[..., spec.free], noise[..., : int(spec.noise.has_dispersion)]], axis=-1

@@ -27,7 +27,7 @@ _POSITIONS_A_ROW = 250
 _CPU_WIDTH = 8
 
 # Noise is expected near 5% of the largest value, within a factor of about 27 either way.
-_USUAL_NOISE = (np.log(0.05), 2.0)
+USUAL_NOISE = (np.log(0.05), 2.0)
 _SCALING_TRIALS, _SCALING_REACH = 8, 5  # random shapes, each made smaller and larger by this log factor
 _HIGHEST_FIRST_CORRELATION = 0.9
 _PRIOR_CORRELATION_WIDTH = 0.9  # the deviation of the arctanh of a uniform correlation
@@ -115,7 +115,7 @@ def noise_prior(problem: Problem, stated: Between | None, autocorrelated: bool |
     correlated = (
         ~problem.seen.differenced[usable] & (not noise.counts) if autocorrelated is None else autocorrelated
     )
-    centre, spread = _USUAL_NOISE
+    centre, spread = USUAL_NOISE
     if stated is not None:
         if not isinstance(stated, Between) or stated.lo <= 0:
             raise JaxdiffError("noise_prior must be Between(lo, hi) with positive ends.")

@@ -18,7 +18,8 @@ from jaxdiff.dynamics.likelihood import expected, log_prior, observations
 from jaxdiff.dynamics.noise import NoiseName
 from jaxdiff.dynamics.observations import On
 from jaxdiff.dynamics.priors import Attributes, Hyperparameters, design_of, population_of
-from jaxdiff.dynamics.problem import Problem, is_improper
+from jaxdiff.dynamics.problem import Problem
+from jaxdiff.dynamics.slots import is_improper
 from jaxdiff.dynamics.spec import Row
 from jaxdiff.estimation.posterior import density
 from jaxdiff.estimation.posterior.density import DensitySettings, log_likelihood

@@ -11,11 +11,12 @@ import numpy as np
 
 from jaxdiff.dynamics.noise import Noise, Normal
 from jaxdiff.dynamics.spec import Z_LIMIT, Row, Spec
-from jaxdiff.models.base import Array
+from jaxdiff.models.base import Array, namespace
 from jaxdiff.models.parameters import Size
 from jaxdiff.numerics import LEAST_SHARE
 
 _FEW_VECTORS = 8
+_HIGHEST_CORRELATION = 0.95
 
 _FACTORS = (0.05, 20)  # the range for one step
 
@@ -56,6 +57,22 @@ def persistence(correlation: Any, lags: Any, xp: ModuleType = np) -> tuple[Any, 
     """How much of an error remains after `lags` steps, and the fresh error against one step's."""
     kept = correlation * xp.exp((lags - 1) * xp.log(correlation**2 + LEAST_SHARE) / 2)
     return kept, xp.sqrt((1 - kept**2) / (1 - correlation**2))
+
+
+def error_correlation(noise: Noise, rows: Row, fitted: Any, free: int) -> Any:
+    """Of errors one step apart, for one row or many. Fitting `free` parameters has removed some of it."""
+    xp = namespace(fitted)
+    if noise.counts:
+        return xp.zeros_like(rows.step)
+    is_observed = rows.weight > 0
+    residual = noise.residual(rows.target, fitted, rows.scale, xp) * is_observed
+    lagged = xp.einsum("...ct,...ct->...", residual[..., 1:], residual[..., :-1])
+    total = xp.einsum("...ct,...ct->...", residual[..., 1:], residual[..., 1:])
+    raw = lagged / xp.maximum(total, LEAST_SHARE)
+    between_points = xp.clip(raw + free / is_observed.sum(axis=(-2, -1)), 0, _HIGHEST_CORRELATION)
+    gaps = xp.diff(rows.times)
+    steps_apart = gaps.sum(axis=-1) / rows.step / (gaps > 0).sum(axis=-1)
+    return between_points ** (1 / steps_apart)
 
 
 def pointwise(

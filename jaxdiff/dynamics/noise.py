@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.special import gammaln, xlogy
 
 from jaxdiff.errors import unknown
-from jaxdiff.models.base import Array
+from jaxdiff.models.base import Array, namespace
 from jaxdiff.numerics import LARGEST_EXPONENT, LEAST_SHARE
 
 _LOG_ROOT_TAU = 0.9189385332046727
@@ -22,6 +22,7 @@ _T_FREEDOM = 4
 _T_LOG_PEAK = np.log(3 / 8).item()  # the density at zero, for that many degrees of freedom
 _ITERATIONS = 30  # of a search for the dispersion; enough for nine digits
 _LARGEST_COUNT = 1e18  # that NumPy can draw
+_NORMAL_COUNT = 1e4  # JAX draws Poisson counts in single precision, which spoils larger ones
 _LEAST_VARIATION = 1e-4  # below this a negative binomial is Poisson, and its formula loses digits
 _LOG_VARIATION_START, _LOG_VARIATION_STEP = -3.0, 3.0  # a bisection from here reaches 0.0001 to 20
 
@@ -31,6 +32,8 @@ NoiseName = Literal["normal", "lognormal", "student-t", "poisson", "negative-bin
 
 
 class Noise:
+    """A family of observation errors. A new one also goes into `NoiseName`, `FAMILIES` and the command."""
+
     name: ClassVar[str]
     has_dispersion: ClassVar[bool] = True
     counts: ClassVar[bool] = False
@@ -70,7 +73,7 @@ class Noise:
         """The error, on a scale where it has one spread throughout."""
         return (y - mean) * (1 / scale)
 
-    def perturb(self, mean: np.ndarray, residual: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    def perturb(self, mean: Any, residual: Any, scale: Any) -> Any:
         """The observation that has this residual."""
         return mean + residual * scale
 
@@ -92,6 +95,10 @@ class Noise:
     ) -> np.ndarray:
         """The observed points, drawn again."""
         return self.draw(rng, mean, scale, dispersion)
+
+    def sample(self, key: Array, mean: Array, scale: Array, dispersion: Array, weight: Array) -> Array:
+        """`replicate`, in JAX."""
+        return self.perturb(mean, dispersion * jax.random.normal(key, mean.shape, mean.dtype), scale)
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self)
@@ -140,8 +147,9 @@ class LogNormal(Normal):
     def residual(self, y: Any, mean: Any, scale: Any, xp: ModuleType = np) -> Any:
         return xp.log(y / xp.maximum(mean, LEAST_SHARE * scale))
 
-    def perturb(self, mean: np.ndarray, residual: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        return mean * np.exp(np.minimum(residual, LARGEST_EXPONENT))
+    def perturb(self, mean: Any, residual: Any, scale: Any) -> Any:
+        xp = namespace(residual)
+        return mean * xp.exp(xp.minimum(residual, LARGEST_EXPONENT))
 
 
 class StudentT(Normal):
@@ -175,6 +183,9 @@ class StudentT(Normal):
     def innovations(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         return rng.standard_t(_T_FREEDOM, shape)
 
+    def sample(self, key: Array, mean: Array, scale: Array, dispersion: Array, weight: Array) -> Array:
+        return self.perturb(mean, dispersion * jax.random.t(key, _T_FREEDOM, mean.shape, mean.dtype), scale)
+
 
 class Poisson(Noise):
     name = "poisson"
@@ -194,6 +205,12 @@ class Poisson(Noise):
         self, rng: np.random.Generator, mean: np.ndarray, scale: np.ndarray, dispersion: np.ndarray
     ) -> np.ndarray:
         return rng.poisson(np.clip(np.nan_to_num(mean), 0, _LARGEST_COUNT)) + 0 * mean
+
+    def sample(self, key: Array, mean: Array, scale: Array, dispersion: Array, weight: Array) -> Array:
+        mean = jnp.maximum(mean, 0)
+        small = jax.random.poisson(key, jnp.minimum(mean, _NORMAL_COUNT))
+        large = jnp.round(mean + jnp.sqrt(mean) * jax.random.normal(key, mean.shape, mean.dtype))
+        return jnp.where(mean < _NORMAL_COUNT, small, large)
 
 
 class NegativeBinomial(Poisson):
@@ -220,6 +237,12 @@ class NegativeBinomial(Poisson):
     ) -> np.ndarray:
         size = np.broadcast_to(np.maximum(dispersion, _LEAST_VARIATION) ** -2, mean.shape)
         return super().draw(rng, mean * rng.gamma(size, 1 / size), scale, dispersion)
+
+    def sample(self, key: Array, mean: Array, scale: Array, dispersion: Array, weight: Array) -> Array:
+        rate_key, count_key = jax.random.split(key)
+        size = jnp.maximum(dispersion, _LEAST_VARIATION) ** -2
+        rates = mean * jax.random.gamma(rate_key, size, mean.shape, mean.dtype) / size
+        return super().sample(count_key, rates, scale, dispersion, weight)
 
 
 FAMILIES = {family.name: family() for family in (Normal, LogNormal, StudentT, Poisson, NegativeBinomial)}
@@ -295,6 +318,11 @@ class Losses(Noise):
     ) -> np.ndarray:
         at_risk = np.maximum(whole_customers(self.customers(weight, dispersion)), 1)
         return np.cumprod(1 - rng.binomial(at_risk, chances(mean)) / at_risk, axis=-1)
+
+    def sample(self, key: Array, mean: Array, scale: Array, dispersion: Array, weight: Array) -> Array:
+        at_risk = jnp.clip(jnp.round(self.customers(weight, dispersion)), 1, _MOST_CUSTOMERS)
+        lost = jax.random.binomial(key, at_risk, chances(mean, jnp), mean.shape, mean.dtype)
+        return jnp.cumprod(1 - lost / at_risk, axis=-1)
 
 
 class LossesOfUnknownSize(Losses):

@@ -10,7 +10,8 @@ from jaxtyping import Bool, Float
 
 from jaxdiff.data.columns import as_list
 from jaxdiff.data.container import Data
-from jaxdiff.dynamics.problem import Problem, draws_within, is_improper
+from jaxdiff.dynamics.problem import Problem
+from jaxdiff.dynamics.slots import draws_within, is_improper
 from jaxdiff.errors import JaxdiffError, listing, warn
 from jaxdiff.models.driven import Log
 from jaxdiff.models.parameters import Size

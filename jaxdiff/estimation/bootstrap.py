@@ -1,193 +1,56 @@
 """`bootstrap`: refit on replicates of the data, all in one batch."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
 from jaxdiff import limits
 from jaxdiff.batch import cluster, memory, progress
-from jaxdiff.batch.runner import Take
+from jaxdiff.batch.runner import Take, run, take
 from jaxdiff.dynamics import evaluate
 from jaxdiff.dynamics.evaluate import FINEST_EXPLICIT, STEP_LADDER, Query
-from jaxdiff.dynamics.likelihood import lags, on_fitted_scale, persistence
-from jaxdiff.errors import JaxdiffError, unknown, warn
+from jaxdiff.dynamics.likelihood import on_fitted_scale
+from jaxdiff.dynamics.noise import Noise
+from jaxdiff.dynamics.spec import Precision, Row
+from jaxdiff.errors import JaxdiffError, warn
 from jaxdiff.estimation.descent import minimise
+from jaxdiff.estimation.resampling import (
+    REPLICATE_TOLERANCE,
+    ErrorModel,
+    Replicates,
+    Scheme,
+    checked_scheme,
+    error_model,
+    replicate_start,
+    replicates_of,
+)
 from jaxdiff.estimation.search import grid_tolerance, relabelled, width_of
-from jaxdiff.numerics import TINY
-from jaxdiff.results.diagnostics import residual_correlation
+from jaxdiff.models.base import Array
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.inference import Draws, Inference
-
-_CORRELATIONS = np.linspace(-0.98, 0.98, 50)
-_INDEPENDENT = 1e-7  # a singular value: a weaker direction repeats the others
-_LEAST_LEFT = 0.05  # of an error's variance after fitting. A point with less is not scaled up any further
-
-
-# Schemes that turn one row's residuals into replicate errors.
-
-
-class Errors(NamedTuple):
-    residuals: np.ndarray  # replicates x channels x points
-    fresh: np.ndarray  # the size of the new part of each error, against the estimate's dispersion
-    correlation: np.ndarray
-
-
-class _Evidence(NamedTuple):
-    """What the residuals say about the errors, for each correlation in a grid."""
-
-    probability: np.ndarray
-    squares: np.ndarray
-    innovations: np.ndarray  # at the likeliest correlation, with a mean square of one
-
-
-@dataclass(frozen=True, eq=False)
-class Residuals:
-    """One row's residuals and the fitted curve's derivatives, both on the noise's own scale."""
-
-    values: np.ndarray  # channels x points
-    observed: np.ndarray
-    jacobian: np.ndarray  # parameters x channels x points
-    lags: np.ndarray  # steps since the previous point
-    correlation: float
-    differenced: bool
-
-    @cached_property
-    def basis(self) -> np.ndarray:
-        """Orthonormal directions in which fitting has removed error."""
-        flat = np.nan_to_num(self.jacobian * self.observed).reshape(len(self.jacobian), -1)
-        flat = flat / np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), TINY)
-        _, strengths, directions = np.linalg.svd(flat, full_matrices=False)
-        return directions[strengths > _INDEPENDENT][: self.observed.sum() - 1].reshape(-1, *self.values.shape)
-
-    @property
-    def freedom(self) -> int:
-        return int(self.observed.sum()) - len(self.basis)
-
-    @cached_property
-    def restored(self) -> np.ndarray:
-        """Residuals scaled back up by what fitting took from each."""
-        return self.values / np.sqrt(np.maximum(1 - (self.basis**2).sum(axis=0), _LEAST_LEFT))
-
-    @cached_property
-    def recursion(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each correlation, the weights of the previous error and of the innovation in each error."""
-        kept, growth = persistence(_CORRELATIONS[:, None, None], self.lags)
-        return kept * np.pad(self.observed[:, :-1], ((0, 0), (1, 0))) * self.observed, np.where(
-            self.observed, growth, 1
-        )
-
-    @cached_property
-    def evidence(self) -> _Evidence:
-        """The restricted likelihood of the correlation. Plain residuals understate it badly."""
-        kept, growth = (weights[:, None] for weights in self.recursion)
-        stacked = np.concatenate([self.basis, self.values[None]])
-        white = (stacked - kept * np.roll(stacked, 1, axis=-1)) / growth
-        orthogonal, triangle = np.linalg.qr(white.reshape(*white.shape[:2], -1).transpose(0, 2, 1))
-        pivots = np.maximum(np.abs(np.diagonal(triangle, axis1=1, axis2=2)), TINY**0.5)
-        log = -np.log(growth).sum(axis=(1, 2, 3)) - np.log(pivots[:, :-1]).sum(axis=1)
-        log -= self.freedom * np.log(pivots[:, -1])
-        # Differencing has already removed persistence, so there the prior leans against much more.
-        log += 2 * self.differenced * np.log1p(-(_CORRELATIONS**2))
-        probability = np.exp(log - log.max())
-        best = orthogonal[log.argmax()]
-        leverage = (best[:, :-1] ** 2).sum(axis=1)
-        innovations = (best[:, -1] / np.sqrt(np.maximum(1 - leverage, _LEAST_LEFT))).reshape(
-            self.values.shape
-        )
-        innovations *= self.observed / np.sqrt(np.mean(innovations[self.observed] ** 2) + TINY)
-        return _Evidence(probability / probability.sum(), pivots[:, -1] ** 2, innovations)
-
-    def with_usual_noise(self, rng: np.random.Generator, residuals: np.ndarray) -> Errors:
-        spread = np.sqrt(self.freedom / rng.chisquare(self.freedom, len(residuals)))
-        return Errors(
-            residuals, spread * np.sqrt(1 - self.correlation**2), np.full(len(spread), self.correlation)
-        )
-
-
-def autoregressive(own: Residuals, rng: np.random.Generator, count: int) -> Errors:
-    """Flip the signs of the innovations, and rebuild errors with a drawn correlation and noise level."""
-    probability, squares, innovations = own.evidence
-    which = rng.choice(len(probability), count, p=probability)
-    deviation = np.sqrt(squares[which] / rng.chisquare(own.freedom, count))
-    # Points lead the axes here, so that the recursion runs over contiguous memory.
-    kept, growth = (weights.T for weights in own.recursion)
-    errors = (growth * innovations.T[..., None]).take(which, axis=-1)
-    errors *= _signs(rng, errors.shape)
-    for point in range(1, len(errors)):
-        errors[point] += kept[point].take(which, axis=-1) * errors[point - 1]
-    errors *= deviation
-    fresh = deviation / max(np.sqrt((own.values**2).sum() / own.freedom), TINY**0.5)
-    return Errors(errors.T, fresh, _CORRELATIONS[which])
-
-
-def residual(own: Residuals, rng: np.random.Generator, count: int) -> Errors:
-    pool = own.restored[own.observed]
-    return own.with_usual_noise(rng, rng.choice(pool - pool.mean(), (count, *own.values.shape)))
-
-
-def wild(own: Residuals, rng: np.random.Generator, count: int) -> Errors:
-    return own.with_usual_noise(rng, own.restored * _signs(rng, (count, *own.values.shape)))
-
-
-def block(own: Residuals, rng: np.random.Generator, count: int) -> Errors:
-    """Moving blocks within each channel, longer the more persistent the residuals are."""
-    errors = np.zeros((count, *own.values.shape))
-    for channel, observed in enumerate(own.observed):
-        pool = own.restored[channel, observed]
-        if size := len(pool):
-            # The length that is best for first-order autoregressive errors.
-            best = (6**0.5 * own.correlation / (1 - own.correlation**2)) ** (2 / 3) * size ** (1 / 3)
-            length = int(np.clip(round(best), 2, max(size // 3, 1)))
-            starts = rng.integers(size, size=(count, -(-size // length), 1))
-            index = (starts + np.arange(length)).reshape(count, -1)[:, :size] % size
-            errors[:, channel, observed] = (pool - pool.mean())[index]
-    return own.with_usual_noise(rng, errors)
-
-
-def _signs(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-    size = int(np.prod(shape))
-    bits = np.unpackbits(np.frombuffer(rng.bytes(-(-size // 8)), np.uint8), count=size)
-    return (2 * bits.view(np.int8) - 1).reshape(shape)
-
-
-_SCHEMES: dict[str, Callable[[Residuals, np.random.Generator, int], Errors]] = {
-    scheme.__name__: scheme for scheme in (autoregressive, residual, wild, block)
-}
-
-
-# `bootstrap`: refit on replicates of the data, all in one batch.
-
 
 if TYPE_CHECKING:
     from distributed import Client
 
-# In log-likelihood: a replicate stops within about 0.004 standard errors of its optimum.
-_TOLERANCE = 1e-5
 _COPIES = 16  # of a replicate's points, that are held while it is drawn and fitted
 _TOLERATED_FAILURES = 0.05
-_STUCK = 100  # a standard error on the working scale
-_LIFTED_TO = 4  # standard deviations below the prior's centre
-
-
-class _Piece(NamedTuple):
-    """Some replicates of one row."""
-
-    row: int
-    span: slice
-    steps: int
-    targets: np.ndarray
+_ERROR_MODEL_COPIES = 8
+_ROWS_A_CHUNK = 8
+_BLOCK = 128  # replicates that are drawn together
+_BLOCKS_A_CHUNK = 8
 
 
 def bootstrap(
     fit: Fit,
     replicates: int = 1000,
     *,
-    scheme: Literal["autoregressive", "residual", "wild", "block", "parametric"] | None = None,
+    scheme: Scheme | None = None,
     seed: int = 0,
     client: "Client | None" = None,
+    dtype: Precision = "float64",
 ) -> Fit:
     """The same fit, with bootstrap draws in place of asymptotic errors.
 
@@ -198,6 +61,7 @@ def bootstrap(
             autoregressive, which allows for correlated and unequal errors, or parametric for counts.
         seed: The same seed gives the same result.
         client: A Dask client to run on.
+        dtype: As for `fit`.
 
     Returns:
         A `Fit` with `draws`.
@@ -215,8 +79,8 @@ def bootstrap(
     if not isinstance(fit, Fit) or fit.method not in ("wald", "bootstrap"):
         raise JaxdiffError("bootstrap needs the result of fit(), as in bootstrap(fit(model, data), 1000).")
     inference = fit._solved()
+    inference = replace(inference, problem=inference.problem.in_precision(dtype))
     problem = inference.problem
-    noise = inference.problem.spec.noise
     replicates = limits.count(replicates, "replicates", limits.REPLICATES, least=2)
     seed = limits.seed(seed)
     shape = (len(problem.faults), replicates)
@@ -226,15 +90,7 @@ def bootstrap(
         "values in all replicates",
         "Ask for fewer.",
     )
-    scheme = {None: "parametric" if noise.counts else "autoregressive", "moving-block": "block"}.get(
-        scheme, scheme
-    )
-    if scheme not in (*_SCHEMES, "parametric"):
-        raise unknown("bootstrap scheme", scheme, [*_SCHEMES, "parametric"])
-    if noise.counts and scheme != "parametric":
-        raise JaxdiffError(
-            "Resampled residuals would not be counts. Use scheme='parametric' with this noise."
-        )
+    scheme = checked_scheme(scheme, problem.spec.noise)
     if not problem.spec.free or (problem.counts[inference.solved] <= len(problem.spec.free)).all():
         raise JaxdiffError(
             "The bootstrap needs a free parameter, and more points than parameters. Use sample()."
@@ -245,9 +101,15 @@ def bootstrap(
     )
     with cluster.using(client), progress.bar("Bootstrapping", len(inference.solved) * replicates) as advance:
         width = width_of(problem, len(inference.solved) * replicates)
-        for pieces in _batches(_pieces(inference, scheme, seed, draws)):
-            _refit(inference, pieces, draws, width)
-            advance(sum(len(piece.targets) for piece in pieces))
+        for rows, steps, errors in _error_models(inference):
+            for span in _spans(len(rows), replicates, problem.rows.target[0].size):
+                own, first, count = span
+                drawn = _replicates(inference, rows[own], take(errors, own), scheme, seed, first, count)
+                chosen = rows[own], slice(first, first + count)
+                draws.values[chosen] = _refit(inference, rows[own], steps, drawn.targets, width)
+                draws.dispersion[chosen] = inference.estimate.dispersion[rows[own], None] * drawn.fresh
+                draws.correlation[chosen] = drawn.correlation
+                advance(drawn.fresh.size)
     return Fit(
         replace(
             inference,
@@ -259,115 +121,93 @@ def bootstrap(
     )
 
 
-def _pieces(inference: Inference, scheme: str, seed: int, draws: Draws) -> Iterator[_Piece]:
-    """Replicate targets, row by row. Each replicate's noise level and correlation go into `draws`."""
+def _error_models(inference: Inference) -> Iterator[tuple[np.ndarray, int, ErrorModel]]:
+    """Rows that share an integration grid, that grid, and what their residuals say of their errors."""
     problem = inference.problem
     estimate = inference.estimate
-    replicates = draws.values.shape[1]
-    noise = problem.spec.noise
-    at_once = memory.at_once(_COPIES * problem.rows.target[0].size)
+    spec = problem.spec
+    rows = problem.rows
+    for chosen in inference.slabs(len(spec.free) + _ERROR_MODEL_COPIES, rows.target[0].size):
+        chosen = chosen[problem.counts[chosen] > len(spec.free)]
+        if not len(chosen):
+            continue
+        times = rows.times[chosen]
+        query = Query(estimate.values[chosen], times, times, rows.covariates[chosen], estimate.factor[chosen])
+        tolerance = grid_tolerance(problem, chosen, estimate.dispersion[chosen])
+        answer = evaluate.evaluate(evaluate.levels, spec.on_grid(STEP_LADDER[0]), query, tolerance)
+        flags = (flag[chosen, None, None, None] for flag in (rows.differenced, rows.opening))
+        inputs = Take(rows, chosen), estimate.fitted[chosen], on_fitted_scale(answer.jacobian, *flags)
+        errors = run(_error_model, spec.noise, inputs, width=_ROWS_A_CHUNK)
+        grids = np.where(answer.steps, answer.steps, np.maximum(FINEST_EXPLICIT, estimate.steps[chosen]))
+        for steps in np.unique(grids):
+            yield chosen[grids == steps], steps, take(errors, grids == steps)
+
+
+def _error_model(noise: Noise, _: tuple, inputs: tuple[Row, Array, Array]) -> ErrorModel:
+    return error_model(noise, *inputs)
+
+
+def _spans(rows: int, replicates: int, points: int) -> Iterator[tuple[slice, int, int]]:
+    """Batches of bounded size: some rows, their first replicate, and how many."""
+    blocks = max(memory.at_once(_COPIES * points * _BLOCK), 1)
+    rows_at_once = max(blocks // -(-replicates // _BLOCK), 1)
+    for start in range(0, rows, rows_at_once):
+        for first in range(0, replicates, blocks * _BLOCK):
+            yield slice(start, start + rows_at_once), first, min(blocks * _BLOCK, replicates - first)
+
+
+def _replicates(
+    inference: Inference,
+    rows: np.ndarray,
+    errors: ErrorModel,
+    scheme: Scheme,
+    seed: int,
+    first: int,
+    count: int,
+) -> Replicates:
+    """As rows x replicates. Each block of them has a key of its own, so that batching changes nothing."""
+    problem = inference.problem
+    blocks = first // _BLOCK + np.arange(-(-count // _BLOCK))
+    owner = np.repeat(np.arange(len(rows)), len(blocks))
+    keys = np.stack([np.random.SeedSequence([seed, row]).generate_state(2) for row in rows])
+    inputs = (
+        Take(problem.rows, rows[owner]),
+        Take(errors, owner),
+        inference.estimate.dispersion[rows[owner]],
+        keys[owner],
+        np.tile(blocks, len(rows)),
+    )
     # Resampled errors no longer cancel over the shares of a whole, so they must be larger to do as much harm.
     inflation = 1 / np.sqrt(1 - problem.redundant_share)
-    for row, steps, own in _residuals(inference):
-        rng = np.random.default_rng([seed, row])
-        length = own.values.shape[1]
-        mean = estimate.fitted[row, :, :length]
-        scale = problem.rows.scale[row]
-        for start in range(0, replicates, at_once):
-            count = min(at_once, replicates - start)
-            targets = np.empty((count, *problem.rows.target.shape[1:]))
-            targets[..., length:] = scale
-            if scheme == "parametric":
-                errors = own.with_usual_noise(rng, np.empty((count, 0)))
-                dispersion = (
-                    estimate.dispersion[row] * errors.fresh[:, None, None] / np.sqrt(1 - own.correlation**2)
-                )
-                targets[..., :length] = noise.replicate(
-                    rng,
-                    np.broadcast_to(mean, (count, *mean.shape)),
-                    scale,
-                    dispersion,
-                    problem.rows.weight[row, :, :length],
-                )
-            else:
-                errors = _SCHEMES[scheme](own, rng, count)
-                targets[..., :length] = noise.perturb(mean, inflation * errors.residuals, scale)
-            channels, points = np.nonzero(~own.observed)
-            targets[:, channels, points] = scale[channels, 0]
-            span = slice(start, start + count)
-            draws.dispersion[row, span] = estimate.dispersion[row] * errors.fresh
-            draws.correlation[row, span] = errors.correlation
-            yield _Piece(row, span, steps, targets)
+    found = run(_block_of_replicates, (problem.spec.noise, scheme), inputs, inflation, width=_BLOCKS_A_CHUNK)
+    return jax.tree.map(lambda array: array.reshape(len(rows), -1, *array.shape[2:])[:, :count], found)
 
 
-def _residuals(inference: Inference) -> Iterator[tuple[int, int, Residuals]]:
+def _block_of_replicates(static: tuple[Noise, Scheme], inflation: Array, inputs: tuple) -> Replicates:
+    row, errors, dispersion, key, block = inputs
+    key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), block)
+    return replicates_of(*static, row, errors, dispersion, key, _BLOCK, inflation)
+
+
+def _refit(inference: Inference, rows: np.ndarray, steps: int, targets: np.ndarray, width: int) -> np.ndarray:
+    """Rows x replicates x slots, with NaN for a replicate that failed."""
     problem = inference.problem
-    estimate = inference.estimate
-    noise = inference.problem.spec.noise
-    rows = problem.rows
-    for chosen in inference.slabs(len(problem.spec.free) + 1, rows.target[0].size):
-        query = Query(
-            estimate.values[chosen],
-            rows.times[chosen],
-            rows.times[chosen],
-            rows.covariates[chosen],
-            estimate.factor[chosen],
-        )
-        tolerance = grid_tolerance(problem, chosen, estimate.dispersion[chosen])
-        answer = evaluate.evaluate(evaluate.levels, problem.spec.on_grid(STEP_LADDER[0]), query, tolerance)
-        correlations = residual_correlation(problem, chosen, estimate.fitted[chosen])
-        for row, jacobian, steps, correlation in zip(chosen, answer.jacobian, answer.steps, correlations):
-            if problem.counts[row] <= len(problem.spec.free):
-                continue
-            own = slice(problem.seen.lengths[row])
-            mean = estimate.fitted[row, :, own]
-            observed = rows.weight[row, :, own] > 0
-            values = noise.residual(rows.target[row, :, own], mean, rows.scale[row]) * observed
-            jacobian = on_fitted_scale(jacobian, rows.differenced[row], rows.opening[row])[..., own]
-            jacobian = jacobian / np.maximum(noise.deviation(mean, rows.scale[row], 1.0), TINY)
-            apart = lags(rows.times[row], rows.weight[row] > 0, rows.step[row])[:, own]
-            yield (
-                row,
-                steps or max(FINEST_EXPLICIT, estimate.steps[row]),
-                Residuals(values, observed, jacobian, apart, correlation, problem.seen.differenced[row]),
-            )
-
-
-def _batches(pieces: Iterator[_Piece]) -> Iterator[list[_Piece]]:
-    """Gather pieces that share an integration grid into batches of bounded size."""
-    waiting: dict[int, list[_Piece]] = {}
-    sizes: dict[int, int] = {}
-    for piece in pieces:
-        waiting.setdefault(piece.steps, []).append(piece)
-        sizes[piece.steps] = sizes.get(piece.steps, 0) + piece.targets.size
-        if sizes[piece.steps] >= memory.at_once(_COPIES) / 2:
-            del sizes[piece.steps]
-            yield waiting.pop(piece.steps)
-    yield from waiting.values()
-
-
-def _refit(inference: Inference, pieces: list[_Piece], draws: Draws, width: int) -> None:
-    problem = inference.problem
-    spec = inference.problem.spec.on_grid(pieces[0].steps)
-    sizes = [len(piece.targets) for piece in pieces]
-    own = np.array([piece.row for piece in pieces])
-    rows = np.repeat(own, sizes)
-    targets = pieces[0].targets if len(pieces) == 1 else np.concatenate([piece.targets for piece in pieces])
-    starts = np.repeat(_starts(inference, own), sizes, axis=0)
-    found = minimise(spec, problem.priors, Take(problem.rows, rows), starts, width, None, _TOLERANCE, targets)
-    values = relabelled(
-        problem, spec.constrain(found.z, problem.rows.offset[rows], problem.rows.unit[rows], np)
-    )
-    values[~found.converged] = np.nan
-    for piece, part in zip(pieces, np.split(values, np.cumsum(sizes))):
-        draws.values[piece.row, piece.span] = part
+    spec = replace(problem.spec.on_grid(steps), dtype=problem.dtype)
+    count = targets.shape[1]
+    owners = Take(problem.rows, np.repeat(rows, count))
+    starts = np.repeat(_starts(inference, rows), count, axis=0)
+    flat = targets.reshape(-1, *targets.shape[2:])
+    found = minimise(spec, problem.priors, owners, starts, width, None, REPLICATE_TOLERANCE, flat)
+    z = found.z.reshape(len(rows), count, -1)
+    values = spec.constrain(z, problem.rows.offset[rows, None], problem.rows.unit[rows, None], np)
+    values = relabelled(problem.model, spec, values)
+    values[~found.converged.reshape(len(rows), count)] = np.nan
+    return values
 
 
 def _starts(inference: Inference, rows: np.ndarray) -> np.ndarray:
-    """The estimate, except that a parameter stuck at zero is lifted to where a replicate can move it."""
     own = inference.problem.rows
-    z, error = inference.on_working_scale(rows)
-    return np.where(error > _STUCK, np.maximum(z, own.centre[rows] - _LIFTED_TO * own.spread[rows]), z)
+    return replicate_start(*inference.on_working_scale(rows), own.centre[rows], own.spread[rows])
 
 
 def _with_failures(inference: Inference, draws: Draws) -> np.ndarray:

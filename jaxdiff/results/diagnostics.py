@@ -5,9 +5,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import fdtri, ndtri
 
-from jaxdiff.batch.runner import Job, Take, width_for
+from jaxdiff.batch.runner import Job, Take, take, width_for
 from jaxdiff.data.container import last_of
-from jaxdiff.dynamics.likelihood import pointwise
+from jaxdiff.dynamics.likelihood import error_correlation, pointwise
 from jaxdiff.dynamics.noise import chances, hazards
 from jaxdiff.dynamics.problem import Problem, fixed_ceiling
 from jaxdiff.dynamics.spec import Row, Spec
@@ -34,7 +34,6 @@ UNSOLVABLE = (
     "The model could not be solved accurately at the best parameters found: its equations are undefined "
     "or explode there. Bound the rates with priors, or check the vector field."
 )
-_HIGHEST_CORRELATION = 0.95
 _PERSISTENT = 0.4  # the correlation at which honest intervals are half as wide again
 _SUDDEN_START = 4  # a first value this many times the next gains was not won in one step
 _OVERDISPERSED = 3  # times Poisson's variance
@@ -116,18 +115,8 @@ def warn_of_runaways(problem: Problem, notes: np.ndarray) -> None:
 
 def residual_correlation(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> np.ndarray:
     """The correlation of errors one step apart, allowing for the part that fitting removes."""
-    if problem.spec.noise.counts:
-        return np.zeros(len(rows))
-    own = problem.rows
-    count = problem.counts[rows]
-    residual = problem.spec.noise.residual(own.target[rows], fitted, own.scale[rows]) * (own.weight[rows] > 0)
-    lagged = np.einsum("rct,rct->r", residual[..., 1:], residual[..., :-1])
-    total = np.einsum("rct,rct->r", residual[..., 1:], residual[..., 1:])
-    between_points = np.clip(
-        lagged / np.maximum(total, TINY) + len(problem.spec.free) / count, 0, _HIGHEST_CORRELATION
-    )
-    steps_apart = (own.times[rows, -1] - own.times[rows, 0]) / own.step[rows] / problem.seen.lengths[rows]
-    return between_points ** (1 / steps_apart)
+    own = take(problem.rows, rows)
+    return error_correlation(problem.spec.noise, own, fitted, len(problem.spec.free))
 
 
 def errors_persist(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> np.ndarray:

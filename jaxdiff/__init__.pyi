@@ -1,3 +1,4 @@
+from . import core as core
 from . import datasets as datasets
 from . import interop as interop
 from .analysis.competition import coexistence as coexistence

@@ -19,6 +19,7 @@ FLOORS = {
     "interop": 5,
     "forecasting": 4,
     "analysis": 4,
+    "core": 4,
     "estimation": 3,
     "results": 2,
     "dynamics": 1,

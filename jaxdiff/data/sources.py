@@ -197,7 +197,8 @@ def _from_array(source: Any) -> pd.DataFrame:
         values = np.asarray(source, float)
     except (TypeError, ValueError):
         raise JaxdiffError(
-            f"Cannot read this {type(source).__name__} as numbers. Within jit, grad or vmap, use jaxdiff.core."
+            f"Cannot read this {type(source).__name__} as numbers. Within jit, grad or vmap, use "
+            f"jaxdiff.core."
         ) from None
     if values.ndim not in (1, 2) or (values.ndim == 2 and values.shape[1] < _LEAST_POINTS_IN_A_ROW):
         raise JaxdiffError(

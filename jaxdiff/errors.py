@@ -1,4 +1,4 @@
-"""The exception and the warning that jaxdiff raises."""
+"""The exceptions and the warning that jaxdiff raises, and helpers that word them."""
 
 import difflib
 import inspect
@@ -94,6 +94,7 @@ def held_warnings() -> Iterator[list[str]]:
 
 def warn(message: str) -> None:
     """Warn, pointing at the caller's own line however deep in the package we are."""
+    message = as_note(message)
     if (held := _HELD_BACK.get()) is not None:
         held.append(message)
         return

@@ -1,9 +1,11 @@
 """`Note`: an assumption, doubt, warning or error as data, which is worded only when it is shown.
 
 A note's remedies are options by name, such as `{"kind": "new"}`. Python shows them as keywords and the
-command as flags. The app has a control for each, and shows the text alone.
+command as flags. The app has a control for each, and shows the text alone. Advice on how to read a file is
+pasted into commands so often that Python shows it in both forms.
 """
 
+import json
 import shlex
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Literal
@@ -47,6 +49,19 @@ class Note(str):
         note.kind = kind
         note.series = tuple(series)
         return note
+
+    def to_json(self) -> dict[str, Any]:
+        """An option whose value is left to the user is given by its name alone."""
+        remedies = [next(iter(each)) if ... in each.values() else each for each in self.remedies]
+        return {
+            "text": self.text,
+            "remedies": json.loads(json.dumps(remedies, default=str)),
+            "kind": self.kind,
+        }
+
+    @classmethod
+    def from_json(cls, parts: Mapping[str, Any]) -> "Note":
+        return cls(parts["text"], *parts["remedies"], kind=parts["kind"])
 
     def __getnewargs_ex__(self) -> tuple[tuple, dict[str, Any]]:
         return (self.text, *self.remedies), {"kind": self.kind, "series": self.series}

@@ -44,3 +44,10 @@ def test_no_library_file_names_a_flag():
             assert not [
                 each.value for each in constants if re.search(r"(?<![-\w])--[a-z]", str(each.value))
             ], path
+
+
+def test_a_saved_fit_keeps_its_notes_remedies(tmp_path):
+    data = jd.read(pd.DataFrame({"year": range(2018, 2024), "sales": [4, 9, 16, 19, 17, 11]}))
+    jd.fit(jd.Bass(), data).save(tmp_path / "fit.jaxdiff")
+    notes = jd.load(tmp_path / "fit.jaxdiff").data.notes
+    assert list(map(for_command, notes)) == list(map(for_command, data.notes))

@@ -156,9 +156,6 @@ def _payback(margins: np.ndarray, cost: float) -> float:
     return float(np.interp(cost, earned, np.arange(len(earned)))) if earned[-1] >= cost else np.nan
 
 
-# `customer_equity`: the discounted profit from today's customers and those still to come.
-
-
 def customer_equity(
     fit: Fit | Cohorts,
     *,

@@ -118,9 +118,6 @@ def _in_python(term: Term) -> str:
     return repr(term) if type(term) is Term else f"jd.{term!r}"
 
 
-# What the page's controls ask: as a result, as a command, and as Python. The three give the same numbers.
-
-
 @dataclass(frozen=True)
 class Question:
     horizon: int

@@ -54,9 +54,6 @@ class Memory:
         return result
 
 
-# The files that were brought. They are held in memory only, so nothing outlasts the server.
-
-
 @dataclass(frozen=True, eq=False)
 class Reading:
     """A source as the user's `choices` read it. It has `data` or a `refusal`."""

@@ -96,7 +96,10 @@ def answer(reading: Reading, request: Mapping[str, Any]) -> Reply:
     with held_warnings() as warnings:
         findings = question.findings(reading)
         section = lead_of(findings.asked, _series_in(findings.asked, request))
-    cautions = [*_worth_showing(warnings), *sentences.cautions(findings.forecast.status, _MOST_CAUTIONS)]
+    cautions = [
+        *_worth_showing(warnings),
+        *_worth_showing(sentences.cautions(findings.forecast.status, _MOST_CAUTIONS)),
+    ]
     notes = dict.fromkeys([*findings.forecast.notes, *findings.asked.forecast.notes, *findings.money_notes])
     page = rendered(
         "answer",

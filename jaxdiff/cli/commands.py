@@ -115,9 +115,6 @@ def _budget(texts: list[str] | None) -> Any:
     return {name: value_from(text) for name, text in pairs(texts, "--budget").items()}
 
 
-# What each command does.
-
-
 def run_forecast(options: Namespace) -> None:
     saved = saved_fit(options)
     data = saved.data if saved else data_from(options)

@@ -234,7 +234,7 @@ def log_density(
             spec, not spec.noise.counts and (may_persist if autocorrelated is None else autocorrelated)
         )
         persists = 1 - row.differenced if autocorrelated is None else jnp.ones(())
-        prior = NoisePrior(*map(jnp.asarray, USUAL_NOISE), persists)
+        prior = NoisePrior(jnp.asarray(USUAL_NOISE[0]), jnp.asarray(USUAL_NOISE[1]), persists)
         z, dispersion = _mode(model, series, options)
         noise_start = [jnp.log(jnp.maximum(dispersion, _LEAST_FIRST_DISPERSION))] * spec.noise.has_dispersion
         start = jnp.concatenate([z, jnp.array(noise_start + [0.0] * form.correlated, float)])
@@ -322,7 +322,10 @@ def _in_precision_of(values: Any) -> Iterator[None]:
     """Where JAX has float64 on, every constant would otherwise pull the work up to it."""
     is_double = _as_array(values, keeps_dtype=True).dtype not in (jnp.float32, jnp.float16, jnp.bfloat16)
     # A GPU's fast matrix products keep only three digits.
-    with jax.enable_x64(is_double and jax.config.jax_enable_x64), jax.default_matmul_precision("highest"):
+    with (
+        jax.enable_x64(is_double and jnp.result_type(float) == jnp.float64),
+        jax.default_matmul_precision("highest"),
+    ):
         yield
 
 

@@ -5,6 +5,7 @@ every row goes through every try, and one that needs none gets a budget of no st
 """
 
 from collections import OrderedDict
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -68,7 +69,7 @@ def minimise(
         has_settled = creeps(so_far.loss - found.loss, budget, start.dtype)
         return _where(is_pending, found._replace(converged=found.converged | has_settled), so_far), None
 
-    return jax.lax.scan(one_round, _unseen(start), np.array(ROUNDS))[0]
+    return jax.lax.scan(one_round, _unseen(start), jnp.array(ROUNDS))[0]
 
 
 def result_at(model: Model, posed: Posed, found: Optimum) -> tuple[Result, Array]:
@@ -86,11 +87,11 @@ def result_at(model: Model, posed: Posed, found: Optimum) -> tuple[Result, Array
     information = _information(spec, priors, row, z, dispersion)
     covariance = inflation(spec, row) ** 2 * stretch[:, None] * _inverse(information) * stretch[None]
     loglik = pointwise(spec, row, mean, dispersion).sum()
-    numbers = jax.tree.map(lambda each: jnp.where(converged, each, jnp.nan), (values, covariance, loglik))
-    is_single = z.dtype == jnp.float32
-    return Result(
-        named(spec, numbers[0]), *numbers[1:], converged, is_single & is_usable & needs_float64(found)
-    ), values
+    shown, covariance, loglik = jax.tree.map(
+        lambda each: jnp.where(converged, each, jnp.nan), (values, covariance, loglik)
+    )
+    is_imprecise = (z.dtype == jnp.float32) & is_usable & needs_float64(found)
+    return Result(named(spec, shown), covariance, loglik, converged, is_imprecise), values
 
 
 def named(spec: Spec, values: Array) -> dict[str, Array]:
@@ -135,7 +136,7 @@ def _search(spec: Spec, priors: tuple, row: Row, is_usable: Array) -> Optimum:
         return (best, jnp.where(place == 0, search.is_doubtful(spec, mean_square, best), is_doubtful)), None
 
     shape = (len(starts) // size, size, len(spec.free))
-    tries = np.arange(shape[0]), starts.reshape(shape), is_redrawn.reshape(shape)
+    tries = jnp.arange(shape[0]), starts.reshape(shape), jnp.asarray(is_redrawn.reshape(shape))
     return jax.lax.scan(wave, (_unseen(row.centre), jnp.array(True)), tries)[0][0]
 
 
@@ -154,7 +155,7 @@ def _with_derivatives(spec: Spec, priors: tuple, row: Row, z: Array) -> Array:
 
         return jax.jacfwd(loss)(z)
 
-    def solve_tangent(linear: jax.tree_util.Partial, change: Array) -> Array:
+    def solve_tangent(linear: Callable[[Array], Array], change: Array) -> Array:
         return jnp.nan_to_num(_inverse(jax.jacfwd(linear)(z)), posinf=0, neginf=0) @ change
 
     return jax.lax.custom_root(gradient, z, lambda _, start: start, solve_tangent)

@@ -42,9 +42,9 @@ def tried(refusal: Refusal, sheets: dict[str, Cells], recipe: Recipe, read: Read
         refusal.choices = refusal.choices[:MOST_CHOICES]
         return refusal
     if not working:
-        without_one = [
-            {name: None} for name in recipe.keywords() if name != "cohorts" or not recipe.of_cohorts
-        ]
+        without_one: list[Choice] = [{name: None} for name in recipe.keywords() if name != "cohorts"]
+        if recipe.cohorts is True and not recipe.of_cohorts:
+            without_one.append({"cohorts": False})
         working = _working(without_one, heads, recipe, read, tries)
     if not working and (working := _working(_rows_above(refusal, recipe), heads, recipe, read, tries)):
         refusal.problem = joined(refusal.problem, "Or read only the rows above it.")

@@ -211,7 +211,7 @@ def _minutes(offset: str) -> int:
     return (60 * int(digits[:2]) + int(digits[2:] or 0)) * (-1 if offset[0] == "-" else 1)
 
 
-# The words around a date, in several languages and scripts, reduced to forms that `labels` knows.
+# The words around a date, in several languages and scripts, reduced to forms that `parse_period` knows.
 
 
 def _numbered(languages: tuple[str, ...]) -> dict[str, int]:

@@ -133,7 +133,9 @@ def read(
     data = from_opened(opened(source, recipe.encoding, journal), recipe, journal)
     for doubt in data.doubts:
         warn(doubt.note)
-    return replace(data, path=Path(source).expanduser().resolve() if is_file else None)
+    return replace(
+        data, path=Path(source).expanduser().resolve() if isinstance(source, str | os.PathLike) else None
+    )
 
 
 def as_data(source: Data | Source) -> Data:

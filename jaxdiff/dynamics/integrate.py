@@ -134,7 +134,7 @@ def adaptive(reversible: bool, stiff: bool = False, solver: Any = None) -> Integ
         first_step = span / _FIRST_STEPS
         controller: Any = diffrax.ConstantStepSize()
         if solver is None or isinstance(solver, diffrax.AbstractAdaptiveSolver):
-            looser = 1 if solver is None else max(_within_reach(solver.order(term)) / relative, 1)
+            looser = 1 if solver is None else max(_within_reach(solver.order(term) or 1) / relative, 1)
             controller = diffrax.PIDController(rtol=looser * relative, atol=looser * absolute, dtmax=longest)
             if (jumps := jump_times(model, par)) is not None:
                 controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)

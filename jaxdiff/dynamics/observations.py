@@ -94,7 +94,9 @@ def observe(data: Data, members: int, on: str | None, every_period: bool = False
         increments = values
         if on == "levels":
             broken = (np.isnan(known[..., :-1]) & ~np.isnan(values[..., 1:])).any(axis=(1, 2))
-            faults[broken] = "Sales with gaps have no known running total. Fit them with on='increments'."
+            faults[broken] = Note(
+                "Sales with gaps have no known running total. Fit each period's.", {"on": "increments"}
+            )
     else:
         levels = values
         increments = np.diff(known, axis=-1, prepend=0) + 0 * values if differenced.any() else values
@@ -151,10 +153,11 @@ def falling_totals(data: Data) -> np.ndarray:
         fall = peak - last_of(totals, data.lengths)
         for row in np.flatnonzero(fall > _LARGEST_FALL * peak):
             if fall[row] > BEYOND_NOISE * jitter(totals[row]):
-                faults[row] = (
+                faults[row] = Note(
                     f"The series falls from {peak[row]:.4g} to {peak[row] - fall[row]:.4g}, which a "
-                    "cumulative total cannot. Use kind='active' for current users, or kind='new' for "
-                    "sales in each period."
+                    "cumulative total cannot. It may be current users, or sales in each period.",
+                    {"kind": "active"},
+                    {"kind": "new"},
                 )
     return faults
 

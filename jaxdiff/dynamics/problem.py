@@ -245,9 +245,10 @@ def _largest(values: np.ndarray) -> np.ndarray:
 def _too_short(counts: np.ndarray, needed: int, model: Model) -> np.ndarray:
     faults = np.full(len(counts), "", object)
     for count in np.unique(counts[counts < needed]):
-        faults[counts == count] = (
+        faults[counts == count] = Note(
             f"The series is too short: {model.name} needs at least {needed} points from launch, and it has "
-            f"{count}. Add data, fix a parameter or give it a prior, or use sample()."
+            f"{count}. Add data, fix a parameter or give it a prior, or sample the posterior.",
+            {"uncertainty": "bayes"},
         )
     return faults
 
@@ -271,7 +272,7 @@ def _outside_support(noise: Noise, rows: Row) -> np.ndarray:
         least = rows.target.min(axis=(1, 2))
         faults[(least < 0) | ((least == 0) & (not noise.counts))] = (
             f"{noise.name} noise needs {'non-negative' if noise.counts else 'positive'} values on the scale "
-            "fitted. Use normal or student-t noise, or another choice of `on`."
+            "fitted. Use normal or student-t noise, or switch between levels and increments."
         )
     return faults
 

@@ -196,9 +196,7 @@ def _resolved(parameter: Parameter, setting: Any) -> Any:
     return None if isinstance(setting, str) and setting == ESTIMATE else setting
 
 
-def _column(
-    slot: Slot, parameter: Parameter, setting: Any, reference: np.ndarray, span: np.ndarray
-) -> Column:
+def _column(slot: Slot, parameter: Parameter, setting: Any, reference: Any, span: Any) -> Column:
     if isinstance(setting, float | int | np.ndarray | jax.Array):
         return Column(slot, setting)
     if is_sign(setting):

@@ -141,7 +141,7 @@ class Spec:
             values[i] = offset[..., i] + unit[..., i] * linked
         return xp.stack(values, axis=-1)
 
-    def unconstrain(self, values: np.ndarray, offset: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    def unconstrain(self, values: Any, offset: Any, unit: Any) -> Any:
         scaled = (values - offset) / unit
         z = [to_working(self.slots[i].link, scaled[..., i]) for i in self.free]
         return namespace(scaled).stack(z, axis=-1) if z else scaled[..., :0]

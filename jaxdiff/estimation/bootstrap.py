@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -189,7 +189,7 @@ def _block_of_replicates(static: tuple[Noise, Scheme], inflation: Array, inputs:
     return replicates_of(*static, row, errors, dispersion, key, _BLOCK, inflation)
 
 
-def _refit(inference: Inference, rows: np.ndarray, steps: int, targets: np.ndarray, width: int) -> np.ndarray:
+def _refit(inference: Inference, rows: np.ndarray, steps: int, targets: Any, width: int) -> np.ndarray:
     """Rows x replicates x slots, with NaN for a replicate that failed."""
     problem = inference.problem
     spec = replace(problem.spec.on_grid(steps), dtype=problem.dtype)

@@ -96,7 +96,9 @@ def minimise(
         inputs = _inputs(rows._replace(rows=rows.rows[chosen]), own._replace(rows=own.rows[chosen]), z)
         shared = priors, budget, tolerance
         found = Job(descend, (spec, optimiser), inputs, shared, width, spec.dtype == "float64").run()
-        return Optimum(*(array.astype(float, copy=False) for array in found[:-1]), found.converged)
+        return jax.tree.map(
+            lambda array: array if array.dtype == bool else array.astype(float, copy=False), found
+        )
 
     def in_rounds(spec: Spec, chosen: np.ndarray, z: np.ndarray) -> Optimum:
         first, *later = ROUNDS if optimiser is None else _FIRST_ORDER_ROUNDS

@@ -100,9 +100,6 @@ def _sets_size_or_pace(parameter: Parameter) -> bool:
     return isinstance(parameter, Rate | LogRate | Duration) and not isinstance(parameter, Moment)
 
 
-# From a problem to a drifting `Inference`: draws of the last state, and what the filters saw on the way.
-
-
 if TYPE_CHECKING:
     from optax import GradientTransformation
 

@@ -87,7 +87,7 @@ def fit(
 
     Returns:
         A `Fit`. Look at its `status` before you trust it. A baseline such as `LastValue()` has no
-        parameters, and gives a `BaselineFit`, which has only `status`, `stats` and `forecast`.
+        parameters, and gives an object with only `status`, `stats` and `forecast`.
 
     Examples:
         >>> fit = jd.fit(jd.Bass(), jd.datasets.load("televisions"))

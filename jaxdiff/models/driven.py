@@ -110,9 +110,6 @@ class Spend(Term):
         return jnp.log1p(jnp.concatenate([stocks[:1], stocks]) / par[f"scale_{self.name}"])
 
 
-# `Driven`: any model, with parameters that covariates move.
-
-
 class Driven(Model):
     """A model whose parameters are moved by covariates, such as price on its pace.
 

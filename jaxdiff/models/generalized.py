@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,6 +42,10 @@ class GeneralizedBass(Model):
         m: Market size.
         p: Innovation: adoption regardless of others.
         q: Imitation: adoption by word of mouth.
+        b_<name>: The time gained as the log of that covariate rises by one.
+        shock1_start, shock1_size: When the first shock begins, and what it then adds to the pace.
+        shock1_rate, shock1_length: How an exponential shock grows or fades; how long a rectangular one lasts.
+        season2, season3, ...: The pace in each period of the cycle, against the first.
 
     Source: Bass, Krishnan and Jain (1994).
 
@@ -60,8 +64,8 @@ class GeneralizedBass(Model):
     def __init__(
         self,
         covariates: Sequence[str] | None = None,
-        shocks: Sequence[str] = (),
-        seasons: int = 1,
+        shocks: Sequence[Literal["exponential", "rectangular"]] = (),
+        seasons: int | Literal[True] = 1,
         cycle: float | None = None,
         **settings: Any,
     ) -> None:
@@ -98,7 +102,7 @@ class GeneralizedBass(Model):
         seasons = data.clock.seasons(step) if self.seasons is True else self.seasons
         if self.seasons is True and seasons == 1:
             raise JaxdiffError(
-                "seasons=True needs monthly or quarterly data. Give the number of periods a cycle."
+                "seasons=True needs monthly or quarterly data. Give the number of periods in a cycle."
             )
         available = data.covariates.names if data.covariates else ()
         covariates = available if self.covariates is None else self.covariates

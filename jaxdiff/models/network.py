@@ -23,6 +23,8 @@ class NetworkGrowth(Model):
 
         x_i' = (N_i - x_i)(a_i sum_j a_j x_j / sum_j a_j N_j + c2)
 
+    With one group, d a x^2 / N is taken off that.
+
     Its parameters:
 
         N: A group's size. With several groups they are N1, N2 and so on.

@@ -27,6 +27,7 @@ class Retention(Model):
 
         alpha: Weight of customers who are quick to leave.
         beta: Weight of customers who are slow to leave.
+        c: With ageing, how each customer's own chance changes.
 
     Source: Fader and Hardie (2007); with ageing, Fader, Hardie, Liu, Davin and Steenburgh (2018).
 

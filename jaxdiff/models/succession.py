@@ -38,8 +38,8 @@ class NortonBass(Model):
         **settings: A fixed value or a prior for any parameter; see `Model`.
 
     Examples:
-        >>> params = {"m": [100, 60], "p": 0.02, "q": 0.4, "entry": [0, 10]}
-        >>> curves = jd.simulate(jd.NortonBass(), params, [1, 2, 3])
+        >>> params = {"m": [100, 60], "p": 0.02, "q": 0.4, "entry": [0, 10]}  # each one's launch
+        >>> curves = jd.simulate(jd.NortonBass(), params, range(30))
     """
 
     parameters = {
@@ -143,7 +143,7 @@ class Rivalry(Model):
     def initial(self, par: Params) -> tuple[float, float]:
         if len(par.context.entry) != 2:
             raise JaxdiffError(
-                Note(f"Rivalry needs two series, not {len(par.context.entry)}. Pick two.", "series")
+                Note(f"Rivalry needs two series, not {len(par.context.entry)}. Read exactly two.", "series")
             )
         return 0.0, 0.0
 

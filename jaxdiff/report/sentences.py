@@ -15,7 +15,7 @@ from jaxdiff.forecasting.automatic.outlook import cannot_be_told, noun_of
 from jaxdiff.forecasting.backtest import backtest
 from jaxdiff.forecasting.baselines import Baseline, DampedTrend
 from jaxdiff.models.base import Model
-from jaxdiff.notes import Note
+from jaxdiff.notes import Note, joined
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.scenario import Scenario
 from jaxdiff.wording import chance, number
@@ -68,8 +68,9 @@ def past(subject: str, last: pd.Series, alike: pd.Series, clock: Clock, by_age: 
 
 
 def panel_change(changes: pd.DataFrame, when: str) -> str:
-    """`changes` is what `like_for_like` gives."""
-    text = f"Of {len(changes):,} series, {changes.rises.sum():,} are forecast to rise."
+    """`changes` is as in `Findings`."""
+    rises = changes.rises.sum()
+    text = f"Of {len(changes):,} series, {rises:,} {'is' if rises == 1 else 'are'} forecast to rise."
     if changes.change.notna().any():
         median = round(100 * changes.change.median())
         text += f" By the end of the forecast ({when} for most) the median change is {median:+d}%."
@@ -191,8 +192,13 @@ def too_narrow(whose: str, coverage: float, level: float) -> str:
 def cautions(status: pd.DataFrame, most: int) -> list[str]:
     """Each distinct message once, with the series that it is about."""
     messages = status.message[status.message != ""]
-    groups = messages.groupby(messages, sort=False).groups
-    lines = [text if len(status) == 1 else f"{listing(names, 4)}: {text}" for text, names in groups.items()]
+    # Grouping by the column itself would turn each note into plain text.
+    groups: dict[str, list[Any]] = {}
+    for name, text in messages.items():
+        groups.setdefault(text, []).append(name)
+    lines = [
+        text if len(status) == 1 else joined(f"{listing(names, 4)}:", text) for text, names in groups.items()
+    ]
     return lines[:most] + [f"There are {len(lines) - most:,} more such messages."] * (len(lines) > most)
 
 

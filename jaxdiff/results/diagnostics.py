@@ -1,4 +1,4 @@
-"""What can be trusted about an estimate: its covariance, its status and the message that explains it."""
+"""What can be trusted about an estimate: its covariance, its status, and any conflict with its priors."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -110,7 +110,7 @@ def warn_of_runaways(problem: Problem, notes: np.ndarray) -> None:
     names = problem.data.names[problem.usable[notes != ""] * problem.spec.members]
     if len(names):
         where = "" if len(problem.faults) == 1 else f" of {listing(names, 4)}"
-        warn(Note(f"The market size{where} {_RAN_AWAY}", series=names))
+        warn(Note(f"The market size{where} {_RAN_AWAY}", kind="warning", series=names))
 
 
 def residual_correlation(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> np.ndarray:

@@ -238,7 +238,7 @@ def assembled(
         bands = bands._replace(times=np.where(beyond, np.nan, bands.times))
         paths = replace(paths, times=bands.times)
     if left_out := list(data.names[np.isnan(bands.times[:, 0])]):
-        text = f"No forecast for {listing(left_out)}; `status` says why."
+        text = f"No forecast for {listing(left_out)}. The status of each says why."
         notes = [*notes, Note(text, kind="no_forecast", series=left_out)]
         warn(notes[-1])
     return Forecast(

@@ -89,9 +89,6 @@ def scattered(arrays: Arrays, problem: Problem) -> Arrays:
     return widened
 
 
-# `Inference`: what an estimator learnt, and how it carries through to whatever is computed from it.
-
-
 @dataclass(frozen=True, eq=False)
 class Inference:
     """What an estimator learnt: a point, and draws unless the covariance is all there is."""

@@ -1,4 +1,4 @@
-"""`Course`: how a fit goes on into the future. Callers need not know whether its parameters drift."""
+"""`Predictor`: how a fit goes on into the future. Callers need not know whether its parameters drift."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -22,6 +22,7 @@ from jaxdiff.dynamics.problem import pose
 from jaxdiff.dynamics.state_space import Origin
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Model
+from jaxdiff.notes import Note, as_note
 from jaxdiff.results import model_spec
 from jaxdiff.results.inference import Draws, Drift, Estimate, Inference, PopulationDraws
 
@@ -61,6 +62,7 @@ def save(inference: Inference, path: str | os.PathLike) -> None:
         "percentages": None if data.percentages is None else data.percentages.tolist(),
         "recipe": data.recipe,
         "doubts": data.doubts,
+        "notes": [as_note(note).to_json() for note in data.notes],
         "kind_is_guessed": data.kind_is_guessed,
         "attributes": {name: list(map(_plain, column)) for name, column in data.attributes.items()},
         "data": {
@@ -188,6 +190,8 @@ def _rebuild(
     percentages = document.get("percentages") or [document.get("percent", False)] * len(fields["names"])
     fields["percentages"] = np.array(percentages, bool) if any(percentages) else None
     fields["kind_is_guessed"] = document.get("kind_is_guessed", False)
+    if "notes" in document:
+        fields["notes"] = tuple(map(Note.from_json, document["notes"]))
     fields["recipe"] = document.get("recipe", {})
     fields["doubts"] = tuple(Doubt(text, tuple(remedies)) for text, remedies in document.get("doubts", ()))
     fields["attributes"] = {

@@ -107,9 +107,6 @@ def _counted_twice(data: Data, has_forecast: np.ndarray, labels: np.ndarray, not
     return twice
 
 
-# Sums over series and over periods, made path by path so that their intervals are right.
-
-
 class _Grid(NamedTuple):
     """The times that all series share, from the first observation to the last forecast."""
 

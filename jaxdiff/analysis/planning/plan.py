@@ -131,9 +131,6 @@ class Plan:
         return "".join(["<p>Plan, with its gain over the baseline</p>", *tables, *notes])
 
 
-# `plan`: from a fit to the best path of each decision.
-
-
 def plan(
     fit: Fit,
     decide: Bounds,
@@ -282,10 +279,11 @@ def _searched(valuer: Valuer, decisions: Decisions, risk: float | None) -> tuple
             found = best_decisions(own, decisions, risk)
             if is_accurate(own, table := decisions.table(found.chosen)):
                 return table, substeps, found.converged
-    raise JaxdiffError(
+    text = (
         "The model or the objective has no finite, accurate value within these bounds. Narrow them, check "
-        "the objective, or fit with default_priors=True."
+        "the objective, or fit with the default priors."
     )
+    raise JaxdiffError(Note(text, {"default_priors": True}))
 
 
 def _as_plan(

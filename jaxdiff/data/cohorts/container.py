@@ -123,9 +123,6 @@ def blank_counts(*shape: int) -> np.ndarray:
     return np.full(shape, np.nan)
 
 
-# `Cohorts`: a triangle of counts, and the retention curve of each segment that estimators see.
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Cohorts(Data):
     """Customers by when they joined and how long they stayed, as returned by `read_cohorts`.

@@ -1,1 +1,1 @@
-"""What the user did not say. Each guess has one file, and notes why it chose."""
+"""What the user did not say. Each guess notes why it chose."""

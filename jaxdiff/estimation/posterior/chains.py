@@ -1,4 +1,4 @@
-"""Warming up and running NUTS chains, and again with more care for the series whose draws fail the checks."""
+"""Running NUTS chains: the search for other optima, warm-up, R-hat and effective size, and retries."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence

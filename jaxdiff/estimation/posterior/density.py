@@ -78,9 +78,6 @@ def densities(
     return jax.lax.map(lambda position: density(form, shared, data, position), positions)
 
 
-# One series' log posterior on unconstrained coordinates: z, then the noise's own parameters.
-
-
 class NoisePrior(NamedTuple):
     """For each row: a normal prior on the log dispersion, and whether errors may be correlated."""
 

@@ -50,7 +50,7 @@ class ConditionalInputs(NamedTuple):
 class Members(NamedTuple):
     """The series of a pool. Arrays that go in and out are chains x series x ..."""
 
-    form: Specialisation  # of a `Form`
+    form: Specialisation  # of `DensitySettings`
     priors: tuple
     rows: Row  # with no prior on what is pooled
     noise: NoisePrior

@@ -161,9 +161,6 @@ def _faults_of(data: Data, like: Data | None = None) -> np.ndarray:
     return first_fault(data.faults, own, falling_totals(data))
 
 
-# The automatic forecast of ordinary series, now or from the past origins of a backtest.
-
-
 @dataclass(frozen=True)
 class Automatic:
     """The automatic forecast, learnt from thousands of histories. It stands for `forecast` in `backtest`.
@@ -258,10 +255,11 @@ def automatic_forecast(
     for conflict in conflicts[:_MOST_CONFLICTS]:
         warn(conflict)
     every_outlook = jax.tree.map(lambda *parts: np.concatenate(parts), *outlooks)
+    messages = pd.Series(faults, data.index, object)  # which keeps each note's remedies
     result = assembled(
         data,
         "automatic",
-        pd.DataFrame({"status": np.where(faults == "", "ok", "unusable"), "message": faults}, data.index),
+        pd.DataFrame({"status": np.where(faults == "", "ok", "unusable"), "message": messages}, data.index),
         bands,
         levels,
         [*conflicts, *_notes(pipeline, precedents, seasonal, scenario or {})],

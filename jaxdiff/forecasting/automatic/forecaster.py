@@ -1,4 +1,4 @@
-"""From origins to their distributions: the network, its hedges, and then what the panel has shown."""
+"""From origins to their distributions: the network, a temporal hierarchy, and what the panel has shown."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

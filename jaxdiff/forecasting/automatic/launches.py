@@ -141,9 +141,6 @@ class Predecessors:
         return (weight * empirical + (1 - weight) * assumed) * (1 + 1 / count)
 
 
-# `like=`: matching a product to its predecessors, and mixing what they show into its forecast.
-
-
 def matched(data: Data, earlier: Data) -> Data:
     """`data` on the predecessors' periods. Kinds or periods that differ are refused."""
     if data.kind != earlier.kind:

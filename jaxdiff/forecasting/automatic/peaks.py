@@ -100,9 +100,6 @@ def past_growth_peak(data: Data, period: np.ndarray) -> Peak:
     return past_peak(data.times, growth, period)
 
 
-# Whether the peak is past, and when it was or will be.
-
-
 class PeakFeatures(NamedTuple):
     """Between each series' highest point so far and those of its paths."""
 

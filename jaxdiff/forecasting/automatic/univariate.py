@@ -60,7 +60,7 @@ _NO_GAIN = 1e-9  # of the total
 
 
 def one_network(weights: Weights, features: Array) -> Array:
-    """For one history, each lead's quantiles in turn, in multiples of `Inputs.unit`."""
+    """For one history, each lead's quantiles in turn, in multiples of `NetworkInputs.unit`."""
     hidden = features @ weights["input"] + weights["input_bias"]
     for inward, bias, outward in zip(weights["inward"], weights["inward_bias"], weights["outward"]):
         scaled = hidden * jax.lax.rsqrt(jnp.mean(hidden**2) + _NORM_GUARD)

@@ -199,9 +199,6 @@ class CustomersForecast(PartsForecast):
         return pd.concat(tables, names=["series"]).reset_index(level=0)
 
 
-# `forecast` for cohorts.
-
-
 def customers_forecast(
     cohorts: Cohorts, horizon: int | None, levels: tuple[float, ...], signups: Signups, seasons: bool
 ) -> CustomersForecast:

@@ -264,9 +264,6 @@ def _for_each_tier(layout: Layout, tiers: int) -> Layout:
     return own
 
 
-# Fitting the hazard of leaving: a binomial mixed model with a logit link.
-
-
 class RiskSets(NamedTuple):
     """An entry for each cohort of each tier at each age that it has been seen to begin and end."""
 

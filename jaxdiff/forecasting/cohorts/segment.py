@@ -97,9 +97,6 @@ def _seasons(active: np.ndarray, expected: np.ndarray, in_cycle: np.ndarray, cyc
     return shrunk / shrunk.mean()
 
 
-# One segment's customers, followed cohort by cohort and tier by tier into the future.
-
-
 class Future(NamedTuple):
     """Draws x steps, of customers in the data's units or of their revenue."""
 

@@ -7,7 +7,8 @@ from typing import Any
 
 from jaxdiff.data.clock import Unit
 from jaxdiff.data.container import Data
-from jaxdiff.errors import JaxdiffError
+from jaxdiff.dynamics.spec import Precision
+from jaxdiff.errors import JaxdiffError, unused
 from jaxdiff.estimation.bootstrap import bootstrap
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.estimation.posterior.sample import check_attributes, sample
@@ -87,6 +88,7 @@ def estimate(
     draws: int = 1000,
     seed: int = 0,
     default_priors: bool = False,
+    dtype: Precision = "float64",
     **observation: Any,
 ) -> Any:
     """A `Fit` with "wald", "bootstrap" or "bayes" uncertainty, or for a baseline a `BaselineFit`.
@@ -97,6 +99,7 @@ def estimate(
     regressors = attributes_from(attributes)
     check_attributes(regressors, pool, drift)
     if uncertainty == "bayes":
+        unused("on a posterior, which needs float64", dtype=dtype != "float64")
         return sample(model, data, pool=pool, attributes=regressors, draws=draws, seed=seed, **observation)
     if pool and not drift:
         raise JaxdiffError(Note("A model pools its series through the posterior.", {"uncertainty": "bayes"}))
@@ -106,8 +109,8 @@ def estimate(
             "out, or use the posterior."
         )
         raise JaxdiffError(Note(text, {"uncertainty": "bayes"}))
-    fitted = fit(model, data, pool=pool, default_priors=default_priors, seed=seed, **observation)
-    return bootstrap(fitted, draws, seed=seed) if uncertainty == "bootstrap" else fitted
+    fitted = fit(model, data, pool=pool, default_priors=default_priors, seed=seed, dtype=dtype, **observation)
+    return bootstrap(fitted, draws, seed=seed, dtype=dtype) if uncertainty == "bootstrap" else fitted
 
 
 def findings_of(

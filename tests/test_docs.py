@@ -74,6 +74,8 @@ def public_objects():
     """Every public function and class, and the methods that the reference or the manual names."""
     found = {name: getattr(jd, name) for name in jd.__all__}
     found |= {"datasets": jd.datasets.load, "interop": jd.interop.nixtla_forecast}
+    del found["core"]
+    found |= {f"core.{name}": getattr(jd.core, name) for name in jd.core.__all__}
     for owner in (jd.Fit, jd.Forecast, jd.Backtest, jd.Plan, jd.Model, jd.Data, jd.Cohorts):
         for name, member in vars(owner).items():
             is_internal = name in INTERNAL_METHODS or (issubclass(owner, jd.Data) and name != "to_frame")

@@ -119,6 +119,11 @@ def parser() -> argparse.ArgumentParser:
     _app(commands.add_parser("app", help=_APP, description=f"{_APP.capitalize()}."))
     command("models", "list the models")
     command("datasets", "list the bundled data sets")
+    add = command(
+        "devices", "time the JAX core on a GPU against the CPU, and compare the answers"
+    ).add_argument
+    add("--series", type=int, default=2000, metavar="N", help="how many to simulate (default: 2000)")
+    add("--work", nargs="+", choices=["fit", "bootstrap", "backtest"], help="what to time (default: all)")
     return main
 
 
@@ -160,6 +165,7 @@ def _common(command: argparse.ArgumentParser) -> None:
     add("--drift", action="store_true", help="let a model's market size and pace move over time")
     add("--drifting", metavar="A,B", help="let exactly these parameters move")
     add("--default-priors", action="store_true", help="put weak priors on a model's parameters")
+    add("--dtype", choices=["float64", "float32"], default="float64", help="in which a model is fitted")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
 
 

@@ -193,6 +193,7 @@ def run_backtest(options: Namespace) -> None:
             attributes=attributes_from(options.attributes),
             covariates=options.future,
             client=client,
+            dtype=options.dtype,
         )
     table = result.scores(options.scores_by) if options.scores_by else result.leaderboard().reset_index()
     brief = table.drop(columns=[name for name in table if name.startswith(("interval", "rmse"))])

@@ -16,7 +16,7 @@ from jaxdiff.wording import printable
 # What a shell reports for a process that these signals ended.
 _INTERRUPTED = 130
 _BROKEN_PIPE = 141
-_MODULES = {"read": "reading", "app": "serving"}
+_MODULES = {"read": "reading", "app": "serving", "devices": "devices"}
 
 _WITHOUT_A_VALUE = ("--count", "--across", "--no-across", "--cohorts", "--no-cohorts")
 

@@ -168,7 +168,9 @@ def observation(options: Namespace) -> dict[str, Any]:
 def fit_from(model: Any, data: Data, options: Namespace) -> Fit:
     if options.uncertainty in (None, "wald") and options.draws != DEFAULT_DRAWS:
         unused("without --uncertainty bootstrap or bayes", **{"--draws": True})
-    keywords = {name: getattr(options, name) for name in ("attributes", "draws", "seed", "default_priors")}
+    keywords = {
+        name: getattr(options, name) for name in ("attributes", "draws", "seed", "default_priors", "dtype")
+    }
     return estimate(
         model, data, options.uncertainty, pool=bool(options.pool), **keywords, **observation(options)
     )
@@ -182,6 +184,8 @@ def refuse_misplaced_flags(options: Namespace, entry: Entry, data: Data, is_save
         raise JaxdiffError(
             f"--{given[0].replace('_', '-')} applies to a fitted model. Name one with --model."
         )
+    if not isinstance(entry, Model):
+        unused("without a fitted model", **{"--dtype": options.dtype != "float64"})
     if not isinstance(entry, Automatic):
         unused("on a named model", **{"--no-seasons": options.no_seasons})
     if is_saved:

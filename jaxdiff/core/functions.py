@@ -21,6 +21,7 @@ from jaxdiff.dynamics.pure import with_covariates
 from jaxdiff.dynamics.spec import Slot, Spec
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.estimation import resampling
+from jaxdiff.estimation.descent import ROUNDS
 from jaxdiff.estimation.posterior.density import USUAL_NOISE, DensitySettings, NoisePrior, series_density
 from jaxdiff.estimation.resampling import Scheme
 from jaxdiff.models.base import Array, Model, require_model
@@ -276,7 +277,7 @@ def _bootstrap(
     def refit(target: Array) -> Result:
         own = row._replace(target=target)
         constants = jax.lax.stop_gradient((priors, own, start))
-        again = optimum.minimise(spec, *constants, is_usable, resampling.REPLICATE_TOLERANCE)
+        again = optimum.minimise(spec, *constants, is_usable * len(ROUNDS), resampling.REPLICATE_TOLERANCE)
         return result_at(model, Posed(spec, priors, own, is_usable), again)[0]
 
     return jax.vmap(refit)(drawn.targets)

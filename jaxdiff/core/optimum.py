@@ -25,7 +25,8 @@ _LEAST_CURVATURE = (
     1e-12  # on the working scale. It keeps a parameter that no longer matters from being singular
 )
 _ROUNDING_ERRORS = 4  # that are added to a unit diagonal before it is inverted
-INTEGRATION_TOLERANCE = 1e-4  # of the curve's height
+_ROUNDS_OF_A_TRY = 2
+_INTEGRATION_TOLERANCE = 1e-4  # of the curve's height
 
 
 class Result(NamedTuple):
@@ -35,9 +36,9 @@ class Result(NamedTuple):
         params: Each parameter's value by name, in the data's units.
         covariance: The asymptotic covariance of the free parameters, in their order in `params`.
         loglik: The log-likelihood.
-        converged: Whether the optimum was found, to the precision at hand.
-        needs_float64: In single precision, whether double would do better. If the fit converged, it is the
-            covariance that cannot be trusted, because the data hardly separate the parameters.
+        converged: Whether the optimum was found.
+        needs_float64: Whether it failed for want of precision, as where the data hardly separate the
+            parameters.
     """
 
     params: dict[str, Array]
@@ -54,22 +55,23 @@ def find_optimum(posed: Posed, steps: int) -> tuple[Posed, Optimum]:
     found = _search(spec, priors, row, is_usable)
     posed = posed._replace(spec=spec.on_grid(steps))
     if spec.integrates:
-        found = minimise(posed.spec, priors, row, found.z, is_usable)
+        found = minimise(posed.spec, priors, row, found.z, is_usable * len(ROUNDS))
     return posed, found
 
 
 def minimise(
-    spec: Spec, priors: tuple, row: Row, start: Array, is_wanted: Array, tolerance: float = TOLERANCE
+    spec: Spec, priors: tuple, row: Row, start: Array, rounds: Array, tolerance: float = TOLERANCE
 ) -> Optimum:
-    """`descent.minimise`, for one row."""
+    """`descent.minimise`, for one row. It takes no more than so many `rounds`, which may be none."""
 
-    def one_round(so_far: Optimum, budget: Array) -> tuple[Optimum, None]:
-        is_pending = is_wanted & ~so_far.converged & ((budget == ROUNDS[0]) | jnp.isfinite(so_far.loss))
+    def one_round(so_far: Optimum, place: Array) -> tuple[Optimum, None]:
+        budget = jnp.array(ROUNDS)[place]
+        is_pending = (place < rounds) & ~so_far.converged & ((place == 0) | jnp.isfinite(so_far.loss))
         found = descend((spec, None), (priors, budget * is_pending, tolerance), (row, row.target, so_far.z))
         has_settled = creeps(so_far.loss - found.loss, budget, start.dtype)
         return _where(is_pending, found._replace(converged=found.converged | has_settled), so_far), None
 
-    return jax.lax.scan(one_round, _unseen(start), jnp.array(ROUNDS))[0]
+    return jax.lax.scan(one_round, _unseen(start), jnp.arange(len(ROUNDS)))[0]
 
 
 def result_at(model: Model, posed: Posed, found: Optimum) -> tuple[Result, Array]:
@@ -81,7 +83,8 @@ def result_at(model: Model, posed: Posed, found: Optimum) -> tuple[Result, Array
     values = spec.constrain(z, row.offset, row.unit)
     mean = expected(spec, row, values)
     dispersion = _dispersion(spec, row, mean)
-    converged = is_sound & found.converged & is_accurate(spec, values, row.times, row)
+    is_imprecise = (z.dtype == jnp.float32) & is_usable & needs_float64(found)
+    converged = is_sound & found.converged & ~is_imprecise & is_accurate(spec, values, row.times, row)
 
     stretch = spec.slope(z, row.unit)
     information = _information(spec, priors, row, z, dispersion)
@@ -90,7 +93,6 @@ def result_at(model: Model, posed: Posed, found: Optimum) -> tuple[Result, Array
     shown, covariance, loglik = jax.tree.map(
         lambda each: jnp.where(converged, each, jnp.nan), (values, covariance, loglik)
     )
-    is_imprecise = (z.dtype == jnp.float32) & is_usable & needs_float64(found)
     return Result(named(spec, shown), covariance, loglik, converged, is_imprecise), values
 
 
@@ -102,7 +104,7 @@ def named(spec: Spec, values: Array) -> dict[str, Array]:
 def is_accurate(spec: Spec, values: Array, times: Array, row: Row) -> Array:
     """Whether halving the integration step leaves the curve where it is."""
     query = jax.lax.stop_gradient(Query(values, times, row.times, row.covariates))
-    return measured((levels, spec), (), query)[1] <= INTEGRATION_TOLERANCE
+    return measured((levels, spec), (), query)[1] <= _INTEGRATION_TOLERANCE
 
 
 def inflation(spec: Spec, row: Row) -> Array:
@@ -123,14 +125,20 @@ def _search(spec: Spec, priors: tuple, row: Row, is_usable: Array) -> Optimum:
     for scores, redrawn in search.hops(spec, 0):
         starts = jnp.concatenate([starts, row.centre[None] + row.spread[None] * scores])
         is_redrawn = np.concatenate([is_redrawn, redrawn])
+    # Under vmap all rows wait for the slowest, so only the best start is followed to its end, in a last wave.
+    last = len(starts) // size
+    if not spec.integrates:
+        starts = jnp.concatenate([starts, starts[:size]])
+        is_redrawn = np.concatenate([is_redrawn, ~is_redrawn[:size]])
     mean_square = (row.weight * (row.target / row.scale) ** 2).sum() / row.weight.sum()
 
     def wave(so_far: tuple[Optimum, Array], tries: tuple[Array, Array, Array]) -> tuple[tuple, None]:
         best, is_doubtful = so_far
         place, drawn, redrawn = tries
-        is_wanted = is_usable & (is_doubtful | (place >= waves))
+        rounds = _ROUNDS_OF_A_TRY * (is_doubtful | (place >= waves))
+        rounds = is_usable * jnp.where(place == last, len(ROUNDS) * ~best.converged, rounds)
         own = jnp.where(redrawn, drawn, best.z[None])
-        found = jax.vmap(lambda start: minimise(spec, priors, row, start, is_wanted))(own)
+        found = jax.vmap(lambda start: minimise(spec, priors, row, start, rounds))(own)
         rival = jax.tree.map(lambda each: each[search.merit(found).argmin()], found)
         best = _where(search.merit(rival) < search.merit(best) - search.CLEAR_GAIN, rival, best)
         return (best, jnp.where(place == 0, search.is_doubtful(spec, mean_square, best), is_doubtful)), None

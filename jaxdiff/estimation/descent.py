@@ -55,7 +55,7 @@ _NOISE_FREE = 1e-4
 _SINGLE_TOLERANCE = 1e-5
 _LEFT_IN_SINGLE = 1e-3
 _ROUNDING_ERRORS = 30
-_LEAST_SINGLE_PIVOT = 1e-4  # of a correlation matrix. Its inverse then keeps about three digits
+_LEAST_SINGLE_PIVOT = 1e-5  # of a correlation matrix. Real fits that float32 got wrong were all below 1e-6
 
 
 class Optimum(NamedTuple):

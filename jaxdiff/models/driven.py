@@ -387,7 +387,7 @@ def _moved(value: Array, parameter: Parameter, shift: Array) -> Array:
     return value * factor / (1 if parameter.below is None else 1 + value / parameter.below * (factor - 1))
 
 
-def _with_values(model: Model, par: Params, values: Mapping[str, Array]) -> Params:
+def _with_values(model: Model, par: Params, values: Mapping[str, Any]) -> Params:
     return Params(**reassembled(model.arrays, vars(par) | dict(values)))
 
 

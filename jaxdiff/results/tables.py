@@ -30,11 +30,11 @@ _MILESTONE_DRAWS = 400
 _ENDLESS = 20.0
 _TOO_NARROW = (
     "Neighbouring errors are correlated, so these asymptotic intervals are too narrow; use "
-    "the bootstrap or the posterior."
+    "bootstrap() or sample()."
 )
 _OVERCONFIDENT = (
     "The errors show a market that has not kept one size and pace, so this fit's forecasts "
-    "are overconfident; let the parameters drift."
+    "are overconfident; use drift=True."
 )
 _DERIVED_DRAWS = 4000
 _MOST_QUANTITIES = 64  # for sizing slabs

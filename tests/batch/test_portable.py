@@ -35,7 +35,7 @@ def test_every_estimator_gives_the_same_without_the_kernel(name, monkeypatch):
     estimate, tolerance = ESTIMATORS[name]
     expected = estimate()
     monkeypatch.setenv("JAXDIFF_PORTABLE", "1")
-    monkeypatch.delattr(programs, "in_turn")
+    monkeypatch.delattr(programs, "_in_turn")
     np.testing.assert_allclose(estimate(), expected, rtol=tolerance)
 
 

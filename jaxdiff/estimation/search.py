@@ -343,7 +343,8 @@ def best_starts(spec: Spec, rows: Row, design: np.ndarray, losses: Any, shifts: 
     proportional = np.array([spec.slots[i].proportional for i in spec.free])
     best = xp.argsort(losses, axis=-1, stable=True)[..., : first + more]
     starts = rows.centre[..., None, :] + rows.spread[..., None, :] * xp.asarray(design)[best]
-    return starts + proportional * xp.take_along_axis(shifts, best, axis=-1)[..., None]
+    shift = xp.take_along_axis(shifts, best, axis=-1)[..., None]
+    return xp.where(np.broadcast_to(proportional, starts.shape), starts + shift, starts)
 
 
 @stepwise

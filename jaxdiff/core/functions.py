@@ -12,13 +12,13 @@ from jax.typing import ArrayLike
 from jaxdiff import limits
 from jaxdiff.core import optimum
 from jaxdiff.core.optimum import Result, find_optimum, result_at
-from jaxdiff.core.problem import Options, Posed, Series, pose
+from jaxdiff.core.problem import Options, Posed, Series, pose, without_padding
 from jaxdiff.data.container import Kind, check_kind
 from jaxdiff.dynamics.likelihood import expected
-from jaxdiff.dynamics.noise import NoiseName, noise_named
+from jaxdiff.dynamics.noise import Noise, NoiseName, noise_named
 from jaxdiff.dynamics.observations import On, check_on
 from jaxdiff.dynamics.pure import with_covariates
-from jaxdiff.dynamics.spec import Slot, Spec
+from jaxdiff.dynamics.spec import Row, Slot, Spec
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.estimation import resampling
 from jaxdiff.estimation.descent import ROUNDS
@@ -61,9 +61,9 @@ def fit(
     Args:
         model: Such as `Bass()`, with any fixed values and priors.
         times: Increasing, and counted from launch.
-        values: One for each time. NaN is missing.
+        values: One for each time. NaN is missing. Sales need a time for every period.
         kind: "cumulative", "new" or "active".
-        weights: How many times each observation counts. The default is one.
+        weights: How many times each observation counts. The default is one, and zero makes it missing.
         on: As for `jd.fit`.
         noise: As for `jd.fit`.
         covariates: A value of each covariate for each time.
@@ -112,7 +112,7 @@ def bootstrap(
         replicates: How many. Under `jit` it must be static.
         scheme: As for `jd.bootstrap`.
         kind: As for `core.fit`.
-        weights: As for `core.fit`.
+        weights: As for `core.fit`. With noise for counts, any but zero and one make it fail.
         on: As for `core.fit`.
         noise: As for `core.fit`.
         covariates: As for `core.fit`.
@@ -267,12 +267,13 @@ def _bootstrap(
     result, values = result_at(model, posed, found)
     fitted, push = jax.linearize(partial(expected, spec, row), values)
     jacobian = jax.vmap(push)(jnp.eye(len(values))[jnp.array(spec.free)] * row.unit[None])
-    errors = resampling.error_model(spec.noise, row, fitted, jacobian)
     dispersion = found.dispersion * optimum.inflation(spec, row)
-    drawn = resampling.replicates_of(spec.noise, scheme, row, errors, dispersion, key, replicates)
+    targets = _replicates(spec.noise, scheme, row, fitted, jacobian, dispersion, key, replicates)
     error = jnp.sqrt(jnp.diagonal(result.covariance)) / jnp.abs(spec.slope(found.z, row.unit))
     start = resampling.replicate_start(found.z, error, row.centre, row.spread)
     is_usable = result.converged & ((row.weight > 0).sum() > len(spec.free))
+    if spec.noise.counts:  # the mean of several counts is not a count
+        is_usable &= ((row.weight == 0) | (row.weight == 1)).all()
 
     def refit(target: Array) -> Result:
         own = row._replace(target=target)
@@ -280,25 +281,52 @@ def _bootstrap(
         again = optimum.minimise(spec, *constants, is_usable * len(ROUNDS), resampling.REPLICATE_TOLERANCE)
         return result_at(model, Posed(spec, priors, own, is_usable), again)[0]
 
-    return jax.vmap(refit)(drawn.targets)
+    return jax.vmap(refit)(targets)
+
+
+def _replicates(
+    noise: Noise,
+    scheme: Scheme,
+    row: Row,
+    fitted: Array,
+    jacobian: Array,
+    dispersion: Array,
+    key: Array,
+    count: int,
+) -> Array:
+    """A point of weight w is the mean of w observations, so its error is smaller by the root of w."""
+    if noise.counts:
+        errors = resampling.error_model(noise, row, fitted, jacobian)
+        return resampling.replicates_of(noise, scheme, row, errors, dispersion, key, count).targets
+    is_observed = row.weight > 0
+    root = jnp.sqrt(jnp.where(is_observed, row.weight, 1))
+    freedom = jnp.maximum(is_observed.sum() - len(jacobian), 1)
+    weighted_freedom = jnp.maximum(row.weight.sum() - len(jacobian), 1)
+    of_one = root * jnp.sqrt(freedom / weighted_freedom) * noise.residual(row.target, fitted, row.scale, jnp)
+    unweighted = row._replace(target=noise.perturb(fitted, of_one, row.scale), weight=1.0 * is_observed)
+    errors = resampling.error_model(noise, unweighted, fitted, jacobian * root[None])
+    drawn = resampling.replicates_of(noise, scheme, unweighted, errors, dispersion, key, count)
+    residuals = noise.residual(drawn.targets, fitted[None], row.scale[None], jnp) / root[None]
+    return jnp.where(
+        is_observed[None], noise.perturb(fitted[None], residuals, row.scale[None]), row.target[None]
+    )
 
 
 @partial(jax.jit, static_argnames=("options", "horizon"))
 def _backtest(model: Model, series: Series, options: Options, cutoffs: Array, horizon: int) -> Array:
     count = len(series.times)
-    last_step = series.times[-1] - series.times[-2] if count > 1 else series.times[-1]
-    times = jnp.append(series.times, series.times[-1] + last_step * jnp.arange(1, horizon + 1))
+    times, _, _, covariates = without_padding(series, horizon)
 
     def from_cutoff(cutoff: Array) -> Array:
         seen = jnp.where(jnp.arange(count) < cutoff, series.values, jnp.nan)
         posed, found = find_optimum(pose(model, series._replace(values=seen), options), options.steps)
         result, values = result_at(model, posed, found)
         # The fit's own row, with its padding given over to the times ahead.
-        first = series.times.searchsorted(posed.row.times[1], method="compare_all")
+        first = times.searchsorted(posed.row.times[1], method="compare_all")
         places = jnp.minimum(first + jnp.arange(count + horizon), cutoff - 1 + horizon)
         known = jnp.clip(jnp.append(first - 1, places), 0, count - 1)
         row = posed.row._replace(
-            times=jnp.append(posed.row.times[0], times[places]), covariates=series.covariates[known]
+            times=jnp.append(posed.row.times[0], times[places]), covariates=covariates[known]
         )
         ahead = times[cutoff - 1 + jnp.arange(horizon + 1)]
         levels = posed.spec.halved().levels(values, ahead, row.times, row.covariates)[0]

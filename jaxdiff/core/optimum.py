@@ -84,6 +84,7 @@ def result_at(model: Model, posed: Posed, found: Optimum) -> tuple[Result, Array
     mean = expected(spec, row, values)
     dispersion = _dispersion(spec, row, mean)
     is_imprecise = (z.dtype == jnp.float32) & is_usable & needs_float64(found)
+    is_sound &= (mean != 0).any()
     converged = is_sound & found.converged & ~is_imprecise & is_accurate(spec, values, row.times, row)
 
     stretch = spec.slope(z, row.unit)

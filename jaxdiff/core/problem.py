@@ -13,6 +13,7 @@ from jaxdiff.dynamics.slots import lay_out_one
 from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.models.base import Array, Model
+from jaxdiff.models.parameters import Between
 
 
 class Series(NamedTuple):
@@ -43,7 +44,9 @@ class Posed(NamedTuple):
 def pose(model: Model, series: Series, options: Options) -> Posed:
     """As `dynamics.problem.pose` does for tables, with a launch at time zero."""
     noise = noise_named(options.noise)
-    is_valid = _is_valid(series)
+    series = without_padding(series)
+    series = series._replace(values=jnp.where(series.weights == 0, jnp.nan, series.values))
+    is_valid = _is_valid(series) & _settings_are_in_range(model)
     series = jax.tree.map(lambda own, harmless: jnp.where(is_valid, own, harmless), series, _harmless(series))
     times, values, weights, covariates, is_observed = _from_first_observation(series)
     gaps = jnp.diff(times)
@@ -60,6 +63,7 @@ def pose(model: Model, series: Series, options: Options) -> Posed:
         levels = jnp.cumsum(values)
         target = jnp.where(differenced, values, levels)
         is_valid &= differenced | ~has_gap  # the running total is unknown beyond a gap
+        is_valid &= (gaps < LONGEST_GAP * step).all()  # a period was left out, or one value covers several
     else:
         # An increment spans any gap before it.
         latest = jax.lax.cummax(jnp.where(is_observed, jnp.arange(len(times)), 0))
@@ -107,6 +111,38 @@ def _is_valid(series: Series) -> Array:
     has_launched = (times >= 0) | (values == 0)
     is_sound = is_finite & (weights >= 0) & has_launched
     return (is_sound | ~is_observed).all() & ~(jnp.diff(times) <= 0).any() & (values * weights > 0).any()
+
+
+def _settings_are_in_range(model: Model) -> Array:
+    """What `checked_setting` could not check, because the numbers were traced."""
+    is_allowed = jnp.array(True)
+    for name, setting in model.settings.items():
+        low, high = model.parameters[name].bounds
+        if isinstance(setting, Between):
+            is_allowed &= (low < setting.lo) & (setting.lo < setting.hi) & (setting.hi < high)
+        elif isinstance(setting, jax.Array):
+            is_allowed &= (low <= setting) & (setting <= high) & jnp.isfinite(setting)
+    return is_allowed
+
+
+def without_padding(series: Series, extra: int = 0) -> Series:
+    """Where the times end in NaN, and for `extra` more points, go on at the last step with no values.
+
+    The covariates keep their last known values there.
+    """
+    places = jnp.arange(len(series.times) + extra)
+    last = (places[: len(series.times)] * ~jnp.isnan(series.times)).max()
+    times, values, weights, covariates = (each[jnp.minimum(places, last)] for each in series)
+    step = times[last] - jnp.where(last > 0, times[last - 1], 0)
+    is_padding = places > last
+    # A value that has no time is not padding, and must make the series fail.
+    is_stray = is_padding & jnp.pad(~jnp.isnan(series.values) & (series.weights != 0), (0, extra))
+    return Series(
+        times + step * is_padding * (places - last),
+        jnp.where(is_stray, jnp.inf, jnp.where(is_padding, jnp.nan, values)),
+        jnp.where(is_padding, 1, weights),
+        covariates,
+    )
 
 
 def _harmless(series: Series) -> Series:

@@ -23,7 +23,7 @@ _LEAST_DISPERSION = 1e-15  # keeps the likelihood of noise-free data finite
 
 def solve(
     model: Model,
-    params: Mapping[str, Any],
+    params: Mapping[str, Any] | Params,
     times: ArrayLike,
     *,
     covariates: Mapping[str, ArrayLike] | None = None,
@@ -52,6 +52,8 @@ def solve(
     """
     times = jnp.atleast_1d(jnp.asarray(times, float))
     model = with_covariates(require_model(model), covariates)
+    if isinstance(params, Params):
+        params = {name: value for name, value in vars(params).items() if name != "context"}
     if solver is not None and type(model).field is not Model.field:
         closed_form = False
     integrate = adaptive(reversible=True, solver=solver)
@@ -60,7 +62,7 @@ def solve(
 
 def log_likelihood(
     model: Model,
-    params: Mapping[str, Any],
+    params: Mapping[str, Any] | Params,
     times: ArrayLike,
     values: ArrayLike,
     *,

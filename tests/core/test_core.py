@@ -59,6 +59,28 @@ def test_a_failure_is_a_flag_and_nan(values):
     assert not found.converged and np.isnan(numbers(found.params)).all() and np.isnan(found.loglik)
 
 
+def test_a_value_of_no_weight_is_missing():
+    weights = 1.0 * (TIMES != 8)
+    totals = SALES.cumsum()
+    typo = jd.core.fit(jd.Bass(), TIMES, np.where(weights, totals, 1e4), weights=weights, default_priors=True)
+    missing = jd.core.fit(jd.Bass(), TIMES, np.where(weights, totals, np.nan), default_priors=True)
+    np.testing.assert_allclose(numbers(typo.params), numbers(missing.params), equal_nan=False)
+
+
+def test_sales_with_a_period_left_out_or_a_value_with_no_time_fail():
+    for times in TIMES + (TIMES > 9), np.where(TIMES > 28, np.nan, TIMES):
+        assert not jd.core.fit(jd.Bass(), times, SALES, kind="new").converged
+
+
+@pytest.mark.slow
+def test_traced_settings_out_of_range_fail():
+    def converges(p, low):
+        return fit_sales(SALES, jd.Bass(p=p, q=jd.Between(low, 0.3))).converged
+
+    found = jax.vmap(converges)(np.array([0.01, -0.01, 0, 0.01, 0.01]), np.array([0.1, 0.1, 0.1, 0, 0.4]))
+    assert found.tolist() == [True, False, False, False, False]
+
+
 def test_what_no_numbers_could_mend_is_an_error():
     with pytest.raises(jd.JaxdiffError, match="Use jd.fit"):
         fit_sales(SALES, jd.NortonBass())
@@ -89,7 +111,8 @@ def test_every_model_agrees_with_the_tables_under_jit_and_vmap(name):
     assert found.converged.all()
     assert found.loglik[1] == pytest.approx(table.stats.loglik.item(), abs=0.05)
     if table.status.item() == "ok":
-        np.testing.assert_allclose(numbers(found.params)[1], table.params.to_numpy()[0], rtol=2e-3)
+        own = {name: found.params[name] for name in table.params}
+        np.testing.assert_allclose(numbers(own)[1], table.params.to_numpy()[0], rtol=2e-3)
 
 
 @pytest.mark.slow
@@ -126,7 +149,9 @@ def test_gradients_agree_with_finite_differences(name, settings, noise):
             return size(*inputs[:place], own, *inputs[place + 1 :])
 
         along = sum(map(jnp.vdot, jax.tree.leaves(gradient), jax.tree.leaves(direction)))
-        assert along == pytest.approx((moved(1) - moved(-1)) / 2, rel=0.03, abs=1e-6 * size(*inputs))
+        np.testing.assert_allclose(
+            along, (moved(1) - moved(-1)) / 2, rtol=0.03, atol=1e-6 * size(*inputs).item()
+        )
 
 
 @pytest.mark.slow
@@ -148,6 +173,9 @@ def test_a_backtest_equals_the_tables_and_sees_nothing_after_its_cutoff():
     table = jd.backtest(jd.Bass(), series(SALES, "new", launch=0), min_train=15, step=5, horizon=4, level=())
     np.testing.assert_allclose(ahead(SALES).ravel(), table.forecasts.forecast, rtol=1e-3)
     np.testing.assert_array_equal(ahead(np.where(TIMES > 15, 1e6, SALES))[0], ahead(SALES)[0])
+    times, values = (np.where(TIMES > 21, np.nan, each) for each in (TIMES, SALES))
+    padded = jd.core.backtest(jd.Bass(), times, values, [15, 20, 25], 4, kind="new")
+    np.testing.assert_allclose(padded[:2], ahead(SALES)[:2])
 
 
 @pytest.mark.slow
@@ -156,6 +184,16 @@ def test_a_bootstrap_has_the_spread_of_the_tables():
     table = jd.bootstrap(jd.fit(jd.Bass(), series(SALES, "new", launch=0)), 1000)
     assert found.converged.all() and found.covariance.shape == (1000, 3, 3)
     np.testing.assert_allclose(numbers(found.params).std(axis=0), table.draws.std(), rtol=0.12)
+
+    def spread(values, weights):
+        drawn = jd.core.bootstrap(
+            jax.random.key(0), jd.Bass(), TIMES, values, 1000, kind="new", weights=weights
+        )
+        return drawn.params["m"].std()
+
+    plain = found.params["m"].std()
+    assert spread(SALES, np.full(30, 100)) == pytest.approx(plain / 10, rel=0.1)
+    assert spread(np.where(TIMES == 30, 500, SALES), np.where(TIMES == 30, 1e-9, 1)) < 1.3 * plain
 
 
 @pytest.mark.slow
@@ -173,7 +211,7 @@ def test_the_log_density_is_the_posterior_that_sample_draws_from():
 
 @pytest.mark.slow
 def test_single_precision_is_kept_and_says_where_it_is_not_enough():
-    endless = 5 * np.exp(0.1 * TIMES) + np.sin(TIMES)
+    endless = 5 * np.exp(0.1 * TIMES + 0.001 * TIMES**2)
     found = jax.vmap(fit_sales)(np.stack([SALES, endless]).astype("float32"))
     assert found.loglik.dtype == found.params["m"].dtype == jnp.float32
     assert found.converged.tolist() == [True, False] and found.needs_float64.tolist() == [False, True]

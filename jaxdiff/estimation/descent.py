@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 
 from jaxdiff.batch.programs import stepwise
 from jaxdiff.batch.runner import Job, Take, put
+from jaxdiff.dynamics.evaluate import FINEST_EXPLICIT, STEP_LADDER
 from jaxdiff.dynamics.likelihood import expander
 from jaxdiff.dynamics.linalg import cholesky, solve_lower, solve_upper
 from jaxdiff.dynamics.spec import Z_LIMIT, Row, Spec
@@ -39,10 +40,20 @@ if TYPE_CHECKING:
 # An accelerator waits for a batch's slowest row, so finished rows retire after each of these rounds.
 ROUNDS = (30, 120, 240, 400)
 _FIRST_ORDER_ROUNDS = (4000, 4000)
+# A step through an ODE costs a hundred times a formula's, so its progress is checked more often.
+_ODE_ROUNDS = (20, 30, 60, 120, 240, 320)
+_FINE_GRID_ROUNDS = (2, 10, 20, 40, 80, 160, 480)  # these start from an optimum on a coarser grid
+# A ridge that leads to ever faster rates needs ever finer grids. It is given up before a longer round than
+# this.
+_LONGEST_FINE_RIDGE = 40
 # In log-likelihood units. What is left to gain at 1e-8 is about 0.0001 standard errors.
 TOLERANCE = 1e-8
 _NEGLIGIBLE = 1e-3  # a gain over a whole long round
 _LONG_ROUND = 100
+# On a ridge, an ODE's descent ends once a step gains this little, since the data cannot tell such points
+# apart. A step on a finer grid costs more, and must gain more in proportion.
+_NEGLIGIBLE_A_STEP = 2e-4
+_RIDGE_CURVATURE = 1.0  # a standard error of over one on the working scale, in some direction
 # Steps without progress after which an optimiser has stopped. First-order ones need many to turn a corner.
 _PATIENCE = 14
 _FIRST_ORDER_PATIENCE = 300
@@ -85,10 +96,12 @@ def minimise(
     optimiser: "GradientTransformation | None" = None,
     tolerance: float = TOLERANCE,
     targets: np.ndarray | None = None,
+    rounds: tuple[int, ...] | None = None,
 ) -> Optimum:
     """Descend from each start. `targets` replaces the rows' own, as for bootstrap replicates.
 
-    Rows for which single precision is not enough go on in double.
+    `rounds` gives the most steps in each round, for a descent that need not reach its end. Rows for which
+    single precision is not enough go on in double.
     """
     own = Take(rows.source.target, rows.rows) if targets is None else Take(targets, np.arange(len(starts)))
 
@@ -101,23 +114,48 @@ def minimise(
         )
 
     def in_rounds(spec: Spec, chosen: np.ndarray, z: np.ndarray) -> Optimum:
-        first, *later = ROUNDS if optimiser is None else _FIRST_ORDER_ROUNDS
+        first, *later = rounds or _rounds(spec, optimiser)
         found = one_round(spec, chosen, z, first)
         for budget in later:
             pending = np.flatnonzero(~found.converged & np.isfinite(found.loss))
+            if optimiser is None and _cost(spec) > 1 and budget > _LONGEST_FINE_RIDGE:
+                pending = pending[~_is_on_a_ridge(found.curvature[pending])]
             if not len(pending):
                 break
             part = one_round(spec, chosen[pending], found.z[pending], budget)
             if optimiser is None:
-                part.converged[creeps(found.loss[pending] - part.loss, budget, spec.dtype)] = True
+                gain = found.loss[pending] - part.loss
+                part.converged[creeps(gain, budget, spec.dtype)] = True
+                if spec.integrates and spec.dtype == "float64":
+                    part.converged[
+                        (gain < _NEGLIGIBLE_A_STEP * budget * _cost(spec)) & _is_on_a_ridge(part.curvature)
+                    ] = True
             put(found, pending, part)
         return found
 
     found = in_rounds(spec, np.arange(len(starts)), starts)
-    if spec.dtype == "float32" and len(redone := np.flatnonzero(needs_float64(found))):
+    if spec.dtype == "float32" and not rounds and len(redone := np.flatnonzero(needs_float64(found))):
         z = np.where(np.isfinite(found.loss[redone, None]), found.z[redone], starts[redone])
         put(found, redone, in_rounds(replace(spec, dtype="float64"), redone, z))
     return found
+
+
+def _rounds(spec: Spec, optimiser: "GradientTransformation | None") -> tuple[int, ...]:
+    if optimiser is not None:
+        return _FIRST_ORDER_ROUNDS
+    if not spec.integrates:
+        return ROUNDS
+    return _ODE_ROUNDS if _cost(spec) <= 1 else _FINE_GRID_ROUNDS
+
+
+def _cost(spec: Spec) -> float:
+    """Of one step, against one on the grid where a search begins."""
+    steps = FINEST_EXPLICIT if spec.stiff else spec.steps
+    return steps / STEP_LADDER[1] if spec.integrates else 1
+
+
+def _is_on_a_ridge(curvature: np.ndarray) -> np.ndarray:
+    return np.linalg.eigvalsh(np.nan_to_num(curvature))[:, 0] < _RIDGE_CURVATURE
 
 
 def creeps(gain: Any, budget: Any, dtype: Any) -> Any:

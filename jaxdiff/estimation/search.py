@@ -128,8 +128,13 @@ def _refined_mode(
     mode = None
     pending = np.arange(len(chosen))
     for steps in STEP_LADDER[1:]:
-        if mode is not None and steps < mode.steps[pending].min():
-            continue  # every row is known to need more
+        waiting = pending[:0]
+        if mode is not None:
+            needs_more = mode.steps[pending] > steps
+            waiting, pending = pending[needs_more], pending[~needs_more]
+            if not len(pending):
+                pending = waiting
+                continue
         spec = replace(problem.spec.on_grid(steps), dtype=problem.dtype)
         own = chosen[pending]
         if mode is None and windows:
@@ -155,7 +160,8 @@ def _refined_mode(
             mode = part
         else:
             put(mode, pending, part)
-        pending = pending[(part.steps > steps) | (part.steps == 0) | ~np.isfinite(found.loss)]
+        is_unfinished = (part.steps > steps) | (part.steps == 0) | ~np.isfinite(found.loss)
+        pending = np.union1d(waiting, pending[is_unfinished])
         if not len(pending) or not spec.integrates:
             break
     assert mode is not None
@@ -182,6 +188,8 @@ if TYPE_CHECKING:
 # A fit that leaves this share of the targets' sum of squares unexplained may be a local optimum.
 _POOR_FIT = 0.04
 _FOLLOWERS = 9  # one window in this many gets a search of its own, and leads the next ones
+# Successive halving, for an ODE's starts: the steps of each heat, and how many starts go on from it.
+_HEATS = ((15, 3), (30, 1))
 _HOPS = 48  # in a round
 _MANY_PARAMETERS = 5
 _HOPPING_ROUNDS = 2
@@ -234,12 +242,25 @@ def _search(
     starts = ranked_starts(problem, spec, chosen, seed, width)
     first = search_effort(spec).refined
 
-    def best_of(rows: np.ndarray, starts: np.ndarray) -> Optimum:
+    def leaders(
+        rows: np.ndarray, starts: np.ndarray, count: int, rounds: tuple[int, ...] | None = None
+    ) -> Optimum:
+        """Where each row's best few starts lead, row by row."""
         each = starts.shape[1]
         inputs = Take(problem.rows, np.repeat(rows, each))
-        found = minimise(spec, problem.priors, inputs, starts.reshape(len(rows) * each, -1), width, optimiser)
-        merits = merit(found).reshape(-1, each)
-        return found if each == 1 else take(found, np.arange(len(rows)) * each + merits.argmin(axis=1))
+        flat = starts.reshape(len(rows) * each, -1)
+        found = minimise(spec, problem.priors, inputs, flat, width, optimiser, rounds=rounds)
+        if each == 1:
+            return found
+        places = np.argsort(merit(found).reshape(-1, each), axis=1, kind="stable")[:, :count]
+        return take(found, (np.arange(len(rows))[:, None] * each + places).ravel())
+
+    def best_of(rows: np.ndarray, starts: np.ndarray) -> Optimum:
+        if spec.integrates and optimiser is None:
+            for steps, survivors in _HEATS:
+                if survivors < starts.shape[1]:
+                    starts = leaders(rows, starts, survivors, (steps,)).z.reshape(len(rows), survivors, -1)
+        return leaders(rows, starts, 1)
 
     found = best_of(chosen, starts[:, :first])
 

@@ -28,6 +28,7 @@ class Stream(IntEnum):
     SIGNUPS = 13
     NEWCOMERS = 14
     PREDICTIVE = 15
+    PARTICLES = 16
 
     def generator(self, seed: int, *keys: int) -> np.random.Generator:
         """`keys`, such as a series' place, split the stream further."""

@@ -72,6 +72,9 @@ def parser() -> argparse.ArgumentParser:
     backtest.add_argument("--step", type=int, default=1, metavar="N", help="points between origins")
     backtest.add_argument("--window", type=int, metavar="N", help="train on only the last N points")
     backtest.add_argument("--pool", action="store_true", help="pool each model's series at every origin")
+    backtest.add_argument(
+        "--uncertainty", choices=["wald", "bootstrap", "bayes"], help="each model's intervals (default: wald)"
+    )
     backtest.add_argument("--scores-by", choices=["step", "series", "cutoff"], help="break the scores down")
     backtest.add_argument(
         "--future",

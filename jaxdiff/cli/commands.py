@@ -194,6 +194,7 @@ def run_backtest(options: Namespace) -> None:
             covariates=options.future,
             client=client,
             dtype=options.dtype,
+            uncertainty=options.uncertainty,
         )
     table = result.scores(options.scores_by) if options.scores_by else result.leaderboard().reset_index()
     brief = table.drop(columns=[name for name in table if name.startswith(("interval", "rmse"))])

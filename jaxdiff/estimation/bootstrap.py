@@ -83,9 +83,8 @@ def bootstrap(
     problem = inference.problem
     replicates = limits.count(replicates, "replicates", limits.REPLICATES, least=2)
     seed = limits.seed(seed)
-    shape = (len(problem.faults), replicates)
     limits.at_most(
-        shape[0] * replicates * len(problem.spec.slots),
+        len(problem.faults) * replicates * len(problem.spec.slots),
         limits.RESULT_VALUES,
         "values in all replicates",
         "Ask for fewer.",
@@ -96,10 +95,17 @@ def bootstrap(
             "The bootstrap needs a free parameter, and more points than parameters. Use sample()."
         )
 
+    with cluster.using(client):
+        return Fit(bootstrapped(inference, replicates, scheme, seed))
+
+
+def bootstrapped(inference: Inference, replicates: int, scheme: Scheme, seed: int) -> Inference:
+    problem = inference.problem
+    shape = (len(problem.faults), replicates)
     draws = Draws(
         np.full((*shape, len(problem.spec.slots)), np.nan), np.full(shape, np.nan), np.full(shape, np.nan)
     )
-    with cluster.using(client), progress.bar("Bootstrapping", len(inference.solved) * replicates) as advance:
+    with progress.bar("Bootstrapping", len(inference.solved) * replicates) as advance:
         width = width_of(problem, len(inference.solved) * replicates)
         for rows, steps, errors in _error_models(inference):
             for span in _spans(len(rows), replicates, problem.rows.target[0].size):
@@ -110,15 +116,8 @@ def bootstrap(
                 draws.dispersion[chosen] = inference.estimate.dispersion[rows[own], None] * drawn.fresh
                 draws.correlation[chosen] = drawn.correlation
                 advance(drawn.fresh.size)
-    return Fit(
-        replace(
-            inference,
-            estimate=inference.estimate._replace(message=_with_failures(inference, draws)),
-            draws=draws,
-            method="bootstrap",
-            seed=seed,
-        )
-    )
+    estimate = inference.estimate._replace(message=_with_failures(inference, draws))
+    return replace(inference, estimate=estimate, draws=draws, method="bootstrap", seed=seed)
 
 
 def _error_models(inference: Inference) -> Iterator[tuple[np.ndarray, int, ErrorModel]]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -17,10 +17,13 @@ from jaxdiff.dynamics.priors import Attributes, design_of
 from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.dynamics.spec import Precision
 from jaxdiff.errors import JaxdiffError, held_warnings, listing, unknown, unused, warn
+from jaxdiff.estimation.bootstrap import bootstrapped
 from jaxdiff.estimation.drift import DriftChoice, fit_drifting, posing, wants_drift
 from jaxdiff.estimation.fitting import fit_windows
 from jaxdiff.estimation.posterior.density import noise_prior
 from jaxdiff.estimation.posterior.sample import check_attributes, refuse_pooling, sampled
+from jaxdiff.estimation.posterior.smc import sample_windows
+from jaxdiff.estimation.resampling import checked_scheme
 from jaxdiff.forecasting.automatic.forecast import Automatic, usual_horizon
 from jaxdiff.forecasting.baselines import BASELINES, Baseline
 from jaxdiff.forecasting.forecast import forecast
@@ -40,11 +43,14 @@ _DRIFTING_COPIES = 1600  # each window of a drifting model holds a thousand draw
 # A pooled posterior is sampled at every cut-off, so it gets no more draws than an interval needs.
 _CHAINS = 2
 _DRAWS = 200
+_REPLICATES = 400
+_SAMPLED_COPIES = 600  # each window holds its draws
 
 
 if TYPE_CHECKING:
     from distributed import Client
 
+Uncertainty = Literal["wald", "bootstrap", "bayes"]
 Entry = Model | Baseline | Automatic
 _FUTURES = ("hold", "actual")
 _LEAST_TRAINING = 6  # points, by default
@@ -68,6 +74,7 @@ def backtest(
     covariates: Literal["hold", "actual"] = "hold",
     client: "Client | None" = None,
     dtype: Precision = "float64",
+    uncertainty: Uncertainty | None = None,
 ) -> Backtest:
     """Refit at each past origin on what was known then, and compare the forecasts with what happened.
 
@@ -90,6 +97,8 @@ def backtest(
             if they had been planned.
         client: A Dask client to run on.
         dtype: As for `fit`, for each entry that is a model.
+        uncertainty: Where each model's intervals come from: "wald" (the default), "bootstrap" or "bayes". A
+            window whose posterior does not converge is left out, with a warning.
 
     Returns:
         A `Backtest`, with the forecasts and their scores.
@@ -113,14 +122,23 @@ def backtest(
             raise JaxdiffError(
                 "Only a fitted model can drift, and there is none here. Add one, such as Bass."
             )
-        unused("without a fitted model", on=on, noise=noise, default_priors=default_priors, pool=pool)
+        unused(
+            "without a fitted model",
+            on=on,
+            noise=noise,
+            default_priors=default_priors,
+            pool=pool,
+            uncertainty=uncertainty,
+        )
     settings = {"on": on, "noise": noise, "default_priors": default_priors}
-    estimator = Estimator.of(data.kind, settings, drift, pool, attributes, uncertain=bool(levels))._replace(
-        dtype=dtype
+    _check_uncertainty(uncertainty, drift, pool)
+    estimator = Estimator.of(
+        data.kind, settings, drift, pool, attributes, uncertainty or ("wald" if levels else None)
     )
-    if wants_drift(drift) or pool:
-        unused("with drift or pool, which need float64", dtype=dtype != "float64")
-        estimator = estimator._replace(dtype="float64")
+    if wants_drift(drift) or pool or uncertainty == "bayes":
+        unused("on a posterior or with drift, which need float64", dtype=dtype != "float64")
+    else:
+        estimator = estimator._replace(dtype=dtype)
     found = {}
     with cluster.using(client), progress.bar("Backtesting", len(entries)) as advance:
         for name, entry in entries.items():
@@ -131,6 +149,14 @@ def backtest(
             _report_failures(name, found[name].faults)
             advance(1)
     return Backtest(windows, found, levels)
+
+
+def _check_uncertainty(uncertainty: Uncertainty | None, drift: DriftChoice, pool: bool) -> None:
+    if uncertainty not in (None, *get_args(Uncertainty)):
+        raise unknown("uncertainty", uncertainty, get_args(Uncertainty))
+    if uncertainty in ("wald", "bootstrap") and (pool or wants_drift(drift)):
+        text = "A pooled or a drifting model has draws of its own. Leave the uncertainty out."
+        raise JaxdiffError(text)
 
 
 def entry_named(name: str, **settings: Any) -> Entry:
@@ -215,17 +241,32 @@ class Estimator(NamedTuple):
         drift: DriftChoice,
         pool: bool,
         attributes: Attributes,
-        uncertain: bool,
+        uncertainty: Uncertainty | None,
     ) -> "Estimator":
-        """`settings` are `on`, `noise` and `default_priors`, as the user gave them."""
+        """`settings` are `on`, `noise` and `default_priors`, as the user gave them.
+
+        With no `uncertainty`, only the curve is wanted.
+        """
         noise = settings["noise"]
         if wants_drift(drift):
-            fit = partial(fit_drifting, drift=drift, noise=noise, pool=pool)
+            chains = {"chains": _CHAINS} if uncertainty == "bayes" else {}
+            fit = partial(fit_drifting, drift=drift, noise=noise, pool=pool, **chains)
             return cls(fit, posing(kind, noise, on=settings["on"]), _DRIFTING_COPIES, pool)
         settings = settings | {"noise": noise or "normal"}
         if pool:
             return cls(partial(_pooled, attributes), settings | {"default_priors": True}, _COPIES, pool)
-        return cls(partial(fit_windows, uncertain=uncertain), settings, _COPIES, pool)
+        if uncertainty == "bayes":
+            return cls(sample_windows, settings | {"default_priors": True}, _SAMPLED_COPIES, pool)
+        if uncertainty == "bootstrap":
+            return cls(_bootstrapped, settings, _SAMPLED_COPIES, pool)
+        return cls(partial(fit_windows, uncertain=uncertainty is not None), settings, _COPIES, pool)
+
+
+def _bootstrapped(problem: Problem) -> Inference:
+    inference = fit_windows(problem, uncertain=True)
+    if not problem.spec.free:
+        return inference
+    return bootstrapped(inference, _REPLICATES, checked_scheme(None, problem.spec.noise), 0)
 
 
 def _pooled(attributes: Attributes, problem: Problem) -> Inference:
@@ -286,7 +327,11 @@ class Batch(NamedTuple):
 def _separate_batches(windows: Windows, horizon: int, copies: int) -> Iterator[Batch]:
     count = len(windows.rows)
     at_once = memory.at_once(copies * (windows.source.times.shape[1] + horizon))
-    for served in np.array_split(np.arange(count), -(-count // at_once)):
+    # A window starts from the one before it, so a series is split only if it is too long for one batch.
+    firsts = np.searchsorted(windows.rows, windows.rows)
+    places = np.arange(count)
+    batch = (firsts + (places - firsts) // at_once * at_once) // at_once
+    for served in np.split(places, np.flatnonzero(np.diff(batch)) + 1):
         yield Batch(
             served,
             np.arange(len(served)),

@@ -226,3 +226,16 @@ def test_a_launch_from_its_predecessors(run, tmp_path):
     assert run(line, tmp_path / "out", tmp_path / "new.csv").time.tolist() == [2031, 2032, 2033, 2034]
     assert len(pd.read_csv(tmp_path / "out" / "predecessors.csv")) == 3
     assert "same kind" in run("forecast facebook --like televisions", status=2)
+
+
+@pytest.mark.slow
+def test_a_backtest_takes_its_uncertainty(run):
+    found = run("backtest televisions --models bass --horizon 1 --uncertainty bootstrap --format csv")
+    expected = jd.backtest(jd.Bass(), jd.datasets.load("televisions"), horizon=1, uncertainty="bootstrap")
+    np.testing.assert_allclose(found.interval_score_80, expected.leaderboard().interval_score_80)
+
+
+@pytest.mark.slow
+def test_devices_compares_precisions(run):
+    found = run("devices --series 8 --work fit --format csv")
+    assert found["dtype"].tolist() == ["float64", "float32"] and (found["agreeing, %"] == 100).all()

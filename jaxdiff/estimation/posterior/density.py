@@ -171,11 +171,11 @@ def located(form: DensitySettings, row: Row, position: Array) -> tuple[Array, Ar
     mean = expected(form.spec, row, form.spec.constrain(z, row.offset, row.unit))
     if not form.sizes:
         return z, mean
-    shift = position[form.sizes[0]] - _log_height(row, mean, jnp)
+    shift = position[form.sizes[0]] - log_height(row, mean, jnp)
     return z + shift * form.scaling, mean * jnp.exp(shift)
 
 
-def _log_height(row: Row, mean: Any, xp: ModuleType) -> Any:
+def log_height(row: Row, mean: Any, xp: ModuleType) -> Any:
     return xp.log((row.weight * (mean / row.scale) ** 2).sum(axis=(-2, -1))) / 2
 
 
@@ -191,7 +191,7 @@ def as_positions(
         height = np.einsum("rj,rjk->rk", pull / (pull @ form.scaling)[:, None], root)
         z -= z[:, [first]] * form.scaling
         root -= root[:, [first]] * form.scaling[:, None]
-        z[:, first] = np.nan_to_num(_log_height(rows, mode.fitted, np))
+        z[:, first] = np.nan_to_num(log_height(rows, mode.fitted, np))
         root[:, first] = height
     return z, root
 

@@ -20,6 +20,7 @@ from benchmarks import (
     planning,
     pooled_speed,
     reading,
+    real_speed,
     scale,
     throughput,
     waiting,
@@ -29,6 +30,11 @@ from benchmarks.measuring import Result, peak_megabytes
 CASES = {
     case.__name__: case
     for case in (
+        real_speed.real_odes,
+        real_speed.real_optimistix,
+        real_speed.real_bass,
+        real_speed.real_bootstrap,
+        real_speed.bayesian_backtest,
         throughput.bass_bootstrap,
         throughput.bass_panel,
         throughput.rejection_bootstrap,

@@ -15,7 +15,7 @@ def panel(values: np.ndarray, kind: str) -> jd.Data:
 
 
 def against(work: str, ours: Timing, peer_seconds: float, accuracy: str) -> Result:
-    detail = f"{ours.seconds:.3f} s against {peer_seconds:.1f} s; {accuracy}"
+    detail = f"{ours.seconds:.3f} s against {peer_seconds:.3g} s; {accuracy}"
     return Result(work, peer_seconds / ours.seconds, "x SciPy", detail, ours.compile_seconds)
 
 

@@ -1,7 +1,9 @@
 """Fits, bootstraps and backtests of real countries' histories, beside their peers."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
@@ -137,3 +139,26 @@ def bayesian_backtest() -> Iterator[Result]:
     )
     work = f"Bayesian backtest of Bass, {count:,} windows of {len(whole)} countries"
     yield Result(work, afresh / seconds, "x sampling each afresh", detail, compile_seconds)
+
+
+def single_precision() -> Iterator[Result]:
+    values = windows("wdi_mobile")
+    data = as_data(values)
+    years = np.arange(1, values.shape[1] + 1)
+    for model in (jd.Bass(), jd.Gompertz()):
+        double = jd.fit(model, data)
+        single = jd.fit(model, data, dtype="float32")
+        is_identified = (double.status == "ok").to_numpy()
+        ratios = np.divide(
+            *(each.forecast(5, ()).to_frame().forecast.to_numpy() for each in (single, double))
+        )
+        agrees = (np.abs(ratios - 1) < 0.01).reshape(len(values), -1).all(axis=1)
+        worse = (single.stats.loglik < double.stats.loglik - 0.01).sum()
+        core = jax.vmap(partial(jd.core.fit, model, years, kind="active"))(values.astype("float32"))
+        detail = (
+            f"of {is_identified.sum()} identified fits; {worse} of all {len(values)} are worse; "
+            f"the core converges in {np.asarray(core.converged)[is_identified].mean():.1%} of those "
+            f"identified"
+        )
+        work = f"{model.name} in float32: five years' forecasts within 1% of float64's"
+        yield Result(work, 100 * agrees[is_identified].mean(), "%", detail)

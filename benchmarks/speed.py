@@ -35,6 +35,7 @@ CASES = {
         real_speed.real_bass,
         real_speed.real_bootstrap,
         real_speed.bayesian_backtest,
+        real_speed.single_precision,
         throughput.bass_bootstrap,
         throughput.bass_panel,
         throughput.rejection_bootstrap,

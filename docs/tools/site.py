@@ -6,6 +6,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 SOURCES = ROOT / "build" / "manual"
+_CORE = ("fit", "bootstrap", "backtest", "log_density")
 
 
 def docstrings() -> str:
@@ -17,6 +18,7 @@ def docstrings() -> str:
             for module, name in re.findall(r"from (\.\w\S*) import (\w+)", stub)
         ]
     functions_first = sorted(paths, key=lambda each: (each[0][0].isupper(), each[0]))
+    functions_first += [(name, f"jaxdiff.core.functions.{name}") for name in _CORE]
     return "# Functions and classes\n\n" + "\n\n".join(f"::: {path}" for _, path in functions_first)
 
 

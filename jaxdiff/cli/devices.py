@@ -84,7 +84,7 @@ def _bootstrap(sales: Array) -> Array:
     return core.bootstrap(key, Bass(), _TIMES, sales, _REPLICATES, scheme="wild", kind="new").params["m"]
 
 
-_WORK = {
+_WORK: dict[str, Callable[[Array], Array]] = {
     "fit": _fit,
     "bootstrap": _bootstrap,
     "backtest": partial(core.backtest, Bass(), _TIMES, cutoffs=_CUTOFFS, horizon=_HORIZON, kind="new"),

@@ -44,7 +44,7 @@ _DRIFTING_COPIES = 1600  # each window of a drifting model holds a thousand draw
 _CHAINS = 2
 _DRAWS = 200
 _REPLICATES = 400
-_SAMPLED_COPIES = 600  # each window holds its draws
+_SAMPLED_COPIES = 1000  # each window holds its draws
 
 
 if TYPE_CHECKING:
@@ -249,7 +249,7 @@ class Estimator(NamedTuple):
         """
         noise = settings["noise"]
         if wants_drift(drift):
-            chains = {"chains": _CHAINS} if uncertainty == "bayes" else {}
+            chains: dict[str, Any] = {"chains": _CHAINS} if uncertainty == "bayes" else {}
             fit = partial(fit_drifting, drift=drift, noise=noise, pool=pool, **chains)
             return cls(fit, posing(kind, noise, on=settings["on"]), _DRIFTING_COPIES, pool)
         settings = settings | {"noise": noise or "normal"}

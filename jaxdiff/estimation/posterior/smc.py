@@ -26,16 +26,17 @@ from jaxdiff.numerics import Stream
 from jaxdiff.results.diagnostics import UNSOLVABLE
 from jaxdiff.results.inference import Draws, Estimate, Inference, scattered
 
-PARTICLES = 1024
+# With half as many, over a tenth of real windows missed the quantiles of long NUTS runs.
+PARTICLES = 2000
 _FREEDOM = 4  # of the t distribution. It is even, so that its mixing variable is a sum of exponentials
 _KEPT_SHARE = 0.4  # the effective share of the particles after each rise in temperature
 _BISECTIONS = 14
 _MOST_STAGES = 40
 # A stage's moves go on until the particles are no more correlated than this with where they were resampled.
-_MIXED_ON_THE_WAY = 0.7
-_MIXED_AT_THE_END = 0.3
+_MIXED_ON_THE_WAY = 0.35
+_MIXED_AT_THE_END = 0.1
 _UNMIXED = 0.75  # with more at the end, the window has not converged
-_MOST_MOVES = 30
+_MOST_MOVES = 50
 _DIFFERENCE_SCALE = 2.38  # the best for a normal target (ter Braak 2006)
 _JITTER = 1e-12  # of the covariance, for particles that have all fallen on one point
 _HIGHEST_CORRELATION = 1 - 1e-6

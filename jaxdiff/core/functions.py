@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxdiff import limits
@@ -359,6 +360,8 @@ def _in_precision_of(values: Any) -> Iterator[None]:
 
 
 def _as_array(given: Any, keeps_dtype: bool = False) -> Array:
+    if isinstance(given, np.ma.MaskedArray):
+        given = np.ma.filled(1.0 * given, np.nan)
     array = jnp.asarray(list(given) if isinstance(given, range) else given)
     return array if keeps_dtype else array.astype(float)
 

@@ -127,7 +127,10 @@ class Data:
 
     def doubts_of_kind(self, what: str) -> list[Note]:
         """A warning that `what` depends on the kind, if that was only guessed."""
-        text = f"The values were guessed to be {self.kind}, and {what} depends on that. Give the kind."
+        text = (
+            f"The values were guessed to be {self.kind}, and {what} depends on that. "
+            "Give the kind when you read them."
+        )
         return [Note(text, "kind", kind="warning")] if self.kind_is_guessed else []
 
     def warn_if_kind_is_guessed(self, what: str) -> None:

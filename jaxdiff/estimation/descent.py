@@ -283,10 +283,10 @@ def gauss_newton(damping: float = 1e-4) -> optax.GradientTransformationExtraArgs
     """Levenberg-Marquardt steps for any pytree of parameters, at one evaluation a step.
 
     `update` takes the loss as `value`, and its `curvature`: a matrix over the flattened parameters, such as
-    the Jacobian's transpose times itself, or a pytree as `jax.hessian` gives. Given a `value_fn`, it works
-    out whichever of those is missing. When the last step did not lower the value, the next one starts again
-    from the best point with more damping, so no line search is needed. `damping` starts as this fraction of
-    the mean curvature.
+    the Jacobian's transpose times itself, or a pytree as `jax.hessian` gives. It must not be negative. Given
+    a `value_fn`, it works out whichever of those is missing. When the last step did not lower the value, the
+    next one starts again from the best point with more damping, so no line search is needed. `damping` starts
+    as this fraction of the mean curvature.
 
     Args:
         damping: Larger values take more cautious first steps.
@@ -319,7 +319,8 @@ def gauss_newton(damping: float = 1e-4) -> optax.GradientTransformationExtraArgs
         flat, unravel = ravel_pytree(params)
         if value_fn is not None:
             value = value_fn(params) if value is None else value
-            curvature = jax.hessian(value_fn)(params) if curvature is None else curvature
+            if curvature is None:
+                curvature = _positive(_as_matrix(jax.hessian(value_fn)(params), params))
         step, state = flat_update(ravel_pytree(updates)[0], state, flat, value, _as_matrix(curvature, params))
         return unravel(step), state
 
@@ -355,6 +356,12 @@ def _as_matrix(curvature: Any, params: optax.Params) -> Array:
         return jnp.reshape(blocks[0], (sum(sizes), sum(sizes)))
     each = iter(blocks)
     return jnp.block([[jnp.reshape(next(each), (rows, columns)) for columns in sizes] for rows in sizes])
+
+
+def _positive(hessian: Array) -> Array:
+    """With the sizes of its eigenvalues, so that a step goes downhill even where the loss is concave."""
+    sizes, directions = jnp.linalg.eigh(hessian)
+    return (directions * jnp.abs(sizes)[None]) @ directions.T
 
 
 def _rounding(array: Array) -> float:

@@ -331,17 +331,25 @@ class Model:
         return all((each.__module__ or "").startswith("jaxdiff.") for each in [type(self), *functions])
 
     def tree_flatten(self) -> tuple[tuple[Any], "Model"]:
-        return (_as_tree(self.settings),), self.structure()
+        return (_as_tree(self._sorted_settings()),), self.structure()
 
     @classmethod
     def tree_unflatten(cls, structure: "Model", children: tuple[Any]) -> "Model":
         return structure.with_settings(_from_tree(children[0]))
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and frozen(vars(other)) == frozen(vars(self))
+        return isinstance(other, Model) and other._identity() == self._identity()
 
     def __hash__(self) -> int:
-        return hash((type(self), frozen(vars(self))))
+        return hash(self._identity())
+
+    def _identity(self) -> tuple:
+        return type(self), frozen(vars(self) | {"settings": self._sorted_settings()})
+
+    def _sorted_settings(self) -> dict[str, Any]:
+        """The order of the keywords makes no difference to a model."""
+        settings = vars(self).get("settings", {})
+        return {name: settings[name] for name in sorted(settings)}
 
     def __repr__(self) -> str:
         arguments = inspect.signature(type(self).__init__).parameters

@@ -245,7 +245,9 @@ class Between:
             )
 
     def tree_flatten(self) -> tuple[tuple[Any, Any], None]:
-        return (self.lo, self.hi), None
+        # Whole numbers could not be differentiated.
+        lo, hi = (float(end) if type(end) is int else end for end in (self.lo, self.hi))
+        return (lo, hi), None
 
     @classmethod
     def tree_unflatten(cls, _: None, ends: tuple[Any, Any]) -> "Between":

@@ -21,7 +21,7 @@ def test_every_model_is_rebuilt_from_its_leaves(model):
 
 def test_the_leaves_are_fixed_values_and_the_ends_of_priors():
     model = jd.Driven(jd.Bass(q=jd.Between(0.2, 0.6), m=100), pace="price", b_pace_price="negative")
-    assert jax.tree.leaves(model) == [0.2, 0.6, 100]
+    assert jax.tree.leaves(model) == [100, 0.2, 0.6]
     assert jax.tree.map(lambda leaf: 2 * leaf, model).settings == {
         "q": jd.Between(0.4, 1.2),
         "m": 200,
@@ -94,3 +94,34 @@ def test_the_tables_in_single_precision_agree_with_double():
     np.testing.assert_allclose(*draws, rtol=0.01)
     with pytest.raises(jd.JaxdiffError, match="float16"):
         jd.backtest(jd.Bass(), data, dtype="float16")
+
+
+def test_the_order_of_keywords_and_whole_numbers_make_no_difference():
+    one, other = jd.Bass(m=jd.Between(5, 9), p=0.1), jd.Bass(p=0.1, m=jd.Between(5.0, 9.0))
+    assert one == other and jax.tree.structure(one) == jax.tree.structure(other)
+    assert jax.tree.leaves(jax.grad(lambda model: model.settings["m"].hi ** 2)(one)) == [0, 18, 0]
+
+
+def test_solve_takes_params():
+    found = jd.solve(jd.Bass(), jd.Params(m=100.0, p=0.01, q=0.3), [1, 2])
+    np.testing.assert_allclose(found["adopters"], bass([1, 2]), rtol=1e-5)
+
+
+def test_a_masked_value_is_missing():
+    masked = np.ma.masked_equal([1, 3, -999, 9, 14], -999)
+    assert jd.read(masked, kind="active").to_frame().value.dropna().tolist() == [1, 3, 9, 14]
+
+
+def test_gauss_newton_goes_down_a_concave_loss():
+    def loss(x):
+        return jnp.log1p(x**2)
+
+    optimiser = jd.gauss_newton()
+
+    def step(_, so_far):
+        x, state = so_far
+        update, state = optimiser.update(jax.grad(loss)(x), state, x, value_fn=loss)
+        return x + update, state
+
+    start = jnp.array(3.0)
+    assert abs(jax.lax.fori_loop(0, 40, step, (start, optimiser.init(start)))[0]) < 1e-3

@@ -65,6 +65,7 @@ _NOISE_FREE = 1e-4
 # the curve by no more than so many rounding errors.
 _SINGLE_TOLERANCE = 1e-5
 _LEFT_IN_SINGLE = 1e-3
+_PATIENCE_AT_ROUNDING = 2  # with so little left, it is rounding that fails a step, and more tries do not help
 _ROUNDING_ERRORS = 30
 _LEAST_SINGLE_PIVOT = 1e-5  # of a correlation matrix. Real fits that float32 got wrong were all below 1e-6
 
@@ -219,8 +220,12 @@ def descend(static: tuple[Spec, Any], shared: tuple, inputs: tuple[Row, Array, A
             idle=jnp.where(better & (here.loss < loop.best.loss - tolerance), 0, loop.idle + 1),
         )
 
+    def is_stalled(loop: _Loop) -> Array:
+        is_at_rounding = is_single & (loop.remaining < _LEFT_IN_SINGLE) & (custom is None)
+        return loop.idle >= jnp.where(is_at_rounding, _PATIENCE_AT_ROUNDING, patience)
+
     def unfinished(loop: _Loop) -> Array:
-        return (loop.taken < budget) & ~(loop.remaining < tolerance) & (loop.idle < patience)
+        return (loop.taken < budget) & ~(loop.remaining < tolerance) & ~is_stalled(loop)
 
     far = jnp.full((), jnp.inf)
     zero = jnp.zeros((), int)
@@ -228,7 +233,7 @@ def descend(static: tuple[Spec, Any], shared: tuple, inputs: tuple[Row, Array, A
     loop = jax.lax.while_loop(unfinished, step, _Loop(zero, start, optimiser.init(start), unseen, far, zero))
     # Gauss-Newton only idles where no step goes down. Other optimisers may idle anywhere.
     near = (loop.remaining < _NEAR) | (spec.noise.has_dispersion & (loop.best.dispersion < _NOISE_FREE))
-    settled = loop.idle >= patience if custom is None else near
+    settled = is_stalled(loop) if custom is None else near
     if is_single:
         movement = jnp.sqrt(2 * loop.remaining / row.weight.sum()) * loop.best.dispersion
         is_exact = spec.noise.has_dispersion & (movement < _ROUNDING_ERRORS * _rounding(start))

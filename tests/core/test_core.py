@@ -189,9 +189,9 @@ def test_a_bootstrap_has_the_spread_of_the_tables():
         drawn = jd.core.bootstrap(
             jax.random.key(0), jd.Bass(), TIMES, values, 1000, kind="new", weights=weights
         )
-        return drawn.params["m"].std()
+        return float(drawn.params["m"].std())
 
-    plain = found.params["m"].std()
+    plain = float(found.params["m"].std())
     assert spread(SALES, np.full(30, 100)) == pytest.approx(plain / 10, rel=0.1)
     assert spread(np.where(TIMES == 30, 500, SALES), np.where(TIMES == 30, 1e-9, 1)) < 1.3 * plain
 

@@ -14,7 +14,7 @@ from jaxdiff.models.catalogue import CATALOGUE
 from notebooks.refresh import executed
 from tests.helpers import ROOT, reference
 
-INTERNAL_METHODS = ("structure", "with_settings", "elements")
+INTERNAL_METHODS = ("structure", "with_settings", "elements", "tree_flatten")
 # Users are given these, and do not make them.
 RESULTS = ("Data", "Cohorts", "Fit", "Forecast", "Backtest", "Plan", "JaxdiffError", "JaxdiffWarning")
 FIRST_READ = ("README", "getting-started")

@@ -58,7 +58,7 @@ _LEAST_EXPLAINED = 0.5  # of the variance, by a curve whose errors follow a patt
 MISFIT = (
     "The model does not describe these data: it explains under half of their variation, and "
     "its errors follow a pattern, as with seasons. For a mature business, use the automatic "
-    "forecast with covariates, which allows for seasons and reports each driver's effect."
+    "forecast with covariates=, which allows for seasons and reports each driver's effect."
 )
 
 

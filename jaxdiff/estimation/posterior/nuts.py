@@ -84,7 +84,7 @@ class _Progress(NamedTuple):
 
 
 @stepwise
-def _nuts_segment(static: tuple[Density, Hashable], shared: tuple[PyTree, Stage], chain: Chain) -> StageDraws:
+def nuts_segment(static: tuple[Density, Hashable], shared: tuple[PyTree, Stage], chain: Chain) -> StageDraws:
     return run_nuts(static, shared, chain, SEGMENT)
 
 
@@ -262,7 +262,7 @@ class ChainGroup:
         # A CPU runs chains one at a time, so that one program serves any number of them.
         width = 1 if jax.default_backend() == "cpu" else width_for(len(owner), light=False)
         static = self.targets.density, self.targets.static
-        return Job(_nuts_segment, static, rows, (self.targets.shared, stage), width)
+        return Job(nuts_segment, static, rows, (self.targets.shared, stage), width)
 
     def _whitened(self, positions: np.ndarray) -> np.ndarray:
         offsets = positions - self.whitening.centre[:, None]

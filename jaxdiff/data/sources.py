@@ -194,7 +194,7 @@ def _converted(source: Any) -> pd.DataFrame | pd.Series:
 def _from_array(source: Any) -> pd.DataFrame:
     """One series, or one in each row, at the times 1, 2 and so on."""
     try:
-        values = np.ma.filled(np.ma.asarray(source, float), np.nan)
+        values: np.ndarray = np.ma.filled(np.ma.asarray(source, float), np.nan)
     except (TypeError, ValueError):
         raise JaxdiffError(
             f"Cannot read this {type(source).__name__} as numbers. Within jit, grad or vmap, use "

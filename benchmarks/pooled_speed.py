@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,23 +18,28 @@ from benchmarks.other_tools import in_peers
 from benchmarks.pooling import read, world
 from jaxdiff.estimation.posterior.chains import chain_diagnostics
 from jaxdiff.results.posterior_tables import prior_of
-from training.corpus import DATA
+from training.corpus import CORPUS, DATA
 
 _PEER_DRAWS = 500
 _LEAST_YEARS = 5
+_PANELS = {
+    "mobile phones": (DATA / "reference" / "mobile.csv", 2008),
+    "broadband": (DATA / "reference" / "broadband.csv", 2012),
+    "cash machines": (CORPUS / "learn" / "wdi_atm.csv", 2014),
+}
 
 
 def pooled_countries() -> Iterator[Result]:
     """Both times include compilation."""
-    data = jd.read(DATA / "reference" / "mobile.csv", end=2008)
-    _, apart = once(lambda: jd.sample(jd.Bass(), data))
-    fit, pooled = once(lambda: jd.sample(jd.Bass(), data, pool=True))
-    table = fit.population
-    mixing = f"R-hat up to {table.r_hat.max():.3f}, ESS from {table.ess.min():.0f}"
-    detail = f"{pooled:.0f} s against {apart:.0f} s; {mixing}"
-    yield Result(
-        f"Pooling Bass over {len(data)} countries' mobile phones", pooled / apart, "x the time apart", detail
-    )
+    for what, (path, end) in _PANELS.items():
+        data = jd.read(path, end=end)
+        _, apart = once(partial(jd.sample, jd.Bass(), data))
+        fit, pooled = once(partial(jd.sample, jd.Bass(), data, pool=True))
+        table = fit.population
+        mixing = f"R-hat up to {table.r_hat.max():.3f}, ESS from {table.ess.min():.0f}"
+        detail = f"{pooled:.0f} s against {apart:.0f} s; {mixing}"
+        work = f"Pooling Bass over {len(data)} countries' {what}, to {end}"
+        yield Result(work, pooled / apart, "x the time apart", detail)
 
 
 def pooled_tenfold() -> Iterator[Result]:

@@ -78,7 +78,8 @@ class Job(NamedTuple):
         fill = self.width
         if runs_in_turn(self.program):
             # A kernel skips a chunk's padding, so a few slow rows can still be spread over the cores.
-            chunks_a_thread = _CHUNKS_A_THREAD if count > self.width else 1
+            # Each call costs a third of a millisecond, so rows that fit into one chunk a core get no more.
+            chunks_a_thread = _CHUNKS_A_THREAD if count > self.width * _thread_count() else 1
             fill = min(fill, -(-count // (chunks_a_thread * _thread_count())))
         starts = range(0, count, fill)
 

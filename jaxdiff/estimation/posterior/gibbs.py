@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtr, chdtri, ndtr, ndtri
 
 from jaxdiff.batch.runner import put, take, where
 from jaxdiff.dynamics.priors import Hyperparameters, Population
@@ -22,6 +23,11 @@ _WIDENING = 1.05  # of the proposals' normal, whose tails must not be the lighte
 _LONGER = 2.5  # the stride of the deviations alone, which are few
 _SHRINKING_DRAWS = 3  # for each dimension, that its correlations are taken not to have shown
 
+# An overrelaxed draw has this correlation with the value before it, which offsets the chain's (Adler 1981).
+# Nearer to -1, the distance from the mean would change too slowly.
+_OVERRELAXATION = -0.7
+_LARGEST_SCORE = 7.0  # beyond it a probability rounds to one
+
 _FIRST_STEP_SIZE = 0.3
 _FIRST_STRIDE = 0.5
 _MOVES_EFFECTS = (True, False, True)  # of the proposals in a sweep. Each costs about a fifth of it
@@ -32,12 +38,20 @@ _LARGEST_JOLT = 10.0  # of a log density, so that one wild proposal does not dec
 
 
 def _gibbs_update(
-    population: Population, z: np.ndarray, hyperparameters: Hyperparameters, rng: np.random.Generator
+    population: Population,
+    z: np.ndarray,
+    hyperparameters: Hyperparameters,
+    rng: np.random.Generator,
+    correlation: float = 0.0,
 ) -> Hyperparameters:
     """A Gibbs update of the hyperparameters. The effects are conjugate, and the deviations nearly so.
 
-    `z` is chains x series x free.
+    `z` is chains x series x free. Each new normal score has this `correlation` with the old one.
     """
+
+    def renewed(scores: np.ndarray) -> np.ndarray:
+        return correlation * scores + np.sqrt(1 - correlation**2) * rng.standard_normal(scores.shape)
+
     design = population.design
     common = population.shift + population.stretch * z
     prior_precision = population.effect_spread.T**-2
@@ -46,12 +60,15 @@ def _gibbs_update(
         design.shape[1]
     )
     pull = weights * (common.swapaxes(1, 2) @ design) + prior_precision * population.effect_centre.T
-    noise = np.linalg.cholesky(precision) @ rng.standard_normal((*pull.shape, 1))
+    root = np.linalg.cholesky(precision)
+    offset = times(precision, hyperparameters.effects.swapaxes(1, 2)) - pull
+    noise = root @ renewed(np.linalg.solve(root, offset[..., None]))
     effects = np.linalg.solve(precision, pull[..., None] + noise)[..., 0].swapaxes(1, 2)
 
     squares = ((common - design @ effects) ** 2).sum(axis=1)
-    proposed = np.sqrt(squares / rng.chisquare(len(design), squares.shape))
     now = hyperparameters.deviations
+    scores = np.clip(ndtri(chdtr(len(design), squares / now**2)), -_LARGEST_SCORE, _LARGEST_SCORE)
+    proposed = np.sqrt(squares / chdtri(len(design), ndtr(-renewed(scores))))
     log_ratio = np.log(proposed / now) - (proposed**2 - now**2) / (2 * population.deviation_scale**2)
     return Hyperparameters(effects, np.where(np.log(rng.random(now.shape)) < log_ratio, proposed, now))
 
@@ -139,7 +156,10 @@ class Pool:
         scattered = middle + times(whitening.factor[:, 0], rng.uniform(-1, 1, (chains, *middle.shape)))
         self.positions = np.where(np.isfinite(members.at(scattered)[0])[..., None], scattered, middle)
         self.densities, self.recorded = members.at(self.positions)
-        wide = Hyperparameters(np.zeros(0), np.tile(population.deviation_scale, (chains, 1)))
+        wide = Hyperparameters(
+            np.tile(population.effect_centre, (chains, 1, 1)),
+            np.tile(population.deviation_scale, (chains, 1)),
+        )
         self.hyperparameters = _gibbs_update(population, self.z, wide, rng)
 
     @property
@@ -149,11 +169,14 @@ class Pool:
     def frame(self, hyperparameters: Hyperparameters) -> Frame:
         return self.guide.given(*self._prior(hyperparameters))
 
-    def sweep(self) -> Sweep:
+    def sweep(self, overrelaxed: bool = False) -> Sweep:
         visit, diverging, acceptance = self._move_the_series()
         if self.jumper is not None:
             self._jump(self.jumper)
-        self.hyperparameters = _gibbs_update(self.population, self.z, self.hyperparameters, self.rng)
+        correlation = _OVERRELAXATION if overrelaxed else 0.0
+        self.hyperparameters = _gibbs_update(
+            self.population, self.z, self.hyperparameters, self.rng, correlation
+        )
         carried = 0.0 if self.proposer is None else self._carry_the_series(self.proposer)
         return Sweep(visit, diverging, acceptance, carried)
 

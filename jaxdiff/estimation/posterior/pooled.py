@@ -8,7 +8,8 @@ Given the population, series are independent. So in each sweep:
    mixes well where the data are weak or the series alike, and Metropolis' rule keeps it exact. Warm-up finds
    which series are better left where they are, and drops this step if it does not pay.
 
-Steps 2 and 3 interweave two parametrisations, after Yu and Meng (2011).
+Steps 2 and 3 interweave two parametrisations, after Yu and Meng (2011). Before a draw is kept, step 2 is
+overrelaxed.
 """
 
 from collections.abc import Callable
@@ -44,8 +45,8 @@ from jaxdiff.results.inference import Inference, PopulationDraws
 
 _LEARNING = (40, 40, 80, 120)  # sweeps, after each of which the guide and the proposals are learnt again
 _TUNING = 40  # sweeps that tune only the steps
-_PILOT = (30, 120)  # draws, at the least and the most, of a run that shows what mixes slowly
-_PILOT_SHARE = 0.12  # of the draws that are wanted
+_PILOT = (30, 60)  # draws, at the least and the most, of a run that shows what mixes slowly
+_PILOT_SHARE = 0.06  # of the draws that are wanted
 _PILOT_SWEEPS = 4  # a draw
 _STAGES = len(_LEARNING) + 2
 
@@ -55,6 +56,7 @@ _TUNING_GAIN = 2.0  # of the log of a step, for each unit by which the acceptanc
 _FADING = 0.6  # the power of the sweeps so far by which that gain is divided
 _CHOOSING_EVERY = 10  # sweeps, whom to carry
 _WORTH_CARRYING = 0.6  # the jolts with it, over those without
+_HOPELESS_CARRYING = 0.85  # the same, at which no better guide would make it pay
 
 _SLOW_MIXING = 0.35  # a series whose pilot draws follow each other this closely also jumps
 _CAREFUL_STEP = 0.6  # for a series that diverged in the pilot
@@ -65,6 +67,8 @@ _MOST_SWEEPS = 2
 _KEPT_POSITIONS = 100  # of each chain
 
 _ATTEMPTS = (SamplerSettings(0.9, 1.0, 1), SamplerSettings(0.93, 0.8, 2))
+# An R-hat. Chains that agree this well only need to run on, which costs a third of a second attempt.
+_NEARLY_MIXED = 1.03
 _WARM_UP_SHARE = 0.3  # of the time, for the progress bar
 _ACCURATE_SHARE = 0.95  # of the series, whose draws the integration grid must suit
 _FROM_ATTRIBUTES = "There is no data yet, so everything rests on the other series and on any attributes."
@@ -85,14 +89,16 @@ def warm_up(
     pool: Pool, earlier: Drawn | None, draws: int, settings: SamplerSettings, advance: Callable[[], object]
 ) -> int:
     """Returns the sweeps that a draw needs. `earlier` is an attempt that failed the checks."""
+    may_carry = True
     for length in _LEARNING:
         visits, hyperparameters = _flat(take(_stage(pool, length, settings), np.s_[length // 4 :]))
         pool.guide = learnt_guide(visits, pool.frame(pool.hyperparameters))
-        pool.proposer = Proposer.fitted_to(hyperparameters, pool.population.pooled)
+        may_carry = may_carry and not _jolts_exceed(pool, _HOPELESS_CARRYING)
+        pool.proposer = Proposer.fitted_to(hyperparameters, pool.population.pooled) if may_carry else None
         pool.jolts[:] = 0
         advance()
     _stage(pool, _TUNING, settings)
-    if pool.jolts.min(axis=0).sum() > _WORTH_CARRYING * pool.jolts[0].sum():
+    if _jolts_exceed(pool, _WORTH_CARRYING):
         pool.proposer = None
     advance()
 
@@ -119,6 +125,11 @@ def warm_up(
     return settings.thinning * int(np.clip(np.ceil(needed), 1, _MOST_SWEEPS))
 
 
+def _jolts_exceed(pool: Pool, share: float) -> bool:
+    """Whether carrying the series leaves more than this share of the jolts that proposals give them."""
+    return bool(pool.jolts.min(axis=0).sum() > share * pool.jolts[0].sum())
+
+
 def draw(pool: Pool, draws: int, sweeps: int, advance: Callable[[], object]) -> Drawn:
     chains, series, size = pool.recorded.shape
     recorded = np.empty((series, chains, draws, size))
@@ -126,8 +137,10 @@ def draw(pool: Pool, draws: int, sweeps: int, advance: Callable[[], object]) -> 
     hyperparameters = []
     visited = []
     for place in range(draws):
-        for _ in range(sweeps):
-            diverging[:, :, place] = pool.sweep().diverging.T
+        # Only once for each draw, since a second overrelaxed step would undo the first.
+        for _ in range(sweeps - 1):
+            pool.sweep()
+        diverging[:, :, place] = pool.sweep(overrelaxed=True).diverging.T
         recorded[:, :, place] = pool.recorded.swapaxes(0, 1)
         hyperparameters.append(pool.hyperparameters)
         if place % max(draws // _KEPT_POSITIONS, 1) == 0:
@@ -138,6 +151,20 @@ def draw(pool: Pool, draws: int, sweeps: int, advance: Callable[[], object]) -> 
         diverging,
         jax.tree.map(lambda *each: np.stack(each, axis=1), *hyperparameters),
         *map(np.stack, zip(*visited)),
+    )
+
+
+def _every_second(first: Drawn, second: Drawn) -> Drawn:
+    """Of the draws of two runs in turn, so that they are as many as one run has."""
+
+    def thinned(axis: int, *runs: np.ndarray) -> np.ndarray:
+        joined = np.concatenate(runs, axis=axis)
+        return joined.take(np.arange(1, joined.shape[axis], 2), axis=axis)
+
+    return second._replace(
+        recorded=thinned(2, first.recorded, second.recorded),
+        diverging=thinned(2, first.diverging, second.diverging),
+        hyperparameters=jax.tree.map(partial(thinned, 1), first.hyperparameters, second.hyperparameters),
     )
 
 
@@ -176,6 +203,15 @@ def pooled_posterior(
     stage = partial(sampler.advance, _WARM_UP_SHARE * len(problem.usable) / _STAGES)
     each_draw = partial(sampler.advance, (1 - _WARM_UP_SHARE) * len(problem.usable) / sampler.draws)
     everyone = np.arange(len(problem.usable))
+
+    def assessed(drawn: Drawn) -> tuple[Posterior, np.ndarray, ChainDiagnostics]:
+        """The series' draws, the population's, and the diagnostics of the latter."""
+        effects = contrasts(design, problem.data) @ drawn.hyperparameters.effects
+        table = np.concatenate([effects, drawn.hyperparameters.deviations[:, :, None]], axis=2)
+        watched = table[..., population.pooled].reshape(1, *table.shape[:2], -1)
+        posterior = sampler.assess(everyone, drawn.recorded, drawn.diverging)
+        return posterior, table, chain_diagnostics(watched, np.zeros((1, 1, 1)))
+
     drawn = None
     for settings in _ATTEMPTS[: None if retries else 1]:
         members = Members(Specialisation.of(sampler.form(steps)), problem.priors, rows, sampler.prior)
@@ -183,14 +219,14 @@ def pooled_posterior(
             pool = Pool(members, population, whitening, sampler.chains, sampler.rng)
             sweeps = warm_up(pool, drawn, sampler.draws, settings, stage)
             drawn = draw(pool, sampler.draws, sweeps, each_draw)
-        posterior = sampler.assess(everyone, drawn.recorded, drawn.diverging)
-        effects = contrasts(design, problem.data) @ drawn.hyperparameters.effects
-        table = np.concatenate([effects, drawn.hyperparameters.deviations[:, :, None]], axis=2)
-        found = chain_diagnostics(
-            table[..., population.pooled].reshape(1, *table.shape[:2], -1), np.zeros((1, 1, 1))
-        )
+        posterior, table, found = assessed(drawn)
         needed = np.quantile(posterior.steps, _ACCURATE_SHARE, method="higher")
         if not sampler.needs_retry(found, needed, steps).any():
+            break
+        if retries and settings is _ATTEMPTS[0] and needed <= steps and found.r_hat.max() < _NEARLY_MIXED:
+            with one_thread():
+                drawn = _every_second(drawn, draw(pool, sampler.draws, sweeps, each_draw))
+            posterior, table, found = assessed(drawn)
             break
         steps = max(steps, needed)
     assert drawn is not None

@@ -36,6 +36,7 @@ from .forecasting.baselines import LastValue as LastValue
 from .forecasting.baselines import LinearTrend as LinearTrend
 from .forecasting.baselines import SeasonalDrift as SeasonalDrift
 from .forecasting.forecast import forecast as forecast
+from .forecasting.loading import load as load
 from .forecasting.scores import Backtest as Backtest
 from .models.arrays import Weights as Weights
 from .models.base import Model as Model
@@ -79,7 +80,6 @@ from .models.succession import Rivalry as Rivalry
 from .plots.diagnostics import growth_span_map as growth_span_map
 from .results.comparison import compare as compare
 from .results.fit import Fit as Fit
-from .results.fit import load as load
 from .results.forecast import Forecast as Forecast
 from .results.simulation import eigenvalues as eigenvalues
 from .results.simulation import milestones as milestones

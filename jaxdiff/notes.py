@@ -57,11 +57,12 @@ class Note(str):
             "text": self.text,
             "remedies": json.loads(json.dumps(remedies, default=str)),
             "kind": self.kind,
+            "series": list(map(str, self.series)),
         }
 
     @classmethod
     def from_json(cls, parts: Mapping[str, Any]) -> "Note":
-        return cls(parts["text"], *parts["remedies"], kind=parts["kind"])
+        return cls(parts["text"], *parts["remedies"], kind=parts["kind"], series=parts.get("series", ()))
 
     def __getnewargs_ex__(self) -> tuple[tuple, dict[str, Any]]:
         return (self.text, *self.remedies), {"kind": self.kind, "series": self.series}

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from jaxdiff.data.clock import Unit
 from jaxdiff.data.container import Data
 from jaxdiff.dynamics.spec import Precision
 from jaxdiff.errors import JaxdiffError, unused
@@ -19,10 +18,12 @@ from jaxdiff.models.catalogue import model_named
 from jaxdiff.models.driven import Driven, Log, Spend, Term
 from jaxdiff.models.parameters import Between
 from jaxdiff.notes import Note
+from jaxdiff.report.cohorts import Terms
 from jaxdiff.report.findings import Findings
+from jaxdiff.report.updates import Order
 from jaxdiff.results.fit import Fit
+from jaxdiff.results.forecast import Forecast
 from jaxdiff.results.intervals import Levels
-from jaxdiff.results.totals import Groups, SeriesWeights
 
 _FORMS = {"log": Log, "spend": Spend}
 _WITH_A_FORM = re.compile(rf"({'|'.join(_FORMS)})\((.+)\)", re.IGNORECASE)
@@ -113,19 +114,46 @@ def estimate(
     return bootstrap(fitted, draws, seed=seed, dtype=dtype) if uncertainty == "bootstrap" else fitted
 
 
-def findings_of(
+def forecast_of(
     fitted: Fit | BaselineFit,
     horizon: int | None,
     scenario: Mapping[str, Any] | None,
     level: Levels = (80, 95),
-) -> Findings:
+) -> Forecast:
     horizon = usual_horizon(fitted.data) if horizon is None else horizon
     if isinstance(fitted, BaselineFit):
-        return Findings(fitted.forecast(horizon, level), rule=fitted.model)
-    return Findings(fitted.forecast(horizon, level, covariates=scenario), fitted, scenario=scenario)
+        return fitted.forecast(horizon, level)
+    return fitted.forecast(horizon, level, covariates=scenario)
 
 
-def with_total(
-    findings: Findings, groups: Groups = None, every: Unit | None = None, weights: SeriesWeights = None
-) -> Findings:
-    return replace(findings, asked_total=findings.forecast.total(groups, every, weights=weights))
+def asking(forecast: Forecast, questions: Mapping[str, Any]) -> Forecast:
+    """The forecast with more of the questions that `findings_of` answers. They are saved with it."""
+    given = {name: value for name, value in questions.items() if value is not None and value is not False}
+    return replace(
+        forecast, _history=replace(forecast._history, questions={**forecast._history.questions, **given})
+    )
+
+
+def findings_of(forecast: Forecast) -> Findings:
+    """Its questions are named as the command's flags are."""
+    asked = forecast._history.questions
+    request = forecast._own_request("reported")
+    total = None
+    if any(name in asked for name in ("total", "total_by", "total_every", "weights")):
+        total = forecast.total(asked.get("total_by"), asked.get("total_every"), weights=asked.get("weights"))
+    is_order = "leftover_cost" in asked
+    return Findings(
+        forecast,
+        source_fit=Fit(request.inference) if request.inference else None,
+        rule=request.rule,
+        asked_total=total,
+        target=asked.get("target"),
+        cumulative=bool(asked.get("cumulative")),
+        scenario=request.settings["covariates"] if request.inference else None,
+        change=asked.get("change"),
+        terms=Terms() if is_order else Terms(*map(asked.get, Terms._fields)),
+        order=Order(asked.get("margin"), asked["leftover_cost"], asked.get("order_until"))
+        if is_order
+        else None,
+        title=str(asked.get("title", "")),
+    )

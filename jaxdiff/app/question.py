@@ -16,7 +16,7 @@ from jaxdiff.models.catalogue import CATALOGUE
 from jaxdiff.models.driven import Term
 from jaxdiff.models.parameters import Between
 from jaxdiff.notes import as_flags
-from jaxdiff.options import driven_named, drivers_from, estimate, findings_of, value_from, with_total
+from jaxdiff.options import asking, driven_named, drivers_from, estimate, findings_of, forecast_of, value_from
 from jaxdiff.report.cohorts import Terms
 from jaxdiff.report.findings import Findings
 from jaxdiff.results.fit import Fit
@@ -206,11 +206,11 @@ class Question:
             return replace(replace(self, terms=Terms()).findings(reading), terms=self.terms)
         if self.total:
             apart = replace(self, total=False, weights=None).findings(reading)
-            return with_total(apart, weights=self.weights)
+            return findings_of(asking(apart.forecast, {"total": True, "weights": self.weights}))
         if (estimation := self.estimation) is None:
             return Findings(forecast(data, self.horizon, **self.knowledge, covariates=self.scenario))
         fitted = reading.results.recall(estimation, lambda: estimation.fit(data))
-        return findings_of(fitted, self.horizon, self.scenario)
+        return findings_of(forecast_of(fitted, self.horizon, self.scenario))
 
 
 def command_line(command: str, reading: Reading, flags: dict[str, Any]) -> str:

@@ -1,10 +1,12 @@
 """The commands and their flags. Nothing heavy is imported here, so that `--help` is quick."""
 
 import argparse
+import re
 
 from jaxdiff import __version__
 
 DEFAULT_DRAWS = 1000
+USUAL_LEVELS = [80, 95]
 USUAL_METHODS = "auto,bass,damped-trend"
 METHODS_FOR_COHORTS = "retention,retention-ageing,damped-trend"
 _APP = "open a page in your browser, to check a file by clicking and to forecast it"
@@ -12,7 +14,8 @@ _EXAMPLES = """examples:
   jaxdiff app
   jaxdiff forecast facebook
   jaxdiff read users.xlsx --cells B5: --save-recipe users.json
-  jaxdiff forecast users.xlsx --kind active --horizon 12 --out report
+  jaxdiff forecast users.xlsx --kind active --horizon 12 --out report --save users.jaxdiff
+  jaxdiff update users.jaxdiff users.xlsx
   jaxdiff fit televisions --model bass --set q=0.2..0.6 --uncertainty bayes
   jaxdiff plan sales.csv --drive pace=price --decide price=5..20 --unit-cost 4
   jaxdiff backtest seven_innovations --models auto,bass,damped-trend"""
@@ -54,8 +57,15 @@ def parser() -> argparse.ArgumentParser:
         metavar="N",
         help="for cohorts, those who will join each period: a number, a list, or SEGMENT=either",
     )
+    forecast.add_argument(
+        "--save", metavar="FILE", help="write the forecast as FILE.jaxdiff, for `jaxdiff update`"
+    )
+    forecast.add_argument("--title", metavar="TEXT", help="of the report (default: the file's name)")
     _targets(forecast)
     _valuing(forecast)
+    update = command("update", "forecast again from a file that has grown, and say what changed")
+    _updating(update)
+    _adjusting(command("adjust", "lay your own judgement over a saved forecast"))
     fit = command("fit", "estimate one model's parameters")
     fit.add_argument("--model", metavar="NAME", required=True, help="see `jaxdiff models`")
     plan = command("plan", "find the best price or spending in each period")
@@ -82,7 +92,7 @@ def parser() -> argparse.ArgumentParser:
         default="hold",
         help="the covariates after each origin: their last values (default), or those that occurred",
     )
-    for each in (forecast, backtest):
+    for each in (forecast, update, backtest):
         each.add_argument(
             "--cap",
             action="append",
@@ -130,6 +140,38 @@ def parser() -> argparse.ArgumentParser:
     return main
 
 
+def _updating(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("saved", metavar="SAVED", help="what `jaxdiff forecast --save` wrote; the update replaces it")
+    add("source", metavar="FILE", help="the whole history, which is read as the first file was")
+    add("--save", metavar="FILE", help="write the update here, and leave SAVED as it is")
+    add("--fail-on-surprise", action="store_true", help="exit with status 3 if a new value was a surprise")
+    add("--out", metavar="DIR", help="write the report and its tables")
+    add("--workbook", metavar="FILE", help="write the answer and its tables for Excel")
+    add("--plot", metavar="FILE", help="draw the earlier forecasts over what happened: PNG, SVG or PDF")
+    add("--horizon", type=int, metavar="N", help="steps to forecast from now on")
+    add("--future", action="append", metavar="NAME=PATH", help="a new assumption about a driver")
+    add("--signups", action="append", metavar="N", help="for cohorts, a new plan for those who will join")
+
+
+def _adjusting(command: argparse.ArgumentParser) -> None:
+    # Before Python 3.14, argparse takes -10% for a flag.
+    command._negative_number_matcher = re.compile(r"-\.?\d")
+    add = command.add_argument
+    add("saved", metavar="SAVED", help="what `jaxdiff forecast --save` wrote")
+    add(
+        "change",
+        nargs="?",
+        metavar="CHANGE",
+        help="such as +10%% or -500; leave it out to list the adjustments",
+    )
+    add("--start", metavar="WHEN", help="the first period to change (default: the forecast's first)")
+    add("--end", metavar="WHEN", help="the last one (default: the change lasts)")
+    add("--series", action="append", metavar="NAME", help="change only this series; repeat for more")
+    add("--reason", default="", metavar="TEXT", help="why, for the report")
+    add("--clear", action="store_true", help="remove the earlier adjustments")
+
+
 def _app(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("source", nargs="?", metavar="FILE", help="a file or a bundled data set to begin with")
@@ -149,7 +191,7 @@ def _common(command: argparse.ArgumentParser) -> None:
         "--level",
         type=float,
         nargs="+",
-        default=[80, 95],
+        default=USUAL_LEVELS,
         metavar="PERCENT",
         help="intervals (default: 80 95)",
     )
@@ -190,13 +232,22 @@ def _targets(command: argparse.ArgumentParser) -> None:
 
 def _valuing(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group(
-        "what customers are worth", "For cohorts. Give SEGMENT=VALUE for each."
+        "what customers are worth, and how much to build", "Give one value, or SERIES=VALUE for each."
     ).add_argument
     add(
         "--margin",
         action="append",
         metavar="N",
-        help="the profit from a customer in a period, or 70%% of what they pay",
+        help="the profit on a unit sold; for cohorts, from a customer in a period, or 70%% of what they pay",
+    )
+    add(
+        "--leftover-cost",
+        action="append",
+        metavar="N",
+        help="of a unit not sold; with --margin, says how much to build",
+    )
+    add(
+        "--order-until", metavar="WHEN", help="the date that the stock must last until (default: the horizon)"
     )
     add("--acquisition-cost", action="append", metavar="N", help="of winning one customer")
     add("--discount", metavar="RATE", help="default: 10%%/year")

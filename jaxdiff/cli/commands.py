@@ -1,9 +1,9 @@
 """What each command does."""
 
+import shlex
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -25,16 +25,18 @@ from jaxdiff.cli.options import (
     fit_from,
     limits_from,
     observation,
+    questions_from,
     refuse_misplaced_flags,
-    saved_fit,
+    refuse_misplaced_questions,
+    saved_from,
     scenario_from,
     settings_from,
-    terms_from,
     times_from,
-    weights_from,
 )
+from jaxdiff.cli.output import write_files
 from jaxdiff.cli.reading import pairs
-from jaxdiff.cli.terminal import remark, show
+from jaxdiff.cli.terminal import remark, remark_on, show
+from jaxdiff.cli.updating import run_adjust, run_update
 from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.errors import JaxdiffError, held_warnings, listing
 from jaxdiff.forecasting.automatic.forecast import Automatic, usual_horizon
@@ -43,15 +45,16 @@ from jaxdiff.forecasting.baselines import BASELINES
 from jaxdiff.forecasting.forecast import forecast
 from jaxdiff.models.base import Model
 from jaxdiff.models.catalogue import CATALOGUE, model_named
-from jaxdiff.notes import as_note, for_command
-from jaxdiff.options import attributes_from, driven_named, findings_of, value_from, with_total
+from jaxdiff.notes import for_command
+from jaxdiff.options import asking, attributes_from, driven_named, findings_of, forecast_of, value_from
 from jaxdiff.report import folder, page, sentences
 from jaxdiff.report.findings import Findings
 from jaxdiff.results.fit import Fit
+from jaxdiff.results.forecast import Forecast
 from jaxdiff.results.simulation import simulate
+from jaxdiff.results.updates.saved import has_been_updated
 
 _MOST_CAUTIONS = 5
-_ALREADY_SHOWN = ("warning", "no_forecast")  # the kinds of note that were raised as warnings
 
 
 # `jaxdiff plan`.
@@ -62,7 +65,8 @@ def _run_plan(options: Namespace) -> None:
     amounts = ("price", "unit_cost", "margin", "spending", "customer_value")
     given = {name: getattr(options, name) for name in amounts if getattr(options, name) is not None}
     with client_at(options.scheduler) as client, cluster.using(client):
-        fitted = saved_fit(options) or _fitted(options)
+        fitted = saved_from(options) or _fitted(options)
+        assert isinstance(fitted, Fit)
         remark(*sentences.cautions(fitted.stats, _MOST_CAUTIONS))
         with held_warnings() as warnings:
             best = plan(
@@ -116,48 +120,63 @@ def _budget(texts: list[str] | None) -> Any:
 
 
 def run_forecast(options: Namespace) -> None:
-    saved = saved_fit(options)
+    with client_at(options.scheduler) as client, cluster.using(client):
+        saved = saved_from(options)
+        result = _reopened(options, saved) if isinstance(saved, Forecast) else _made(options, saved)
+        findings = findings_of(asking(result, questions_from(options)))
+        shown = findings.asked
+        remark_on(findings)
+        if options.format != "table":
+            remark(*shown.target_lines, *shown.order_lines, *findings.money_lines)
+        show(options.format, shown.table, _forecast_summary(shown, findings), shown.forecast.data.clock)
+        write_files(options, findings, shown.forecast.plot)
+        if options.save:
+            findings.forecast.save(options.save)
+            remark(
+                f"Wrote {options.save}. When the data have grown: jaxdiff update "
+                f"{shlex.quote(options.save)} FILE"
+            )
+
+
+def _made(options: Namespace, saved: Fit | None) -> Forecast:
     data = saved.data if saved else data_from(options)
     entry = saved.model if saved else entry_from(options)
     refuse_misplaced_flags(options, entry, data, is_saved=saved is not None)
+    if options.save and Path(options.save).expanduser().exists():
+        _refuse_to_lose_a_track_record(options.save)
     if (earlier := reading.predecessors_from(options, data)) is not None:
         check_targets(options, earlier.path)
         remark(f"Predecessors: {earlier.describe()}.")
-    with client_at(options.scheduler) as client, cluster.using(client):
-        if isinstance(entry, Automatic):
-            settings = vars(entry) | limits_from(options)
-            settings["pool"] = entry.pool and options.pool is not False
-            settings["seasons"] = entry.seasons and not options.no_seasons
-            findings = Findings(
-                forecast(
-                    data,
-                    options.horizon,
-                    options.level,
-                    **settings,
-                    covariates=scenario_from(options.future),
-                    like=earlier,
-                    signups=by_series(options.signups, "--signups"),
-                )
-            )
-        else:
-            findings = _from_fit(saved or fit_from(entry, data, options), options)
-        if options.total or options.total_by or options.total_every or options.weights:
-            weights = weights_from(options.weights)
-            findings = with_total(findings, options.total_by, options.total_every, weights)
-        findings = replace(
-            findings,
-            target=options.target,
-            cumulative=options.cumulative,
-            change=options.change,
-            terms=terms_from(options),
+    if not isinstance(entry, Automatic):
+        return _from_fit(saved or fit_from(entry, data, options), options)
+    settings = vars(entry) | limits_from(options)
+    settings["pool"] = entry.pool and options.pool is not False
+    settings["seasons"] = entry.seasons and not options.no_seasons
+    return forecast(
+        data,
+        options.horizon,
+        options.level,
+        **settings,
+        covariates=scenario_from(options.future),
+        like=earlier,
+        signups=by_series(options.signups, "--signups"),
+    )
+
+
+def _reopened(options: Namespace, saved: Forecast) -> Forecast:
+    request = saved._own_request("shown")
+    entry = request.inference.problem.model if request.inference else request.rule or Automatic()
+    refuse_misplaced_questions(options, entry, request.data)
+    return saved
+
+
+def _refuse_to_lose_a_track_record(path: str) -> None:
+    """Running last month's command again is an easy slip."""
+    if has_been_updated(path):
+        raise JaxdiffError(
+            f"{path!r} holds earlier forecasts, which saving over it would lose. Use `jaxdiff update`, "
+            "choose another name, or delete the file first."
         )
-        shown = findings.asked
-        notes = dict.fromkeys([*findings.forecast.notes, *shown.forecast.notes, *findings.money_notes])
-        remark(*(note for note in notes if as_note(note).kind not in _ALREADY_SHOWN))
-        if options.format != "table":
-            remark(*shown.target_lines, *findings.money_lines)
-        show(options.format, shown.table, _forecast_summary(shown, findings), shown.forecast.data.clock)
-        _write(options, findings, shown.forecast.plot)
 
 
 def run_fit(options: Namespace) -> None:
@@ -172,10 +191,10 @@ def run_fit(options: Namespace) -> None:
         table = fitted.summary(max(options.level)).reset_index()
         stats = fitted.stats
         scenario = scenario_from(options.future)
-        findings = _from_fit(fitted, options) if options.out else None
+        findings = findings_of(_from_fit(fitted, options)) if options.out else None
         remark(*sentences.cautions(stats, _MOST_CAUTIONS))
         show(options.format, table.join(stats[["r2", "status"]], on="series"), _fit_summary(fitted, table))
-        _write(options, findings, lambda: fitted.plot(options.horizon, covariates=scenario or None))
+        write_files(options, findings, lambda: fitted.plot(options.horizon, covariates=scenario or None))
 
 
 def run_backtest(options: Namespace) -> None:
@@ -213,7 +232,7 @@ def run_backtest(options: Namespace) -> None:
         }
         folder.write_tables(options.out, tables)
         remark(f"Wrote the tables to {options.out}")
-    _write(options, None, result.plot)
+    write_files(options, None, result.plot)
 
 
 def run_simulate(options: Namespace) -> None:
@@ -239,8 +258,10 @@ def run_datasets(options: Namespace) -> None:
     show(options.format, table, (f"{name}: {data.describe()}. {data.source}" for name, data in sets.items()))
 
 
-COMMANDS = {
+COMMANDS: dict[str, Callable[[Namespace], int | None]] = {
     "forecast": run_forecast,
+    "update": run_update,
+    "adjust": run_adjust,
     "fit": run_fit,
     "backtest": run_backtest,
     "plan": _run_plan,
@@ -283,8 +304,8 @@ def _too_narrow(scores: pd.DataFrame, entries: dict[str, Entry], options: Namesp
                 yield sentences.too_narrow(f"{entries[name].name}'s", coverage, level)
 
 
-def _from_fit(fitted: Fit, options: Namespace) -> Findings:
-    return findings_of(fitted, options.horizon, scenario_from(options.future), options.level)
+def _from_fit(fitted: Fit, options: Namespace) -> Forecast:
+    return forecast_of(fitted, options.horizon, scenario_from(options.future), options.level)
 
 
 def _forecast_summary(findings: Findings, whole: Findings) -> Iterator[str | pd.DataFrame]:
@@ -292,8 +313,10 @@ def _forecast_summary(findings: Findings, whole: Findings) -> Iterator[str | pd.
     data = findings.forecast.data
     result = findings.forecast
     remark(*sentences.cautions(result.status, _MOST_CAUTIONS))
+    yield from whole.forecast._history.news
     yield from findings.answer
     yield from findings.target_lines[: 1 if len(data) > 1 else None]
+    yield from findings.order_lines
     yield from whole.money_lines
     table = findings.table
     if findings.customers is not None:
@@ -333,22 +356,6 @@ def _fit_summary(fitted: Fit, table: pd.DataFrame) -> Iterator[str | pd.DataFram
         yield from ("The population:", population.reset_index())
 
 
-def _write(options: Namespace, findings: Findings | None, chart: Callable[[], Any]) -> None:
-    if options.out and findings:
-        report = folder.write_report(options.out, findings, Path(options.source).name)
-        remark(f"Wrote {report}, with the tables beside it.")
-        if findings.source_fit is not None:
-            remark(sentences.track(findings.track))
-        elif findings.own_fit is None and findings.fit is not None:
-            remark("The saved fit.jaxdiff only describes the history. It did not make this forecast.")
-    if findings and getattr(options, "workbook", None):
-        folder.write_workbook(options.workbook, findings, Path(options.source).name)
-        remark(f"Wrote {options.workbook}")
-    if options.plot:
-        folder.write_chart(options.plot, chart)
-        remark(f"Wrote {options.plot}")
-
-
-def run(options: Namespace) -> None:
+def run(options: Namespace) -> int | None:
     with program_cache.switched_off() if getattr(options, "no_cache", False) else nullcontext():
-        COMMANDS[options.command](options)
+        return COMMANDS[options.command](options)

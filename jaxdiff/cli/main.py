@@ -43,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", JaxdiffWarning)
         warnings.showwarning = show  # type: ignore[assignment]
         try:
-            commands.run(options)
+            return commands.run(options) or 0
         except Refusal as refusal:
             for line in _lines_of(refusal, sys.argv[1:] if arguments is None else arguments):
                 print(printable(line), file=sys.stderr)
@@ -51,7 +51,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except JaxdiffError as error:
             print(*map(printable, f"Error: {for_command(error.note)}".split("\n")), sep="\n", file=sys.stderr)
             return 2
-    return 0
 
 
 def run() -> NoReturn:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxdiff import limits
 from jaxdiff.cli import reading
-from jaxdiff.cli.arguments import DEFAULT_DRAWS
+from jaxdiff.cli.arguments import DEFAULT_DRAWS, USUAL_LEVELS
 from jaxdiff.cli.reading import pairs
 from jaxdiff.cli.terminal import remark
 from jaxdiff.data.cohorts.container import Cohorts
@@ -20,12 +20,14 @@ from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, unused
 from jaxdiff.forecasting.automatic.forecast import Automatic
 from jaxdiff.forecasting.backtest import Entry, entry_named
+from jaxdiff.forecasting.loading import opened
 from jaxdiff.models.base import Model
 from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.options import driven_named, drivers_from, estimate, value_from
 from jaxdiff.report import folder
-from jaxdiff.report.cohorts import Terms
-from jaxdiff.results.fit import Fit, load
+from jaxdiff.results.archive import SUFFIX
+from jaxdiff.results.fit import Fit
+from jaxdiff.results.forecast import Forecast
 
 _FOR_MODELS = ("uncertainty", "on", "noise", "default_priors", "drift", "drifting", "change", "attributes")
 _CHANGING_THE_MODEL = ("model", "set", "drive", "attributes", "uncertainty", "drift", "drifting")
@@ -83,12 +85,16 @@ def weights_from(texts: list[str] | None) -> Any:
     return texts[-1] if texts and "=" not in texts[-1] else by_series(texts, "--weights")
 
 
-def terms_from(options: Namespace) -> Terms:
-    return Terms(
-        by_series(options.margin, "--margin"),
-        by_series(options.acquisition_cost, "--acquisition-cost"),
-        options.discount and value_from(options.discount),
-    )
+def questions_from(options: Namespace) -> dict[str, Any]:
+    """What `findings_of` answers."""
+    as_given = ("target", "cumulative", "change", "total", "total_by", "total_every", "order_until", "title")
+    amounts = ("margin", "acquisition_cost", "leftover_cost")
+    return {
+        **{name: getattr(options, name) for name in as_given},
+        **{name: by_series(getattr(options, name), f"--{name.replace('_', '-')}") for name in amounts},
+        "weights": weights_from(options.weights),
+        "discount": options.discount and value_from(options.discount),
+    }
 
 
 def scenario_from(assignments: list[str], flag: str = "--future") -> dict[str, Any]:
@@ -149,15 +155,21 @@ def data_from(options: Namespace) -> Data:
 
 def check_targets(options: Namespace, source: Path | None) -> None:
     folder.check_targets(options.out, options.plot, getattr(options, "workbook", None), source)
+    if (name := getattr(options, "save", None)) and Path(name).suffix != SUFFIX:
+        raise JaxdiffError(f"--save needs a file name that ends in {SUFFIX}, not {name!r}.")
 
 
-def saved_fit(options: Namespace) -> Fit | None:
+def saved_from(options: Namespace) -> Fit | Forecast | None:
     path = Path(options.source).expanduser()
-    if path.suffix != folder.FIT_SUFFIX:
+    if path.suffix != SUFFIX:
         return None
-    _refuse_changes_to_a_saved_fit(options)
     check_targets(options, path)
-    return load(path)
+    saved = opened(path)
+    if isinstance(saved, Fit):
+        _refuse_changes_to_a_saved_fit(options)
+    else:
+        _refuse_changes_to_a_saved_forecast(options)
+    return saved
 
 
 def observation(options: Namespace) -> dict[str, Any]:
@@ -208,15 +220,23 @@ def refuse_misplaced_flags(options: Namespace, entry: Entry, data: Data, is_save
         raise JaxdiffError("--floor applies to the automatic forecast. Leave out --model.")
     if options.signups and not isinstance(entry, Automatic):
         raise JaxdiffError("--signups applies to the forecast of customers. Leave out --model.")
-    values_customers = options.margin or options.acquisition_cost or options.discount
-    if values_customers and not (isinstance(data, Cohorts) and isinstance(entry, Automatic)):
-        raise JaxdiffError(
-            "--margin, --acquisition-cost and --discount value the customers of cohorts. Start from their "
-            "data file and not a saved fit, add --cohorts, and leave out --model."
-        )
     if options.like and not isinstance(entry, Automatic):
         raise JaxdiffError(
             "--like applies to the automatic forecast. Leave out --model, or give it priors with --set."
+        )
+    refuse_misplaced_questions(options, entry, data)
+
+
+def refuse_misplaced_questions(options: Namespace, entry: Entry, data: Data) -> None:
+    if (options.leftover_cost and not options.margin) or (options.order_until and not options.leftover_cost):
+        raise JaxdiffError("An order quantity needs both --margin and --leftover-cost.")
+    is_margin_of_customers = options.margin and not options.leftover_cost
+    values_customers = is_margin_of_customers or options.acquisition_cost or options.discount
+    if values_customers and not (isinstance(data, Cohorts) and isinstance(entry, Automatic)):
+        raise JaxdiffError(
+            "--margin, --acquisition-cost and --discount value the customers of cohorts. Start from their "
+            "data file and not a saved fit, add --cohorts, and leave out --model. For an order quantity, "
+            "add --leftover-cost."
         )
     if options.change and (
         options.target is None or options.total or options.total_by or options.total_every or options.weights
@@ -232,4 +252,19 @@ def _refuse_changes_to_a_saved_fit(options: Namespace) -> None:
     if any(getattr(options, name) for name in (*_CHANGING_THE_MODEL, *_CHANGING_THE_DATA)):
         raise JaxdiffError(
             "A saved fit keeps its own model and data. To change them, start from the data file."
+        )
+
+
+def _refuse_changes_to_a_saved_forecast(options: Namespace) -> None:
+    if options.command != "forecast":
+        raise JaxdiffError(
+            f"{options.source!r} holds a forecast, and `jaxdiff {options.command}` needs a fit or data."
+        )
+    settings = ("horizon", "cap", "floor", "ceiling", "future", "signups", "like", "no_seasons", "pool")
+    names = (*_CHANGING_THE_MODEL, *reading.KEYWORDS, "recipe", "on", "noise", "default_priors", *settings)
+    given = [name for name in names if getattr(options, name)]
+    if given := given + ["level"] * (options.level != USUAL_LEVELS):
+        raise JaxdiffError(
+            f"A saved forecast keeps its data and settings, so it takes no --{given[0].replace('_', '-')}. "
+            "Use `jaxdiff update`, or start from the data file."
         )

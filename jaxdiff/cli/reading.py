@@ -103,6 +103,8 @@ def _wants_cohorts(options: Namespace) -> bool | str | None:
     named = getattr(options, "model", None) or getattr(options, "models", None) or "auto"
     if "retention" in named.lower() or getattr(options, "signups", None):
         return True
+    if getattr(options, "leftover_cost", None):
+        return None
     if named == "auto" and options.command == "forecast" and (options.margin or options.acquisition_cost):
         return True
     is_limited = any(getattr(options, name, None) for name in ("cap", "floor", "ceiling", "like"))

@@ -3,21 +3,33 @@
 import sys
 import textwrap
 from collections.abc import Iterable
+from typing import Any
 
 import pandas as pd
 
 from jaxdiff.data.clock import Clock
-from jaxdiff.notes import for_command
+from jaxdiff.notes import as_note, for_command
 from jaxdiff.report.tables import as_csv, as_text, flat
 from jaxdiff.wording import printable
 
 _MOST_ROWS = 30
 _NUMBERS = Clock()
+_ALREADY_SHOWN = ("warning", "no_forecast")  # the kinds of note that were raised as warnings
 
 
 def remark(*lines: str) -> None:
     for line in filter(None, lines):
         print(printable(for_command(line)), file=sys.stderr)
+
+
+def remark_on(findings: Any) -> None:
+    """What a forecast's `Findings` assumed. Their warnings have been shown already."""
+    notes = dict.fromkeys([*findings.forecast.notes, *findings.asked.forecast.notes, *findings.money_notes])
+    remark(*(note for note in notes if as_note(note).kind not in _ALREADY_SHOWN))
+
+
+def as_json(table: pd.DataFrame) -> str:
+    return flat(table).to_json(orient="records", date_format="iso", double_precision=15, indent=1)
 
 
 def show(
@@ -27,7 +39,7 @@ def show(
     if form == "csv":
         sys.stdout.write(as_csv(table))
     elif form == "json":
-        print(flat(table).to_json(orient="records", date_format="iso", double_precision=15, indent=1))
+        print(as_json(table))
     else:
         print(
             "\n\n".join(

@@ -100,6 +100,7 @@ class Data:
 
     # Where nothing in the table says whether the values are new or active.
     kind_is_guessed: bool = field(default=False, kw_only=True)
+    guessed: tuple[str, ...] = field(default=(), kw_only=True)  # the recipe's keywords that were not given
 
     def as_series(self) -> "Data":
         """Only the times and values, where there is more."""

@@ -160,12 +160,14 @@ def from_opened(source: Opened, recipe: Recipe, journal: Journal, trail: Trail |
     def attempt(sheets: dict[str, Cells], mended: Recipe) -> Data:
         return from_sheets(sheets, mended, fresh.copy())
 
+    given = recipe.keywords()
     try:
         recipe = propose_sheet(source.sheets, recipe, journal)  # once, and not again for each piece of advice
         data = from_sheets(source.sheets, recipe, journal, trail)
     except Refusal as refusal:
         raise advice.tried(refusal, source.sheets, recipe, attempt) from None
-    return replace(data, recipe=data.recipe | ({"encoding": source.encoding} if source.encoding else {}))
+    keywords = data.recipe | ({"encoding": source.encoding} if source.encoding else {})
+    return replace(data, recipe=keywords, guessed=tuple(name for name in keywords if name not in given))
 
 
 @np.errstate(invalid="ignore")  # an infinite cell spoils only guesses, and is then named as a fault

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -96,7 +97,9 @@ def bootstrap(
         )
 
     with cluster.using(client):
-        return Fit(bootstrapped(inference, replicates, scheme, seed))
+        drawn = bootstrapped(inference, replicates, scheme, seed)
+    again = partial(bootstrap, replicates=replicates, scheme=scheme, seed=seed, dtype=problem.dtype)
+    return Fit(replace(drawn, calls=inference.calls and (inference.calls[0], again)))
 
 
 def bootstrapped(inference: Inference, replicates: int, scheme: Scheme, seed: int) -> Inference:

@@ -1,5 +1,7 @@
 """`fit`: maximum likelihood, or the posterior mode where there are priors."""
 
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, overload
 
 import numpy as np
@@ -117,18 +119,29 @@ def fit(
     data.warn_if_kind_is_guessed("what the model is matched to")
     seed = limits.seed(seed)
     with cluster.using(client):
-        if not wants_drift(drift):
+        if wants_drift(drift):
+            unused("with drift, whose filters need float64", dtype=dtype != "float64")
+            problem = pose(model, data, **posing(data.kind, noise, on=on)).checked()
+            if pool and model.joint:
+                raise JaxdiffError(f"{model.name} already fits its series together. Leave pool out.")
+            inference = fit_drifting(problem, drift, noise, pool=pool, seed=seed, optimiser=optimizer)
+        else:
             problem = pose(model, data, on=on, noise=noise or "normal", default_priors=default_priors)
-            inference = fit_problem(problem.checked().in_precision(dtype), optimizer, seed, warns=True)
-            warn_of_prior_conflicts(inference)
-            return Fit(inference)
-        unused("with drift, whose filters need float64", dtype=dtype != "float64")
-        problem = pose(model, data, **posing(data.kind, noise, on=on)).checked()
-        if pool and model.joint:
-            raise JaxdiffError(f"{model.name} already fits its series together. Leave pool out.")
-        inference = fit_drifting(problem, drift, noise, pool=pool, seed=seed, optimiser=optimizer)
-        warn_of_prior_conflicts(inference)
-        return Fit(inference)
+            problem = problem.checked().in_precision(dtype)
+            inference = fit_problem(problem, optimizer, seed, warns=True)
+    warn_of_prior_conflicts(inference)
+    again = partial(
+        fit,
+        on=on,
+        noise=noise,
+        drift=drift,
+        pool=pool,
+        default_priors=default_priors,
+        optimizer=optimizer,
+        seed=seed,
+        dtype=problem.dtype,
+    )
+    return Fit(replace(inference, calls=(again,)))
 
 
 def fit_problem(

@@ -20,7 +20,8 @@ from jaxdiff.estimation.fitting import fit
 from jaxdiff.models.base import Model, require_model, require_parameters
 from jaxdiff.models.parameters import Size
 from jaxdiff.numerics import ROUNDING_ERROR, TINY
-from jaxdiff.results.fit import Fit, load
+from jaxdiff.results import storage
+from jaxdiff.results.fit import Fit
 from jaxdiff.results.simulation import simulate
 
 _USUAL_TIMES = np.arange(1.0, 31)
@@ -216,5 +217,6 @@ class _Trial:
     def saves(self) -> Verdict:
         with tempfile.TemporaryDirectory() as folder:
             self.fitted.save(Path(folder) / "fit")
-            same = load(Path(folder) / "fit", self.model).curves().equals(self.fitted.curves())
+            loaded = Fit(storage.load(Path(folder) / "fit", self.model, estimators={}))
+            same = loaded.curves().equals(self.fitted.curves())
         return same, f"A saved fit gives {'the same' if same else 'other'} curves."

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from jaxdiff.dynamics.priors import prior_draws
 from jaxdiff.dynamics.problem import pose
 from jaxdiff.dynamics.spec import to_working
 from jaxdiff.errors import JaxdiffError, listing, unknown
+from jaxdiff.estimation.posterior.sample import sample
 from jaxdiff.models.base import Model, require_model
 from jaxdiff.models.parameters import Between, LogRate, OfDriver, Parameter, Size
 from jaxdiff.results.fit import Fit
@@ -121,7 +123,8 @@ def prelaunch(
         status=np.array(["weakly_identified"], object),
         message=np.array(["There is no data yet, so everything rests on the priors."], object),
     )
-    return Fit(Inference(problem, estimate, Draws(values, none, none), "prior", seed))
+    once_launched = partial(sample, seed=seed)
+    return Fit(Inference(problem, estimate, Draws(values, none, none), "prior", seed, calls=(once_launched,)))
 
 
 def _like(name: str, parameter: Parameter, table: pd.DataFrame) -> Between | float:

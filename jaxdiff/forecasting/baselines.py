@@ -16,6 +16,7 @@ from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.results.forecast import Forecast, assembled
 from jaxdiff.results.intervals import Levels, checked_levels, t_quantiles, tails
 from jaxdiff.results.paths import Bands, Bounds, Paths, common_share, coupled
+from jaxdiff.results.updates.request import Request
 
 _ERRORS_USED = 24
 # Keeping a running total from falling lifts its paths above the quantiles, so those are dealt out again.
@@ -214,13 +215,18 @@ class BaselineFit:
         forecast_series = np.flatnonzero(self.status == "ok")
         simulator = coupled(simulate, partial(common_share, *errors), observed, forecast_series)
         paths = Paths(observed, bands.times, simulator, observed.forecast_steps)
-        return assembled(self.data, self.model.name, self.stats, bands, levels, [], paths)
+        result = assembled(self.data, self.model.name, self.stats, bands, levels, [], paths)
+
+        def again(data: Data, horizon: int, level: Levels) -> Forecast:
+            return BaselineFit(self.model, data.as_series()).forecast(horizon, level)
+
+        return replace(result, _request=Request(self.data, {}, result._bands, again, rule=self.model))
 
     def __repr__(self) -> str:
         return f"{self.model.name} on {self.data.describe()}"
 
 
-BASELINES = {
+BASELINES: dict[str, type[Baseline]] = {
     "last-value": LastValue,
     "linear-trend": LinearTrend,
     "damped-trend": DampedTrend,

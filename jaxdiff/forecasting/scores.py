@@ -12,7 +12,7 @@ from jaxdiff.data.columns import as_list
 from jaxdiff.errors import JaxdiffError, unknown
 from jaxdiff.forecasting.windows import Projection, Windows
 from jaxdiff.plots.diagnostics import error_by_horizon
-from jaxdiff.results.forecast import band_names
+from jaxdiff.results.paths import band_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -53,6 +53,30 @@ def fans(
     return legend(figure)
 
 
+def track_record(data: Data, names: list[Hashable], earlier: pd.DataFrame, future: pd.DataFrame) -> Any:
+    """Each earlier forecast as a thin line over what happened, and the latest with its fan."""
+    figure, panels = time_grid(data, names, "Earlier forecasts, and what happened", data.label)
+    history = data.as_series().to_frame()
+    for panel, name in zip(panels, names):
+        past = rows_of(history, name)
+        own = rows_of(earlier, name)
+        for _, issued in own.groupby("cutoff"):
+            panel.plot(
+                issued.time,
+                issued.forecast,
+                ".-",
+                color=PALETTE[1],
+                alpha=0.6,
+                linewidth=0.9,
+                markersize=2,
+                label="earlier forecasts",
+            )
+        _points(panel, past.time, past.value, INK, "observed", joined=True)
+        _fan(panel, past.tail(1), rows_of(future, name))
+        _frame(panel, past, pd.concat([own[["forecast"]], rows_of(future, name)[["forecast"]]]))
+    return legend(figure)
+
+
 def components(data: Data, names: list[Hashable], curves: pd.DataFrame, heading: str, joint: bool) -> Any:
     """A joint model's series on one panel, or each series' outputs on its own."""
     figure, panels = time_grid(data, [data.label] if joint else names, heading, data.label)
@@ -124,6 +148,8 @@ def _fan(panel: "Axes", last: pd.DataFrame, future: pd.DataFrame) -> None:
         bounds = from_last(f"lo_{level}"), from_last(f"hi_{level}")
         panel.fill_between(times, *bounds, color=BLUE, alpha=opacity, linewidth=0, label=f"{level}% interval")
     panel.plot(times, from_last("forecast"), "--", color=BLUE, label="forecast")
+    if "unadjusted" in future:
+        panel.plot(times, from_last("unadjusted"), ":", color=INK, label="unadjusted")
 
 
 # How a drifting fit's estimates moved as the data came in.

@@ -72,6 +72,7 @@ def fan(
         "observed": axes.points(before, values),
         "dotted": len(values) <= _MOST_DOTS,
         "forecast": axes.points(from_now, onward("forecast")),
+        "unadjusted": axes.points(from_now, onward("unadjusted")) if "unadjusted" in future else None,
         "bands": {
             level: axes.area(from_now, onward(f"lo_{level}"), onward(f"hi_{level}")) for level in levels
         },

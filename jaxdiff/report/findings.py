@@ -25,6 +25,7 @@ from jaxdiff.models.curves import Gompertz
 from jaxdiff.models.rejection import Rejection
 from jaxdiff.report import cohorts, sentences
 from jaxdiff.report.cohorts import Money, Terms
+from jaxdiff.report.updates import Order, order_sentence
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.forecast import Forecast
 from jaxdiff.results.intervals import quantiles, tails
@@ -51,12 +52,16 @@ class Findings:
     scenario: Scenario | None = None  # of the fit's covariates
     change: str | None = None  # the parameter or covariate that is to bring the target about
     terms: Terms = Terms()  # on which customers are valued
+    order: Order | None = None
+    title: str = ""  # the user's own
 
     @cached_property
     def total(self) -> "Findings | None":
         """The total that was asked for, or else the panel's where its values add up."""
         if self.asked_total is not None:
-            return Findings(self.asked_total, target=self.target, cumulative=self.cumulative)
+            return Findings(
+                self.asked_total, target=self.target, cumulative=self.cumulative, order=self.order
+            )
         data = self.forecast.data
         are_shares = self.customers is not None and not self.customers._cohorts.sizes_are_known
         if not 1 < len(data) <= _MOST_SERIES_ADDED or are_shares or data.are_rates:
@@ -134,6 +139,24 @@ class Findings:
             f"{likely:,} of {self.arrivals.chance.count():,} series are more likely than not to reach "
             f"{self.goal} within the forecast."
         ]
+
+    @cached_property
+    def orders(self) -> pd.DataFrame | None:
+        """How much to build of each series."""
+        if self.order is None or self.asked_total is not None:
+            return None
+        return self.forecast.order_quantity(*self.order)
+
+    @property
+    def order_lines(self) -> list[str]:
+        """A panel has them in its overview."""
+        return self.on_order(self.forecast.data.names[0]) if len(self.forecast.data) == 1 else []
+
+    def on_order(self, name: Any) -> list[str]:
+        if self.order is None or self.orders is None:
+            return []
+        end = self.forecast.data.clock.phrase(self.ends[1].time[name])
+        return [order_sentence(self.orders.loc[name], end if self.order.by is None else str(self.order.by))]
 
     @property
     def goal(self) -> str:
@@ -286,6 +309,8 @@ class Findings:
             table["past its peak, %"] = (100 * self.outlook.peak_passed).round().mask(is_steady)
         if self.money is not None:
             table = table.join(self.money.overview())
+        if self.orders is not None:
+            table["to build"] = self.orders.quantity
         if self.arrivals is None:
             return table
         if self.change_needed is not None:

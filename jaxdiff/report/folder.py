@@ -10,15 +10,15 @@ from jaxdiff.analysis.planning.plan import Plan
 from jaxdiff.atomic import replacing
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.notes import Note
-from jaxdiff.report import page, sentences
+from jaxdiff.report import page, sentences, updates
 from jaxdiff.report.findings import Findings
 from jaxdiff.report.tables import as_csv
 from jaxdiff.report.workbook import workbook
+from jaxdiff.results.archive import SUFFIX
 from jaxdiff.results.fit import Fit
 
-FIT_SUFFIX = ".jaxdiff"
 _REPORT = "report.html"
-_FIT = f"fit{FIT_SUFFIX}"
+_FIT = f"fit{SUFFIX}"
 _TABLES = (
     "forecast",
     "outlook",
@@ -39,6 +39,10 @@ _TABLES = (
     "population",
     "schedule",
     "gain",
+    "changes",
+    "track_record",
+    "adjustments",
+    "order",
 )
 _CHARTS = (".png", ".svg", ".pdf")
 
@@ -90,6 +94,8 @@ def write_report(out: str, findings: Findings, title: str) -> Path:
         "predecessors": findings.forecast.predecessors,
         "drift": fit.history() if fit and fit.drifting else None,
         "models": findings.forecast.models,
+        "order": findings.asked.orders,
+        **updates.tables(findings.forecast),
     }
     return _write_all(out, tables, fit, html)
 

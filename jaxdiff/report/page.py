@@ -8,7 +8,7 @@ import pandas as pd
 from jaxdiff import __version__
 from jaxdiff.analysis.planning.plan import Plan
 from jaxdiff.notes import for_command
-from jaxdiff.report import chart, sentences
+from jaxdiff.report import chart, sentences, updates
 from jaxdiff.report.findings import MOST_SERIES, Findings
 from jaxdiff.report.sections import Highlight, sections_of
 from jaxdiff.report.tables import for_page
@@ -43,6 +43,7 @@ def render(findings: Findings, title: str) -> str:
             model=fit and fit._title,
             descriptive=findings.own_fit is None,
             answer=[*findings.answer, *findings.target_lines, *findings.money_lines],
+            update=updates.section(forecast),
             track=sentences.track(findings.track),
             overview=for_page(findings.overview.iloc[:MOST_SERIES], data.clock) if len(data) > 1 else None,
             typical=_typical(findings) if len(data) > 1 and total is None else None,

@@ -17,7 +17,7 @@ from jaxdiff.forecasting.automatic.outlook import (
     peak_name,
     peak_stage,
 )
-from jaxdiff.report import chart, cohorts, sentences
+from jaxdiff.report import chart, cohorts, sentences, updates
 from jaxdiff.report.findings import MOST_SERIES, Findings
 from jaxdiff.report.tables import for_page
 from jaxdiff.results.fit import Fit
@@ -80,6 +80,9 @@ def _rows_by_series(
         "stats": fit and fit.stats.reset_index(),
         **more,
         "predecessors": precedents and precedents.curves,
+        "earlier": None
+        if findings.forecast._history.issued is None
+        else findings.forecast._earlier_forecasts(names),
     }
     own: dict[Any, OwnRows] = defaultdict(dict)
     for part, table in tables.items():
@@ -105,9 +108,21 @@ def _lead(findings: Findings, name: Any, own: OwnRows) -> Section:
         "name": str(name),
         "label": measure(data.label),
         "highlights": highlights(findings, name),
-        "answer": [*findings.about(name), *([findings.on_target(name)] if targeted else [])],
+        "answer": [
+            *findings.about(name),
+            *([findings.on_target(name)] if targeted else []),
+            *findings.on_order(name),
+        ],
         "chart": draw(own["future"]),
         "long_chart": draw(own["long"], ceiling=ceiling) if "long" in own else None,
+        "record_chart": updates.record_chart(findings.forecast, past, own["future"], own["earlier"])
+        if "earlier" in own
+        else None,
+        "adjustments": [
+            each.in_words(data)
+            for each in findings.forecast._adjustments
+            if each.series is None or str(name) in each.series
+        ],
         "cohorts": findings.customers and cohorts.pictures(findings.customers, name),
         "money": findings.money and findings.money.about(name),
         "revenue_chart": findings.revenue and _chart_of(findings.revenue, name),
@@ -177,6 +192,15 @@ def highlights(findings: Findings, name: Any) -> list[Highlight]:
     for level in [column[3:] for column in end.index if column.startswith("lo_")][:1]:
         span = " to ".join(number(end[f"{side}_{level}"], 3) for side in ("lo", "hi"))
         found.append(Highlight("How sure", span, f"{level}% interval for {clock.phrase(end.time)}"))
+    if findings.orders is not None:
+        order = findings.orders.loc[name]
+        found.append(
+            Highlight(
+                "How much to build",
+                number(order.quantity, 3),
+                f"{chance(order.chance_of_selling_out)} chance of selling out",
+            )
+        )
     if findings.arrivals is not None:
         likely = chance(findings.arrivals.chance[name])
         found.append(Highlight("Target", likely, f"chance of {findings.goal} by {clock.phrase(end.time)}"))

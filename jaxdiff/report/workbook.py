@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from jaxdiff.notes import for_command
-from jaxdiff.report import sentences
+from jaxdiff.report import sentences, updates
 from jaxdiff.report.findings import Findings
 from jaxdiff.report.tables import flat
 from jaxdiff.wording import printable
@@ -41,6 +41,11 @@ def _tables(findings: Findings) -> dict[str, pd.DataFrame]:
         "Forecast": findings.table,
         "Total": findings.total.table if findings.total else None,
         "Target": findings.asked.arrivals,
+        "Order": findings.asked.orders,
+        **{
+            name.replace("_", " ").capitalize(): table
+            for name, table in updates.tables(findings.forecast).items()
+        },
         "Outlook": findings.outlook,
         "Parameters": fit and sentences.with_meanings(fit.summary().reset_index(), fit.model),
         "Effects": findings.effects,
@@ -62,8 +67,11 @@ def _add_summary(sheet: Any, findings: Findings, title: str) -> None:
     lines = [
         f"{forecast.data.describe()}. Method: {forecast.method}. {forecast.data.source}",
         *(f"Check the data. {doubt.text}" for doubt in forecast.data.doubts),
+        *(note.text for note in forecast._history.news),
+        *updates.record_sentences(forecast),
         *findings.asked.answer,
         *findings.asked.target_lines,
+        *findings.asked.order_lines,
         *findings.money_lines,
         *sentences.cautions(forecast.status, _MOST_CAUTIONS),
         *map(for_command, findings.notes),

@@ -348,21 +348,3 @@ class Fit:
         table = self.summary() if len(self.data) == 1 else self.params.join(self.stats[["r2", "status"]])
         lines = "".join(f"<p>{html.escape(line)}</p>" for line in self._headlines())
         return lines + table.to_html(max_rows=16, float_format="{:,.5g}".format)
-
-
-def load(path: str | os.PathLike, model: Model | type[Model] | None = None) -> Fit:
-    """Read a saved fit.
-
-    Args:
-        path: A file that `Fit.save` wrote.
-        model: For a model of your own, its class or an instance.
-
-    Returns:
-        The `Fit`.
-
-    Examples:
-        >>> jd.fit(jd.Bass(), jd.datasets.load("televisions")).save("televisions.jaxdiff")
-        >>> jd.load("televisions.jaxdiff").model
-        Bass()
-    """
-    return Fit(storage.load(path, model))

@@ -6,6 +6,7 @@ because normal draws along a barely identified direction would leave the ridge t
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -102,6 +103,8 @@ class Inference:
     drift: Drift | None = None
     drifting: tuple[str, ...] = ()  # the parameters that drift; their values are the latest
     population: PopulationDraws | None = None
+    # How to estimate it again from other data. The first takes a model and data, and any later one a fit.
+    calls: tuple[partial, ...] = ()
 
     @property
     def drift_spec(self) -> DriftSpec:

@@ -18,6 +18,8 @@ from jaxdiff.results.intervals import quantiles, report_failures, tails
 
 # (which series, steps, draws, seed) -> series x draws x steps, in the data's kind. A failed path is NaN.
 Simulator = Callable[[np.ndarray, int, int, int], np.ndarray]
+# (which series, their times, their values as series x draws x steps) -> other values
+Move = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 USUAL_DRAWS = 1000
 _COPIES = 16  # of a slab's paths, that are held while they are made
 SAME_TIME = 1e-6  # of a time unit
@@ -55,6 +57,10 @@ class Bands(NamedTuple):
         return self
 
 
+def band_names(levels: tuple[float, ...]) -> list[str]:
+    return [f"{side}_{level:g}" for level in levels for side in ("lo", "hi")]
+
+
 @dataclass(frozen=True, eq=False)
 class Paths:
     """The possible futures of `data`. They are made on demand, a few series at a time."""
@@ -69,6 +75,8 @@ class Paths:
     members: list[np.ndarray] | None = None  # of a total: the series that each of its own adds up
     sold_earlier: np.ndarray | None = None  # of each series, in a part of a period that `data` leaves out
     first_is_partly_known: bool = False  # whether the first period of a total holds observations too
+    # (which series, their times) -> the floor and the cap at each, where the user has set any
+    floor_and_cap: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
 
     @property
     def forecast_series(self) -> np.ndarray:
@@ -119,6 +127,17 @@ class Paths:
                 "cumulative=True needs data on sales or adopters; these data count active users."
             )
         return self.of_adopters() if cumulative and self.of_adopters else self
+
+    def times_of(self, series: np.ndarray, steps: int) -> np.ndarray:
+        if self.step is None or steps <= self.times.shape[1]:
+            return self.times[series, :steps]
+        return self.times[series, :1] + self.step[series, None] * np.arange(steps)
+
+    def moved(self, move: Move) -> "Paths":
+        def simulate(series: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarray:
+            return move(series, self.times_of(series, steps), self.simulate(series, steps, draws, seed))
+
+        return replace(self, simulate=simulate)
 
     def until(self, time: float) -> "Paths":
         """These paths, lengthened if need be to reach `time`."""

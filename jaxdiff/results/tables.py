@@ -1,7 +1,9 @@
 """A fit's arrays as tables, with a row for each series."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +26,7 @@ from jaxdiff.results.inference import SCORES, Drift, Inference
 from jaxdiff.results.intervals import Spread, quantiles, robust_deviation, t_quantile, tails
 from jaxdiff.results.predictor import paths_of, predict, predictor_of
 from jaxdiff.results.scenario import Scenario, stated_futures
+from jaxdiff.results.updates.request import Request
 
 _MILESTONE_DRAWS = 400
 # On the working scale. An interval that reaches further than this has no useful end.
@@ -397,4 +400,24 @@ def fitted_forecast(
     notes = [f"Assumed {name}: {words}." for name, words in futures.items()]
     paths = paths_of(inference, horizon, covariates, channel)
     statuses = _statuses(inference)
-    return assembled(paths.data, inference.title, statuses, bands, levels, notes, paths)
+    result = assembled(paths.data, inference.title, statuses, bands, levels, notes, paths)
+    settings = {"covariates": covariates, "output": output}
+    again = partial(_refitted_forecast, inference)
+    return replace(
+        result, _request=Request(inference.problem.data, settings, result._bands, again, inference=inference)
+    )
+
+
+def _refitted_forecast(
+    inference: Inference, data: Data, horizon: int, levels: tuple[float, ...], **settings: Any
+) -> Forecast:
+    if not inference.calls:
+        raise JaxdiffError(
+            "This fit does not say how to make it again: it is a regression, or an earlier release saved it. "
+            "Fit the model to the new data, and forecast from that."
+        )
+    first, *later = inference.calls
+    fit = first(inference.problem.model, data)
+    for call in later:
+        fit = call(fit)
+    return fit.forecast(horizon, levels, **settings)

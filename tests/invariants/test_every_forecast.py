@@ -10,6 +10,7 @@ from tests.invariants.worlds import (
     CALENDARS,
     FITTED,
     HORIZON,
+    POINTS,
     SIZES,
     TOO_SLOW,
     WORLDS,
@@ -259,3 +260,41 @@ def test_the_adapter_gives_the_same_forecast(world, source):
     expected = forecast_of(world, source).to_frame()
     assert found.ds.tolist() == expected.time.tolist()
     np.testing.assert_allclose(found.iloc[:, 2:], expected[["forecast", "lo_80", "hi_80"]], rtol=1e-9)
+
+
+@EVERY_SOURCE
+def test_a_saved_forecast_opens_with_the_same_numbers_and_paths(world, source, tmp_path):
+    forecast = forecast_of(world, source).adjust("+5%", series="south")
+    forecast.save(tmp_path / "saved.jaxdiff")
+    loaded = jd.load(tmp_path / "saved.jaxdiff")
+    pd.testing.assert_frame_equal(loaded.to_frame(), forecast.to_frame())
+    np.testing.assert_array_equal(paths_of(loaded), paths_of(forecast))
+    assert loaded.notes == forecast.notes
+
+
+@crossing(["automatic", "like", "fitted", "bootstrapped", "drifting", "baseline"], WORLDS[1::4])
+def test_an_update_is_a_fresh_forecast_and_its_parts_add_up(world, source):
+    table = world.table()
+    earlier = table[table.time < table.time.max()].copy()
+    earlier.loc[POINTS - 2, ["new", "cumulative", "active"]] *= 1.01
+    updated = forecast_from(earlier, world, source).update(table)
+    pd.testing.assert_frame_equal(updated.to_frame(), forecast_of(world, source).to_frame())
+    changes = updated.changes
+    np.testing.assert_allclose(
+        changes.eval("revised_history + new_observations + other"), changes.eval("after - before")
+    )
+    assert list(changes.index[changes.revised_history != 0]) == ["north"]
+
+
+@crossing(["automatic", "capped", "floored", "fitted"])
+def test_no_adjustment_breaks_a_bound(world, source):
+    forecast = forecast_of(world, source)
+    lowest = world.floor().max() if source == "floored" else 0
+    highest = world.cap() if source == "capped" else np.inf
+    for change in ("+900%", -1e6):
+        adjusted = forecast.adjust(change)
+        bands = adjusted.to_frame()[BANDS].to_numpy()
+        assert (np.diff(bands) >= -1e-9).all()
+        for values in (bands, paths_of(adjusted)):
+            assert lowest <= values.min() <= values.max() <= highest
+        assert world.kind != "cumulative" or np.diff(paths_of(adjusted)).min() >= 0

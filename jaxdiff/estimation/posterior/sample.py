@@ -1,6 +1,7 @@
 """`sample`: the posterior of any model, series by series or pooled."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -84,6 +85,19 @@ def sample(
     check_attributes(attributes, pool, drift)
     data = as_data(data)
     data.warn_if_kind_is_guessed("what the model is matched to")
+    again = partial(
+        sample,
+        on=on,
+        noise=noise,
+        drift=drift,
+        pool=pool,
+        attributes=attributes,
+        draws=draws,
+        chains=chains,
+        seed=seed,
+        autocorrelated=autocorrelated,
+        noise_prior=noise_prior,
+    )
     if wants_drift(drift):
         keywords = posing(data.kind, noise, on=on, autocorrelated=autocorrelated, noise_prior=noise_prior)
         problem = pose_for_sampling(model, data, keywords["on"], keywords["noise"], pool)
@@ -92,7 +106,7 @@ def sample(
                 problem, drift, noise, pool=pool, seed=limits.seed(seed), chains=chains, draws=draws
             )
         warn_of_prior_conflicts(inference)
-        return Fit(inference)
+        return Fit(replace(inference, calls=(again,)))
     data = _with_launches_for_newcomers(data) if pool else data
     problem = pose_for_sampling(model, data, on, noise or "normal", pool)
     size = len(problem.faults) * chains * draws * len(problem.spec.slots)
@@ -107,7 +121,7 @@ def sample(
         whole = pose(model, problem.data, **problem.settings, newcomers=True)
         inference = with_newcomers(inference, whole)
     warn_of_prior_conflicts(inference)
-    return Fit(inference)
+    return Fit(replace(inference, calls=(again,)))
 
 
 def sampled(

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import cache, partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -28,6 +29,7 @@ from jaxdiff.notes import Note
 from jaxdiff.results.forecast import Forecast, Precedents, assembled
 from jaxdiff.results.paths import Bands, Bounds, Paths, Simulator, as_shares
 from jaxdiff.results.scenario import Scenario
+from jaxdiff.results.updates.request import Request
 
 LEAST_POINTS = 3
 _BELIEF_COPIES = 100  # a belief is applied to a thousand paths, which need this many times the memory
@@ -69,8 +71,12 @@ class Pipeline:
         like: Data | None = None,
         scenario: Scenario | None = None,
         window: int | None = None,
+        taught_by: "Pipeline | None" = None,
     ) -> "Pipeline":
-        """For these `series`, from all that is `known` at the date."""
+        """For these `series`, from all that is `known` at the date.
+
+        With `taught_by`, the panel's corrections are that pipeline's, and are not learnt again.
+        """
         caps = caps_for(known, cap, pool)
         floors = floors_for(known, floor, caps)
         beliefs = ranges_for(known, ceiling)
@@ -84,10 +90,14 @@ class Pipeline:
             at_rest = launches.seeded()
             drivers = drivers and replace(drivers, data=data)
         forecaster = Forecaster(at_rest, seasons, window)
+        if taught_by is not None:
+            pooled = taught_by.pooled
+        else:
+            pooled = forecaster.among(teachers).learn(np.nanmax(data.times)) if pool else None
         return cls(
             data,
             forecaster,
-            forecaster.among(teachers).learn(np.nanmax(data.times)) if pool else None,
+            pooled,
             launches,
             floors and floors.take(series),
             caps and caps.take(series),
@@ -118,16 +128,16 @@ class Pipeline:
         life = LifeCycle(known, found, partial(self._restored, origins, Bounds.of(known)))
         return Futures(life) if self.beliefs is None else BelievedFutures(life, self.beliefs[origins.series])
 
-    def _limits(self, origins: Origins, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Origins x times: the floor and the cap."""
+    def floor_and_cap(self, series: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Series x times."""
         none = np.full(times.shape, np.nan)
-        floor = self.floors.at(origins.series, times) if self.floors else none
-        cap = self.caps.at(origins.series, times) if self.caps else none
+        floor = self.floors.at(series, times) if self.floors else none
+        cap = self.caps.at(series, times) if self.caps else none
         return np.nan_to_num(floor), np.where(np.isnan(cap), np.inf, cap)
 
     def _limits_at_rest(self, origins: Origins, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same, for the series without its drivers' effects."""
-        floor, cap = self._limits(origins, times)
+        floor, cap = self.floor_and_cap(origins.series, times)
         if self.drivers is None:
             return floor, cap
         return self.drivers.at_rest(origins, times, floor), self.drivers.at_rest(origins, times, cap)
@@ -139,7 +149,7 @@ class Pipeline:
         if self.drivers is not None:
             values = self.drivers.put_back(origins, times, values)
         if self.floors or self.caps:
-            floor, cap = self._limits(origins, times)
+            floor, cap = self.floor_and_cap(origins.series, times)
             values = np.clip(values, floor[:, None], cap[:, None])
         return bounds.on_paths(slice(None), values) if self.drivers or self.floors else values
 
@@ -229,7 +239,8 @@ def automatic_forecast(
     observed = _observed(data)
     earlier = None if like is None else _predecessors(like)
     if earlier is not None:
-        data = observed = matched(observed, earlier)
+        observed = matched(observed, earlier)
+        data = replace(data, steps=observed.steps) if data.kind == "both" else observed
     horizon = limits.horizon(usual_horizon(data) if horizon is None else horizon, len(data))
     faults = _faults_of(observed, earlier)
     refuse_if_all_faulty(data.names, faults)
@@ -256,19 +267,60 @@ def automatic_forecast(
         warn(conflict)
     every_outlook = jax.tree.map(lambda *parts: np.concatenate(parts), *outlooks)
     messages = pd.Series(faults, data.index, object)  # which keeps each note's remedies
+
+    def floor_and_cap(series: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return pipeline.floor_and_cap(np.searchsorted(usable, series), times)
+
     result = assembled(
-        data,
+        data if earlier is None else observed,
         "automatic",
         pd.DataFrame({"status": np.where(faults == "", "ok", "unusable"), "message": messages}, data.index),
         bands,
         levels,
         [*conflicts, *_notes(pipeline, precedents, seasonal, scenario or {})],
-        Paths(observed, bands.times, simulator, data.forecast_steps),
+        Paths(observed, bands.times, simulator, data.forecast_steps, floor_and_cap=floor_and_cap),
         outlook.as_table(pipeline.data, every_outlook, is_believed=pipeline.beliefs is not None),
         partial(track_record.track_record, pipeline.forecaster, method.pool),
         precedents,
     )
-    return replace(result, effects=pipeline.drivers and effects_table(pipeline.drivers))
+    settings = vars(method) | {"like": earlier, "covariates": scenario}
+    request = Request(data, settings, result._bands, _from_settings, partial(_bands_taught_by, pipeline))
+    return replace(result, effects=pipeline.drivers and effects_table(pipeline.drivers), _request=request)
+
+
+def _from_settings(
+    data: Data,
+    horizon: int,
+    levels: tuple[float, ...],
+    like: Data | Source | None,
+    covariates: Scenario | None,
+    **method: Any,
+) -> Forecast:
+    return automatic_forecast(data, horizon, levels, Automatic(**method), like, covariates)
+
+
+def _bands_taught_by(
+    teacher: Pipeline,
+    data: Data,
+    horizon: int,
+    levels: tuple[float, ...],
+    like: Data | None,
+    covariates: Scenario | None,
+    **method: Any,
+) -> Bands:
+    """For other data, but with what the teacher learnt from its panel, so that the others do not matter."""
+    observed = _observed(data) if like is None else matched(_observed(data), like)
+    faults = _faults_of(observed, like)
+    refuse_if_all_faulty(data.names, faults)
+    usable = np.flatnonzero(faults == "")
+    pipeline = Pipeline.of(
+        observed, usable, horizon, **method, like=like, scenario=covariates, taught_by=teacher
+    )
+    bands = Bands.blank(len(data), horizon, levels)
+    for slab, origins in pipeline.slabs(pipeline.ends, horizon):
+        own = usable[slab]
+        bands.filled(own, pipeline.futures(origins).bands(observed.forecast_steps[own], horizon, levels))
+    return bands
 
 
 def usual_horizon(data: Data) -> int:

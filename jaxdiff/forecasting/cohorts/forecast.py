@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, lru_cache, partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -29,8 +29,9 @@ from jaxdiff.plots.canvas import chosen_series
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.forecast import Forecast, assembled
 from jaxdiff.results.intervals import checked_levels, tails
-from jaxdiff.results.paths import SAME_TIME, USUAL_DRAWS, Paths, check_target
+from jaxdiff.results.paths import SAME_TIME, USUAL_DRAWS, Bands, Move, Paths, check_target
 from jaxdiff.results.totals import Groups, SeriesWeights
+from jaxdiff.results.updates.request import Request
 
 _FUTURES_KEPT = 64
 
@@ -101,15 +102,44 @@ class PartsForecast(Forecast):
         def future(group: int, steps: int, draws: int, seed: int) -> Future:
             return _added([self._future(int(place), steps, draws, seed) for place in members[group]])
 
-        def simulate(series: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarray:
-            return np.stack([future(group, steps, draws, seed).active for group in series])
-
         step = None if self._paths.step is None else total.data.steps
-        paths = replace(total._paths, simulate=simulate, step=step)
+        paths = replace(total._paths, simulate=partial(_active, future), step=step)
         return PartsForecast(**_ordinary_fields(replace(total, _paths=paths)), _future=future)
+
+    def _moved(self, move: Move) -> Self:
+        def future(place: int, steps: int, draws: int, seed: int) -> Future:
+            own = self._future(place, steps, draws, seed)
+            series = np.array([place])
+            moved = move(series, self._paths.times_of(series, steps), own.active[None])[0]
+            scaled = _scaled(own, _ratios(moved, own.active))
+            return scaled._replace(new=moved - scaled.existing)
+
+        return self._with_future(future)
+
+    def _with_future(self, future: Callable[[int, int, int, int], Future]) -> Self:
+        return replace(self, _future=future, _paths=replace(self._paths, simulate=partial(_active, future)))
 
     def _usual_future(self, place: int) -> Future:
         return self._future(int(place), self._paths.times.shape[1], USUAL_DRAWS, 0)
+
+
+def _active(
+    future: Callable[..., Future], series: np.ndarray, steps: int, draws: int, seed: int
+) -> np.ndarray:
+    return np.stack([future(int(place), steps, draws, seed).active for place in series])
+
+
+def _ratios(moved: np.ndarray, plain: np.ndarray) -> np.ndarray:
+    return np.divide(moved, plain, out=np.ones(plain.shape), where=plain > 0)
+
+
+def _scaled(future: Future, ratios: np.ndarray) -> Future:
+    return future._replace(
+        existing=future.existing * ratios,
+        new=future.new * ratios,
+        per_signup=future.per_signup * ratios,
+        by_cohort=None if future.by_cohort is None else future.by_cohort * ratios.mean(axis=0),
+    )
 
 
 def _ordinary_fields(forecast: Forecast) -> dict[str, Any]:
@@ -147,17 +177,37 @@ class CustomersForecast(PartsForecast):
     def _cohorts(self) -> Cohorts:
         return self._business.cohorts
 
+    def _moved(self, move: Move) -> Self:
+        """Revenue changes in proportion to the customers."""
+        moved = super()._moved(move)
+        if (plain := self.revenue) is None:
+            return moved
+
+        def future(*which: int) -> Future:
+            ratios = _ratios(moved._future(*which).active, self._future(*which).active)
+            return _scaled(plain._future(*which), ratios)
+
+        revenue = plain._with_future(future)
+        return replace(moved, revenue=replace(revenue, _bands=revenue._paths.bands(self._levels)))
+
+    def _every_band(self) -> dict[str, Bands]:
+        return super()._every_band() | ({"revenue": self.revenue._bands} if self.revenue else {})
+
+    def _with_bands(self, every_band: dict[str, Bands]) -> Self:
+        revenue = self.revenue and self.revenue._with_bands({"forecast": every_band["revenue"]})
+        return replace(super()._with_bands(every_band), revenue=revenue)
+
     def plot(
         self,
         series: Hashable | Sequence[Hashable] | None = None,
         *,
-        kind: Literal["forecast", "cohorts", "retention", "triangle"] = "forecast",
+        kind: Literal["forecast", "track_record", "cohorts", "retention", "triangle"] = "forecast",
     ) -> "Figure":
         """Draw the named segments, or the first twelve.
 
         Args:
-            kind: "forecast", "cohorts" (the customers stacked by cohort), "retention" (each cohort's curve,
-                with the fit) or "triangle" (a heat map).
+            kind: "forecast", "track_record", "cohorts" (the customers stacked by cohort), "retention" (each
+                cohort's curve, with the fit) or "triangle" (a heat map).
         """
         names = chosen_series(self.data, series, self.data.names[self._paths.forecast_series])
         if kind == "cohorts":
@@ -166,9 +216,11 @@ class CustomersForecast(PartsForecast):
             return cohort_plots.curves(self._cohorts, names, self._retention())
         if kind == "triangle":
             return cohort_plots.heat_maps(self._cohorts, names)
-        if kind != "forecast":
-            raise unknown("kind of plot", kind, ["forecast", "cohorts", "retention", "triangle"])
-        return super().plot(series)
+        if kind not in ("forecast", "track_record"):
+            raise unknown(
+                "kind of plot", kind, ["forecast", "track_record", "cohorts", "retention", "triangle"]
+            )
+        return super().plot(series, kind=kind)
 
     def _stack(self, name: Hashable) -> cohort_plots.Stack:
         """Neighbouring cohorts share a band, and those still to join have the last."""
@@ -233,10 +285,7 @@ def customers_forecast(
         def future(place: int, steps: int, draws: int, seed: int) -> Future:
             return futures(place, steps, draws, seed)[which]
 
-        def simulate(series: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarray:
-            return np.stack([future(int(place), steps, draws, seed).active for place in series])
-
-        paths = Paths(data, times, simulate, data.steps if joiners.is_endless else None)
+        paths = Paths(data, times, partial(_active, future), data.steps if joiners.is_endless else None)
         plain = assembled(
             data, "cohorts", pd.DataFrame(status, data.index), paths.bands(levels), levels, notes, paths
         )
@@ -251,7 +300,8 @@ def customers_forecast(
             revenue = forecast_of(
                 replace(history_of(cohorts, revenues, "recurring revenue"), kind="new"), _REVENUE
             )
-    tested = replace(customers, _track_record=partial(_track_record, cohorts, totals, seasons))
+    request = Request(cohorts, {"signups": signups, "seasons": seasons}, customers._bands, customers_forecast)
+    tested = replace(customers, _models=partial(_track_record, cohorts, totals, seasons), _request=request)
     return CustomersForecast(
         **_ordinary_fields(tested),
         _future=customers._future,

@@ -1,0 +1,105 @@
+"""Judgements over a forecast, and order quantities."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxdiff as jd
+from tests.forecasting.test_updates import BANDS, MONTHS, one, panel_forecast, reopened, sales, with_last
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jaxdiff.JaxdiffWarning"),
+    pytest.mark.xdist_group("updates"),
+]
+
+
+def test_an_adjustment_moves_only_its_series_and_dates_and_the_total_follows():
+    plain = panel_forecast()
+    adjusted = plain.adjust("+10%", start="2022-11", end="2022-12", series="south", reason="fair").adjust(-5)
+    table = plain.to_frame()
+    factors = np.where((table.series == "south") & table.time.isin(MONTHS[22:24]), 1.1, 1)
+    np.testing.assert_allclose(adjusted.to_frame()[BANDS], table[BANDS].mul(factors, axis=0) - 5)
+    np.testing.assert_array_equal(adjusted.to_frame().unadjusted, table.forecast)
+    assert adjusted.unadjusted.to_frame().equals(table)
+    sums = adjusted.paths().groupby(["time", "draw"]).value.sum().groupby("time").median()
+    np.testing.assert_allclose(adjusted.total().to_frame().forecast, sums)
+    assert "Adjusted by +10% for south from Nov 2022 to Dec 2022 (fair)." in adjusted.notes
+    assert list(adjusted.adjustments.change) == ["+10%", "-5"]
+
+
+def test_an_adjustment_reaches_beyond_the_horizon():
+    plain = jd.forecast(one(20), 3)
+    with pytest.warns(jd.JaxdiffWarning, match="changes nothing in this forecast"):
+        adjusted = plain.adjust("+10,000", start="2023-03")
+    assert [adjusted.probability(10_000, by).item() for by in ("2023-02", "2023-03")] == [0, 1]
+
+
+def test_a_running_total_is_adjusted_as_its_sales_are():
+    plain = jd.forecast(jd.read(one(20).eval("sales = sales.cumsum()"), kind="cumulative"), 4)
+    gains = np.diff(plain.to_frame().forecast, prepend=one(20).sales.sum())
+    found = plain.adjust("-50%", start="2022-10", end="2022-11").to_frame().forecast
+    np.testing.assert_allclose(np.diff(found, prepend=one(20).sales.sum()), gains * [1, 0.5, 0.5, 1])
+
+
+def test_a_lasting_adjustment_ends_once_the_data_show_it_and_the_record_judges_it(tmp_path):
+    forecast = jd.forecast(one(20), 6).adjust("+30%", start="2022-10", reason="new distributor")
+    forecast = reopened(forecast, tmp_path).update(one(21))
+    assert len(forecast.adjustments) == 1
+    grown = with_last(one(22), 1.3)
+    with pytest.warns(jd.JaxdiffWarning, match="has ended. Its first period is now in the data"):
+        forecast = reopened(forecast, tmp_path).update(grown)
+    assert forecast.to_frame().equals(jd.forecast(grown, 6).to_frame())
+    scores = forecast.track_scores().iloc[0]
+    assert scores.n_adjusted == 2
+    assert scores.mdape_adjusted < 10 < scores.mdape_unadjusted
+
+
+def test_an_adjustment_with_an_end_lasts_until_then():
+    forecast = jd.forecast(one(20), 6).adjust("+30%", end="2022-10").update(one(21))
+    assert list(forecast.to_frame().eval("forecast > unadjusted")) == [True] + [False] * 5
+    assert forecast.update(one(22)).adjustments.empty
+
+
+@pytest.mark.parametrize(
+    ("change", "keywords", "message"),
+    [
+        ("more", {}, "percentage"),
+        ("-120%", {}, "at least -100%"),
+        (np.nan, {}, "percentage"),
+        ("1,5%", {}, "percentage"),
+        ("+1%", {"end": "2021-05"}, "before it can begin"),
+        ("+1%", {"series": "nrth"}, "Did you mean 'north'"),
+    ],
+)
+def test_a_bad_adjustment_is_refused(change, keywords, message):
+    with pytest.raises(jd.JaxdiffError, match=message):
+        panel_forecast().adjust(change, **keywords)
+
+
+@pytest.mark.parametrize(("margin", "cost"), [(30, 10), (1, 4)])
+def test_no_other_quantity_earns_more_on_the_paths(margin, cost):
+    forecast = panel_forecast()
+    order = forecast.order_quantity(margin, cost, by="2022-11").loc["south"]
+    paths = forecast.paths().query("series == 'south' and time < '2022-12'")
+    demand = paths.groupby("draw").value.sum().to_numpy()
+    sold = np.minimum(demand[:, None], demand)
+    profits = (margin * sold - cost * (demand[:, None] - sold)).mean(axis=1)
+    assert order.expected_profit == pytest.approx(profits.max())
+    assert order.chance_of_selling_out == pytest.approx(cost / (margin + cost), abs=0.002)
+
+
+def test_there_is_an_order_quantity_before_launch():
+    planned = jd.read(pd.DataFrame({"month": ["2020-12"], "sales": [None]}), launch="2020-12")
+    order = jd.forecast(planned, 12, like=sales(30)).order_quantity(3, 1).iloc[0]
+    sold = sales(12).groupby("region").sales.sum()
+    assert sold.min() < order.median_demand < sold.max()
+    assert order.quantity > order.median_demand
+
+
+def test_an_order_needs_sales_and_positive_amounts():
+    with pytest.raises(jd.JaxdiffError, match="needs sales"):
+        jd.forecast(jd.datasets.load("facebook")).order_quantity(1, 1)
+    with pytest.raises(jd.JaxdiffError, match="positive amount"):
+        panel_forecast().order_quantity(1, 0)
+    with pytest.raises(jd.JaxdiffError, match="needs a value for south and west"):
+        panel_forecast().order_quantity({"north": 1}, 1)

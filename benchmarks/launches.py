@@ -42,14 +42,19 @@ def scaled_mean_curve(products: dict, ended: dict, age: int) -> np.ndarray:
     return np.outer(scales, mean[age:])
 
 
-def forecasts(family: Family, age: int, with_bass: bool) -> Iterator[pd.DataFrame]:
-    for products, ended in origins(family, age):
-        # Before launch, the only row is a zero at the launch itself.
-        known = {
+def known_at(family: Family, products: dict, age: int) -> jd.Data:
+    """Before launch, the only row is a zero at the launch itself."""
+    return family.read(
+        {
             name: each.iloc[:age].ffill() if age else pd.Series(0.0, each.index[:1] - 1)
             for name, each in products.items()
         }
-        data = family.read(known)
+    )
+
+
+def forecasts(family: Family, age: int, with_bass: bool) -> Iterator[pd.DataFrame]:
+    for products, ended in origins(family, age):
+        data = known_at(family, products, age)
         earlier = family.read(ended)
         table = jd.forecast(data, STEPS, pool=False, cap=family.cap or False, like=earlier).to_frame()
         table = table.assign(

@@ -1,9 +1,13 @@
 """Memory and time as the work grows."""
 
 from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
 
 import jaxdiff as jd
-from benchmarks.measuring import Result, bass_sales, once, peak_megabytes, warm
+from benchmarks.measuring import Result, bass_sales, long_table, once, peak_megabytes, warm
 from benchmarks.throughput import panel
 
 
@@ -34,4 +38,26 @@ def many_forecasts() -> Iterator[Result]:
     )
     yield Result(
         "The automatic forecast of 100,000 series of 30 points", peak_megabytes() / 1e3, "GB", detail=detail
+    )
+
+
+def update() -> Iterator[Result]:
+    """From file to file, with one value in a hundred revised."""
+    sales = bass_sales(10_000, 31).clip(0)
+    revised = sales * np.where(np.random.default_rng(0).random(sales.shape) < 0.01, 1.05, 1)
+    with TemporaryDirectory() as name:
+        saved, updated, export = (
+            Path(name) / each for each in ("saved.jaxdiff", "updated.jaxdiff", "sales.csv")
+        )
+        jd.forecast(jd.read(long_table(sales[:, :-1]), kind="new"), 12).save(saved)
+        long_table(revised).to_csv(export, index=False)
+        _, fresh = once(lambda: jd.forecast(jd.read(export, kind="new"), 12))
+        _, seconds = once(lambda: jd.load(saved).update(export).save(updated))
+        sizes = " to ".join(f"{each.stat().st_size / 1e6:.0f} MB" for each in (saved, updated))
+    detail = f"{seconds:.0f} s against {fresh:.0f} s; the file grows from {sizes}"
+    yield Result(
+        "Opening, updating and saving a forecast of 10,000 series",
+        seconds / fresh,
+        "x a fresh forecast",
+        detail,
     )

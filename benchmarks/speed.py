@@ -56,6 +56,7 @@ CASES = {
         reading.long_log,
         reading.subscriptions,
         scale.many_forecasts,
+        scale.update,
         app.app,
     )
 }

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from jaxdiff.batch import memory
 from jaxdiff.data.clock import DAYS, ROUNDING
 from jaxdiff.data.container import Data, last_of
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.forecasting.automatic.distribution import Distribution
+from jaxdiff.forecasting.automatic.distribution import Distribution, added
 from jaxdiff.forecasting.automatic.features import LEADS, Origins
 from jaxdiff.forecasting.automatic.forecaster import Forecaster, in_slabs
-from jaxdiff.forecasting.automatic.univariate import PROBABILITIES
+from jaxdiff.forecasting.automatic.univariate import MEDIAN, PROBABILITIES
 from jaxdiff.notes import Note
 from jaxdiff.results.forecast import Precedents
 
@@ -232,7 +232,7 @@ class Launches:
             values = np.exp(self.predecessors.quantiles(ages, logs, future[i]))
             trust = self.predecessors.trust(len(ages))
             theirs = np.log(values + past.offset[i]) - start[i, :, None]
-            moves[i] = (1 - trust) * moves[i] + trust * theirs[lead]
+            moves[i] = _mixed(moves[i], theirs[lead], trust)
         return replace(own, moves=moves)
 
     def precedents(self, horizon: int) -> Precedents:
@@ -262,6 +262,18 @@ class Launches:
         values = own.values[0, -1, kept]
         floor = _FLOOR * values[values > 0].mean() if len(values) else 0
         return _ages(own)[0, kept], np.log(np.maximum(values, _floor_for(own, floor)))
+
+
+def _mixed(own: np.ndarray, theirs: np.ndarray, trust: float) -> np.ndarray:
+    """Leads x quantiles. As in a mixture of the two, the gap between their medians adds to the variance.
+
+    It does so only on the predecessors' side. After a launch spike, a product's own few points suggest sales
+    that seldom come, and a wider interval on that side would inflate totals and orders.
+    """
+    gap = theirs[:, MEDIAN, None] - own[:, MEDIAN, None]
+    scores = ndtri(PROBABILITIES)
+    disagreement = np.sqrt(trust * (1 - trust)) * np.abs(gap) * scores * (gap * scores > 0)
+    return added((1 - trust) * own + trust * theirs, disagreement)
 
 
 def _from_launch(ages: np.ndarray, recorded: np.ndarray, values: np.ndarray) -> np.ndarray:

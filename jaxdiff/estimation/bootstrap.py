@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _COPIES = 16  # of a replicate's points, that are held while it is drawn and fitted
-_TOLERATED_FAILURES = 0.05
+TOLERATED_FAILURES = 0.05
 _ERROR_MODEL_COPIES = 8
 _ROWS_A_CHUNK = 8
 _BLOCK = 128  # replicates that are drawn together
@@ -220,9 +220,9 @@ def _with_failures(inference: Inference, draws: Draws) -> np.ndarray:
         message[row] = (
             f"{message[row]} {failed[row]} of {total} bootstrap replicates failed and are left out.".strip()
         )
-    if (failed[inference.solved] > _TOLERATED_FAILURES * total).any():
+    if (failed[inference.solved] > TOLERATED_FAILURES * total).any():
         warn(
-            f"Over {_TOLERATED_FAILURES:.0%} of some series' bootstrap replicates failed, so their intervals "
+            f"Over {TOLERATED_FAILURES:.0%} of some series' bootstrap replicates failed, so their intervals "
             "may mislead. See `stats`."
         )
     return message

@@ -120,7 +120,7 @@ def minimise(
         for budget in later:
             pending = np.flatnonzero(~found.converged & np.isfinite(found.loss))
             if optimiser is None and _cost(spec) > 1 and budget > _LONGEST_FINE_RIDGE:
-                pending = pending[~_is_on_a_ridge(found.curvature[pending])]
+                pending = pending[~is_on_a_ridge(found.curvature[pending])]
             if not len(pending):
                 break
             part = one_round(spec, chosen[pending], found.z[pending], budget)
@@ -129,7 +129,7 @@ def minimise(
                 part.converged[creeps(gain, budget, spec.dtype)] = True
                 if spec.integrates and spec.dtype == "float64":
                     part.converged[
-                        (gain < _NEGLIGIBLE_A_STEP * budget * _cost(spec)) & _is_on_a_ridge(part.curvature)
+                        (gain < _NEGLIGIBLE_A_STEP * budget * _cost(spec)) & is_on_a_ridge(part.curvature)
                     ] = True
             put(found, pending, part)
         return found
@@ -155,8 +155,9 @@ def _cost(spec: Spec) -> float:
     return steps / STEP_LADDER[1] if spec.integrates else 1
 
 
-def _is_on_a_ridge(curvature: np.ndarray) -> np.ndarray:
-    return np.linalg.eigvalsh(np.nan_to_num(curvature))[:, 0] < _RIDGE_CURVATURE
+def is_on_a_ridge(curvature: np.ndarray, least: float = _RIDGE_CURVATURE) -> np.ndarray:
+    """Whether the curvature is below `least` in some direction."""
+    return np.linalg.eigvalsh(np.nan_to_num(curvature))[:, 0] < least
 
 
 def creeps(gain: Any, budget: Any, dtype: Any) -> Any:

@@ -192,7 +192,7 @@ def fit_windows(problem: Problem, uncertain: bool) -> Inference:
     usable = problem.usable
     found = mode.optimum
     values = problem.spec.constrain(found.z, rows.offset[usable], rows.unit[usable], np)
-    status = np.array(["not_converged", "ok"], object)[1 * (mode.steps > 0)]
+    status = np.array(["not_converged", "ok"], object)[1 * ((mode.steps > 0) & found.converged)]
     message = np.array([UNSOLVABLE, ""], object)[1 * (mode.steps > 0)]
     estimate = Estimate(
         values,

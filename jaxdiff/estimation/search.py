@@ -16,7 +16,7 @@ from jaxdiff.dynamics.evaluate import STEP_LADDER, Query
 from jaxdiff.dynamics.likelihood import expected, log_prior, on_fitted_scale
 from jaxdiff.dynamics.problem import Problem
 from jaxdiff.dynamics.spec import Row, Spec
-from jaxdiff.estimation.descent import Optimum, evaluate_only, minimise, prepare_descent
+from jaxdiff.estimation.descent import Optimum, evaluate_only, is_on_a_ridge, minimise, prepare_descent
 from jaxdiff.models.base import Array, Model, namespace
 from jaxdiff.results import diagnostics
 
@@ -210,7 +210,9 @@ def _search_windows(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int,
     found = take(_search(problem, spec, chosen[leads], None, seed, width), np.cumsum(leads) - 1)
     leader = chosen[np.maximum.accumulate(np.where(leads, place, 0))]
     # A leader on a ridge would strand its followers there.
-    following = np.flatnonzero(~leads & ~_doubtful(problem, leader, found))
+    following = np.flatnonzero(
+        ~leads & ~_doubtful(problem, leader, found) & ~is_on_a_ridge(found.curvature, _FLAT)
+    )
     settled = leads.copy()
     if len(following):
         own = chosen[following]
@@ -224,7 +226,7 @@ def _search_windows(problem: Problem, spec: Spec, chosen: np.ndarray, seed: int,
             width,
         )
         put(found, following, part)
-        settled[following] = ~_doubtful(problem, own, part)
+        settled[following] = ~_doubtful(problem, own, part) & ~is_on_a_ridge(part.curvature, _FLAT)
     if not settled.all():
         put(found, ~settled, _search(problem, spec, chosen[~settled], None, seed, width))
     return found

@@ -17,7 +17,7 @@ from jaxdiff.dynamics.priors import Attributes, design_of
 from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.dynamics.spec import Precision
 from jaxdiff.errors import JaxdiffError, held_warnings, listing, unknown, unused, warn
-from jaxdiff.estimation.bootstrap import bootstrapped
+from jaxdiff.estimation.bootstrap import TOLERATED_FAILURES, bootstrapped
 from jaxdiff.estimation.drift import DriftChoice, fit_drifting, posing, wants_drift
 from jaxdiff.estimation.fitting import fit_windows
 from jaxdiff.estimation.posterior.density import noise_prior
@@ -44,6 +44,7 @@ _DRIFTING_COPIES = 1600  # each window of a drifting model holds a thousand draw
 _CHAINS = 2
 _DRAWS = 200
 _REPLICATES = 400
+_MOST_NAMED = 3
 _SAMPLED_COPIES = 1000  # each window holds its draws
 
 
@@ -143,10 +144,11 @@ def backtest(
     with cluster.using(client), progress.bar("Backtesting", len(entries)) as advance:
         for name, entry in entries.items():
             if isinstance(entry, Model):
-                found[name] = _projected(entry, windows, horizon, levels, estimator)
+                found[name], is_unsettled = _projected(entry, windows, horizon, levels, estimator)
+                _report_unsettled(name, is_unsettled, windows)
             else:
                 found[name] = entry._project(windows, horizon, levels)
-            _report_failures(name, found[name].faults)
+            _report_failures(name, found[name].faults, windows)
             advance(1)
     return Backtest(windows, found, levels)
 
@@ -212,15 +214,33 @@ def _windows(data: Data, min_train: int | None, step: int, window: int | None) -
     return Windows(data, rows, points, size)
 
 
-def _report_failures(name: str, faults: np.ndarray) -> None:
+def _report_failures(name: str, faults: np.ndarray, windows: Windows) -> None:
     failed = faults[faults != ""]
     if len(failed) == len(faults):
         raise JaxdiffError(f"{name} could not forecast from any origin. {failed[-1]}")
     if len(failed):
         warn(
             f"{name} could not forecast from {len(failed):,} of {len(faults):,} origins, which are not "
-            f"scored. {failed[0]}"
+            f"scored: {_origins(windows, faults != '')}. {failed[0]}"
         )
+
+
+def _report_unsettled(name: str, is_unsettled: np.ndarray, windows: Windows) -> None:
+    if is_unsettled.any():
+        warn(
+            f"{name} did not converge at {is_unsettled.sum():,} of {len(is_unsettled):,} origins: "
+            f"{_origins(windows, is_unsettled)}. Their forecasts are scored as they stood. Priors may help."
+        )
+
+
+def _origins(windows: Windows, is_chosen: np.ndarray) -> str:
+    source = windows.source
+    chosen = np.flatnonzero(is_chosen)
+    named = [
+        f"{source.names[windows.rows[each]]} to {source.clock.text_at(windows.cutoffs[each])}"
+        for each in chosen[:_MOST_NAMED]
+    ]
+    return listing(named + [f"{len(chosen) - _MOST_NAMED:,} more"] * (len(chosen) > _MOST_NAMED))
 
 
 # A model in a backtest: which windows are fitted together, and by what.
@@ -249,8 +269,12 @@ class Estimator(NamedTuple):
         """
         noise = settings["noise"]
         if wants_drift(drift):
-            chains: dict[str, Any] = {"chains": _CHAINS} if uncertainty == "bayes" else {}
-            fit = partial(fit_drifting, drift=drift, noise=noise, pool=pool, **chains)
+            fit = partial(
+                _sampled_with_drift if uncertainty == "bayes" else fit_drifting,
+                drift=drift,
+                noise=noise,
+                pool=pool,
+            )
             return cls(fit, posing(kind, noise, on=settings["on"]), _DRIFTING_COPIES, pool)
         settings = settings | {"noise": noise or "normal"}
         if pool:
@@ -266,7 +290,18 @@ def _bootstrapped(problem: Problem) -> Inference:
     inference = fit_windows(problem, uncertain=True)
     if not problem.spec.free:
         return inference
-    return bootstrapped(inference, _REPLICATES, checked_scheme(None, problem.spec.noise), 0)
+    with held_warnings():  # they speak of series, and the backtest names the windows
+        drawn = bootstrapped(inference, _REPLICATES, checked_scheme(None, problem.spec.noise), 0)
+    assert drawn.draws is not None
+    drawn.estimate.status[np.isnan(drawn.draws.values[..., 0]).mean(axis=1) > TOLERATED_FAILURES] = (
+        "not_converged"
+    )
+    return drawn
+
+
+def _sampled_with_drift(problem: Problem, **settings: Any) -> Inference:
+    with held_warnings():  # as for the bootstrap
+        return fit_drifting(problem, chains=_CHAINS, **settings)
 
 
 def _pooled(attributes: Attributes, problem: Problem) -> Inference:
@@ -278,10 +313,12 @@ def _pooled(attributes: Attributes, problem: Problem) -> Inference:
 
 def _projected(
     model: Model, windows: Windows, horizon: int, levels: tuple[float, ...], estimator: Estimator
-) -> Projection:
+) -> tuple[Projection, np.ndarray]:
+    """And whether each window was forecast from an estimate that had not converged."""
     source = windows.source
     count = len(windows.rows)
     found = Projection(Bands.blank(count, horizon, levels), np.full(count, "", object))
+    is_unsettled = np.zeros(count, bool)
     if estimator.pools:
         refuse_pooling(model)
         batches = _pooled_batches(windows)
@@ -312,8 +349,13 @@ def _projected(
             )
             found.bands.filled(served, Bands(*(array[..., place, :] for array in bands)))
             faults = np.where(inference.estimate.steps > 0, "", inference.estimate.message)
+            # A pooled window has too few draws for the usual checks.
+            failed_checks = (
+                (inference.estimate.status == "not_converged") & (faults == "") & (not estimator.pools)
+            )
+            is_unsettled[served] = np.repeat(failed_checks, members)[place]
         found.faults[served] = np.repeat(faults, members)[place]
-    return found
+    return found, is_unsettled
 
 
 class Batch(NamedTuple):

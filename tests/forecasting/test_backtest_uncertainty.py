@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 import jaxdiff as jd
+from jaxdiff.estimation import descent
 from jaxdiff.estimation.posterior import smc
-from tests.helpers import noisy_sales, series
+from tests.helpers import noisy_sales, reference, series
 
 SALES = noisy_sales(20)
 QUANTILES = ["lo_80", "forecast", "hi_80"]
@@ -68,3 +69,20 @@ def test_an_uncertainty_that_cannot_apply_is_refused():
         forecasts(SALES, "bays")
     with pytest.raises(jd.JaxdiffError, match="draws of its own"):
         forecasts(SALES, "bootstrap", drift=True)
+
+
+@pytest.mark.filterwarnings("ignore::jaxdiff.JaxdiffWarning")
+@pytest.mark.parametrize(("country", "cutoff"), [("Germany", 2001), ("Sweden", 1998), ("Tunisia", 2005)])
+def test_a_window_is_not_stranded_by_an_earlier_one_whose_market_ran_away(country, cutoff):
+    path = reference("mobile.csv")
+    tested = jd.backtest(jd.Bass(), jd.read(path, series=country, end=2012), horizon=3, min_train=8, level=())
+    afresh = jd.fit(jd.Bass(), jd.read(path, series=country, end=cutoff)).forecast(3, ()).to_frame()
+    np.testing.assert_allclose(
+        tested.forecasts.query("cutoff == @cutoff").forecast, afresh.forecast, rtol=1e-3
+    )
+
+
+def test_a_window_that_did_not_converge_is_named(monkeypatch):
+    monkeypatch.setattr(descent, "ROUNDS", (1,))
+    with pytest.warns(jd.JaxdiffWarning, match=r"did not converge at \d of \d origins: \w+ to 19"):
+        jd.backtest(jd.Bass(), jd.datasets.load("televisions"), level=())

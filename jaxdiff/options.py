@@ -5,9 +5,16 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from jaxdiff.data.container import Data
+import numpy as np
+import pandas as pd
+
+from jaxdiff.data.clock import DAYS, Clock
+from jaxdiff.data.cohorts.container import Cohorts
+from jaxdiff.data.container import Data, check_kind
+from jaxdiff.data.numbers import is_number
+from jaxdiff.data.reading import read
 from jaxdiff.dynamics.spec import Precision
-from jaxdiff.errors import JaxdiffError, unused
+from jaxdiff.errors import JaxdiffError, held_warnings, unused, warn
 from jaxdiff.estimation.bootstrap import bootstrap
 from jaxdiff.estimation.fitting import fit
 from jaxdiff.estimation.posterior.sample import check_attributes, sample
@@ -17,7 +24,7 @@ from jaxdiff.models.base import Model
 from jaxdiff.models.catalogue import model_named
 from jaxdiff.models.driven import Driven, Log, Spend, Term
 from jaxdiff.models.parameters import Between
-from jaxdiff.notes import Note
+from jaxdiff.notes import Note, joined
 from jaxdiff.report.cohorts import Terms
 from jaxdiff.report.findings import Findings
 from jaxdiff.report.updates import Order
@@ -25,6 +32,7 @@ from jaxdiff.results.fit import Fit
 from jaxdiff.results.forecast import Forecast
 from jaxdiff.results.intervals import Levels
 
+_TOTALS = ("total", "total_by", "total_every", "weights")
 _FORMS = {"log": Log, "spend": Spend}
 _WITH_A_FORM = re.compile(rf"({'|'.join(_FORMS)})\((.+)\)", re.IGNORECASE)
 
@@ -127,11 +135,63 @@ def forecast_of(
 
 
 def asking(forecast: Forecast, questions: Mapping[str, Any]) -> Forecast:
-    """The forecast with more of the questions that `findings_of` answers. They are saved with it."""
-    given = {name: value for name, value in questions.items() if value is not None and value is not False}
+    """The forecast with more of the questions that `findings_of` answers. They are saved with it.
+
+    None leaves a question as it was, and False takes it back.
+    """
+    merged = {
+        **forecast._history.questions,
+        **{name: each for name, each in questions.items() if each is not None},
+    }
+    if merged.get("total") is False:
+        merged |= dict.fromkeys(_TOTALS, False)
+    asked = {name: value for name, value in merged.items() if value is not False}
+    return replace(forecast, _history=replace(forecast._history, questions=asked))
+
+
+def answerable(forecast: Forecast) -> Forecast:
+    """Without the saved questions that an update has outdated, such as an order for a past date."""
+    asked = forecast._history.questions
+    if any(name in asked for name in _TOTALS):
+        try:
+            with held_warnings():
+                findings_of(forecast)
+        except JaxdiffError as error:
+            warn(joined("The saved total is dropped.", error.note))
+            forecast = asking(forecast, {"total": False})
+    if "leftover_cost" in asked:
+        try:
+            with held_warnings():
+                _ = findings_of(forecast).asked.orders
+        except JaxdiffError as error:
+            warn(joined("The saved order quantity is dropped.", error.note))
+            forecast = asking(forecast, dict.fromkeys(["margin", "leftover_cost", "order_until"], False))
+    return forecast
+
+
+def planned_product(earlier: Data, first_sales: str) -> Data:
+    """A product with no sales yet, on the periods of its predecessors."""
+    if isinstance(earlier, Cohorts) or earlier.kind == "both":
+        raise JaxdiffError(
+            "A launch is forecast from earlier products' sales or users. Give those as ordinary series."
+        )
+    launch = launch_before(earlier, first_sales)
+    nothing_yet = pd.DataFrame({"time": [launch], "new product": [None]})
     return replace(
-        forecast, _history=replace(forecast._history, questions={**forecast._history.questions, **given})
+        read(nothing_yet, kind=check_kind(earlier.kind), launch=launch), label=earlier.label, notes=()
     )
+
+
+def launch_before(earlier: Data, first_sales: str) -> str | float:
+    """One period before the first sales, when the age is zero."""
+    clock = earlier.clock
+    if (
+        not clock.dated and clock.unit and not is_number(first_sales)
+    ):  # ages of a known length can be given dates
+        clock = Clock("month" if DAYS[clock.unit] > DAYS["week"] else "day", clock.unit)
+    launch = clock.locate(first_sales, "The period of the first sales") - np.median(earlier.steps)
+    label = clock.labels(np.array([launch]))[0]
+    return str(label.astype("datetime64[D]")) if clock.dated else label.item()
 
 
 def findings_of(forecast: Forecast) -> Findings:
@@ -139,7 +199,7 @@ def findings_of(forecast: Forecast) -> Findings:
     asked = forecast._history.questions
     request = forecast._own_request("reported")
     total = None
-    if any(name in asked for name in ("total", "total_by", "total_every", "weights")):
+    if any(name in asked for name in _TOTALS):
         total = forecast.total(asked.get("total_by"), asked.get("total_every"), weights=asked.get("weights"))
     is_order = "leftover_cost" in asked
     return Findings(

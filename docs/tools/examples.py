@@ -11,12 +11,11 @@ from contextlib import chdir, redirect_stdout
 from pathlib import Path
 
 import matplotlib
-import numpy as np
 import pandas as pd
 
-from benchmarks.marketing import Market
 from jaxdiff.cli.main import main
-from tests.helpers import ROOT, noisy_totals
+from jaxdiff.report.folder import write_examples
+from tests.helpers import ROOT
 from training.corpus import DATA
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -28,22 +27,7 @@ def write_readers_files() -> None:
     """Into the current folder. The examples take them to be the reader's own."""
     if (download := DATA / "reference" / DOWNLOAD).exists():
         shutil.copy(download, DOWNLOAD)
-    years = np.arange(2001, 2021)
-    users = pd.DataFrame(
-        noisy_totals(3), pd.Index(["Kenya", "Ghana", "Peru"], name="country"), pd.Index(years, name="year")
-    )
-    users.stack().rename("users").to_csv("users.csv")
-    price = 10 * np.exp(0.2 * np.sin(years))
-    advertising = np.maximum(12 * np.cos(2.2 * years), 0)
-    sales = Market(m=1600.0, q=0.25).sales(price, advertising) + 2 * np.cos(3 * years)
-    columns = {"year": years, "sales": sales, "price": price, "advertising": advertising}
-    pd.DataFrame(columns).round(1).to_csv("sales.csv", index=False)
-    rng = np.random.default_rng(0)
-    starts = np.datetime64("2023-01-01") + rng.integers(0, 731, 2000)
-    ends = starts + 30 * rng.geometric(rng.beta(1.5, 12, 2000))
-    ends[ends > starts.max()] = np.datetime64("NaT")
-    plans = rng.choice(["basic", "pro"], 2000)
-    pd.DataFrame({"start": starts, "end": ends, "plan": plans}).to_csv("subscriptions.csv", index=False)
+    write_examples(".")
 
 
 def has_examples(page: Path) -> bool:

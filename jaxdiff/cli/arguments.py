@@ -50,6 +50,11 @@ def parser() -> argparse.ArgumentParser:
     forecast.add_argument(
         "--like", metavar="FILE", help="earlier products, which teach the forecast of a new one"
     )
+    forecast.add_argument(
+        "--first-sales",
+        metavar="WHEN",
+        help="take SOURCE as predecessors, and forecast a new product that first sells then",
+    )
     forecast.add_argument("--workbook", metavar="FILE", help="write the answer and its tables for Excel")
     forecast.add_argument(
         "--signups",
@@ -131,7 +136,9 @@ def parser() -> argparse.ArgumentParser:
         )
     _app(commands.add_parser("app", help=_APP, description=f"{_APP.capitalize()}."))
     command("models", "list the models")
-    command("datasets", "list the bundled data sets")
+    command("datasets", "list the bundled data sets").add_argument(
+        "--write", metavar="DIR", help="write the manual's users.csv, sales.csv and subscriptions.csv here"
+    )
     add = command(
         "devices", "time the JAX core on a GPU against the CPU, and compare the answers"
     ).add_argument
@@ -143,14 +150,17 @@ def parser() -> argparse.ArgumentParser:
 def _updating(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("saved", metavar="SAVED", help="what `jaxdiff forecast --save` wrote; the update replaces it")
-    add("source", metavar="FILE", help="the whole history, which is read as the first file was")
+    add("source", nargs="?", metavar="FILE", help="the whole history; leave it out to change only settings")
     add("--save", metavar="FILE", help="write the update here, and leave SAVED as it is")
     add("--fail-on-surprise", action="store_true", help="exit with status 3 if a new value was a surprise")
     add("--out", metavar="DIR", help="write the report and its tables")
     add("--workbook", metavar="FILE", help="write the answer and its tables for Excel")
     add("--plot", metavar="FILE", help="draw the earlier forecasts over what happened: PNG, SVG or PDF")
+    add("--end", metavar="WHEN", help="read nothing later, such as an unfinished month")
+    add("--absent", choices=["zero", "missing"], help="what a period with no row is")
+    add("--sheet", help="the sheet to read, if it has another name now")
     add("--horizon", type=int, metavar="N", help="steps to forecast from now on")
-    add("--future", action="append", metavar="NAME=PATH", help="a new assumption about a driver")
+    add("--future", action="append", metavar="NAME=PATH", help="new assumptions about the drivers, or 'none'")
     add("--signups", action="append", metavar="N", help="for cohorts, a new plan for those who will join")
 
 
@@ -217,9 +227,14 @@ def _common(command: argparse.ArgumentParser) -> None:
 def _targets(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("targets and totals").add_argument
     add("--target", type=float, metavar="VALUE", help="say how likely this value is to be reached, and when")
-    add("--cumulative", action="store_true", help="the target is for all sales so far, not one period's")
+    add(
+        "--cumulative",
+        action="store_true",
+        default=None,
+        help="the target is for all sales so far, not one period's",
+    )
     add("--change", metavar="NAME", help="say what this parameter or driver must be to reach the target")
-    add("--total", action="store_true", help="forecast the sum of all series")
+    add("--total", action=argparse.BooleanOptionalAction, help="forecast the sum of all series")
     add("--total-by", metavar="COLUMN", help="forecast the sum within each group that this column names")
     add("--total-every", metavar="PERIOD", help="sum into longer periods, such as year")
     add(

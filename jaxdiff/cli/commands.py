@@ -46,7 +46,15 @@ from jaxdiff.forecasting.forecast import forecast
 from jaxdiff.models.base import Model
 from jaxdiff.models.catalogue import CATALOGUE, model_named
 from jaxdiff.notes import for_command
-from jaxdiff.options import asking, attributes_from, driven_named, findings_of, forecast_of, value_from
+from jaxdiff.options import (
+    asking,
+    attributes_from,
+    driven_named,
+    findings_of,
+    forecast_of,
+    planned_product,
+    value_from,
+)
 from jaxdiff.report import folder, page, sentences
 from jaxdiff.report.findings import Findings
 from jaxdiff.results.fit import Fit
@@ -147,6 +155,8 @@ def _made(options: Namespace, saved: Fit | None) -> Forecast:
     if (earlier := reading.predecessors_from(options, data)) is not None:
         check_targets(options, earlier.path)
         remark(f"Predecessors: {earlier.describe()}.")
+    if options.first_sales is not None:
+        data, earlier = planned_product(data, options.first_sales), data
     if not isinstance(entry, Automatic):
         return _from_fit(saved or fit_from(entry, data, options), options)
     settings = vars(entry) | limits_from(options)
@@ -252,6 +262,10 @@ def run_models(options: Namespace) -> None:
 
 
 def run_datasets(options: Namespace) -> None:
+    if options.write:
+        written = folder.write_examples(options.write)
+        remark(f"Wrote {listing(written)}. They are simulated.")
+        return
     sets = {name: datasets.load(name) for name in datasets.names()}
     rows = [(name, data.kind, len(data), data.unit, data.source) for name, data in sets.items()]
     table = pd.DataFrame(rows, columns=["name", "kind", "series", "unit", "source"])

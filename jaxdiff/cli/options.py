@@ -67,8 +67,10 @@ def limits_from(options: Namespace) -> dict[str, Any]:
 def _limit(texts: list[str], flag: str) -> Any:
     """`100`, `none`, or pairs such as `Kenya=55` or `2030=80`."""
     if len(texts) == 1 and "=" not in texts[0]:
-        return False if texts[0].lower() == "none" else value_from(texts[0])
-    return pd.Series({name: value_from(text) for name, text in pairs(texts, flag).items()})
+        if texts[0].lower() == "none":
+            return None if flag == "--ceiling" else False
+        return value_from(texts[0])
+    return pd.Series({name: value_from(text) for name, text in pairs(texts, flag, at_last_mark=True).items()})
 
 
 def by_series(texts: list[str] | None, flag: str) -> Any:
@@ -220,6 +222,8 @@ def refuse_misplaced_flags(options: Namespace, entry: Entry, data: Data, is_save
         raise JaxdiffError("--floor applies to the automatic forecast. Leave out --model.")
     if options.signups and not isinstance(entry, Automatic):
         raise JaxdiffError("--signups applies to the forecast of customers. Leave out --model.")
+    if options.first_sales is not None and (options.like or not isinstance(entry, Automatic)):
+        raise JaxdiffError("--first-sales takes SOURCE as the predecessors. Leave out --like and --model.")
     if options.like and not isinstance(entry, Automatic):
         raise JaxdiffError(
             "--like applies to the automatic forecast. Leave out --model, or give it priors with --set."
@@ -260,7 +264,18 @@ def _refuse_changes_to_a_saved_forecast(options: Namespace) -> None:
         raise JaxdiffError(
             f"{options.source!r} holds a forecast, and `jaxdiff {options.command}` needs a fit or data."
         )
-    settings = ("horizon", "cap", "floor", "ceiling", "future", "signups", "like", "no_seasons", "pool")
+    settings = (
+        "horizon",
+        "cap",
+        "floor",
+        "ceiling",
+        "future",
+        "signups",
+        "like",
+        "first_sales",
+        "no_seasons",
+        "pool",
+    )
     names = (*_CHANGING_THE_MODEL, *reading.KEYWORDS, "recipe", "on", "noise", "default_priors", *settings)
     given = [name for name in names if getattr(options, name)]
     if given := given + ["level"] * (options.level != USUAL_LEVELS):

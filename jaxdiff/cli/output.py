@@ -11,7 +11,7 @@ from jaxdiff.report.findings import Findings
 
 
 def write_files(options: Namespace, findings: Findings | None, chart: Callable[[], Any]) -> None:
-    title = (findings and findings.title) or Path(options.source).name
+    title = Path(options.source or options.saved).name
     if options.out and findings:
         report = folder.write_report(options.out, findings, title)
         remark(f"Wrote {report}, with the tables beside it.")

@@ -107,15 +107,19 @@ def _wants_cohorts(options: Namespace) -> bool | str | None:
         return None
     if named == "auto" and options.command == "forecast" and (options.margin or options.acquisition_cost):
         return True
-    is_limited = any(getattr(options, name, None) for name in ("cap", "floor", "ceiling", "like"))
+    is_limited = any(
+        getattr(options, name, None) for name in ("cap", "floor", "ceiling", "like", "first_sales")
+    )
     return GUESS if named == "auto" and not is_limited else None
 
 
-def pairs(assignments: list[str], flag: str) -> dict[str, str]:
+def pairs(assignments: list[str], flag: str, at_last_mark: bool = False) -> dict[str, str]:
+    """With `at_last_mark` it is the name that may hold an equals sign, and not the value."""
     for each in assignments:
         if "=" not in each:
             raise JaxdiffError(f"{flag} takes NAME=VALUE, not {each!r}.")
-    return {name.strip(): text.strip() for name, text in (each.split("=", 1) for each in assignments)}
+    split = str.rsplit if at_last_mark else str.split
+    return {name.strip(): text.strip() for name, text in (split(each, "=", 1) for each in assignments)}
 
 
 def _keywords_from(options: Namespace) -> dict[str, Any]:

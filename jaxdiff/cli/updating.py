@@ -13,7 +13,7 @@ from jaxdiff.cli.terminal import as_json, remark, remark_on, show
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, held_warnings, warn
 from jaxdiff.forecasting.loading import opened
-from jaxdiff.options import findings_of
+from jaxdiff.options import answerable, findings_of
 from jaxdiff.report import updates
 from jaxdiff.report.findings import Findings
 from jaxdiff.results.forecast import NOTHING_NEW, Forecast
@@ -24,14 +24,15 @@ SURPRISE_STATUS = 3
 def run_update(options: Namespace) -> int:
     """The saved file is written last, so that it stays as it was if anything fails."""
     saved = _saved_forecast(options.saved)
-    for path in (options.saved, options.source):
+    for path in filter(None, (options.saved, options.source)):
         check_targets(options, Path(path).expanduser())
     with held_warnings() as warnings:
-        updated = saved.update(_source(options.source), horizon=options.horizon, **_settings(options, saved))
+        updated = saved.update(_source(options.source), horizon=options.horizon, **_settings(options))
     news = updated._history.news
     for message in warnings:
         if message not in news or options.format == "csv":
             warn(message)
+    updated = answerable(updated)
     findings = findings_of(updated)
     changes = updated.changes
     assert changes is not None
@@ -76,21 +77,19 @@ def _saved_forecast(path: str) -> Forecast:
     return found
 
 
-def _source(name: str) -> Data | str:
-    return datasets.load(name) if name in datasets.names() and not Path(name).is_file() else name
+def _source(name: str | None) -> Data | str | None:
+    return datasets.load(name) if name and name in datasets.names() and not Path(name).is_file() else name
 
 
-def _settings(options: Namespace, saved: Forecast) -> dict[str, Any]:
-    settings = limits_from(options)
-    if options.future:
-        earlier = saved._own_request("updated").settings.get("covariates") or {}
-        if lacking := earlier.keys() - scenario_from(options.future).keys():
-            raise JaxdiffError(
-                f"--future replaces every saved assumption, so give one for {min(lacking)} too."
-            )
+def _settings(options: Namespace) -> dict[str, Any]:
+    reading = {name: getattr(options, name) for name in ("end", "absent", "sheet") if getattr(options, name)}
+    settings = limits_from(options) | reading
+    if options.future == ["none"]:
+        settings["covariates"] = None
+    elif options.future:
         settings["covariates"] = scenario_from(options.future)
     if options.signups:
-        settings["signups"] = by_series(options.signups, "--signups")
+        settings["signups"] = None if options.signups == ["none"] else by_series(options.signups, "--signups")
     return settings
 
 

@@ -79,6 +79,11 @@ class Clock:
         return self.ticks != "number"
 
     @property
+    def marks_ends(self) -> bool:
+        """Whether a period is dated by its last day."""
+        return self.ticks == "month" and self.day == _MONTH_END
+
+    @property
     def _ticks_per_unit(self) -> float:
         days = DAYS[self.unit or "day"]
         return days if self.ticks == "day" else round(days / DAYS["month"], 12)

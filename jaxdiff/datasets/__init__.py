@@ -1,4 +1,4 @@
-"""Published adoption series that ship with jaxdiff."""
+"""The data that ship with jaxdiff: published series, and three simulated sets for the manual."""
 
 from dataclasses import replace
 from importlib import resources

@@ -4,6 +4,7 @@ from importlib import resources
 from importlib.resources.abc import Traversable
 from typing import Any
 
+SIMULATED = "simulated_"  # begins the name of each set that is not real
 SETS: dict[str, tuple[dict[str, Any], str]] = {
     "facebook": (
         {"kind": "active", "launch": "2004-02"},
@@ -43,6 +44,19 @@ SETS: dict[str, tuple[dict[str, Any], str]] = {
         {"kind": "active", "value": "subscribers_m"},
         "DISH Network's subscribers in millions, from its filings, second-hand. Other columns hold gross "
         "additions, churn, revenue and acquisition cost, which the early quarters lack.",
+    ),
+    "simulated_users": (
+        {"kind": "cumulative"},
+        "Simulated: Bass curves with noise, under three countries' names.",
+    ),
+    "simulated_sales": (
+        {"kind": "new", "value": "sales", "covariates": ["price", "advertising"]},
+        "Simulated: a product's yearly sales, which a low price and advertising speed up.",
+    ),
+    "simulated_subscriptions": (
+        {"cohorts": True},
+        "Simulated: 2,000 subscriptions on two plans, with when each began and ended and what it pays a "
+        "month.",
     ),
 }
 

@@ -110,6 +110,9 @@ def _triangle(labels: list[str], shares: np.ndarray) -> dict[str, Any]:
 # What is said about a subscription business's revenue, and about what its customers are worth.
 
 
+_UNADJUSTED = "Lifetime values and the worth of today's customers do not include the adjustments."
+
+
 class Terms(NamedTuple):
     """Keywords of `customer_equity`. None is not given."""
 
@@ -146,12 +149,20 @@ class Money:
 
     def about(self, name: Any) -> list[str]:
         revenue = self.forecast.revenue
-        return [*([self._on_revenue(revenue, name)] if revenue else []), self._on_value(name)]
+        return [
+            *([self._on_revenue(revenue, name)] if revenue else []),
+            self._on_value(name),
+            *self._on_adjustments,
+        ]
 
     def about_all(self, total: PartsForecast | None, counted: np.ndarray) -> list[str]:
         """`total` is the revenue of all segments, and `counted` the places of those that are not wholes."""
         worth = f"Today's customers are worth {number(self.value.present.iloc[counted].sum(), 3)} in all."
-        return [*([self._on_revenue(total, total.data.names[0])] if total else []), worth]
+        return [
+            *([self._on_revenue(total, total.data.names[0])] if total else []),
+            worth,
+            *self._on_adjustments,
+        ]
 
     def overview(self) -> pd.DataFrame:
         value = self.value
@@ -160,6 +171,10 @@ class Money:
             latest = revenue.data.to_frame().groupby("series", sort=False).value.last()
             columns = {"revenue now": latest} | columns
         return pd.DataFrame(columns)
+
+    @property
+    def _on_adjustments(self) -> list[str]:
+        return [_UNADJUSTED] if self.forecast._adjustments else []
 
     @property
     def _period_days(self) -> float | None:

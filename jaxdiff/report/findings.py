@@ -268,11 +268,21 @@ class Findings:
         row = self.forecast.data.index.get_loc(name)
         return int(np.isfinite(self.forecast._bands.times[row]).sum())
 
-    def _sum_sentence(self, name: Any) -> str:
+    def adds_up(self, name: Any) -> bool:
+        """Whether the sum of a series' forecasts means something."""
         data = self.forecast.data
         # A total by year may begin with a year that is partly sold already.
         is_gathered = self.forecast._paths.first_is_partly_known
-        if data.kind != "new" or data.may_not_add_up or self.periods_ahead(name) == 1 or is_gathered:
+        return (
+            data.kind == "new"
+            and not data.may_not_add_up
+            and self.periods_ahead(name) > 1
+            and not is_gathered
+        )
+
+    def _sum_sentence(self, name: Any) -> str:
+        data = self.forecast.data
+        if not self.adds_up(name):
             return ""
         span = sentences.periods(self.periods_ahead(name), data, data.index.get_loc(name))
         level = (*self.forecast._levels, 80)[0]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxdiff.analysis.planning.plan import Plan
 from jaxdiff.atomic import replacing
+from jaxdiff.datasets.catalogue import SETS, SIMULATED, file_of
 from jaxdiff.errors import JaxdiffError
 from jaxdiff.notes import Note
 from jaxdiff.report import page, sentences, updates
@@ -129,6 +130,22 @@ def write_tables(out: str, tables: Mapping[str, pd.DataFrame]) -> Path:
             # Excel reads a file without a byte-order mark in the local code page.
             file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
     return folder
+
+
+def write_examples(out: str) -> list[Path]:
+    """The simulated sets, by the names that the manual gives them. No file of the user's is replaced."""
+    contents = {
+        _made(Path(out)) / f"{name.removeprefix(SIMULATED)}.csv": file_of(name).read_bytes()
+        for name in SETS
+        if name.startswith(SIMULATED)
+    }
+    for path, content in contents.items():
+        if path.exists() and (not path.is_file() or path.read_bytes() != content):
+            raise JaxdiffError(f"{str(path)!r} exists already. Choose an empty folder.")
+    for path, content in contents.items():
+        with replacing(path) as file:
+            file.write(content)
+    return list(contents)
 
 
 def write_workbook(path: str, findings: Findings, title: str) -> None:

@@ -24,7 +24,8 @@ def templates(*others: jinja2.BaseLoader) -> jinja2.Environment:
     return environment
 
 
-def render(findings: Findings, title: str) -> str:
+def render(findings: Findings, source: str, first: Any = None) -> str:
+    """A panel's report opens on the series `first`, if one is given."""
     forecast = findings.forecast
     data = findings.forecast.data
     fit = findings.fit
@@ -35,7 +36,10 @@ def render(findings: Findings, title: str) -> str:
         templates()
         .get_template("report.html.jinja")
         .render(
-            title=title,
+            title=findings.title or f"Forecast: {source}",
+            first=next((each for each in sections if each["name"] == str(first)), None)
+            if first is not None and findings.asked_total is None
+            else None,
             data=data,
             described=(findings.customers._cohorts if findings.customers else data).describe(),
             label=measure(data.label),
@@ -99,7 +103,7 @@ def render_plan(plan: Plan, title: str) -> str:
         title=title,
         data=fit.data,
         method=fit._title,
-        sections=[_section(plan, name) for name in plan.gain.index[:_MOST_DRAWN]],
+        sections=[plan_section(plan, name) for name in plan.gain.index[:_MOST_DRAWN]],
         schedule=for_page(schedule_table(plan), clock),
         parameters=for_page(parameters if len(fit.data) > 1 else parameters.drop(columns="series"), clock),
         warnings=[*plan._warnings, *sentences.cautions(fit.stats, _MOST_DRAWN)],
@@ -123,7 +127,7 @@ def _interval(plan: Plan, row: pd.Series) -> str:
     return f"{plan._level:g}% interval {number(row.lo, 3)} to {number(row.hi, 3)}"
 
 
-def _section(plan: Plan, name: Any) -> dict[str, Any]:
+def plan_section(plan: Plan, name: Any) -> dict[str, Any]:
     value = plan.value.loc[name]
     gain = plan.gain.loc[name]
     clock = plan._fit.data.clock
@@ -131,9 +135,9 @@ def _section(plan: Plan, name: Any) -> dict[str, Any]:
         "name": str(name),
         "answer": _about(plan, name),
         "highlights": [
-            Highlight("It earns", number(value.estimate, 3), _interval(plan, value)),
-            Highlight("It gains", number(gain.estimate, 3), _interval(plan, gain)),
-            Highlight("How sure", chance(gain.chance), "that it beats the baseline"),
+            Highlight("Profit with the plan", number(value.estimate, 3), _interval(plan, value)),
+            Highlight("Gain over the baseline", number(gain.estimate, 3), _interval(plan, gain)),
+            Highlight("Chance of a gain", chance(gain.chance), "that it beats the baseline"),
         ],
         "charts": [
             (measure(subject), chart.curves(clock, {"plan": planned, "baseline": held, "so far": past}))

@@ -178,33 +178,50 @@ class Highlight(NamedTuple):
 
 
 def highlights(findings: Findings, name: Any) -> list[Highlight]:
+    """Each card has one meaning, which its heading states."""
     data = findings.forecast.data
     outlook = findings.outlook.loc[[name]].astype(object).iloc[0]
-    clock = data.clock
     end = findings.ends[1].loc[[name]].astype(object).iloc[0]
-    found = []
-
-    if "ceiling" in outlook:
-        found += [_size(findings, name, outlook, end), _peak(outlook, data)]
+    when = f"age {data.clock.text(end.time)}" if data.at_risk is not None else data.clock.phrase(end.time)
+    found = [_at_the_end(f"Forecast for {when}", end)]
+    if findings.adds_up(name):
+        found.append(_total(findings, name))
     if "existing" in outlook:
-        found.append(Highlight("How many", number(end.forecast), f"active in {clock.phrase(end.time)}"))
-        found.append(Highlight("From today's customers", number(outlook.existing), "who will still be there"))
-    for level in [column[3:] for column in end.index if column.startswith("lo_")][:1]:
-        span = " to ".join(number(end[f"{side}_{level}"], 3) for side in ("lo", "hi"))
-        found.append(Highlight("How sure", span, f"{level}% interval for {clock.phrase(end.time)}"))
+        found.append(Highlight("From today's customers", number(outlook.existing), f"still there in {when}"))
+    if findings.revenue is not None:
+        found.append(
+            _at_the_end(f"Revenue in {when}", findings.revenue.ends[1].loc[[name]].astype(object).iloc[0])
+        )
+    if "ceiling" in outlook:
+        found.append(_peak(outlook, data))
+    if "ceiling" in outlook and not data.may_not_add_up:
+        found.append(_ceiling(outlook, data))
     if findings.orders is not None:
         order = findings.orders.loc[name]
-        found.append(
-            Highlight(
-                "How much to build",
-                number(order.quantity, 3),
-                f"{chance(order.chance_of_selling_out)} chance of selling out",
-            )
-        )
+        selling_out = f"{chance(order.chance_of_selling_out)} chance of selling out"
+        found.append(Highlight("How much to build", number(order.quantity, 3), selling_out))
     if findings.arrivals is not None:
         likely = chance(findings.arrivals.chance[name])
-        found.append(Highlight("Target", likely, f"chance of {findings.goal} by {clock.phrase(end.time)}"))
+        found.append(Highlight("Chance of the target", likely, f"{findings.goal} by {when}"))
     return found
+
+
+def _at_the_end(heading: str, end: pd.Series) -> Highlight:
+    levels = [column.removeprefix("lo_") for column in end.index if column.startswith("lo_")]
+    detail = _interval(levels[0], end[f"lo_{levels[0]}"], end[f"hi_{levels[0]}"]) if levels else ""
+    return Highlight(heading, number(end.forecast), detail)
+
+
+def _interval(level: Any, lo: float, hi: float) -> str:
+    return f"{level}% interval {number(lo, 3)} to {number(hi, 3)}"
+
+
+def _total(findings: Findings, name: Any) -> Highlight:
+    data = findings.forecast.data
+    span = sentences.periods(findings.periods_ahead(name), data, data.index.get_loc(name))
+    total = findings.sums([name]).iloc[0]
+    level = f"{(*findings.forecast._levels, 80)[0]:g}"
+    return Highlight(f"Total over {span}", number(total.estimate, 3), _interval(level, total.lo, total.hi))
 
 
 def _told_ceiling(findings: Findings, name: Any) -> float:
@@ -213,18 +230,13 @@ def _told_ceiling(findings: Findings, name: Any) -> float:
     return np.nan if cannot_be_told(lo, hi) else ceiling
 
 
-def _size(findings: Findings, name: Any, outlook: pd.Series, end: pd.Series) -> Highlight:
-    """The forecast itself, or for sales its total, with what can be told of the ceiling."""
-    data = findings.forecast.data
+def _ceiling(outlook: pd.Series, data: Data) -> Highlight:
     figures = outlook.get("stage"), outlook.ceiling, outlook.ceiling_lo, outlook.ceiling_hi
-    ceiling = f"{ceiling_name(data.kind)}: {ceiling_in_brief(data.kind, *figures)}"
-    if data.may_not_add_up:
-        return Highlight("How big", number(end.forecast, 3), f"in {data.clock.phrase(end.time)}")
-    if data.kind != "new":
-        return Highlight("How big", number(end.forecast, 3), f"in {data.clock.phrase(end.time)}; {ceiling}")
-    span = sentences.periods(findings.periods_ahead(name), data, data.index.get_loc(name))
-    total = findings.sums([name]).estimate.item()
-    return Highlight("How big", number(total, 3), f"in all over the next {span}; {ceiling}")
+    size, _, span = ceiling_in_brief(data.kind, *figures).partition(" (")
+    detail = f"95% interval {span.removesuffix(')')}" if span else ""
+    return Highlight(
+        ceiling_name(data.kind).capitalize(), size.capitalize() if size[:1].isalpha() else size, detail
+    )
 
 
 def _peak(outlook: pd.Series, data: Data) -> Highlight:
@@ -234,13 +246,13 @@ def _peak(outlook: pd.Series, data: Data) -> Highlight:
         return Highlight(peak_name(data, outlook.peak_of), "None in sight", "it is steady")
     if "peak_passed" not in outlook:
         span = _within(clock.text(outlook.peak_lo), clock.text(outlook.peak_hi))
-        return Highlight("When the peak is", date or "unknown", f"of {outlook.peak_of}{span}")
+        return Highlight(peak_name(data, outlook.peak_of), date or "Unknown", span)
     detail = f"{chance(outlook.peak_passed)} chance that it is past; best guess {date}"
     return Highlight(peak_name(data, outlook.peak_of), peak_stage(outlook.peak_passed).capitalize(), detail)
 
 
 def _within(lo: str, hi: str) -> str:
-    return f"; 95% interval {lo} to {hi}" if lo and hi else ""
+    return f"95% interval {lo} to {hi}" if lo and hi else ""
 
 
 def _long_views(findings: Findings, names: list[Any]) -> dict[Any, pd.DataFrame]:

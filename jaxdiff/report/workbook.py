@@ -63,7 +63,7 @@ def _add_summary(sheet: Any, findings: Findings, title: str) -> None:
 
     forecast = findings.forecast
     sheet.column_dimensions["A"].width = _SENTENCE_WIDTH
-    sheet.append(_bold(sheet, [f"Forecast: {title}"]))
+    sheet.append(_bold(sheet, [findings.title or f"Forecast: {title}"]))
     lines = [
         f"{forecast.data.describe()}. Method: {forecast.method}. {forecast.data.source}",
         *(f"Check the data. {doubt.text}" for doubt in forecast.data.doubts),

@@ -1,4 +1,8 @@
-"""Judgements laid over a forecast, such as "+10% from March, new distributor"."""
+"""Judgements laid over a forecast, such as "+10% from March, new distributor".
+
+Once adjusted periods have been observed, the data hold whatever effect there was. So the adjustment is taken
+out of them, the rest is forecast, and it is put back. It is then neither counted twice nor forgotten.
+"""
 
 import numbers
 import re
@@ -13,7 +17,7 @@ from jaxdiff.data.columns import as_list
 from jaxdiff.data.container import Data, last_of
 from jaxdiff.errors import JaxdiffError, listing, warn
 from jaxdiff.notes import Note
-from jaxdiff.results.paths import SAME_TIME, Bands, Bounds, Paths
+from jaxdiff.results.paths import SAME_TIME, Bands, Bounds, FloorAndCap, Paths
 from jaxdiff.wording import number
 
 _CHANGE = re.compile(r"([-+]?(?:\d{1,3}(?:,\d{3})+|\d*)\.?\d*)(%?)")
@@ -25,10 +29,12 @@ _MOST_NAMED = 4
 class Adjustment:
     size: float
     is_percent: bool
-    start: float  # on the data's clock
+    start: float  # its first period, on the data's clock
     end: float | None
     series: tuple[str, ...] | None  # their names as text. None is all of them
     reason: str
+    # The last time of each series that was already observed beyond `start` when the adjustment was made.
+    known_until: tuple[tuple[str, float], ...] = ()
 
     @classmethod
     def of(cls, paths: Paths, change: Any, start: Any, end: Any, series: Any, reason: Any) -> "Adjustment":
@@ -38,55 +44,63 @@ class Adjustment:
         chosen = [data.position(name) for name in as_list(series)]
         if without := [data.names[row] for row in chosen if np.isnan(paths.times[row, 0])]:
             raise JaxdiffError(f"{listing(without)} has no forecast to adjust. Its status says why.")
-        times = paths.times[chosen or paths.forecast_series]
+        rows = np.array(chosen) if chosen else paths.forecast_series
+        times = paths.times[rows]
         first = float(np.nanmin(times))
-        begins = first if start is None else max(clock.locate(start, "start"), first)
-        ends = None if end is None else clock.locate(end, "end", end=True)
+        step = float(np.median(data.forecast_steps[rows]))
+        begins = first if start is None else max(_period_of(data, start, False, first, step), first)
+        ends = None if end is None else _period_of(data, end, True, first, step)
         if ends is not None and ends < begins - SAME_TIME:
             raise JaxdiffError(
                 f"The adjustment ends at {end!r}, before it can begin in {clock.text_at(begins)}. "
                 "Give a later end. To change the past, correct the data."
             )
         names = tuple(str(data.names[row]) for row in chosen) or None
-        made = cls(*_parsed(change), begins, ends, names, str(reason))
-        if not made.covers(times).any():
-            warn(
-                f"The adjustment changes nothing in this forecast, which ends in "
-                f"{clock.text_at(np.nanmax(times))}."
-            )
+        latest = last_of(data.times, data.lengths)
+        known = tuple(
+            (str(data.names[row]), float(latest[row])) for row in np.flatnonzero(latest > begins - SAME_TIME)
+        )
+        made = cls(*_parsed(change), begins, ends, names, str(reason), known)
+        if not made.applies(data.names[rows], times).any():
+            last = clock.text_at(np.nanmax(times))
+            warn(f"The adjustment changes nothing in this forecast, which ends in {last}.")
         return made
 
     @property
     def change(self) -> str:
         return f"{'+' * (self.size >= 0)}{number(self.size, 7)}{'%' * self.is_percent}"
 
-    def covers(self, times: np.ndarray) -> np.ndarray:
+    def applies(self, names: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """`times` has a row for each of these series."""
+        texts = pd.Index(map(str, names), dtype=object)
+        is_concerned = np.full(len(names), True) if self.series is None else texts.isin(self.series)
+        known = pd.Series(dict(self.known_until), dtype=float).reindex(texts).to_numpy()
         end = np.inf if self.end is None else self.end
-        return (times >= self.start - SAME_TIME) & (times <= end + SAME_TIME)
+        is_within = (times >= self.start - SAME_TIME) & (times <= end + SAME_TIME)
+        return is_concerned[:, None] & is_within & ~(times <= known[:, None] + SAME_TIME)
 
-    def concerns(self, names: np.ndarray) -> np.ndarray:
-        if self.series is None:
-            return np.ones(len(names), bool)
-        return np.asarray(pd.Index(map(str, names)).isin(self.series))
+    def has_begun(self, data: Data) -> bool:
+        return bool(self.applies(data.names, data.times).any())
 
     def in_words(self, data: Data) -> str:
         start, end = self.span(data)
         what = " in each period's gain" if data.kind == "cumulative" else ""
         each = "" if self.is_percent or self.series or len(data) == 1 else " for each series"
         whose = f" for {listing(self.series, _MOST_NAMED)}" if self.series and len(data) > 1 else each
-        span = f"from {data.clock.phrase(start)}" + (
-            "" if self.end is None else f" to {data.clock.phrase(end)}"
-        )
-        return f"{self.change}{what}{whose} {span}" + (f" ({self.reason})" if self.reason else "")
+        until = "" if self.end is None else f" to {data.clock.phrase(end)}"
+        why = f" ({self.reason})" if self.reason else ""
+        return f"{self.change}{what}{whose} from {data.clock.phrase(start)}{until}{why}"
 
     def span(self, data: Data) -> np.ndarray:
-        """The first and the last period that it covers, as dates."""
-        step = float(np.median(data.forecast_steps))
-        known = np.append(data.times[np.isfinite(data.times)], data.launches[np.isfinite(data.launches)])
-        anchor = known.max() if len(known) else self.start
-        first = np.ceil((self.start - anchor) / step - SAME_TIME)
-        last = np.nan if self.end is None else np.floor((self.end - anchor) / step + SAME_TIME)
-        return data.clock.labels(anchor + step * np.array([first, last]))
+        return data.clock.labels(np.array([self.start, np.nan if self.end is None else self.end]))
+
+
+def _period_of(data: Data, when: Any, is_end: bool, first: float, step: float) -> float:
+    """The time of the period that holds a date. A number between two periods counts inwards."""
+    clock = data.clock
+    steps = (clock.locate(when, "end" if is_end else "start", end=is_end) - first) / step
+    rounds_up = clock.marks_ends if clock.dated else not is_end
+    return first + step * float(np.ceil(steps - SAME_TIME) if rounds_up else np.floor(steps + SAME_TIME))
 
 
 def _parsed(change: Any) -> tuple[float, bool]:
@@ -105,40 +119,74 @@ def _parsed(change: Any) -> tuple[float, bool]:
     return size, is_percent
 
 
+def taken_out(adjustments: Sequence[Adjustment], data: Data) -> Data:
+    """The data as they would have been without the adjustments. If none has begun, `data` itself."""
+    if not (begun := [each for each in adjustments if each.has_begun(data)]):
+        return data
+    values = data.values[:, -1]
+    observed = np.diff(values, prepend=0) if data.kind == "cumulative" else values
+    plain = observed
+    for each in reversed(begun):
+        # A period that was adjusted to nothing says nothing of what would have been.
+        factor = 1 + each.size / 100 or np.nan
+        plain = np.where(
+            each.applies(data.names, data.times),
+            plain / factor if each.is_percent else plain - each.size,
+            plain,
+        )
+    plain = np.maximum(pd.DataFrame(plain).ffill(axis=1).fillna(0).to_numpy(), np.minimum(observed, 0))
+    if data.kind == "cumulative":
+        plain = values + np.cumsum(plain - observed, axis=1)
+    return replace(data, values=plain[:, None])
+
+
 def adjusted(
-    adjustments: Sequence[Adjustment], paths: Paths, series: np.ndarray, times: np.ndarray, values: np.ndarray
+    adjustments: Sequence[Adjustment],
+    data: Data,
+    floor_and_cap: FloorAndCap | None,
+    series: np.ndarray,
+    times: np.ndarray,
+    values: np.ndarray,
 ) -> np.ndarray:
-    """`values` are these series x draws x steps, at `times`. The result keeps the bounds of `paths`.
+    """`values` are these series x draws x steps, at `times`, forecast from the data that `taken_out` gives.
 
     A running total changes by its gains, so that it agrees with the same history given as sales.
     """
-    data = paths.data
+    own = data.take(series)
     is_total = data.kind == "cumulative"
     plain = values
     if is_total:
-        latest = np.nan_to_num(last_of(data.values[series, -1], data.lengths[series]))
-        plain = np.diff(values, prepend=np.broadcast_to(latest[:, None, None], (*values.shape[:2], 1)))
+        start, latest = (
+            np.nan_to_num(last_of(each.values[:, -1], own.lengths))[:, None, None]
+            for each in (taken_out(adjustments, own), own)
+        )
+        plain = np.diff(values - start, prepend=0)
     moved = plain
     is_moved = np.zeros(len(series), bool)
     for each in adjustments:
-        applies = each.concerns(data.names[series])[:, None] & each.covers(times)
+        applies = each.applies(own.names, times)
         changed = moved * (1 + each.size / 100) if each.is_percent else moved + each.size
         moved = np.where(applies[:, None], changed, moved)
-        is_moved |= applies.any(axis=1)
+        is_moved |= applies.any(axis=1) | each.applies(own.names, own.times).any(axis=1)
     if is_total:
-        moved = values + np.cumsum(np.maximum(moved, np.minimum(plain, 0)) - plain, axis=-1)
-    if paths.floor_and_cap is not None:
-        floor, cap = paths.floor_and_cap(series, times)
+        moved = (
+            values + (latest - start) + np.cumsum(np.maximum(moved, np.minimum(plain, 0)) - plain, axis=-1)
+        )
+    if floor_and_cap is not None:
+        floor, cap = floor_and_cap(series, times)
         moved = np.clip(moved, floor[:, None], cap[:, None])
-    moved = Bounds.of(data.take(series)).on_paths(slice(None), moved)
-    return np.where(is_moved[:, None, None], moved, values)
+    return np.where(is_moved[:, None, None], Bounds.of(own).on_paths(slice(None), moved), values)
 
 
-def adjusted_bands(adjustments: Sequence[Adjustment], paths: Paths, bands: Bands) -> Bands:
+def adjusted_bands(
+    adjustments: Sequence[Adjustment], data: Data, floor_and_cap: FloorAndCap | None, bands: Bands
+) -> Bands:
     """No adjustment changes the order of two values, so the quantiles move as paths do."""
+    if not adjustments:
+        return bands
     series = np.flatnonzero(~np.isnan(bands.times[:, 0]))
     lines = np.stack([bands.point, *bands.bounds], axis=1)
-    lines[series] = adjusted(adjustments, paths, series, bands.times[series], lines[series])
+    lines[series] = adjusted(adjustments, data, floor_and_cap, series, bands.times[series], lines[series])
     return Bands(bands.times, lines[:, 0], lines[:, 1:].swapaxes(0, 1))
 
 
@@ -150,28 +198,20 @@ def as_table(adjustments: Sequence[Adjustment], data: Data) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["change", "start", "end", "series", "reason"])
 
 
-def still_ahead(
-    adjustments: Sequence[Adjustment], data: Data, has_grown: np.ndarray
+def outlasting(
+    adjustments: Sequence[Adjustment], given: Data, shown: Data
 ) -> tuple[tuple[Adjustment, ...], list[Note]]:
-    """The adjustments that outlast an update to `data`, and a note on each that does not.
+    """The adjustments that outlast an update, and a warning of each that does not.
 
-    One with no end is a lasting shift. Once its first period is observed, the forecast starts from the
-    shifted level, and to keep the adjustment would count it twice.
+    None can be taken out of cohorts, or of two kinds of value. Those forecasts start from the users who are
+    there now, so an adjustment ends once it has begun.
     """
-    ends = last_of(data.times, data.lengths)
-    kept = []
-    notes = []
-    for each in adjustments:
-        concerned = each.concerns(data.names)
-        last_needed = each.start if each.end is None else each.end - data.forecast_steps + 2 * SAME_TIME
-        is_spent = concerned & has_grown & (ends >= last_needed - SAME_TIME)
-        remaining = tuple(map(str, data.names[concerned & ~is_spent]))
-        if remaining:
-            kept.append(replace(each, series=remaining) if is_spent.any() else each)
-        if is_spent.any():
-            whose = f" for {listing(data.names[is_spent], _MOST_NAMED)}" if remaining else ""
-            text = f"The adjustment of {each.in_words(data)} has ended{whose}."
-            if each.end is None:
-                text += " Its first period is now in the data, so the forecast already holds any effect."
-            notes.append(Note(text, kind="warning" if each.end is None else "remark"))
-    return tuple(kept), notes
+    if given.at_risk is None and given.kind != "both":
+        return tuple(adjustments), []
+    text = "The adjustment of {} has ended, because its first period is now in the data."
+    ended = [
+        Note(text.format(each.in_words(shown)), kind="warning")
+        for each in adjustments
+        if each.has_begun(shown)
+    ]
+    return tuple(each for each in adjustments if not each.has_begun(shown)), ended

@@ -14,11 +14,11 @@ from jaxdiff import limits
 from jaxdiff.data.clock import ROUNDING, Unit
 from jaxdiff.data.container import Data
 from jaxdiff.data.reading import Source
-from jaxdiff.errors import JaxdiffError, listing, unknown, warn
-from jaxdiff.notes import Note, as_note
+from jaxdiff.errors import JaxdiffError, held_warnings, listing, unknown, warn
+from jaxdiff.notes import Note, as_note, joined
 from jaxdiff.plots import forecasts
 from jaxdiff.plots.canvas import chosen_series
-from jaxdiff.results.adjustments import Adjustment, adjusted, adjusted_bands, as_table, still_ahead
+from jaxdiff.results.adjustments import Adjustment, adjusted, adjusted_bands, as_table, outlasting, taken_out
 from jaxdiff.results.intervals import checked_levels
 from jaxdiff.results.orders import Amount, order_quantities
 from jaxdiff.results.paths import (
@@ -36,7 +36,7 @@ from jaxdiff.results.updates import track_record
 from jaxdiff.results.updates.changes import changes_table, news
 from jaxdiff.results.updates.explaining import Issued, versions_between
 from jaxdiff.results.updates.new_data import Differences, check_continues, names_of, read_like, steps_elapsed
-from jaxdiff.results.updates.request import Request, moved_on, notes_on_schedules
+from jaxdiff.results.updates.request import Request, limits_of, moved_on, notes_on_schedules, with_limits_of
 from jaxdiff.results.updates.saved import History, Saved, onto_saved, write
 
 if TYPE_CHECKING:
@@ -218,8 +218,8 @@ class Forecast:
     ) -> Self:
         """Lay a judgement over the forecast. It moves the paths, so totals, targets and orders follow.
 
-        Caps and floors still hold. An adjustment outlasts updates until its end, or without one, until its
-        first period has been observed.
+        Caps and floors still hold. An adjustment outlasts updates. Once its periods are observed, it is
+        taken out of them before the rest is forecast, so it is not counted twice.
 
         Args:
             change: A percentage such as "+10%", or an amount to add in each period. A running total changes
@@ -259,13 +259,33 @@ class Forecast:
         ]
         if self.outlook is not None:
             notes.append(Note("The ceiling and the peak are those of the unadjusted forecast."))
+        data = plain._paths.data
+        floor_and_cap = plain._paths.floor_and_cap
+        base = plain._without_the_effects_of(adjustments)
         return replace(
-            plain._moved(partial(adjusted, adjustments, plain._paths)),
-            _bands=adjusted_bands(adjustments, plain._paths, plain._bands),
+            base._moved(partial(adjusted, adjustments, data, floor_and_cap)),
+            _bands=adjusted_bands(adjustments, data, floor_and_cap, base._bands),
             notes=(*plain.notes, *notes),
             _adjustments=adjustments,
             _unadjusted=plain,
         )
+
+    def _without_the_effects_of(self, adjustments: tuple[Adjustment, ...]) -> Self:
+        """With the paths and bands that the data give once the adjustments are taken out of them."""
+        if not any(each.has_begun(self._paths.data) for each in adjustments):
+            return self
+        request = self._own_request("updated")
+        try:
+            with held_warnings():  # the unadjusted forecast has given them
+                base = request.forecast(
+                    taken_out(adjustments, request.data), request.horizon, self._levels, **request.settings
+                )
+            if not np.array_equal(base._paths.forecast_series, self._paths.forecast_series):
+                raise JaxdiffError("Too little is left of some series.")
+        except JaxdiffError as error:
+            text = "The data cannot be forecast with the adjustments taken out, so remove those."
+            raise JaxdiffError(joined(text, error.note)) from None
+        return replace(self, _paths=replace(self._paths, simulate=base._paths.simulate), _bands=base._bands)
 
     def _moved(self, move: Move) -> Self:
         """With other paths. The caller gives it the bands that go with them."""
@@ -284,13 +304,17 @@ class Forecast:
         """
         write(self._to_save(), path)
 
-    def update(self, source: Data | Source, *, horizon: int | None = None, **settings: Any) -> "Forecast":
+    def update(
+        self, source: Data | Source | None = None, *, horizon: int | None = None, **settings: Any
+    ) -> "Forecast":
         """Forecast again in the same way, from a file that has grown.
 
         Args:
             source: The whole history, old rows and new. It is read as the first was, unless it is `Data`.
+                Leave it out to change only settings.
             horizon: Another number of steps to forecast.
-            **settings: Keywords of `forecast` that are to change, such as `cap` or `covariates`.
+            **settings: Keywords of `forecast` that are to change, such as `cap` or `covariates`; or of
+                `read`, such as `end`.
 
         Returns:
             A new `Forecast`, with its `changes` and `track_record`.
@@ -302,18 +326,21 @@ class Forecast:
             'updated'
         """
         request = self._own_request("updated")
-        request.check_overrides(settings)
-        data = read_like(source, request.data)
+        reading, settings = request.split(settings)
+        data = request.data if source is None else read_like(source, request.data, **reading)
         check_continues(request.data, data)
         has_new_settings = bool(settings) or horizon not in (None, request.horizon)
         horizon = request.horizon if horizon is None else limits.horizon(horizon, len(data))
         elapsed = steps_elapsed(request.data, data)
-        kept = {name: value for name, value in request.settings.items() if name not in settings}
-        vanished = set(names_of(request.data).difference(names_of(data)))
+        every = with_limits_of(self._history.set_aside, request.settings)
+        kept = {name: value for name, value in every.items() if name not in settings}
+        known = {*names_of(request.data), *(name for own in self._history.set_aside.values() for name in own)}
+        absent = known - set(names_of(data))
         fresh = request.forecast(
-            data, horizon, self._levels, **moved_on(kept, elapsed, horizon, vanished) | settings
+            data, horizon, self._levels, **moved_on(kept, elapsed, horizon, absent) | settings
         )
-        return fresh._following(self, has_new_settings, notes_on_schedules(kept, elapsed))
+        updated = fresh._following(self, has_new_settings, notes_on_schedules(kept, elapsed))
+        return replace(updated, _history=replace(updated._history, set_aside=limits_of(absent, kept)))
 
     @property
     def changes(self) -> pd.DataFrame | None:
@@ -349,7 +376,7 @@ class Forecast:
         old, new = saved._own_request("updated").data, self._own_request("updated").data
         differences = Differences.between(old, new)
         is_same = differences.is_empty and not has_new_settings
-        adjustments, ended = still_ahead(saved._adjustments, self.data, differences.added > 0)
+        adjustments, ended = outlasting(saved._adjustments, new, self._paths.data)
         updated = saved if is_same else self._with(adjustments)
         if is_same:
             differences = Differences.between(old, old)
@@ -376,7 +403,7 @@ class Forecast:
         return self._request
 
     def _issued(self) -> Issued:
-        return self._own_request("updated"), self._paths, self._bands, self._adjustments
+        return Issued(self._own_request("updated"), self._paths, self._bands, self._adjustments)
 
     def _as_issued(self) -> pd.DataFrame:
         plain = self._unadjusted or self
@@ -394,6 +421,7 @@ class Forecast:
             request.inference,
             request.rule and (type(request.rule).__name__, vars(request.rule)),
             plain._every_band(),
+            self._every_band() if self._adjustments else {},
             {name: table for name, table in tables.items() if table is not None},
             plain.notes,
             self._adjustments,
@@ -423,7 +451,7 @@ class Forecast:
             notes=notes,
             _history=saved.history,
         )
-        return restored._with(saved.adjustments)
+        return restored._with(saved.adjustments)._with_bands(saved.adjusted_bands or saved.bands)
 
     def _with_bands(self, every_band: dict[str, Bands]) -> Self:
         bands = every_band["forecast"]

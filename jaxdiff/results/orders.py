@@ -36,7 +36,9 @@ def order_quantities(paths: Paths, margin: Amount, leftover_cost: Amount, by: An
     if by is not None:
         deadline = data.clock.locate(by, "by", end=True)
         if deadline < (first := np.nanmin(paths.times)) - SAME_TIME:
-            raise JaxdiffError(f"by must be {data.clock.text_at(first)} or later, where the forecast begins.")
+            raise JaxdiffError(
+                f"The order's date must be {data.clock.text_at(first)} or later, where the forecast begins."
+            )
         paths = paths.until(deadline)
 
     table = np.full((len(data), len(_COLUMNS)), np.nan)

@@ -20,6 +20,9 @@ from jaxdiff.results.intervals import quantiles, report_failures, tails
 Simulator = Callable[[np.ndarray, int, int, int], np.ndarray]
 # (which series, their times, their values as series x draws x steps) -> other values
 Move = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+FloorAndCap = Callable[
+    [np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]
+]  # of some series at their times
 USUAL_DRAWS = 1000
 _COPIES = 16  # of a slab's paths, that are held while they are made
 SAME_TIME = 1e-6  # of a time unit
@@ -75,8 +78,7 @@ class Paths:
     members: list[np.ndarray] | None = None  # of a total: the series that each of its own adds up
     sold_earlier: np.ndarray | None = None  # of each series, in a part of a period that `data` leaves out
     first_is_partly_known: bool = False  # whether the first period of a total holds observations too
-    # (which series, their times) -> the floor and the cap at each, where the user has set any
-    floor_and_cap: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
+    floor_and_cap: FloorAndCap | None = None  # where the user can set any
 
     @property
     def forecast_series(self) -> np.ndarray:

@@ -46,6 +46,13 @@ def test_a_scheduled_job_gets_json_and_a_status(run, capsys, tmp_path):
     assert "which saving over it would lose" in run("forecast fallen.csv --save plan.jaxdiff", status=2)
 
 
+def test_an_order_whose_date_has_passed_does_not_block_the_update(run):
+    run("forecast august.csv --margin 3 --leftover-cost 1 --order-until 2022-09 --save plan.jaxdiff")
+    one(23).to_csv("november.csv", index=False)
+    assert "build" not in run("update plan.jaxdiff november.csv --end 2022-10")
+    assert len(jd.load("plan.jaxdiff").track_record) == 2
+
+
 def test_adjustments_are_added_listed_and_cleared(run):
     plain = run("forecast august.csv --save plan.jaxdiff --format csv")
     run("adjust plan.jaxdiff -10% --reason rival")

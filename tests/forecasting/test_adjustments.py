@@ -41,23 +41,46 @@ def test_a_running_total_is_adjusted_as_its_sales_are():
     np.testing.assert_allclose(np.diff(found, prepend=one(20).sales.sum()), gains * [1, 0.5, 0.5, 1])
 
 
-def test_a_lasting_adjustment_ends_once_the_data_show_it_and_the_record_judges_it(tmp_path):
-    forecast = jd.forecast(one(20), 6).adjust("+30%", start="2022-10", reason="new distributor")
-    forecast = reopened(forecast, tmp_path).update(one(21))
-    assert len(forecast.adjustments) == 1
-    grown = with_last(one(22), 1.3)
-    with pytest.warns(jd.JaxdiffWarning, match="has ended. Its first period is now in the data"):
-        forecast = reopened(forecast, tmp_path).update(grown)
-    assert forecast.to_frame().equals(jd.forecast(grown, 6).to_frame())
+@pytest.mark.parametrize("kind", ["new", "cumulative"])
+@pytest.mark.parametrize("end", [None, "2022-11"])
+def test_an_adjustment_that_comes_true_is_neither_counted_twice_nor_forgotten(tmp_path, kind, end):
+    def read(table):
+        return jd.read(table.eval("sales = sales.cumsum()") if kind == "cumulative" else table, kind=kind)
+
+    def gains(forecast):
+        values = forecast.to_frame().forecast
+        return np.diff(values, prepend=forecast.data.values[0, 0, -1]) if kind == "cumulative" else values
+
+    forecast = jd.forecast(read(one(20)), 6).adjust("+50%", end=end, reason="new distributor")
+    for months in (21, 22):
+        grown = read(with_last(one(months), 1.5, slice(20, None)))
+        forecast = reopened(forecast.update(grown), tmp_path)
+    factors = np.where((np.arange(6) == 0) | (end is None), 1.5, 1)
+    np.testing.assert_allclose(gains(forecast), factors * gains(jd.forecast(read(one(22)), 6)))
+    assert forecast.unadjusted.to_frame().equals(jd.forecast(grown, 6).to_frame())
+    assert forecast.changes.other.item() == pytest.approx(0, abs=1e-6)
     scores = forecast.track_scores().iloc[0]
-    assert scores.n_adjusted == 2
-    assert scores.mdape_adjusted < 10 < scores.mdape_unadjusted
+    assert scores.n_adjusted == 3
+    assert scores.mdape_adjusted < scores.mdape_unadjusted / 2
 
 
-def test_an_adjustment_with_an_end_lasts_until_then():
-    forecast = jd.forecast(one(20), 6).adjust("+30%", end="2022-10").update(one(21))
-    assert list(forecast.to_frame().eval("forecast > unadjusted")) == [True] + [False] * 5
-    assert forecast.update(one(22)).adjustments.empty
+def test_what_was_observed_before_an_adjustment_was_made_is_not_taken_out():
+    ragged = sales(21).drop(index=20)
+    plain = jd.forecast(ragged, 3)
+    np.testing.assert_allclose(plain.adjust("+50%").to_frame().forecast, 1.5 * plain.to_frame().forecast)
+
+
+@pytest.mark.parametrize("dates", ["MS", "ME"])
+def test_a_date_stands_for_the_period_that_holds_it(dates):
+    table = one(20).assign(month=pd.date_range("2021-01-01", periods=20, freq=dates))
+    adjusted = jd.forecast(table, 4).adjust("+1%", start="2022-10-15", end="2022-11-02").to_frame()
+    assert list(adjusted.forecast > adjusted.unadjusted) == [False, True, True, False]
+
+
+def test_a_series_that_misses_one_export_keeps_its_cap_and_adjustment(tmp_path):
+    forecast = jd.forecast(sales(20), 6, cap={"west": 800}).adjust("+50%", start="2022-12", series="west")
+    forecast = reopened(forecast.update(sales(21, ["north", "south"])), tmp_path).update(sales(22))
+    assert list(forecast.to_frame().query("series == 'west'").forecast[1:]) == [800] * 5
 
 
 @pytest.mark.parametrize(

@@ -232,6 +232,11 @@ def test_planned_values_keep_their_dates(tmp_path):
     saved = jd.forecast(jd.read(table(20), covariates="promotion"), 4, covariates={"promotion": [0, 1, 0, 0]})
     fresh = jd.forecast(jd.read(table(21), covariates="promotion"), 4, covariates={"promotion": [1, 0, 0, 0]})
     pd.testing.assert_frame_equal(reopened(saved, tmp_path).update(table(21)).to_frame(), fresh.to_frame())
+    restated = table(21)
+    restated.loc[17, "promotion"] = 0
+    changes = saved.update(restated).changes
+    assert changes.status.item() == "revised"
+    assert changes.revised_history.item() != 0
 
 
 def test_a_forecast_from_before_launch_meets_its_first_sales(tmp_path):
@@ -253,6 +258,10 @@ def test_a_forecast_of_cohorts_is_saved_and_updated_with_its_revenue(tmp_path):
     updated = loaded.update(now)
     pd.testing.assert_frame_equal(updated.parts, jd.forecast(now, 4, signups=[30, 40, 40, 40]).parts)
     assert (updated.changes.status.item(), len(updated.track_record)) == ("updated", 2)
+    with pytest.raises(jd.JaxdiffError, match="old amounts are now 100 times"):
+        loaded.update(listed.assign(amount=700.0), end=truth.today)
+    with pytest.warns(jd.JaxdiffWarning, match="has ended, because its first period is now in the data"):
+        assert loaded.adjust("+10%").update(now).adjustments.empty
     higher = updated.adjust("+10%")
     np.testing.assert_allclose(higher.revenue.to_frame().forecast, 1.1 * updated.revenue.to_frame().forecast)
     np.testing.assert_allclose(higher.parts.existing, 1.1 * updated.parts.existing)

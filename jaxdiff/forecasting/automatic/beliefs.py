@@ -17,6 +17,7 @@ from jaxdiff.errors import JaxdiffError, listing
 from jaxdiff.forecasting.automatic.distribution import Futures, lasting_scores, noise_share, with_noise
 from jaxdiff.forecasting.automatic.outlook import ceiling_name
 from jaxdiff.models.parameters import Between
+from jaxdiff.notes import Note
 from jaxdiff.numerics import ROUNDING_ERROR, TINY
 from jaxdiff.results.paths import USUAL_DRAWS, iman_conover, rank_probabilities
 from jaxdiff.wording import number
@@ -85,15 +86,16 @@ class BelievedFutures(Futures):
         data = self.life.data
         ceilings = np.maximum(self._usual_tops, self.life.reached[:, None])
         lowest, highest = np.quantile(ceilings, [_SURPRISE, 1 - _SURPRISE], axis=1)
-        found = []
+        found: list[str] = []
         for row in np.flatnonzero((self.ranges[:, 0] > highest) | (self.ranges[:, 1] < lowest)):
             lo, hi = (number(end, 3) for end in self.ranges[row])
             whose = "lifetime total" if data.kind == "new" else "ceiling"
-            found.append(
+            text = (
                 f"The belief that the {whose} of {data.names[row]} lies between {lo} and {hi} disagrees "
                 f"with the data, which put it between {number(lowest[row], 3)} and "
                 f"{number(highest[row], 3)}. The forecast weighs both. Check the belief's units."
             )
+            found.append(Note(text, series=[data.names[row]]))
         return found
 
     def _where_believed(self, believed: np.ndarray, otherwise: np.ndarray) -> np.ndarray:

@@ -112,7 +112,15 @@ def caps_for(data: Data, cap: Limit, pool: bool = True) -> Knots | None:
     if cap is False:
         return None
     if cap is not None:
-        return _checked(data, Knots.given(data, cap, "cap"))
+        given = _checked(data, Knots.given(data, cap, "cap"))
+        if not np.isnan(given.values).any() or (inferred := _inferred(data, pool)) is None:
+            return given
+        # A cap for some series does not lift the others' cap of 100%.
+        return Knots(
+            given.times,
+            np.where(np.isnan(given.values), inferred.values, given.values),
+            given.notes + inferred.notes,
+        )
     if data.caps is None:
         return _inferred(data, pool)
     note = Note(f"Kept the forecast within the column {data.caps.names[0]!r}.", "cap", kind="assumption")

@@ -51,9 +51,9 @@ class Versions(NamedTuple):
     """Each differs from the one before in one respect. None is the same as the one before."""
 
     saved: Version
-    remade: Version  # by this release
+    remade: Version | None  # by this release
     revised: Version | None  # from the revised history
-    observed: Version | None  # with the new observations too
+    observed: Version  # with the new observations too
     final: Version  # with what the other series now teach, and any new settings
 
 

@@ -2,49 +2,66 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
 
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, held_warnings
-from jaxdiff.results.adjustments import Adjustment, adjusted_bands
+from jaxdiff.results.adjustments import Adjustment, adjusted_bands, taken_out
 from jaxdiff.results.paths import Bands, Paths
 from jaxdiff.results.updates.changes import Version, Versions
 from jaxdiff.results.updates.new_data import Differences, as_known_then, names_of, steps_elapsed
 from jaxdiff.results.updates.request import Request, moved_on
 
-Issued = tuple[Request, Paths, Bands, Sequence[Adjustment]]  # the bands are adjusted
+
+class Issued(NamedTuple):
+    request: Request
+    paths: Paths
+    bands: Bands  # with the adjustments
+    adjustments: Sequence[Adjustment]
+
+    def version(self, data: Data, bands: Bands) -> Version:
+        """Other bands, made from `data` with the adjustments taken out, as this forecast would show them."""
+        names = names_of(data)
+        rows = names_of(self.paths.data).get_indexer(names)
+        limits = self.paths.floor_and_cap
+
+        def floor_and_cap(series: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            assert limits is not None
+            return limits(rows[series], times)
+
+        shown = data if data.at_risk is None and data.kind != "both" else self.paths.data.take(rows)
+        has_forecast = ~np.isnan(self.bands.times[rows, :1])
+        bands = bands._replace(times=np.where(has_forecast, bands.times, np.nan))
+        return Version(names, adjusted_bands(self.adjustments, shown, limits and floor_and_cap, bands))
 
 
 def versions_between(
     saved: Issued, updated: Issued, differences: Differences, has_new_settings: bool
 ) -> Versions:
-    old, old_paths, old_bands, old_adjustments = saved
-    new, new_paths, new_bands, new_adjustments = updated
+    old = saved.request
+    new = updated.request
     old_names = names_of(old.data)
-    names = names_of(new.data)
     vanished = set(old_names[differences.vanished])
+    final = Version(names_of(new.data), updated.bands)
 
-    def with_old_settings(data: Data) -> Bands | None:
+    def with_old_settings(data: Data, like: Issued) -> Version | None:
         """None if they no longer suit the data, as when a cap has been passed."""
         settings = moved_on(old.settings, steps_elapsed(old.data, data), old.horizon, vanished)
         with suppress(JaxdiffError), held_warnings():
-            return old.bands_for(data, old.horizon, settings)
+            plain = taken_out(like.adjustments, data) if data.at_risk is None else data
+            return like.version(data, old.bands_for(plain, old.horizon, settings))
         return None
 
+    if any(each.has_begun(saved.paths.data) for each in saved.adjustments):
+        remade = with_old_settings(old.data, saved)
+    else:
+        remade = saved.version(old.data, old.bands)
     revised = None
     if differences.revised.any():
-        known = as_known_then(old.data, new.data, differences.saved_rows)
-        if (bands := with_old_settings(known)) is not None:
-            # In the saved order, so that the saved forecast's bounds apply.
-            in_order = Bands.blank(len(old_names), old.horizon, ()).filled(
-                old_names.get_indexer(names_of(known)), bands
-            )
-            revised = Version(old_names, adjusted_bands(old_adjustments, old_paths, in_order))
-
+        revised = with_old_settings(as_known_then(old.data, new.data, differences.saved_rows), saved)
     observed = None
-    if differences.added.any():
-        differs_from_the_update = has_new_settings or old.with_same_panel is not None
-        bands = with_old_settings(new.data) if differs_from_the_update else None
-        observed = Version(names, adjusted_bands(new_adjustments, new_paths, bands or new.bands))
-
-    remade = Version(old_names, adjusted_bands(old_adjustments, old_paths, old.bands))
-    return Versions(Version(old_names, old_bands), remade, revised, observed, Version(names, new_bands))
+    if differences.added.any() and (has_new_settings or old.with_same_panel is not None):
+        observed = with_old_settings(new.data, updated)
+    return Versions(Version(old_names, saved.bands), remade, revised, observed or final, final)

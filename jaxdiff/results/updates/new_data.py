@@ -1,6 +1,7 @@
 """Reading the grown file as the first was read, and finding how it differs."""
 
 import os
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,12 +13,14 @@ from jaxdiff.data.clock import ROUNDING, Clock
 from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Covariates, Data, last_of
 from jaxdiff.data.reading import Source, read
+from jaxdiff.data.recipe import for_json
 from jaxdiff.data.sheets import Area
-from jaxdiff.errors import JaxdiffError, held_warnings, listing, warn
+from jaxdiff.errors import JaxdiffError, held_warnings, listing, unused, warn
 from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.results.paths import SAME_TIME
 
 _TIME_DIGITS = 5
+_VALUES, _AMOUNTS = -1, -2  # what an observation measures, unless it is the place of a covariate
 # Values have changed their unit if this share of a series' old ones are now near the same power of ten times
 # as large. The slack allows for rounding, and for a revision at the same time.
 _RESCALED_SHARE = 0.8
@@ -26,25 +29,38 @@ _LEAST_RESCALED = 3  # values, unless the series has no more
 _START_AGAIN = "or start a new forecast from this file"
 
 
-def read_like(source: Data | Source, saved: Data) -> Data:
-    """With the saved recipe, but to the table's new end, and with any new columns of series."""
-    data = source if isinstance(source, Data) else _read(source, saved)
+def read_like(source: Data | Source, saved: Data, **given: Any) -> Data:
+    """The `given` keywords replace the recipe's."""
+
+    def reader(**keywords: Any) -> Data:
+        if not isinstance(source, str | os.PathLike):
+            of_files = {"sheet", "encoding"} | ({"cells", "header"} & set(saved.guessed))
+            keywords = {name: value for name, value in keywords.items() if name not in of_files}
+        return read(source, **keywords | given)  # type: ignore[arg-type]
+
+    if isinstance(source, Data):
+        unused("on data that have been read already", **given)
+    data = source if isinstance(source, Data) else read_again(reader, saved)
     is_first_data = len(saved) == len(data) == 1 and not saved.positive.any()
     return replace(data, names=saved.names) if is_first_data else data
 
 
-def _read(source: Source, saved: Data) -> Data:
-    keywords = dict(saved.recipe) or _keywords_without_a_recipe(saved)
-    keywords.pop("end", None)
-    if not isinstance(source, str | os.PathLike):
-        keywords = {name: value for name, value in keywords.items() if name not in ("sheet", "encoding")}
-    data = None
-    if (grown := _for_a_larger_table(keywords, saved)) != keywords:
-        with suppress(JaxdiffError), held_warnings() as doubts:
-            data = read(source, **grown)
-        for doubt in doubts if data is not None else ():
-            warn(doubt)
-    data = read(source, **keywords) if data is None else data
+def read_again(reader: Callable[..., Data], saved: Data) -> Data:
+    """With the saved recipe, but to the table's new end, and with any new columns of series."""
+    keywords = {name: value for name, value in saved.recipe.items() if name != "end"}
+    attempts = [_for_a_larger_table(keywords, saved), keywords] if keywords else []
+    if not keywords or not saved.positive.any():
+        attempts.append(_keywords_without_a_recipe(saved))
+    *earlier, last = attempts
+    for attempt in (each for each in earlier if each != last):
+        with suppress(JaxdiffError):
+            with held_warnings() as doubts:
+                data = reader(**attempt)
+            for doubt in doubts:
+                warn(doubt)
+            break
+    else:
+        data = reader(**last)
     return replace(data, guessed=saved.guessed, kind_is_guessed=saved.kind_is_guessed, source=saved.source)
 
 
@@ -70,7 +86,7 @@ def _keywords_without_a_recipe(saved: Data) -> dict[str, Any]:
         return {"cohorts": True}
     keywords: dict[str, Any] = {} if saved.kind == "both" else {"kind": saved.kind}
     if len(saved) == 1 and np.isfinite(saved.launches[0]):
-        keywords["launch"] = saved.clock.labels(saved.launches)[0]
+        keywords["launch"] = for_json(saved.clock.labels(saved.launches)[0])
     return keywords | {"unit": saved.unit, "covariates": saved.covariates and list(saved.covariates.names)}
 
 
@@ -141,18 +157,23 @@ def _check_periods(saved: Data, data: Data) -> None:
 
 def _check_units(saved: Data, data: Data) -> None:
     both = _side_by_side(saved, data).query("old > 0 and new > 0")
+    groups = [both.series, both.measure]
     powers = np.log10(both.new / both.old)
-    usual = powers.groupby(both.series).transform("median").round()
+    usual = powers.groupby(groups).transform("median").round()
     is_rescaled = (usual != 0) & ((powers - usual).abs() < _RESCALED_SLACK)
-    counts = is_rescaled.groupby(both.series).agg(["sum", "size"])
-    needed = np.maximum(_RESCALED_SHARE * counts["size"], min(_LEAST_RESCALED, counts["size"].max()))
-    if len(rescaled := counts.index[counts["sum"] >= needed]):
-        factor = 10.0 ** usual[both.series == rescaled[0]].iloc[0]
-        whose = f" of {listing(saved.names[rescaled], 3)}" if len(saved) > 1 else ""
+    counts = is_rescaled.groupby(groups).transform("sum")
+    sizes = is_rescaled.groupby(groups).transform("size")
+    needed = np.maximum(_RESCALED_SHARE * sizes, min(_LEAST_RESCALED, sizes.max()))
+    if len(rescaled := both[is_rescaled & (counts >= needed)]):
+        first = rescaled.iloc[0]
+        measure = int(first.measure)
+        names = saved.covariates.names if saved.covariates else ()
+        what = {_VALUES: "values", _AMOUNTS: "amounts"}.get(measure) or f"values of {names[measure]}"
+        whose = f" of {listing(saved.names[rescaled.series.unique()], 3)}" if len(saved) > 1 else ""
         raise JaxdiffError(
-            f"The unit seems to have changed: the old values{whose} are now {factor:,g} times as large. "
-            "Caps, adjustments and earlier forecasts are in the old unit. Convert the file back, "
-            f"{_START_AGAIN}."
+            f"The unit seems to have changed: the old {what}{whose} are now "
+            f"{10.0 ** usual[first.name]:,g} times as large. Caps, adjustments and earlier forecasts "
+            f"are in the old unit. Convert the file back, {_START_AGAIN}."
         )
 
 
@@ -178,7 +199,13 @@ class Differences(NamedTuple):
 
         vanished = np.flatnonzero(~names_of(saved).isin(names_of(data)))
         others_differ = len(saved) == len(data) and _others_differ(saved.take(saved_rows), data)
-        return cls(saved_rows, count(differs & ~is_later), count(is_later), vanished, others_differ)
+        return cls(
+            saved_rows,
+            count(differs & ~is_later),
+            count(is_later & (both.measure == _VALUES)),
+            vanished,
+            others_differ,
+        )
 
     @property
     def is_empty(self) -> bool:
@@ -207,22 +234,37 @@ def _side_by_side(saved: Data, data: Data) -> pd.DataFrame:
     new = _observations(data).rename(columns={"value": "new"})
     new["series"] = saved_rows[new.series]
     return old[old.series.isin(saved_rows)].merge(
-        new[new.series >= 0], how="outer", on=["series", "part", "time"]
+        new[new.series >= 0], how="outer", on=["series", "measure", "part", "time"]
     )
 
 
 def _observations(data: Data) -> pd.DataFrame:
     """`part` is a cohort's age, or which of two kinds of value it is."""
+
+    def listed(measure: int, times: np.ndarray, values: np.ndarray) -> pd.DataFrame:
+        """`values` are series x parts x points, and `times` broadcast to that."""
+        times = np.broadcast_to(times, values.shape)
+        places = np.nonzero(~np.isnan(values) & ~np.isnan(times))
+        columns = {"series": places[0], "part": places[1], "time": times[places].round(_TIME_DIGITS)}
+        return pd.DataFrame(columns | {"measure": measure, "value": values[places]})
+
     if isinstance(data, Cohorts):
         triangle = data.triangle
-        rows, cohorts, parts = np.nonzero(~np.isnan(triangle.active) & (triangle.joined > 0)[..., None])
-        times = triangle.times(cohorts + parts)
-        values = triangle.active[rows, cohorts, parts]
+        times = np.where((triangle.joined > 0)[..., None], triangle.times(triangle.periods), np.nan)
+        measured = {_VALUES: triangle.active}
+        if triangle.tiers is not None:
+            measured[_AMOUNTS] = triangle.tiers.revenue.sum(axis=1)
+        tables = [
+            listed(name, times.swapaxes(1, 2), values.swapaxes(1, 2)) for name, values in measured.items()
+        ]
     else:
-        rows, parts, points = np.nonzero(~np.isnan(data.values))
-        times = data.times[rows, points]
-        values = data.values[rows, parts, points]
-    return pd.DataFrame({"series": rows, "part": parts, "time": times.round(_TIME_DIGITS), "value": values})
+        tables = [listed(_VALUES, data.times[:, None], data.values)]
+    if (drivers := data.covariates) is not None:
+        tables += [
+            listed(place, drivers.times[:, None], drivers.values[:, None, :, place])
+            for place in range(len(drivers.names))
+        ]
+    return pd.concat(tables, ignore_index=True)
 
 
 def _others_differ(saved: Data, data: Data) -> bool:

@@ -1,19 +1,21 @@
 """`Request`: all that a forecast was made from, so that it can be saved and made again."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxdiff.data.container import Data
+from jaxdiff.data.recipe import Recipe
 from jaxdiff.errors import unknown
 from jaxdiff.notes import Note
 from jaxdiff.results.inference import Inference
 from jaxdiff.results.paths import Bands
 
 Settings = dict[str, Any]
+_LIMITS = ("cap", "floor", "ceiling")
 _BY_STEP = {"covariates": "drivers' future values", "signups": "planned sign-ups"}
 
 
@@ -39,9 +41,29 @@ class Request:
             return self.forecast(data, horizon, (), **settings)._bands
         return self.with_same_panel(data, horizon, (), **settings)
 
-    def check_overrides(self, overrides: Settings) -> None:
-        for name in overrides.keys() - self.settings.keys():
-            raise unknown("setting of this forecast", name, ["horizon", *self.settings])
+    def split(self, keywords: Settings) -> tuple[Settings, Settings]:
+        """Into those of `read`, and this forecast's own."""
+        reading = {name: value for name, value in keywords.items() if name not in self.settings}
+        for name in reading.keys() - {each.name for each in fields(Recipe)}:
+            raise unknown("setting of this forecast", name, ["horizon", *self.settings, "end"])
+        return reading, {name: value for name, value in keywords.items() if name in self.settings}
+
+
+def limits_of(series: Collection[str], settings: Settings) -> dict[str, Settings]:
+    """What was set for these series alone. It is kept while they are missing from the data."""
+    by_series = {
+        name: settings[name] for name in _LIMITS if isinstance(settings.get(name), Mapping | pd.Series)
+    }
+    own = {
+        name: {str(key): each for key, each in limit.items() if str(key) in series}
+        for name, limit in by_series.items()
+    }
+    return {name: limit for name, limit in own.items() if limit}
+
+
+def with_limits_of(set_aside: Mapping[str, Settings], settings: Settings) -> Settings:
+    present = {name: {} if settings[name] is None else dict(settings[name]) for name in set_aside}
+    return settings | {name: present[name] | limit for name, limit in set_aside.items()}
 
 
 def moved_on(settings: Settings, elapsed: int, horizon: int, vanished: Collection[str]) -> Settings:

@@ -36,6 +36,7 @@ class History:
     changes: pd.DataFrame | None = None  # by the last update
     news: tuple[Note, ...] = ()  # the same in words
     questions: Mapping[str, Any] = field(default_factory=dict)  # of the command or the app, such as a target
+    set_aside: Mapping[str, Settings] = field(default_factory=dict)  # the limits of series that have vanished
 
 
 class Saved(NamedTuple):
@@ -45,6 +46,7 @@ class Saved(NamedTuple):
     inference: Inference | None
     rule: tuple[str, dict[str, Any]] | None  # a baseline's class and options
     bands: dict[str, Bands]  # without adjustments: the "forecast", and any "revenue"
+    adjusted_bands: dict[str, Bands]  # the same with them, if there are any
     tables: dict[str, pd.DataFrame]
     notes: tuple[str, ...]
     adjustments: tuple[Adjustment, ...]
@@ -75,14 +77,16 @@ def write(saved: Saved, file: File) -> None:
         "adjustments": list(map(asdict, saved.adjustments)),
         "news": [note.to_json() for note in history.news],
         "questions": {name: encode_setting(value) for name, value in history.questions.items()},
+        "set_aside": encode_setting(history.set_aside),
         "bands": list(saved.bands),
         "parts": {name: described for name, (described, _) in parts.items()},
     }
     arrays: Arrays = {}
     for name, (_, own) in parts.items():
         arrays |= under(name, own)
-    for name, bands in saved.bands.items():
-        arrays |= under(f"bands/{name}", bands._asdict())
+    for folder, every_band in (("bands", saved.bands), ("adjusted", saved.adjusted_bands)):
+        for name, bands in every_band.items():
+            arrays |= under(f"{folder}/{name}", bands._asdict())
     archive.write(file, archive.FORECAST, document, arrays)
 
 
@@ -114,17 +118,23 @@ def decode(document: Document, arrays: Arrays, model: OwnModel, estimators: Esti
         tables.pop("changes", None),
         tuple(map(Note.from_json, document["news"])),
         {name: decode_setting(value) for name, value in document["questions"].items()},
+        decode_setting(document["set_aside"]),
     )
+
+    def every_band(folder: str) -> dict[str, Bands]:
+        return {
+            name: _checked(Bands(**within(f"{folder}/{name}", arrays)), data, levels)
+            for name in document["bands"]
+        }
+
     return Saved(
         data,
         settings,
         levels,
         inference,
         document["rule"],
-        {
-            name: _checked(Bands(**within(f"bands/{name}", arrays)), data, levels)
-            for name in document["bands"]
-        },
+        every_band("bands"),
+        every_band("adjusted") if document["adjustments"] else {},
         tables,
         tuple(map(Note.from_json, document["notes"])),
         tuple(map(_adjustment, document["adjustments"])),
@@ -148,6 +158,7 @@ def _adjustment(fields: Document) -> Adjustment:
         None if fields["end"] is None else float(fields["end"]),
         fields["series"] and tuple(map(str, fields["series"])),
         str(fields["reason"]),
+        tuple((str(name), float(time)) for name, time in fields["known_until"]),
     )
 
 

@@ -74,7 +74,7 @@ def _bring(page: Any, path: Path) -> float:
 
 def _typing(page: Any, name: str, values: range) -> float:
     return statistics.median(
-        _until_drawn(page, "input", lambda value=value: page.fill(f"[name={name}]", str(value)))
+        _until_drawn(page, "input", lambda value=value: page.fill(f"#step-answer [name={name}]", str(value)))
         for value in values
     )
 

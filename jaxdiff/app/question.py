@@ -1,283 +1,255 @@
-"""What the page's controls ask: as a result, as a command, and as Python. The three give the same numbers."""
+"""What the page's controls ask, and the forecast that answers it."""
 
-import math
-import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import pandas as pd
+
+from jaxdiff.app.models import Estimation
 from jaxdiff.app.sources import Reading
+from jaxdiff.app.typed import future_in, number_in
 from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Data
-from jaxdiff.errors import JaxdiffError, unknown
+from jaxdiff.errors import JaxdiffError
 from jaxdiff.forecasting.automatic.forecast import usual_horizon
 from jaxdiff.forecasting.forecast import forecast
-from jaxdiff.models.catalogue import CATALOGUE
-from jaxdiff.models.driven import Term
 from jaxdiff.models.parameters import Between
-from jaxdiff.notes import as_flags
-from jaxdiff.options import asking, driven_named, drivers_from, estimate, findings_of, forecast_of, value_from
-from jaxdiff.report.cohorts import Terms
+from jaxdiff.options import answerable, asking, findings_of, forecast_of, planned_product, value_from
 from jaxdiff.report.findings import Findings
-from jaxdiff.results.fit import Fit
+from jaxdiff.results.forecast import Forecast
 from jaxdiff.results.scenario import RECORDED
 
-MOVED = {
-    "pace": "the pace of everything",
-    "p": "innovation (p)",
-    "q": "word of mouth (q)",
-    "m": "the market's size (m)",
-    "delta": "attrition (delta)",
-    "": "nothing",
+Form = Mapping[str, Any]
+Pairs = tuple[tuple[Any, Any], ...]  # a mapping that can be the key of a result
+_LIMITS = ("cap", "floor", "ceiling")
+_CEILING_ENDS = ("lowest ceiling", "highest ceiling")
+# The questions that have a control of their own, and its name.
+_CONTROLS = {
+    "target": "target",
+    "cumulative": "cumulative",
+    "total": "total",
+    "weights": "weights",
+    "margin": "margin",
+    "acquisition_cost": "acquisition cost",
+    "leftover_cost": "leftover cost",
+    "title": "title",
 }
-FORMS = {"": "as it is", "log": "by percentage changes", "spend": "as spending that carries over"}
-UNCERTAINTIES = {
-    "wald": "Quick approximation",
-    "bootstrap": "Bootstrap",
-    "bayes": "Bayesian, best before the peak",
-    "pooled": "Bayesian, with the series pooled",
-}
-
-
-# What the page's form for a model asks: as a fit, as flags, and as Python.
 
 
 @dataclass(frozen=True)
-class Estimation:
-    model: str
-    uncertainty: str = "wald"
-    drift: bool = False
-    drives: tuple[str, ...] = ()  # as the command spells them
+class Settings:
+    """All that the unadjusted forecast depends on. A limit is one value, or pairs of a series and a value."""
+
+    horizon: int
+    cap: Any = None
+    floor: Any = None
+    ceiling: Any = None
+    signups: float | None = None
+    futures: Pairs = ()  # each covariate's, as the command spells it
+    estimation: Estimation | None = None  # of the model that takes the automatic forecast's place
+    first_sales: str | None = None  # of a new product, whose predecessors the data are
 
     @classmethod
-    def from_form(cls, form: Mapping[str, Any], data: Data) -> "Estimation":
-        asked = cls(
-            str(form.get("model")),
-            str(form.get("uncertainty", "wald")),
-            bool(form.get("drift")),
-            _drives(form, data),
-        )
-        if asked.model not in CATALOGUE:
-            raise unknown("model", asked.model, CATALOGUE)
-        if asked.uncertainty not in UNCERTAINTIES:
-            raise unknown("uncertainty", asked.uncertainty, UNCERTAINTIES)
-        return asked
+    def from_form(cls, form: Form, reading: Reading) -> "Settings":
+        data = reading.required()
+        horizon = number_in(form.get("horizon"), "horizon")
+        settings = cls(usual_horizon(data) if horizon is None else horizon)
+        if form.get("launch") and reading.saved is None:
+            if not (first_sales := str(form.get("first sales") or "").strip()):
+                raise JaxdiffError("Say when the first sales will be made.")
+            return replace(settings, first_sales=first_sales, ceiling=_limit(form, "ceiling"))
+        estimation = Estimation.from_form(form, data) if form.get("model") and reading.saved is None else None
+        settings = replace(settings, estimation=estimation).with_futures(form, data)
+        if estimation:
+            return settings
+        if isinstance(data, Cohorts):
+            return replace(settings, signups=number_in(form.get("signups"), "sign-ups"))
+        return replace(settings, **{name: _limits(form, name, data) for name in _LIMITS})
+
+    def with_futures(self, form: Form, data: Data) -> "Settings":
+        """An empty control takes any future values in the file, and then holds the last."""
+        if self.estimation:
+            usual = dict.fromkeys(self.estimation.covariates(data), RECORDED)
+        else:
+            usual = dict.fromkeys(data.covariates.names if data.covariates else (), "")
+        typed = {name: future_in(form.get(f"future:{name}"), self.horizon) or usual[name] for name in usual}
+        return replace(self, futures=tuple((name, text) for name, text in typed.items() if text))
 
     @property
-    def method(self) -> str:
-        """As the command names it. The page offers pooling as one more kind of uncertainty."""
-        return "bayes" if self.pools else self.uncertainty
-
-    @property
-    def pools(self) -> bool:
-        return self.uncertainty == "pooled"
-
-    def fit(self, data: Data) -> Fit:
-        model = driven_named(self.model, self.drives)
-        uncertainty = None if self.method == "wald" else self.method
-        return estimate(model, data, uncertainty, pool=self.pools, drift=self.drift)
-
-    def covariates(self, data: Data) -> tuple[str, ...]:
-        return driven_named(self.model, self.drives).for_data(data).covariates or ()
-
-    def flags(self) -> dict[str, Any]:
-        uncertainty = None if self.method == "wald" else self.method
+    def keywords(self) -> dict[str, Any]:
+        """Of the automatic forecast."""
+        limits = {name: getattr(self, name) for name in _LIMITS}
         return {
-            "model": self.model,
-            "drive": list(self.drives),
-            "uncertainty": uncertainty,
-            "pool": self.pools or None,
-            "drift": self.drift or None,
+            **{name: dict(limit) if isinstance(limit, tuple) else limit for name, limit in limits.items()},
+            "signups": self.signups,
+            "covariates": {name: value_from(text) for name, text in self.futures} or None,
         }
 
-    def python(self) -> str:
-        model = f"jd.{CATALOGUE[self.model]()!r}"
-        if drivers := drivers_from(self.drives):
-            lists = (f"{moved}=[{', '.join(map(_in_python, terms))}]" for moved, terms in drivers.items())
-            model = f"jd.Driven({model}, {', '.join(lists)})"
-        arguments = f"{model}, data{', drift=True' * self.drift}"
-        if self.method == "bayes":
-            return f"jd.sample({arguments}{', pool=True' * self.pools})"
-        return (
-            f"jd.bootstrap(jd.fit({arguments}))"
-            if self.uncertainty == "bootstrap"
-            else f"jd.fit({arguments})"
-        )
+    def changed_in(self, reading: Reading) -> dict[str, Any]:
+        """The keywords of `update` for the controls that no longer show what was saved."""
+        assert reading.saved is not None
+        saved = Settings.from_form(form_of(reading.saved), reading)
+        changed = {name: value for name, value in self.keywords.items() if value != saved.keywords[name]}
+        if reading.saved._own_request("updated").inference and "covariates" in changed:
+            changed["covariates"] = dict.fromkeys(dict(saved.futures), RECORDED) | (
+                changed["covariates"] or {}
+            )
+        return changed | ({} if self.horizon == saved.horizon else {"horizon": self.horizon})
+
+    def forecast(self, reading: Reading) -> Forecast:
+        return reading.results.recall(self, lambda: self._forecast(reading))
+
+    def _forecast(self, reading: Reading) -> Forecast:
+        data = reading.required()
+        if reading.saved is not None:
+            changed = self.changed_in(reading)
+            return (
+                answerable(reading.saved.update(data, **changed))
+                if changed or reading.export
+                else reading.saved
+            )
+        if self.first_sales is not None:
+            return forecast(planned_product(data, self.first_sales), self.horizon, like=data, **self.keywords)
+        if (estimation := self.estimation) is None:
+            return forecast(data, self.horizon, **self.keywords)
+        fitted = reading.results.recall(estimation, lambda: estimation.fit(data))
+        return forecast_of(fitted, self.horizon, self.keywords["covariates"])
 
 
-def _drives(form: Mapping[str, Any], data: Data) -> tuple[str, ...]:
-    drives = []
-    for name in data.covariates.names if data.covariates else ():
-        if moved := form.get(f"moves:{name}"):
-            how = form.get(f"form:{name}")
-            drives.append(f"{moved}={how}({name})" if how else f"{moved}={name}")
-    return tuple(drives)
+class Judgement(NamedTuple):
+    """The arguments of `Forecast.adjust`, as they were typed."""
 
+    change: str
+    start: str | None
+    end: str | None
+    series: str | None
+    reason: str | None
 
-def _in_python(term: Term) -> str:
-    return repr(term) if type(term) is Term else f"jd.{term!r}"
+    @classmethod
+    def from_form(cls, form: Form) -> "Judgement":
+        change = str(form.get("change", "")).strip()
+        if not change.endswith("%"):
+            change = f"{number_in(change, 'adjustment') or 0:+}"
+        return cls(change, *(str(form.get(name) or "") or None for name in cls._fields[1:]))
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        return {name: value for name, value in self._asdict().items() if value and name != "change"}
 
 
 @dataclass(frozen=True)
 class Question:
-    horizon: int
-    cap: float | None = None
-    floor: float | None = None
-    ceiling: Between | None = None
-    signups: float | None = None
-    terms: Terms = Terms()
-    target: float | None = None
-    cumulative: bool = False
-    total: bool = False
-    weights: str | None = None  # the column that makes the total a weighted mean
-    estimation: Estimation | None = None  # of the model that takes the automatic forecast's place
-    futures: tuple[tuple[str, str], ...] = ()  # each covariate's, as the command spells it
+    settings: Settings
+    asked: Pairs  # as `options.findings_of` names them. False is not asked
+    judgements: tuple[Judgement, ...]
+    clears_judgements: bool  # those that were saved
 
     @classmethod
-    def from_form(cls, form: Mapping[str, Any], data: Data) -> "Question":
-        horizon = _number(form, "horizon")
-        target = _number(form, "target")
-        estimation = Estimation.from_form(form, data) if form.get("model") else None
-        total = bool(form.get("total")) and len(data) > 1
-        known = () if estimation else ("signups",) if isinstance(data, Cohorts) else ("cap", "floor")
-        return cls(
-            horizon=usual_horizon(data) if horizon is None else horizon,
-            **{name: _number(form, name) for name in known},
-            ceiling=_belief(form) if "cap" in known else None,
-            terms=_terms(form) if "signups" in known else Terms(),
-            target=target,
-            cumulative=bool(form.get("cumulative")) and target is not None and data.kind == "new",
-            total=total,
-            weights=form["weights"] if total and form.get("weights") in data.latest else None,
-            estimation=estimation,
-            futures=_futures(form, data, estimation),
-        )
-
-    @property
-    def scenario(self) -> dict[str, Any] | None:
-        return {name: value_from(text) for name, text in self.futures} or None
-
-    @property
-    def knowledge(self) -> dict[str, Any]:
-        """What the user knows, as keywords of the automatic forecast."""
-        return {"cap": self.cap, "floor": self.floor, "ceiling": self.ceiling, "signups": self.signups}
+    def from_form(cls, form: Form, reading: Reading) -> "Question":
+        settings = Settings.from_form(form, reading)
+        asked = _asked(form, reading.required(), settings)
+        if reading.saved is not None:  # what has no control, or an untouched one, stays as it was saved
+            saved = _asked(form_of(reading.saved), reading.required(), settings)
+            asked = {name: value for name, value in asked.items() if value != saved[name]}
+        judgements = tuple(map(Judgement.from_form, form.get("adjustments", ())))
+        return cls(settings, tuple(asked.items()), judgements, bool(form.get("clear")))
 
     def findings(self, reading: Reading) -> Findings:
         return reading.results.recall(self, lambda: self._findings(reading))
 
-    def command(self, reading: Reading) -> str:
-        flags = self.estimation.flags() if self.estimation else {}
-        flags |= {
-            "horizon": self.horizon,
-            **self.knowledge,
-            **self.terms._asdict(),
-            "future": dict(self.futures),
-            "target": self.target,
-        }
-        flags |= {"cumulative": self.cumulative or None, "total": self.total or None, "weights": self.weights}
-        return command_line("forecast", reading, flags)
-
-    def python(self, reading: Reading) -> str:
-        lines = ["import jaxdiff as jd", "", f"data = {_python_reading(reading)}"]
-        if self.estimation:
-            lines += [
-                f"fit = {self.estimation.python()}",
-                f"result = fit.forecast({self.horizon}{_keywords(covariates=self.scenario)})",
-            ]
-        else:
-            keywords = _keywords(**self.knowledge, covariates=self.scenario)
-            lines.append(f"result = jd.forecast(data, {self.horizon}{keywords})")
-        if money := self.findings(reading).money:
-            terms = self.terms._asdict() | {"discount": money.discount, "signups": self.signups}
-            lines.append(f"value = jd.customer_equity(data{_keywords(**terms)}, level=80)")
-        if self.total:
-            lines.append(f"result = result.total({_keywords(weights=self.weights).removeprefix(', ')})")
-        lines.append("print(result.to_frame())")
-        if self.target is not None:
-            lines.append(f"print(result.when({self.target}{_keywords(cumulative=self.cumulative or None)}))")
-        return "\n".join(lines)
-
     def _findings(self, reading: Reading) -> Findings:
-        data = reading.required()
-        if self.target is not None:
-            untargeted = replace(self, target=None, cumulative=False).findings(reading)
-            return replace(untargeted, target=self.target, cumulative=self.cumulative)
-        if self.terms != Terms():
-            return replace(replace(self, terms=Terms()).findings(reading), terms=self.terms)
-        if self.total:
-            apart = replace(self, total=False, weights=None).findings(reading)
-            return findings_of(asking(apart.forecast, {"total": True, "weights": self.weights}))
-        if (estimation := self.estimation) is None:
-            return Findings(forecast(data, self.horizon, **self.knowledge, covariates=self.scenario))
-        fitted = reading.results.recall(estimation, lambda: estimation.fit(data))
-        return findings_of(forecast_of(fitted, self.horizon, self.scenario))
+        result = self.settings.forecast(reading)
+        if self.clears_judgements:
+            result = result.unadjusted
+        for judgement in self.judgements:
+            result = result.adjust(judgement.change, **judgement.keywords)
+        return findings_of(asking(result, dict(self.asked)))
 
 
-def command_line(command: str, reading: Reading, flags: dict[str, Any]) -> str:
-    name = reading.source.name
-    source = f"./{name}" if name.startswith("-") else name
-    flags = {
-        name: f"{each.lo}..{each.hi}" if isinstance(each, Between) else each for name, each in flags.items()
+def form_of(saved: Forecast) -> dict[str, Any]:
+    """What the controls show of a saved forecast. A limit that changes over time has no control."""
+    request = saved._own_request("opened")
+    questions = saved._history.questions
+    form: dict[str, Any] = {"horizon": request.horizon, "own": {}}
+    form |= {
+        control: questions[name] for name, control in _CONTROLS.items() if _is_plain(questions.get(name))
     }
-    return shlex.join(["jaxdiff", command, source, *as_flags(_stated(reading) | flags)])
+    if str(questions.get("discount")).endswith("%/year"):
+        form["discount"] = questions["discount"].removesuffix("%/year")
+    if _is_plain(signups := request.settings.get("signups")):
+        form["signups"] = signups
+    for name, future in (request.settings.get("covariates") or {}).items():
+        if isinstance(future, list) or _is_plain(future):
+            form[f"future:{name}"] = "; ".join(map(str, future)) if isinstance(future, list) else future
+    names = set(map(str, saved.data.names))
+    for name in _LIMITS:
+        limit = request.settings.get(name)
+        if not isinstance(limit, Mapping | pd.Series):
+            form |= _controls_of(name, limit)
+        elif len(names) == 1 and {str(series) for series, _ in limit.items()} == names:
+            form |= _controls_of(name, *dict(limit).values())
+        else:
+            for series, value in limit.items():
+                if str(series) in names:
+                    form["own"].setdefault(str(series), {}).update(_controls_of(name, value))
+    return form
 
 
-def _futures(
-    form: Mapping[str, Any], data: Data, estimation: Estimation | None
-) -> tuple[tuple[str, str], ...]:
-    """An empty control takes any future values in the file, and then holds the last."""
-    if estimation:
-        futures = dict.fromkeys(estimation.covariates(data), RECORDED)
-    else:
-        futures = dict.fromkeys(data.covariates.names if data.covariates else (), "")
-    typed = {name: str(form.get(f"future:{name}") or "").strip() or usual for name, usual in futures.items()}
-    return tuple((name, text) for name, text in typed.items() if text)
+def _is_plain(value: Any) -> bool:
+    return isinstance(value, str | int | float) and value is not False
 
 
-def _terms(form: Mapping[str, Any]) -> Terms:
+def _controls_of(name: str, limit: Any) -> dict[str, Any]:
+    if isinstance(limit, Between):
+        return dict(zip(_CEILING_ENDS, (limit.lo, limit.hi)))
+    return {name: limit} if _is_plain(limit) else {}
+
+
+def _limit(form: Form, name: str) -> Any:
+    if name != "ceiling":
+        return number_in(form.get(name), name)
+    ends = [number_in(form.get(end), end) for end in _CEILING_ENDS]
+    return None if None in ends else Between(*ends)  # nothing while one end is still to be typed
+
+
+def _limits(form: Form, name: str, data: Data) -> Any:
+    """A series' own limit takes the place of the one for all."""
+    common = _limit(form, name)
+    own = {series: _limit(controls, name) for series, controls in form.get("own", {}).items()}
+    if all(limit is None for limit in own.values()):
+        return common
+    each = ((series, common if own.get(str(series)) is None else own[str(series)]) for series in data.names)
+    return tuple((series, limit) for series, limit in each if limit is not None) or None
+
+
+def _asked(form: Form, data: Data, settings: Settings) -> dict[str, Any]:
+    target = number_in(form.get("target"), "target")
+    total = bool(form.get("total")) and len(data) > 1 and settings.first_sales is None
+    asked = {
+        "target": target,
+        "cumulative": bool(form.get("cumulative")) and target is not None and data.kind == "new",
+        "total": total,
+        "weights": form["weights"] if total and form.get("weights") in data.latest else None,
+        "title": str(form.get("title") or "").strip() or None,
+        **dict.fromkeys(["margin", "acquisition_cost", "discount", "leftover_cost"]),
+    }
+    if isinstance(data, Cohorts) and settings.estimation is None:
+        asked |= _terms(form)
+    elif data.kind in ("new", "cumulative"):
+        order = {
+            name: number_in(form.get(_CONTROLS[name]), _CONTROLS[name])
+            for name in ("margin", "leftover_cost")
+        }
+        asked |= {} if None in order.values() else order
+    return {name: False if value is None else value for name, value in asked.items()}
+
+
+def _terms(form: Form) -> dict[str, Any]:
     margin = str(form.get("margin") or "").strip()
-    yearly = _number(form, "discount")
-    return Terms(
-        margin if margin.endswith("%") else _number(form, "margin"),
-        _number(form, "acquisition cost"),
-        None if yearly is None else f"{yearly}%/year",
-    )
-
-
-def _belief(form: Mapping[str, Any]) -> Between | None:
-    """Nothing while one end is still to be typed."""
-    ends = [_number(form, f"{end} ceiling") for end in ("lowest", "highest")]
-    return None if None in ends else Between(*ends)
-
-
-def _stated(reading: Reading) -> dict[str, Any]:
-    """The user's choices. Python does not guess that a table holds cohorts, so that is said too."""
-    return reading.choices | (
-        {"cohorts": True} if reading.are_cohorts and not reading.source.is_example else {}
-    )
-
-
-def _python_reading(reading: Reading) -> str:
-    function = "jd.datasets.load" if reading.source.is_example else "jd.read"
-    return f"{function}({reading.source.name!r}{_keywords(**_stated(reading))})"
-
-
-def _keywords(**given: Any) -> str:
-    return "".join(
-        f", {name}={'jd.' * isinstance(value, Between)}{value!r}"
-        for name, value in given.items()
-        if value is not None
-    )
-
-
-def _number(form: Mapping[str, Any], name: str) -> Any:
-    """None if the control is empty, and a whole number where it is one."""
-    if form.get(name) in (None, ""):
-        return None
-    try:
-        value = float(form[name])
-    except (TypeError, ValueError):
-        value = math.nan
-    if not math.isfinite(value):
-        raise JaxdiffError(f"The {name} must be a number, not {form[name]!r}.")
-    return int(value) if value.is_integer() and abs(value) < 2**53 else value
+    yearly = number_in(str(form.get("discount") or "").removesuffix("%"), "discount")
+    return {
+        "margin": margin if margin.endswith("%") else number_in(margin, "margin"),
+        "acquisition_cost": number_in(form.get("acquisition cost"), "acquisition cost"),
+        "discount": None if yearly is None else f"{yearly}%/year",
+    }

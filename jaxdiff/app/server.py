@@ -20,8 +20,10 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from jaxdiff import __version__, limits
 from jaxdiff.app.choices import corrected
+from jaxdiff.app.decisions import plan
 from jaxdiff.app.jobs import BackgroundJob, Reply
-from jaxdiff.app.question import UNCERTAINTIES
+from jaxdiff.app.models import UNCERTAINTIES
+from jaxdiff.app.rendering import rendered
 from jaxdiff.app.sources import Reading, Shelf, Source
 from jaxdiff.app.views import (
     answer,
@@ -32,8 +34,8 @@ from jaxdiff.app.views import (
     methods,
     panel,
     recipe,
-    rendered,
     report,
+    work,
     workbook,
 )
 from jaxdiff.data.sheets import SMALLER
@@ -63,6 +65,8 @@ _VIEWS: dict[str, Callable[[Reading, Mapping[str, Any]], Reply]] = {
     "panel": panel,
     "fit": fit,
     "compare": compare,
+    "plan": plan,
+    "work": work,
     "report": report,
     "workbook": workbook,
     "recipe": recipe,
@@ -202,14 +206,21 @@ class Routes:
             key = str(asked["source"])
         except (ValueError, TypeError, KeyError, RecursionError):
             raise HTTPException(400, "A request is JSON that names a source.") from None
+        source = self._held(key)
+        export = self._held(str(asked["export"])) if asked.get("export") else None
+
+        def reply() -> Reply:
+            return view(
+                source.reading(corrected(asked.get("choices", {}), asked.get("change", {})), export), asked
+            )
+
+        return StreamingResponse(BackgroundJob(reply).lines(), media_type="application/x-ndjson")
+
+    def _held(self, key: str) -> Source:
         source = self._first if key == _FIRST else self._shelf.get(key)
         if source is None:
             raise HTTPException(410, "The app no longer holds this file. Bring it again.")
-
-        def work() -> Reply:
-            return view(source.reading(corrected(asked.get("choices", {}), asked.get("change", {}))), asked)
-
-        return StreamingResponse(BackgroundJob(work).lines(), media_type="application/x-ndjson")
+        return source
 
 
 async def _body(request: Request, most_bytes: int) -> bytes:

@@ -1,5 +1,6 @@
 """The files that were brought. They are held in memory only, so nothing outlasts the server."""
 
+import io
 import json
 import secrets
 from collections import OrderedDict
@@ -10,6 +11,7 @@ from threading import Lock
 from typing import Any, TypeVar
 
 from jaxdiff import limits
+from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Data
 from jaxdiff.data.journal import Journal
 from jaxdiff.data.reading import Trail, from_opened
@@ -17,14 +19,18 @@ from jaxdiff.data.recipe import GUESS, Recipe
 from jaxdiff.data.sources import Cells, Opened, opened_content
 from jaxdiff.datasets.catalogue import SETS, file_of
 from jaxdiff.errors import JaxdiffError, Refusal, held_warnings, unknown, warn
+from jaxdiff.forecasting.loading import opened
 from jaxdiff.notes import Choice
+from jaxdiff.results import archive
+from jaxdiff.results.forecast import Forecast
+from jaxdiff.results.updates.new_data import check_continues, read_again, read_like
 
 Result = TypeVar("Result")
 
 _MOST_SOURCES = 16
 _MOST_BYTES = limits.FILE_BYTES  # of all that are held. Their tables take several times as much
 _READINGS_KEPT = 2
-_RESULTS_KEPT = 12
+_RESULTS_KEPT = 24
 
 
 # The latest results, so that a changed control repeats only the work that it affects.
@@ -64,11 +70,13 @@ class Reading:
     trail: Trail
     data: Data | None = None
     refusal: Refusal | None = None
+    saved: Forecast | None = None  # if the source is a saved forecast
+    export: "Source | None" = None  # the newer file that updates it, and that `data` then come from
     results: Memory = field(default_factory=lambda: Memory(_RESULTS_KEPT))
 
     @property
     def are_cohorts(self) -> bool:
-        return self.trail.recipe.cohorts is True
+        return self.trail.recipe.cohorts is True or isinstance(self.data, Cohorts)
 
     def required(self) -> Data:
         if self.data is None:
@@ -94,17 +102,53 @@ class Source:
     def title(self) -> str:
         return PurePath(self.name).name
 
-    def reading(self, choices: Choice) -> Reading:
-        return self._readings.recall(json.dumps(choices, sort_keys=True), lambda: self._read(choices))
+    def reading(self, choices: Choice, export: "Source | None" = None) -> Reading:
+        if (
+            self.name.endswith(archive.SUFFIX)
+            or archive.layout_of(io.BytesIO(self.content)) is archive.FORECAST
+        ):
+            return self._readings.recall(export, lambda: self._read_saved(export))
+        return self._readings.recall(
+            json.dumps(choices, sort_keys=True, default=str), lambda: self._read(choices)
+        )
+
+    def _read_saved(self, export: "Source | None") -> Reading:
+        reading = Reading(self, {}, {}, Trail(), export=export)
+        try:
+            saved = self._openings.recall(None, self._saved_forecast)
+            data = saved._own_request("opened").data
+            if export is not None:
+                reading = replace(reading, saved=saved)
+                grown = read_like(read_again(export._data, data), data)
+                check_continues(data, grown)
+                data = grown
+        except JaxdiffError as error:
+            return replace(reading, refusal=Refusal(error.note))
+        return replace(reading, data=data, saved=saved)
+
+    def _saved_forecast(self) -> Forecast:
+        file = io.BytesIO(self.content)
+        file.name = self.title
+        if not isinstance(saved := opened(file), Forecast):
+            raise JaxdiffError(
+                "This file holds a fit, and no forecast. Bring its data, or use it with the command."
+            )
+        return saved
+
+    def _data(self, **keywords: Any) -> Data:
+        reading = self._read({"cohorts": None} | keywords)
+        if reading.refusal is not None:
+            raise reading.refusal
+        return reading.required()
 
     def _read(self, choices: Choice) -> Reading:
         defaults, credit = SETS[self.name] if self.is_example else ({"cohorts": GUESS}, "")
         reading = Reading(self, choices, {}, Trail())
         try:
             recipe = Recipe(**defaults | choices)
-            opened, journal = self._openings.recall(recipe.encoding, lambda: self._opened(recipe.encoding))
-            reading = replace(reading, sheets=opened.sheets)
-            data = from_opened(opened, recipe.checked(), journal.copy(), reading.trail)
+            cells, journal = self._openings.recall(recipe.encoding, lambda: self._opened(recipe.encoding))
+            reading = replace(reading, sheets=cells.sheets)
+            data = from_opened(cells, recipe.checked(), journal.copy(), reading.trail)
         except JaxdiffError as error:
             return replace(reading, refusal=error if isinstance(error, Refusal) else Refusal(error.note))
         return replace(reading, data=replace(data, source=credit))

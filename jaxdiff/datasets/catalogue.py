@@ -54,7 +54,7 @@ SETS: dict[str, tuple[dict[str, Any], str]] = {
         "Simulated: a product's yearly sales, which a low price and advertising speed up.",
     ),
     "simulated_subscriptions": (
-        {"cohorts": True},
+        {"cohorts": True, "amount": "amount"},
         "Simulated: 2,000 subscriptions on two plans, with when each began and ended and what it pays a "
         "month.",
     ),

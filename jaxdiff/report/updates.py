@@ -11,6 +11,7 @@ from jaxdiff.results.updates.changes import PARTS
 from jaxdiff.wording import chance, number
 
 _MOST_CHANGES = 10  # series in a summary's table
+_POINTS_BEFORE = 12
 _HEADINGS = {"time_observed": "date", "expected": "was forecast", "time": "date compared", **PARTS}
 
 
@@ -90,6 +91,8 @@ def section(forecast: Forecast) -> dict[str, Any] | None:
 def record_chart(
     forecast: Forecast, past: pd.DataFrame, future: pd.DataFrame, earlier: pd.DataFrame
 ) -> dict[str, Any]:
+    """Of the past, only the part that was forecast and a little before it."""
+    past = past.tail((past.time >= earlier.time.min()).sum() + _POINTS_BEFORE)
     lines = earlier.rename(columns={"cutoff": "predecessor", "forecast": "value"})
     return chart.fan(forecast.data.clock, past, future, predecessors=lines) | {
         "grey": "the earlier forecasts"

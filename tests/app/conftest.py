@@ -53,9 +53,9 @@ def open_page(browser, client):
         "request", lambda sent: sent.url.startswith((client.address, "blob:")) or faults.append(sent.url)
     )
 
-    def opened(width=1280):
+    def opened(width=1280, height=900):
         page = context.new_page()
-        page.set_viewport_size({"width": width, "height": 900})
+        page.set_viewport_size({"width": width, "height": height})
         page.goto(client.address)
         return page
 

@@ -4,6 +4,7 @@ import io
 import shlex
 from contextlib import chdir, redirect_stdout
 
+import numpy as np
 import pandas as pd
 
 from jaxdiff.cli.main import main
@@ -17,11 +18,17 @@ def settle(page):
 
 
 def bring(page, path):
-    page.set_input_files("input[type=file]", path)
+    page.set_input_files("#file", path)
     page.wait_for_function(
         "name => document.querySelector('#check strong')?.textContent === name", arg=path.name
     )
     settle(page)
+
+
+def unfold(page):
+    """Open the line that the grid folds into."""
+    if page.locator("#reading:not([open])").count():
+        page.locator("#reading > summary").click()
 
 
 def press(page, label):
@@ -31,6 +38,7 @@ def press(page, label):
 
 def correct(page, row, column, label):
     """Click a cell, such as row 2 of column 0, and choose from its menu."""
+    unfold(page)
     page.locator(f"#grid tr[data-row='{row}'] td").nth(column).click()
     page.locator("#menu").get_by_role("button", name=label, exact=True).click()
     settle(page)
@@ -38,7 +46,7 @@ def correct(page, row, column, label):
 
 def ask(page, **controls):
     for name, value in controls.items():
-        page.fill(f"#question [name={name}]", str(value))
+        page.fill(f"#step-answer [name={name}]", str(value))
     for name, value in controls.items():
         page.locator("#code", has_text=f"--{name} {value}").wait_for()
     settle(page)
@@ -62,11 +70,25 @@ def as_shown(table):
 
 
 def output_of(command, folder):
-    """The table that a command on the page prints, when it is run in this folder."""
+    """The table that the last of the page's commands prints, when they are run in this folder."""
     with chdir(folder), redirect_stdout(io.StringIO()) as printed:
-        assert main([*shlex.split(command)[1:], "--format", "csv"]) == 0
+        for line in command.splitlines():
+            printed.seek(0)
+            printed.truncate()
+            assert main([*shlex.split(line)[1:], "--format", "csv"]) == 0
     return pd.read_csv(io.StringIO(printed.getvalue()))
 
 
 def shown_code(page):
     return page.locator("#code pre").all_text_contents()
+
+
+def assert_the_code_gives_the_pages_numbers(page, folder, series=None):
+    command, python = shown_code(page)
+    names = {}
+    with chdir(folder):
+        exec(python, names)
+    table = names["result"].to_frame()
+    np.testing.assert_allclose(output_of(command, folder).iloc[:, 2:], table.iloc[:, 2:], rtol=1e-12)
+    assert shown_numbers(page) == as_shown(table if series is None else table[table.series == series])
+    return table

@@ -3,7 +3,7 @@
 import pytest
 
 import jaxdiff as jd
-from tests.app.pages import as_shown, bring, correct, press, settle, shown_numbers
+from tests.app.pages import as_shown, bring, correct, press, settle, shown_numbers, unfold
 from tests.helpers import INPUTS
 
 pytestmark = [
@@ -41,6 +41,7 @@ FILES = {
 
 
 def click(page, what):
+    unfold(page)
     if what in (USERS, SALES):
         page.get_by_role("radio", name=what).check()
         settle(page)

@@ -1,7 +1,6 @@
 """The app in a real browser."""
 
 import json
-from contextlib import chdir
 
 import numpy as np
 import openpyxl
@@ -14,6 +13,7 @@ from benchmarks.marketing import Market
 from tests.app.pages import (
     as_shown,
     ask,
+    assert_the_code_gives_the_pages_numbers,
     bring,
     correct,
     download,
@@ -22,6 +22,7 @@ from tests.app.pages import (
     settle,
     shown_code,
     shown_numbers,
+    unfold,
 )
 from tests.forecasting.test_drivers import shop
 from tests.helpers import INPUTS, noisy_totals, panel
@@ -44,22 +45,13 @@ def users(tmp_path):
     return path
 
 
-def assert_the_code_gives_the_pages_numbers(page, folder, series=None):
-    command, python = shown_code(page)
-    names = {}
-    with chdir(folder):
-        exec(python, names)
-    table = names["result"].to_frame()
-    np.testing.assert_allclose(output_of(command, folder).iloc[:, 2:], table.iloc[:, 2:], rtol=1e-12)
-    assert shown_numbers(page) == as_shown(table if series is None else table[table.series == series])
-    return table
-
-
 def test_from_a_file_to_a_report_with_names_that_stay_text(open_page, users, tmp_path):
     page = open_page()
     bring(page, users)
+    unfold(page)
     page.get_by_label("A running total").check()
     settle(page)
+    page.get_by_label("Set these for every series").check()
     ask(page, horizon=7, cap=400, target=80)
     assert page.locator("#overview a").all_text_contents() == HOSTILE
     page.fill("#find", "1+")
@@ -119,6 +111,7 @@ def test_pasted_cells_by_keyboard_on_a_narrow_screen(open_page, tmp_path):
     )
     page.keyboard.press("Tab")
     page.keyboard.press("Enter")
+    page.locator("#reading > summary").press("Enter")
     page.locator("#grid [tabindex='0']").focus()
     for key in ("ArrowRight", "ArrowRight", "Enter"):
         page.keyboard.press(key)
@@ -129,7 +122,7 @@ def test_pasted_cells_by_keyboard_on_a_narrow_screen(open_page, tmp_path):
     assert page.evaluate("document.documentElement.scrollWidth") == 375
     unlabelled = "all => all.filter(each => !each.labels.length && !each.ariaLabel).length"
     assert page.eval_on_selector_all("input, select, textarea", unlabelled) == 0
-    download(page, "Download the pasted cells", tmp_path)
+    download(page, "Download what the lines below read", tmp_path)
     assert_the_code_gives_the_pages_numbers(page, tmp_path)
 
 
@@ -219,8 +212,8 @@ def test_a_belief_and_an_event_in_the_automatic_forecast(open_page, tmp_path):
     page = open_page()
     bring(page, tmp_path / "sales.csv")
     correct(page, 2, 2, "Is a driver, such as a price or an event")
-    page.get_by_label("Lowest ceiling").fill("15000")
-    page.get_by_label("Highest ceiling").fill("25000")
+    page.get_by_label("Likely size, from").fill("15000")
+    page.get_by_label("Likely size, to").fill("25000")
     page.get_by_label("What if “promotion” is").fill("1")
     page.locator("#code", has_text="--ceiling 15000..25000 --future promotion=1").wait_for()
     settle(page)

@@ -22,9 +22,8 @@ NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]\d+)?")
 
 
 @pytest.fixture
-def readers_files(tmp_path, monkeypatch):
+def empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    examples.write_readers_files()
 
 
 def words_and_numbers(text):
@@ -39,12 +38,17 @@ def words_and_numbers(text):
         if examples.has_examples(page)
     ],
 )
-def test_examples_run_and_print_what_is_shown(page, readers_files):
+def test_examples_run_and_print_what_is_shown(page, empty_folder):
     if examples.DOWNLOAD in page.read_text():
         reference(examples.DOWNLOAD)
-    for example, printed in examples.outputs_of(page):
-        if example[3] is not None:
-            (words, numbers), (shown_words, shown_numbers) = map(words_and_numbers, (printed, example[3]))
+    for example, printed, warned in examples.outcomes_of(page):
+        assert words_and_numbers(warned)[0] == words_and_numbers(example["warned"] or "")[0], (
+            "Run `make examples`."
+        )
+        if example["printed"] is not None:
+            (words, numbers), (shown_words, shown_numbers) = map(
+                words_and_numbers, (printed, example["printed"])
+            )
             assert words == shown_words, "Run `make examples`."
             # Another processor rounds differently, which a sampler's draws magnify.
             assert numbers == pytest.approx(shown_numbers, rel=0.05, abs=0.03), "Run `make examples`."
@@ -109,7 +113,7 @@ def test_a_models_help_gives_its_equation_parameters_and_source(name):
 @pytest.mark.slow
 @pytest.mark.xdist_group("docstrings")
 @pytest.mark.parametrize("name", public_objects())
-def test_the_examples_in_help_run(name, readers_files):
+def test_the_examples_in_help_run(name, empty_folder):
     text = inspect.getdoc(public_objects()[name])
     example = doctest.DocTestParser().get_doctest(text, {"jd": jd, "pd": pd}, name, None, 0)
     assert example.examples or "." in name

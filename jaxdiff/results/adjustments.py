@@ -6,7 +6,7 @@ out of them, the rest is forecast, and it is put back. It is then neither counte
 
 import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -35,6 +35,9 @@ class Adjustment:
     reason: str
     # The last time of each series that was already observed beyond `start` when the adjustment was made.
     known_until: tuple[tuple[str, float], ...] = ()
+    # If it has an end: each series, time and value that was expected without it, for the periods now
+    # observed.
+    expected: tuple[tuple[str, float, float], ...] = ()
 
     @classmethod
     def of(cls, paths: Paths, change: Any, start: Any, end: Any, series: Any, reason: Any) -> "Adjustment":
@@ -48,22 +51,29 @@ class Adjustment:
         times = paths.times[rows]
         first = float(np.nanmin(times))
         step = float(np.median(data.forecast_steps[rows]))
-        begins = first if start is None else max(_period_of(data, start, False, first, step), first)
+        begins = first if start is None else _period_of(data, start, False, first, step)
         ends = None if end is None else _period_of(data, end, True, first, step)
-        if ends is not None and ends < begins - SAME_TIME:
+        if ends is not None and ends < max(begins, first) - SAME_TIME:
             raise JaxdiffError(
-                f"The adjustment ends at {end!r}, before it can begin in {clock.text_at(begins)}. "
-                "Give a later end. To change the past, correct the data."
+                f"The adjustment ends at {end!r}, before it can begin in "
+                f"{clock.text_at(max(begins, first))}. Give a later end. To change the past, correct "
+                f"the data."
             )
         names = tuple(str(data.names[row]) for row in chosen) or None
         latest = last_of(data.times, data.lengths)
         known = tuple(
             (str(data.names[row]), float(latest[row])) for row in np.flatnonzero(latest > begins - SAME_TIME)
         )
-        made = cls(*_parsed(change), begins, ends, names, str(reason), known)
+        made = cls(*_parsed(change), begins, ends, names, str(reason), known if start is None else ())
         if not made.applies(data.names[rows], times).any():
             last = clock.text_at(np.nanmax(times))
             warn(f"The adjustment changes nothing in this forecast, which ends in {last}.")
+        elif made.has_begun(data):
+            warn(
+                f"The adjustment starts in {clock.text_at(begins)}, which has been observed. The data "
+                f"since then are taken to hold it already. To raise or lower only the future, leave the "
+                f"start out."
+            )
         return made
 
     @property
@@ -119,25 +129,68 @@ def _parsed(change: Any) -> tuple[float, bool]:
     return size, is_percent
 
 
+def can_be_taken_out_of(data: Data) -> bool:
+    return data.at_risk is None and data.kind != "both"
+
+
 def taken_out(adjustments: Sequence[Adjustment], data: Data) -> Data:
     """The data as they would have been without the adjustments. If none has begun, `data` itself."""
     if not (begun := [each for each in adjustments if each.has_begun(data)]):
         return data
-    values = data.values[:, -1]
-    observed = np.diff(values, prepend=0) if data.kind == "cumulative" else values
-    plain = observed
-    for each in reversed(begun):
-        # A period that was adjusted to nothing says nothing of what would have been.
-        factor = 1 + each.size / 100 or np.nan
-        plain = np.where(
-            each.applies(data.names, data.times),
-            plain / factor if each.is_percent else plain - each.size,
-            plain,
-        )
+    observed = _by_period(data)
+    lasting = [each for each in begun if each.end is None]
+    in_full, lasting_only = (_undone(some, data, observed) for some in (begun, lasting))
+    # Of a passing adjustment only the part that came true is taken out, or one that failed would leave a dip.
+    expected = _expected(begun, data)
+    bounded = np.clip(expected, np.fmin(in_full, lasting_only), np.fmax(in_full, lasting_only))
+    plain = np.where(np.isnan(expected), in_full, np.where(np.isnan(in_full), expected, bounded))
     plain = np.maximum(pd.DataFrame(plain).ffill(axis=1).fillna(0).to_numpy(), np.minimum(observed, 0))
     if data.kind == "cumulative":
-        plain = values + np.cumsum(plain - observed, axis=1)
+        plain = data.values[:, -1] + np.cumsum(plain - observed, axis=1)
     return replace(data, values=plain[:, None])
+
+
+def _by_period(data: Data) -> np.ndarray:
+    """The values, or a running total's gains."""
+    return np.diff(data.values[:, -1], prepend=0) if data.kind == "cumulative" else data.values[:, -1]
+
+
+def _undone(adjustments: Sequence[Adjustment], data: Data, values: np.ndarray) -> np.ndarray:
+    for each in reversed(adjustments):
+        # A period that was adjusted to nothing says nothing of what would have been.
+        factor = 1 + each.size / 100 or np.nan
+        plain = values / factor if each.is_percent else values - each.size
+        values = np.where(each.applies(data.names, data.times), plain, values)
+    return values
+
+
+def _expected(adjustments: Sequence[Adjustment], data: Data) -> np.ndarray:
+    found = np.full(data.times.shape, np.nan)
+    rows = {str(name): row for row, name in enumerate(data.names)}
+    for name, time, value in (entry for each in adjustments for entry in each.expected):
+        if name in rows:
+            found[rows[name], np.abs(data.times[rows[name]] - time) < SAME_TIME] = value
+    return found
+
+
+def with_expectations(
+    adjustments: Sequence[Adjustment], saved: Data, data: Data, base: Callable[[], Bands]
+) -> tuple[Adjustment, ...]:
+    """For the periods that `data` add to `saved`. `base` is the forecast of `saved` with them taken out."""
+    if not any(each.end is not None and each.has_begun(data) for each in adjustments):
+        return tuple(adjustments)
+    times, values, _ = base()
+    if saved.kind == "cumulative":
+        latest = last_of(taken_out(adjustments, saved).values[:, -1], saved.lengths)
+        values = np.diff(values, prepend=np.nan_to_num(latest)[:, None])
+    is_observed = times < np.nanmax(data.times) + SAME_TIME
+
+    def noted(adjustment: Adjustment) -> Adjustment:
+        rows, steps = np.nonzero(adjustment.applies(saved.names, times) & is_observed)
+        new = zip(map(str, saved.names[rows]), times[rows, steps].tolist(), values[rows, steps].tolist())
+        return replace(adjustment, expected=(*adjustment.expected, *new))
+
+    return tuple(each if each.end is None else noted(each) for each in adjustments)
 
 
 def adjusted(
@@ -206,7 +259,7 @@ def outlasting(
     None can be taken out of cohorts, or of two kinds of value. Those forecasts start from the users who are
     there now, so an adjustment ends once it has begun.
     """
-    if given.at_risk is None and given.kind != "both":
+    if can_be_taken_out_of(given):
         return tuple(adjustments), []
     text = "The adjustment of {} has ended, because its first period is now in the data."
     ended = [

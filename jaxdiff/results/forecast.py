@@ -18,7 +18,16 @@ from jaxdiff.errors import JaxdiffError, held_warnings, listing, unknown, warn
 from jaxdiff.notes import Note, as_note, joined
 from jaxdiff.plots import forecasts
 from jaxdiff.plots.canvas import chosen_series
-from jaxdiff.results.adjustments import Adjustment, adjusted, adjusted_bands, as_table, outlasting, taken_out
+from jaxdiff.results.adjustments import (
+    Adjustment,
+    adjusted,
+    adjusted_bands,
+    as_table,
+    can_be_taken_out_of,
+    outlasting,
+    taken_out,
+    with_expectations,
+)
 from jaxdiff.results.intervals import checked_levels
 from jaxdiff.results.orders import Amount, order_quantities
 from jaxdiff.results.paths import (
@@ -274,7 +283,10 @@ class Forecast:
         """With the paths and bands that the data give once the adjustments are taken out of them."""
         if not any(each.has_begun(self._paths.data) for each in adjustments):
             return self
-        request = self._own_request("updated")
+        if (request := self._request) is None or not can_be_taken_out_of(request.data):
+            raise JaxdiffError(
+                "An adjustment of this forecast cannot start in the past. Leave the start out."
+            )
         try:
             with held_warnings():  # the unadjusted forecast has given them
                 base = request.forecast(
@@ -377,6 +389,14 @@ class Forecast:
         differences = Differences.between(old, new)
         is_same = differences.is_empty and not has_new_settings
         adjustments, ended = outlasting(saved._adjustments, new, self._paths.data)
+        if adjustments and not is_same:
+            plain = saved._unadjusted or saved
+            adjustments = with_expectations(
+                adjustments,
+                saved._paths.data,
+                self._paths.data,
+                lambda: plain._without_the_effects_of(saved._adjustments)._bands,
+            )
         updated = saved if is_same else self._with(adjustments)
         if is_same:
             differences = Differences.between(old, old)

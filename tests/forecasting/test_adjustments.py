@@ -56,12 +56,31 @@ def test_an_adjustment_that_comes_true_is_neither_counted_twice_nor_forgotten(tm
         grown = read(with_last(one(months), 1.5, slice(20, None)))
         forecast = reopened(forecast.update(grown), tmp_path)
     factors = np.where((np.arange(6) == 0) | (end is None), 1.5, 1)
-    np.testing.assert_allclose(gains(forecast), factors * gains(jd.forecast(read(one(22)), 6)))
+    # Of a passing one, noise can hide some of what came true.
+    truth = factors * gains(jd.forecast(read(one(22)), 6))
+    np.testing.assert_allclose(gains(forecast), truth, rtol=0.15 if end else 1e-7)
     assert forecast.unadjusted.to_frame().equals(jd.forecast(grown, 6).to_frame())
     assert forecast.changes.other.item() == pytest.approx(0, abs=1e-6)
     scores = forecast.track_scores().iloc[0]
     assert scores.n_adjusted == 3
     assert scores.mdape_adjusted < scores.mdape_unadjusted / 2
+
+
+@pytest.mark.parametrize(
+    ("change", "cap", "outcome"), [(2000, None, 1), ("-90%", None, 1), ("+90%", 1.2, 1.2)]
+)
+def test_a_passing_adjustment_that_fails_or_meets_a_cap_leaves_no_trace(tmp_path, change, cap, outcome):
+    steady = pd.DataFrame({"month": MONTHS, "sales": 1000 + 5 * np.cos(2.0 * np.arange(len(MONTHS)))})
+    forecast = jd.forecast(steady[:29], 4, cap=cap and 1010 * cap).adjust(change, end="2023-06")
+    updated = reopened(forecast.update(with_last(steady, outcome)), tmp_path)
+    np.testing.assert_allclose(updated.to_frame().forecast, 1000, rtol=0.03)
+    assert updated.changes.surprise.item() == (cap is None)
+
+
+def test_an_adjustment_that_starts_in_the_past_is_already_in_the_data():
+    with pytest.warns(jd.JaxdiffWarning, match="taken to hold it already"):
+        late = jd.forecast(with_last(one(22), 1.3, slice(20, None)), 3).adjust("+30%", start="2022-09")
+    np.testing.assert_allclose(late.to_frame().forecast, 1.3 * jd.forecast(one(22), 3).to_frame().forecast)
 
 
 def test_what_was_observed_before_an_adjustment_was_made_is_not_taken_out():

@@ -188,6 +188,7 @@ def test_a_new_column_of_a_wide_file_is_a_new_series_unless_columns_were_chosen(
         for table in (sales(20, ["north", "south"]), sales(21))
     )
     assert list(jd.forecast(before, 3).update(after).data.names) == ["north", "south", "west"]
+    assert len(jd.forecast(before.drop(columns="south"), 3).update(after).data) == 3
     chosen = jd.read(before, value=["north", "south"])
     assert list(jd.forecast(chosen, 3).update(after).data.names) == ["north", "south"]
 
@@ -197,6 +198,17 @@ def test_an_update_reads_past_the_old_end(tmp_path, choice):
     one(22).to_csv(tmp_path / "sales.csv", index=False)
     saved = jd.forecast(jd.read(tmp_path / "sales.csv", **choice), 3)
     assert len(saved.update(tmp_path / "sales.csv").track_record) == 2
+
+
+def test_an_export_may_lose_its_title(tmp_path):
+    path = tmp_path / "sales.csv"
+    path.write_text("Sales report\nMade today\n" + one(20).to_csv(index=False))
+    saved = jd.forecast(path, 3)
+    path.write_text(one(21).to_csv(index=False))
+    assert saved.update(path).changes.status.item() == "updated"
+    path.write_text(one(21).rename(columns={"month": "when"}).to_csv(index=False))
+    with pytest.raises(jd.JaxdiffError, match="cannot be read as the first one was"):
+        saved.update(path)
 
 
 def test_a_file_with_nothing_new_changes_nothing():

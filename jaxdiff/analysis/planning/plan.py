@@ -65,7 +65,7 @@ class Plan:
         notes: What was assumed, and every warning.
 
     Examples:
-        >>> data = jd.read("sales.csv", value="sales", covariates="price")
+        >>> data = jd.datasets.load("simulated_sales")
         >>> fit = jd.fit(jd.Driven(jd.Bass(), pace=jd.Log("price")), data)
         >>> len(jd.plan(fit, {"price": (8, 12)}, jd.Profit(unit_cost=4), 3).schedule)
         3

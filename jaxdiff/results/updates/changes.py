@@ -24,6 +24,7 @@ PARTS = {
 _FALSE_ALARMS = 0.05  # the chance that an ordinary update has any surprise, however many series it has
 _FREEDOM = 4  # of the t distribution that continues an interval's tails. Real errors have heavy ones
 _LEAST_SIDE = 0.1  # of an interval's width, for a side that rests on a bound
+_ON_A_LIMIT = 0.05  # of the forecast, for each side of an interval that a cap or floor has closed
 # Series move together, so many misses at once are a surprise only if they are this many times too many, and
 # would be this unlikely for independent series.
 _COMMON_MISSES = 6
@@ -139,6 +140,7 @@ def _rarity(
         return np.abs(np.where(is_positive, np.log(ratios), values - forecast))
 
     side = np.maximum(from_forecast(bound), _LEAST_SIDE * (from_forecast(lo) + from_forecast(hi)))
+    side = np.where(lo == hi, _ON_A_LIMIT * np.where(is_positive, 1, np.abs(forecast)), side)
     with np.errstate(over="ignore"):
         score = stdtrit(_FREEDOM, 0.5 + level / 200) * from_forecast(actual) / np.maximum(side, TINY)
     return 2 * stdtr(_FREEDOM, -score)

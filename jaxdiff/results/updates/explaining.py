@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError, held_warnings
-from jaxdiff.results.adjustments import Adjustment, adjusted_bands, taken_out
+from jaxdiff.results.adjustments import Adjustment, adjusted_bands, can_be_taken_out_of, taken_out
 from jaxdiff.results.paths import Bands, Paths
 from jaxdiff.results.updates.changes import Version, Versions
 from jaxdiff.results.updates.new_data import Differences, as_known_then, names_of, steps_elapsed
@@ -31,7 +31,7 @@ class Issued(NamedTuple):
             assert limits is not None
             return limits(rows[series], times)
 
-        shown = data if data.at_risk is None and data.kind != "both" else self.paths.data.take(rows)
+        shown = data if can_be_taken_out_of(data) else self.paths.data.take(rows)
         has_forecast = ~np.isnan(self.bands.times[rows, :1])
         bands = bands._replace(times=np.where(has_forecast, bands.times, np.nan))
         return Version(names, adjusted_bands(self.adjustments, shown, limits and floor_and_cap, bands))
@@ -50,7 +50,7 @@ def versions_between(
         """None if they no longer suit the data, as when a cap has been passed."""
         settings = moved_on(old.settings, steps_elapsed(old.data, data), old.horizon, vanished)
         with suppress(JaxdiffError), held_warnings():
-            plain = taken_out(like.adjustments, data) if data.at_risk is None else data
+            plain = taken_out(like.adjustments, data) if can_be_taken_out_of(data) else data
             return like.version(data, old.bands_for(plain, old.horizon, settings))
         return None
 

@@ -2,8 +2,8 @@
 
 import os
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxdiff.data.clock import ROUNDING, Clock
 from jaxdiff.data.cohorts.container import Cohorts
 from jaxdiff.data.container import Covariates, Data, last_of
 from jaxdiff.data.reading import Source, read
-from jaxdiff.data.recipe import for_json
+from jaxdiff.data.recipe import NO_COLUMN, for_json
 from jaxdiff.data.sheets import Area
 from jaxdiff.errors import JaxdiffError, held_warnings, listing, unused, warn
 from jaxdiff.numerics import ROUNDING_ERROR
@@ -26,6 +26,7 @@ _VALUES, _AMOUNTS = -1, -2  # what an observation measures, unless it is the pla
 _RESCALED_SHARE = 0.8
 _RESCALED_SLACK = 0.05  # of a power of ten
 _LEAST_RESCALED = 3  # values, unless the series has no more
+_PLACE = {"cells", "header"}  # the keywords that say where the table is
 _START_AGAIN = "or start a new forecast from this file"
 
 
@@ -34,7 +35,7 @@ def read_like(source: Data | Source, saved: Data, **given: Any) -> Data:
 
     def reader(**keywords: Any) -> Data:
         if not isinstance(source, str | os.PathLike):
-            of_files = {"sheet", "encoding"} | ({"cells", "header"} & set(saved.guessed))
+            of_files = {"sheet", "encoding"} | (_PLACE & set(saved.guessed))
             keywords = {name: value for name, value in keywords.items() if name not in of_files}
         return read(source, **keywords | given)  # type: ignore[arg-type]
 
@@ -48,36 +49,53 @@ def read_like(source: Data | Source, saved: Data, **given: Any) -> Data:
 def read_again(reader: Callable[..., Data], saved: Data) -> Data:
     """With the saved recipe, but to the table's new end, and with any new columns of series."""
     keywords = {name: value for name, value in saved.recipe.items() if name != "end"}
-    attempts = [_for_a_larger_table(keywords, saved), keywords] if keywords else []
-    if not keywords or not saved.positive.any():
-        attempts.append(_keywords_without_a_recipe(saved))
-    *earlier, last = attempts
-    for attempt in (each for each in earlier if each != last):
-        with suppress(JaxdiffError):
+    attempts = _ways_to_read(keywords, saved)
+    refusals = []
+    for attempt in attempts:
+        try:
             with held_warnings() as doubts:
                 data = reader(**attempt)
+        except JaxdiffError as error:
+            refusals.append((attempt != keywords, error.note))
+            continue
+        is_same_table = names_of(saved).isin(names_of(data)).any() or not saved.positive.any()
+        if is_same_table or attempt == keywords:
             for doubt in doubts:
                 warn(doubt)
-            break
-    else:
-        data = reader(**last)
-    return replace(data, guessed=saved.guessed, kind_is_guessed=saved.kind_is_guessed, source=saved.source)
+            return replace(
+                data, guessed=saved.guessed, kind_is_guessed=saved.kind_is_guessed, source=saved.source
+            )
+    _, reason = min(refusals, key=itemgetter(0))
+    raise JaxdiffError(
+        f"The new file cannot be read as the first one was. {reason.text} Give it the first one's "
+        f"layout, {_START_AGAIN}."
+    )
 
 
-def _for_a_larger_table(keywords: dict[str, Any], saved: Data) -> dict[str, Any]:
-    grown = dict(keywords)
-    if "value" in saved.guessed and isinstance(keywords.get("value"), list):
+def _ways_to_read(keywords: dict[str, Any], saved: Data) -> list[dict[str, Any]]:
+    """The likeliest first."""
+    if not keywords:
+        return [_keywords_without_a_recipe(saved)]
+    grown = {
+        name: value for name, value in keywords.items() if name != "encoding" or name not in saved.guessed
+    }
+    has_a_column_a_series = (
+        not keywords.get("across")
+        and keywords.get("by", NO_COLUMN) == NO_COLUMN
+        and not isinstance(saved, Cohorts)
+    )
+    if "value" in saved.guessed and has_a_column_a_series:
         del grown["value"]
-    if "encoding" in saved.guessed:
-        grown.pop("encoding", None)
     if "cells" in keywords:
         area = Area.named(keywords["cells"])
-        if keywords.get("across"):
-            area = area._replace(right=None)
-        if not keywords.get("across") or "cells" in saved.guessed or keywords.get("cohorts"):
-            area = area._replace(bottom=None)
-        grown["cells"] = str(area)
-    return grown
+        grown["cells"] = str(area._replace(bottom=None, right=None if keywords.get("across") else area.right))
+    moved = {
+        name: value for name, value in keywords.items() if name not in _PLACE or name not in saved.guessed
+    }
+    ways = [grown, keywords, moved]
+    if not saved.positive.any():
+        ways.append(_keywords_without_a_recipe(saved))
+    return [way for place, way in enumerate(ways) if way not in ways[:place]]
 
 
 def _keywords_without_a_recipe(saved: Data) -> dict[str, Any]:

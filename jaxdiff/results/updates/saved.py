@@ -159,6 +159,7 @@ def _adjustment(fields: Document) -> Adjustment:
         fields["series"] and tuple(map(str, fields["series"])),
         str(fields["reason"]),
         tuple((str(name), float(time)) for name, time in fields["known_until"]),
+        tuple((str(name), float(time), float(value)) for name, time, value in fields["expected"]),
     )
 
 

@@ -27,7 +27,7 @@ from jaxdiff.results.scenario import RECORDED
 
 _MOST_WHAT_IFS = 6
 _BASELINE = "baseline"
-_AMOUNTS = ("price", "unit_cost", "margin")
+_AMOUNTS = ("unit_cost", "margin")
 
 
 def what_ifs(question: Question, form: Form, reading: Reading, name: Any) -> dict[str, Any] | None:
@@ -91,6 +91,7 @@ def plan(reading: Reading, request: Mapping[str, Any]) -> Reply:
     if not decide:
         raise JaxdiffError("Tick at least one driver to decide.")
     amounts = {name: number_in(form.get(name), name.replace("_", " ")) for name in _AMOUNTS}
+    amounts["price"] = _price(form, estimation.covariates(data))
     amounts = {name: amount for name, amount in amounts.items() if amount is not None}
     budget = number_in(form.get("budget"), "budget")
     others = {name: text for name, text in settings.futures if name not in decide}
@@ -127,6 +128,19 @@ def plan(reading: Reading, request: Mapping[str, Any]) -> Reply:
         command=command_line("plan", reading, flags),
     )
     return {"parts": {"plan": shown}}
+
+
+def _price(form: Form, drivers: tuple[str, ...]) -> Any:
+    """A number or a driver's name. An empty control takes the one driver that is named as a price."""
+    typed = str(form.get("price") or "").strip()
+    if typed in drivers:
+        return typed
+    named = [name for name in drivers if "price" in name.lower()]
+    if not typed and len(named) == 1:
+        return named[0]
+    if not typed and not form.get("margin"):
+        raise JaxdiffError("Give the price of a unit: a number, or the name of the driver that holds it.")
+    return number_in(typed, "price")
 
 
 def _bounds(form: Form, name: str, data: Data, futures: list[str]) -> tuple[float, float]:

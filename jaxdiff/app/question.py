@@ -248,6 +248,8 @@ def _asked(form: Form, data: Data, settings: Settings) -> dict[str, Any]:
 def _terms(form: Form) -> dict[str, Any]:
     margin = str(form.get("margin") or "").strip()
     yearly = number_in(str(form.get("discount") or "").removesuffix("%"), "discount")
+    if yearly is not None and yearly <= 0:
+        raise JaxdiffError("The discount must be above 0% a year, such as 10. Or leave it empty.")
     return {
         "margin": margin if margin.endswith("%") else number_in(margin, "margin"),
         "acquisition_cost": number_in(form.get("acquisition cost"), "acquisition cost"),

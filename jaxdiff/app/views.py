@@ -173,7 +173,12 @@ def answer(reading: Reading, request: Mapping[str, Any]) -> Reply:
         "code": rendered("code", reading=reading, **lines),
         "saved-adjustments": rendered("saved_adjustments", adjustments=in_force[:saved_count]),
     }
-    return {"parts": parts, "series": str(_series_in(findings, request))}
+    is_as_saved = (
+        reading.saved is not None
+        and not reading.export
+        and question == Question.from_form(form_of(reading.saved), reading)
+    )
+    return {"parts": parts, "isAsSaved": is_as_saved, "series": str(_series_in(findings, request))}
 
 
 def panel(reading: Reading, request: Mapping[str, Any]) -> Reply:

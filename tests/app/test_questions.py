@@ -1,6 +1,7 @@
 """The app's four questions and the monthly update, by clicks alone."""
 
 import io
+import re
 import zipfile
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 
 import jaxdiff as jd
 from jaxdiff.app.typed import future_in, number_in
+from jaxdiff.datasets.catalogue import file_of
 from jaxdiff.results import archive
 from tests.app.pages import (
     assert_the_code_gives_the_pages_numbers,
@@ -141,6 +143,35 @@ def test_growth_with_knowledge_of_one_series_survives_a_reload(open_page, tmp_pa
     assert page.locator("#answer .warning").count() == 0
 
 
+def test_a_cap_for_every_series_shows_in_each_and_outlasts_a_damaged_file(open_page, tmp_path):
+    page = open_page()
+    bring(page, written(sales(20), tmp_path / "sales.csv"))
+    type_in(page, "Cap", "900")
+    page.get_by_label("Set these for every series").check()
+    page.locator("#code", has_text="--cap 900").wait_for()
+    page.get_by_label("Set these for every series").uncheck()
+    settle(page)
+    assert page.get_by_label("Cap").get_attribute("placeholder") == "900, as for all"
+    code = shown_code(page)
+    (tmp_path / "cut.jaxdiff").write_bytes(b"PK")
+    bring(page, tmp_path / "cut.jaxdiff")
+    press(page, "Back to the earlier work")
+    page.locator("#code pre").first.wait_for()
+    assert shown_code(page) == code
+
+
+@pytest.mark.slow
+def test_a_plan_does_not_depend_on_the_name_of_the_price(client):
+    def plan(name):
+        content = file_of("simulated_sales").read_bytes().replace(b"price", name.encode())
+        choices = {"value": "sales", "covariates": [name, "advertising"]}
+        form = {f"decide:{name}": "on", "unit_cost": "4"}
+        reply = client.view("plan", client.upload("sales.csv", content), choices=choices, plan=form)
+        return re.search(r"The plan should earn [^<]*", reply["parts"]["plan"])[0]
+
+    assert plan("avg_price_usd") == plan("price")
+
+
 def test_subscriptions_and_revenue(open_page, tmp_path):
     page = open_page()
     example(page, QUESTIONS[1])
@@ -248,6 +279,7 @@ def test_work_is_saved_opened_and_updated_and_its_text_stays_text(open_page, tmp
         written(sales(22, names).eval("sales = 1000 * sales"), tmp_path / "units.csv")
     )
     page.get_by_text("The unit seems to have changed").wait_for()
+    assert "before-units.jaxdiff" in page.text_content("#check .lead")
     press(page, "Undo the update")
     page.get_by_text("2 earlier forecasts can now be checked").wait_for()
 

@@ -1,7 +1,7 @@
 // What each control does.
 import { onCellChosen } from "./grid.js";
 import { byId, clear, fail } from "./parts.js";
-import { files, limitsInView, noteForms, recall, remember, state } from "./state.js";
+import { files, limitsInView, noteForms, recall, remember, setLimit, state, takeUpAgain } from "./state.js";
 import {
   answer, begin, bring, correct, fileFrom, hasSavedWork, leaveExport, show, showAndRemember, showLimits, start, update,
 } from "./steps.js";
@@ -49,6 +49,10 @@ document.addEventListener("drop", event => {
   if (!mode && hasSavedWork() && !file.name.endsWith(".jaxdiff")) update(file);
   else bring(file, mode);
 });
+on("click", "#back", () => {
+  takeUpAgain();
+  start();
+});
 on("click", "[data-leave-export]", button => leaveExport({ asNewData: button.dataset.leaveExport === "as-new" }));
 
 // Checking how they were read
@@ -85,13 +89,15 @@ function answerSoon() {
 }
 on("input", "#question, [form=question]", answerSoon);
 on("input", "#limits [name]", control => {
-  limitsInView()[control.name] = control.value;
+  setLimit(control.name, control.value);
   answerSoon();
 });
 on("change", "#every-series", box => {
+  const typed = box.checked ? Object.entries(limitsInView()).filter(([, value]) => value !== "") : [];
   state.isEverySeries = box.checked;
-  remember();
+  for (const [name, value] of typed) setLimit(name, value);
   showLimits();
+  answerSoon();
 });
 on("click", "#overview a", (link, event) => {
   event.preventDefault();

@@ -21,6 +21,22 @@ export function startAfresh(source, mode) {
   for (const id of [...FORMS, "limits"]) byId(id).reset();
 }
 
+// The work that a new file replaces can be taken up again, in case that file was a slip.
+let earlierFiles = {};
+
+export function setAside() {
+  sessionStorage.earlier = JSON.stringify(state);
+  earlierFiles = { ...files };
+}
+
+export function takeUpAgain() {
+  const earlier = JSON.parse(sessionStorage.earlier);
+  sessionStorage.removeItem("earlier");
+  startAfresh();
+  Object.assign(state, earlier);
+  Object.assign(files, { source: null, export: null }, earlierFiles);
+}
+
 export function remember() {
   sessionStorage.state = JSON.stringify(state);
 }
@@ -60,6 +76,13 @@ export function limitsInView() {
   if (byId("every-series").parentElement.hidden || state.isEverySeries || state.series === null) return state.common;
   if (!Object.hasOwn(state.own, state.series)) state.own = { ...state.own, [state.series]: {} };
   return state.own[state.series];
+}
+
+// A limit for every series replaces those of single ones, so that the box shows what is in force.
+export function setLimit(name, value) {
+  const limits = limitsInView();
+  limits[name] = value;
+  for (const own of limits === state.common ? Object.values(state.own) : []) delete own[name];
 }
 
 export function question() {

@@ -2,7 +2,7 @@
 import { keepingPlace } from "./grid.js";
 import { byId, clear, fail, fill, working } from "./parts.js";
 import { Gone, ask, send } from "./server.js";
-import { files, fillForms, limitControls, limitsInView, noteForms, question, remember, startAfresh, state } from "./state.js";
+import { files, fillForms, limitControls, limitsInView, noteForms, question, remember, setAside, startAfresh, state } from "./state.js";
 
 const DEPENDS_ON_READING = ["answer", "panel", "plan", "fit", "compare", "download"];
 // The example's predecessors are the three household goods, which share a unit.
@@ -13,6 +13,7 @@ const EXAMPLE_LAUNCH = {
 };
 
 let facts = null;  // about the data, once they are read
+let isAsSaved = false;  // whether saved work is open, and unchanged
 
 export const hasSavedWork = () => Boolean(facts?.saved || state.export);
 
@@ -20,6 +21,7 @@ export const hasSavedWork = () => Boolean(facts?.saved || state.export);
 export async function bring(brought, mode = "growth") {
   const source = await upload(brought);
   if (!source) return;
+  if (facts) setAside();
   Object.assign(files, { source: brought, export: null });
   await begin(source, mode);
 }
@@ -35,8 +37,9 @@ export function begin(source, mode = "growth") {
 export async function update(file) {
   const key = await upload(file);
   if (!key) return;
-  if (facts) {
-    const work = await fileFrom("upload", "work");
+  if (facts && !isAsSaved) {
+    const made = await fileFrom("upload", "work");
+    const work = made && new File([made], `before-${file.name.replace(/\.\w+$/, "")}.jaxdiff`);
     const source = work && await upload(work);
     if (!source) return;
     files.source = Object.assign(work, { isMadeHere: true });
@@ -119,7 +122,7 @@ function suitControls() {
   const isAutomatic = !state.model.model && facts?.saved?.isAutomatic !== false;
   const hasOrders = ["new", "cumulative"].includes(facts?.kind);
   const conditions = {
-    source: true, data: facts, madeHere: files.source?.isMadeHere,
+    source: true, earlier: sessionStorage.earlier, data: facts, madeHere: files.source?.isMadeHere,
     launch: isLaunch, existing: !isLaunch,
     sales: facts?.kind === "new", levels: facts?.kind !== "new",
     panel: facts?.series > 1 && !isLaunch,
@@ -155,6 +158,9 @@ export function showLimits() {
   const limits = limitsInView();
   for (const control of limitControls()) {
     if (control.value !== String(limits[control.name] ?? "")) control.value = limits[control.name] ?? "";
+    control.dataset.empty ??= control.placeholder;
+    const common = limits !== state.common && state.common[control.name];
+    control.placeholder = common ? `${common}, as for all` : control.dataset.empty;
   }
 }
 
@@ -176,6 +182,7 @@ export async function answer({ withPanel = true } = {}) {
   byId("code").replaceChildren();
   if (withPanel) clear("panel");
   const reply = await show("answer");
+  isAsSaved = Boolean(reply?.isAsSaved);
   if (!reply) return;
   state.series = reply.series;
   remember();

@@ -92,7 +92,7 @@ class BelievedFutures(Futures):
             whose = "lifetime total" if data.kind == "new" else "ceiling"
             text = (
                 f"The belief that the {whose} of {data.names[row]} lies between {lo} and {hi} disagrees "
-                f"with the data, which put it between {number(lowest[row], 3)} and "
+                f"with the data and any predecessors, which put it between {number(lowest[row], 3)} and "
                 f"{number(highest[row], 3)}. The forecast weighs both. Check the belief's units."
             )
             found.append(Note(text, series=[data.names[row]]))

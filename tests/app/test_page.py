@@ -111,7 +111,6 @@ def test_pasted_cells_by_keyboard_on_a_narrow_screen(open_page, tmp_path):
     )
     page.keyboard.press("Tab")
     page.keyboard.press("Enter")
-    page.locator("#reading > summary").press("Enter")
     page.locator("#grid [tabindex='0']").focus()
     for key in ("ArrowRight", "ArrowRight", "Enter"):
         page.keyboard.press(key)

@@ -73,7 +73,7 @@ def test_no_table_card_or_sentence_has_a_bare_ceiling(kind):
     assert len(unknown) > 10
     for name in unknown[:10]:
         outlook = findings.outlook.loc[name]
-        assert f"{what}: not yet known" in highlights(findings, name)[0].detail
+        assert (what.capitalize(), "Not yet known", "") in highlights(findings, name)
         assert not re.search(rf"(about|near|is) {re.escape(number(outlook.ceiling, 3))}\b", outlook.verdict)
 
 

@@ -83,7 +83,12 @@ def test_one_series(tmp_path):
     assert main(["forecast", "facebook", "--target", "1200", "--out", str(tmp_path)]) == 0
     for width in (1200, 375):
         found = in_browser(tmp_path, width)
-        assert found["highlights"] == ["How big", "The peak of growth", "How sure", "Target"]
+        assert found["highlights"] == [
+            "Forecast for Mar 2014",
+            "The peak of growth",
+            "Highest level",
+            "Chance of the target",
+        ]
         assert found["headings"] == [
             "Backtest against the naive trend",
             "Forecast",

@@ -42,11 +42,9 @@ def parser() -> argparse.ArgumentParser:
     read.add_argument("--save-recipe", metavar="FILE", help="write every choice that was made, for --recipe")
     _reading(read)
 
-    forecast = command("forecast", "forecast a file, with intervals, ceiling and peak")
+    forecast = command("forecast", "forecast a file, with prediction intervals, market potential and peak")
     forecast.add_argument("--model", metavar="NAME", help="use this model in place of the automatic forecast")
-    forecast.add_argument(
-        "--no-seasons", action="store_true", help="do not allow for a weekly or yearly pattern"
-    )
+    forecast.add_argument("--no-seasons", action="store_true", help="turn off weekly and yearly seasonality")
     forecast.add_argument(
         "--like", metavar="FILE", help="earlier products, which teach the forecast of a new one"
     )
@@ -60,7 +58,7 @@ def parser() -> argparse.ArgumentParser:
         "--signups",
         action="append",
         metavar="N",
-        help="for cohorts, those who will join each period: a number, a list, or SEGMENT=either",
+        help="for cohorts, those who will join each period: N, N,N,... or SEGMENT=N,N,...",
     )
     forecast.add_argument(
         "--save", metavar="FILE", help="write the forecast as FILE.jaxdiff, for `jaxdiff update`"
@@ -160,7 +158,12 @@ def _updating(command: argparse.ArgumentParser) -> None:
     add("--absent", choices=["zero", "missing"], help="what a period with no row is")
     add("--sheet", help="the sheet to read, if it has another name now")
     add("--horizon", type=int, metavar="N", help="steps to forecast from now on")
-    add("--future", action="append", metavar="NAME=PATH", help="new assumptions about the drivers, or 'none'")
+    add(
+        "--future",
+        action="append",
+        metavar="NAME=VALUES",
+        help="new assumptions about the drivers, or 'none'",
+    )
     add("--signups", action="append", metavar="N", help="for cohorts, a new plan for those who will join")
 
 
@@ -275,7 +278,7 @@ def _deciding(command: argparse.ArgumentParser) -> None:
         "--baseline",
         action="append",
         default=[],
-        metavar="NAME=PATH",
+        metavar="NAME=VALUES",
         help="what the gain is measured against, given as for --future (default: today's value)",
     )
     add("--price", metavar="AMOUNT", help="of each sale (default: the driver called price)")
@@ -285,7 +288,12 @@ def _deciding(command: argparse.ArgumentParser) -> None:
     add("--customer-value", metavar="N", help="of each user who is still active at the horizon")
     add("--budget", action="append", metavar="N", help="the most to spend in all, or NAME=N for each")
     add("--discount", default="0", metavar="RATE", help="such as 10%%/year; a number is for one time unit")
-    add("--risk", type=float, metavar="SHARE", help="do best in this share of futures, the worst ones")
+    add(
+        "--risk",
+        type=float,
+        metavar="SHARE",
+        help="maximise the mean of the worst SHARE of outcomes, such as 0.2",
+    )
     add("--for-series", action="append", metavar="NAME", help="plan only for this, as among rivals")
 
 
@@ -303,14 +311,14 @@ def _estimation(command: argparse.ArgumentParser) -> None:
     add(
         "--pool",
         action=argparse.BooleanOptionalAction,
-        help="learn across series (automatic: yes; bayes: no)",
+        help="learn across series; by default on for the automatic forecast, and off for a posterior",
     )
     add("--seed", type=int, default=0, metavar="N")
     add(
         "--future",
         action="append",
         default=[],
-        metavar="NAME=PATH",
+        metavar="NAME=VALUES",
         help="a covariate: hold, -10%%/year or values",
     )
 
@@ -370,7 +378,9 @@ def _reading(command: argparse.ArgumentParser) -> None:
         help="in a list with no dates, the periods that each customer has stayed",
     )
     add("--churned", metavar="COLUMN", help="in such a list, whether each customer has left")
-    add("--customer", metavar="COLUMN", help="in a log of orders, visits or MRR movements, whose each row is")
+    add(
+        "--customer", metavar="COLUMN", help="the customers' IDs, in a log of orders, visits or MRR movements"
+    )
     add("--sheet", help="a sheet, a file in an archive or a table in a file, by name or by position from 1")
     add("--cells", metavar="RANGE", help="where the table is, with its header: B5:K40, or B5: to its end")
     add("--header", type=int, metavar="N", help="how many rows the header has, from 0")

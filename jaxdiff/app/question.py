@@ -19,6 +19,7 @@ from jaxdiff.options import answerable, asking, findings_of, forecast_of, planne
 from jaxdiff.report.findings import Findings
 from jaxdiff.results.forecast import Forecast
 from jaxdiff.results.scenario import RECORDED
+from jaxdiff.results.updates.request import with_limits_of
 
 Form = Mapping[str, Any]
 Pairs = tuple[tuple[Any, Any], ...]  # a mapping that can be the key of a result
@@ -129,8 +130,8 @@ class Judgement(NamedTuple):
     @classmethod
     def from_form(cls, form: Form) -> "Judgement":
         change = str(form.get("change", "")).strip()
-        if not change.endswith("%"):
-            change = f"{number_in(change, 'adjustment') or 0:+}"
+        percent = "%" if change.endswith("%") else ""
+        change = f"{number_in(change.removesuffix('%'), 'adjustment') or 0:+}{percent}"
         return cls(change, *(str(form.get(name) or "") or None for name in cls._fields[1:]))
 
     @property
@@ -183,16 +184,16 @@ def form_of(saved: Forecast) -> dict[str, Any]:
         if isinstance(future, list) or _is_plain(future):
             form[f"future:{name}"] = "; ".join(map(str, future)) if isinstance(future, list) else future
     names = set(map(str, saved.data.names))
+    settings = with_limits_of(saved._history.set_aside, request.settings)  # a vanished series may return
     for name in _LIMITS:
-        limit = request.settings.get(name)
+        limit = settings.get(name)
         if not isinstance(limit, Mapping | pd.Series):
             form |= _controls_of(name, limit)
         elif len(names) == 1 and {str(series) for series, _ in limit.items()} == names:
             form |= _controls_of(name, *dict(limit).values())
         else:
             for series, value in limit.items():
-                if str(series) in names:
-                    form["own"].setdefault(str(series), {}).update(_controls_of(name, value))
+                form["own"].setdefault(str(series), {}).update(_controls_of(name, value))
     return form
 
 

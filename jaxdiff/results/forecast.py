@@ -2,7 +2,7 @@
 
 import html
 import os
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
@@ -352,7 +352,14 @@ class Forecast:
             data, horizon, self._levels, **moved_on(kept, elapsed, horizon, absent) | settings
         )
         updated = fresh._following(self, has_new_settings, notes_on_schedules(kept, elapsed))
-        return replace(updated, _history=replace(updated._history, set_aside=limits_of(absent, kept)))
+        # New limits for the series that are present say nothing about the absent ones.
+        still_by_series = {
+            name: value
+            for name, value in every.items()
+            if name in kept or isinstance(settings[name], Mapping)
+        }
+        set_aside = limits_of(absent, still_by_series)
+        return replace(updated, _history=replace(updated._history, set_aside=set_aside))
 
     @property
     def changes(self) -> pd.DataFrame | None:

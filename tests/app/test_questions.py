@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxdiff as jd
+from jaxdiff.app.question import Judgement, form_of
 from jaxdiff.app.typed import future_in, number_in
 from jaxdiff.datasets.catalogue import file_of
 from jaxdiff.results import archive
@@ -161,6 +162,34 @@ def test_a_cap_for_every_series_shows_in_each_and_outlasts_a_damaged_file(open_p
 
 
 @pytest.mark.slow
+def test_a_cap_outlasts_a_tick_that_is_undone_and_an_export_dropped_after_saving(open_page, tmp_path):
+    page = open_page()
+    bring(page, written(sales(20), tmp_path / "august.csv"))
+    type_in(page, "Cap", "900")
+    page.get_by_role("link", name="west").click()
+    page.locator(".subject", has_text="west").wait_for()
+    type_in(page, "Cap", "800")
+    page.get_by_label("Set these for every series").check()
+    page.locator("#code", has_text="--cap 800").wait_for()
+    page.get_by_label("Set these for every series").uncheck()
+    page.locator("#code", has_text="north=900").wait_for()
+    download(page, "Save this work", tmp_path)
+    dropped = page.evaluate_handle(DRAGGED_FILE, sales(21).to_csv(index=False))
+    page.dispatch_event("#answer", "drop", {"dataTransfer": dropped})
+    page.locator("#answer h3", has_text="What changed").wait_for()
+    assert "900 for north" in page.inner_text("#answer")
+
+
+def test_the_controls_hold_the_cap_of_a_series_that_may_return():
+    saved = jd.forecast(sales(20), 6, cap={"west": 9000}).update(sales(21, ["north", "south"]))
+    assert form_of(saved)["own"] == {"west": {"cap": 9000}}
+
+
+@pytest.mark.parametrize(("typed", "change"), [("10,5%", "+10.5%"), ("−5 %", "-5%"), ("1,000", "+1000")])
+def test_adjustments_as_people_type_them(typed, change):
+    assert Judgement.from_form({"change": typed}).change == change
+
+
 def test_a_plan_does_not_depend_on_the_name_of_the_price(client):
     def plan(name):
         content = file_of("simulated_sales").read_bytes().replace(b"price", name.encode())

@@ -13,6 +13,7 @@ import pytest
 import jaxdiff as jd
 from benchmarks import subscriptions
 from jaxdiff.forecasting.automatic import forecaster
+from jaxdiff.options import planned_product
 from tests.helpers import ROOT, bass, reference
 
 pytestmark = [
@@ -180,6 +181,20 @@ def test_new_and_vanished_series_are_named_and_their_settings_do_not_fail(tmp_pa
         updated = reopened(saved.update(sales(21, ["north", "south", "east"])), tmp_path)
     assert updated.changes.status[["west", "east"]].tolist() == ["vanished", "new"]
     assert "Took the cap to be 5,000 for north." in updated.notes
+
+
+def test_a_vanished_series_keeps_its_cap_when_another_is_given_one(tmp_path):
+    saved = jd.forecast(sales(20), 6, cap={"west": 9000}).update(sales(21, ["north", "south"]))
+    capped = reopened(saved.update(cap={"north": 5000}), tmp_path)
+    notes = " ".join(capped.update(sales(22)).notes)
+    assert "9,000 for west" in notes
+    assert "5,000 for north" in notes
+
+
+def test_a_launch_is_updated_from_its_own_sales_alone():
+    planned = jd.forecast(planned_product(jd.read(sales(30)), "2021-01"), 6, like=jd.read(sales(30)))
+    with pytest.raises(jd.JaxdiffError, match="only the new product's sales"):
+        planned.update(sales(2))
 
 
 def test_a_new_column_of_a_wide_file_is_a_new_series_unless_columns_were_chosen():

@@ -1,7 +1,7 @@
 // What each control does.
 import { onCellChosen } from "./grid.js";
 import { byId, clear, fail } from "./parts.js";
-import { files, limitsInView, noteForms, recall, remember, setLimit, state, takeUpAgain } from "./state.js";
+import { files, noteForms, recall, remember, setForEverySeries, setLimit, state, takeUpAgain } from "./state.js";
 import {
   answer, begin, bring, correct, fileFrom, hasSavedWork, leaveExport, show, showAndRemember, showLimits, start, update,
 } from "./steps.js";
@@ -93,9 +93,7 @@ on("input", "#limits [name]", control => {
   answerSoon();
 });
 on("change", "#every-series", box => {
-  const typed = box.checked ? Object.entries(limitsInView()).filter(([, value]) => value !== "") : [];
-  state.isEverySeries = box.checked;
-  for (const [name, value] of typed) setLimit(name, value);
+  setForEverySeries(box.checked);
   showLimits();
   answerSoon();
 });
@@ -148,7 +146,10 @@ on("submit", "#compare-form", form => {
 // Taking it away
 on("click", "[data-download]", async button => {
   const file = await fileFrom("download", button.dataset.download);
-  if (file) save(file);
+  if (!file) return;
+  save(file);
+  state.wasSaved ||= button.dataset.download === "work";
+  remember();
 });
 on("click", "#save-source", () => save(files.source));
 on("click", "[data-copy]", async button => {

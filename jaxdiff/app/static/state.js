@@ -16,7 +16,8 @@ export function startAfresh(source, mode) {
     common: {}, own: {},  // the limits for every series, and for single ones
     adjustments: [], clear: false, kept: [],
     shown: {},  // what was last asked of the plan, the fit and the backtest
-    forms: {}, isNew: true, isEverySeries: false,
+    replaced: null,  // the other series' limits, until the tick for every series is undone or typed over
+    forms: {}, isNew: true, isEverySeries: false, wasSaved: false,
   });
   for (const id of [...FORMS, "limits"]) byId(id).reset();
 }
@@ -82,7 +83,21 @@ export function limitsInView() {
 export function setLimit(name, value) {
   const limits = limitsInView();
   limits[name] = value;
+  state.replaced = null;
   for (const own of limits === state.common ? Object.values(state.own) : []) delete own[name];
+}
+
+export function setForEverySeries(isEverySeries) {
+  if (!isEverySeries) {
+    Object.assign(state, { isEverySeries, own: state.replaced ?? state.own, replaced: null });
+    return;
+  }
+  const typed = Object.entries(limitsInView()).filter(([, value]) => value !== "");
+  const others = Object.entries(state.own).filter(([series]) => series !== state.series);
+  const replaced = structuredClone(Object.fromEntries(others));
+  state.isEverySeries = true;
+  for (const [name, value] of typed) setLimit(name, value);
+  state.replaced = replaced;
 }
 
 export function question() {

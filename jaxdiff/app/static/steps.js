@@ -15,7 +15,7 @@ const EXAMPLE_LAUNCH = {
 let facts = null;  // about the data, once they are read
 let isAsSaved = false;  // whether saved work is open, and unchanged
 
-export const hasSavedWork = () => Boolean(facts?.saved || state.export);
+export const hasSavedWork = () => Boolean(facts?.saved || state.export || state.wasSaved);
 
 // `brought` is a File or an example's name.
 export async function bring(brought, mode = "growth") {

@@ -19,11 +19,10 @@ from jaxdiff.options import answerable, asking, findings_of, forecast_of, planne
 from jaxdiff.report.findings import Findings
 from jaxdiff.results.forecast import Forecast
 from jaxdiff.results.scenario import RECORDED
-from jaxdiff.results.updates.request import with_limits_of
+from jaxdiff.results.updates.request import LIMITS, with_limits_of
 
 Form = Mapping[str, Any]
 Pairs = tuple[tuple[Any, Any], ...]  # a mapping that can be the key of a result
-_LIMITS = ("cap", "floor", "ceiling")
 _CEILING_ENDS = ("lowest ceiling", "highest ceiling")
 # The questions that have a control of their own, and its name.
 _CONTROLS = {
@@ -66,7 +65,7 @@ class Settings:
             return settings
         if isinstance(data, Cohorts):
             return replace(settings, signups=number_in(form.get("signups"), "sign-ups"))
-        return replace(settings, **{name: _limits(form, name, data) for name in _LIMITS})
+        return replace(settings, **{name: _limits(form, name, data) for name in LIMITS})
 
     def with_futures(self, form: Form, data: Data) -> "Settings":
         """An empty control takes any future values in the file, and then holds the last."""
@@ -80,7 +79,7 @@ class Settings:
     @property
     def keywords(self) -> dict[str, Any]:
         """Of the automatic forecast."""
-        limits = {name: getattr(self, name) for name in _LIMITS}
+        limits = {name: getattr(self, name) for name in LIMITS}
         return {
             **{name: dict(limit) if isinstance(limit, tuple) else limit for name, limit in limits.items()},
             "signups": self.signups,
@@ -185,7 +184,7 @@ def form_of(saved: Forecast) -> dict[str, Any]:
             form[f"future:{name}"] = "; ".join(map(str, future)) if isinstance(future, list) else future
     names = set(map(str, saved.data.names))
     settings = with_limits_of(saved._history.set_aside, request.settings)  # a vanished series may return
-    for name in _LIMITS:
+    for name in LIMITS:
         limit = settings.get(name)
         if not isinstance(limit, Mapping | pd.Series):
             form |= _controls_of(name, limit)

@@ -138,12 +138,13 @@ def check_continues(saved: Data, data: Data) -> None:
         raise JaxdiffError(
             f"The saved data are {was}, and the new are {now}. Read them alike, {_START_AGAIN}."
         )
-    if not saved.positive.any() and len(saved) == 1 and not names_of(saved).isin(names_of(data)).any():
+    shares_no_series = not names_of(saved).isin(names_of(data)).any()
+    if shares_no_series and len(saved) == 1 and not saved.positive.any():
         raise JaxdiffError(
             f"The saved forecast is of one new product, and the file has {len(data)} series "
             f"({listing(data.names, 3)}). Update it with a file that holds only the new product's sales."
         )
-    if not names_of(saved).isin(names_of(data)).any():
+    if shares_no_series:
         raise JaxdiffError(
             f"None of the saved series ({listing(saved.names, 3)}) is among the new "
             f"({listing(data.names, 3)}). Check that it is the right file, {_START_AGAIN}."

@@ -15,7 +15,7 @@ from jaxdiff.results.inference import Inference
 from jaxdiff.results.paths import Bands
 
 Settings = dict[str, Any]
-_LIMITS = ("cap", "floor", "ceiling")
+LIMITS = ("cap", "floor", "ceiling")
 _BY_STEP = {"covariates": "drivers' future values", "signups": "planned sign-ups"}
 
 
@@ -52,7 +52,7 @@ class Request:
 def limits_of(series: Collection[str], settings: Settings) -> dict[str, Settings]:
     """What was set for these series alone. It is kept while they are missing from the data."""
     by_series = {
-        name: settings[name] for name in _LIMITS if isinstance(settings.get(name), Mapping | pd.Series)
+        name: settings[name] for name in LIMITS if isinstance(settings.get(name), Mapping | pd.Series)
     }
     own = {
         name: {str(key): each for key, each in limit.items() if str(key) in series}

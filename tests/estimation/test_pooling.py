@@ -13,6 +13,8 @@ from scipy.stats import truncnorm
 import jaxdiff as jd
 from benchmarks import pooling
 from benchmarks.pooling import read, world
+from jaxdiff.estimation.posterior import chains
+from jaxdiff.estimation.posterior import pooled as pooled_sampler
 from jaxdiff.results.posterior_tables import simulated_data
 from tests.helpers import Fatigue, bass, noisy_sales, panel, series
 
@@ -112,6 +114,27 @@ def test_numpyros_own_sampler_finds_the_same_posterior():
     ).all()
     q = ours.summary().xs("q", level=1)
     assert (np.abs(np.median(theirs["q"], axis=0) - q.estimate) < 0.25 * q.se).all()
+
+
+@pytest.mark.slow
+def test_moving_slow_series_further_renews_their_draws_and_keeps_the_posterior(monkeypatch):
+    def draws_of(fit):
+        mean = fit._inference.population.hyperparameters.effects[:, 0, -1]
+        return np.log(fit.draws.q.unstack().to_numpy()), mean
+
+    data = read(world(20, 0.05))
+    monkeypatch.setattr(chains, "_RETRIED_ESS", np.inf)  # so that every series counts as slow
+    moved = jd.sample(jd.Bass(), data, pool=True, draws=200)
+    monkeypatch.setattr(pooled_sampler, "_FURTHER_MOVES", ())
+    plain = jd.sample(jd.Bass(), data, pool=True, draws=200)
+    (after, mean), (before, same_mean) = draws_of(moved), draws_of(plain)
+    np.testing.assert_array_equal(mean, same_mean)
+    assert (np.abs(after.mean(axis=1) - before.mean(axis=1)) < 0.2 * before.std(axis=1)).all()
+    np.testing.assert_allclose(after.std(axis=1), before.std(axis=1), rtol=0.15)
+    # Each draw must still belong to its own population.
+    ties = [np.corrcoef(each.mean(axis=0), mean)[0, 1] for each in (after, before)]
+    assert ties[0] == pytest.approx(ties[1], abs=0.1) and ties[1] > 0.3
+    assert np.abs(np.corrcoef(after[0], before[0])[0, 1]) < 0.5
 
 
 @pytest.mark.slow

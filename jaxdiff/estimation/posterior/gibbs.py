@@ -1,5 +1,6 @@
 """One Gibbs sweep over a pool: each series given the population, and the population given the series."""
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -170,7 +171,7 @@ class Pool:
         return self.guide.given(*self._prior(hyperparameters))
 
     def sweep(self, overrelaxed: bool = False) -> Sweep:
-        visit, diverging, acceptance = self._move_the_series()
+        visit, diverging, acceptance = self.move_the_series()
         if self.jumper is not None:
             self._jump(self.jumper)
         correlation = _OVERRELAXATION if overrelaxed else 0.0
@@ -180,14 +181,26 @@ class Pool:
         carried = 0.0 if self.proposer is None else self._carry_the_series(self.proposer)
         return Sweep(visit, diverging, acceptance, carried)
 
+    def at_draws(self, series: np.ndarray, hyperparameters: Hyperparameters, positions: np.ndarray) -> "Pool":
+        """Some of the series, with a chain at each of these draws."""
+        part = copy(self)
+        part.members = self.members._replace(chosen=series)
+        part.population = self.population.among(series)
+        part.guide = take(self.guide, series)
+        part.step_sizes = self.step_sizes[series]
+        part.hyperparameters = hyperparameters
+        part.positions = positions
+        return part
+
     def _prior(self, hyperparameters: Hyperparameters) -> tuple[np.ndarray, np.ndarray]:
         centre, deviation = self.population.of_z(hyperparameters)
         return centre, self.population.pooled / deviation**2
 
-    def _move_the_series(self) -> tuple[Visit, np.ndarray, np.ndarray]:
+    def move_the_series(self) -> tuple[Visit, np.ndarray, np.ndarray]:
+        """One NUTS transition of each, given the population. Also gives divergences and acceptance."""
         prior = self._prior(self.hyperparameters)
         frame = self.guide.given(*prior)
-        shape = self.densities.shape
+        shape = self.positions.shape[:2]
         move = ConditionalInputs(
             *prior,
             whitening=Whitening(frame.centre[:, :, None], frame.root[:, :, None]),

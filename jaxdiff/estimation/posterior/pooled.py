@@ -9,7 +9,7 @@ Given the population, series are independent. So in each sweep:
    which series are better left where they are, and drops this step if it does not pay.
 
 Steps 2 and 3 interweave two parametrisations, after Yu and Meng (2011). Before a draw is kept, step 2 is
-overrelaxed.
+overrelaxed. Afterwards, a series that has mixed too slowly repeats step 1 from every draw that was kept.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdiff.batch.memory import one_thread
+from jaxdiff.batch.memory import one_thread, slabs
 from jaxdiff.batch.programs import Specialisation
 from jaxdiff.batch.runner import put, take
 from jaxdiff.dynamics.priors import Design, Hyperparameters, contrasts, population_of, prior_draws
@@ -59,7 +59,7 @@ _WORTH_CARRYING = 0.6  # the jolts with it, over those without
 _HOPELESS_CARRYING = 0.85  # the same, at which no better guide would make it pay
 
 _SLOW_MIXING = 0.35  # a series whose pilot draws follow each other this closely also jumps
-_CAREFUL_STEP = 0.6  # for a series that diverged in the pilot
+_CAREFUL_STEP = 0.6  # for a series that has diverged
 _RARE_DIVERGENCE = 0.003
 # The sweeps between draws are such that the population's draws follow each other no more closely than this.
 _WANTED_CORRELATION = 0.55
@@ -69,6 +69,9 @@ _KEPT_POSITIONS = 100  # of each chain
 _ATTEMPTS = (SamplerSettings(0.9, 1.0, 1), SamplerSettings(0.93, 0.8, 2))
 # An R-hat. Chains that agree this well only need to run on, which costs a third of a second attempt.
 _NEARLY_MIXED = 1.03
+# NUTS transitions from each draw, in each round for the series that still mix too slowly.
+_FURTHER_MOVES = (4, 8)
+_MOVING_COPIES = 12  # of a position's covariance matrix, while a move is prepared
 _WARM_UP_SHARE = 0.3  # of the time, for the progress bar
 _ACCURATE_SHARE = 0.95  # of the series, whose draws the integration grid must suit
 _FROM_ATTRIBUTES = "There is no data yet, so everything rests on the other series and on any attributes."
@@ -79,6 +82,7 @@ _FROM_ATTRIBUTES = "There is no data yet, so everything rests on the other serie
 
 class Drawn(NamedTuple):
     recorded: np.ndarray  # series x chains x draws x (z, dispersion, correlation)
+    positions: np.ndarray  # the same, in the sampler's coordinates
     diverging: np.ndarray
     hyperparameters: Hyperparameters  # chains x draws x ...
     visited: np.ndarray  # some positions, as draws x chains x series x size
@@ -106,9 +110,7 @@ def warm_up(
     if pool.proposer is not None:
         pool.proposer = Proposer.fitted_to(_flat(pilot.hyperparameters), pool.population.pooled)
         _stage(pool, _TUNING, settings)
-    pool.step_sizes *= settings.caution * np.where(
-        pilot.diverging.mean(axis=(1, 2)) > _RARE_DIVERGENCE, _CAREFUL_STEP, 1
-    )
+    pool.step_sizes *= settings.caution * _caution(pilot)
     runs = [each for each in (pilot, earlier) if each is not None]
     is_slow = np.max([autocorrelation(each.scores).max(axis=-1) for each in runs], axis=0) > _SLOW_MIXING
     if is_slow.any() and pool.positions.shape[-1] <= MOST_JUMPING_DIMENSIONS:
@@ -125,6 +127,11 @@ def warm_up(
     return settings.thinning * int(np.clip(np.ceil(needed), 1, _MOST_SWEEPS))
 
 
+def _caution(drawn: Drawn) -> np.ndarray:
+    """What to multiply each series' step size by."""
+    return np.where(drawn.diverging.mean(axis=(1, 2)) > _RARE_DIVERGENCE, _CAREFUL_STEP, 1)
+
+
 def _jolts_exceed(pool: Pool, share: float) -> bool:
     """Whether carrying the series leaves more than this share of the jolts that proposals give them."""
     return bool(pool.jolts.min(axis=0).sum() > share * pool.jolts[0].sum())
@@ -133,6 +140,7 @@ def _jolts_exceed(pool: Pool, share: float) -> bool:
 def draw(pool: Pool, draws: int, sweeps: int, advance: Callable[[], object]) -> Drawn:
     chains, series, size = pool.recorded.shape
     recorded = np.empty((series, chains, draws, size))
+    positions = np.empty((series, chains, draws, pool.positions.shape[-1]))
     diverging = np.empty((series, chains, draws), bool)
     hyperparameters = []
     visited = []
@@ -142,12 +150,14 @@ def draw(pool: Pool, draws: int, sweeps: int, advance: Callable[[], object]) -> 
             pool.sweep()
         diverging[:, :, place] = pool.sweep(overrelaxed=True).diverging.T
         recorded[:, :, place] = pool.recorded.swapaxes(0, 1)
+        positions[:, :, place] = pool.positions.swapaxes(0, 1)
         hyperparameters.append(pool.hyperparameters)
         if place % max(draws // _KEPT_POSITIONS, 1) == 0:
             visited.append((pool.positions, pool.frame(pool.hyperparameters).scores_of(pool.positions)))
         advance()
     return Drawn(
         recorded,
+        positions,
         diverging,
         jax.tree.map(lambda *each: np.stack(each, axis=1), *hyperparameters),
         *map(np.stack, zip(*visited)),
@@ -163,9 +173,31 @@ def _every_second(first: Drawn, second: Drawn) -> Drawn:
 
     return second._replace(
         recorded=thinned(2, first.recorded, second.recorded),
+        positions=thinned(2, first.positions, second.positions),
         diverging=thinned(2, first.diverging, second.diverging),
         hyperparameters=jax.tree.map(partial(thinned, 1), first.hyperparameters, second.hyperparameters),
     )
+
+
+def move_further(pool: Pool, drawn: Drawn, series: np.ndarray, moves: int) -> None:
+    """Replace each draw of these series by one that lies `moves` further on, given the same population.
+
+    That leaves the posterior as it is, and makes neighbouring draws less alike. It costs far less than
+    running every series for longer.
+    """
+    _, chains, draws, size = drawn.positions.shape
+    hyperparameters = _flat(drawn.hyperparameters)
+    for slab in slabs(len(series), _MOVING_COPIES * chains * draws * size**2):
+        own = series[slab]
+        part = pool.at_draws(own, hyperparameters, _flat(np.moveaxis(drawn.positions[own], 0, 2)))
+        for _ in range(moves):
+            _, diverging, _ = part.move_the_series()
+        for whole, moved in (
+            (drawn.recorded, part.recorded),
+            (drawn.positions, part.positions),
+            (drawn.diverging, diverging),
+        ):
+            whole[own] = moved.swapaxes(0, 1).reshape(whole[own].shape)
 
 
 def _stage(pool: Pool, length: int, settings: SamplerSettings) -> tuple[Visit, Hyperparameters]:
@@ -230,6 +262,12 @@ def pooled_posterior(
             break
         steps = max(steps, needed)
     assert drawn is not None
+    for moves in _FURTHER_MOVES if retries else ():
+        slow = np.flatnonzero(posterior.diagnostics.worth_retrying(sampler.chains * sampler.draws))
+        if len(slow):
+            pool.step_sizes[slow] *= _caution(drawn)[slow]
+            move_further(pool, drawn, slow, moves)
+            put(posterior, slow, sampler.assess(slow, drawn.recorded[slow], drawn.diverging[slow]))
     _report(problem, design, population.pooled, found)
     r_hat, ess = np.full((2, *table.shape[2:]), np.nan)
     for whole, figures in zip((r_hat, ess), found):

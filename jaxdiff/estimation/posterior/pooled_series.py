@@ -54,6 +54,7 @@ class Members(NamedTuple):
     priors: tuple
     rows: Row  # with no prior on what is pooled
     noise: NoisePrior
+    chosen: np.ndarray | None = None  # if the arrays hold only some of the series
 
     def moved(self, move: ConditionalInputs) -> tuple[StageDraws, tuple[np.ndarray, np.ndarray]]:
         """And what `at` gives for the new positions."""
@@ -72,11 +73,15 @@ class Members(NamedTuple):
     def _width(self) -> int:
         return _WIDTHS[len(self.rows.step) > _SMALL_POOL]
 
+    @property
+    def _series(self) -> np.ndarray:
+        return np.arange(len(self.rows.step)) if self.chosen is None else self.chosen
+
     def _data(self, chains: int) -> Take:
-        return Take((self.rows, self.noise), np.tile(np.arange(len(self.rows.step)), chains))
+        return Take((self.rows, self.noise), np.tile(self._series, chains))
 
     def _by_chain(self, found: Any) -> Any:
-        return jax.tree.map(lambda array: array.reshape(-1, len(self.rows.step), *array.shape[1:]), found)
+        return jax.tree.map(lambda array: array.reshape(-1, len(self._series), *array.shape[1:]), found)
 
 
 @stepwise

@@ -3,7 +3,8 @@ NEWEST_PYTHON ?= $(lastword $(PYTHON) $(sort $(wildcard $(HOME)/.pyenv/versions/
 # pymc-marketing needs Python 3.12 or later.
 PEER_PYTHON ?= $(NEWEST_PYTHON)
 BIN := .venv/bin
-PYTEST := $(BIN)/python -m pytest -q -n auto --dist loadgroup
+# Each worker has a core to itself, so more BLAS threads would only wait for one another.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist loadgroup
 
 .PHONY: app demo test test-slow test-versions test-interop docs lint benchmark figures examples weights pictures notebooks
 

@@ -21,6 +21,26 @@ CACHE = Path(__file__).parents[1] / ".pytest_cache" / "jaxdiff"
 os.environ["JAXDIFF_CACHE"] = str(CACHE)
 os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
 
+# These compile hundreds of programs, and run each on a few points. XLA compiles three times as fast if it
+# does not optimise. All other tests run optimised code, and the manual's examples do so for every model.
+MOSTLY_COMPILING = (
+    "tests/analysis/",
+    "tests/app/",
+    "tests/cli/",
+    "tests/core/",
+    "tests/dynamics/",
+    "tests/invariants/test_drivers.py",
+    "tests/models/",
+    "tests/results/",
+)
+
+
+def pytest_runtest_setup(item):
+    is_unoptimised = item.nodeid.startswith(MOSTLY_COMPILING) and not item.get_closest_marker("optimised")
+    if is_unoptimised != jax.config.values["jax_disable_most_optimizations"]:
+        jax.config.update("jax_disable_most_optimizations", is_unoptimised)
+        programs._slot.cache_clear()
+
 
 @pytest.fixture(autouse=True)
 def close_figures():

@@ -29,6 +29,7 @@ _JAX_SETTINGS = (
     "jax_debug_nans",
     "jax_default_matmul_precision",
     "jax_default_prng_impl",
+    "jax_disable_most_optimizations",
     "jax_numpy_dtype_promotion",
     "jax_numpy_rank_promotion",
     "jax_threefry_partitionable",
@@ -177,7 +178,7 @@ def _key_without_tracing(recipe: Any, signature: tuple, device: Any) -> str | No
 
 
 def _key_of(description: str, device: Any) -> str:
-    settings = [getattr(jax.config, name, None) for name in _JAX_SETTINGS]
+    settings = [jax.config.values.get(name) for name in _JAX_SETTINGS]
     hardware = device.id, device.device_kind, device.client.platform_version, os.environ.get("XLA_FLAGS")
     return hashlib.sha256(f"{_installation()} {hardware} {settings} {description}".encode()).hexdigest()
 

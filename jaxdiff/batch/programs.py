@@ -121,8 +121,11 @@ def jitted(program: Program, special: Specialisation, as_kernel: bool) -> jax.st
         return jax.vmap(one, in_axes=(None, 0))(shared, chunk), None
 
     over_rows.__name__ = program.__name__
-    options = {} if is_portable() else _known(**_CPU_OPTIONS | (OPTIONS if as_kernel else {}))
-    return jax.jit(over_rows, compiler_options=options)
+    return jax.jit(over_rows, compiler_options=options_for(as_kernel))
+
+
+def options_for(as_kernel: bool) -> dict[str, Any]:
+    return {} if is_portable() else _known(**_CPU_OPTIONS | (OPTIONS if as_kernel else {}))
 
 
 def stepwise(program: Program) -> Program:

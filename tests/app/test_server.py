@@ -101,6 +101,7 @@ def test_the_command_serves_until_ctrl_c_and_leaves_nothing(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_pooled_fit_shows_the_population_and_its_command(client):
     table = world(4).drop(columns="income").rename(columns={"value": "sales"})
     source = client.upload("world.csv", table.to_csv(index=False).encode())

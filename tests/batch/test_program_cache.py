@@ -56,6 +56,17 @@ def test_a_built_in_model_is_neither_traced_nor_compiled_again(restart):
     assert {name: jax.config.values[name] for name in settings} == settings
 
 
+def test_a_program_compiled_without_optimisations_is_not_used_once_they_are_back(restart):
+    jax.config.update("jax_disable_most_optimizations", True)
+    try:
+        adopters()
+    finally:
+        jax.config.update("jax_disable_most_optimizations", False)
+    traced = restart()
+    adopters()
+    assert traced
+
+
 def test_a_users_model_is_kept_until_it_is_edited(restart, tmp_path, monkeypatch):
     for speed, files in ((1.0, 1), (1.0, 1), (2.0, 2)):
         restart()

@@ -236,6 +236,7 @@ def test_a_backtest_takes_its_uncertainty(run):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_devices_compares_precisions(run):
     found = run("devices --series 8 --work fit --format csv")
     assert found["dtype"].tolist() == ["float64", "float32"] and (found["agreeing, %"] == 100).all()

@@ -42,6 +42,7 @@ def test_an_effect_lies_inside_the_interval_that_is_stated_with_it(run, tmp_path
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_pooled_fit_writes_the_librarys_population(run, countries, tmp_path):
     run(f"fit {WORLD} --model bass --uncertainty bayes --pool --attributes income --draws 100 --out report")
     expected = jd.sample(jd.Bass(), countries, pool=True, attributes="income", draws=100).population

@@ -11,6 +11,7 @@ import pytest
 from scipy.optimize import least_squares
 
 import jaxdiff as jd
+from jaxdiff.batch import programs
 from tests.helpers import ROOT, bass, noisy_sales, series
 from tests.models.cases import CASES, TIMES
 
@@ -22,6 +23,11 @@ SALES = noisy_sales(len(TIMES))
 def double_precision():
     with jax.enable_x64(True):
         yield
+
+
+def jit(function):
+    """With the options that halve the time that the tables take to compile."""
+    return jax.jit(function, compiler_options=programs.options_for(as_kernel=False))
 
 
 def fit_sales(values, model=None, **keywords):
@@ -106,7 +112,7 @@ def test_every_model_agrees_with_the_tables_under_jit_and_vmap(name):
     def fit(model, values):
         return jd.core.fit(model, TIMES, values, kind=kind, covariates=case.covariates)
 
-    found = jax.jit(jax.vmap(fit, (None, 0)))(model, panel)
+    found = jit(jax.vmap(fit, (None, 0)))(model, panel)
     table = jd.fit(model, case._replace(kind=kind).read(frame.assign(**{column: panel[1]})))
     assert found.converged.all()
     assert found.loglik[1] == pytest.approx(table.stats.loglik.item(), abs=0.05)
@@ -133,14 +139,14 @@ def test_gradients_agree_with_finite_differences(name, settings, noise):
         values = rng.poisson(50 * np.diff(bass(np.arange(31))) * rng.gamma(10, 0.1, 30)) + 1.0
     kind = "new" if noise == "negative-binomial" else "active"
 
-    @jax.jit
     def size(model, values, weights):
         return jd.core.fit(model, TIMES, values, kind=kind, weights=weights, noise=noise).params["m"]
 
     inputs = jax.tree.map(
         lambda leaf: jnp.asarray(leaf, float), (case.model.replace(**settings), values, np.ones(30))
     )
-    gradients = jax.grad(size, (0, 1, 2))(*inputs)
+    gradients = jit(jax.grad(size, (0, 1, 2)))(*inputs)
+    size = jit(size)
     for place, gradient in enumerate(gradients):
         direction = jax.tree.map(lambda leaf: 1e-3 * leaf * rng.uniform(0, 1, leaf.shape), inputs[place])
 
@@ -159,7 +165,7 @@ def test_a_failed_series_puts_no_nan_into_a_shared_gradient():
     def mean_size(model, panel):
         return jnp.nanmean(jax.vmap(lambda values: fit_sales(values, model).params["m"])(panel))
 
-    gradient = jax.jit(jax.grad(mean_size))
+    gradient = jit(jax.grad(mean_size))
     both = gradient(jd.Bass(p=0.01), np.stack([SALES, np.nan * SALES]))
     alone = gradient(jd.Bass(p=0.01), np.stack([SALES, SALES]))
     assert both.settings["p"] == pytest.approx(alone.settings["p"].item())

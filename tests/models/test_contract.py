@@ -161,6 +161,7 @@ def test_the_model_can_drift(case):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in ("own", "own arrays")]
 )
+@pytest.mark.optimised
 def test_a_users_model_can_be_sampled(name):
     case = CASES[name]
     posterior = jd.sample(case.model, case.read(noisy(case, 0)), draws=200, chains=2)

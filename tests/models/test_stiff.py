@@ -20,6 +20,7 @@ def test_a_stiff_simulation_is_the_curve_without_the_lag():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_stiff_draws_are_solved_and_not_counted_as_misses():
     fit = jd.prelaunch(Lagged(m=1000, p=0.02, q=0.4, k=jd.Between(50, 1000)), draws=100)
     with warnings.catch_warnings(action="error"):

@@ -80,6 +80,7 @@ def test_a_network_must_be_small(module):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_bent_word_of_mouth_is_recovered_forecast_and_saved(tmp_path):
     sales = np.diff(adopters(bent, np.arange(41.0)))
     data = series(sales[:28] + np.random.default_rng(0).normal(0, 0.05, 28), "new")

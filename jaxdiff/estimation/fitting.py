@@ -14,10 +14,11 @@ from jaxdiff.dynamics.noise import NoiseName
 from jaxdiff.dynamics.observations import On
 from jaxdiff.dynamics.problem import Problem, pose
 from jaxdiff.dynamics.spec import Precision
-from jaxdiff.errors import JaxdiffError, unused
+from jaxdiff.errors import JaxdiffError, listing, unused, warn
 from jaxdiff.estimation.drift import DriftChoice, fit_drifting, posing, wants_drift
 from jaxdiff.estimation.search import Mode, find_mode
 from jaxdiff.models.base import Fitted, Model, Rule
+from jaxdiff.notes import Note
 from jaxdiff.results.diagnostics import (
     UNSOLVABLE,
     covariance_root,
@@ -129,6 +130,8 @@ def fit(
             problem = pose(model, data, on=on, noise=noise or "normal", default_priors=default_priors)
             problem = problem.checked().in_precision(dtype)
             inference = fit_problem(problem, optimizer, seed, warns=True)
+            if on is None and data.kind == "cumulative":
+                _warn_of_totals_fitted_on_levels(problem)
     warn_of_prior_conflicts(inference)
     again = partial(
         fit,
@@ -142,6 +145,19 @@ def fit(
         dtype=problem.dtype,
     )
     return Fit(replace(inference, calls=(again,)))
+
+
+def _warn_of_totals_fitted_on_levels(problem: Problem) -> None:
+    """The curve follows most of a running total's errors, so the residuals often do not show them."""
+    on_levels = problem.usable[~problem.seen.differenced[problem.usable]]
+    if len(on_levels) and problem.spec.free:
+        names = problem.data.names[on_levels * problem.spec.members]
+        whose = "" if len(problem.faults) == 1 else f" of {listing(names, 4)}"
+        text = (
+            f"The running total{whose} has a gap or uneven times, so it was fitted on its levels. Their "
+            "errors add up, which makes the asymptotic intervals too narrow. Fit the increments instead."
+        )
+        warn(Note(text, {"on": "increments"}, kind="warning", series=names))
 
 
 def fit_problem(

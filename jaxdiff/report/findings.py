@@ -367,10 +367,9 @@ class Findings:
             candidates.append(Rejection(3))
         if not data.positive.any():
             return None
-        return min(
-            (fit(model, data, default_priors=True) for model in candidates),
-            key=lambda each: each.stats.bic.sum(),
-        )
+        with held_warnings():  # they would seem to be about the forecast
+            fits = [fit(model, data, default_priors=True) for model in candidates]
+        return min(fits, key=lambda each: each.stats.bic.sum())
 
 
 # Each forecast against its series' past, comparing like seasons; and sales added up over the horizon.

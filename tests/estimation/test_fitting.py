@@ -128,6 +128,21 @@ def test_uneven_times_gaps_and_an_estimated_launch():
     )
 
 
+def test_a_running_total_with_a_gap_warns_and_its_remedy_gives_honest_intervals():
+    times = np.delete(T[1:], 9)
+    totals = np.array([np.delete(noisy_sales(seed=seed).cumsum(), 9) for seed in range(60)])
+    data = panel(totals, times=times, launch=0)
+
+    def covered(fit):
+        m = fit.summary().xs("m", level=1)
+        return ((m.lo < 100) & (m.hi > 100)).mean()
+
+    with pytest.warns(jd.JaxdiffWarning, match="too narrow.*on='increments'"):
+        assert covered(jd.fit(jd.Bass(), data)) < 0.6
+    with warnings.catch_warnings(action="error", category=jd.JaxdiffWarning):
+        assert covered(jd.fit(jd.Bass(), data, on="increments")) > 0.85
+
+
 def test_a_noise_free_logistic():
     t = np.arange(1, 47, 5)
     fit = jd.fit(jd.Logistic(), series(0.7 / (1 + 69 * np.exp(-0.3 * t)), times=t, launch=0))

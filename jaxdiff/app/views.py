@@ -41,6 +41,7 @@ from jaxdiff.report.tables import for_page
 from jaxdiff.report.workbook import workbook as as_workbook
 from jaxdiff.results.archive import SUFFIX
 from jaxdiff.results.updates.new_data import clock_of
+from jaxdiff.results.updates.request import LIMITS
 from jaxdiff.results.updates.saved import write
 from jaxdiff.wording import measure
 
@@ -262,7 +263,7 @@ def compare(reading: Reading, request: Mapping[str, Any]) -> Reply:
     names = [str(name) for name in request["methods"]]
     if not names:
         raise JaxdiffError("Tick at least one method to compare.")
-    knowledge = {name: settings.keywords[name] for name in ("cap", "floor", "ceiling") if "auto" in names}
+    knowledge = {name: settings.keywords[name] for name in LIMITS if "auto" in names}
     uncertainty = request.get("uncertainty") or None
     entries = {name: entry_named(name, **(knowledge if name == "auto" else {})) for name in names}
     with held_warnings() as warnings:

@@ -28,6 +28,7 @@ from jaxdiff.report import folder
 from jaxdiff.results.archive import SUFFIX
 from jaxdiff.results.fit import Fit
 from jaxdiff.results.forecast import Forecast
+from jaxdiff.results.updates.request import LIMITS
 
 _FOR_MODELS = ("uncertainty", "on", "noise", "default_priors", "drift", "drifting", "change", "attributes")
 _CHANGING_THE_MODEL = ("model", "set", "drive", "attributes", "uncertainty", "drift", "drifting")
@@ -60,7 +61,7 @@ def settings_from(assignments: list[str]) -> dict[str, Any]:
 
 def limits_from(options: Namespace) -> dict[str, Any]:
     """The keywords of the automatic forecast that these flags give."""
-    given = [name for name in ("cap", "floor", "ceiling") if getattr(options, name)]
+    given = [name for name in LIMITS if getattr(options, name)]
     return {name: _limit(getattr(options, name), f"--{name}") for name in given}
 
 

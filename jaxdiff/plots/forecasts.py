@@ -11,6 +11,7 @@ from jaxdiff.data.container import Data
 from jaxdiff.plots.canvas import BLUE, GREY, INK, PALETTE, TALLEST, legend, literal, rows_of, time_grid
 
 _MOST_PANELS = 12
+_POINTS_BEFORE_FORECASTS = 24  # at least; a much longer history would crowd out the earlier forecasts
 
 
 if TYPE_CHECKING:
@@ -60,6 +61,9 @@ def track_record(data: Data, names: list[Hashable], earlier: pd.DataFrame, futur
     for panel, name in zip(panels, names):
         past = rows_of(history, name)
         own = rows_of(earlier, name)
+        if len(own):
+            since = (past.time >= own.time.min()).sum()
+            past = past.tail(since + max(since, _POINTS_BEFORE_FORECASTS))
         for _, issued in own.groupby("cutoff"):
             panel.plot(
                 issued.time,

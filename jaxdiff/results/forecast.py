@@ -577,7 +577,7 @@ def assembled(
     notes: list[str],
     paths: Paths,
     outlook: pd.DataFrame | None = None,
-    track_record: Callable[[], pd.DataFrame] | None = None,
+    models: Callable[[], pd.DataFrame] | None = None,
     precedents: Precedents | None = None,
 ) -> Forecast:
     """A forecast, with a warning about the series that it leaves out."""
@@ -593,6 +593,4 @@ def assembled(
         text = f"No forecast for {listing(left_out)}. The status of each says why."
         notes = [*notes, Note(text, kind="no_forecast", series=left_out)]
         warn(notes[-1])
-    return Forecast(
-        data, method, status, bands, levels, paths, outlook, tuple(notes), track_record, precedents
-    )
+    return Forecast(data, method, status, bands, levels, paths, outlook, tuple(notes), models, precedents)

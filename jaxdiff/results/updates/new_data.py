@@ -42,7 +42,7 @@ def read_like(source: Data | Source, saved: Data, **given: Any) -> Data:
     if isinstance(source, Data):
         unused("on data that have been read already", **given)
     data = source if isinstance(source, Data) else read_again(reader, saved)
-    is_first_data = len(saved) == len(data) == 1 and not saved.positive.any()
+    is_first_data = len(saved) == len(data) == 1 and _is_before_launch(saved)
     return replace(data, names=saved.names) if is_first_data else data
 
 
@@ -58,7 +58,7 @@ def read_again(reader: Callable[..., Data], saved: Data) -> Data:
         except JaxdiffError as error:
             refusals.append((attempt != keywords, error.note))
             continue
-        is_same_table = names_of(saved).isin(names_of(data)).any() or not saved.positive.any()
+        is_same_table = names_of(saved).isin(names_of(data)).any() or _is_before_launch(saved)
         if is_same_table or attempt == keywords:
             for doubt in doubts:
                 warn(doubt)
@@ -70,6 +70,10 @@ def read_again(reader: Callable[..., Data], saved: Data) -> Data:
         f"The new file cannot be read as the first one was. {reason.text} Give it the first one's "
         f"layout, {_START_AGAIN}."
     )
+
+
+def _is_before_launch(data: Data) -> bool:
+    return not data.positive.any()
 
 
 def _ways_to_read(keywords: dict[str, Any], saved: Data) -> list[dict[str, Any]]:
@@ -93,7 +97,7 @@ def _ways_to_read(keywords: dict[str, Any], saved: Data) -> list[dict[str, Any]]
         name: value for name, value in keywords.items() if name not in _PLACE or name not in saved.guessed
     }
     ways = [grown, keywords, moved]
-    if not saved.positive.any():
+    if _is_before_launch(saved):
         ways.append(_keywords_without_a_recipe(saved))
     return [way for place, way in enumerate(ways) if way not in ways[:place]]
 
@@ -139,7 +143,7 @@ def check_continues(saved: Data, data: Data) -> None:
             f"The saved data are {was}, and the new are {now}. Read them alike, {_START_AGAIN}."
         )
     shares_no_series = not names_of(saved).isin(names_of(data)).any()
-    if shares_no_series and len(saved) == 1 and not saved.positive.any():
+    if shares_no_series and len(saved) == 1 and _is_before_launch(saved):
         raise JaxdiffError(
             f"The saved forecast is of one new product, and the file has {len(data)} series "
             f"({listing(data.names, 3)}). Update it with a file that holds only the new product's sales."

@@ -48,8 +48,8 @@ _PERCENTAGE = re.compile(r"\s*(\d+\.?\d*)\s*%\s*")
 # which is what a customer's value is divided by, or if its ends differ more than tenfold.
 _WIDEST_RATIO = 10
 _UNKNOWN_ATTRITION = (
-    "These data do not tell how fast customers leave, so there is no estimate. Fix the rate, give it a "
-    "prior, or observe gross additions too."
+    "These data do not tell how fast customers leave, so there is no estimate. Set the churn rate, give it "
+    "a prior, or observe gross additions too."
 )
 _NOBODY_LEAVES = "This model assumes that no customer ever leaves, which overstates the value."
 

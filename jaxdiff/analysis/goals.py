@@ -119,7 +119,9 @@ class _Seeker:
             self.inference.solved
         ]
         if steps.min() < 1:
-            raise JaxdiffError("by must lie at least one step after the data's end.")
+            raise JaxdiffError(
+                "The date to reach the target by must be at least one period after the last observation."
+            )
         return limits.horizon(int(steps.max()), len(steps))
 
     def table(

@@ -76,7 +76,8 @@ def initial_states(inference: Inference, horizon: int, draws: int, seed: int) ->
     rows = inference.solved
     if inference.estimate.steps.max() > IMPLICIT:
         raise JaxdiffError(
-            "This fit needed the solver for stiff fields, which cannot plan. Simplify the model."
+            "This model's equations are stiff, and a plan cannot use the implicit solver that they need. "
+            "Simplify the model, or bound its fastest rates."
         )
     if inference.drift is not None:
         return _drifting_today(inference, horizon, draws, seed)

@@ -46,7 +46,9 @@ def parser() -> argparse.ArgumentParser:
     forecast.add_argument("--model", metavar="NAME", help="use this model in place of the automatic forecast")
     forecast.add_argument("--no-seasons", action="store_true", help="turn off weekly and yearly seasonality")
     forecast.add_argument(
-        "--like", metavar="FILE", help="earlier products, which teach the forecast of a new one"
+        "--like",
+        metavar="FILE",
+        help="a file of earlier, similar products (analogues), to forecast a new one from",
     )
     forecast.add_argument(
         "--first-sales",
@@ -63,12 +65,12 @@ def parser() -> argparse.ArgumentParser:
     forecast.add_argument(
         "--save", metavar="FILE", help="write the forecast as FILE.jaxdiff, for `jaxdiff update`"
     )
-    forecast.add_argument("--title", metavar="TEXT", help="of the report (default: the file's name)")
+    forecast.add_argument("--title", metavar="TEXT", help="the report's title (default: the file's name)")
     _targets(forecast)
     _valuing(forecast)
     update = command("update", "forecast again from a file that has grown, and say what changed")
     _updating(update)
-    _adjusting(command("adjust", "lay your own judgement over a saved forecast"))
+    _adjusting(command("adjust", "make a judgemental adjustment to a saved forecast"))
     fit = command("fit", "estimate one model's parameters")
     fit.add_argument("--model", metavar="NAME", required=True, help="see `jaxdiff models`")
     plan = command("plan", "find the best price or spending in each period")
@@ -77,7 +79,7 @@ def parser() -> argparse.ArgumentParser:
     for each in (forecast, fit, plan):
         _estimation(each)
 
-    backtest = command("backtest", "score models on forecasts from past origins")
+    backtest = command("backtest", "score models by rolling-origin cross-validation")
     backtest.add_argument(
         "--models", metavar="A,B", help=f"default: {USUAL_METHODS}; for cohorts, {METHODS_FOR_COHORTS}"
     )
@@ -188,7 +190,7 @@ def _adjusting(command: argparse.ArgumentParser) -> None:
 def _app(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("source", nargs="?", metavar="FILE", help="a file or a bundled data set to begin with")
-    add("--port", type=int, default=0, metavar="N", help="on this machine (default: any that is free)")
+    add("--port", type=int, default=0, metavar="N", help="the port to listen on (default: any that is free)")
     add("--no-browser", action="store_true", help="only print the address")
 
 
@@ -218,12 +220,17 @@ def _common(command: argparse.ArgumentParser) -> None:
         help="let a column move a model: q=advertising, pace=log(price) or p=spend(advertising)",
     )
     add("--attributes", metavar="A,log(B)", help="with --pool, columns that say why the series differ")
-    add("--on", choices=["levels", "increments"], help="what a model is fitted to")
+    add("--on", choices=["levels", "increments"], help="fit a model to the levels, or to each period's gain")
     add("--noise", help="normal (default), lognormal, student-t, poisson or negative-binomial")
     add("--drift", action="store_true", help="let a model's market size and pace move over time")
     add("--drifting", metavar="A,B", help="let exactly these parameters move")
     add("--default-priors", action="store_true", help="put weak priors on a model's parameters")
-    add("--dtype", choices=["float64", "float32"], default="float64", help="in which a model is fitted")
+    add(
+        "--dtype",
+        choices=["float64", "float32"],
+        default="float64",
+        help="the floating-point precision of a model's fit",
+    )
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
 
 
@@ -262,7 +269,7 @@ def _valuing(command: argparse.ArgumentParser) -> None:
         "--leftover-cost",
         action="append",
         metavar="N",
-        help="of a unit not sold; with --margin, says how much to build",
+        help="the loss on a unit not sold; with --margin, says how much to build",
     )
     add(
         "--order-until", metavar="WHEN", help="the date that the stock must last until (default: the horizon)"
@@ -281,11 +288,11 @@ def _deciding(command: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUES",
         help="what the gain is measured against, given as for --future (default: today's value)",
     )
-    add("--price", metavar="AMOUNT", help="of each sale (default: the driver called price)")
+    add("--price", metavar="AMOUNT", help="the price of each sale (default: the driver called price)")
     add("--unit-cost", metavar="AMOUNT", help="of each sale")
-    add("--margin", metavar="AMOUNT", help="from each active user in each period")
+    add("--margin", metavar="AMOUNT", help="the profit from each active user in each period")
     add("--spending", metavar="A,B", help="the columns that are paid out (default: every spend(...))")
-    add("--customer-value", metavar="N", help="of each user who is still active at the horizon")
+    add("--customer-value", metavar="N", help="the value of each user who is still active at the horizon")
     add("--budget", action="append", metavar="N", help="the most to spend in all, or NAME=N for each")
     add("--discount", default="0", metavar="RATE", help="such as 10%%/year; a number is for one time unit")
     add(
@@ -294,7 +301,12 @@ def _deciding(command: argparse.ArgumentParser) -> None:
         metavar="SHARE",
         help="maximise the mean of the worst SHARE of outcomes, such as 0.2",
     )
-    add("--for-series", action="append", metavar="NAME", help="plan only for this, as among rivals")
+    add(
+        "--for-series",
+        action="append",
+        metavar="NAME",
+        help="plan only for this series, such as your own firm among its rivals",
+    )
 
 
 def _estimation(command: argparse.ArgumentParser) -> None:
@@ -311,7 +323,8 @@ def _estimation(command: argparse.ArgumentParser) -> None:
     add(
         "--pool",
         action=argparse.BooleanOptionalAction,
-        help="learn across series; by default on for the automatic forecast, and off for a posterior",
+        help="let the series learn from each other; by default on for the automatic forecast, and off for a "
+        "posterior",
     )
     add("--seed", type=int, default=0, metavar="N")
     add(
@@ -319,7 +332,7 @@ def _estimation(command: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME=VALUES",
-        help="a covariate: hold, -10%%/year or values",
+        help="a driver's future: hold, a change such as -10%%/year, or values",
     )
 
 

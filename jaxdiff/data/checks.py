@@ -77,7 +77,8 @@ def _doubt_placeholders(data: Data, missing: tuple[str, ...], journal: Journal) 
     if len(negative) == 1 and negative[0] in _PLACEHOLDERS:
         mark = f"{negative[0]:g}"
         journal.doubt(
-            f"The only value below zero is {mark}, which may mean no value.", {"missing": [*missing, mark]}
+            f"The only value below zero is {mark}, which may be a code for a missing value.",
+            {"missing": [*missing, mark]},
         )
 
 
@@ -114,7 +115,7 @@ def _doubt_kind(data: Data, journal: Journal) -> None:
         if not falls.any() and levels_off.mean() > 0.5:
             journal.doubt(
                 "The values were taken as each period's, but they rise and level off like a running total. "
-                "They may be one.",
+                "They may be cumulative.",
                 {"kind": "cumulative"},
             )
     elif data.kind == "cumulative":
@@ -229,8 +230,8 @@ def _doubt_closing_zeros(data: Data, missing: tuple[str, ...], journal: Journal)
     if sudden.sum() > len(data) / 2:
         remedies.insert(0, {"end": time_as_keyword(data, last_values.max())})
     journal.doubt(
-        f"{_subject(data, rows[sudden])} straight to zero after {data.clock.text_at(last_values[0])}. "
-        "Those zeros may only hold the place of values that are not in yet.",
+        f"{_subject(data, rows[sudden])} straight to zero after {data.clock.text_at(last_values[0])}. Those "
+        "zeros may be placeholders for values that have not been reported yet.",
         *remedies,
         series=data.names[rows[sudden]],
     )

@@ -62,7 +62,7 @@ def gathered(selection: Selection, recipe: Recipe, journal: Journal) -> Rows:
         if is_log and empty.any():
             journal.note(
                 Note(
-                    f"Took {periods_named(empty)} as zero, for want of rows.",
+                    f"Took {periods_named(empty)} as zero, because the table has no rows there.",
                     {"absent": "missing"},
                     kind="assumption",
                 )

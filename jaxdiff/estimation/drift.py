@@ -130,7 +130,8 @@ def fit_drifting(
     limits.at_most(size, limits.RESULT_VALUES, "values in all draws", "Fit fewer series at a time.")
     if type(problem.model).field is Model.field:
         raise JaxdiffError(
-            f"{problem.model.name} has a formula but no field, and drift moves along the field. Add one."
+            f"{problem.model.name} has only a closed-form curve, and drift needs its differential equation. "
+            "Give it a `field` method."
         )
     constant = find_mode(problem.for_sampling(), optimiser, seed)
     bank = Bank(

@@ -109,7 +109,10 @@ def backtest(
     """
     data = as_data(data).as_series()
     if data.at_risk is not None and window is not None:
-        raise JaxdiffError("A retention curve cannot lose its first ages. Leave window out.")
+        raise JaxdiffError(
+            "A retention curve must start at age 0, so it cannot be fitted on a sliding window. Leave "
+            "window out."
+        )
     if covariates not in _FUTURES:
         raise unknown("choice of covariates", covariates, _FUTURES)
     entries = _named(models)
@@ -157,7 +160,7 @@ def _check_uncertainty(uncertainty: Uncertainty | None, drift: DriftChoice, pool
     if uncertainty not in (None, *get_args(Uncertainty)):
         raise unknown("uncertainty", uncertainty, get_args(Uncertainty))
     if uncertainty in ("wald", "bootstrap") and (pool or wants_drift(drift)):
-        text = "A pooled or a drifting model has draws of its own. Leave the uncertainty out."
+        text = "A pooled or a drifting model makes its own intervals. Leave the uncertainty out."
         raise JaxdiffError(text)
 
 

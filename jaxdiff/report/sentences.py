@@ -35,7 +35,10 @@ def sum_ahead(noun: str, span: str, total: pd.Series, level: float, of_rows: flo
     interval = f"{level:g}% interval {number(total.lo, 3)} to {number(total.hi, 3)}"
     text = f"Over the next {span}, {subject} is forecast to be {number(total.estimate, 3)} ({interval})."
     if of_rows < _ROWS_FALL_SHORT * total.estimate:
-        text += " The periods' forecasts add up to less: each is a typical value, without the rare peaks."
+        text += (
+            " The single periods' forecasts add up to less, because each is a median and so leaves out "
+            "rare peaks."
+        )
     return text
 
 

@@ -70,9 +70,9 @@ class Adjustment:
             warn(f"The adjustment changes nothing in this forecast, which ends in {last}.")
         elif made.has_begun(data):
             warn(
-                f"The adjustment starts in {clock.text_at(begins)}, which has been observed. The data "
-                f"since then are taken to hold it already. To raise or lower only the future, leave the "
-                f"start out."
+                f"The adjustment starts in {clock.text_at(begins)}, which has been observed. The data since "
+                "then are taken to include its effect already. To raise or lower only the future, leave "
+                "the start out."
             )
         return made
 

@@ -35,8 +35,8 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
         raise JaxdiffError("Pass fits of different models, or a dict that gives each fit its own name.")
     if len({bool(fit.drifting) for fit in named.values()}) > 1:
         raise JaxdiffError(
-            "A drifting fit is scored on its predictions and a constant one on its fit, so they do not "
-            "compare. Use backtest()."
+            "A drifting fit's likelihood is out of sample and a constant fit's is in sample, so they "
+            "cannot be compared. Use backtest()."
         )
     first, *others = (fit._inference.problem for fit in named.values())
     if any(

@@ -223,7 +223,7 @@ def _hints(problem: Problem, fitted: np.ndarray) -> dict[str, np.ndarray]:
     ):
         opening = seen.levels[usable, 0, :4]
         sudden = opening[:, 0] > _SUDDEN_START * np.abs(np.diff(opening, axis=1)).max(axis=1)
-        text = "The series seems to begin in mid-life; give its launch, or use launch='estimate'."
+        text = "The data seem to begin well after the launch; give its launch, or use launch='estimate'."
         hints[text] = sudden & np.isnan(data.launches[usable])
     if fixed := fixed_ceiling(spec, problem.rows):
         text = f"{fixed[0]} is fixed below the largest observation."
@@ -232,8 +232,8 @@ def _hints(problem: Problem, fitted: np.ndarray) -> dict[str, np.ndarray]:
         chance = chances(fitted)
         pearson = problem.rows.weight[usable] * (hazards(problem.rows.target[usable]) - chance) ** 2
         text = (
-            "The losses stray from this curve by far more than chance, so its intervals are too narrow; "
-            "forecast(cohorts) allows for that."
+            "The numbers who leave differ from this curve by far more than chance explains, so its "
+            "intervals are too narrow; forecast(cohorts) allows for that."
         )
         hints[text] = (pearson / (chance * (1 - chance))).sum(axis=(1, 2)) > _OVERDISPERSED * problem.counts[
             usable
@@ -387,7 +387,7 @@ def _sentence(inference: Inference, row: int, column: int) -> str:
     estimate = inference.estimate.values[row, slot]
     text = (
         f"The data contradict the prior of {label}, {number(lo, 3)} to {number(hi, 3)}: the estimate is "
-        f"{number(estimate, 3)}. A prior is a belief, and no limit."
+        f"{number(estimate, 3)}. A prior is a belief, and not a hard limit."
     )
     sign = "positive" if estimate < 0 <= lo else "negative" if hi <= 0 < estimate else None
     if sign is None:

@@ -32,11 +32,11 @@ _MILESTONE_DRAWS = 400
 # On the working scale. An interval that reaches further than this has no useful end.
 _ENDLESS = 20.0
 _TOO_NARROW = (
-    "Neighbouring errors are correlated, so these asymptotic intervals are too narrow; use "
-    "bootstrap() or sample()."
+    "The residuals are autocorrelated, so these asymptotic intervals are too narrow; use bootstrap() or "
+    "sample()."
 )
 _OVERCONFIDENT = (
-    "The errors show a market that has not kept one size and pace, so this fit's forecasts "
+    "The residuals suggest that the market's size or speed has changed over time, so this fit's forecasts "
     "are overconfident; use drift=True."
 )
 _DERIVED_DRAWS = 4000

@@ -177,7 +177,7 @@ def test_a_plan_says_what_it_takes_on_trust():
     assert "outside the range seen in the data" in said
     assert "b_p_ads may be zero" in said
     assert "need not be a cause" in repr(best)
-    assert "breaks the bounds" in repr(best)
+    assert "outside the bounds" in repr(best)
 
 
 @pytest.mark.parametrize(
@@ -251,10 +251,12 @@ def test_sensitivity_agrees_with_finite_differences():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_plans_earn_what_they_promise():
     assert 72 <= drivers.promises_kept()["gain in its 80% interval"] <= 88
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_plans_for_markets_that_drift_have_honest_intervals():
     assert 70 <= drivers.promises_under_drift(100) <= 90

@@ -172,7 +172,7 @@ def test_a_diverging_filter_gets_a_status_and_spares_the_others():
     [
         (lambda fit: jd.bootstrap(fit), "cannot be bootstrapped"),
         (lambda fit: jd.profile(fit, "m"), "without drift"),
-        (lambda fit: jd.compare([fit, jd.fit(jd.Bass(), fit.data)]), "do not compare"),
+        (lambda fit: jd.compare([fit, jd.fit(jd.Bass(), fit.data)]), "cannot be compared"),
         (lambda fit: jd.fit(jd.Bass(), fit.data, drift=True, on="increments"), "on= does not go"),
         (lambda fit: jd.fit(jd.Bass(), fit.data, drift=True, noise="poisson"), "continuous"),
         (lambda fit: jd.sample(jd.Bass(), fit.data, drift=True, autocorrelated=True), "already learns"),

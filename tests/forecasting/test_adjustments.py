@@ -78,7 +78,7 @@ def test_a_passing_adjustment_that_fails_or_meets_a_cap_leaves_no_trace(tmp_path
 
 
 def test_an_adjustment_that_starts_in_the_past_is_already_in_the_data():
-    with pytest.warns(jd.JaxdiffWarning, match="taken to hold it already"):
+    with pytest.warns(jd.JaxdiffWarning, match="include its effect already"):
         late = jd.forecast(with_last(one(22), 1.3, slice(20, None)), 3).adjust("+30%", start="2022-09")
     np.testing.assert_allclose(late.to_frame().forecast, 1.3 * jd.forecast(one(22), 3).to_frame().forecast)
 

@@ -67,7 +67,7 @@ def test_a_window_that_did_not_converge_says_so(monkeypatch):
 def test_an_uncertainty_that_cannot_apply_is_refused():
     with pytest.raises(jd.JaxdiffError, match="bayes"):
         forecasts(SALES, "bays")
-    with pytest.raises(jd.JaxdiffError, match="draws of its own"):
+    with pytest.raises(jd.JaxdiffError, match="makes its own intervals"):
         forecasts(SALES, "bootstrap", drift=True)
 
 

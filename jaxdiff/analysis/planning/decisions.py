@@ -256,7 +256,7 @@ def cautions(fit: Fit, decisions: Decisions, table: np.ndarray, objective: Objec
         found.append(
             Note(
                 f"The data do not pin down the fit of {listing(loose, 4)}, so its asymptotic errors may "
-                "mislead the plan. Sample the posterior.",
+                "mislead the plan. Estimate its uncertainty by sampling.",
                 {"uncertainty": "bayes"},
             )
         )
@@ -266,7 +266,7 @@ def cautions(fit: Fit, decisions: Decisions, table: np.ndarray, objective: Objec
 def assumptions(fit: Fit, decisions: Decisions, table: np.ndarray) -> list[str]:
     notes = [*decisions.notes, *_unspent(decisions, table[decisions.is_chosen])]
     if not decisions.allow_holding:
-        notes.append("The baseline breaks the bounds or the budget, so the gain may be negative.")
+        notes.append("The baseline lies outside the bounds or over the budget, so the gain may be negative.")
     if fit.drifting:
         notes.append("The parameters go on drifting, as they do in the forecast.")
     return [*notes, "The effects were learnt from the past, and an association need not be a cause."]
@@ -278,7 +278,11 @@ def _unspent(decisions: Decisions, chosen: np.ndarray) -> list[str]:
         spent = chosen[covers].sum()
         if amount - spent > _UNSPENT * abs(amount):
             is_bounded = (chosen >= decisions.highest)[covers].any()
-            cause = "More would pass an upper bound, or not pay" if is_bounded else "More would not pay"
+            cause = (
+                "Spending more would pass an upper bound, or cost more than it earns"
+                if is_bounded
+                else "More would cost more than it earns"
+            )
             notes.append(
                 f"The plan leaves {number(amount - spent, 3)} of the budget of {number(amount, 3)} for "
                 f"{listing(names)} unspent. {cause}."
@@ -345,8 +349,8 @@ def _averaged_spending(fit: Fit, spending: Sequence[str]) -> list[str]:
     every = fit.data.recipe.get("every")
     return [
         Note(
-            f"{name} was averaged over each {every}, so the plan pays for only one row of each. If it "
-            "adds up, read it as a flow.",
+            f"{name} was averaged over each {every}, so the plan understates its cost. If it adds up over a "
+            "period, as spending does, read it as a flow.",
             {"flows": name},
         )
         for name in spending

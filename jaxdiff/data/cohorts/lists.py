@@ -340,7 +340,8 @@ def amounts_in(
     if (lost := is_unknown & leavers).any():
         journal.doubt(
             f"{name!r} is 0 or blank for {lost.sum():,} who have left. They are taken to have paid as "
-            "others do, so it cannot be told whether dear plans last longer. Give their last amounts."
+            "others do, so it cannot be told whether customers who pay more stay longer. Give their last "
+            "amounts."
         )
     if is_unknown.any():
         amounts = _like_the_others(np.where(is_unknown, np.nan, amounts), frame, recipe)

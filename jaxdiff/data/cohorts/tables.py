@@ -77,7 +77,7 @@ def counted(cells: CohortCells, names: np.ndarray, recipe: Recipe, journal: Jour
         line = cells.lines[cells.values < 0][0]
         raise Refusal(
             Note(
-                f"Row {line} has fewer than no customers. Correct it, or mark that number as missing.",
+                f"Row {line} has a negative number of customers. Correct it, or mark that number as missing.",
                 "missing",
             ),
             row=line,

@@ -65,7 +65,7 @@ def guess_time(
     found = _among_numbers(frame, numeric, values_known)
     if found is None or _numbers_rows(frame, found[0]):
         _refuse_if_labels_may_be_times(frame, texts, None if found is None else found[0], is_panel)
-    return found or (ROW, "for want of a time column")
+    return found or (ROW, "because there is no time column")
 
 
 def ages_of_cohorts(frame: pd.DataFrame, held: dict[Hashable, str], time: Hashable) -> Hashable | None:

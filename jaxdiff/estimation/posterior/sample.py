@@ -165,7 +165,8 @@ def check_attributes(attributes: Attributes, pool: bool, drift: DriftChoice = Fa
     if as_list(attributes) and (not pool or wants_drift(drift)):
         raise JaxdiffError(
             Note(
-                "attributes shift a population's means. Use them with pooling, and no drift.", {"pool": True}
+                "Attributes explain why pooled series differ. Use them with pooling, and without drift.",
+                {"pool": True},
             )
         )
 

@@ -158,7 +158,7 @@ def matched(data: Data, earlier: Data) -> Data:
         raise JaxdiffError(
             Note(
                 f"The data have a value every {own} and the predecessors every {theirs}, or some of them "
-                "differ. Give them all the same periods.",
+                "differ. Read them all with the same frequency.",
                 "every",
             )
         )

@@ -79,7 +79,7 @@ class PartsForecast(Forecast):
         for place in self._paths.forecast_series:
             step = (times[place] <= deadline + SAME_TIME).sum() - 1
             if step < 0:
-                raise JaxdiffError(f"by must lie after the data's end, not at {by!r}.")
+                raise JaxdiffError(f"The date must be after the last observation, and not {by!r}.")
             future = self._future(int(place), times.shape[1], USUAL_DRAWS, 0)
             each = np.maximum(target - future.existing[:, step], 0) / future.per_signup[:, step]
             needed[place] = np.quantile(each, [0.5, *tails(checked_levels(level)[:1])])

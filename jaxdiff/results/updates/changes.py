@@ -202,7 +202,7 @@ def _surprises_of_many(table: pd.DataFrame, levels: tuple[float, ...]) -> list[N
     outside = table.outside.sum()
     text = (
         f"{outside:,} of {judged:,} series had a new value outside the {levels[-1]:g}% prediction interval. "
-        f"By chance, one value in {100 / (100 - levels[-1]):.0f} is."
+        f"By chance alone, one value in {100 / (100 - levels[-1]):.0f} is."
     )
     if not len(surprising := table.index[table.surprise]):
         return [Note(text + " None was further out than chance explains." * bool(outside))]

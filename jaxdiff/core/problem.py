@@ -12,7 +12,7 @@ from jaxdiff.dynamics.problem import ASSUMED_DISPERSION, LEAST_DISPERSION
 from jaxdiff.dynamics.slots import lay_out_one
 from jaxdiff.dynamics.spec import Row, Spec
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.models.base import Array, Model
+from jaxdiff.models.base import Array, Model, largest
 from jaxdiff.models.parameters import Between
 
 
@@ -74,13 +74,13 @@ def pose(model: Model, series: Series, options: Options) -> Posed:
         else:
             times = times[latest]
 
-    scale = _largest(target * is_observed)
+    scale = _size_of(target * is_observed)
     if noise.positive:
         is_supported = target >= 0 if noise.counts else target > 0
         is_valid &= (is_supported | ~is_observed).all()
         is_observed &= is_supported
     layout = lay_out_one(
-        model, _largest(levels), jnp.maximum(times[-1], step), covariates, options.default_priors
+        model, _size_of(levels), jnp.maximum(times[-1], step), covariates, options.default_priors
     )
     spec = Spec(model.structure(), layout.slots, 1, CHANNELS[options.kind], noise)
     if not spec.free:
@@ -173,6 +173,6 @@ def _shortest(gaps: Array, otherwise: Array) -> Array:
     return jnp.where(jnp.isfinite(shortest), shortest, jnp.where(otherwise > 0, otherwise, 1))
 
 
-def _largest(values: Array) -> Array:
-    largest = jnp.abs(values).max()
-    return jnp.where(largest > 0, largest, 1)
+def _size_of(values: Array) -> Array:
+    size = largest(jnp.abs(values))
+    return jnp.where(size > 0, size, 1)

@@ -145,7 +145,7 @@ def adaptive(reversible: bool, stiff: bool = False, solver: Any = None) -> Integ
             term,
             solver or (diffrax.Kvaerno5() if stiff else tsit5()),
             t0=0,
-            t1=times.max(),
+            t1=times[order[-1]],
             dt0=first_step,
             y0=initial_state(model, par),
             saveat=diffrax.SaveAt(ts=times[order]),

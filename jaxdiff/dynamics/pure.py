@@ -13,7 +13,16 @@ from jaxdiff.dynamics.noise import NoiseName, noise_named
 from jaxdiff.dynamics.observations import On
 from jaxdiff.errors import JaxdiffError, listing, unknown, warn
 from jaxdiff.models.arrays import reassembled
-from jaxdiff.models.base import Array, Context, Model, Outputs, Params, require_model, require_parameters
+from jaxdiff.models.base import (
+    Array,
+    Context,
+    Model,
+    Outputs,
+    Params,
+    largest,
+    require_model,
+    require_parameters,
+)
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
@@ -114,7 +123,7 @@ def log_likelihood(
     elif kind != "new" and on == "increments":
         target = jnp.diff(target, axis=-1, prepend=0)
     one = jnp.ones(())
-    mean = family.supported(mean, jnp.maximum(jnp.abs(target).max(), one))
+    mean = family.supported(mean, jnp.maximum(largest(jnp.abs(target)), one))
     if dispersion is None:
         dispersion = family.dispersion(target, mean, one, jnp.ones_like(target), _LEAST_DISPERSION * one)
     return family.log_density(target, mean, one, jnp.asarray(dispersion)).sum()

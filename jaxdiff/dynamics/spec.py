@@ -19,7 +19,7 @@ from jaxtyping import Float
 from jaxdiff.dynamics.integrate import on_grid, trace
 from jaxdiff.dynamics.noise import Noise, Normal
 from jaxdiff.models.arrays import Weight, reassembled
-from jaxdiff.models.base import Array, Context, Model, Outputs, Params, namespace
+from jaxdiff.models.base import Array, Context, Model, Outputs, Params, largest, namespace
 from jaxdiff.models.calls import by_series, digest, everything_computed
 from jaxdiff.models.parameters import Size
 
@@ -160,7 +160,7 @@ class Spec:
             own = [values[i] for i in self.positions(name)]
             named[name] = jnp.stack(own) if parameter.per_series else own[0]
         entry = jnp.stack([values[i] for i in self.positions("launch")])
-        zero = entry.min() if self.members > 1 else entry[0]
+        zero = -largest(-entry) if self.members > 1 else entry[0]
         context = Context.of(entry - zero, knots - zero, covariates, len(self.model.covariates or ()))
         return self.model.prepared(Params(**reassembled(self.model.arrays, named), context=context)), zero
 

@@ -448,6 +448,16 @@ def entered(t: Array, par: Params) -> Array:
     return jnp.where(t >= par.context.entry, 1.0, 0.0)
 
 
+def largest(values: Array) -> Array:
+    """The maximum, for values that are differentiated.
+
+    JAX differentiates `max` by looking for the value that equals it. XLA may compute the values a second time
+    with other rounding, and then none does, and the derivative is NaN.
+    """
+    flat = values.ravel()
+    return flat[jnp.argmax(flat)]
+
+
 def ranks(values: Array) -> Array:
     """Each of a few values' place in ascending order. A CPU kernel cannot hold a sort."""
     first = np.tri(len(values), k=-1, dtype=bool)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxdiff import limits
 from jaxdiff.data.container import Data
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.models.base import Array, Model, Outputs, Params, entered, ranks
+from jaxdiff.models.base import Array, Model, Outputs, Params, entered, largest, ranks
 from jaxdiff.models.parameters import Effect, Rate, Share, SignedRate, Size
 from jaxdiff.notes import Note
 from jaxdiff.numerics import LEAST_SHARE
@@ -106,7 +106,7 @@ class Substitution(Model):
     def outputs(self, t: Array, state: tuple[Array, Array], par: Params) -> Outputs:
         weights, log_growth = state
         present = t >= par.context.entry
-        weights = jnp.where(present, weights - jnp.where(present, weights, -jnp.inf).max(), _ABSENT)
+        weights = jnp.where(present, weights - largest(jnp.where(present, weights, -jnp.inf)), _ABSENT)
         share = present * jnp.exp(weights - _log_sum(weights))
         volume = par.total * jnp.exp(log_growth) * share
         return {"adopters": volume, "active": volume, "share": share}
@@ -211,7 +211,8 @@ def interaction_matrix(alpha: Array) -> Array:
 
 
 def _log_sum(logs: Array) -> Array:
-    return logs.max() + jnp.log(jnp.exp(logs - logs.max()).sum())
+    top = largest(logs)
+    return top + jnp.log(jnp.exp(logs - top).sum())
 
 
 def _require_rival_levels(model: Model, data: Data) -> None:

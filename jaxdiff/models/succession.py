@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxdiff import limits
 from jaxdiff.data.columns import as_list
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.models.base import Array, Model, Outputs, Params, entered, ranks
+from jaxdiff.models.base import Array, Model, Outputs, Params, entered, largest, ranks
 from jaxdiff.models.bass import bass_rate, bass_share
 from jaxdiff.models.parameters import IMITATION, INNOVATION, MARKET, Parameter, SignedRate, Size
 from jaxdiff.notes import Note
@@ -167,4 +167,4 @@ class Rivalry(Model):
         return {"adopters": jnp.where(entry[0] <= entry[1], in_order, in_order[::-1])}
 
     def jumps(self, par: Params) -> Array:
-        return par.context.entry.max(keepdims=True)
+        return largest(par.context.entry)[None]

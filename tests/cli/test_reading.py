@@ -101,3 +101,17 @@ def test_read_needs_no_jax():
         "import sys, jaxdiff.cli.main as m; m.main(['read', 'facebook']); assert 'jax' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
+
+
+RELEASED_RECIPES = json.loads((INPUTS.parent / "format3_recipes.json").read_text())
+
+
+@pytest.mark.parametrize("name", RELEASED_RECIPES)
+def test_a_recipe_of_an_earlier_release_reads_what_it_read_then(name, tmp_path, capsys):
+    then = RELEASED_RECIPES[name]
+    recipe = tmp_path / "recipe.json"
+    recipe.write_text(json.dumps(then["recipe"]))
+    assert main(["read", str(INPUTS / name), "--recipe", str(recipe), "--format", "csv"]) == 0
+    values = pd.read_csv(io.StringIO(capsys.readouterr().out)).value
+    assert len(values) == then["rows"]
+    assert values.sum() == pytest.approx(then["total"])

@@ -20,6 +20,7 @@ from jaxdiff.analysis.rollout import (
     spec_of,
 )
 from jaxdiff.batch.runner import run
+from jaxdiff.data.container import last_of, without_gaps
 from jaxdiff.dynamics.observations import spending_of
 from jaxdiff.dynamics.spec import Spec
 from jaxdiff.dynamics.state_space import DriftSpec
@@ -124,6 +125,19 @@ class _Seeker:
             )
         return limits.horizon(int(steps.max()), len(steps))
 
+    @property
+    def _adopters_so_far(self) -> np.ndarray:
+        """Rows x members: the observed total that a forecast goes on from. NaN where it follows the curve."""
+        problem = self.inference.problem
+        rows = self.inference.solved
+        data = problem.data
+        if data.kind == "new":
+            totals = np.nansum(without_gaps(data).values[:, 0], axis=1)
+        else:
+            goes_on = problem.seen.differenced.repeat(problem.spec.members)
+            totals = np.where(goes_on, last_of(data.values[:, 0], data.lengths), np.nan)
+        return totals.reshape(-1, problem.spec.members)[rows]
+
     def table(
         self, member: int, drawn: InitialState, point: InitialState | None, level: float
     ) -> pd.DataFrame:
@@ -208,11 +222,12 @@ class _Seeker:
                 now != 0, np.abs(now), problem.seen.span[rows].repeat(each) ** parameter.time_power
             )
             moved = _mover(now, usual, parameter.link == "log" and bool(now.all()), parameter.bounds)
+        so_far = self._adopters_so_far.repeat(each, axis=0)
         static = (spec_of(self.inference), self.output, self.change in market_sizes(model))
 
         def crosses(values: np.ndarray, was_met: np.ndarray | bool) -> np.ndarray:
             place[:] = values
-            outcome = run(_outcome, static, trial, width=WIDTH)[..., member]
+            outcome = run(_outcome, static, (trial, so_far), width=WIDTH)[..., member]
             # A far-fetched value can overwhelm the solver, which is no news about the target.
             is_solved = (np.isfinite(outcome) & (outcome > -abs(self.target))).all(axis=1)
             return is_solved & (((outcome >= self.target) & in_time).any(axis=1) != was_met)
@@ -224,7 +239,11 @@ def _mover(now: np.ndarray, usual: np.ndarray, by_ratio: bool, bounds: tuple[flo
     return lambda move: np.clip(now * np.exp(move) if by_ratio else now + usual * np.sinh(move), *bounds)
 
 
-def _outcome(static: tuple[Spec | DriftSpec, str, bool], _: tuple, trial: _Trial) -> Array:
+def _outcome(static: tuple[Spec | DriftSpec, str, bool], _: tuple, row: tuple[_Trial, Array]) -> Array:
     spec, output, is_a_size = static
+    trial, so_far = row
     outcome = rollout(spec, _STEPS_A_PERIOD, trial.start, jnp.asarray(trial.ahead), trial.change, is_a_size)
-    return getattr(outcome, output)
+    if output != "adopters":
+        return getattr(outcome, output)
+    from_observed = so_far[None] + jnp.cumsum(outcome.sales, axis=0)
+    return jnp.where(jnp.isnan(so_far[None]), outcome.adopters, from_observed)

@@ -28,6 +28,7 @@ from jaxdiff.results.predictor import paths_of, predict, predictor_of
 from jaxdiff.results.scenario import Scenario, stated_futures
 from jaxdiff.results.updates.request import Request
 
+_TURNING_POINTS = ("peak_time", "chasm_time", "active_peak_time")
 _MILESTONE_DRAWS = 400
 # On the working scale. An interval that reaches further than this has no useful end.
 _ENDLESS = 20.0
@@ -194,6 +195,8 @@ def derived(inference: Inference, level: float) -> pd.DataFrame:
 def milestones(inference: Inference, level: float) -> pd.DataFrame:
     problem = inference.problem
     names, columns = _quantities(inference, predictor_of(inference).milestones, level, _MILESTONE_DRAWS)
+    if problem.model.covariates:
+        _widen_to_a_period(problem, names, columns)
     shown = {
         column: table[:, [names.index(name) for name in MILESTONES]] for column, table in columns.items()
     }
@@ -213,6 +216,17 @@ def milestones(inference: Inference, level: float) -> pd.DataFrame:
             )
         shown[column] = problem.data.clock.labels(when)
     return _long(problem, "milestone", list(MILESTONES), shown)
+
+
+def _widen_to_a_period(problem: Problem, names: list[str], columns: dict[str, np.ndarray]) -> None:
+    """Covariates jump between periods, so turning points stick to a period's end and would look certain."""
+    turning = [i for i, name in enumerate(names) if name.startswith(_TURNING_POINTS)]
+    half = problem.seen.step.repeat(problem.spec.members)[:, None] / 2
+    estimate = columns["estimate"][:, turning]
+    lo = columns["lo"][:, turning]
+    hi = columns["hi"][:, turning]
+    columns["lo"][:, turning] = np.where(lo > estimate - half, estimate - half, lo)
+    columns["hi"][:, turning] = np.where(hi < estimate + half, estimate + half, hi)
 
 
 def fitted(inference: Inference) -> pd.DataFrame:

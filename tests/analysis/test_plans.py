@@ -212,7 +212,8 @@ def test_the_price_that_reaches_a_goal():
 
     def total(price):
         ads = np.append(past["ads"][0], [past["ads"][0, -1]] * 5)
-        return market.sales(np.append(past["price"][0], [price] * 5), ads).sum()
+        ahead = market.sales(np.append(past["price"][0], [price] * 5), ads)[-5:]
+        return fit.data.to_frame().query("series == 0").value.sum() + ahead.sum()
 
     needed = jd.goal_seek(fit, total(8.0), 25, "price", cumulative=True).loc[0]
     assert needed.estimate == pytest.approx(8, rel=1e-3)
@@ -223,14 +224,16 @@ def test_the_price_that_reaches_a_goal():
         assert jd.goal_seek(fit, 1e6, 25, "price", cumulative=True).estimate.isna().all()
 
 
-def test_the_word_of_mouth_that_reaches_a_goal_from_now_on():
-    fit = jd.fit(jd.Bass(), series(noisy_sales(10, 0.1), "new"))
+@pytest.mark.parametrize("kind", ["new", "cumulative"])
+def test_the_word_of_mouth_that_reaches_a_goal_from_what_was_really_sold(kind):
+    sales = np.ravel(noisy_sales(10, 0.1))
+    fit = jd.fit(jd.Bass(), series(sales if kind == "new" else sales.cumsum(), kind))
     m, p, q = fit.params.iloc[0]
 
     def short_of_the_goal(q_from_now):
         start = [bass(10, m, p, q)]
         found = solve_ivp(lambda _, n: (p + q_from_now * n / m) * (m - n), (0, 4), start, rtol=1e-9)
-        return found.y[0, -1] - 0.85 * m
+        return sales.sum() + found.y[0, -1] - start[0] - 0.85 * m
 
     needed = jd.goal_seek(fit, 0.85 * m, 14, "q", cumulative=True)
     assert needed.estimate.item() == pytest.approx(brentq(short_of_the_goal, 0.1, 3), rel=1e-3)
@@ -260,3 +263,9 @@ def test_plans_earn_what_they_promise():
 @pytest.mark.optimised
 def test_plans_for_markets_that_drift_have_honest_intervals():
     assert 70 <= drivers.promises_under_drift(100) <= 90
+
+
+def test_a_driven_peak_is_no_surer_than_one_period():
+    peak = made()[0].milestones().loc[(0, "peak_time")]
+    assert peak.hi - peak.lo >= 1 - 1e-9
+    assert peak.date_hi - peak.date_lo >= 1 - 1e-9

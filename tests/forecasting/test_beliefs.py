@@ -92,3 +92,17 @@ def test_a_peak_that_may_be_past_is_dated_even_if_another_is_likelier():
     )
     assert "was in 5" in slowing
     assert "if not" not in rising
+
+
+def test_before_launch_the_paths_keep_to_the_believed_lifetime_total():
+    planned = jd.read(pd.DataFrame({"year": [2030], "sales": [None]}), launch=2030)
+    earlier = jd.datasets.load("seven_innovations")
+    forecast = jd.forecast(planned, 10, like=earlier, ceiling=jd.Between(9000, 11000))
+    outlook = forecast.outlook.iloc[0]
+    assert 8000 < outlook.ceiling_lo < outlook.ceiling_hi < 12500
+    assert np.quantile(tops(forecast, "sum"), 0.975) < outlook.ceiling_hi
+
+
+def test_users_that_have_halved_are_past_the_peak_of_their_level():
+    outlook = jd.forecast(jd.datasets.load("warcraft")).outlook.iloc[0]
+    assert (outlook.stage, outlook.peak_of, outlook.peak.year) == ("declining", "level", 2010)

@@ -287,12 +287,18 @@ class LifeCycle:
         trends = self.trends(lasting) if trends is None else trends
         if forecast.cumulative:
             return trends.max(axis=-1)
-        trends = _without_revivals(trends)
+        trends = _without_revivals(trends, self._is_still_rising)
         periods = np.diff(self.times, prepend=forecast.past.time[:, None]) / self.data.steps[:, None]
         # Each lead stands for the periods since the one before, whose sales lie between the two.
         sold = (trends[..., 1:] + trends[..., :-1]) / 2 * periods[:, None, 1:]
         ahead = trends[..., 0] * periods[:, :1] + sold.sum(axis=-1)
         return self.reached[:, None] + pattern.mean[:, None] * ahead
+
+    @cached_property
+    def _is_still_rising(self) -> np.ndarray:
+        """Origins x 1 x leads: whether the forecast has yet to reach half of its own peak."""
+        median = self.trends(np.zeros((1, 1, 1)))
+        return np.maximum.accumulate(median, axis=-1) < _COLLAPSE * median.max(axis=-1, keepdims=True)
 
     @cached_property
     def _noise(self) -> np.ndarray:
@@ -304,11 +310,10 @@ class LifeCycle:
         return noise_share(self.forecast.trend, self.leads) if is_apart else self._noise
 
 
-def _without_revivals(sales: np.ndarray) -> np.ndarray:
-    """A product whose sales have collapsed is run down, and does not come back."""
-    has_collapsed = np.logical_or.accumulate(
-        sales < _COLLAPSE * np.maximum.accumulate(sales, axis=-1), axis=-1
-    )
+def _without_revivals(sales: np.ndarray, is_early: np.ndarray) -> np.ndarray:
+    """A product whose sales have collapsed does not come back. An early dip is no collapse."""
+    has_dipped = sales < _COLLAPSE * np.maximum.accumulate(sales, axis=-1)
+    has_collapsed = np.logical_or.accumulate(has_dipped & ~is_early, axis=-1)
     return np.where(
         has_collapsed, np.minimum.accumulate(np.where(has_collapsed, sales, np.inf), axis=-1), sales
     )

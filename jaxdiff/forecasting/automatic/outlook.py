@@ -13,6 +13,7 @@ from jaxdiff.data.container import Data, last_of
 from jaxdiff.forecasting.automatic.distribution import Futures, LifeCycle
 from jaxdiff.forecasting.automatic.features import MOST_STEPS, Histories, Origins, on_even_grid
 from jaxdiff.forecasting.automatic.peaks import (
+    Peak,
     PeakFeatures,
     chance_passed,
     dates,
@@ -31,6 +32,9 @@ _MOST_YEARS = 1
 # Experience expects any plateau to sag a little, and that is no decline yet.
 _LEAST_RISE = 0.005
 _LEAST_FALL = 0.02
+# A series is also in decline if it is well below its peak, and no recovery beyond a wobble is forecast.
+_WELL_BELOW = 0.8
+_WOBBLE = 0.05
 # A steady series has had about the same mean in each quarter of twice that span, and is forecast to keep it.
 _PARTS = 4
 _STEADY_WITHIN = {"active": 0.03, "new": 0.12, "cumulative": 0.12}  # a running total is judged by its gains
@@ -38,6 +42,7 @@ _NOISE_ALLOWED = 3  # standard errors of such a mean
 _NEVER_STEADY_BEYOND = 0.25
 
 _VERY_WIDE = 5  # the ratio of a ceiling's bounds beyond which it is little more than a guess
+_FAR_ABOVE = 2  # a bound beyond this multiple of a steady series' top tells its owner nothing
 _NO_HIGHER = 1.002
 _PROBABLY = 0.55  # the chance itself is always given beside the word
 _NAMES_NOTHING = ("value", "values", "y", "count")
@@ -76,10 +81,11 @@ def outlook(futures: Futures) -> Outlook:
         ceiling = np.maximum(np.maximum(ceiling, highest), life.reached[:, None])
 
     median = life.trends(middle)
-    heading = _heading(life, median[:, 0])
+    behind = past_peak(life.data.times, life.data.values[:, -1], life.forecast.past.pattern.period)
+    heading = np.where(_has_fallen_for_good(behind, median[:, 0]), -1, _heading(life, median[:, 0]))
     is_steady = _is_steady(life, median[:, 0])
     of_level = sales | (heading < 0)
-    peak_signs = _peak_features(life, np.hstack([trends, median]), of_level)
+    peak_signs = _peak_features(life, behind, np.hstack([trends, median]), of_level)
 
     # The chance is learnt apart from the forecast, and must not contradict it.
     passed = chance_passed(peak_signs)
@@ -134,15 +140,13 @@ def _tails(draws: np.ndarray) -> np.ndarray:
     return np.sort(draws, axis=1)[:, [int(each * draws.shape[1]) for each in _TAILS]]
 
 
-def _peak_features(life: LifeCycle, trends: np.ndarray, of_level: np.ndarray) -> PeakFeatures:
+def _peak_features(life: LifeCycle, highest: Peak, trends: np.ndarray, of_level: np.ndarray) -> PeakFeatures:
     """For the peak of the level, or else of growth."""
     data = life.data
     past = life.forecast.past
     values = data.values[:, -1]
     times = life.times
-    level = peak_features(
-        past_peak(data.times, values, past.pattern.period), past, times, trends, of_growth=False
-    )
+    level = peak_features(highest, past, times, trends, of_growth=False)
     if of_level.all():
         return level
     gaps = np.diff(times)[:, None]
@@ -164,6 +168,13 @@ def _heading(life: LifeCycle, median: np.ndarray) -> np.ndarray:
     """1 if the forecast rises, -1 if it falls, and 0 if it is flat. `median` is at the life cycle's leads."""
     first, later = _over_the_span(life, median)
     return 1 * (later > (1 + _LEAST_RISE) * first) - (later < (1 - _LEAST_FALL) * first)
+
+
+def _has_fallen_for_good(highest: Peak, median: np.ndarray) -> np.ndarray:
+    best_ahead = median.max(axis=1)
+    recovers = best_ahead > (1 + _WOBBLE) * median[:, 0]
+    ends_lower = median[:, -1] < (1 - _LEAST_FALL) * median[:, 0]
+    return (best_ahead < _WELL_BELOW * highest.height) & ends_lower & ~recovers
 
 
 def _is_steady(life: LifeCycle, median: np.ndarray) -> np.ndarray:
@@ -282,9 +293,10 @@ def ceiling_in_brief(kind: str, stage: str | None, ceiling: float, lo: float, hi
 
 def _steady_size(kind: str, size: list[float], reached: float) -> str:
     if kind == "active":
-        return (
-            f"Its highest value so far is {number(reached)}, and it is unlikely to pass {number(size[2], 3)}."
-        )
+        highest = f"Its highest value so far is {number(reached)}"
+        if size[2] > _FAR_ABOVE * reached:
+            return f"{highest}, and the data cannot tell its long-run ceiling."
+        return f"{highest}, and it is unlikely ever to pass {number(size[2], 3)}."
     return f"The total so far is {number(reached, 3)}, and where it will end cannot be told."
 
 

@@ -63,6 +63,8 @@ class Refusal(JaxdiffError):
         return as_note(self.problem)
 
     def outcomes_in_words(self) -> list[str]:
+        if len(self.outcomes) > 1 and len(set(self.outcomes)) == 1:
+            return [f"Each gives {self.outcomes[0]}."]
         subjects = ("The first", "The second", "The third") if len(self.outcomes) > 1 else ("It",)
         return [f"{subject} gives {outcome}." for subject, outcome in zip(subjects, self.outcomes)]
 

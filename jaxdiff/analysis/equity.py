@@ -45,7 +45,8 @@ _DRAWS = 500
 _ONE_PERCENT = 0.01
 _PERCENTAGE = re.compile(r"\s*(\d+\.?\d*)\s*%\s*")
 # Attrition counts as unknown if its 95% interval is wider than the estimate of attrition plus discount,
-# which is what a customer's value is divided by, or if its ends differ more than tenfold.
+# which is what a customer's value is divided by, or if its ends differ more than tenfold. An interval
+# that is narrower than a tenth of the discount hardly moves the value, whatever the ratio of its ends.
 _WIDEST_RATIO = 10
 _UNKNOWN_ATTRITION = (
     "These data do not tell how fast customers leave, so there is no estimate. Set the churn rate, give it "

@@ -18,7 +18,10 @@ def write_files(options: Namespace, findings: Findings | None, chart: Callable[[
         if findings.source_fit is not None:
             remark(sentences.track(findings.track))
         elif findings.own_fit is None and findings.fit is not None:
-            remark("The saved fit.jaxdiff only describes the history. It did not make this forecast.")
+            remark(
+                f"{report.with_name('fit.jaxdiff')} holds a diffusion curve that only describes the history. "
+                "It did not make this forecast."
+            )
     if findings and getattr(options, "workbook", None):
         folder.write_workbook(options.workbook, findings, title)
         remark(f"Wrote {options.workbook}")

@@ -48,7 +48,8 @@ def tried(refusal: Refusal, sheets: dict[str, Cells], recipe: Recipe, read: Read
         working = _working(without_one, heads, recipe, read, tries)
     if not working and (working := _working(_rows_above(refusal, recipe), heads, recipe, read, tries)):
         refusal.problem = joined(refusal.problem, "Or read only the rows above it.")
-    refusal.problem = joined(refusal.problem, *(working[0].problems if working else ()))
+    problems = [refusal.problem, *(working[0].problems if working else ())]
+    refusal.problem = joined(*dict.fromkeys(problems))
     refusal.choices = [for_json(attempt.choice) for attempt in working]
     refusal.outcomes = [attempt.outcome + " in the first rows" * is_cut for attempt in working]
     return refusal

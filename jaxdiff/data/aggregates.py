@@ -28,9 +28,10 @@ def doubt_wholes(data: Data, journal: Journal) -> None:
     if not found.any():
         return
     selections = [data.names[own].tolist() for own in (~found, found)]
+    seems, them = ("seems to be the sum", "it") if found.sum() == 1 else ("seem to be sums", "them")
     journal.doubt(
-        f"{listing(map(repr, data.names[found]), 4)} seems to be the sum of other series, so totals leave it "
-        "out. You may want only the parts, or only the whole.",
+        f"{listing(map(repr, data.names[found]), 4)} {seems} of other series, so totals leave {them} out. "
+        "You may want only the parts, or only the whole.",
         *({"series": names} for names in selections if len(names) <= _MOST_NAMES_LISTED),
         series=data.names[found],
     )

@@ -207,7 +207,9 @@ def refuse_overlong(body: dict[int, Row], width: int, area: Area) -> None:
 
 def note_skipped(lines: list[int], journal: Journal) -> None:
     if lines:
-        journal.note(f"Skipped {len(lines)} row(s) of totals or notes: {listing(lines, 5)}.")
+        journal.note(
+            f"Skipped {len(lines)} row(s) that hold totals, notes or no values: {listing(lines, 5)}."
+        )
 
 
 def _without_notes(

@@ -46,7 +46,7 @@ SETS: dict[str, tuple[dict[str, Any], str]] = {
         "additions, churn, revenue and acquisition cost, which the early quarters lack.",
     ),
     "simulated_users": (
-        {"kind": "cumulative"},
+        {"kind": "active"},
         "Simulated: Bass curves with noise, under three countries' names.",
     ),
     "simulated_sales": (

@@ -27,6 +27,11 @@ _LEVEL = 80
 _TAILS = [0.5, 0.1, 0.9]
 
 
+def customers(count: float) -> str:
+    """A median of whole customers can end in a half."""
+    return number(round(count, 0) if (2 * count).is_integer() else count)
+
+
 def verdicts(forecast: CustomersForecast) -> pd.DataFrame:
     """For each segment, where its last forecast comes from and how its customers stay."""
     last = forecast.parts.drop_duplicates("series", keep="last").set_index("series")
@@ -40,7 +45,7 @@ def verdicts(forecast: CustomersForecast) -> pd.DataFrame:
         kept = f"Of those who joined, about {first.value:.0%} remained after {after}"
         kept += f", and {oldest.value:.0%} after {oldest.time:g}." if len(curve) > 1 else "."
         parts = (
-            f"Of that forecast, {number(row.existing)} are today's customers and {number(row.new)} are "
+            f"Of that forecast, {customers(row.existing)} are today's customers and {customers(row.new)} are "
             f"still to join, at about {number(row.signups, 3)} a {unit} by then. "
         )
         lines.append(parts * bool(row.new > 0) + kept)

@@ -187,7 +187,9 @@ def highlights(findings: Findings, name: Any) -> list[Highlight]:
     if findings.adds_up(name):
         found.append(_total(findings, name))
     if "existing" in outlook:
-        found.append(Highlight("From today's customers", number(outlook.existing), f"still there in {when}"))
+        found.append(
+            Highlight("From today's customers", cohorts.customers(outlook.existing), f"still there in {when}")
+        )
     if findings.revenue is not None:
         found.append(
             _at_the_end(f"Revenue in {when}", findings.revenue.ends[1].loc[[name]].astype(object).iloc[0])

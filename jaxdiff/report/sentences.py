@@ -109,7 +109,8 @@ def _model_verdict(row: pd.Series, status: str, data: Data) -> str:
     parts = []
     if pd.notna(row.peak):
         span = within(clock.text(row.peak_lo), clock.text(row.peak_hi))
-        parts.append(f"The model puts the peak of {row.peak_of} at {clock.text(row.peak)}{span}.")
+        subject = "sales" if data.kind == "new" else row.peak_of
+        parts.append(f"The model puts the peak of {subject} at {clock.text(row.peak)}{span}.")
     what = "lifetime total" if data.kind == "new" else "ceiling"
     span = within(number(row.ceiling_lo, 3), number(row.ceiling_hi, 3))
     if pd.notna(row.ceiling) and cannot_be_told(row.ceiling_lo, row.ceiling_hi):
@@ -137,16 +138,16 @@ def _added(name: str, row: pd.Series, data: Data) -> str:
     noun = noun_of(data) or "the values"
     if data.kind in ("active", "both"):
         noun += ", summed over all periods"
-    against = f"holding it at {number(row.against, 3)}" if row.against else "none"
+    against = f"holding it at {number(row.against, 3)}" if row.against else "having none"
     span = f"95% interval {number(row.added_lo, 3)} to {number(row.added_hi, 3)}"
     if row.added_lo <= 0 <= row.added_hi:
-        text = f"The data show no clear effect of {name} on {noun}: against {against}, it added "
+        text = f"The data show no clear effect of {name} on {noun}: compared with {against}, it added "
         text += f"{number(row.added, 3)} so far ({span})."
     elif row.added > 0:
-        text = f"Against {against}, {name} has added {number(row.added, 3)} to {noun} ({span})."
+        text = f"Compared with {against}, {name} has added {number(row.added, 3)} to {noun} ({span})."
     else:
         span = f"95% interval {number(-row.added_hi, 3)} to {number(-row.added_lo, 3)}"
-        text = f"Against {against}, {name} has taken {number(-row.added, 3)} from {noun} ({span})."
+        text = f"Compared with {against}, {name} has taken {number(-row.added, 3)} from {noun} ({span})."
     if pd.isna(row.per_unit):
         return text
     span = f"{number(row.per_unit_lo, 3)} to {number(row.per_unit_hi, 3)}"
@@ -237,11 +238,10 @@ def outlook_of(fit: Fit) -> pd.DataFrame:
             **{f"peak{end}": peak[f"date{end}"] for end in ("", "_lo", "_hi")},
         }
     )
-    if fit.data.kind in ("new", "cumulative"):
-        # The interval of a loosely known market can reach below what has already been sold.
-        values = fit.data.values[:, -1]
-        so_far = np.nansum(values, axis=1) if fit.data.kind == "new" else np.nanmax(values, axis=1, initial=0)
-        table["ceiling_lo"] = np.maximum(table.ceiling_lo, np.minimum(so_far, table.ceiling))
+    # The interval of a loosely known market can reach below what has already been seen.
+    values = fit.data.values[:, -1]
+    so_far = np.nansum(values, axis=1) if fit.data.kind == "new" else np.nanmax(values, axis=1, initial=0)
+    table["ceiling_lo"] = np.maximum(table.ceiling_lo, np.minimum(so_far, table.ceiling))
     rows = zip(table.iterrows(), fit.status)
     return table.assign(verdict=[_model_verdict(row, status, fit.data) for (_, row), status in rows])
 
@@ -300,9 +300,15 @@ def goal_sentence(needed: pd.Series, change: str) -> str:
     """`needed` is one row of `goal_seek`."""
     if pd.isna(needed.estimate):
         return needed.message
-    lo = number(needed.lo, 3) or "no limit"
-    hi = number(needed.hi, 3) or "no limit"
+    lo = number(needed.lo, 3)
+    hi = number(needed.hi, 3)
+    if lo and hi:
+        span = f"80% interval {lo} to {hi}"
+    elif lo or hi:
+        span = f"the 80% interval runs from {lo or hi} {'up' if lo else 'down'}wards without end"
+    else:
+        span = "the 80% interval is unbounded"
     return (
-        f"To just reach it, {change} must be {number(needed.estimate, 3)} from now on (80% interval {lo} to "
-        f"{hi}). Today it is {number(needed.today, 3)}."
+        f"For an even chance of reaching it, {change} must be {number(needed.estimate, 3)} from now on "
+        f"({span}). Today it is {number(needed.today, 3)}."
     )

@@ -179,3 +179,12 @@ def test_sales_in_longer_periods_stop_at_the_panels_horizon():
         for shop, step in (("a", 1), ("b", 1), ("c", 3))
     )
     assert set(jd.forecast(table, 12).to_frame().groupby("series").time.max()) == {pd.Timestamp("2023-10-01")}
+
+
+def test_a_refusal_says_each_thing_once():
+    sales = pd.DataFrame({"year": range(2001, 2011), "sales": SALES})
+    with pytest.raises(jd.JaxdiffError) as refusal:
+        jd.read(sales, time="year", value="sale", kind="new")
+    assert str(refusal.value).count("Unknown column") == 1
+    refusal.value.outcomes = ["1 series, 18 months"] * 3
+    assert str(refusal.value).count("18 months") == 1

@@ -39,7 +39,7 @@ export async function update(file) {
   if (!key) return;
   if (facts && !isAsSaved) {
     const made = await fileFrom("upload", "work");
-    const work = made && new File([made], `before-${file.name.replace(/\.\w+$/, "")}.jaxdiff`);
+    const work = made && new File([made], `forecast-before-${file.name.replace(/\.\w+$/, "")}.jaxdiff`);
     const source = work && await upload(work);
     if (!source) return;
     files.source = Object.assign(work, { isMadeHere: true });

@@ -333,7 +333,8 @@ def _notes(
     data = pipeline.data
     notes = [note for limit in (pipeline.caps, pipeline.floors) if limit for note in limit.notes]
     if pipeline.launches is not None and precedents is not None:
-        closest = f" The closest: {listing(precedents.closest.predecessor)}." if len(data) == 1 else ""
+        which = "closest" if pipeline.launches.data.positive.any() else "most typical"
+        closest = f" The {which}: {listing(precedents.closest.predecessor)}." if len(data) == 1 else ""
         notes.append(
             f"Learnt from {len(pipeline.launches.earlier):,} earlier series at the same age.{closest}"
         )

@@ -30,6 +30,7 @@ _EXAMPLE = re.compile(
 DOWNLOAD = "mobile.csv"  # which the reader fetches, since it is not ours to ship
 _WARNING = "Warning: "
 _WIDTH = 110
+_TERMINAL_WIDTH = 80  # so that a table that is too wide for a reader shows as such here
 
 
 class Outcome(NamedTuple):
@@ -53,7 +54,7 @@ def outcomes_of(page: Path) -> Iterator[Outcome]:
             redirect_stdout(io.StringIO()) as printed,
             redirect_stderr(io.StringIO()) as remarks,
             warnings.catch_warnings(record=True) as raised,
-            pd.option_context("display.width", 120, "display.max_columns", 12),
+            pd.option_context("display.width", _TERMINAL_WIDTH, "display.max_columns", 12),
         ):
             warnings.simplefilter("always", JaxdiffWarning)
             if example["language"] == "python":

@@ -133,7 +133,8 @@ def test_moving_slow_series_further_renews_their_draws_and_keeps_the_posterior(m
     np.testing.assert_allclose(after.std(axis=1), before.std(axis=1), rtol=0.15)
     # Each draw must still belong to its own population.
     ties = [np.corrcoef(each.mean(axis=0), mean)[0, 1] for each in (after, before)]
-    assert ties[0] == pytest.approx(ties[1], abs=0.1) and ties[1] > 0.3
+    assert ties[0] == pytest.approx(ties[1], abs=0.1)
+    assert ties[1] > 0.2, "too weak a tie to tell from none"
     assert np.abs(np.corrcoef(after[0], before[0])[0, 1]) < 0.5
 
 

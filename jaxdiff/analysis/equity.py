@@ -43,6 +43,7 @@ _COARSE_GRID = 10 * np.linspace(0, 1, 64) ** 2  # for drifting paths, each step 
 _TOLERANCE = 1e-4
 _DRAWS = 500
 _ONE_PERCENT = 0.01
+_LONGER_THAN_MOST_BILLING = ("quarter", "year")
 _PERCENTAGE = re.compile(r"\s*(\d+\.?\d*)\s*%\s*")
 # Attrition counts as unknown if its 95% interval is wider than the estimate of attrition plus discount,
 # which is what a customer's value is divided by, or if its ends differ more than tenfold. An interval
@@ -225,7 +226,24 @@ def values_of(
     cohorts = business.cohorts
     refuse_if_all_faulty(cohorts.names, business.faults)
     rate = discount_rate(discount, cohorts)
-    return CohortValues(business, _margins(margin, cohorts), rate, level)
+    margins = _margins(margin, cohorts)
+    _doubt_the_terms(margins, cohorts)
+    return CohortValues(business, margins, rate, level)
+
+
+def _doubt_the_terms(margins: Margins, cohorts: Cohorts) -> None:
+    if cohorts.triangle.tiers is not None:
+        if len(fractions := margins.each[(margins.each > 0) & (margins.each < 1)]):
+            warn(
+                f"The margin {fractions[0]:g} is taken as money, for one customer in one period. For a share "
+                f"of what each pays, write it as a percentage: {100 * fractions[0]:g}%."
+            )
+    elif (period := cohorts.recipe.get("every")) in _LONGER_THAN_MOST_BILLING:
+        warn(
+            f"These cohorts were gathered by {period}, so customers are valued as if they paid once a "
+            f"{period}, in advance. If they pay more often, that undervalues today's customers. Read the "
+            "file by its billing period."
+        )
 
 
 def _is_usual_curve(fit: Fit) -> bool:

@@ -230,7 +230,7 @@ def run_backtest(options: Namespace) -> None:
     show(
         options.format,
         table,
-        ["Errors and coverage are in percent; mdape is the median absolute error.", brief],
+        ["Errors and coverage are in percent; mdape is the median absolute percentage error.", brief],
         data.clock,
     )
     remark(*_too_narrow(result.scores(), entries, options))

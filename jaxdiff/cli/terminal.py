@@ -13,6 +13,7 @@ from jaxdiff.report.tables import as_csv, as_text, flat
 from jaxdiff.wording import printable
 
 _MOST_ROWS = 30
+_FEW_MORE_ROWS = 5  # which are shown too, since a line about them would save nothing
 _NUMBERS = Clock()
 _ALREADY_SHOWN = ("warning", "no_forecast")  # the kinds of note that were raised as warnings
 
@@ -55,13 +56,14 @@ def _paragraph(text: str) -> str:
 
 
 def _aligned(table: pd.DataFrame, clock: Clock) -> str:
-    shown = flat(table).head(_MOST_ROWS)
+    is_cut = len(table) > _MOST_ROWS + _FEW_MORE_ROWS
+    shown = flat(table).head(_MOST_ROWS if is_cut else len(table))
     columns = []
     for name, cells in as_text(shown, clock).items():
         texts = [printable(str(text)) for text in (name, *cells)]
         pad = str.rjust if pd.api.types.is_numeric_dtype(shown[name]) else str.ljust
         columns.append([pad(text, max(map(len, texts))) for text in texts])
     lines = ["  ".join(row).rstrip() for row in zip(*columns)]
-    if len(table) > _MOST_ROWS:
+    if is_cut:
         lines.append(f"... and {len(table) - _MOST_ROWS:,} more rows; --format csv gives them all.")
     return "\n".join(lines)

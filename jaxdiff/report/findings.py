@@ -287,7 +287,8 @@ class Findings:
         span = sentences.periods(self.periods_ahead(name), data, data.index.get_loc(name))
         level = (*self.forecast._levels, 80)[0]
         of_rows = np.nansum(self.forecast._bands.point[data.index.get_loc(name)])
-        return sentences.sum_ahead(noun_of(data), span, self.sums([name]).iloc[0], level, of_rows)
+        is_curve = self.source_fit is not None and not self.source_fit.drifting
+        return sentences.sum_ahead(noun_of(data), span, self.sums([name]).iloc[0], level, of_rows, is_curve)
 
     def _ceilings(self, names: pd.Index) -> pd.Categorical:
         """In words, which sort as their figures do."""

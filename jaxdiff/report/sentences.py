@@ -29,12 +29,18 @@ _LONGEST_BACKTEST = 24  # steps ahead
 _ORIGINS = 16  # about so many in a series
 
 
-def sum_ahead(noun: str, span: str, total: pd.Series, level: float, of_rows: float) -> str:
+def sum_ahead(noun: str, span: str, total: pd.Series, level: float, of_rows: float, is_curve: bool) -> str:
     """`total` is a row of `Findings.sums`, and `of_rows` the sum of each period's forecast."""
     subject = f"the total of {noun}" if noun else "the total"
     interval = f"{level:g}% interval {number(total.lo, 3)} to {number(total.hi, 3)}"
     text = f"Over the next {span}, {subject} is forecast to be {number(total.estimate, 3)} ({interval})."
-    if of_rows < _ROWS_FALL_SHORT * total.estimate:
+    falls_short = of_rows < _ROWS_FALL_SHORT * total.estimate
+    if is_curve and (falls_short or total.estimate < _ROWS_FALL_SHORT * of_rows):
+        text += (
+            f" The single periods' forecasts add up to {number(of_rows, 3)}. They are the fitted curve, "
+            "while the total also allows for noise, and for how far the latest values lie from that curve."
+        )
+    elif falls_short:
         text += (
             " The single periods' forecasts add up to less, because each is a median and so leaves out "
             "rare peaks."

@@ -240,3 +240,15 @@ def test_a_backtest_takes_its_uncertainty(run):
 def test_devices_compares_precisions(run):
     found = run("devices --series 8 --work fit --format csv")
     assert found["dtype"].tolist() == ["float64", "float32"] and (found["agreeing, %"] == 100).all()
+
+
+def test_a_models_total_says_why_it_is_not_the_sum_of_its_rows(capsys):
+    assert main(["forecast", "televisions", "--model", "bass", "--horizon", "10"]) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "They are the fitted curve" in printed and "median" not in printed
+
+
+def test_the_list_of_models_is_whole(capsys):
+    assert main(["models"]) == 0
+    printed = capsys.readouterr().out
+    assert "damped-trend" in printed and "more rows" not in printed

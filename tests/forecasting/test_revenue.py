@@ -214,3 +214,13 @@ def test_signups_with_dates_are_taken_by_their_dates():
     assert jd.forecast(cohorts, signups=schedule[::-1]).parts.signups.tolist() == [10, 20, 30]
     with pytest.raises(jd.JaxdiffError, match="each period from Jul 2022"):
         jd.forecast(cohorts, signups=schedule[1:])
+
+
+def test_terms_that_would_misprice_customers_are_warned_of():
+    with pytest.warns(jd.JaxdiffWarning, match="write it as a percentage: 70%"):
+        jd.customer_equity(jd.datasets.load("simulated_subscriptions"), margin=0.7, discount="10%/year")
+    starts = pd.Series(pd.date_range("2019-01-01", "2023-12-31"))
+    ends = starts + pd.to_timedelta(30 * np.random.default_rng(0).geometric(0.08, len(starts)), "D")
+    monthly_payers = pd.DataFrame({"start": starts, "end": ends.where(ends <= starts.max())})
+    with pytest.warns(jd.JaxdiffWarning, match="as if they paid once a year"):
+        jd.customer_equity(jd.read_cohorts(monthly_payers, every="year"), margin=240, discount=0.1)

@@ -83,8 +83,8 @@ def ends_among(cells: pd.Series, recipe: Recipe) -> np.ndarray:
     """Which cells hold an end. Any mark of a missing value, or a word such as "active", means none yet."""
     distinct = some_distinct(cells) if len(cells) > 0 and cells.dtype.kind not in "fiuM" else []
     marks = [cell for cell in distinct if recipe.notation.is_missing(cell) or plain(cell) in _STILL_THERE]
-    numbers = pd.to_numeric(pd.Series(some_distinct(cells), dtype=object), errors="coerce")
-    if cells.dtype.kind != "M" and numbers.median() > LAST_YEAR:
+    numbers = pd.to_numeric(pd.Series(some_distinct(cells), dtype=object), errors="coerce").dropna()
+    if cells.dtype.kind != "M" and len(numbers) and numbers.median() > LAST_YEAR:
         marks += [*NO_EXCEL_DATE, *map(str, NO_EXCEL_DATE)]
     return ~(is_blank(cells) | (cells.isin(marks).to_numpy() if marks else False))
 

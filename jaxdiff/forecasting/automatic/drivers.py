@@ -311,7 +311,7 @@ def _notes(drivers: Drivers, column: int, scenario: Scenario) -> list[str]:
         *said(f"{name} never changed{{whose}}, so its effect cannot be told.", lambda each: not each.unit),
         *said(f"Assumed {name}{{whose}}: {future}.", lambda each: each.unit and each.is_given),
         *said(
-            f"With no future for {name}{{whose}}, it is taken as an event that does not come again.",
+            f"With no future for {name}{{whose}}, it is taken to be zero from now on, as an event would be.",
             lambda each: each.unit and not each.is_given and each.ends,
             remedy,
         ),

@@ -249,7 +249,7 @@ def _peak(outlook: pd.Series, data: Data) -> Highlight:
     if "peak_passed" not in outlook:
         span = _within(clock.text(outlook.peak_lo), clock.text(outlook.peak_hi))
         return Highlight(peak_name(data, outlook.peak_of), date or "Unknown", span)
-    detail = f"best guess {date}; {chance(outlook.peak_passed)} chance that it is already past"
+    detail = f"best guess {date}; {chance(outlook.peak_passed)} chance already past"
     return Highlight(peak_name(data, outlook.peak_of), peak_stage(outlook.peak_passed).capitalize(), detail)
 
 

@@ -50,7 +50,7 @@ def test_with_no_future_an_event_ends_and_a_price_holds():
     np.testing.assert_allclose(
         result.to_frame().forecast, usual[PAST:-2] * (price[PAST - 1] / 10) ** -1.5, rtol=0.1
     )
-    assert "does not come again" in result.notes[0]
+    assert "zero from now on" in result.notes[0]
     assert "held at its last value" in result.notes[1]
     cut = jd.forecast(data, 2, covariates={"price": 0.8 * price[PAST - 1]}).to_frame()
     np.testing.assert_allclose(cut.forecast / result.to_frame().forecast, 0.8**-1.5, rtol=0.04)

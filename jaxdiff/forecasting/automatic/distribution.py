@@ -296,9 +296,11 @@ class LifeCycle:
 
     @cached_property
     def _is_still_rising(self) -> np.ndarray:
-        """Origins x 1 x leads: whether the forecast has yet to reach half of its own peak."""
+        """Origins x 1 x leads: whether sales have yet to reach half of the peak that is forecast."""
         median = self.trends(np.zeros((1, 1, 1)))
-        return np.maximum.accumulate(median, axis=-1) < _COLLAPSE * median.max(axis=-1, keepdims=True)
+        seen = np.nanmax(self.data.values[:, -1], axis=1)[:, None, None]
+        highest_so_far = np.maximum(seen, np.maximum.accumulate(median, axis=-1))
+        return highest_so_far < _COLLAPSE * median.max(axis=-1, keepdims=True)
 
     @cached_property
     def _noise(self) -> np.ndarray:

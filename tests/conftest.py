@@ -32,6 +32,7 @@ MOSTLY_COMPILING = (
     "tests/invariants/test_drivers.py",
     "tests/models/",
     "tests/results/",
+    "tests/test_docs.py::test_the_examples_in_help_run",
 )
 
 

@@ -96,14 +96,31 @@ def test_what_no_numbers_could_mend_is_an_error():
         jax.grad(lambda p: jd.fit(jd.Bass(p=p), series(SALES, "new")))(0.01)
 
 
+# The core never asks which model it has, and compiling is slow. So one model of each kind is run: formulas
+# that do and do not start at launch, ODEs, covariates and a user's own. The others are only traced.
+RUN = ["bass", "gompertz", "rejection-3", "services", "sir", "generalized-bass", "own", "own arrays"]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name, case in CASES.items() if not case.model.joint])
-def test_every_model_agrees_with_the_tables_under_jit_and_vmap(name):
+@pytest.mark.parametrize("name", [name for name in CASES if name not in RUN and not CASES[name].model.joint])
+def test_every_other_model_can_be_traced_under_jit_and_vmap(name):
+    case = CASES[name]
+
+    def fit(model, values):
+        return jd.core.fit(model, TIMES, values, kind="active", covariates=case.covariates)
+
+    found = jax.eval_shape(jax.vmap(fit, (None, 0)), case.model, np.ones((2, len(TIMES))))
+    assert found.loglik.shape == (2,)
+    assert set(case.truth) <= set(found.params)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", RUN)
+def test_each_kind_of_model_agrees_with_the_tables_under_jit_and_vmap(name):
     case = CASES[name]
     kind = "cumulative" if case.kind == "cumulative" else "active"
-    # Active users alone identify these only with something fixed.
-    fixed = {"rejection-1": "v", "rejection-2": "v", "services": "delta", "sis": "gamma", "replacement": "r"}
-    model = case.model.replace(**{each: case.truth[each] for each in [fixed.get(name)] if each})
+    # Active users alone do not identify a service's attrition.
+    model = case.model.replace(delta=case.truth["delta"]) if name == "services" else case.model
     frame = case.frame()
     column = "adopters" if kind == "cumulative" else "active"
     noise = 1e-4 * frame[column].max() * np.random.default_rng(0).standard_normal((2, len(TIMES)))

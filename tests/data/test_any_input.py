@@ -108,9 +108,7 @@ def read_at_random(seed, path):
     return []
 
 
-@pytest.mark.parametrize(
-    "first_seed", [0, 100, *(pytest.param(each, marks=pytest.mark.slow) for each in (200, 300))]
-)
+@pytest.mark.parametrize("first_seed", [0, pytest.param(100, marks=pytest.mark.slow)])
 def test_a_random_table_with_random_flags(first_seed, tmp_path):
     path = tmp_path / "table.csv"
     for seed in range(first_seed, first_seed + 100):

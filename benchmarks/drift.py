@@ -6,8 +6,7 @@ import numpy as np
 
 import jaxdiff as jd
 from benchmarks.filter_peer import bass_filters
-from benchmarks.measuring import Result, bass_sales, once, peak_megabytes, warm
-from benchmarks.throughput import panel
+from benchmarks.measuring import Result, bass_sales, once, panel, peak_megabytes, warm
 from jaxdiff.dynamics.problem import pose
 from jaxdiff.dynamics.state_space import DriftSpec
 from jaxdiff.estimation.filter_bank import Bank, Prior

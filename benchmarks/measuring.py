@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+import jaxdiff as jd
 from benchmarks import scipy_peer
 
 
@@ -57,6 +58,10 @@ def bass_sales(count: int, points: int = 67, seed: int = 0) -> np.ndarray:
 def long_table(values: np.ndarray) -> pd.DataFrame:
     series, points = np.indices(values.shape).reshape(2, -1)
     return pd.DataFrame({"series": series, "time": points + 1, "value": values.ravel()})
+
+
+def panel(values: np.ndarray, kind: str) -> jd.Data:
+    return jd.read(long_table(values), time="time", value="value", by="series", kind=kind, launch=0)
 
 
 def markdown(table: pd.DataFrame) -> str:

@@ -13,8 +13,7 @@ import numpyro.distributions as dist
 
 import jaxdiff as jd
 from benchmarks import scipy_peer
-from benchmarks.measuring import Result, Timing, bass_sales, warm
-from benchmarks.throughput import panel
+from benchmarks.measuring import Result, Timing, bass_sales, panel, warm
 
 PEERS = Path(os.environ.get("PEERS", ".venv-peers")) / "bin" / "python"
 # Python looks for modules beside a script, so these are apart from coverage.py, which Numba would import.

@@ -10,8 +10,7 @@ from scipy.special import ndtri
 
 import jaxdiff as jd
 from benchmarks import optimistix_peer, scipy_peer
-from benchmarks.measuring import Result, once, warm
-from benchmarks.throughput import against, resampled, same_spread
+from benchmarks.measuring import Result, Timing, once, warm
 from training.corpus import CORPUS
 
 PANELS = {"wdi_mobile": "mobile phones", "wdi_broadband": "broadband"}
@@ -46,6 +45,31 @@ def cut_at(values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
 
 def as_data(values: np.ndarray, kind: str = "active") -> jd.Data:
     return jd.read(values, kind=kind, launch=0)
+
+
+def against(work: str, ours: Timing, peer_seconds: float, accuracy: str) -> Result:
+    detail = f"{ours.seconds:.3f} s against {peer_seconds:.3g} s; {accuracy}"
+    return Result(work, peer_seconds / ours.seconds, "x SciPy", detail, ours.compile_seconds)
+
+
+def width_gap(ours: np.ndarray, peers: np.ndarray) -> float:
+    """The largest relative difference between the 90% intervals of two samples' columns."""
+    widths = [np.diff(np.quantile(draws, [0.05, 0.95], axis=0), axis=0) for draws in (ours, peers)]
+    return np.abs(widths[0] / widths[1] - 1).max()
+
+
+def same_spread(ours: jd.Fit, peers: np.ndarray) -> str:
+    gap = width_gap(ours.draws.to_numpy(), peers)
+    return f"{ours.stats.failed.sum()} failed; parameters' interval widths within {gap:.0%}"
+
+
+def resampled(fit: jd.Fit, count: int) -> np.ndarray:
+    curve = fit.fitted.fitted.to_numpy()
+    residuals = fit.fitted.residual.to_numpy()
+    inflation = np.sqrt(len(curve) / (len(curve) - fit.params.shape[1]))
+    return curve + inflation * np.random.default_rng(0).choice(
+        residuals - residuals.mean(), (count, len(curve))
+    )
 
 
 def _as_low(ours: np.ndarray, peers: np.ndarray) -> str:
@@ -110,6 +134,43 @@ def real_bootstrap() -> Iterator[Result]:
     peers, seconds = once(lambda: [scipy_peer.fit_levels(own, start)[0] for own in resampled(fit, 10_000)])
     work = "10,000 bootstrap refits of Bass, one country's mobile phones"
     yield against(work, ours, seconds, same_spread(ours.value, np.array(peers)))
+
+
+def real_ode_bootstrap() -> Iterator[Result]:
+    """The parameters lie on a ridge, along which optimisers stop apart, so the curves are compared too."""
+    fit = jd.fit(jd.Rejection(3), jd.datasets.load("warcraft"))
+    ours = warm(lambda: jd.bootstrap(fit, 1000, scheme="residual"))
+    seen = fit._inference.problem.seen
+    t = seen.times[0, 1 : seen.lengths[0] + 1]
+    start = fit.params.to_numpy()[0]
+    replicates = resampled(fit, 1000)
+    peers, seconds = once(lambda: [scipy_peer.fit_rejection(t, own, start) for own in replicates])
+    curves = [
+        np.array([scipy_peer.active_users(t, *draw) for draw in draws])
+        for draws in (ours.value.draws.to_numpy(), peers)
+    ]
+    accuracy = f"{same_spread(ours.value, np.array(peers))}, and the curve's within {width_gap(*curves):.0%}"
+    work = "1,000 bootstrap refits of Rejection 3, World of Warcraft's subscribers"
+    yield against(work, ours, seconds, accuracy)
+
+
+def real_ode_backtest() -> Iterator[Result]:
+    whole = histories("wdi_mobile")
+    data = as_data(whole)
+    settings = {"horizon": _HORIZON, "min_train": CUTS[0], "step": CUTS[1] - CUTS[0], "level": ()}
+    ours = warm(lambda: jd.backtest(jd.Rejection(3), data, **settings).forecasts, 3)
+
+    def peer(own: np.ndarray, cut: int) -> np.ndarray:
+        found = scipy_peer.fit_rejection_levels(own[:cut])[0]
+        return scipy_peer.active_users(np.arange(1.0, cut + _HORIZON + 1), *found)[cut:]
+
+    some = whole[::_PEERS_SHARE]
+    peers, seconds = once(lambda: np.concatenate([peer(own, cut) for own in some for cut in CUTS[:-1]]))
+    same = ours.value[ours.value.series.astype(int) % _PEERS_SHARE == 0]
+    errors = [np.nanmedian(np.abs(each / same.actual - 1)) for each in (same.forecast, peers)]
+    work = f"Backtest of Rejection 3, {len(whole) * len(CUTS[:-1])} windows of mobile phones"
+    accuracy = f"median error {errors[0]:.1%} against {errors[1]:.1%}"
+    yield against(work, ours, seconds * len(whole) / len(some), accuracy)
 
 
 def bayesian_backtest() -> Iterator[Result]:

@@ -7,8 +7,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 import jaxdiff as jd
-from benchmarks.measuring import Result, bass_sales, long_table, once, peak_megabytes, warm
-from benchmarks.throughput import panel
+from benchmarks.measuring import Result, bass_sales, long_table, once, panel, peak_megabytes, warm
 
 
 def million_replicates() -> Iterator[Result]:

@@ -14,37 +14,6 @@ def bass(t: np.ndarray, p: float, q: float) -> np.ndarray:
     return (1 - decay) / (1 + q / p * decay)
 
 
-def shifted_gompertz(t: np.ndarray, p: float, q: float) -> np.ndarray:
-    decay = np.exp(-(p + q) * t)
-    return (1 - decay) * (1 + q / p) ** -decay
-
-
-def gamma_shifted_gompertz(t: np.ndarray, p: float, q: float, alpha: float = 0.5) -> np.ndarray:
-    decay = np.exp(-(p + q) * t)
-    return (1 - decay) / (1 + ((1 + q / p) ** (1 / alpha) - 1) * decay) ** alpha
-
-
-def fit_increments(
-    share: Share, sales: np.ndarray, start: np.ndarray | None = None, extra: int = 0
-) -> tuple[np.ndarray, float]:
-    """The parameters, m first, and the sum of squares."""
-    t = np.arange(len(sales) + 1.0)
-    total = sales.sum()
-    target = sales / total
-
-    def residuals(logs: np.ndarray) -> np.ndarray:
-        m, *shape = np.exp(logs)
-        curve = share(t, *shape)
-        return m * (curve[1:] - curve[:-1]) - target
-
-    if start is None:
-        start = np.array([1.5 * total, 0.2 / len(sales), 3 / len(sales), *[1.0] * extra])
-    shift = np.log(total) * (np.arange(len(start)) == 0)
-    logs = leastsq(residuals, np.log(start) - shift)[0]
-    error = residuals(logs)
-    return np.exp(logs + shift), float(error @ error) * total**2
-
-
 def active_users(t: np.ndarray, m: float, p: float, q: float, w: float, v: float) -> np.ndarray:
     """Rejection, variant 3."""
 
@@ -83,8 +52,12 @@ def fit_levels(levels: np.ndarray, start: np.ndarray | None = None) -> tuple[np.
     return _fit_scaled(lambda t, m, p, q: m * bass(t, p, q), levels, scaled)
 
 
+def fit_rejection_levels(levels: np.ndarray) -> tuple[np.ndarray, float]:
+    return _fit_scaled(active_users, levels, np.array(REJECTION_START))
+
+
 def rejection_squares(levels: np.ndarray) -> float:
-    return _fit_scaled(active_users, levels, np.array(REJECTION_START))[1]
+    return fit_rejection_levels(levels)[1]
 
 
 def infected(t: np.ndarray, m: float, beta: float, first: float, gamma: float) -> np.ndarray:

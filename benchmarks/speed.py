@@ -22,7 +22,6 @@ from benchmarks import (
     reading,
     real_speed,
     scale,
-    throughput,
     waiting,
 )
 from benchmarks.measuring import Result, peak_megabytes
@@ -34,12 +33,10 @@ CASES = {
         real_speed.real_optimistix,
         real_speed.real_bass,
         real_speed.real_bootstrap,
+        real_speed.real_ode_bootstrap,
+        real_speed.real_ode_backtest,
         real_speed.bayesian_backtest,
         real_speed.single_precision,
-        throughput.bass_bootstrap,
-        throughput.bass_panel,
-        throughput.rejection_bootstrap,
-        throughput.backtest,
         drift.drifting_panel,
         other_tools.posterior,
         other_tools.retention_posterior,

@@ -1,12 +1,11 @@
+# .python-version names 3.14, because statsforecast and nutpie have no build for 3.15. All else runs on both.
 PYTHON ?= python3
-NEWEST_PYTHON ?= $(lastword $(PYTHON) $(sort $(wildcard $(HOME)/.pyenv/versions/3.1[2-9].*/bin/python)))
-# pymc-marketing needs Python 3.12 or later.
-PEER_PYTHON ?= $(NEWEST_PYTHON)
+NEWEST_PYTHON ?= $(lastword $(PYTHON) $(sort $(wildcard $(HOME)/.pyenv/versions/3.1[5-9].*/bin/python)))
 BIN := .venv/bin
 # Each worker has a core to itself, so more BLAS threads would only wait for one another.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist loadgroup
 
-.PHONY: app demo test test-slow test-versions test-interop docs lint benchmark figures examples weights pictures notebooks
+.PHONY: app demo test test-slow test-versions test-interop docs lint style types benchmark figures examples weights pictures notebooks
 
 app: .venv/product
 	$(BIN)/jaxdiff app
@@ -31,10 +30,15 @@ docs: .venv/docs
 	$(BIN)/python -m docs.tools.site
 	$(BIN)/zensical build --strict --clean
 
-lint: .venv/dev
+lint: style types
+
+style: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+
+# Against the lowest versions. NumPy 2.6 declares so many overloads that mypy takes over ten minutes with it.
+types: .venv-lowest/ready
+	.venv-lowest/bin/mypy
 
 benchmark: .venv/dev .venv-peers/ready
 	$(BIN)/python -m benchmarks.speed
@@ -78,7 +82,7 @@ $(BIN)/python:
 .venv-lowest/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-lowest
 	$(PYTHON) .ci/lowest.py > .venv-lowest/pins.txt
-	.venv-lowest/bin/python -m pip install --quiet --no-compile --editable . --requirement .venv-lowest/pins.txt pytest hypothesis
+	.venv-lowest/bin/python -m pip install --quiet --no-compile --editable . --requirement .venv-lowest/pins.txt pytest hypothesis mypy
 	touch $@
 
 .venv-newest/ready: pyproject.toml
@@ -94,6 +98,6 @@ $(BIN)/python:
 
 # innovate imports the last three without declaring them.
 .venv-peers/ready:
-	$(PEER_PYTHON) -m venv .venv-peers
+	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/python -m pip install --quiet pymc-marketing nutpie innovate blackjax jaxopt diffrax
 	touch $@

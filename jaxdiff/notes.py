@@ -41,7 +41,7 @@ class Note(str):
 
     def __new__(
         cls, text: str, *remedies: Choice | str, kind: NoteKind = "remark", series: Iterable[Hashable] = ()
-    ) -> "Note":
+    ) -> Note:
         choices = tuple({each: ...} if isinstance(each, str) else each for each in remedies)
         note = super().__new__(cls, _worded(text, choices, kind, in_python=True))
         note.text = text
@@ -61,7 +61,7 @@ class Note(str):
         }
 
     @classmethod
-    def from_json(cls, parts: Mapping[str, Any]) -> "Note":
+    def from_json(cls, parts: Mapping[str, Any]) -> Note:
         return cls(parts["text"], *parts["remedies"], kind=parts["kind"], series=parts.get("series", ()))
 
     def __getnewargs_ex__(self) -> tuple[tuple, dict[str, Any]]:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ from jaxdiff.results.predictor import predictor_of
 _MOST_SIGNUP_STEPS = 120  # beyond these, the number of sign-ups stays as it is
 _ESTIMATE, _BETTER_RETAINED, _COHORT_DRAWS = 0, 1, slice(2, None)  # the rows of `Payments`
 
-Amount: TypeAlias = float | Mapping[Hashable, float] | pd.Series
+type Amount = float | Mapping[Hashable, float] | pd.Series
 Parts = dict[str, Any]
 
 # Times are in units of 1 / discount. After ten, money is worth 0.005%, and the market is taken to be at rest.

@@ -43,7 +43,7 @@ class Estimation:
     drives: tuple[str, ...] = ()  # as the command spells them
 
     @classmethod
-    def from_form(cls, form: Mapping[str, Any], data: Data) -> "Estimation":
+    def from_form(cls, form: Mapping[str, Any], data: Data) -> Estimation:
         asked = cls(
             str(form.get("model")),
             str(form.get("uncertainty", "wald")),

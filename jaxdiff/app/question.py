@@ -51,7 +51,7 @@ class Settings:
     first_sales: str | None = None  # of a new product, whose predecessors the data are
 
     @classmethod
-    def from_form(cls, form: Form, reading: Reading) -> "Settings":
+    def from_form(cls, form: Form, reading: Reading) -> Settings:
         data = reading.required()
         horizon = number_in(form.get("horizon"), "horizon")
         settings = cls(usual_horizon(data) if horizon is None else horizon)
@@ -67,7 +67,7 @@ class Settings:
             return replace(settings, signups=number_in(form.get("signups"), "sign-ups"))
         return replace(settings, **{name: _limits(form, name, data) for name in LIMITS})
 
-    def with_futures(self, form: Form, data: Data) -> "Settings":
+    def with_futures(self, form: Form, data: Data) -> Settings:
         """An empty control takes any future values in the file, and then holds the last."""
         if self.estimation:
             usual = dict.fromkeys(self.estimation.covariates(data), RECORDED)
@@ -127,7 +127,7 @@ class Judgement(NamedTuple):
     reason: str | None
 
     @classmethod
-    def from_form(cls, form: Form) -> "Judgement":
+    def from_form(cls, form: Form) -> Judgement:
         change = str(form.get("change", "")).strip()
         percent = "%" if change.endswith("%") else ""
         change = f"{number_in(change.removesuffix('%'), 'adjustment') or 0:+}{percent}"
@@ -146,7 +146,7 @@ class Question:
     clears_judgements: bool  # those that were saved
 
     @classmethod
-    def from_form(cls, form: Form, reading: Reading) -> "Question":
+    def from_form(cls, form: Form, reading: Reading) -> Question:
         settings = Settings.from_form(form, reading)
         asked = _asked(form, reading.required(), settings)
         if reading.saved is not None:  # what has no control, or an untouched one, stays as it was saved

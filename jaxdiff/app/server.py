@@ -80,7 +80,7 @@ class Server:
     def __init__(self, port: int = 0, first: Source | None = None) -> None:
         try:
             self._socket = socket.create_server((_LOOPBACK, port))
-        except (OSError, OverflowError):
+        except OSError, OverflowError:
             raise JaxdiffError(
                 f"Port {port} is taken or not allowed. Choose another, or leave it out."
             ) from None
@@ -204,7 +204,7 @@ class Routes:
         try:
             asked = json.loads(await _body(request, _REQUEST_BYTES))
             key = str(asked["source"])
-        except (ValueError, TypeError, KeyError, RecursionError):
+        except ValueError, TypeError, KeyError, RecursionError:
             raise HTTPException(400, "A request is JSON that names a source.") from None
         source = self._held(key)
         export = self._held(str(asked["export"])) if asked.get("export") else None

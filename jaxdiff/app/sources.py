@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from pathlib import PurePath
 from threading import Lock
-from typing import Any, TypeVar
+from typing import Any
 
 from jaxdiff import limits
 from jaxdiff.data.cohorts.container import Cohorts
@@ -25,8 +25,6 @@ from jaxdiff.results import archive
 from jaxdiff.results.forecast import Forecast
 from jaxdiff.results.updates.new_data import check_continues, read_again, read_like
 
-Result = TypeVar("Result")
-
 _MOST_SOURCES = 16
 _MOST_BYTES = limits.FILE_BYTES  # of all that are held. Their tables take several times as much
 _READINGS_KEPT = 2
@@ -42,7 +40,7 @@ class Memory:
         self._kept: OrderedDict[Hashable, tuple[Any, list[str]]] = OrderedDict()
         self._lock = Lock()
 
-    def recall(self, key: Hashable, make: Callable[[], Result]) -> Result:
+    def recall[Result](self, key: Hashable, make: Callable[[], Result]) -> Result:
         """What `make` returns, with its warnings each time."""
         with self._lock:
             kept = self._kept.get(key)
@@ -64,14 +62,14 @@ class Memory:
 class Reading:
     """A source as the user's `choices` read it. It has `data` or a `refusal`."""
 
-    source: "Source"
+    source: Source
     choices: Choice
     sheets: dict[str, Cells]
     trail: Trail
     data: Data | None = None
     refusal: Refusal | None = None
     saved: Forecast | None = None  # if the source is a saved forecast
-    export: "Source | None" = None  # the newer file that updates it, and that `data` then come from
+    export: Source | None = None  # the newer file that updates it, and that `data` then come from
     results: Memory = field(default_factory=lambda: Memory(_RESULTS_KEPT))
 
     @property
@@ -93,7 +91,7 @@ class Source:
     _readings: Memory = field(default_factory=lambda: Memory(_READINGS_KEPT))
 
     @classmethod
-    def example(cls, name: str) -> "Source":
+    def example(cls, name: str) -> Source:
         if name not in SETS:
             raise unknown("data set", name, SETS)
         return cls(name, file_of(name).read_bytes(), is_example=True)
@@ -102,7 +100,7 @@ class Source:
     def title(self) -> str:
         return PurePath(self.name).name
 
-    def reading(self, choices: Choice, export: "Source | None" = None) -> Reading:
+    def reading(self, choices: Choice, export: Source | None = None) -> Reading:
         if (
             self.name.endswith(archive.SUFFIX)
             or archive.layout_of(io.BytesIO(self.content)) is archive.FORECAST
@@ -112,7 +110,7 @@ class Source:
             json.dumps(choices, sort_keys=True, default=str), lambda: self._read(choices)
         )
 
-    def _read_saved(self, export: "Source | None") -> Reading:
+    def _read_saved(self, export: Source | None) -> Reading:
         reading = Reading(self, {}, {}, Trail(), export=export)
         try:
             saved = self._openings.recall(None, self._saved_forecast)

@@ -34,7 +34,7 @@ def using(client: Any) -> Iterator[None]:
 
 def on_workers(
     client: Any, execute: Callable, job: tuple, chunks: Iterator[Any], count: int
-) -> Generator[Any, None, None]:
+) -> Generator[Any]:
     """Results in order. Each task carries its own input, so a lost worker's share is simply rerun."""
     import cloudpickle
 

@@ -37,7 +37,7 @@ class Specialisation(NamedTuple):
     is_double: bool = True
 
     @classmethod
-    def of(cls, static: Hashable) -> "Specialisation":
+    def of(cls, static: Hashable) -> Specialisation:
         """For thousands of runs, a caller may make this once and pass it as their static part."""
         return static if isinstance(static, Specialisation) else cls(static, _fingerprints(static))
 

@@ -127,7 +127,7 @@ class Job(NamedTuple):
         return jax.tree.map(cut, self.rows, is_leaf=_is_take)
 
 
-def _joined(parts: Generator[PyTree, None, None], starts: range) -> PyTree:
+def _joined(parts: Generator[PyTree], starts: range) -> PyTree:
     """The chunks' results, without their padding."""
     count = starts.stop
     merged: list[np.ndarray] = []
@@ -176,7 +176,7 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_thread_count(), "jaxdiff")
 
 
-def _on_threads(work: Callable[[int], PyTree], starts: range) -> Generator[PyTree, None, None]:
+def _on_threads(work: Callable[[int], PyTree], starts: range) -> Generator[PyTree]:
     """Results in order. The caller only waits, so Ctrl-C reaches it even during compilation."""
     pending: deque[Future] = deque()
     try:

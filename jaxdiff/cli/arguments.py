@@ -1,7 +1,6 @@
 """The commands and their flags. Nothing heavy is imported here, so that `--help` is quick."""
 
 import argparse
-import re
 
 from jaxdiff import __version__
 
@@ -170,8 +169,6 @@ def _updating(command: argparse.ArgumentParser) -> None:
 
 
 def _adjusting(command: argparse.ArgumentParser) -> None:
-    # Before Python 3.14, argparse takes -10% for a flag.
-    command._negative_number_matcher = re.compile(r"-\.?\d")
     add = command.add_argument
     add("saved", metavar="SAVED", help="what `jaxdiff forecast --save` wrote")
     add(

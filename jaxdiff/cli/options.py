@@ -110,7 +110,7 @@ def times_from(text: str) -> np.ndarray:
             return np.array(text.split(","), float)
         first, last, step = (float(part) for part in span.groups("1"))
         count = int((last - first) / step + ROUNDING_ERROR) + 1
-    except (ValueError, ArithmeticError):
+    except ValueError, ArithmeticError:
         raise JaxdiffError(f"--times takes 0..20, 0..20:0.5 or 1,2,5, not {text!r}.") from None
     limits.at_most(count, limits.ROWS, "times", "Use a longer step.")
     return first + step * np.arange(count)

@@ -149,7 +149,7 @@ def _recipe_in(path: str | None) -> dict[str, Any]:
             keywords = json.loads(file.read(_RECIPE_BYTES))
     except OSError as error:
         raise JaxdiffError(f"Cannot read the recipe {path!r}: {error.strerror}. Check the path.") from None
-    except (ValueError, RecursionError):
+    except ValueError, RecursionError:
         keywords = None
     if not isinstance(keywords, dict):
         raise JaxdiffError(

@@ -52,7 +52,7 @@ class Clock:
     day: int = 1
 
     @classmethod
-    def of(cls, times: np.ndarray, unit: str | None) -> "Clock":
+    def of(cls, times: np.ndarray, unit: str | None) -> Clock:
         if unit is not None:
             if str(unit).lower().removesuffix("s") not in DAYS:
                 raise unknown("time unit", unit, DAYS)
@@ -146,7 +146,7 @@ class Clock:
             try:
                 if np.isfinite(number := float(when)):  # type: ignore[arg-type]
                     return number
-            except (TypeError, ValueError):
+            except TypeError, ValueError:
                 pass
             raise JaxdiffError(f"{what} must be a number, like the data's times, not {when!r}.")
         whole_year = is_number(when) and len(str(when)) == 4

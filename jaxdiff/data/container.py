@@ -46,7 +46,7 @@ class Covariates:
     times: np.ndarray  # series x points
     values: np.ndarray  # series x points x names
 
-    def take(self, rows: np.ndarray, until: np.ndarray | None) -> "Covariates":
+    def take(self, rows: np.ndarray, until: np.ndarray | None) -> Covariates:
         times = (
             self.times[rows]
             if until is None
@@ -102,7 +102,7 @@ class Data:
     kind_is_guessed: bool = field(default=False, kw_only=True)
     guessed: tuple[str, ...] = field(default=(), kw_only=True)  # the recipe's keywords that were not given
 
-    def as_series(self) -> "Data":
+    def as_series(self) -> Data:
         """Only the times and values, where there is more."""
         return self
 
@@ -232,7 +232,7 @@ class Data:
                     return row
         raise unknown("series", name, self.names)
 
-    def take(self, rows: np.ndarray, until: np.ndarray | None = None) -> "Data":
+    def take(self, rows: np.ndarray, until: np.ndarray | None = None) -> Data:
         """These rows, each without whatever comes after its time in `until`."""
         times = self.times[rows]
         values = self.values[rows]
@@ -281,11 +281,11 @@ class Data:
             steps[uneven] = steps_between(np.where(known, self.times[rows[uneven]], np.nan))
         return steps
 
-    def only_adopters(self) -> "Data":
+    def only_adopters(self) -> Data:
         """The cumulative half of data that observes both."""
         return replace(self, kind="cumulative", values=self.values[:, :1], label="adopters")
 
-    def only_active(self) -> "Data":
+    def only_active(self) -> Data:
         """The other half, without the times at which only adopters were observed."""
         missing = np.isnan(self.values[:, -1])
         order = np.argsort(missing, axis=1, kind="stable")

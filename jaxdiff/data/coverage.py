@@ -30,7 +30,7 @@ class Coverage:
     dated: bool
 
     @classmethod
-    def of(cls, series: np.ndarray | int, times: np.ndarray, edges: np.ndarray) -> "Coverage":
+    def of(cls, series: np.ndarray | int, times: np.ndarray, edges: np.ndarray) -> Coverage:
         dated = times.dtype.kind == "M"
 
         def seconds(values: np.ndarray) -> np.ndarray:
@@ -44,7 +44,7 @@ class Coverage:
         keys = keys[np.append(True, keys[1:] != keys[:-1])]
         return cls(keys >> _SECONDS_BITS, (keys & (1 << _SECONDS_BITS) - 1) + earliest, seconds(edges), dated)
 
-    def merged(self) -> "Coverage":
+    def merged(self) -> Coverage:
         """All the series as one."""
         if len(self.first) == 1:
             return self

@@ -60,12 +60,12 @@ class Times(NamedTuple):
     def dated(self) -> bool:
         return self.values.dtype.kind == "M"
 
-    def kept(self, rows: np.ndarray) -> "Times":
+    def kept(self, rows: np.ndarray) -> Times:
         values = self.values[rows]
         local = values if self.local is self.values else self.local[rows]
         return Times(values, local, self.unit, None if self.months is None else self.months[rows])
 
-    def with_lengths(self, months: np.ndarray) -> "Times":
+    def with_lengths(self, months: np.ndarray) -> Times:
         return self._replace(months=months) if months.min() < months.max() else self
 
 
@@ -231,7 +231,7 @@ def _many_timestamps(cells: pd.Series, notation: Notation, journal: Journal) -> 
         if re.fullmatch(r"\d{4}-\d\d-\d\d[T ][\d:.]+", cells.iloc[0]):
             local = compute.cast(text, pyarrow.timestamp("ns")).to_numpy().astype("datetime64[us]")
             return Times(local, local)
-    except (pyarrow.ArrowInvalid, pyarrow.ArrowTypeError):
+    except pyarrow.ArrowInvalid, pyarrow.ArrowTypeError:
         if not pd.api.types.is_string_dtype(cells):
             return None
     if not re.match(DATE_AND_CLOCK, cells.iloc[0]):

@@ -37,5 +37,5 @@ class Journal:
         text = text if series is None else Note(text, series=series)
         self.doubts.append(Doubt(text, remedies))
 
-    def copy(self) -> "Journal":
+    def copy(self) -> Journal:
         return replace(self, notes=list(self.notes), doubts=list(self.doubts))

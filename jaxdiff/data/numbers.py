@@ -45,7 +45,7 @@ class Percentage(float):
     """A spreadsheet's number that is shown as a percentage. 45% is 45, as it is once saved as CSV."""
 
     @classmethod
-    def of(cls, fraction: float) -> "Percentage":
+    def of(cls, fraction: float) -> Percentage:
         return cls(f"{fraction * 100:.15g}")
 
 
@@ -161,7 +161,7 @@ def _all_simple(cells: pd.Series) -> np.ndarray | None:
     try:
         text = pyarrow.array(cells, pyarrow.large_string())
         values = compute.cast(compute.if_else(compute.equal(text, ""), None, text), pyarrow.float64())
-    except (pyarrow.ArrowInvalid, pyarrow.ArrowTypeError):
+    except pyarrow.ArrowInvalid, pyarrow.ArrowTypeError:
         return None
     return np.asarray(values.to_numpy(zero_copy_only=False))
 

@@ -9,7 +9,7 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ from jaxdiff.data.table import Table
 from jaxdiff.data.tidy import tidy_rows
 from jaxdiff.errors import JaxdiffError, Refusal, unused, warn
 
-Source: TypeAlias = str | os.PathLike | pd.DataFrame | pd.Series | np.ndarray  # or the like, as from Polars
+type Source = str | os.PathLike | pd.DataFrame | pd.Series | np.ndarray  # or the like, as from Polars
 
 
 def read(

@@ -65,7 +65,7 @@ class Recipe:
     launch: Any = None
     unit: str | None = None
 
-    def checked(self) -> "Recipe":
+    def checked(self) -> Recipe:
         """The same choices, in their standard spelling. Those that no source could satisfy are refused."""
         for name, (what, choices) in _CHOICES.items():
             if getattr(self, name) not in (None, *choices):

@@ -87,7 +87,7 @@ class Area(NamedTuple):
     right: int | None = None
 
     @classmethod
-    def named(cls, cells: object) -> "Area":
+    def named(cls, cells: object) -> Area:
         if cells is None:
             return cls()
         if match := _RANGE.fullmatch(re.sub(r"[$\s]", "", str(cells)).upper()):

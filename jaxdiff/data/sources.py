@@ -12,7 +12,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
-from typing import IO, Any, NamedTuple, TypeAlias
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ from jaxdiff.data.journal import Journal
 from jaxdiff.data.sheets import SMALLER, Sheet, decode, kept_rows, sheet_of
 from jaxdiff.errors import JaxdiffError
 
-Cells: TypeAlias = Sheet | pd.DataFrame  # a frame, where the format names its own columns
+type Cells = Sheet | pd.DataFrame  # a frame, where the format names its own columns
 IN_MEMORY = "the table"
 _LEAST_POINTS_IN_A_ROW = 3  # fewer are more likely a time and a value
 
@@ -195,7 +195,7 @@ def _from_array(source: Any) -> pd.DataFrame:
     """One series, or one in each row, at the times 1, 2 and so on."""
     try:
         values: np.ndarray = np.ma.filled(np.ma.asarray(source, float), np.nan)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise JaxdiffError(
             f"Cannot read this {type(source).__name__} as numbers. Within jit, grad or vmap, use "
             f"jaxdiff.core."

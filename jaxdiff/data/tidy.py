@@ -48,7 +48,7 @@ class Rows(NamedTuple):
     def has_value(self) -> np.ndarray:
         return ~np.isnan(self.values).all(axis=1)
 
-    def kept(self, keep: np.ndarray) -> "Rows":
+    def kept(self, keep: np.ndarray) -> Rows:
         if keep.dtype == bool and keep.all():
             return self
         drivers = self.drivers.iloc[keep] if self.drivers.shape[1] else self.drivers
@@ -61,7 +61,7 @@ class Rows(NamedTuple):
             self.places[keep],
         )
 
-    def without_unused_names(self) -> "Rows":
+    def without_unused_names(self) -> Rows:
         series, used = pd.factorize(self.series)
         return self._replace(names=self.names[used], series=series)
 

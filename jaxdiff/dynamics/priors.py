@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from types import ModuleType
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ _EFFECT_SHARE = 0.5  # of the deviation's scale: what one deviation of an attrib
 
 _SPARE_DRAWS = 20  # for each one wanted, since some fall outside the parameter's range
 
-Attributes: TypeAlias = Hashable | Log | Sequence[Hashable | Log] | None
+type Attributes = Hashable | Log | Sequence[Hashable | Log] | None
 MEAN = "mean"
 _MOST_CATEGORIES = 30
 
@@ -47,7 +47,7 @@ class Population(NamedTuple):
     effect_spread: Float[Any, "terms free"]
     deviation_scale: Float[Any, " free"]  # the deviation between series is half-normal with this scale
 
-    def among(self, series: np.ndarray) -> "Population":
+    def among(self, series: np.ndarray) -> Population:
         return self._replace(
             design=self.design[series], shift=self.shift[series], stretch=self.stretch[series]
         )

@@ -91,18 +91,18 @@ class Problem:
         redundant = self.counts // self.spec.members if self.redundant_share else 0
         return np.maximum(self.counts - redundant - (~self.spec.is_weight).sum(), 1)
 
-    def for_sampling(self) -> "Problem":
+    def for_sampling(self) -> Problem:
         """With the prior as a density of z, which is what samplers move."""
         return replace(self, rows=self.rows._replace(jacobian=np.ones(len(self.faults))))
 
-    def in_precision(self, dtype: Any) -> "Problem":
+    def in_precision(self, dtype: Any) -> Problem:
         """`dtype` is a name, or NumPy's or JAX's type."""
         name = getattr(dtype, "__name__", str(dtype))
         if name not in get_args(Precision):
             raise unknown("dtype", dtype, get_args(Precision))
         return replace(self, dtype=cast(Precision, name))
 
-    def checked(self) -> "Problem":
+    def checked(self) -> Problem:
         refuse_if_all_faulty(self.data.names, self.faults)
         return self
 

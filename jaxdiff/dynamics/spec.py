@@ -95,14 +95,14 @@ class Spec:
         ask = _remembered_has_formula if self.model.built_in else _has_formula
         return not ask(replace(self, steps=0), type(self.model).closed_form)
 
-    def on_grid(self, steps: int) -> "Spec":
+    def on_grid(self, steps: int) -> Spec:
         return replace(self, steps=int(steps)) if self.integrates else self
 
     @property
     def stiff(self) -> bool:
         return self.steps > IMPLICIT
 
-    def halved(self) -> "Spec":
+    def halved(self) -> Spec:
         """With steps half as long."""
         return self.on_grid(self.steps + self.steps % IMPLICIT)
 

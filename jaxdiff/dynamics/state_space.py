@@ -59,7 +59,7 @@ class DriftSpec:
     tolerance: float = 1e-3  # of each integration step, against the state and its standard deviation
 
     @classmethod
-    def of(cls, spec: Spec, drifting: tuple[str, ...], kind: str, steps: int = 0) -> "DriftSpec":
+    def of(cls, spec: Spec, drifting: tuple[str, ...], kind: str, steps: int = 0) -> DriftSpec:
         """`steps` is the grid that the constant model needed, which tells whether it is stiff."""
         spec = replace(spec, steps=IMPLICIT + 1) if steps > IMPLICIT else spec
         return cls(spec, tuple(i for i in spec.free if spec.slots[i].name in drifting), kind == "new")
@@ -270,7 +270,7 @@ class Shocks(NamedTuple):
     trend: Float[Any, "*draws steps 1"]  # one for as long as the parameters keep their trend
 
     @classmethod
-    def drawn(cls, drift: DriftSpec, seed: int, draws: int, steps: int) -> "Shocks":
+    def drawn(cls, drift: DriftSpec, seed: int, draws: int, steps: int) -> Shocks:
         """Draws x steps x ..., where more steps leave the earlier ones as they were."""
         spec = drift.spec
         widths = [len(spec.free), 1, spec.members, spec.members * len(spec.channels)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -36,7 +36,7 @@ from jaxdiff.results.inference import SCORES, Draws, Drift, Estimate, Inference,
 from jaxdiff.results.intervals import robust_deviation
 from jaxdiff.results.paths import USUAL_DRAWS
 
-DriftChoice: TypeAlias = bool | str | Sequence[str]
+type DriftChoice = bool | str | Sequence[str]
 _REFUSED = {
     "on": "the filter takes in each observation as it was measured, and learns which errors last",
     "autocorrelated": "the filter already learns how much of each error lasts",

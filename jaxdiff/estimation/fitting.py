@@ -17,7 +17,7 @@ from jaxdiff.dynamics.spec import Precision
 from jaxdiff.errors import JaxdiffError, listing, unused, warn
 from jaxdiff.estimation.drift import DriftChoice, fit_drifting, posing, wants_drift
 from jaxdiff.estimation.search import Mode, find_mode
-from jaxdiff.models.base import Fitted, Model, Rule
+from jaxdiff.models.base import Model, Rule
 from jaxdiff.notes import Note
 from jaxdiff.results.diagnostics import (
     UNSOLVABLE,
@@ -53,10 +53,10 @@ def fit(
 
 
 @overload
-def fit(model: Rule[Fitted], data: Data | Source) -> Fitted: ...
+def fit[Fitted](model: Rule[Fitted], data: Data | Source) -> Fitted: ...
 
 
-def fit(
+def fit[Fitted](
     model: Model | Rule[Fitted],
     data: Data | Source,
     *,

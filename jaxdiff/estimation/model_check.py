@@ -84,10 +84,9 @@ class _Trial:
     times: np.ndarray
     covariates: Mapping[str, Any] | None
 
-    def curves(self, closed_form: bool = True, **changes: Any) -> pd.DataFrame:
-        return simulate(
-            self.model, self.truth | changes, self.times, closed_form=closed_form, covariates=self.covariates
-        )
+    def curves(self, changes: Mapping[str, Any] | None = None, closed_form: bool = True) -> pd.DataFrame:
+        params = self.truth | dict(changes or {})
+        return simulate(self.model, params, self.times, closed_form=closed_form, covariates=self.covariates)
 
     @cached_property
     def truth(self) -> dict[str, Any]:
@@ -171,8 +170,8 @@ class _Trial:
         wrong = []
         for name in self.free:
             value = np.asarray(self.truth[name], float)
-            up = self.curves(**{name: value * (1 + 1 * _NUDGE)}).active.sum()
-            down = self.curves(**{name: value * (1 + -1 * _NUDGE)}).active.sum()
+            up = self.curves({name: value * (1 + _NUDGE)}).active.sum()
+            down = self.curves({name: value * (1 - _NUDGE)}).active.sum()
             expected = (up - down) / (2 * _NUDGE)
             miss = abs((slopes[name] * value).sum() - expected)
             if not miss <= _SAME_SLOPE * (abs(expected) + _NEGLIGIBLE_SLOPE * size):

@@ -214,7 +214,7 @@ def _market(problem: Problem, m: Any, skip_first: bool) -> tuple[np.ndarray, np.
         return found.coefficients[:, :1] + 0 * times, bass.faults.copy()
     try:
         path = np.asarray(np.vectorize(m)(times) if callable(m) else m, np.float64)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         path = np.array(np.nan)
     if path.ndim == 1 and (problem.seen.lengths == len(path)).all():
         path = np.pad(path, (0, times.shape[1] - len(path)), "edge")

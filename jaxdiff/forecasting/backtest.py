@@ -265,7 +265,7 @@ class Estimator(NamedTuple):
         pool: bool,
         attributes: Attributes,
         uncertainty: Uncertainty | None,
-    ) -> "Estimator":
+    ) -> Estimator:
         """`settings` are `on`, `noise` and `default_priors`, as the user gave them.
 
         With no `uncertainty`, only the curve is wanted.

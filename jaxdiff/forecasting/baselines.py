@@ -37,7 +37,7 @@ class Baseline(Rule["BaselineFit"]):
         """The error at each lead, against that of one step."""
         return np.sqrt(leads)
 
-    def _fit(self, data: Data) -> "BaselineFit":
+    def _fit(self, data: Data) -> BaselineFit:
         return BaselineFit(self, data)
 
     def _project(self, windows: Windows, horizon: int, levels: tuple[float, ...]) -> Projection:

@@ -39,7 +39,7 @@ class Windows:
             return replace(self.source, steps=self.source.forecast_steps)
         return slid(self.source.take(self.rows, self.cutoffs), self.size)[0]
 
-    def part(self, chosen: np.ndarray | slice) -> "Windows":
+    def part(self, chosen: np.ndarray | slice) -> Windows:
         return replace(self, rows=self.rows[chosen], points=self.points[chosen])
 
 

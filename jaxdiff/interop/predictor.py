@@ -163,7 +163,7 @@ class PandasCalendar:
     unit: str | None = None  # of the times to be read, where they are numbers
 
     @classmethod
-    def of(cls, given: pd.Series, series: np.ndarray, horizon: int) -> "PandasCalendar":
+    def of(cls, given: pd.Series, series: np.ndarray, horizon: int) -> PandasCalendar:
         if isinstance(given.dtype, pd.PeriodDtype):
             dated = cls.of(given.dt.start_time, series, horizon)
             lasts = given.groupby(series).max()

@@ -2,10 +2,11 @@
 
 import copy
 import inspect
+from annotationlib import Format
 from collections import OrderedDict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from types import FunctionType, ModuleType, SimpleNamespace
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +41,7 @@ class Context(NamedTuple):
     own_covariates: Float[Any, "knots series covariates"] = None  # of each series of a joint model
 
     @classmethod
-    def of(cls, entry: Array, knots: Array, table: Array, count: int) -> "Context":
+    def of(cls, entry: Array, knots: Array, table: Array, count: int) -> Context:
         """`table` has `count` columns for all series, or as many for each in turn."""
         by_series = table.reshape(len(table), table.shape[1] // count if count else 1, count)
         return cls(
@@ -291,7 +292,7 @@ class Model:
     @property
     def options(self) -> dict[str, Any]:
         """The constructor's arguments, other than parameter settings."""
-        arguments = inspect.signature(type(self).__init__).parameters
+        arguments = arguments_of(type(self).__init__)
         return {name: getattr(self, name) for name in arguments if name != "settings" and hasattr(self, name)}
 
     def replace(self, **changes: Any) -> Self:
@@ -330,11 +331,11 @@ class Model:
         functions = [each for own in members for each in own.values() if isinstance(each, FunctionType)]
         return all((each.__module__ or "").startswith("jaxdiff.") for each in [type(self), *functions])
 
-    def tree_flatten(self) -> tuple[tuple[Any], "Model"]:
+    def tree_flatten(self) -> tuple[tuple[Any], Model]:
         return (_as_tree(self._sorted_settings()),), self.structure()
 
     @classmethod
-    def tree_unflatten(cls, structure: "Model", children: tuple[Any]) -> "Model":
+    def tree_unflatten(cls, structure: Model, children: tuple[Any]) -> Model:
         return structure.with_settings(_from_tree(children[0]))
 
     def __eq__(self, other: object) -> bool:
@@ -352,7 +353,7 @@ class Model:
         return {name: settings[name] for name in sorted(settings)}
 
     def __repr__(self) -> str:
-        arguments = inspect.signature(type(self).__init__).parameters
+        arguments = arguments_of(type(self).__init__)
         shown = {
             name: value
             for name, value in self.options.items()
@@ -365,6 +366,11 @@ class Model:
     def name(self) -> str:
         """How tables and messages refer to the model."""
         return repr(self).removesuffix("()")
+
+
+def arguments_of(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    """Annotations are not evaluated, since they may name what was imported only for type checking."""
+    return inspect.signature(function, annotation_format=Format.STRING).parameters
 
 
 def _as_tree(setting: Any) -> Any:
@@ -384,10 +390,7 @@ def _from_tree(setting: Any) -> Any:
     return str(setting) if isinstance(setting, _Word) else setting
 
 
-Fitted = TypeVar("Fitted", covariant=True)
-
-
-class Rule(Generic[Fitted]):
+class Rule[Fitted]:
     """A forecast with no parameters to learn, such as a naive trend. `fit` leaves the work to it."""
 
     @property

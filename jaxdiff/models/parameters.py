@@ -250,7 +250,7 @@ class Between:
         return (lo, hi), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, ends: tuple[Any, Any]) -> "Between":
+    def tree_unflatten(cls, _: None, ends: tuple[Any, Any]) -> Between:
         """Unchecked, since a gradient or a batch of priors has this structure too."""
         prior = object.__new__(cls)
         vars(prior).update(lo=ends[0], hi=ends[1])

@@ -56,7 +56,7 @@ class Findings:
     title: str = ""  # the user's own
 
     @cached_property
-    def total(self) -> "Findings | None":
+    def total(self) -> Findings | None:
         """The total that was asked for, or else the panel's where its values add up."""
         if self.asked_total is not None:
             return Findings(
@@ -87,7 +87,7 @@ class Findings:
         return self.forecast.effects if self.source_fit is None else sentences.effects_of(self.source_fit)
 
     @cached_property
-    def revenue(self) -> "Findings | None":
+    def revenue(self) -> Findings | None:
         return Findings(self.customers.revenue) if self.customers and self.customers.revenue else None
 
     @cached_property
@@ -107,7 +107,7 @@ class Findings:
         return self.customers.fit if self.customers else self.source_fit
 
     @property
-    def asked(self) -> "Findings":
+    def asked(self) -> Findings:
         """What the question was about: the total if one was asked for, and else the series."""
         return self.total if self.asked_total is not None and self.total else self
 

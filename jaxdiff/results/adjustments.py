@@ -40,7 +40,7 @@ class Adjustment:
     expected: tuple[tuple[str, float, float], ...] = ()
 
     @classmethod
-    def of(cls, paths: Paths, change: Any, start: Any, end: Any, series: Any, reason: Any) -> "Adjustment":
+    def of(cls, paths: Paths, change: Any, start: Any, end: Any, series: Any, reason: Any) -> Adjustment:
         """From the arguments of `Forecast.adjust`."""
         data = paths.data
         clock = data.clock

@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple, TypeAlias
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -19,9 +19,9 @@ from jaxdiff.errors import JaxdiffError
 
 FORMAT = 5  # the newest
 SUFFIX = ".jaxdiff"
-Arrays: TypeAlias = dict[str, np.ndarray]
-Document: TypeAlias = dict[str, Any]
-File: TypeAlias = str | os.PathLike | BinaryIO  # an open file is named by its `name`
+type Arrays = dict[str, np.ndarray]
+type Document = dict[str, Any]
+type File = str | os.PathLike | BinaryIO  # an open file is named by its `name`
 
 _DAMAGE = (
     zipfile.BadZipFile,

@@ -92,7 +92,7 @@ class Forecast:
     _request: Request | None = None  # None for one that is derived from another, as a total is
     _history: History = field(default_factory=History)
     _adjustments: tuple[Adjustment, ...] = ()
-    _unadjusted: "Forecast | None" = None
+    _unadjusted: Forecast | None = None
 
     @property
     def predecessors(self) -> pd.DataFrame | None:
@@ -188,7 +188,7 @@ class Forecast:
 
     def total(
         self, groups: Groups = None, every: Unit | None = None, *, weights: SeriesWeights = None
-    ) -> "Forecast":
+    ) -> Forecast:
         """The forecast of the sum over all series, allowing for errors that move together.
 
         Args:
@@ -318,7 +318,7 @@ class Forecast:
 
     def update(
         self, source: Data | Source | None = None, *, horizon: int | None = None, **settings: Any
-    ) -> "Forecast":
+    ) -> Forecast:
         """Forecast again in the same way, from a file that has grown.
 
         Args:
@@ -390,7 +390,7 @@ class Forecast:
         """
         return track_record.scores(self.track_record, self._levels, by)
 
-    def _following(self, saved: "Forecast", has_new_settings: bool, assumptions: list[Note]) -> "Forecast":
+    def _following(self, saved: Forecast, has_new_settings: bool, assumptions: list[Note]) -> Forecast:
         """This fresh forecast, as the update of `saved`."""
         old, new = saved._own_request("updated").data, self._own_request("updated").data
         differences = Differences.between(old, new)
@@ -495,7 +495,7 @@ class Forecast:
 
     # Showing it.
 
-    def _reaching(self, time: float, series: np.ndarray, draws: int) -> "Forecast":
+    def _reaching(self, time: float, series: np.ndarray, draws: int) -> Forecast:
         """Some series' forecast, carried on by their paths until `time`."""
         paths = self._paths.until(time)
         bands = paths.bands(self._levels, draws, series)

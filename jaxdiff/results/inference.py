@@ -7,7 +7,7 @@ because normal draws along a barely identified direction would leave the ridge t
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -70,10 +70,7 @@ class PopulationDraws(NamedTuple):
     ess: np.ndarray
 
 
-Arrays = TypeVar("Arrays", Estimate, Draws, Drift)
-
-
-def scattered(arrays: Arrays, problem: Problem) -> Arrays:
+def scattered[Arrays: (Estimate, Draws, Drift)](arrays: Arrays, problem: Problem) -> Arrays:
     """From a row for each usable series to a row for every series."""
     if len(problem.usable) == len(problem.faults):
         return arrays

@@ -22,7 +22,7 @@ class Spread(NamedTuple):
     jacobian: Any
     draws: Any
 
-    def pick(self, select: Callable[[Any], np.ndarray]) -> "Spread":
+    def pick(self, select: Callable[[Any], np.ndarray]) -> Spread:
         return Spread(*(None if part is None else select(part) for part in self))
 
     def interval(self, level: float, degrees_of_freedom: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

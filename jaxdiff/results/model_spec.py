@@ -1,13 +1,12 @@
 """A model, with its options and priors, as JSON. Reading it back runs no code from the file."""
 
-import inspect
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxdiff.errors import JaxdiffError
-from jaxdiff.models.base import Model
+from jaxdiff.models.base import Model, arguments_of
 from jaxdiff.models.catalogue import CLASSES
 from jaxdiff.models.driven import Driven, Log, Spend, Term
 from jaxdiff.models.parameters import Between, is_distribution
@@ -78,7 +77,7 @@ def decode(stored: dict[str, Any], own: Model | type[Model] | None) -> Model:
         )
     required = [
         each.name
-        for each in inspect.signature(cls).parameters.values()
+        for each in arguments_of(cls).values()
         if each.default is each.empty and each.kind is not each.VAR_KEYWORD
     ]
     if any(map(_lost, options.values())) or not set(required) <= set(options):
@@ -145,11 +144,7 @@ def _encode(value: Any) -> Any:
 
 def _encode_numpyro(value: Any) -> dict[str, Any]:
     cls = type(value)
-    wanted = [
-        name
-        for name in inspect.signature(cls.__init__).parameters
-        if name not in ("self", "validate_args", "domain")
-    ]
+    wanted = [name for name in arguments_of(cls.__init__) if name not in ("self", "validate_args", "domain")]
     if not cls.__module__.startswith("numpyro.distributions") or not all(
         hasattr(value, name) for name in wanted
     ):

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from jaxdiff.errors import JaxdiffError, listing
 from jaxdiff.results.intervals import report_failures
 from jaxdiff.results.paths import SAME_TIME, Paths
 
-Amount: TypeAlias = float | Mapping[Any, float] | pd.Series
+type Amount = float | Mapping[Any, float] | pd.Series
 _COLUMNS = ["quantity", "chance_of_selling_out", "expected_profit", "expected_leftover", "median_demand"]
 
 

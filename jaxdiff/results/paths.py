@@ -51,10 +51,10 @@ class Bands(NamedTuple):
     bounds: np.ndarray
 
     @classmethod
-    def blank(cls, count: int, horizon: int, levels: tuple[float, ...]) -> "Bands":
+    def blank(cls, count: int, horizon: int, levels: tuple[float, ...]) -> Bands:
         return cls(*(np.full((*lead, count, horizon), np.nan) for lead in ((), (), (2 * len(levels),))))
 
-    def filled(self, rows: np.ndarray, part: "Bands | None") -> "Bands":
+    def filled(self, rows: np.ndarray, part: Bands | None) -> Bands:
         for whole, array in zip(self, part or ()):
             whole[..., rows, :] = array
         return self
@@ -72,9 +72,7 @@ class Paths:
     times: np.ndarray  # series x steps, on the data's clock; NaN where there is no forecast
     simulate: Simulator
     step: np.ndarray | None  # of each series, or None if the paths cannot go on beyond `times`
-    of_adopters: Callable[[], "Paths"] | None = (
-        None  # where these are of active users, and both were observed
-    )
+    of_adopters: Callable[[], Paths] | None = None  # where these are of active users, and both were observed
     members: list[np.ndarray] | None = None  # of a total: the series that each of its own adds up
     sold_earlier: np.ndarray | None = None  # of each series, in a part of a period that `data` leaves out
     first_is_partly_known: bool = False  # whether the first period of a total holds observations too
@@ -122,7 +120,7 @@ class Paths:
         columns = {"series": self.data.index[series][row], "draw": draw, "time": labels[row, step]}
         return pd.DataFrame(columns | {"value": values[row, draw, step]})
 
-    def counting(self, cumulative: bool) -> "Paths":
+    def counting(self, cumulative: bool) -> Paths:
         """The paths that a target refers to. A `cumulative` one is for everyone who has ever adopted."""
         if cumulative and "adopters" not in self.data.channels:
             raise JaxdiffError(
@@ -135,13 +133,13 @@ class Paths:
             return self.times[series, :steps]
         return self.times[series, :1] + self.step[series, None] * np.arange(steps)
 
-    def moved(self, move: Move) -> "Paths":
+    def moved(self, move: Move) -> Paths:
         def simulate(series: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarray:
             return move(series, self.times_of(series, steps), self.simulate(series, steps, draws, seed))
 
         return replace(self, simulate=simulate)
 
-    def until(self, time: float) -> "Paths":
+    def until(self, time: float) -> Paths:
         """These paths, lengthened if need be to reach `time`."""
         if self.step is None:
             # The last period lasts until the next would begin.
@@ -172,7 +170,7 @@ class Bounds(NamedTuple):
     are_adoptions: bool
 
     @classmethod
-    def of(cls, data: Data) -> "Bounds":
+    def of(cls, data: Data) -> Bounds:
         values = data.values[:, -1]
         lowest = np.where((values < 0).any(axis=1), -np.inf, 0)
         only_rises = np.zeros(len(data), bool)

@@ -96,7 +96,7 @@ def assumed(data: Data, name: str, assumption: Any, last: float, ahead: np.ndarr
         return last * (1 + float(change[1]) / 100) ** (ahead / period)
     try:
         path = np.asarray(assumption, float)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         path = np.array(np.nan)
     if path.shape not in ((), ahead.shape) or not np.isfinite(path).all():
         raise JaxdiffError(

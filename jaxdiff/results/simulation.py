@@ -53,7 +53,7 @@ def simulate(
     try:
         index = pd.Index(np.atleast_1d(times), name="time")
         at = index.to_numpy(float) if index.dtype.kind in "iuf" else np.array([np.nan])
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         at = np.array([np.nan])
     if not len(at) or not np.isfinite(at).all():
         raise JaxdiffError("times must be a sequence of finite numbers, counted from launch.")

@@ -1,7 +1,7 @@
 """Sums over series and over periods, made path by path so that their intervals are right."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,8 @@ from jaxdiff.notes import Note
 from jaxdiff.numerics import TINY
 from jaxdiff.results.paths import Paths
 
-Groups: TypeAlias = Mapping[Any, Hashable] | pd.Series | str | None
-SeriesWeights: TypeAlias = Mapping[Any, float] | pd.Series | str | None
+type Groups = Mapping[Any, Hashable] | pd.Series | str | None
+type SeriesWeights = Mapping[Any, float] | pd.Series | str | None
 
 
 _ROUNDED_TIME = 1e-6
@@ -173,7 +173,7 @@ def summed(
         return np.stack([totals[group][:, ahead[group]] * exists[group] for group in wanted])
 
     filled = _with_laggards_forecast(paths, grid, members, begins[group_of[members]], notes)
-    history = np.where(np.arange(max(settled.max(), 1)) < settled[:, None], 1, np.nan)
+    history = np.where(np.arange(settled.max(initial=1)) < settled[:, None], 1, np.nan)
     total = Data(
         names=names,
         times=times[: history.shape[1]] * history,

@@ -76,7 +76,7 @@ def test_the_dates_are_those_of_sktimes_own_forecasters(frequency, zone):
     users = pd.Series(100.0 + 5 * np.arange(16), dates)
     try:
         theirs = NaiveForecaster().fit(users).predict([1, 2, 3])
-    except (ValueError, TypeError, AttributeError):
+    except ValueError, TypeError, AttributeError:
         pytest.skip("sktime itself does not take this frequency")
     ours = jd.interop.SktimeForecaster(kind="active").fit(users).predict([1, 2, 3])
     assert ours.index.tolist() == theirs.index.tolist()

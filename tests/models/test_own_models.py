@@ -2,6 +2,7 @@
 
 from collections import OrderedDict, namedtuple
 from types import SimpleNamespace
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,9 @@ import pytest
 
 import jaxdiff as jd
 from tests.helpers import Groups, bass, series
+
+if TYPE_CHECKING:
+    from numbers import Real
 
 TV = jd.datasets.load("televisions")
 T = np.arange(1.0, 25)
@@ -225,3 +229,13 @@ def test_the_public_check_passes_a_sound_model_and_names_faults():
         "formula agrees with field"
     ]
     assert not jd.check_model(Branching(), BASS).passed.solves
+
+
+def test_an_annotation_may_name_what_only_a_type_checker_imports(tmp_path):
+    class Annotated(jd.Bass):
+        def __init__(self, delay: Real = 0, **settings):
+            self.delay = delay
+            super().__init__(**settings)
+
+    jd.fit(Annotated(delay=2), TV).save(tmp_path / "fit")
+    assert repr(jd.load(tmp_path / "fit", model=Annotated).model) == "Annotated(delay=2)"

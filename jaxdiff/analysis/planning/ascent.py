@@ -77,7 +77,7 @@ class Valuer:
     def drifts(self) -> bool:
         return self.draws.drifting is not None
 
-    def half(self, which: int) -> "Valuer":
+    def half(self, which: int) -> Valuer:
         """Every other draw. A single one is both halves."""
         places = np.arange(len(self.draws.values)).reshape(len(self.is_planned), -1)
         count = max(places.shape[1] // 2, 1)

@@ -65,14 +65,14 @@ class Decisions:
         budget: Budget,
         scenario: Scenario,
         series: Hashable | Sequence[Hashable] | None,
-    ) -> "Decisions":
+    ) -> Decisions:
         problem = inference.problem
         rows = inference.solved
         members = problem.spec.members
         names = problem.model.covariates or ()
         bounds = {name: _bounds(inference, name, decide[name], horizon) for name in decide}
         unset = [name for name in decide if name not in scenario and _has_no_value_today(inference, name)]
-        assumed = {name: "hold" if name in decide else RECORDED for name in names}
+        assumed: dict[str, Any] = {name: "hold" if name in decide else RECORDED for name in names}
         assumed |= {name: bounds[name].mean(axis=0) for name in unset}
         assumed |= scenario
         held = future_covariates(problem, rows, future_times(problem, rows, horizon), assumed)
@@ -100,7 +100,7 @@ class Decisions:
         usual = _usual_sizes(inference)[places, columns]
         return cls(list(decide), held, is_chosen, lowest, highest, purses, is_planned, notes, as_today, usual)
 
-    def within(self, reach: np.ndarray) -> "Decisions":
+    def within(self, reach: np.ndarray) -> Decisions:
         """With bounds no further than `reach` from zero, or from the bound that is nearer to zero."""
         nearest = np.clip(0, self.lowest, self.highest)
         lowest = np.maximum(self.lowest, nearest - reach)
@@ -195,7 +195,7 @@ def _bounds(inference: Inference, name: str, given: Any, horizon: int) -> np.nda
     """Lowest and highest x steps."""
     try:
         bounds = np.array([np.broadcast_to(np.asarray(end, float), horizon) for end in given])
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         bounds = np.zeros(0)
     if bounds.shape != (2, horizon) or not np.isfinite(bounds).all() or (bounds[0] > bounds[1]).any():
         raise JaxdiffError(

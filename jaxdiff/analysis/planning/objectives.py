@@ -59,7 +59,7 @@ class Profit:
         remaining = self.customer_value * period.active * period.is_last
         return earned + remaining - sum(map(amount, as_list(self.spending)))
 
-    def _for(self, model: Model) -> "Profit":
+    def _for(self, model: Model) -> Profit:
         price = "price" if self.price is None and "price" in (model.covariates or ()) else self.price
         spending = tuple(spending_of(model) if self.spending is None else as_list(self.spending))
         for name, amount in vars(self).items():
@@ -81,7 +81,7 @@ class Objective:
     traced: str  # what the function computed when the plan began, since a user can edit it
 
     @classmethod
-    def of(cls, function: Any, model: Model) -> "Objective":
+    def of(cls, function: Any, model: Model) -> Objective:
         if not callable(function) or isinstance(function, type):
             raise JaxdiffError(
                 f"objective must be Profit(...) or a function of one period, not {function!r}."

@@ -190,7 +190,7 @@ def _doubt_missing_leavers(triangle: Triangle, journal: Journal) -> None:
     later = periods >= first
     usual = lost.sum(axis=0) / np.maximum((at_risk * later).sum(axis=0), 1)
     if (at_risk * ~later * usual).sum() > _EXPECTED_LEAVERS:
-        since = _as_keyword(triangle, first)
+        since = _as_keyword(triangle, int(first))
         journal.doubt(
             f"Nobody leaves before {since}, though customers of the same tenures have left since. The list "
             "may lack earlier leavers, which makes churn look too low.",

@@ -45,7 +45,7 @@ class Triangle:
     is_snapshot: bool = False  # whether only tenures are known, so that the past is a reconstruction
     tiers: Tiers | None = None  # where amounts are known
 
-    def take(self, segments: np.ndarray) -> "Triangle":
+    def take(self, segments: np.ndarray) -> Triangle:
         return replace(
             self,
             active=self.active[segments],
@@ -54,7 +54,7 @@ class Triangle:
             tiers=self.tiers and Tiers(*(each[segments] for each in self.tiers)),
         )
 
-    def until(self, period: int) -> "Triangle":
+    def until(self, period: int) -> Triangle:
         """What was known at the end of this period."""
         known = slice(period + 1)
 
@@ -136,7 +136,7 @@ class Cohorts(Data):
     triangle: Triangle
 
     @classmethod
-    def of(cls, names: np.ndarray, triangle: Triangle, age_unit: str | None, **others: Any) -> "Cohorts":
+    def of(cls, names: np.ndarray, triangle: Triangle, age_unit: str | None, **others: Any) -> Cohorts:
         curves = [_pooled(staying, others["sizes_are_known"]) for staying in triangle.recorded]
         segments = np.repeat(np.arange(len(names)), [len(curve) for curve in curves])
         stacked = np.concatenate(curves)
@@ -162,7 +162,7 @@ class Cohorts(Data):
         is_dated = self.triangle.is_aligned and self.triangle.period_days
         return self.triangle.calendar.period(self.triangle.step) if is_dated else self.unit or "period"
 
-    def with_triangle(self, triangle: Triangle) -> "Cohorts":
+    def with_triangle(self, triangle: Triangle) -> Cohorts:
         return Cohorts.of(self.names, triangle, self.unit, sizes_are_known=self.sizes_are_known)
 
     def as_series(self) -> Data:

@@ -1,5 +1,6 @@
 """From a row for each subscription, with its start, any end and any amount, to a triangle."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -183,7 +184,7 @@ def triangle_of(spells: Spells, segments: np.ndarray, recipe: Recipe, journal: J
         within = (cohorts[which] >= 0) & (cohorts[which] < periods)
         axes = segments[which], tiers[which], cohorts[which], when - cohorts[which]
         places = np.ravel_multi_index([each[within] for each in axes], shape)
-        found = np.bincount(places, None if weights is None else weights[within], np.prod(shape))
+        found = np.bincount(places, None if weights is None else weights[within], math.prod(shape))
         return found.reshape(shape).astype(float)
 
     lost = tally(slice(None), leaving)

@@ -1,5 +1,7 @@
 """Cohorts from customers' other records: a log of their events, or a snapshot of their tenures."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
@@ -143,7 +145,7 @@ def snapshot_of(frame: pd.DataFrame, segments: np.ndarray, recipe: Recipe, journ
 
     def tally(weights: np.ndarray) -> np.ndarray:
         places = np.ravel_multi_index([segments, tiers, tenures], shape)
-        return np.bincount(places, weights, np.prod(shape)).reshape(shape)
+        return np.bincount(places, weights, math.prod(shape)).reshape(shape)
 
     staying = tally(1.0 * ~has_left)
     leavers = tally(1.0 * has_left)

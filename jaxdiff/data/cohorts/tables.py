@@ -40,7 +40,7 @@ class CohortCells(NamedTuple):
         """Whether `ages` holds dates or years."""
         return self.ages.dated or (self.cohorts is not None and self.ages.values.min() >= FIRST_YEAR)
 
-    def existing(self) -> "CohortCells":
+    def existing(self) -> CohortCells:
         """Without blanks, or the zeros from before a cohort joined."""
         keep = ~np.isnan(self.values)
         if self.cohorts is not None and self.are_on_the_calendar and self.cohorts.dated == self.ages.dated:

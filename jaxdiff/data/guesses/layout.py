@@ -418,4 +418,4 @@ def _dates_in_either_order(cells: pd.Series) -> list[str]:
 
 def _is_steady(starts: list) -> bool:
     gaps = np.diff(np.unique(np.array(starts, "datetime64[us]"))) / np.timedelta64(1, "D")
-    return len(gaps) < 2 or gaps.max() <= _STEADY_GAPS * gaps.min()
+    return len(gaps) < 2 or bool(gaps.max() <= _STEADY_GAPS * gaps.min())

@@ -51,7 +51,7 @@ class Targets(NamedTuple):
     shared: PyTree
     data: PyTree  # a row for each target
 
-    def only(self, chosen: np.ndarray) -> "Targets":
+    def only(self, chosen: np.ndarray) -> Targets:
         return self._replace(data=take(self.data, chosen))
 
     def at(self, positions: Float[np.ndarray, "targets points blocks size"]) -> tuple[np.ndarray, np.ndarray]:

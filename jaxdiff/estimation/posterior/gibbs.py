@@ -85,7 +85,7 @@ class Proposer(NamedTuple):
     root: np.ndarray
 
     @classmethod
-    def fitted_to(cls, draws: Hyperparameters, pooled: np.ndarray) -> "Proposer":
+    def fitted_to(cls, draws: Hyperparameters, pooled: np.ndarray) -> Proposer:
         vectors = _as_vectors(draws, pooled)
         count, size = vectors.shape
         covariance = np.cov(vectors.T)
@@ -181,7 +181,7 @@ class Pool:
         carried = 0.0 if self.proposer is None else self._carry_the_series(self.proposer)
         return Sweep(visit, diverging, acceptance, carried)
 
-    def at_draws(self, series: np.ndarray, hyperparameters: Hyperparameters, positions: np.ndarray) -> "Pool":
+    def at_draws(self, series: np.ndarray, hyperparameters: Hyperparameters, positions: np.ndarray) -> Pool:
         """Some of the series, with a chain at each of these draws."""
         part = copy(self)
         part.members = self.members._replace(chosen=series)

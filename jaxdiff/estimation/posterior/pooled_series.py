@@ -134,7 +134,7 @@ class Guide(NamedTuple):
     z_slopes: Float[Any, "series free size"]
 
     @classmethod
-    def ignoring_the_population(cls, whitening: Whitening, free: int) -> "Guide":
+    def ignoring_the_population(cls, whitening: Whitening, free: int) -> Guide:
         middle = whitening.centre[:, 0]
         inverse = np.linalg.inv(whitening.factor[:, 0])
         count, size = middle.shape

@@ -53,13 +53,13 @@ class Mixture(NamedTuple):
     whiteners: Float[Any, "*targets components size size"]
 
     @classmethod
-    def of(cls, weights: np.ndarray, centres: np.ndarray, covariances: np.ndarray) -> "Mixture":
+    def of(cls, weights: np.ndarray, centres: np.ndarray, covariances: np.ndarray) -> Mixture:
         # The diagonal's share keeps a very thin ridge positive definite through rounding.
         padded = covariances * (1 + ROUNDING_ERROR * np.eye(centres.shape[-1]))
         return cls(weights / weights.sum(), centres, np.linalg.inv(np.linalg.cholesky(padded)))
 
     @classmethod
-    def spread_over(cls, points: np.ndarray, count: int, rng: np.random.Generator) -> "Mixture":
+    def spread_over(cls, points: np.ndarray, count: int, rng: np.random.Generator) -> Mixture:
         """A start for `refitted`.
 
         Each centre is a point likely to be far from the others, as in k-means++.
@@ -105,7 +105,7 @@ class Mixture(NamedTuple):
             points[own] = centre + points[own] @ root.T
         return points
 
-    def refitted(self, points: Float[np.ndarray, "points size"], counts: np.ndarray) -> "Mixture":
+    def refitted(self, points: Float[np.ndarray, "points size"], counts: np.ndarray) -> Mixture:
         """Moved towards the points by expectation-maximisation. `counts` says what each point is worth."""
         mixture = self
         size = points.shape[1]
@@ -150,7 +150,7 @@ class Proposals(NamedTuple):
     log_others: Float[Any, "*chains draws"]  # the weight of the tries that were not picked
 
     @classmethod
-    def none(cls, chains: int, draws: int, size: int) -> "Proposals":
+    def none(cls, chains: int, draws: int, size: int) -> Proposals:
         return cls(
             np.zeros((chains, draws, size)), np.full((chains, draws), -np.inf), np.zeros((chains, draws))
         )

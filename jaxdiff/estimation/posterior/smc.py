@@ -49,7 +49,7 @@ class _StudentT(NamedTuple):
     precision: Array
 
     @classmethod
-    def fitted_to(cls, positions: Array) -> "_StudentT":
+    def fitted_to(cls, positions: Array) -> _StudentT:
         centre = positions.mean(axis=0)
         centred = positions - centre[None]
         identity = jnp.eye(len(centre))

@@ -7,7 +7,7 @@ raised or lowered until it does. It moves most at the leads that have most to do
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -22,7 +22,7 @@ from jaxdiff.numerics import ROUNDING_ERROR, TINY
 from jaxdiff.results.paths import USUAL_DRAWS, iman_conover, rank_probabilities
 from jaxdiff.wording import number
 
-Belief: TypeAlias = Between | Mapping[Any, Between] | None
+type Belief = Between | Mapping[Any, Between] | None
 # A belief that is wrong is often far wrong, so it is Student's t on the log scale and not normal.
 _FREEDOM = 4
 _RANKS = (np.arange(4000) + 0.5) / 4000  # at which the belief is weighed

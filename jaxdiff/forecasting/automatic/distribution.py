@@ -79,7 +79,7 @@ class Distribution:
         return KNOTS[: self.moves.shape[1]]
 
     @property
-    def trend(self) -> "Distribution":
+    def trend(self) -> Distribution:
         """The mean level, without the scatter of single values or their rounding to no sales."""
         return replace(self, scatter=None, past=self.past._replace(sparse=np.zeros(len(self.life), bool)))
 

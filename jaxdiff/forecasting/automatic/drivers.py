@@ -108,7 +108,7 @@ class Drivers:
     @classmethod
     def of(
         cls, data: Data, series: np.ndarray, scenario: Scenario, horizon: int, pool: bool, seasonal: bool
-    ) -> "Drivers | None":
+    ) -> Drivers | None:
         """For these series of the data."""
         names = data.covariates.names if data.covariates else ()
         for name in scenario:

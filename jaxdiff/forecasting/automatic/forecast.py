@@ -71,8 +71,8 @@ class Pipeline:
         like: Data | None = None,
         scenario: Scenario | None = None,
         window: int | None = None,
-        taught_by: "Pipeline | None" = None,
-    ) -> "Pipeline":
+        taught_by: Pipeline | None = None,
+    ) -> Pipeline:
         """For these `series`, from all that is `known` at the date.
 
         With `taught_by`, the panel's corrections are that pipeline's, and are not learnt again.

@@ -82,7 +82,7 @@ class Forecaster:
     window: int | None = None
     weights: Weights | None = None  # in place of the shipped ones
 
-    def among(self, series: np.ndarray) -> "Forecaster":
+    def among(self, series: np.ndarray) -> Forecaster:
         return replace(self, data=self.data.take(series))
 
     def univariate_forecast(self, origins: Origins) -> Univariate:

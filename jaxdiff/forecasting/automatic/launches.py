@@ -179,7 +179,7 @@ class Launches:
     predecessors: Predecessors
 
     @classmethod
-    def of(cls, data: Data, earlier: Data, seasons: bool) -> "Launches":
+    def of(cls, data: Data, earlier: Data, seasons: bool) -> Launches:
         oldest = max(np.nanmax(_ages(each), initial=0) for each in (data, earlier))
         ages = np.arange(1, int(oldest) + LEADS[-1] + 2)
         logs = np.empty((len(earlier), len(ages)))

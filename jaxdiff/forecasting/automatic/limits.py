@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from jaxdiff.notes import Note
 from jaxdiff.numerics import ROUNDING_ERROR
 from jaxdiff.wording import number
 
-Limit: TypeAlias = float | Mapping[Any, float] | pd.Series | bool | None
+type Limit = float | Mapping[Any, float] | pd.Series | bool | None
 
 _PERCENT = 100.0
 _ROUNDING = 1 + ROUNDING_ERROR
@@ -30,7 +30,7 @@ class Knots(NamedTuple):
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def given(cls, data: Data, limit: Limit, what: str) -> "Knots":
+    def given(cls, data: Data, limit: Limit, what: str) -> Knots:
         if isinstance(limit, pd.Series) and not _names_series(data, limit.index):
             times = np.array([data.clock.locate(when, f"Each of the {what}'s times") for when in limit.index])
             order = np.argsort(times)
@@ -53,14 +53,14 @@ class Knots(NamedTuple):
         return cls(np.zeros_like(values), values, _told(what, amounts))
 
     @classmethod
-    def of_column(cls, column: Covariates, what: str, note: str) -> "Knots":
+    def of_column(cls, column: Covariates, what: str, note: str) -> Knots:
         values = np.where(np.isnan(column.times), np.nan, column.values[..., 0])
         lowest = np.fmin.reduce(values, axis=1)
         _amounts([1.0, *lowest[~np.isnan(lowest)]], what)
         times = np.nan_to_num(column.times, nan=np.finfo(float).max)
         return cls(times, pd.DataFrame(values).ffill(axis=1).to_numpy(), (note,))
 
-    def take(self, series: np.ndarray) -> "Knots":
+    def take(self, series: np.ndarray) -> Knots:
         return Knots(self.times[series], self.values[series], self.notes)
 
     def at(self, series: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -269,7 +269,7 @@ def _design(weights: Weights, states: States, hidden: Array, scales: Scales) -> 
 
 def _importance(weights: Weights, residuals: TrainingResiduals, scales: Scales) -> Array:
     since_outcome = jnp.maximum(residuals.ago[:, None] - LEARNT_LEADS[None], 0)
-    causes = [
+    causes: list[Array | np.ndarray] = [
         jnp.log1p(since_outcome),
         jnp.log1p(since_outcome / scales.ago),
         _LOG_LEADS[None] + 0 * since_outcome,

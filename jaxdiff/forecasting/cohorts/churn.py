@@ -78,7 +78,7 @@ class Churn:
     In one, customers are unlike, so churn falls along a beta-geometric curve. In the other it is constant.
     """
 
-    accounts: list["Hazard"]
+    accounts: list[Hazard]
     weights: np.ndarray
     tiers: int
     usual_odds: float
@@ -86,7 +86,7 @@ class Churn:
     @classmethod
     def learnt(
         cls, cells: RiskSets, tiers: int, calendar: CohortCalendar, curve: Curve | None = None
-    ) -> "Churn":
+    ) -> Churn:
         """With a `curve`, that is the only account."""
         usual_odds = pooled_odds(cells)
         falling = Hazard.learnt(
@@ -132,7 +132,7 @@ class Hazard:
     last_year: LastYear | None = None
 
     @classmethod
-    def learnt(cls, cells: RiskSets, tiers: int, calendar: CohortCalendar, curve: Curve) -> "Hazard":
+    def learnt(cls, cells: RiskSets, tiers: int, calendar: CohortCalendar, curve: Curve) -> Hazard:
         effects = effects_for(calendar, tiers, is_flat=isinstance(curve, NearlyConstant))
         with memory.one_thread():
             estimate = estimated(cells, curve, effects, departs=len(cells.ages) >= _FEWEST_CELLS)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import product
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from jaxdiff.forecasting.automatic.features import Origins, histories
 from jaxdiff.notes import Note
 from jaxdiff.numerics import ROUNDING_ERROR, Stream
 
-Signups: TypeAlias = float | Sequence[float] | np.ndarray | Mapping[Any, Any] | pd.Series | None
+type Signups = float | Sequence[float] | np.ndarray | Mapping[Any, Any] | pd.Series | None
 _MANY_CUSTOMERS = 1e6  # stands for a cohort that is not counted in customers, so that chance plays no part
 _HALF = 0.5  # of a customer, so that a segment without recent sign-ups has a history too
 _NOBODY_JOINS = Note("Assumed that nobody else joins.", "signups", kind="assumption")
@@ -163,7 +163,7 @@ def _in_order(signups: Any, cohorts: Cohorts, place: int) -> Any:
 def _schedule(signups: Any, horizon: int, last_holds: bool) -> np.ndarray:
     try:
         schedule = np.asarray(signups, float)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         schedule = np.array(np.nan)
     if last_holds and schedule.ndim == 1 and 0 < len(schedule) < horizon:
         schedule = np.pad(schedule, (0, horizon - len(schedule)), "edge")

@@ -215,7 +215,7 @@ class Differences(NamedTuple):
     others_differ: bool  # covariates, limits or amounts
 
     @classmethod
-    def between(cls, saved: Data, data: Data) -> "Differences":
+    def between(cls, saved: Data, data: Data) -> Differences:
         saved_rows = names_of(saved).get_indexer(names_of(data))
         both = _side_by_side(saved, data)
         is_later = ~(both.time <= ends_of(saved)[both.series] + 10.0**-_TIME_DIGITS)

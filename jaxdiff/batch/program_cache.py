@@ -18,6 +18,7 @@ from types import FunctionType
 from typing import Any
 
 import jax
+import numpy as np
 import platformdirs
 
 from jaxdiff import _IMPORTED_AT
@@ -94,11 +95,11 @@ def load_or_compile(
         return lowered.compile()
     if untraced_key and "custom_call" not in text:
         path = home / f"{name}-{untraced_key}"
-    elif (kept := _kept(lowered)) is None:
+    elif (omitted := _left_out_of_text(lowered)) is None:
         return lowered.compile()
     else:
         # Lowering is also what registers a library call, so such a program is never loaded without it.
-        path = home / f"{name}-{_key_of(f'{text} {lowered.out_tree} {signature} {kept}', device)}"
+        path = home / f"{name}-{_key_of(f'{text} {lowered.out_tree} {signature} {omitted}', device)}"
         if found := _load(path, signature, device):
             return found
     executable = lowered.compile()
@@ -106,13 +107,15 @@ def load_or_compile(
     return executable
 
 
-def _kept(lowered: Any) -> list[int] | None:
-    """Which inputs a program reads. Its text leaves the others out, so two programs can read alike.
+def _left_out_of_text(lowered: Any) -> str | None:
+    """What can differ between two programs that read alike: the inputs that they use, and large constants.
 
-    JAX keeps this private. Without it, such a program is not stored.
+    JAX keeps these private. Without them, such a program is not stored.
     """
     with suppress(AttributeError, LookupError, TypeError):
-        return sorted(lowered._lowering.compile_args["kept_var_idx"])
+        inputs = sorted(lowered._lowering.compile_args["kept_var_idx"])
+        constants = b"".join(np.asarray(each).tobytes() for each in lowered._lowering.const_args)
+        return f"{inputs} {hashlib.sha256(constants).hexdigest()}"
     return None
 
 

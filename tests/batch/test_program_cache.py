@@ -75,6 +75,20 @@ def test_a_users_model_is_kept_until_it_is_edited(restart, tmp_path, monkeypatch
         assert len(list(tmp_path.glob("executables/*"))) == files
 
 
+def test_a_large_constant_is_part_of_a_kept_program(restart, tmp_path):
+    """JAX leaves constants of over a kilobyte out of a program's text."""
+
+    class Scaled(Decay):
+        def closed_form(self, t, par):
+            return jax.numpy.mean(weights) * super().closed_form(t, par)
+
+    for level, files in ((1.0, 1), (1.0, 1), (2.0, 2)):
+        restart()
+        weights = np.full(2000, level)
+        assert adopters(Scaled(), {"m": 1.0}) == pytest.approx(level * (1 - np.exp(-SPEED)))
+        assert len(list(tmp_path.glob("executables/*"))) == files
+
+
 def test_a_patched_built_in_model_does_not_get_or_spoil_the_original(restart):
     expected = adopters()
     restart()

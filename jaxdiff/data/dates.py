@@ -85,7 +85,7 @@ def _steady(local: np.ndarray, offsets: np.ndarray, journal: Journal) -> Times:
 
 
 def _at_one_time_of_day(stamps: np.ndarray) -> bool:
-    return bool(np.ptp(stamps - stamps.astype("datetime64[D]")) == np.timedelta64(0))
+    return bool(np.ptp(stamps - stamps.astype("datetime64[D]")) == np.timedelta64(0, "D"))
 
 
 # A column of times, as plain numbers or as timestamps.

@@ -1,6 +1,7 @@
 """What the adapters share: data and a method, ready to forecast at any horizon and levels."""
 
 import re
+import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -230,7 +231,10 @@ def _frequencies(dates: pd.DatetimeIndex, series: np.ndarray) -> list[pd.DateOff
 def frequency_of(dates: pd.DatetimeIndex) -> pd.DateOffset | None:
     if len(dates) < _FEWEST_DATES:
         return None
-    if inferred := pd.infer_freq(dates):
+    # pandas warns that it will return an offset in place of its name, and either will do here.
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        inferred = pd.infer_freq(dates)
+    if inferred:
         return to_offset(inferred)
     shortest = (dates[1:] - dates[:-1]).min()
     candidates = _NOT_INFERRED if shortest < pd.Timedelta(days=DAYS["month"] - 4) else _WITH_GAPS

@@ -8,6 +8,7 @@ import jaxdiff as jd
 from jaxdiff.data import sheets as text_files
 from tests.helpers import INPUTS
 
+DAY = np.timedelta64(1, "D")
 DAYS = pd.DataFrame({"date": pd.date_range("2021-01-01", "2021-06-30"), "sales": 1.0})
 
 
@@ -166,7 +167,7 @@ def test_a_log_that_falls_silent_before_the_others_is_doubted():
 def test_a_list_of_customers_is_not_silently_split_by_their_traits():
     rng = np.random.default_rng(0)
     traits = {name: rng.choice(list("abcd"), 600) for name in ("plan", "country", "device")}
-    joined = np.datetime64("2022-01-01") + rng.integers(0, 365, 600)
+    joined = np.datetime64("2022-01-01") + rng.integers(0, 365, 600) * DAY
     customers = pd.DataFrame({"joined": joined, "revenue": rng.integers(10, 16, 600), **traits})
     with pytest.warns(jd.JaxdiffWarning, match="scattered days"):
         counting, adding, _ = jd.read(customers).doubts[0].remedies
@@ -175,8 +176,8 @@ def test_a_list_of_customers_is_not_silently_split_by_their_traits():
 
 
 def test_weekly_series_that_report_on_different_weekdays_are_not_doubted():
-    weeks = np.datetime64("2022-01-03") + 7 * np.arange(20)
+    weeks = np.datetime64("2022-01-03") + 7 * np.arange(20) * DAY
     shops = [
-        pd.DataFrame({"shop": f"shop {day}", "date": weeks + day, "sales": 50 + 9 * day}) for day in range(7)
+        pd.DataFrame({"shop": f"shop {day}", "date": weeks + day * DAY, "sales": 50 + 9 * day}) for day in range(7)
     ]
     assert not [doubt for doubt in jd.read(pd.concat(shops)).doubts if "scattered" in doubt.text]

@@ -77,6 +77,7 @@ def test_a_users_model_is_kept_until_it_is_edited(restart, tmp_path, monkeypatch
 
 def test_a_large_constant_is_part_of_a_kept_program(restart, tmp_path):
     """JAX leaves constants of over a kilobyte out of a program's text."""
+    weights = np.ones(2000)
 
     class Scaled(Decay):
         def closed_form(self, t, par):
@@ -84,7 +85,7 @@ def test_a_large_constant_is_part_of_a_kept_program(restart, tmp_path):
 
     for level, files in ((1.0, 1), (1.0, 1), (2.0, 2)):
         restart()
-        weights = np.full(2000, level)
+        weights[:] = level
         assert adopters(Scaled(), {"m": 1.0}) == pytest.approx(level * (1 - np.exp(-SPEED)))
         assert len(list(tmp_path.glob("executables/*"))) == files
 

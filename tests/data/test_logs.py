@@ -178,6 +178,7 @@ def test_a_list_of_customers_is_not_silently_split_by_their_traits():
 def test_weekly_series_that_report_on_different_weekdays_are_not_doubted():
     weeks = np.datetime64("2022-01-03") + 7 * np.arange(20) * DAY
     shops = [
-        pd.DataFrame({"shop": f"shop {day}", "date": weeks + day * DAY, "sales": 50 + 9 * day}) for day in range(7)
+        pd.DataFrame({"shop": f"shop {day}", "date": weeks + day * DAY, "sales": 50 + 9 * day})
+        for day in range(7)
     ]
     assert not [doubt for doubt in jd.read(pd.concat(shops)).doubts if "scattered" in doubt.text]

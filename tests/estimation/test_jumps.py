@@ -11,7 +11,6 @@ from jaxdiff.estimation.posterior.density import Targets, Whitening
 from jaxdiff.estimation.posterior.proposals import Mixture
 
 pytestmark = pytest.mark.xdist_group("sampling")
-EFFORT = chains.SamplerSettings(0.85, 1.0, 1)
 
 
 def bent_and_round(static, shared, far_share, position):
@@ -26,13 +25,19 @@ def around(*centres):
     return Whitening(np.array(centres, float)[:, None], np.tile(0.3 * np.eye(2), (len(centres), 1, 1, 1)))
 
 
-def draws_of(far_shares, scouted, draws=1500):
+def draws_of(far_shares, scouted, draws=4000):
+    """As in `sample`, chains that fail their diagnostics run again with more care. One run in five does."""
     rng = np.random.default_rng(0)
     targets = Targets(bent_and_round, None, (), np.array(far_shares))
     far = chains.explore(targets, around(*[(-12, -12)] * len(far_shares)), rng)
     elsewhere = [own if wanted else own[:0] for own, wanted in zip(far, scouted)]
     start = around(*[(0, 0)] * len(far_shares))
-    return chains.run_chains(targets, start, elsewhere, rng, 4, draws, EFFORT, lambda done: None).recorded
+    for settings in chains._ATTEMPTS:
+        found = chains.run_chains(targets, start, elsewhere, rng, 4, draws, settings, lambda done: None)
+        if not chains.chain_diagnostics(found.recorded, found.diverging).worth_retrying(4 * draws).any():
+            break
+        elsewhere = [np.concatenate(known) for known in zip(elsewhere, found.visited)]
+    return found.recorded
 
 
 def assert_is_the_ridge(x, y):

@@ -79,8 +79,9 @@ def test_simulated_data_hold_the_observed_as_often_as_they_should():
 
 
 @pytest.mark.slow
-def test_it_mixes_when_countries_are_all_alike():
-    table = jd.sample(jd.Bass(), read(world(30, 0.0)), pool=True, attributes="income").population
+@pytest.mark.parametrize("seed", [0, 2])
+def test_it_mixes_when_countries_are_all_alike(seed):
+    table = jd.sample(jd.Bass(), read(world(30, 0.0)), pool=True, attributes="income", seed=seed).population
     assert table.hi["q", "deviation"] < 0.04
     assert table.r_hat.max() < 1.01
     assert table.ess.min() > 400

@@ -172,17 +172,27 @@ def learnt_guide(visits: Visit, old: Frame) -> Guide:
     scores = offsets @ whitener.swapaxes(1, 2)
 
     z_slopes = (z - z.mean(axis=1, keepdims=True)).swapaxes(1, 2) @ scores / count
-    own_slopes = slopes @ spread + (precision * (z - centre)) @ z_slopes
+    total_slopes = slopes @ spread
+    pulls = (precision * (z - centre)) @ z_slopes
+    own_slopes = total_slopes + pulls
     curvature = -(own_slopes - own_slopes.mean(axis=1, keepdims=True)).swapaxes(1, 2) @ scores / count
     usual = z_slopes.swapaxes(1, 2) * np.median(precision, axis=1)[:, None] @ z_slopes
     curvature = _clipped((curvature + curvature.swapaxes(1, 2)) / 2, _LEAST_PRECISION, _PRECISION_RANGE[1])
     curvature = _clipped(
         _clipped(curvature + usual, _PRECISION_RANGE[0], np.inf) - usual, _LEAST_PRECISION, np.inf
     )
-    # The mean slope is noisy on a ridge. It must offset the population's mean pull, which is not.
-    slope = ((precision * (z - centre)) @ z_slopes).mean(axis=1)
+    # The mean slope is noisy on a ridge. It must offset the population's mean pull, which is noisy only
+    # where a deviation is near zero. That noise shows in the total slopes too, whose true mean is zero.
+    slope = _controlled_mean(pulls, total_slopes)
     back = whitener.swapaxes(1, 2)
     return Guide(middle, times(back, slope), back @ curvature @ whitener, z.mean(axis=1), z_slopes @ whitener)
+
+
+def _controlled_mean(values: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    """The mean along the second axis, with control variates whose expectation is zero (Mira et al. 2013)."""
+    control_mean = controls.mean(axis=1, keepdims=True)
+    coefficients = np.linalg.pinv(controls - control_mean) @ values
+    return values.mean(axis=1) - (control_mean @ coefficients)[:, 0]
 
 
 def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -44,7 +44,7 @@ import sys, jax
 sys.modules["jax.experimental.xla_metadata"] = None
 import jaxdiff as jd
 from jaxdiff.batch import program_cache
-assert program_cache._kept(object()) is None
+assert program_cache._left_out_of_text(object()) is None
 print(jd.fit(jd.Bass(), jd.datasets.load("televisions")).params.q.item())
 """
 

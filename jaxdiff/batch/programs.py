@@ -17,9 +17,8 @@ from jaxtyping import PyTree
 from jaxdiff.batch import program_cache
 
 Program = Callable[[Any, PyTree, PyTree], PyTree]  # (static, shared, row) -> results
-# These halve compile time, and use the widest vectors that the processor has.
+# These shorten compile time, and use the widest vectors that the processor has.
 _CPU_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_parallel_codegen_split_count": 1,

@@ -76,7 +76,7 @@ $(BIN)/python:
 	touch $@ .venv/product
 
 .venv/docs: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[docs]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[docs]"
 	touch $@
 
 .venv-lowest/ready: pyproject.toml
@@ -93,7 +93,7 @@ $(BIN)/python:
 # statsforecast needs an older pandas than the other environments have.
 .venv-interop/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-interop
-	.venv-interop/bin/python -m pip install --quiet --editable ".[sktime,nixtla]" pytest hypothesis
+	.venv-interop/bin/python -m pip install --quiet --no-compile --editable ".[sktime,nixtla]" pytest hypothesis
 	touch $@
 
 # innovate imports the last three without declaring them.

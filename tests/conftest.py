@@ -21,7 +21,7 @@ CACHE = Path(__file__).parents[1] / ".pytest_cache" / "jaxdiff"
 os.environ["JAXDIFF_CACHE"] = str(CACHE)
 os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
 
-# These compile hundreds of programs, and run each on a few points. XLA compiles three times as fast if it
+# These compile hundreds of programs, and run each on a few points. XLA compiles nearly twice as fast if it
 # does not optimise. All other tests run optimised code, and the manual's examples do so for every model.
 MOSTLY_COMPILING = (
     "tests/analysis/",

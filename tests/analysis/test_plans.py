@@ -86,6 +86,7 @@ def test_countries_share_a_budget_and_the_forecast_follows_the_plan():
     assert [panel.get_title("left") for panel in best.plot().axes][:2] == ["price", "ads"]
 
 
+@pytest.mark.slow
 def test_a_series_that_the_model_does_not_describe_does_not_stop_the_others():
     past = made()[1]
     seasonal = 50 + 20 * np.sin(np.arange(20) * 0.95)

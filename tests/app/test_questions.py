@@ -109,6 +109,7 @@ def test_a_comma_is_not_guessed_at():
     ]
 
 
+@pytest.mark.slow
 def test_growth_with_knowledge_of_one_series_survives_a_reload(open_page, tmp_path):
     page = open_page()
     bring(page, written(sales(20), tmp_path / "sales.csv"))
@@ -190,6 +191,7 @@ def test_adjustments_as_people_type_them(typed, change):
     assert Judgement.from_form({"change": typed}).change == change
 
 
+@pytest.mark.slow
 def test_a_plan_does_not_depend_on_the_name_of_the_price(client):
     def plan(name):
         content = file_of("simulated_sales").read_bytes().replace(b"price", name.encode())
@@ -201,6 +203,7 @@ def test_a_plan_does_not_depend_on_the_name_of_the_price(client):
     assert plan("avg_price_usd") == plan("price")
 
 
+@pytest.mark.slow
 def test_subscriptions_and_revenue(open_page, tmp_path):
     page = open_page()
     example(page, QUESTIONS[1])

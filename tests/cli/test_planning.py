@@ -22,6 +22,7 @@ def fit(tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_plan_equals_the_librarys_and_has_a_report(run, fit, tmp_path):
     asked = "--decide price=7..14 --decide ads=0..20 --unit-cost 4 --budget 30 --horizon 6 --format csv"
     table = run(f"plan sales.csv {DRIVEN} {asked} --out plan --plot plan.png")

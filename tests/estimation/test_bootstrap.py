@@ -76,6 +76,7 @@ def test_the_profile_matches_scipy(fit):
     )
 
 
+@pytest.mark.slow
 def test_an_asymptotic_fit_warns_of_correlated_errors():
     t = np.arange(1, 61)
     noise = np.random.default_rng(0).standard_normal((2, 50, 60))

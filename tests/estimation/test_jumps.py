@@ -45,6 +45,7 @@ def assert_is_the_ridge(x, y):
     assert stats.kstest((y - x**2) / 0.1, stats.norm.cdf).statistic < 0.04
 
 
+@pytest.mark.slow
 def test_each_optimum_gets_its_share_of_the_draws():
     found = draws_of([0.8, 0.1, 0.5], scouted=[True, True, False])
     is_far = found[..., 0] < -6

@@ -62,6 +62,7 @@ def test_joint_models_converge_on_real_markets(model, name):
     assert healthy(jd.sample(model, jd.read(reference(f"{name}.csv"), kind="active")))
 
 
+@pytest.mark.slow
 def test_against_a_grid_posterior():
     counts = np.random.default_rng(0).poisson(np.diff(bass(np.arange(9), 400, 0.02, 0.35)))
     fit = jd.sample(

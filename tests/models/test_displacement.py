@@ -25,6 +25,7 @@ def test_shares_follow_the_replicator_equation_and_the_middle_one_rises_and_fall
     assert 0 < shares[1].argmax() < 29
 
 
+@pytest.mark.slow
 def test_two_technologies_are_fisher_pry():
     fit = jd.fit(jd.Substitution(), SHARES)
     takeover = fit.derived().loc["new", "takeover_time"]

@@ -41,6 +41,7 @@ def test_with_no_effects_it_equals_its_model(name):
     np.testing.assert_allclose(driven[["adopters", "active"]], plain[["adopters", "active"]], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_all_three_terms_agree_with_the_closed_form_period_by_period():
     past = {name: values[0] for name, values in made()[1].items()}
     curve = jd.simulate(marketing.model(m="income"), MARKET._asdict(), TIMES, covariates=past)
@@ -182,6 +183,7 @@ def test_mistakes_are_named(make, words):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("study", [drivers.effects_covered, drivers.rivals_covered])
 def test_ninety_percent_intervals_cover(study):
     assert study().between(85, 95).all()

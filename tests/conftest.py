@@ -29,7 +29,6 @@ MOSTLY_COMPILING = (
     "tests/cli/",
     "tests/core/",
     "tests/dynamics/",
-    "tests/invariants/test_drivers.py",
     "tests/models/",
     "tests/results/",
     "tests/test_docs.py::test_the_examples_in_help_run",

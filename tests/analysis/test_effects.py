@@ -71,6 +71,7 @@ def test_a_prior_that_the_data_contradict_gets_a_warning_that_offers_a_sign():
 
 @pytest.mark.parametrize("estimator", [jd.fit, jd.sample])
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_an_effect_keeps_its_sign(estimator, tmp_path):
     fit, said = weak_spending("positive", estimator)
     assert fit.summary().xs("b_pace_ad_spend", level=1).lo.item() > 0

@@ -72,6 +72,7 @@ def test_a_budget_for_a_model_with_attrition_is_spent_as_well_as_slsqp_spends_it
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_countries_share_a_budget_and_the_forecast_follows_the_plan():
     fit, past = made()
     best = jd.plan(fit, DECIDE, PROFIT, 6, budget=30, draws=200)

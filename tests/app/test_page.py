@@ -188,6 +188,7 @@ def test_subscriptions_are_recognised_and_shown_by_cohort(open_page):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_what_if_a_driver_changes(open_page, tmp_path):
     data, past = simulated(Market(b_p_ads=0.0), 1, 20)
     table = data.to_frame()[["time", "value"]].assign(price=past["price"][0])

@@ -239,6 +239,7 @@ def test_a_launch_with_no_data_is_saved_and_meets_its_first_sales(open_page, tmp
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_what_ifs_stand_beside_the_baseline_and_give_a_plan(open_page, tmp_path):
     page = open_page()
     example(page, QUESTIONS[3])

@@ -33,6 +33,7 @@ def test_a_plan_equals_the_librarys_and_has_a_report(run, fit, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_goal_and_the_drivers_are_in_the_report(run, fit, tmp_path):
     future = "--future price=hold --future ads=0 --horizon 4"
     goal = "--target 1300 --cumulative --change price"

@@ -123,11 +123,12 @@ def test_moving_slow_series_further_renews_their_draws_and_keeps_the_posterior(m
         mean = fit._inference.population.hyperparameters.effects[:, 0, -1]
         return np.log(fit.draws.q.unstack().to_numpy()), mean
 
+    # Income explains most of q, so the series are nearly alike and closely tied to their population.
     data = read(world(20, 0.05))
     monkeypatch.setattr(chains, "_RETRIED_ESS", np.inf)  # so that every series counts as slow
-    moved = jd.sample(jd.Bass(), data, pool=True, draws=200)
+    moved = jd.sample(jd.Bass(), data, pool=True, attributes="income", draws=200)
     monkeypatch.setattr(pooled_sampler, "_FURTHER_MOVES", ())
-    plain = jd.sample(jd.Bass(), data, pool=True, draws=200)
+    plain = jd.sample(jd.Bass(), data, pool=True, attributes="income", draws=200)
     (after, mean), (before, same_mean) = draws_of(moved), draws_of(plain)
     np.testing.assert_array_equal(mean, same_mean)
     assert (np.abs(after.mean(axis=1) - before.mean(axis=1)) < 0.2 * before.std(axis=1)).all()
@@ -135,7 +136,7 @@ def test_moving_slow_series_further_renews_their_draws_and_keeps_the_posterior(m
     # Each draw must still belong to its own population.
     ties = [np.corrcoef(each.mean(axis=0), mean)[0, 1] for each in (after, before)]
     assert ties[0] == pytest.approx(ties[1], abs=0.1)
-    assert ties[1] > 0.2, "too weak a tie to tell from none"
+    assert ties[1] > 0.3, "too weak a tie to tell from none"
     assert np.abs(np.corrcoef(after[0], before[0])[0, 1]) < 0.5
 
 

@@ -25,14 +25,14 @@ def around(*centres):
     return Whitening(np.array(centres, float)[:, None], np.tile(0.3 * np.eye(2), (len(centres), 1, 1, 1)))
 
 
-def draws_of(far_shares, scouted, draws=4000):
-    """As in `sample`, chains that fail their diagnostics run again with more care. One run in five does."""
+def draws_of(far_shares, scouted, draws=4000, attempts=chains._ATTEMPTS):
+    """As in `sample`, chains that fail their diagnostics run again with more care."""
     rng = np.random.default_rng(0)
     targets = Targets(bent_and_round, None, (), np.array(far_shares))
     far = chains.explore(targets, around(*[(-12, -12)] * len(far_shares)), rng)
     elsewhere = [own if wanted else own[:0] for own, wanted in zip(far, scouted)]
     start = around(*[(0, 0)] * len(far_shares))
-    for settings in chains._ATTEMPTS:
+    for settings in attempts:
         found = chains.run_chains(targets, start, elsewhere, rng, 4, draws, settings, lambda done: None)
         if not chains.chain_diagnostics(found.recorded, found.diverging).worth_retrying(4 * draws).any():
             break
@@ -64,7 +64,8 @@ def test_a_poor_mixture_leaves_the_posterior_unchanged(monkeypatch):
         "learn_proposal",
         lambda *_: proposals.ProposalDistribution(lopsided, tries=4, refusal=0.5),
     )
-    assert_is_the_ridge(*draws_of([1e-300], scouted=[True], draws=20_000).reshape(-1, 2).T)
+    found = draws_of([1e-300], scouted=[True], draws=20_000, attempts=chains._ATTEMPTS[:1])
+    assert_is_the_ridge(*found.reshape(-1, 2).T)
 
 
 def test_a_mixture_has_the_density_that_it_draws_from():
